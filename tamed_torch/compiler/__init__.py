@@ -1,0 +1,1 @@
+"""Compiles a loop around any step function to one kernel: trace, lower, schedule, render, build, launch."""

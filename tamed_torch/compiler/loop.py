@@ -1,0 +1,86 @@
+"""What a loop is, for the compiler and for both engines."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+from tamed_torch import noise
+
+State = tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Standard normals (paths, *shape), new at each step. With `ahead`, those of a later step."""
+
+    shape: tuple[int, ...]
+    stream: int = 0
+    ahead: int = 0
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Feed:
+    """An input that varies by step: `values(steps)` has one row for each of those consecutive steps."""
+
+    values: Callable[[range], Tensor]
+    per_path: bool = False
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`step(*state, *normals, *feeds)` returns the next state, each part of it (paths, ...).
+
+    Whatever it returns after the state is a total, which the loop sums over the steps. A total may also
+    be a sum over the paths, as the gradient for a weight is.
+    """
+
+    step: Callable[..., Sequence[Tensor]]
+    normals: tuple[Normal, ...] = ()
+    feeds: tuple[Feed, ...] = ()
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a loop: its steps, its noise and the states to keep on the way."""
+
+    steps: range
+    seed: int
+    first_path: int = 0
+    # Keep the first `kept_parts` parts of the state after each of these steps, which increase.
+    keep: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    kept_parts: int = 1
+    backward: bool = False
+    on_progress: Callable[[int], object] | None = None
+
+    def source(self, like: Tensor) -> noise.Source:
+        return noise.Source(self.seed, self.first_path, len(like), like.dtype, like.device)
+
+    def pieces(self, length: int) -> Iterator[range]:
+        """The steps in runs of at most `length`, in the order in which they are taken."""
+        starts = self.steps[::length]
+        for start in reversed(starts) if self.backward else starts:
+            yield range(start, min(start + length, self.steps.stop))
+
+    def slots(self, steps: range) -> slice:
+        """Which of the kept states come from `steps`."""
+        return slice(*np.searchsorted(self.keep, (steps.start, steps.stop)).tolist())
+
+    def part(self, steps: range) -> "Span":
+        return replace(self, steps=steps, keep=self.keep[self.slots(steps)])
+
+    def empty_kept(self, state: State) -> State:
+        return tuple(part.new_empty((len(self.keep), *part.shape)) for part in state[: self.kept_parts])
+
+
+@dataclass(frozen=True)
+class Outcome:
+    state: State
+    kept: State
+    totals: State = ()

@@ -1,0 +1,25 @@
+// Types that every target shares.
+#if DOUBLE
+typedef double real;
+typedef unsigned long long bits;
+#define LIBM(name) name
+#else
+typedef float real;
+typedef unsigned int bits;
+#define LIBM(name) name##f
+#endif
+typedef long long index_type;
+#define index index_type
+typedef unsigned long long wide;
+
+// A tensor (rows, paths, entries) in torch's memory, with its strides.
+struct Port {
+    real* data;
+    index row, path, entry;
+};
+
+// The paths that one vector or one thread carries.
+struct Group {
+    index first;
+    int count;
+};

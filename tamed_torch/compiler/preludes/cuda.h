@@ -1,0 +1,62 @@
+// The CUDA target: one path a thread. It needs no header, so NVRTC and nvcc both compile it as it is.
+#define DEVICE static __device__ __forceinline__
+#define UNROLL _Pragma("unroll")
+#define NO_UNROLL _Pragma("unroll 1")
+#define UNROLL_SHORT UNROLL
+#define INFINITE real(__int_as_float(0x7F800000))
+#define HALVES 1
+
+typedef real vreal;
+typedef unsigned vbits;
+typedef wide vwide;
+
+// A thread's array in global memory. Entry i of neighbouring threads is adjacent, so accesses coalesce.
+struct Array {
+    real* data;
+    index stride;
+    __device__ real& operator[](index i) const { return data[i * stride]; }
+    __device__ Array operator+(index i) const { return {data + i * stride, stride}; }
+};
+
+DEVICE vreal splat(real x) { return x; }
+DEVICE vreal select(bool test, vreal yes, vreal no) { return test ? yes : no; }
+DEVICE vbits lane_numbers() { return 0; }
+DEVICE vwide multiply_words(vwide x, unsigned factor) { return wide(unsigned(x)) * factor; }
+DEVICE vwide widen(vbits x, int) { return x; }
+DEVICE vbits narrow(const vwide* halves) { return vbits(halves[0]); }
+DEVICE vreal to_real(vbits x) { return real(x); }
+DEVICE vreal negate_if_odd(vreal x, vbits word) { return word & 1 ? -x : x; }
+// Indexing by a variable would move the four from registers to local memory.
+DEVICE vreal pick(const vreal* four, int which) {
+    const vreal a = four[0], b = four[1], c = four[2], d = four[3];
+    return which < 2 ? (which == 0 ? a : b) : (which == 2 ? c : d);
+}
+
+DEVICE Group make_group(index first, index) { return {first, 1}; }
+DEVICE vreal active(vreal x, Group) { return x; }
+DEVICE vreal load(const Port& port, index row, index entry, Group group) {
+    return port.data[row * port.row + group.first * port.path + entry * port.entry];
+}
+DEVICE void store(const Port& port, index row, index entry, Group group, vreal x) {
+    port.data[row * port.row + group.first * port.path + entry * port.entry] = x;
+}
+
+template <int rows, int columns, class Left, class Right> DEVICE void add_outer(Array total, Left left, Right right) {
+    for (int m = 0; m < rows; ++m) {
+        const vreal factor = left(m);
+        for (int n = 0; n < columns; ++n) total[m * columns + n] += factor * right(n);
+    }
+}
+
+#define UNARY(name, function) DEVICE vreal name(vreal x) { return LIBM(function)(x); }
+#define BINARY(name, function) DEVICE vreal name(vreal x, vreal y) { return LIBM(function)(x, y); }
+UNARY(tt_abs, fabs) UNARY(tt_floor, floor) UNARY(tt_round, rint) UNARY(tt_sqrt, sqrt)
+UNARY(tt_exp, exp) UNARY(tt_expm1, expm1) UNARY(tt_log, log) UNARY(normal_log, log) UNARY(tt_log1p, log1p)
+UNARY(tt_sin, sin) UNARY(tt_cos, cos) UNARY(tt_tan, tan) UNARY(tt_tanh, tanh)
+UNARY(tt_asin, asin) UNARY(tt_acos, acos) UNARY(tt_atan, atan)
+UNARY(tt_asinh, asinh) UNARY(tt_acosh, acosh) UNARY(tt_atanh, atanh)
+UNARY(tt_erf, erf) UNARY(tt_erfc, erfc) UNARY(tt_lgamma, lgamma)
+BINARY(tt_copysign, copysign) BINARY(tt_pow, pow) BINARY(tt_fmod, fmod) BINARY(tt_atan2, atan2)
+DEVICE vreal tt_fma(vreal a, vreal b, vreal c) { return LIBM(fma)(a, b, c); }
+DEVICE vreal tt_maximum(vreal a, vreal b) { return a != a || a > b ? a : b; }
+DEVICE vreal tt_minimum(vreal a, vreal b) { return a != a || a < b ? a : b; }

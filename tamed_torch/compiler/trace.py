@@ -1,0 +1,275 @@
+"""Runs a step once on the real batch and records it as a `Tape`.
+
+Whatever does not depend on the step's inputs is left to torch and enters the tape as a constant. Tensors are
+told apart by memory and layout, not by Python identity, so that no alias of an input can pass for a constant.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
+from tamed_torch.errors import FusionError
+from tamed_torch.graphs import tensors_in
+
+_UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+_SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+_SHAPE_ONLY |= {"is_same_size"}
+_EXITS = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__", "__float__", "__int__", "__bool__"}
+_BRANCHES = "it reads the value of the state or the time in Python ({}), so it may branch on it or leave torch"
+
+
+@dataclass(slots=True)
+class _View:
+    """One layout of a block of memory, and how it derives from `parent`."""
+
+    result: tuple[tuple[int, ...], torch.dtype]
+    parent: "_View | None" = None
+    call: Call | None = None
+    position: int = 0
+    ref: Ref | None = None
+    version: int = 0
+
+
+@dataclass(slots=True)
+class _Memory:
+    outside: bool
+    varies: bool = False
+    version: int = 0
+    views: dict[Any, _View] = field(default_factory=dict)
+    # While it is constant: the tensor that owns it, and the tape's constants that alias it.
+    owner: Tensor | None = None
+    constants: dict[Any, Ref] = field(default_factory=dict)
+
+
+def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> tuple[Tape, list[Tensor]]:
+    """The tape of `step(*inputs)`, and its result. The first input's first axis holds the paths."""
+    with torch.inference_mode(False), torch.no_grad():
+        # Copies, because the step may also capture the very tensors that it is called on.
+        inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
+        recorder = _Recorder(inputs)
+        with _ExitGuard(recorder), recorder:
+            results = list(step(*inputs))
+        return recorder.finish(results), results
+
+
+class _ExitGuard(TorchFunctionMode):
+    """Sees the ways out of torch that never reach the dispatcher."""
+
+    def __init__(self, recorder: "_Recorder") -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _EXITS and self._recorder.memory(args[0]).varies:
+            self._recorder.refuse(_BRANCHES.format(name.strip("_")))
+        return func(*args, **(kwargs or {}))
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._paths = len(inputs[0])
+        self._calls: list[Call] = []
+        self._constants: dict[int, Tensor] = {}
+        self._numbers: dict[int, float] = {}
+        self._memories: dict[int, _Memory] = {}
+        self._pins: list[int] = []
+        self._refusal: str | None = None
+        self._captures_gradients = False
+        for tensor in inputs:
+            self._register(tensor, self._emit(Call("input", None, (), (_result(tensor),))))
+        self._inputs = [self.memory(tensor) for tensor in inputs]
+
+    def __del__(self) -> None:
+        for pin in self._pins:
+            torch.UntypedStorage._free_weak_ref(pin)
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # The default wrapper imports torch._dynamo, which takes seconds.
+
+    def refuse(self, reason: str) -> NoReturn:
+        self._refusal = self._refusal or reason  # Kept, since the user's code may swallow the exception.
+        raise FusionError(reason)
+
+    def finish(self, results: Sequence[Tensor]) -> Tape:
+        if self._refusal:
+            raise FusionError(self._refusal)
+        outputs = tuple(self._ref(tensor) for tensor in results)
+        return Tape(tuple(self._calls), outputs, self._constants, self._numbers, self._captures_gradients)
+
+    def memory(self, tensor: Tensor, *, outside: bool = True) -> _Memory:
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
+            self.refuse("it uses a sparse tensor or a tensor subclass")
+        storage = tensor.untyped_storage()
+        memory = self._memories.get(storage._cdata)
+        if memory is None:
+            # A weak reference frees the data but keeps the address from being reused.
+            self._pins.append(storage._weak_ref())
+            memory = self._memories[storage._cdata] = _Memory(outside)
+        self._captures_gradients |= memory.outside and tensor.requires_grad
+        return memory
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        facts, kwargs = signature(func), kwargs or {}
+        fresh = facts.name == "lift_fresh"
+        memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
+        varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
+        self._screen(facts, args, varies)
+        if varies and facts.name == "linalg_solve_triangular" and not memories[0].varies:
+            return self._solve_by_inverse(*args, **kwargs)
+        if facts.mutates:
+            self._before_write(memories[0], varies)
+        source = memories[0].views.get(_layout(args[0])) if args and isinstance(args[0], Tensor) else None
+        frozen = self._freeze(facts, args, kwargs) if varies else ()
+
+        result = func(*args, **kwargs)
+
+        if facts.name in _UNINITIALISED:
+            result.zero_()  # So that two recordings of one step are equal.
+        outputs = list(tensors_in([result]))
+        if varies and not outputs:
+            self.refuse(_BRANCHES.format(facts.name))
+        call = Call(facts.name, func, frozen, tuple(map(_result, outputs)))
+        if facts.mutates:
+            if varies:
+                self._write(memories[0], source, self._emit(call))
+        elif outputs and memories and self.memory(outputs[0], outside=False) is memories[0]:
+            if not varies and not memories[0].outside:
+                call = call._replace(args=self._freeze(facts, (None, *args[1:]), kwargs))
+            for position, tensor in enumerate(outputs):
+                if source is not None:
+                    view = _View(_result(tensor), source, call, position, version=-1)
+                    memories[0].views.setdefault(_layout(tensor), view)
+        else:
+            number = self._emit(call).call if varies else None
+            for position, tensor in enumerate(outputs):
+                self._register(tensor, None if number is None else Ref(number, position))
+        return result
+
+    def _screen(self, facts: Signature, args: Sequence[Any], varies: bool) -> None:
+        """Refuse before the call runs, so that recording leaves no side effect."""
+        if facts.random:
+            self.refuse(f"it draws random numbers ({facts.name})")
+        if facts.has_out or (facts.mutates and not isinstance(args[0], Tensor)):
+            self.refuse(f"it writes through out= ({facts.name})")
+        if varies and facts.name == "native_batch_norm" and args[5]:
+            self.refuse("it mixes paths (batch norm in training mode)")
+
+    def _solve_by_inverse(self, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any) -> Tensor:
+        """A constant triangular system, as in a Gaussian's density, becomes a matrix product."""
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        inverse = torch.linalg.solve_triangular(matrix, identity, **options)
+        with self:
+            a, b = (inverse, right) if left else (right, inverse)
+            if a.ndim == b.ndim and a.ndim in (2, 3):
+                return torch.mm(a, b) if a.ndim == 2 else torch.bmm(a, b)
+        self.refuse("it solves a triangular system with broadcast batch axes")
+
+    def _emit(self, call: Call) -> Ref:
+        self._calls.append(call)
+        return Ref(len(self._calls) - 1)
+
+    def _register(self, tensor: Tensor, ref: Ref | None) -> None:
+        memory = self.memory(tensor, outside=False)
+        memory.varies, memory.owner = ref is not None, tensor if ref is None else None
+        memory.views[_layout(tensor)] = _View(_result(tensor), ref=ref)
+
+    def _freeze(self, facts: Signature, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+        """All arguments in the schema's order, hashable, with tensors and data numbers as references."""
+        frozen = []
+        for position, (name, default) in enumerate(facts.parameters):
+            if position >= len(args) and name not in kwargs:
+                frozen.append(default)
+                continue
+            value = args[position] if position < len(args) else kwargs[name]
+            if position in facts.numeric and isinstance(value, int | float) and not _is_structure(name, value):
+                self._numbers[len(self._calls)] = value
+                frozen.append(self._emit(Call("number", None, (), ())))
+            else:
+                frozen.append(self._argument(value, position in facts.indexing))
+        return tuple(frozen)
+
+    def _argument(self, value: Any, indexing: bool) -> Any:
+        if isinstance(value, list | tuple):
+            return tuple(self._argument(item, indexing) for item in value)
+        if not isinstance(value, Tensor):
+            return value
+        return Indices.of(value) if indexing and not self.memory(value).varies else self._ref(value)
+
+    def _ref(self, tensor: Tensor) -> Ref:
+        memory, layout = self.memory(tensor), _layout(tensor)
+        if memory.varies:
+            return self._current(memory, memory.views.get(layout))
+        if layout not in memory.constants:
+            memory.constants[layout] = self._constant(tensor, memory.outside)
+        return memory.constants[layout]
+
+    def _constant(self, tensor: Tensor, outside: bool) -> Ref:
+        """Stores each repeated axis once, so that `ones_like(x)` is one number and not one a path."""
+        stored = tensor.detach()
+        for axis, (size, stride) in enumerate(zip(tensor.shape, tensor.stride(), strict=True)):
+            if size > 1:
+                first = stored.narrow(axis, 0, 1)
+                may_repeat = not outside and size % self._paths == 0
+                if stride == 0 or (may_repeat and torch.equal(stored, first.expand_as(stored))):
+                    stored = first
+        self._constants[len(self._calls)] = stored
+        return self._emit(Call("constant", None, (tuple(stored.shape),), (_result(tensor),)))
+
+    def _current(self, memory: _Memory, view: _View | None) -> Ref:
+        """The view's value after the last write to its memory."""
+        if view is None:
+            self.refuse("it reaches the state through an alias that torch did not make")
+        if view.ref is None or view.version != memory.version:
+            assert view.call is not None
+            args = (self._current(memory, view.parent), *view.call.args[1:])
+            view.ref = Ref(self._emit(view.call._replace(args=args)).call, view.position)
+            view.version = memory.version
+        return view.ref
+
+    def _before_write(self, memory: _Memory, varies: bool) -> None:
+        if memory.outside:
+            self.refuse("it keeps state: it writes in place to a tensor from outside")
+        if any(memory is other for other in self._inputs):
+            self.refuse("it writes in place to its own input")
+        for ref in memory.constants.values():
+            self._constants[ref.call] = self._constants[ref.call].clone()
+        memory.constants.clear()
+        if varies and not memory.varies:
+            if memory.owner is None:
+                self.refuse("it writes in place to a tensor built from Python data")
+            memory.views[_layout(memory.owner)].ref = self._constant(memory.owner.clone(), outside=False)
+            memory.varies, memory.owner = True, None
+
+    def _write(self, memory: _Memory, view: _View | None, value: Ref) -> None:
+        """Carry a new value of `view` up to the tensor that owns the memory."""
+        while view is not None and view.parent is not None:
+            args = (self._current(memory, view.parent), value, view.call, view.position)
+            value, view = self._emit(Call("write", None, args, (view.parent.result,))), view.parent
+        if view is None:
+            self.refuse("it writes through an alias that torch did not make")
+        memory.version += 1
+        view.ref, view.version = value, memory.version
+
+
+def _is_structure(parameter: str, value: float) -> bool:
+    """Small powers become multiplications, and a norm's order picks its formula."""
+    if parameter == "exponent":
+        return abs(value) <= 16 and 2 * value == int(2 * value)
+    return parameter in ("ord", "p", "correction")
+
+
+def _layout(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
+
+
+def _result(tensor: Tensor) -> tuple[tuple[int, ...], torch.dtype]:
+    return tuple(tensor.shape), tensor.dtype

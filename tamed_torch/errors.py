@@ -1,0 +1,42 @@
+"""The package's warnings and its one exception type."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+import torch
+
+
+class TamingWarning(RuntimeWarning):
+    """Taming still removes much of the drift at the end of a run, so the result is biased."""
+
+
+class NonFiniteWarning(RuntimeWarning):
+    """Some paths hold NaN or an infinity."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Draws, an estimate or a fit should not be trusted as they stand."""
+
+
+class FallbackWarning(RuntimeWarning):
+    """A kernel could not be built or failed its check, so the eager engine runs in its place."""
+
+
+class FusionError(RuntimeError):
+    """The fused engine cannot run this step; the message says why."""
+
+
+class KernelError(FusionError):
+    """The step could be fused, but its kernel failed to build, to launch or to match the eager engine."""
+
+
+_LIBRARIES = tuple(str(Path(file).parent) + "/" for file in (__file__, torch.__file__))
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep inside the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

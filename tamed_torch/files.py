@@ -1,0 +1,87 @@
+"""Atomic writes, and the versioned safetensors files that hold models and results."""
+
+import contextlib
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+PathLike = str | os.PathLike[str]
+
+VERSIONS = {"model": 1, "draws": 1, "paths": 1}
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only once it is written in full."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
+    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_tensors(path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
+    stored: dict[str, Tensor] = {}
+    seen = set()
+    for name, tensor in tensors.items():
+        tensor = tensor.detach().cpu().contiguous()
+        memory = tensor.untyped_storage().data_ptr()
+        stored[name] = tensor.clone() if memory in seen else tensor  # safetensors refuses tied weights.
+        seen.add(memory)
+    text = json.dumps(settings)
+    header = {"format": f"tamed_torch.{kind}", "version": str(VERSIONS[kind]), "settings": text}
+    with replacing(path) as scratch:
+        try:
+            save_file(stored, scratch, {**header, "sha256": _digest(stored, text)})
+        except SafetensorError as error:
+            raise OSError(f"cannot write {path}: {error}") from error
+
+
+def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        with safe_open(path, "pt") as file:
+            header = file.metadata() or {}
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+    except SafetensorError as error:
+        raise ValueError(f"{path} is damaged, or is no tamed_torch {kind} file ({error})") from error
+    if header.get("format") != f"tamed_torch.{kind}":
+        raise ValueError(f"{path} holds {header.get('format', 'other data')!r}, not 'tamed_torch.{kind}'")
+    if header.get("version") != str(VERSIONS[kind]):
+        raise ValueError(
+            f"{path} has format version {header.get('version')}, but this release reads version "
+            f"{VERSIONS[kind]}; upgrade tamed_torch"
+        )
+    if header.get("sha256") != _digest(tensors, header.get("settings", "")):
+        raise ValueError(f"{path} is damaged: its contents do not match its checksum; restore it from a copy")
+    return tensors, json.loads(header["settings"])
+
+
+def _digest(tensors: Mapping[str, Tensor], settings: str) -> str:
+    digest = hashlib.sha256(settings.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        if tensor.numel():
+            digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()

@@ -1,0 +1,95 @@
+"""Finding and replacing the tensors that a user's function captures."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from tensors_in(value)
+
+
+def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
+    """Whether a gradient of `outputs` flows to any leaf other than through `known`."""
+    seen: set[Any] = {_node(tensor) for tensor in known if tensor.requires_grad}
+    pending = [_node(tensor) for tensor in outputs if tensor.requires_grad]
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        if hasattr(node, "variable"):
+            return True
+        seen.add(node)
+        pending.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+def _node(tensor: Tensor) -> Any:
+    return tensor.grad_fn or torch.autograd.graph.get_gradient_edge(tensor).node
+
+
+class Substitution(TorchFunctionMode):
+    """Passes each tensor argument of every torch call through `replace`."""
+
+    def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self._replace = replace
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*self._swap(args), **{name: self._swap(value) for name, value in (kwargs or {}).items()})
+
+    def _swap(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self._replace(value)
+        if type(value) in (list, tuple):
+            return type(value)(self._swap(item) for item in value)
+        return value
+
+
+class Capture(Substitution):
+    """Collects the outside tensors that need a gradient, and runs the function on stand-ins for them.
+
+    With stand-ins, a gradient stops at the captured tensor: it fires none of the user's hooks, and is not
+    counted twice where one captured tensor was computed from another.
+    """
+
+    def __init__(self, inputs: Iterable[Tensor] = (), *, connected: bool = False) -> None:
+        super().__init__(self._stand_in)
+        self.captured: list[Tensor] = []
+        self.stand_ins: list[Tensor] = []
+        self._connected = connected
+        self._position: dict[int, int] = {}
+        self._inside = {id(tensor): tensor for tensor in inputs}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.requires_grad_ or func == Tensor.requires_grad.__set__:  # type: ignore[attr-defined]
+            if not args[0].requires_grad:
+                self._inside[id(args[0])] = args[0]
+        result = super().__torch_function__(func, types, args, kwargs)
+        for tensor in tensors_in([result]):
+            if tensor.requires_grad:
+                self._inside[id(tensor)] = tensor
+        return result
+
+    def forget_intermediates(self) -> None:
+        self._inside.clear()
+
+    def stand_ins_for(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [self._stand_in(tensor) for tensor in tensors]
+
+    def _stand_in(self, tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad or id(tensor) in self._inside:
+            return tensor
+        if id(tensor) not in self._position:
+            self._position[id(tensor)] = len(self.captured)
+            self.captured.append(tensor)
+            with torch.enable_grad():
+                self.stand_ins.append(tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_())
+        return self.stand_ins[self._position[id(tensor)]]
