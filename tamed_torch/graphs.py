@@ -1,5 +1,6 @@
 """Finding and replacing the tensors that a user's function captures."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -60,13 +61,13 @@ class Capture(Substitution):
     counted twice where one captured tensor was computed from another.
     """
 
-    def __init__(self, inputs: Iterable[Tensor] = (), *, connected: bool = False) -> None:
+    def __init__(self, *, connected: bool = False) -> None:
         super().__init__(self._stand_in)
         self.captured: list[Tensor] = []
         self.stand_ins: list[Tensor] = []
         self._connected = connected
         self._position: dict[int, int] = {}
-        self._inside = {id(tensor): tensor for tensor in inputs}
+        self._inside: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.requires_grad_ or func == Tensor.requires_grad.__set__:  # type: ignore[attr-defined]
@@ -78,8 +79,15 @@ class Capture(Substitution):
                 self._inside[id(tensor)] = tensor
         return result
 
-    def forget_intermediates(self) -> None:
-        self._inside.clear()
+    @contextlib.contextmanager
+    def around(self, inputs: Iterable[Tensor]) -> Iterator[None]:
+        """Active for one call of a function of `inputs`."""
+        self._inside = {id(tensor): tensor for tensor in (*inputs, *self.stand_ins)}
+        try:
+            with self:
+                yield
+        finally:
+            self._inside = {}
 
     def stand_ins_for(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return [self._stand_in(tensor) for tensor in tensors]
@@ -91,5 +99,7 @@ class Capture(Substitution):
             self._position[id(tensor)] = len(self.captured)
             self.captured.append(tensor)
             with torch.enable_grad():
-                self.stand_ins.append(tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_())
+                self.stand_ins.append(
+                    tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_()
+                )
         return self.stand_ins[self._position[id(tensor)]]

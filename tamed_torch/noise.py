@@ -65,7 +65,9 @@ def stride(size: int) -> int:
     return size if size <= 2 else -(-size // 4) * 4
 
 
-def normals(source: Source, steps: range, size: int, stream: int = 0, fill: BlockFiller = fill_blocks) -> Tensor:
+def normals(
+    source: Source, steps: range, size: int, stream: int = 0, fill: BlockFiller = fill_blocks
+) -> Tensor:
     """Standard normals (len(steps), paths, size) for consecutive steps."""
     width = stride(size)
     blocks, sharing = max(1, width // 4), max(1, 4 // width)

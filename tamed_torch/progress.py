@@ -1,9 +1,20 @@
 """One style of progress bar."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+
 from tqdm import tqdm
 
 
-def bar(label: str, total: float | None, unit: str, show: bool | None) -> tqdm:
-    """`show=None` draws the bar only for a run that has already taken two seconds."""
-    delay = 2 if show is None else 0
-    return tqdm(desc=label, total=total, unit=unit, unit_scale=True, disable=show is False, delay=delay, leave=False)
+@contextlib.contextmanager
+def counter(
+    label: str, total: float | None, unit: str, show: bool | None
+) -> Iterator[Callable[[int], object]]:
+    """Yields the function that advances the bar. `show=None` draws it only once a run has taken two seconds."""
+    if show is False:
+        yield lambda count: None
+        return
+    with tqdm(
+        desc=label, total=total, unit=unit, unit_scale=True, delay=0 if show else 2, leave=False
+    ) as bar:
+        yield bar.update

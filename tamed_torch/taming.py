@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 Taming = Callable[[Tensor, Tensor, float | Tensor], Tensor]
+MOST_REMOVED = 0.25  # Of the typical path's drift, before a run warns.
 
 
 def norm(move: Tensor, x: Tensor, alpha: float | Tensor) -> Tensor:
@@ -35,7 +36,12 @@ def inward(move: Tensor, x: Tensor, alpha: float | Tensor) -> Tensor:
     return scaled * torch.maximum(unit, length / reach).reciprocal()
 
 
-TAMINGS: dict[str, Taming] = {"norm": norm, "coordinate": coordinate, "threshold": threshold, "inward": inward}
+TAMINGS: dict[str, Taming] = {
+    "norm": norm,
+    "coordinate": coordinate,
+    "threshold": threshold,
+    "inward": inward,
+}
 
 
 def tame(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:

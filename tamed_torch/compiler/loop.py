@@ -75,6 +75,10 @@ class Span:
     def part(self, steps: range) -> "Span":
         return replace(self, steps=steps, keep=self.keep[self.slots(steps)])
 
+    def opening(self, length: int) -> "Span":
+        """The `length` steps that are taken first."""
+        return self.part(self.steps[-length:] if self.backward else self.steps[:length])
+
     def empty_kept(self, state: State) -> State:
         return tuple(part.new_empty((len(self.keep), *part.shape)) for part in state[: self.kept_parts])
 

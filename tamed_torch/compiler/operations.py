@@ -139,7 +139,9 @@ def mean(x: Value, dims: Dims, keepdim: bool = True) -> Value:
 
 def variance(x: Value, dims: Dims = None, correction: float | None = None, keepdim: bool = False) -> Value:
     centred = x - mean(x, dims)
-    return total(centred * centred, dims, keepdim) / max(0, count(x, dims) - (1 if correction is None else correction))
+    return total(centred * centred, dims, keepdim) / max(
+        0, count(x, dims) - (1 if correction is None else correction)
+    )
 
 
 def vector_norm(x: Value, order: float, dims: Dims, keepdim: bool, dtype: Any = None) -> Value:
@@ -183,7 +185,11 @@ def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) ->
 
 def scatter(base: Value, dim: int, index: Any, source: Operand) -> Value:
     """Only as the gradient of `extreme` uses it: one position along the axis."""
-    if not isinstance(index, Value) or index.shape != (*base.shape[: dim % base.ndim], 1, *base.shape[dim:][1:]):
+    if not isinstance(index, Value) or index.shape != (
+        *base.shape[: dim % base.ndim],
+        1,
+        *base.shape[dim:][1:],
+    ):
         raise FusionError("scatter is compiled only for one computed position along an axis")
     return where(equal(_positions(base, dim), index), source, base)
 
@@ -208,7 +214,14 @@ def layer_norm(x: Value, shape: Sequence[int], weight: Any, bias: Any, eps: Oper
 
 
 def layer_norm_backward(
-    grad: Value, x: Value, shape: Sequence[int], centre: Value, inverse_sd: Value, weight: Any, _: Any, wanted: Any
+    grad: Value,
+    x: Value,
+    shape: Sequence[int],
+    centre: Value,
+    inverse_sd: Value,
+    weight: Any,
+    _: Any,
+    wanted: Any,
 ) -> list[Value]:
     dims, batch = range(-len(shape), 0), range(x.ndim - len(shape))
     unit, inner = (x - centre) * inverse_sd, affine(grad, weight, None)
@@ -257,7 +270,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: 1 / sqrt(x),
     "addcmul": lambda base, x, y, value: base + value * x * y,
     "addcdiv": lambda base, x, y, value: base + value * x / y,
-    "lerp": lambda x, y, weight: where(absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)),
+    "lerp": lambda x, y, weight: where(
+        absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)
+    ),
     "sign": sign,
     "sgn": sign,
     "ceil": lambda x: -floor(-x),
@@ -303,7 +318,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "leaky_relu": lambda x, slope: where(x > 0, x, x * slope),
     "leaky_relu_backward": lambda grad, x, slope, _: where(x > 0, grad, grad * slope),
     "_prelu_kernel": lambda x, slope: where(x > 0, x, x * slope),
-    "_prelu_kernel_backward": lambda grad, x, slope: [where(x > 0, grad, grad * slope), where(x > 0, 0, grad * x)],
+    "_prelu_kernel_backward": lambda grad, x, slope: [
+        where(x > 0, grad, grad * slope),
+        where(x > 0, 0, grad * x),
+    ],
     "hardtanh": clamp,
     "hardtanh_backward": lambda grad, x, low, high: where((x <= low) + (x >= high), 0, grad),
     "hardsigmoid": lambda x: clamp(x + 3, 0, 6) / 6,
@@ -358,7 +376,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "native_batch_norm": batch_norm,
     "binary_cross_entropy_with_logits": logistic_loss,
     "mse_loss": lambda x, y, reduction: loss(power(x - y, 2), reduction),
-    "mse_loss_backward": lambda grad, x, y, reduction: 2 * (x - y) * grad / (count(x, None) if reduction == 1 else 1),
+    "mse_loss_backward": lambda grad, x, y, reduction: (
+        2 * (x - y) * grad / (count(x, None) if reduction == 1 else 1)
+    ),
 }
 
 

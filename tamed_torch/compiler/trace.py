@@ -20,8 +20,20 @@ from tamed_torch.graphs import tensors_in
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _SHAPE_ONLY |= {"is_same_size"}
-_EXITS = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__", "__float__", "__int__", "__bool__"}
-_BRANCHES = "it reads the value of the state or the time in Python ({}), so it may branch on it or leave torch"
+_EXITS = {
+    "numpy",
+    "tolist",
+    "item",
+    "data_ptr",
+    "__array__",
+    "__dlpack__",
+    "__float__",
+    "__int__",
+    "__bool__",
+}
+_BRANCHES = (
+    "it reads the value of the state or the time in Python ({}), so it may branch on it or leave torch"
+)
 
 
 @dataclass(slots=True)
@@ -120,7 +132,9 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         facts, kwargs = signature(func), kwargs or {}
         fresh = facts.name == "lift_fresh"
-        memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
+        memories = [
+            self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))
+        ]
         varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
         self._screen(facts, args, varies)
         if varies and facts.name == "linalg_solve_triangular" and not memories[0].varies:
@@ -163,7 +177,9 @@ class _Recorder(TorchDispatchMode):
         if varies and facts.name == "native_batch_norm" and args[5]:
             self.refuse("it mixes paths (batch norm in training mode)")
 
-    def _solve_by_inverse(self, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any) -> Tensor:
+    def _solve_by_inverse(
+        self, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any
+    ) -> Tensor:
         """A constant triangular system, as in a Gaussian's density, becomes a matrix product."""
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         inverse = torch.linalg.solve_triangular(matrix, identity, **options)
@@ -190,7 +206,11 @@ class _Recorder(TorchDispatchMode):
                 frozen.append(default)
                 continue
             value = args[position] if position < len(args) else kwargs[name]
-            if position in facts.numeric and isinstance(value, int | float) and not _is_structure(name, value):
+            if (
+                position in facts.numeric
+                and isinstance(value, int | float)
+                and not _is_structure(name, value)
+            ):
                 self._numbers[len(self._calls)] = value
                 frozen.append(self._emit(Call("number", None, (), ())))
             else:

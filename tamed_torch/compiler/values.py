@@ -96,7 +96,9 @@ class Value:
 Operand = Value | float
 
 
-def whole(node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: int = 1, summed: bool = False) -> Value:
+def whole(
+    node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: int = 1, summed: bool = False
+) -> Value:
     return Value(node, np.arange(node.size).reshape(shape), axis, paths, summed)
 
 

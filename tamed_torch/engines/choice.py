@@ -1,0 +1,75 @@
+"""Chooses the engine from the call alone, never from timings or the cache, so one call gives one result."""
+
+import math
+
+from tamed_torch.compiler import ir
+from tamed_torch.compiler.loop import Loop, Span, State
+from tamed_torch.engines.eager import Eager
+from tamed_torch.engines.fused import Fused, Traced
+from tamed_torch.errors import FallbackWarning, FusionError, KernelError, warn
+
+ENGINES = ("auto", "eager", "fused")
+Runner = Eager | Fused
+
+_SHORT_STEPS, _SHORT_NUMBERS = 50, 1 << 24
+_FEWEST_GPU_PATHS, _LARGEST_GPU_STATE = 256, 1024
+# The cost model counts vector instructions, as `Program.cost` does.
+_CALL_COST = 15_000  # Dispatching one torch operation.
+_MEMORY_COST = 10  # Writing a vector to a tensor and reading it back.
+_CACHED_BYTES = 1 << 20
+
+_warned: set[str] = set()
+
+
+def choose(loop: Loop, state: State, span: Span, engine: str, *, steps: int | None = None) -> Runner:
+    """`steps` is the length of the whole run, where `span` is only its first part."""
+    steps = len(span.steps) if steps is None else steps
+    if engine == "eager":
+        return Eager(loop)
+    if engine == "auto" and steps < _SHORT_STEPS and steps * state[0].numel() < _SHORT_NUMBERS:
+        return Eager(loop, f"{steps} steps are too few to repay compiling")
+    try:
+        traced = Traced(loop, state, span)
+        if engine == "fused":
+            return Fused(traced, state, span)
+        if objection := _why_eager_is_faster(traced):
+            return Eager(loop, objection)
+        return Fused(traced, state, span, "the step compiles, and the run is long enough to repay it")
+    except FusionError as error:
+        if engine == "fused":
+            raise type(error)(f"engine='fused' cannot run this step: {error}. Try engine='auto'") from None
+        if isinstance(error, KernelError) and str(error) not in _warned:
+            _warned.add(str(error))
+            warn(f"{error}; using the slower eager engine", FallbackWarning)
+        return Eager(loop, f"the step cannot be fused: {error}")
+
+
+def _why_eager_is_faster(traced: Traced) -> str | None:
+    program, like = traced.program, traced.like
+    calls = sum(call.func is not None for call in traced.tape.calls)
+    if like.is_cuda:
+        return gpu_objection(program, calls)
+    lanes = 64 // like.element_size()
+    groups = math.ceil(program.paths / lanes)
+    products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract | ir.OuterTotal))
+    weights = sum(node.size for node in program.nodes if isinstance(node, ir.Constant)) * like.element_size()
+    written = sum(node.size for node in program.nodes if not isinstance(node, ir.Shared))
+    # A kernel streams all the weights for each group of paths, where BLAS reuses them from the cache.
+    fused = max(groups, 2) * (program.cost + (3 * products if weights > _CACHED_BYTES else 0))
+    eager = calls * _CALL_COST + program.paths / lanes * (program.cost + _MEMORY_COST * written)
+    if fused <= eager:
+        return None
+    if weights > _CACHED_BYTES:
+        return "its matrix products are large, and BLAS is faster at those"
+    return f"{program.paths} path(s) would leave most SIMD lanes idle"
+
+
+def gpu_objection(program: ir.Program, calls: int) -> str | None:
+    size = max(node.size for node, _ in program.updates)
+    if size > _LARGEST_GPU_STATE:
+        return f"a state of {size:,} numbers is too large for one thread"
+    # One thread runs about as many instructions as this in the time that torch takes to launch an operation.
+    too_long = program.cost > calls * 2_000 * max(1, program.paths / 2**14)
+    if program.paths < _FEWEST_GPU_PATHS or too_long:
+        return f"{program.paths:,} paths are too few to fill a GPU with one thread a path"
+    return None

@@ -1,0 +1,95 @@
+"""The eager engine: calls the step once a step, on any device. It is the reference."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tamed_torch import noise
+from tamed_torch.compiler import cpu
+from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.errors import KernelError
+
+_NUMBERS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
+_MOST_STEPS_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class Eager:
+    loop: Loop
+    reason: str = "it was asked for"
+    fill: noise.BlockFiller | None = None
+    name: ClassVar[str] = "eager"
+
+    def run(self, state: State, span: Span) -> Outcome:
+        like, parts = state[0], len(state)
+        source, fill = span.source(like), self.fill or filler(like)
+        budget = _NUMBERS_AT_ONCE.get(like.device.type, 1 << 18)
+        kept, slots = _Kept(span, state), {step: slot for slot, step in enumerate(span.keep.tolist())}
+        totals: State = ()
+        for steps in span.pieces(min(_MOST_STEPS_AT_ONCE, max(1, budget // like.numel()))):
+            columns = [draw(normal, source, steps, fill) for normal in self.loop.normals]
+            columns += [feed.values(steps) for feed in self.loop.feeds]
+            rows = list(zip(steps, *(column.unbind() for column in columns), strict=True))
+            for step, *inputs in reversed(rows) if span.backward else rows:
+                results = tuple(self.loop.step(*state, *inputs))
+                state, terms = results[:parts], results[parts:]
+                totals = tuple(map(torch.add, totals, terms)) if totals else terms
+                if step in slots:
+                    kept.add(slots[step], state)
+            if span.on_progress:
+                span.on_progress(len(steps))
+        return Outcome(state, kept.finish(), totals)
+
+
+class _Kept:
+    """Writes states to the output as they come, except those in a graph, where each write would copy all."""
+
+    def __init__(self, span: Span, state: State) -> None:
+        self._outputs = span.empty_kept(state)
+        self._in_graph: dict[int, State] = {}
+
+    def add(self, slot: int, state: State) -> None:
+        if any(part.requires_grad or not is_plain(part) for part in state):
+            self._in_graph[slot] = state
+        else:
+            for output, part in zip(self._outputs, state, strict=False):
+                output[slot] = part
+
+    def finish(self) -> State:
+        if not self._in_graph:
+            return self._outputs
+        return tuple(
+            torch.stack(
+                [self._in_graph[i][part] if i in self._in_graph else row for i, row in enumerate(output)]
+            )
+            for part, output in enumerate(self._outputs)
+        )
+
+
+def draw(normal: Normal, source: noise.Source, steps: range, fill: noise.BlockFiller) -> Tensor:
+    ahead = range(steps.start + normal.ahead, steps.stop + normal.ahead)
+    values = noise.normals(source, ahead, normal.size, normal.stream, fill)
+    return values.reshape(len(steps), source.paths, *normal.shape)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and not tensor.is_meta
+        and not torch._C._are_functorch_transforms_active()
+        and torch.autograd.forward_ad._current_level < 0
+    )
+
+
+def filler(like: Tensor) -> noise.BlockFiller:
+    return _compiled_or_reference if like.is_cpu and is_plain(like) else noise.fill_blocks
+
+
+def _compiled_or_reference(source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
+    with contextlib.suppress(KernelError):  # No warning: whoever asked for eager did not ask for a compiler.
+        return cpu.target().fill_blocks(source, first_blocks, streams, count)
+    return noise.fill_blocks(source, first_blocks, streams, count)

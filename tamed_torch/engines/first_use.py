@@ -1,0 +1,67 @@
+"""Runs a new kernel beside the eager engine, on the user's own device and data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch import noise
+from tamed_torch.compiler.loop import Loop, Outcome, Span, State
+from tamed_torch.engines.eager import Eager
+from tamed_torch.errors import KernelError
+
+_STEPS = 5  # Enough to cross from one block of noise to the next.
+# A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
+_SHARE_THAT_MAY_DIFFER = 0.02
+_LARGEST_FOR_REFERENCE_NOISE = 1 << 18
+
+
+def check_against_eager(run: Callable[[State, Span], Outcome], loop: Loop, state: State, span: Span) -> None:
+    span = span.opening(_STEPS)
+    span = replace(span, keep=np.array(span.steps[:1]), on_progress=None)
+    like, eps = state[0], torch.finfo(state[0].dtype).eps
+    eager = Eager(loop, fill=noise.fill_blocks if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else None)
+    with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
+        state = tuple(part.detach() for part in state)
+        try:
+            got = run(state, span)
+            got.state[0].flatten()[0].item()  # A GPU reports a failed launch only when it is waited for.
+        except KernelError:
+            raise
+        except RuntimeError as error:
+            raise KernelError(f"a new kernel failed to run ({error})") from error
+        expected = eager.run(state, span)
+        if _agree(got, expected, expected, eps):
+            return
+        # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
+        for nudge in (4 * eps, -16 * eps, 64 * eps):
+            moved = tuple(part * (1 + nudge) for part in state)
+            if _agree(got, expected, Eager(loop, fill=_scaled_noise(1 + nudge)).run(moved, span), eps):
+                return
+    raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
+
+
+def _scaled_noise(factor: float) -> noise.BlockFiller:
+    return lambda *arguments: noise.fill_blocks(*arguments) * factor
+
+
+def _agree(got: Outcome, expected: Outcome, nudged: Outcome, eps: float) -> bool:
+    by_path = zip(
+        *((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, nudged)), strict=True
+    )
+    wrong = torch.stack([_rows_that_differ(*parts, eps**0.5 / 4) for parts in by_path]).any(0)
+    if wrong.any() or not expected.totals:
+        return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
+    totals = (torch.cat([total.flatten() for total in each.totals])[None] for each in (got, expected, nudged))
+    return not _rows_that_differ(next(totals), next(totals), next(totals), 4 * eps**0.5).any()
+
+
+def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: float) -> Tensor:
+    got, expected, nudged = (values.reshape(len(values), -1) for values in (got, expected, nudged))
+    size = expected.abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
+    sensitivity = (nudged - expected).abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
+    allowed = tolerance * (size + size.median()) + 16 * sensitivity + torch.finfo(got.dtype).tiny ** 0.5
+    same = ((got - expected).abs() <= allowed) | ~(got.isfinite() | expected.isfinite())
+    return ~(same | (expected.isfinite() != nudged.isfinite())).all(1)

@@ -1,0 +1,119 @@
+"""The fused engine: records the step afresh for each call, and runs the whole loop in its kernel."""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from tamed_torch.compiler import cpu, cuda, ir
+from tamed_torch.compiler.kernel import Kernel, target_for
+from tamed_torch.compiler.loop import Loop, Outcome, Span, State
+from tamed_torch.compiler.lower import lower
+from tamed_torch.compiler.render import render
+from tamed_torch.compiler.tape import Tape
+from tamed_torch.compiler.trace import record
+from tamed_torch.engines.eager import is_plain
+from tamed_torch.engines.first_use import check_against_eager
+from tamed_torch.errors import FusionError, KernelError
+
+_MOST_PROGRAMS = 128
+
+
+@dataclass
+class _Structure:
+    """What all calls with one structure share. Failures are kept as text, so that they are not repeated."""
+
+    program: ir.Program | str
+    kernels: dict[Any, Kernel | str] = field(default_factory=dict)
+
+
+_structures: OrderedDict[Any, _Structure] = OrderedDict()
+_checked_sources: set[tuple[Any, str]] = set()
+
+
+class Traced:
+    """A loop's step, recorded and lowered but not yet built. Raises `FusionError` if it cannot be fused."""
+
+    def __init__(self, loop: Loop, state: State, span: Span) -> None:
+        like = state[0]
+        if like.dtype not in (torch.float32, torch.float64):
+            raise FusionError(f"kernels compute in float32 or float64, not {like.dtype}")
+        if like.device.type not in ("cpu", "cuda") or not all(map(is_plain, state)):
+            raise FusionError(
+                "the state is not a plain CPU or CUDA tensor, or is inside a torch.func transform"
+            )
+        self.loop, self.like, self.kept_parts = loop, like, span.kept_parts
+        self.tape = record_step(loop, state, span)
+        per_path = tuple(feed.per_path for feed in loop.feeds)
+        key = (self.tape.calls, self.tape.outputs, len(state), loop.normals, per_path)
+        structure = _structures.get(key)
+        if structure is None:
+            try:
+                structure = _Structure(lower(self.tape, len(state), loop.normals, per_path))
+            except FusionError as error:
+                structure = _Structure(str(error))
+            _structures[key] = structure
+            if len(_structures) > _MOST_PROGRAMS:
+                _structures.popitem(last=False)
+        if isinstance(structure.program, str):
+            raise FusionError(structure.program)
+        self.program, self.kernels = structure.program, structure.kernels
+
+    def source(self, target: str) -> str:
+        try:
+            dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
+        except KernelError:
+            dialect = cpu.dialect()
+        return render(self.program, dialect, self.like.dtype, self.kept_parts, len(self.loop.feeds)).source
+
+
+class Fused:
+    """Runs any span of the loop, with the values that the step captured when it was traced."""
+
+    name = "fused"
+
+    def __init__(self, traced: Traced, state: State, span: Span, reason: str = "it was asked for") -> None:
+        self.loop, self.tape, self.reason = traced.loop, traced.tape, reason
+        target = target_for(traced.like.device)
+        key = (target, traced.kept_parts)
+        try:
+            kernel = traced.kernels.get(key) or Kernel(
+                traced.program, target, traced.like.dtype, traced.kept_parts, len(self.loop.feeds)
+            )
+            if isinstance(kernel, str):
+                raise KernelError(kernel)
+            self._kernel = kernel
+            with torch.no_grad():
+                self._arguments = kernel.arguments(self.tape, traced.like.device)
+            if (target, kernel.rendered.source) not in _checked_sources and span.steps:
+                check_against_eager(self.run, self.loop, state, span)
+                _checked_sources.add((target, kernel.rendered.source))
+        except KernelError as error:
+            traced.kernels[key] = str(error)
+            raise
+        traced.kernels[key] = kernel
+
+    def run(self, state: State, span: Span) -> Outcome:
+        with torch.no_grad():
+            return self._kernel.run(self.tape, self._arguments, self.loop.feeds, state, span)
+
+
+def record_step(loop: Loop, state: State, span: Span) -> Tape:
+    """Records two steps and compares them, which shows most state that is kept in Python."""
+    steps = span.opening(2).steps or range(span.steps.start, span.steps.start + 1)
+    like = state[0]
+    normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
+    feeds = [feed.values(steps) for feed in loop.feeds]
+    tapes = []
+    for row in range(len(steps))[:: -1 if span.backward else 1]:
+        tape, results = record(loop.step, [*state, *normals, *(feed[row] for feed in feeds)])
+        state = tuple(results[: len(state)])
+        tapes.append(tape)
+    if len(tapes) > 1 and not tapes[0].same_as(tapes[1]):
+        raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
+    return tapes[0]
+
+
+def snapshot(tape: Tape) -> Tape:
+    return replace(tape, constants={call: tensor.clone() for call, tensor in tape.constants.items()})

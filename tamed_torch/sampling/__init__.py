@@ -1,0 +1,1 @@
+"""Draws from exp(−energy) by tamed Langevin and Hamiltonian chains."""

@@ -1,0 +1,105 @@
+"""The cheap check that ends each call of `sample`."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from tamed_torch.errors import ConvergenceWarning, NonFiniteWarning, TamingWarning, warn
+from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.statistics import FEWEST_DRAWS, r_hat, split
+from tamed_torch.sampling.transition import ChainState, Force
+from tamed_torch.taming import MOST_REMOVED, removed_fraction
+
+_NUMBERS_EXAMINED = 1 << 18
+_MOST_CHAINS = 512
+_MOST_DIVERGENT = 0.005
+
+
+def check(draws: Draws, state: ChainState, force: Force, settled_restarts: int) -> None:
+    lost = (~state.x.isfinite()).any(1).nonzero()[:, 0]
+    if len(lost):
+        warn(
+            f"{len(lost)} of {len(state.x)} chains are not finite; the first is chain {int(lost[0])}. Use "
+            "method='auto', which rejects such moves, or a smaller dt",
+            NonFiniteWarning,
+        )
+        return
+    problems = list(_disagreement(draws))
+    if draws.info["method"] == "tula":
+        removed = float(
+            removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median()
+        )
+        if removed > MOST_REMOVED:
+            warn(
+                f"taming still removes {removed:.0%} of the typical chain's drift, so the draws are biased. Use a "
+                "smaller dt, or method='auto'",
+                TamingWarning,
+            )
+    else:
+        problems += _rejections(state, draws.info["iterations"])
+    if settled_restarts:
+        problems.append(
+            f"warm-up restarted {settled_restarts} chain(s) that had come to rest at a much higher energy than the "
+            "others, so there may be another mode. Start all chains there, through init, to look at it"
+        )
+    if problems:
+        warn("; also, ".join(problems), ConvergenceWarning)
+
+
+def _rejections(state: ChainState, iterations: int) -> Iterator[str]:
+    stuck = (state.acceptance[:, 0] < 0.02 * iterations).nonzero()[:, 0]
+    if iterations >= 20 and len(stuck) > 0.002 * len(state.x):
+        yield (
+            f"{len(stuck)} of {len(state.x)} chains are stuck (the first is chain {int(stuck[0])}): they reject "
+            "nearly every proposal. Leave dt unset or lower it, try float64, or reparametrise"
+        )
+    share = float(state.divergent.mean()) / iterations
+    if share > _MOST_DIVERGENT and state.divergent.sum() >= 10:
+        yield (
+            f"{share:.1%} of the trajectories diverged, so the chains miss a region of high curvature, such as a "
+            "funnel's neck. Reparametrise (non-centred, for a hierarchy), or give a smaller dt"
+        )
+
+
+def _disagreement(draws: Draws) -> Iterator[str]:
+    chains, count = draws.values.shape[:2]
+    if count < FEWEST_DRAWS:
+        return
+    values = draws.values.reshape(chains, count, -1)[:: math.ceil(chains / _MOST_CHAINS)]
+    # Thinning loses little, since what matters here is slow; few chains need all their draws, though.
+    wanted = max(100, 4000 // len(values), _NUMBERS_EXAMINED // values[:, 0].numel())
+    values = values[:, :: max(1, count // wanted)]
+    columns = max(1, 4 * _NUMBERS_EXAMINED // values[:, :, 0].numel())
+    found = [_scores(split(block)) for block in values.split(columns, 2)]
+    disagreement, trend = (torch.cat(scores) for scores in zip(*found, strict=True))
+    # Short chains differ by chance, by about their autocorrelation time over their length.
+    limit = math.sqrt(1.1 + 12 / values.shape[1])
+    if trend.max() > 1:
+        yield (
+            f"the chains are still drifting in {draws.names[int(trend.argmax())]}. Lengthen warmup, and check that "
+            "exp(-energy) has a finite integral"
+        )
+    elif disagreement.max() > limit:
+        yield (
+            f"the chains disagree in {draws.names[int(disagreement.argmax())]} (R-hat {disagreement.max():.2f}). The "
+            "target may have several modes or no finite integral; if not, lengthen warmup and raise draws or thin"
+        )
+
+
+def _scores(halves: Tensor) -> tuple[Tensor, Tensor]:
+    """R-hat, and the shift from the first halves to the second over its limit, for location and for scale."""
+    halves = halves - halves[:, ::8].mean((0, 1))
+    halves = halves / halves[:, ::8].abs().mean((0, 1)).clamp_min(torch.finfo(halves.dtype).tiny)
+    disagreement, trend = [], []
+    for quantity in (halves, halves.abs()):
+        disagreement.append(r_hat(quantity))
+        first, second = quantity.mean(1).chunk(2)
+        shift = second - first
+        noise = (
+            shift.std(0) / math.sqrt(len(shift)) if len(shift) >= 16 else torch.full_like(shift[0], math.inf)
+        )
+        trend.append(shift.mean(0).abs() / (6 * noise).clamp_min(0.05))
+    # A constant, such as the diagonal of a correlation matrix, has no R-hat.
+    return torch.maximum(*disagreement).nan_to_num(1, math.inf), torch.maximum(*trend).nan_to_num(0)

@@ -1,0 +1,287 @@
+"""The `TamedEulerSDE` module."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from tamed_torch import checks, noise, progress as bars, storage
+from tamed_torch.coefficients import (
+    Function,
+    NegativeGradient,
+    evaluate,
+    noise_shape,
+    per_path_product,
+    same_shape,
+    takes_time,
+)
+from tamed_torch.compiler.loop import Span
+from tamed_torch.engines.choice import ENGINES
+from tamed_torch.engines.fused import Traced
+from tamed_torch.errors import FusionError
+from tamed_torch.files import PathLike
+from tamed_torch.integration import Integrator, output_times, widened
+from tamed_torch.schemes import SCHEMES
+from tamed_torch.taming import TAMINGS
+
+
+class TamedEulerSDE(nn.Module):
+    """dX = f(X) dt + σ dB by Bréhier's tamed Euler scheme, X' = X + Δt f / (1 + αΔt‖f‖) + σΔB.
+
+    It takes one drift evaluation a step, has weak order 1, and stays finite for drifts of polynomial growth.
+    A state is a tensor `(paths, *shape)`.
+
+    Args:
+        drift: A function or module of `x`, or of `(t, x)` if it has two required positional parameters.
+        sigma: A number, a tensor of the state's `shape`, a `(d, K)` matrix, or a function or module that
+            returns `(paths, *shape)` or `(paths, d, K)`.
+        dt: The step.
+        alpha: The drift moves a path by less than 1/α a step. 0 gives plain Euler–Maruyama.
+        taming: "norm", "coordinate", "threshold" or "inward".
+        scheme: "euler", or "leimkuhler-matthews", which has order 2 in the invariant law of a gradient drift.
+        engine: "auto", "eager" or "fused". A drift that keeps state in Python needs "eager".
+        time_dependent: Whether the drift takes `(t, x)`, where its signature does not tell.
+        noise_type: For torchsde: "general" declares a function σ that returns a matrix.
+        state_shape: For torchsde, which passes flat states. By default, the shape in the latest run.
+        check: Whether a run ends with the check for `TamingWarning` and `NonFiniteWarning`.
+    """
+
+    sde_type = "ito"
+    sigma: Any
+
+    def __init__(
+        self,
+        drift: Function,
+        sigma: float | Tensor | Function = 1.0,
+        dt: float = 0.01,
+        *,
+        alpha: float = 1.0,
+        taming: str = "norm",
+        scheme: str = "euler",
+        engine: str = "auto",
+        time_dependent: bool | None = None,
+        noise_type: str | None = None,
+        state_shape: Sequence[int] | None = None,
+        check: bool = True,
+    ) -> None:
+        super().__init__()
+        if not callable(drift):
+            raise TypeError(f"drift must be a function or an nn.Module, but got {checks.describe(drift)}")
+        self.drift = drift
+        if isinstance(sigma, Tensor) and not isinstance(sigma, nn.Parameter):
+            self.register_buffer("sigma", sigma)
+        elif isinstance(sigma, Tensor) or callable(sigma):
+            self.sigma = sigma
+        elif isinstance(sigma, list | tuple) or getattr(sigma, "ndim", 0):
+            self.register_buffer("sigma", torch.as_tensor(sigma, dtype=torch.float64))
+        else:
+            self.sigma = checks.positive("sigma", sigma, or_zero=True)
+        self.dt, self.alpha, self.taming, self.scheme, self.engine = dt, alpha, taming, scheme, engine
+        self.time_dependent = takes_time(drift) if time_dependent is None else bool(time_dependent)
+        self.state_shape = None if state_shape is None else tuple(state_shape)
+        self.check = check
+        self._latest_shape: tuple[int, ...] = ()
+        self._noise_type = noise_type and checks.choice(
+            "noise_type", noise_type, ("diagonal", "scalar", "additive", "general")
+        )
+        self._validate()
+
+    @classmethod
+    def langevin(
+        cls, energy: Function, dt: float = 0.01, *, beta: float = 1.0, batched: bool = True, **options: Any
+    ) -> Self:
+        """f = −∇energy and σ = √(2/β), whose invariant law is proportional to exp(−β·energy)."""
+        if not callable(energy):
+            raise TypeError(f"energy must be a function or an nn.Module, but got {checks.describe(energy)}")
+        return cls(
+            NegativeGradient(energy, batched), math.sqrt(2 / checks.positive("beta", beta)), dt, **options
+        )
+
+    def forward(
+        self,
+        x0: Tensor,
+        steps: int,
+        *,
+        seed: int | None = None,
+        first_step: int = 0,
+        first_path: int = 0,
+        progress: bool = False,
+    ) -> Tensor:
+        """The state after `steps` steps. `first_step` resumes a run, and `first_path` splits a batch."""
+        integrator = self._integrator(x0)
+        steps, first_step = checks.integer("steps", steps), checks.integer("first_step", first_step)
+        with bars.counter("stepping", steps, "step", progress) as update:
+            span = Span(
+                range(first_step, first_step + steps),
+                checks.seed(seed),
+                _first_path(first_path, x0),
+                on_progress=update,
+            )
+            return integrator.last((widened(x0),), span)[0].to(x0.dtype) if steps else x0.clone()
+
+    def path(
+        self,
+        x0: Tensor,
+        ts: Tensor | Sequence[float],
+        *,
+        seed: int | None = None,
+        first_path: int = 0,
+        progress: bool = False,
+    ) -> Tensor:
+        """The states at the increasing times `ts`, `(len(ts), *x0.shape)`, with `x0` at `ts[0]`.
+
+        Between grid points the path keeps the last tamed drift and follows the Brownian motion, so the times
+        that are asked for never change it.
+        """
+        times = output_times(ts)
+        integrator = self._integrator(x0, float(times[0]))
+        with bars.counter("stepping", float(times[-1] - times[0]) / self.dt, "step", progress) as update:
+            options = {"first_path": _first_path(first_path, x0), "on_progress": update}
+            return integrator.path((widened(x0),), times, checks.seed(seed), **options)[0].to(x0.dtype)
+
+    def step(
+        self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None
+    ) -> Tensor:
+        """One step on the given Brownian increment. Leimkuhler–Matthews needs the next step's as well."""
+        integrator, wide = self._integrator(x, float(t)), widened(x)
+        increments = []
+        for name, value in [("dW", dW), ("next_dW", next_dW)][: SCHEMES[self.scheme].increments]:
+            if not isinstance(value, Tensor) or value.shape != (len(x), *integrator.noise_shape):
+                raise ValueError(
+                    f"scheme={self.scheme!r} needs {name} of shape {(len(x), *integrator.noise_shape)}, but got "
+                    f"{checks.describe(value)}"
+                )
+            increments.append(value.to(wide.dtype))
+        return integrator.advance((wide,), _time(t, wide), increments)[0].to(x.dtype)
+
+    def explain(self, x0: Tensor, steps: int) -> str:
+        """Which engine `self(x0, steps)` would run on, and why."""
+        try:
+            runner = self._integrator(x0).runner(
+                (widened(x0),), Span(range(checks.integer("steps", steps)), 0)
+            )
+        except FusionError as error:
+            return f"none: {error}"
+        return f"{runner.name}: {runner.reason}"
+
+    def kernel_source(self, x0: Tensor, target: str = "cpu") -> str:
+        """The complete C++ or CUDA source of the kernel for states like `x0`."""
+        checks.choice("target", target, ("cpu", "cuda"))
+        state = (widened(checks.state("x0", x0)),)
+        try:
+            return Traced(self._integrator(x0).loop(state), state, Span(range(2), 0)).source(target)
+        except FusionError as error:
+            raise FusionError(f"this step has no kernel: {error}") from None
+
+    def save(self, path: PathLike) -> None:
+        """Write the settings and the weights, but no code, to a safetensors file for `tamed_torch.load`."""
+        names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check")
+        options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
+        storage.write_model(path, self.drift, self.sigma, options)
+
+    # torchsde's protocol, untamed, on flat states
+
+    @property
+    def noise_type(self) -> str:
+        is_matrix = (
+            isinstance(self.sigma, Tensor) and self.sigma.ndim == 2 and self.sigma.shape != self._shape()
+        )
+        return self._noise_type or ("additive" if is_matrix else "diagonal")
+
+    def f(self, t: float | Tensor, y: Tensor) -> Tensor:
+        return self._drift(_time(t, y), self._unflattened(y)).reshape(y.shape)
+
+    def g(self, t: float | Tensor, y: Tensor) -> Tensor:
+        x = self._unflattened(y)
+        if callable(self.sigma):
+            sigma = self._sigma(_time(t, y), x)
+        else:
+            sigma = torch.as_tensor(self.sigma, dtype=y.dtype, device=y.device)
+            noise_shape(sigma, x, per_path=False)
+            sigma = sigma.expand(len(x), *(sigma.shape or x.shape[1:]))
+        if sigma.shape == x.shape:
+            return sigma.reshape(y.shape) if self.noise_type == "diagonal" else sigma.flatten(1).diag_embed()
+        if self.noise_type == "diagonal":
+            raise ValueError(
+                f"sigma returns a matrix {tuple(sigma.shape)}; declare it with noise_type='general'"
+            )
+        return sigma
+
+    def extra_repr(self) -> str:
+        return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}"
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.state_shape or self._latest_shape
+
+    def _unflattened(self, y: Tensor) -> Tensor:
+        shape = self._shape() or (self.sigma.shape if getattr(self.sigma, "ndim", 0) > 2 else ())
+        return y.reshape(len(y), *shape) if shape and y.shape[1:] == (math.prod(shape),) else y
+
+    def _validate(self) -> None:
+        """Before each run too, as the settings are plain attributes."""
+        self.dt, self.alpha = (
+            checks.positive("dt", self.dt),
+            checks.positive("alpha", self.alpha, or_zero=True),
+        )
+        checks.choice("taming", self.taming, TAMINGS)
+        checks.choice("engine", self.engine, ENGINES)
+        if SCHEMES[checks.choice("scheme", self.scheme, SCHEMES)].invariant_law_only and callable(self.sigma):
+            raise ValueError(
+                f"scheme={self.scheme!r} needs a constant sigma: with a state-dependent one it would not be Itô. "
+                "Use scheme='euler'"
+            )
+
+    def _drift(self, t: Any, x: Tensor, precision: torch.dtype | None = None) -> Tensor:
+        inputs = (t, x) if self.time_dependent else (x,)
+        return same_shape("the drift", evaluate("the drift", self.drift, *inputs, precision=precision), x)
+
+    def _sigma(self, t: Any, x: Tensor, precision: torch.dtype | None = None) -> Tensor:
+        inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
+        return evaluate("sigma", self.sigma, *inputs, precision=precision)
+
+    def _integrator(self, x0: Tensor, t0: float = 0.0) -> Integrator:
+        self._validate()
+        precision, x = checks.state("x0", x0).dtype, widened(x0)
+        self._latest_shape = tuple(x.shape[1:])
+        sigma, timed = self.sigma, self.time_dependent
+        if callable(sigma):
+            timed |= takes_time(sigma)
+            with torch.no_grad():
+                shape = noise_shape(self._sigma(_time(t0, x), x, precision), x, per_path=True)
+        elif isinstance(sigma, Tensor):
+            sigma = sigma.to(x)
+            shape = noise_shape(sigma, x, per_path=False)
+        else:
+            shape = tuple(x.shape[1:])
+        is_matrix = isinstance(sigma, Tensor) and sigma.ndim == x.ndim == 2
+
+        def terms(t: Tensor | None, x: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
+            drift = self._drift(t, x, precision)
+            if callable(sigma):
+                return drift, per_path_product(self._sigma(t, x, precision), dW)
+            return drift, dW @ sigma.T if is_matrix else sigma * dW
+
+        return Integrator(
+            terms, shape, timed, self.dt, self.alpha, self.taming, self.scheme, self.engine, self.check, t0
+        )
+
+
+def load(path: PathLike, drift: Function | None = None, *, sigma: Function | None = None) -> TamedEulerSDE:
+    """Read a model that `TamedEulerSDE.save` wrote. No code runs from the file.
+
+    Args:
+        drift: Your own function, or your own module to receive the weights. For a Langevin model, the energy.
+        sigma: The same, if σ was your own function or module.
+    """
+    drift, loaded_sigma, options = storage.read_model(path, drift, sigma)
+    return TamedEulerSDE(drift, loaded_sigma, **options)
+
+
+def _time(t: float | Tensor, like: Tensor) -> Tensor:
+    return t.to(like) if isinstance(t, Tensor) else like.new_full((), t)
+
+
+def _first_path(value: int, x0: Tensor) -> int:
+    return checks.integer("first_path", value, most=noise.MAX_PATHS - len(x0))
