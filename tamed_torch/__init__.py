@@ -1,3 +1,70 @@
-from tamed_torch.errors import *
+"""Tamed Euler schemes and Langevin samplers for PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tamed_torch.errors import (
+    ConvergenceWarning,
+    FallbackWarning,
+    FusionError,
+    NonFiniteWarning,
+    TamingWarning,
+)
+from tamed_torch.estimation.estimate import estimate
+from tamed_torch.estimation.result import Estimate
+from tamed_torch.interop.sdeint import sdeint, sdeint_adjoint
+from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, StateNoise
+from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.sample import sample
 from tamed_torch.sde import TamedEulerSDE, load
-from tamed_torch.sampling.sample import sample, Draws
+
+if TYPE_CHECKING:
+    from tamed_torch.learning.data import SeriesDataModule
+    from tamed_torch.learning.fit import fit
+    from tamed_torch.learning.learner import DriftLearner
+    from tamed_torch.tables.series import Series, read_series
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConfiningDrift",
+    "ContractiveDrift",
+    "ConvergenceWarning",
+    "Draws",
+    "DriftLearner",
+    "EnergyNetwork",
+    "Estimate",
+    "FallbackWarning",
+    "FusionError",
+    "NonFiniteWarning",
+    "Series",
+    "SeriesDataModule",
+    "StateNoise",
+    "TamedEulerSDE",
+    "TamingWarning",
+    "estimate",
+    "fit",
+    "load",
+    "read_series",
+    "sample",
+    "sdeint",
+    "sdeint_adjoint",
+]
+
+# These need Lightning or pandas, which take seconds to import.
+_ON_FIRST_USE = {
+    "DriftLearner": "learning.learner",
+    "SeriesDataModule": "learning.data",
+    "fit": "learning.fit",
+    "Series": "tables.series",
+    "read_series": "tables.series",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -39,6 +39,10 @@ def evaluate(name: str, function: Function, *inputs: Tensor, precision: torch.dt
         if not isinstance(error, FusionError):
             _blame_weights(name, function, precision or x.dtype, x.device, error)
         raise
+    return in_dtype_of(name, value, x)
+
+
+def in_dtype_of(name: str, value: Any, x: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must return a tensor, but returned {checks.describe(value)}")
     if value.dtype == x.dtype:

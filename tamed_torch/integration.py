@@ -37,6 +37,7 @@ class Integrator:
     t0: float = 0.0
     # The Brownian increment between two times, where the user brings the noise.
     brownian: Callable[[float, float], Tensor] | None = None
+    repeats: bool = False  # Whether many such runs follow, so that even a short one is worth compiling.
     _latest: tuple[Tensor, Tensor] | None = field(default=None, init=False)
 
     def advance(
@@ -66,7 +67,9 @@ class Integrator:
         return Loop(step, tuple(Normal(self.noise_shape, ahead=ahead) for ahead in range(count)), times)
 
     def runner(self, state: State, span: Span) -> Runner:
-        return choose(self.loop(state), state, span, self.engine if span.steps else "eager")
+        return choose(
+            self.loop(state), state, span, self.engine if span.steps else "eager", repeats=self.repeats
+        )
 
     def last(self, state: State, span: Span) -> State:
         outcome = self._run(state, span)

@@ -8,10 +8,12 @@ gives four normals by the Box–Muller transform, and a path's steps use up its 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+Word = TypeVar("Word", int, Tensor)
 MAX_PATHS = 2**32
 _WORD = 0xFFFFFFFF
 _BRIDGE_DEPTH = 16
@@ -33,8 +35,8 @@ class Source:
 BlockFiller = Callable[[Source, Tensor, Tensor, int], Tensor]
 
 
-def philox(counter: Sequence[Tensor], key: tuple[int, int]) -> tuple[Tensor, ...]:
-    """Philox4x32-10 on 32-bit words held in int64 tensors."""
+def philox(counter: Sequence[Word], key: tuple[int, int]) -> tuple[Word, ...]:
+    """Philox4x32-10 on 32-bit words held in integers or int64 tensors."""
     a, b, c, d = counter
     for round_ in range(10):
         first, second = a * 0xD2511F53, c * 0xCD9E8D57  # These wrap around, which keeps all 64 bits.
@@ -103,6 +105,5 @@ def bridge(source: Source, step: int, fraction: float, size: int, fill: BlockFil
 
 def derived_seed(seed: int, purpose: int) -> int:
     """An independent seed for each purpose."""
-    counter = torch.tensor([purpose & _WORD, purpose >> 32, _WORD, _WORD], device="cpu")
-    low, high, _, _ = philox(counter.unbind(), (seed & _WORD, seed >> 32))
-    return int(low) | int(high) << 32
+    low, high, _, _ = philox((purpose & _WORD, purpose >> 32, _WORD, _WORD), (seed & _WORD, seed >> 32))
+    return low | high << 32

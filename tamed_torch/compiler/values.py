@@ -159,6 +159,9 @@ def reduce(primitive: str, value: Value, dims: int | Sequence[int] | None, keepd
     if over_paths and primitive != "add":
         raise FusionError(MIXES_PATHS)
     others = [axis for axis in range(value.ndim) if axis not in axes]
+    if value.axis is None and others[:1] == [0] and value.shape[0] > 1 and _repeats(value.index, 0):
+        row = reduce(primitive, replace(value, index=value.index[:1]), axes, keepdim)
+        return row.expand((value.shape[0], *row.shape[1:]))
     shape = [1 if i in axes else size for i, size in enumerate(value.index.shape) if keepdim or i in others]
     index = value.index.transpose(others + axes).reshape(math.prod(shape), -1)
     axis = None if over_paths or value.axis is None else value.axis if keepdim else others.index(value.axis)
@@ -172,6 +175,11 @@ def reduce(primitive: str, value: Value, dims: int | Sequence[int] | None, keepd
 
 def matmul(a: Value, b: Value) -> Value:
     """(..., M, K) times (..., K, N)."""
+    if a.axis is None and b.axis is None and a.shape[-2] > 1 and _repeats(a.index, a.ndim - 2):
+        row = matmul(
+            replace(a, index=a.index[..., :1, :]), b
+        )  # So that it still counts as alike for all paths.
+        return row.expand((*row.shape[:-2], a.shape[-2], row.shape[-1]))
     a, b = aligned([a.unsqueeze(-1), b.unsqueeze(-3)])
     if a.index.size > _MOST_PRODUCTS:
         raise FusionError(f"a matrix product of {a.index.size:,} terms a path is too large for a kernel")

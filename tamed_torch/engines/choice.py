@@ -21,12 +21,17 @@ _CACHED_BYTES = 1 << 20
 _warned: set[str] = set()
 
 
-def choose(loop: Loop, state: State, span: Span, engine: str, *, steps: int | None = None) -> Runner:
-    """`steps` is the length of the whole run, where `span` is only its first part."""
-    steps = len(span.steps) if steps is None else steps
+def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool = False) -> Runner:
+    """`repeats` says that many more spans of this loop follow, so that even a short one is worth compiling."""
+    steps = len(span.steps)
     if engine == "eager":
         return Eager(loop)
-    if engine == "auto" and steps < _SHORT_STEPS and steps * state[0].numel() < _SHORT_NUMBERS:
+    if (
+        engine == "auto"
+        and not repeats
+        and steps < _SHORT_STEPS
+        and steps * state[0].numel() < _SHORT_NUMBERS
+    ):
         return Eager(loop, f"{steps} steps are too few to repay compiling")
     try:
         traced = Traced(loop, state, span)

@@ -75,6 +75,12 @@ def draw(normal: Normal, source: noise.Source, steps: range, fill: noise.BlockFi
     return values.reshape(len(steps), source.paths, *normal.shape)
 
 
+def normals_like(like: Tensor, seed: int, shape: tuple[int, ...] | None = None, stream: int = 0) -> Tensor:
+    """Standard normals for each path of `like`, by default in its shape."""
+    normal = Normal(tuple(like.shape[1:]) if shape is None else shape, stream)
+    return draw(normal, Span(range(1), seed).source(like), range(1), filler(like))[0]
+
+
 def is_plain(tensor: Tensor) -> bool:
     """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
     return (

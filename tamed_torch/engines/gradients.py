@@ -220,7 +220,7 @@ class _Record:
             reverse.load(span, states[number], after, cotangents)
             back = replace(span, keep=span.keep[:0], kept_parts=0, backward=True)
             if runner is None:
-                runner = choose(reverse.loop, adjoint, back, "auto", steps=2**62)
+                runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
                 if isinstance(runner, Eager):
                     return None
             outcome = runner.run(adjoint, back)

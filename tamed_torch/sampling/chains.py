@@ -14,7 +14,6 @@ from tamed_torch.ranks import Ranks
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.transition import ChainState, Controls, Force, leapfrog
 
-_PLANNED_STEPS = 1000  # Chains run long, and one engine must serve however many draws follow.
 _IRRATIONALS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
 
@@ -64,7 +63,7 @@ class Chains:
         engine: str,
         ranks: Ranks,
     ) -> None:
-        self.metric, self.state, self.clock, self.force = metric, state, clock, force
+        self.energy, self.force, self.metric, self.state, self.clock = energy, force, metric, state, clock
         self._ranks, self._share = ranks, ranks.share(len(state.x))
         parts = len(state)
 
@@ -77,7 +76,7 @@ class Chains:
         feeds = [Feed(self._controls), *(self._factor(position) for position in range(len(metric.factors)))]
         loop = Loop(step, (Normal((state.x.shape[1] + 2,)),), tuple(feeds))
         span = self._plan(8, Pace(), np.arange(1), 2)
-        self._runner = choose(loop, self._local(), span, engine, steps=_PLANNED_STEPS)
+        self._runner = choose(loop, self._local(), span, engine, repeats=True)
         self.engine = self._runner.name
 
     def advance(self, iterations: int, pace: Pace, keep: np.ndarray, parts: int = 1) -> State:

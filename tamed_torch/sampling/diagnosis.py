@@ -17,7 +17,7 @@ _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.005
 
 
-def check(draws: Draws, state: ChainState, force: Force, settled_restarts: int) -> None:
+def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool) -> None:
     lost = (~state.x.isfinite()).any(1).nonzero()[:, 0]
     if len(lost):
         warn(
@@ -27,6 +27,8 @@ def check(draws: Draws, state: ChainState, force: Force, settled_restarts: int) 
         )
         return
     problems = list(_disagreement(draws))
+    if not problems and state.x.abs().max() > torch.finfo(state.x.dtype).max ** 0.45:
+        problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
     if draws.info["method"] == "tula":
         removed = float(
             removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median()
@@ -39,9 +41,9 @@ def check(draws: Draws, state: ChainState, force: Force, settled_restarts: int) 
             )
     else:
         problems += _rejections(state, draws.info["iterations"])
-    if settled_restarts:
+    if saw_another_mode:
         problems.append(
-            f"warm-up restarted {settled_restarts} chain(s) that had come to rest at a much higher energy than the "
+            "warm-up restarted chains that had come to rest at a much higher energy than the "
             "others, so there may be another mode. Start all chains there, through init, to look at it"
         )
     if problems:

@@ -89,7 +89,8 @@ class Run:
         values = self.values.new_empty(count, total, width)
         values[:, :done] = self.values
         pace = Pace(self.tuning.leapfrogs, self.tuning.jitter, unadjusted=self.method == "tula")
-        at_once = max(1, min(_NUMBERS_A_CHUNK // (count * width), 1000 // self.thin))
+        stride = self.thin * (_TULA_SHORTENING**2 if self.method == "tula" and self.dt is None else 1)
+        at_once = max(1, min(_NUMBERS_A_CHUNK // (count * width), 1000 // stride))
         # Replaced in one assignment, so that an interrupt never finds the draws and the state out of step.
         reached = done, self.chains.state, self.chains.clock
         due = time.monotonic()
@@ -101,9 +102,7 @@ class Run:
                         save(self._draws(values, *reached))
                         due = began + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * (time.monotonic() - began))
                     new = min(at_once, total - start)
-                    (kept,) = self.chains.advance(
-                        new * self.thin, pace, np.arange(1, new + 1) * self.thin - 1
-                    )
+                    (kept,) = self.chains.advance(new * stride, pace, np.arange(1, new + 1) * stride - 1)
                     constrained = self.target.constrained(kept.flatten(0, 1)).view(new, count, width)
                     values[:, start : start + new] = constrained.transpose(0, 1)
                     reached = start + new, self.chains.state, self.chains.clock
@@ -115,7 +114,7 @@ class Run:
         draws = self._draws(values, *reached)
         if save:
             save(draws)
-        diagnosis.check(draws, self.chains.state, self.chains.force, self.tuning.settled_restarts)
+        diagnosis.check(draws, self.chains.state, self.chains.force, self.tuning.saw_another_mode)
         return draws
 
     def _draws(self, values: Tensor, done: int, state: ChainState, clock: Clock) -> Draws:

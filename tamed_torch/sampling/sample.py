@@ -122,9 +122,7 @@ def _starts(
     if init is None:
         chains = chains or _DEFAULT_CHAINS
         refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
-        x = target.infer_like(chains, dtype, device)
-        source = noise.Source(seed, 0, chains, x.dtype, x.device)
-        x = noise.normals(source, range(1), target.size, _START_STREAM, eager.filler(x))[0].contiguous()
+        x = eager.normals_like(target.infer_like(chains, dtype, device), seed, stream=_START_STREAM)
     else:
         x = target.unconstrained(init).to(device, dtype)
         if chains is not None and len(x) not in (1, chains):

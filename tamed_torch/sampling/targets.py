@@ -140,7 +140,7 @@ def _block(label: str, spec: Any) -> _Block:
         constraint = constraint.base_constraint
     try:
         return _Block(shape, None if constraint is constraints.real else biject_to(constraint))
-    except NotImplementedError:
+    except RuntimeError:
         raise ValueError(
             f"{label} has support {constraint}, but gradient-based sampling needs a smooth map onto it"
         ) from None

@@ -17,6 +17,8 @@ from tamed_torch.sampling.metric import Metric
 from tamed_torch.taming import tame
 
 TARGET_ACCEPTANCE = 0.8
+# What a proposal outside the support counts for in tuning. At 0, a wall would drive the step to nothing.
+WALL_CREDIT = 0.55
 _DIVERGENT = 50.0
 _PLUNGE = -10.0
 
@@ -90,7 +92,8 @@ def leapfrog(
     accepted = ends & ((error < exponential) | (controls.unadjusted > 0))
     probability = (-error).clamp_max(0).exp()
     # A plunge in the total energy means that taming holds a far chain back, and a longer step frees it.
-    adaptation = controls.gain * (probability - TARGET_ACCEPTANCE + 0.3 * (error < _PLUNGE).to(error.dtype))
+    credit = torch.where(finite, probability, WALL_CREDIT) + 0.3 * (error < _PLUNGE).to(error.dtype)
+    adaptation = controls.gain * (credit - TARGET_ACCEPTANCE)
     return ChainState(
         torch.where(accepted, trial, now.x),
         torch.where(accepted, slope, now.slope),

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from tamed_torch.sampling.chains import Chains, Pace
 from tamed_torch.sampling.metric import widest_variance
-from tamed_torch.sampling.transition import TARGET_ACCEPTANCE, ChainState
+from tamed_torch.sampling.restarts import laggards, restart
+from tamed_torch.sampling.transition import TARGET_ACCEPTANCE, WALL_CREDIT, ChainState
 
 # The windows, in thirtieths of the warm-up. The metric changes after each but the closing ones.
 _EARLY, _LATE, _CLOSING = (1,) * 15, (2, 2, 3, 4), (1, 1, 2)
 _RESTART_AFTER = (8, 11, 14)
 _TRAJECTORY = 1.5  # About a quarter of a period, after which a Gaussian's chain has forgotten its start.
 _MOST_LEAPFROGS_EARLY, _MOST_LEAPFROGS = 10, 200
+_MOST_OUTSIDE = 0.2
 _JITTER = 0.2
 _MOST_ROWS = 2048
 
@@ -26,8 +28,7 @@ class Tuning:
     leapfrogs: float = 1.0
     jitter: float = 0.0
     restarts: int = 0
-    # Those of the restarted chains that had come to rest, as in a second mode.
-    settled_restarts: int = 0
+    saw_another_mode: bool = False
 
 
 def default_length(chains: int, size: int) -> int:
@@ -51,14 +52,19 @@ def warm_up(chains: Chains, iterations: int, hamiltonian: bool, update: Callable
         keep = length - 1 - np.arange(kept)[::-1] * (length // kept if not early else 1)
         x, slope = chains.advance(length, Pace(tuning.leapfrogs, tuning.jitter, gain), keep, 2)
         update(length)
-        acceptance = (chains.state.acceptance - before.acceptance) / length
+        outside = float((chains.state.not_finite - before.not_finite).mean()) / length
+        acceptance = (
+            float((chains.state.acceptance - before.acceptance).mean()) / length + WALL_CREDIT * outside
+        )
         if closing:
             if adapts:
-                _correct_shared_step(chains, float(acceptance.mean()), length * len(before.x))
+                _correct_shared_step(chains, acceptance, length * len(before.x))
         else:
-            typical = ~_laggards(chains.state) if early else None
+            typical = ~laggards(chains.state) if early else None
             if adapts and window in _RESTART_AFTER:
-                _restart(chains, before, acceptance, tuning)
+                restarted, in_a_mode = restart(chains, before)
+                tuning.restarts += restarted
+                tuning.saw_another_mode |= in_a_mode
             rows = _centred_rows(x, typical), _centred_rows(slope, typical)
             if len(rows[0]) >= 4 and all(math.isfinite(part.square().sum()) for part in rows):
                 if adapts:
@@ -69,7 +75,9 @@ def warm_up(chains: Chains, iterations: int, hamiltonian: bool, update: Callable
             if adapts and window == len(_EARLY) + len(_LATE) - 1:
                 _share_step(chains)
         if hamiltonian:
-            most = _MOST_LEAPFROGS_EARLY if window < len(_EARLY) - 1 else _MOST_LEAPFROGS
+            most: float = _MOST_LEAPFROGS_EARLY if window < len(_EARLY) - 1 else _MOST_LEAPFROGS
+            if outside > _MOST_OUTSIDE:  # Only a shorter trajectory meets a wall less often.
+                most = max(1.0, tuning.leapfrogs * min(1.0, (_MOST_OUTSIDE + 0.1) / outside) ** 2)
             tuning.leapfrogs = min(most, max(1.0, trajectory / _typical_step(chains.state)))
     if adapts:
         _share_step(chains)
@@ -112,26 +120,3 @@ def _correct_shared_step(chains: Chains, acceptance: float, trajectories: int) -
     ratio = (1 - TARGET_ACCEPTANCE) / max(1 - acceptance, 0.05)
     change = 0.4 * math.log(ratio) * trajectories / (trajectories + 50)
     chains.state = chains.state._replace(log_step=chains.state.log_step + change)
-
-
-def _laggards(state: ChainState) -> Tensor:
-    """Chains whose energy is far above the others'. A Gaussian's has standard deviation √(d/2)."""
-    energy = state.energy[:, 0]
-    return energy > energy.median() + 15 + 6 * math.sqrt(state.x.shape[1])
-
-
-def _restart(chains: Chains, before: ChainState, acceptance: Tensor, tuning: Tuning) -> None:
-    state, size = chains.state, chains.state.x.shape[1]
-    behind = _laggards(state)
-    # A wide mode holds its share of the mass at a higher energy, and its chains take longer steps.
-    free_energy = (state.energy - size * state.log_step)[:, 0]
-    behind &= free_energy > free_energy.median() + 15
-    if not behind.any():
-        return
-    resting = ((before.energy - state.energy).abs() < 5 + 3 * math.sqrt(size)) & (acceptance > 0.5)
-    resting &= state.log_step > state.log_step.median() - 2
-    tuning.restarts += int(behind.sum())
-    tuning.settled_restarts += int((behind & resting[:, 0]).sum())
-    origin, donors = torch.arange(len(behind), device=behind.device), (~behind).nonzero()[:, 0]
-    origin[behind] = donors[origin[: int(behind.sum())] % len(donors)]
-    chains.state = ChainState(*(part[origin] for part in state))

@@ -1,0 +1,103 @@
+"""The `estimate` function."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tamed_torch import checks
+from tamed_torch import progress as bars
+from tamed_torch.coefficients import Function
+from tamed_torch.errors import ConvergenceWarning, warn
+from tamed_torch.estimation.averages import time_averages
+from tamed_torch.estimation.multilevel import multilevel, single_level
+from tamed_torch.estimation.pilot import survey
+from tamed_torch.estimation.result import Estimate, Finding
+from tamed_torch.estimation.simulator import BudgetError, Simulator
+from tamed_torch.integration import widened
+from tamed_torch.ranks import Ranks
+from tamed_torch.sde import TamedEulerSDE
+
+METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
+_DEFAULT_NUMBERS = 1e11
+
+
+def estimate(
+    sde: TamedEulerSDE,
+    phi: Function,
+    x0: Tensor,
+    *,
+    tol: float,
+    seed: int | None = None,
+    method: str = "auto",
+    budget: float | None = None,
+    progress: bool | None = None,
+    distributed: bool = True,
+) -> Estimate:
+    """∫φ dμ⋆ for the invariant law of the SDE itself, with a 95% bound of at most `tol` that includes the bias.
+
+    It chooses the steps, the horizons and the numbers of paths. `sde.dt` is only where its search begins.
+
+    Args:
+        phi: From `(paths, *shape)` to `(paths,)`, or to several values a path, each of which meets `tol`.
+        x0: One or more starts, `(starts, *shape)`.
+        method: "auto" is "multilevel" where coupled paths contract, and "average" (time averages with
+            extrapolation in Δt) where they do not. "single" is the corollary's plan, with `sde`'s own taming.
+        budget: The most drift evaluations; by default 10¹¹ over the size of a state. If it ends first, the
+            result has its true bound, and there is a `ConvergenceWarning`.
+        progress: By default, a bar appears after two seconds.
+        distributed: Under `torchrun`, split the paths over the ranks, which must all make this call.
+    """
+    if not isinstance(sde, TamedEulerSDE) or not callable(phi):
+        raise TypeError(
+            f"estimate needs a TamedEulerSDE and a function, but got {checks.describe(sde)} and {checks.describe(phi)}"
+        )
+    tol, starts = checks.positive("tol", tol), widened(checks.state("x0", x0)).detach()
+    checks.choice("method", method, ("auto", *METHODS))
+    budget = _DEFAULT_NUMBERS / starts[0].numel() if budget is None else checks.positive("budget", budget)
+    ranks = Ranks(distributed)
+    with (
+        torch.no_grad(),
+        bars.counter("estimating", None, "eval", False if ranks.rank else progress) as update,
+    ):
+        integrator = replace(sde._integrator(starts), scheme="euler")
+        if integrator.timed:
+            raise ValueError(
+                "a drift or sigma that depends on time has no invariant law; give functions of x alone"
+            )
+        simulator = Simulator(integrator, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
+        known, rate, problems = starts, None, []
+        try:
+            pilot = survey(simulator, starts)
+            known, rate = pilot.pool, pilot.rate
+            if rate is None and method in ("multilevel", "single"):
+                problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
+            method = "average" if rate is None else "multilevel" if method == "auto" else method
+            if method == "single" and sde.alpha:
+                simulator.integrator = integrator
+            found = METHODS[method](simulator, pilot, tol)
+        except BudgetError:
+            value = simulator.observe(known).mean(0).cpu()
+            unknown = torch.full_like(value, math.inf)
+            found = Finding(value, unknown, unknown, unknown, math.nan, math.nan)
+
+    worst = float(found.error.max())
+    if found.problem:
+        problems.append(
+            f"{found.problem}, so the bound is {worst:.3g}. Estimate each well apart, or raise sigma"
+        )
+    elif worst > tol:
+        problems.append(
+            f"the budget of {budget:.3g} drift evaluations ended with the bound at {worst:.3g}, above tol={tol:g}. Raise budget or tol"
+        )
+    if problems:
+        warn("; ".join(problems), ConvergenceWarning)
+    shape = simulator.value_shape
+    value, error, sampling, bias, transient = (
+        part.reshape(shape).to(starts.device) if shape else float(part)
+        for part in (found.value, found.error, found.sampling_error, found.step_bias, found.transient)
+    )
+    return Estimate(
+        value, error, sampling, bias, transient, simulator.cost, method, rate, found.dt, found.horizon
+    )

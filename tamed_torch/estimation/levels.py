@@ -1,0 +1,76 @@
+"""One level of a multilevel estimate, and its running moments."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from tamed_torch.estimation.pilot import PATHS
+from tamed_torch.estimation.simulator import Simulator
+
+_NUMBERS_A_BATCH = 1 << 18
+
+
+@dataclass
+class Moments:
+    """Merged batch by batch about the mean, so that a large mean does not cancel the variance."""
+
+    count: int = 0
+    mean: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
+    squares: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
+
+    def add(self, values: Tensor) -> None:
+        mean, total = values.mean(0), self.count + len(values)
+        shift = mean.cpu() - self.mean
+        self.squares = (
+            self.squares + (values - mean).square().sum(0).cpu() + shift**2 * self.count * len(values) / total
+        )
+        self.mean, self.count = self.mean + shift * len(values) / total, total
+
+    @property
+    def variance(self) -> Tensor:
+        return self.squares / (self.count - 1)
+
+    @property
+    def standard_error(self) -> Tensor:
+        return (self.variance / self.count).sqrt()
+
+
+@dataclass
+class Level:
+    """φ of a path of step `dt`, less φ of a path of step 2·`dt` if there are `shared` steps of that one.
+
+    The fine path takes `lead` steps alone. The coarse one then starts, and they share the noise.
+    """
+
+    simulator: Simulator
+    pool: Tensor
+    dt: float
+    lead: int
+    shared: int = 0
+    difference: Moments = field(default_factory=Moments)
+    fine: Moments = field(default_factory=Moments)
+
+    @property
+    def steps(self) -> int:
+        return self.lead + 2 * self.shared
+
+    @property
+    def cost(self) -> int:
+        return self.lead + 3 * self.shared
+
+    def extend(self, paths: float) -> "Level":
+        """Sample until there are at least this many. Batches are powers of two, so that few shapes are traced."""
+        largest = max(0, int(math.log2(_NUMBERS_A_BATCH / self.pool.numel())))
+        while (missing := math.ceil((paths - self.difference.count) / PATHS)) > 0:
+            start = self.pool.repeat(2 ** min(largest, int(math.log2(missing))), *[1] * (self.pool.ndim - 1))
+            fine = self.simulator.together((start,), self.dt, self.lead).state[0] if self.lead else start
+            below: Tensor | float = 0.0
+            if self.shared:
+                fine, coarse = self.simulator.coupled(fine, start, self.dt, self.shared)
+                below = self.simulator.observe(coarse)
+            values = self.simulator.observe(fine)
+            self.fine.add(values)
+            self.difference.add(values - below)
+        return self

@@ -1,0 +1,115 @@
+"""Multilevel Monte Carlo for an invariant law, and the single-level plan of the paper's corollary."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from tamed_torch.estimation.levels import Level
+from tamed_torch.estimation.pilot import PATHS, Pilot
+from tamed_torch.estimation.result import Z95, Finding
+from tamed_torch.estimation.simulator import BudgetError, Simulator
+
+_FIRST_HORIZON = 2.5  # In units of 1/γ. Each level adds log 2, so the transient halves as the step bias does.
+_BIAS_SHARE = 0.35  # Of the tolerance. The rest goes to sampling, whose cost grows fastest.
+_SAFETY = 1.25
+
+
+def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
+    """Level l has step Δt/2^l and horizon T₀ + l·log 2/γ. The work grows like tol⁻²."""
+    assert pilot.rate
+    rate, dt = pilot.rate, pilot.dt
+
+    def next_level(levels: Sequence[Level]) -> Level:
+        step = levels[-1].dt / 2
+        return Level(simulator, pilot.pool, step, math.ceil(math.log(2) / (rate * step)), levels[-1].steps)
+
+    for _ in range(8):
+        steps = math.ceil((_FIRST_HORIZON + math.log(pilot.overshoot)) / (rate * dt))
+        levels = [Level(simulator, pilot.pool, dt, steps).extend(PATHS)]
+        levels.append(next_level(levels).extend(PATHS))
+        if _effort(levels) <= math.sqrt(levels[1].fine.variance.max() * levels[1].steps):
+            break
+        dt /= 2  # Too coarse to help: the finer path alone would be cheaper.
+    levels.append(next_level(levels).extend(PATHS))
+
+    with contextlib.suppress(BudgetError):
+        while (found := _finding(levels, levels, pilot)).error.max() > tol:
+            # If the budget cannot buy the tolerance, aim for the best that it can buy.
+            aim = max(tol, _affordable_error(simulator, levels) / (1 - _BIAS_SHARE))
+            bias = float((found.step_bias + found.transient).max())
+            if bias > _BIAS_SHARE * aim:
+                levels.append(next_level(levels).extend(PATHS))
+            elif not _sample_toward(levels, aim - bias):
+                break
+    return _finding(levels, levels, pilot)
+
+
+def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
+    """One horizon of order |log tol| and one step of order tol. The work grows like tol⁻³|log tol|."""
+    assert pilot.rate
+    size = pilot.overshoot * float(simulator.observe(pilot.pool).std(0).max())
+    horizon = max(_FIRST_HORIZON, math.log(max(10 * size / tol, 1))) / pilot.rate
+
+    def probe(dt: float) -> Level:
+        return Level(simulator, pilot.pool, dt, 0, math.ceil(horizon / (2 * dt))).extend(PATHS)
+
+    probes = [probe(pilot.dt / 2), probe(pilot.dt / 4)]
+    while _step_bias(probes).max() > _BIAS_SHARE * tol and simulator.cost < simulator.budget / 8:
+        probes.append(probe(probes[-1].dt / 2))
+    level = Level(simulator, pilot.pool, probes[-1].dt, probes[-1].steps).extend(PATHS)
+    with contextlib.suppress(BudgetError):
+        while (found := _finding([level], probes, pilot)).error.max() > tol:
+            room = max(
+                tol - float((found.step_bias + found.transient).max()), _affordable_error(simulator, [level])
+            )
+            if not _sample_toward([level], room):
+                break
+    return _finding([level], probes, pilot)
+
+
+def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot) -> Finding:
+    assert pilot.rate
+    base, horizon = levels[0].fine, levels[-1].steps * levels[-1].dt
+    sampling = Z95 * torch.stack([level.difference.standard_error for level in levels]).norm(dim=0)
+    sampling = torch.where(
+        sampling > 0, sampling, 3 / base.count
+    )  # An event never seen may still be that likely.
+    # The pool is within half a standard deviation of the law, and that gap closes at the rate γ.
+    transient = 0.5 * base.variance.sqrt() * pilot.overshoot * math.exp(-pilot.rate * horizon)
+    value = torch.stack([level.difference.mean for level in levels]).sum(0)
+    return Finding(value, sampling, _step_bias(differences), transient, levels[-1].dt, horizon)
+
+
+def _step_bias(levels: Sequence[Level]) -> Tensor:
+    """At first order, all finer levels add up to the last one's mean. The level before guards against luck."""
+    before, last = (level.difference for level in levels[-2:])
+    return _SAFETY * torch.maximum(last.mean.abs(), before.mean.abs() / 2) + last.standard_error
+
+
+def _effort(levels: Sequence[Level]) -> float:
+    """Σ√(variance·cost). With paths shared out at best, a standard error s takes (effort/s)² evaluations."""
+    return sum(math.sqrt(level.difference.variance.max() * level.cost) for level in levels)
+
+
+def _affordable_error(simulator: Simulator, levels: Sequence[Level]) -> float:
+    spent = sum(level.difference.count * level.cost for level in levels)
+    return Z95 * _effort(levels) / math.sqrt(0.85 * (simulator.budget - simulator.cost) + spent)
+
+
+def _sample_toward(levels: Sequence[Level], sampling_error: float) -> bool:
+    """Whether any level needed more paths. Growth is limited, since early variances are rough."""
+    effort, before = _effort(levels), sum(level.difference.count for level in levels)
+    for level in levels:
+        wanted = (
+            1.02
+            * (Z95 / sampling_error) ** 2
+            * effort
+            * math.sqrt(level.difference.variance.max() / level.cost)
+        )
+        if level is levels[0] and not level.fine.variance.all():
+            wanted = max(wanted, 3 / sampling_error)
+        level.extend(min(wanted, 64 * level.difference.count))
+    return sum(level.difference.count for level in levels) > before

@@ -1,0 +1,1 @@
+"""torchsde's functions, on the tamed scheme."""

@@ -1,0 +1,150 @@
+"""The `fit` function: chooses the loss, and trains with a stock `Trainer`."""
+
+import contextlib
+import copy
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import nn
+
+from tamed_torch import checks
+from tamed_torch import progress as bars
+from tamed_torch.errors import ConvergenceWarning, warn
+from tamed_torch.learning.data import SeriesDataModule
+from tamed_torch.learning.learner import LOSSES, DriftLearner
+from tamed_torch.sde import TamedEulerSDE
+
+# Euler's bias in σ is about half of (step × stiffness), and the same in the drift.
+_STEP_TIMES_STIFFNESS = 0.04
+_MOST_SUBSTEPS = 32
+_PATH_STEPS_A_BATCH = 1 << 13
+_PATIENCE = 6
+
+
+def fit(
+    series: Any,
+    dt: float | None = None,
+    *,
+    drift: str | nn.Module | None = None,
+    noise: str = "constant",
+    seed: int | None = None,
+    times: Any = None,
+    loss: str = "auto",
+    steps: int = 800,
+    device: str | torch.device = "cpu",
+    progress: bool | None = None,
+) -> TamedEulerSDE:
+    """Learn dX = f(X) dt + σ(X) dB from observations, and return it in their own units. It writes no files.
+
+    Args:
+        series: `(time, d)`, `(runs, time, d)`, a list of runs, a DataFrame or `read_series`' result. A row
+            that holds NaN is a gap.
+        dt: The time between observations. By default the series' own times, or 1 if it has none.
+        drift: "confining" (the default: free near the data), "contractive" (one invariant law for any
+            weights), or your own module, which is trained in place and in the data's units.
+        noise: "constant" or "state".
+        times: Uneven times: `(time,)`, or one such for each run.
+        loss: "auto" starts with the one-step "likelihood", and goes on with "simulation" if the intervals
+            are too long for it. Rows with no times and no correlation are samples of the invariant law, and
+            get "score" matching; `.drift.energy` of that result goes into `sample`.
+        steps: The optimiser's steps for each loss.
+    """
+    checks.choice("loss", loss, ("auto", *LOSSES))
+    seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
+    with torch.inference_mode(False), torch.enable_grad(), _quiet_lightning():
+        ordered = None if loss == "auto" else loss != "score"
+        data = SeriesDataModule(
+            series, dt, times=times, ordered=ordered, batch_size=2048, batches=min(25, steps), seed=seed
+        )
+        first = "likelihood" if data.ordered else "score"
+        # A formula's few parameters may have far to go.
+        rate = (
+            0.01
+            if not isinstance(drift, nn.Module) or sum(p.numel() for p in drift.parameters()) > 100
+            else 0.05
+        )
+        learner = DriftLearner(
+            data.units, drift, noise=noise, loss=first, learning_rate=rate, decay_steps=steps, seed=seed
+        )
+        _train(learner, data, steps, device, progress)
+        if data.ordered and loss != "likelihood":
+            start, _, interval = data.training_set
+            coarseness = learner.stiffness(start) * float(interval.square().mean().sqrt())
+            if loss == "simulation" or coarseness > _STEP_TIMES_STIFFNESS:
+                # One step sees 1 − exp(−rate × interval) where the truth is rate × interval.
+                coarseness = -math.log(max(1 - coarseness, 0.05))
+                substeps = min(_MOST_SUBSTEPS, max(2, math.ceil(coarseness / _STEP_TIMES_STIFFNESS)))
+                learner.hparams.update(loss="simulation", substeps=substeps, learning_rate=rate / 2)
+                data.batch_size = min(1024, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
+                _train(learner, data, steps, device, progress)
+        return learner.sde().requires_grad_(False) if not isinstance(drift, nn.Module) else learner.sde()
+
+
+def _train(
+    learner: DriftLearner, data: SeriesDataModule, steps: int, device: torch.device, show: bool | None
+) -> None:
+    with bars.counter(f"fitting ({learner.hparams['loss']})", steps, "step", show) as update:
+        guard = _StopOverfitting(len(data.validation_set[0]), update)
+        trainer = Trainer(
+            accelerator=device.type, devices=[device.index or 0] if device.type == "cuda" else 1, max_steps=steps,
+            callbacks=[guard], logger=False, enable_checkpointing=False, enable_progress_bar=False,
+            enable_model_summary=False, num_sanity_val_steps=0, gradient_clip_val=1.0, plugins=[LightningEnvironment()],
+        )  # fmt: skip
+        try:
+            trainer.fit(learner, datamodule=data)
+        except (
+            SystemExit
+        ):  # Lightning's answer to Ctrl-C, which would end a notebook or a script's own handler.
+            raise KeyboardInterrupt from None
+    if guard.weights is None:
+        warn(
+            "the loss on held-out data was never finite; check the drift module and the data",
+            ConvergenceWarning,
+        )
+    else:
+        learner.load_state_dict(guard.weights)
+
+
+class _StopOverfitting(Callback):
+    """Keeps the latest weights whose held-out loss is the best to within its own noise."""
+
+    def __init__(self, held_out: int, update: Callable[[int], object]) -> None:
+        self.weights: dict[str, Any] | None = None
+        self._best, self._noise, self._worse, self._update = math.inf, 0.7 / math.sqrt(held_out), 0, update
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self._update(1)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        loss = float(trainer.callback_metrics["val_loss"])
+        if loss < self._best + self._noise:
+            self._best, self._worse, self.weights = (
+                min(loss, self._best),
+                0,
+                copy.deepcopy(pl_module.state_dict()),
+            )
+        else:
+            self._worse += 1
+            trainer.should_stop = self._worse >= _PATIENCE
+
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its advice is about a Trainer that the caller of `fit` never sees."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

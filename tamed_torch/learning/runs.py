@@ -1,0 +1,103 @@
+"""Observations in any of the forms that `fit` takes, as a list of runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas
+import torch
+from torch import Tensor
+
+from tamed_torch import checks
+from tamed_torch.tables.series import TIME_NAME, Series
+
+
+@dataclass(frozen=True)
+class Run:
+    """`values` (time, d) in float64. With `times`, rows with gaps are left out; without, they keep their place."""
+
+    values: Tensor
+    times: Tensor | None
+
+
+def as_runs(series: Any, dt: float | None, times: Any) -> list[Run]:
+    if dt is not None and times is not None:
+        raise ValueError("give either dt or times, not both")
+    dt = None if dt is None else checks.positive("dt", dt)
+    listed = isinstance(series, list | tuple) and len(series) > 0 and _is_run(series[0])
+    runs = list(series) if listed or getattr(series, "ndim", 0) == 3 else [series]
+    shared = times is None or not (isinstance(times[0], list | tuple) or getattr(times[0], "ndim", 0))
+    if not shared and len(times) != len(runs):
+        raise ValueError(f"there are {len(runs)} runs, but times for {len(times)}")
+    result = [_run(run, dt, times if shared else times[number]) for number, run in enumerate(runs)]
+    if len({run.values.shape[1] for run in result}) != 1 or len({run.times is None for run in result}) != 1:
+        raise ValueError("all runs must have the same columns, and either all or none of them times")
+    return result
+
+
+def _is_run(item: Any) -> bool:
+    """A list of lists of numbers is one table (time, d); a list of arrays is several runs."""
+    if isinstance(item, list | tuple):
+        return len(item) > 0 and isinstance(item[0], list | tuple)
+    return isinstance(item, Series) or getattr(item, "ndim", 0) > 0
+
+
+def _run(data: Any, dt: float | None, times: Any) -> Run:
+    own = None
+    if isinstance(data, pandas.Series | pandas.DataFrame):
+        data, own = _from_frame(pandas.DataFrame(data))
+    elif isinstance(data, Series):
+        data, own = data.values, data.times if data.time_name else None
+    values = _numbers("series", data)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.shape[1]:
+        raise ValueError(f"a run must have shape (time, d), but got {tuple(values.shape)}")
+    if values.isinf().any():
+        raise ValueError(
+            f"the series is infinite at row {int(values.isinf().any(1).nonzero()[0])}; mark gaps with NaN"
+        )
+    times = dt * torch.arange(len(values), dtype=torch.float64) if dt else own if times is None else times
+    complete = ~values.isnan().any(1)
+    if times is None:
+        return Run(values, None)
+    times = _numbers("times", times)
+    if times.shape != values.shape[:1]:
+        raise ValueError(f"times must have shape {tuple(values.shape[:1])}, but has {tuple(times.shape)}")
+    times = times[complete]
+    if not (times.diff() > 0).all() or not times.isfinite().all():
+        raise ValueError(
+            "times must be finite and strictly increasing; for ages, reverse the rows and negate them"
+        )
+    return Run(values[complete], times)
+
+
+def _numbers(name: str, data: Any) -> Tensor:
+    try:
+        return (
+            data.detach().cpu().double()
+            if isinstance(data, Tensor)
+            else torch.from_numpy(np.array(data, np.float64))
+        )
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must hold numbers in rows of one length, but got {checks.describe(data)}"
+        ) from None
+
+
+def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
+    """The time is a column of dates, a column named like a time, or an index that is not a row number."""
+    clocks = [name for name in frame if frame[name].dtype.kind in "mM"]
+    clocks = clocks or [name for name in frame if TIME_NAME.fullmatch(str(name)) and frame.shape[1] > 1]
+    if len(clocks) > 1:
+        raise ValueError(
+            f"the columns {clocks} could each be the time; make one the index and drop the others"
+        )
+    frame = frame.set_index(clocks[0]) if clocks else frame
+    words = [name for name in frame if frame[name].dtype.kind not in "fiub"]
+    if words:
+        raise TypeError(f"the columns {words} hold no numbers; drop or convert them")
+    values, index = frame.to_numpy(np.float64, na_value=np.nan), frame.index
+    index = index.to_timestamp() if isinstance(index, pandas.PeriodIndex) else index
+    if index.dtype.kind in "mM":
+        return values, np.asarray((index - index[0]) / pandas.Timedelta(days=1))
+    return values, None if index.dtype.kind != "f" and not index.name else np.asarray(index)

@@ -1,0 +1,1 @@
+"""Ready-made energies, for the command line, the examples and the experiments."""

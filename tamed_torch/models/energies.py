@@ -1,0 +1,41 @@
+"""Energies of formulas. Each maps `(paths, *shape)` to `(paths,)`."""
+
+import torch
+from torch import Tensor
+
+
+def gaussian(x: Tensor) -> Tensor:
+    """‖x‖²/2, whose drift is −x."""
+    return 0.5 * (x * x).sum(1)
+
+
+def quartic(x: Tensor) -> Tensor:
+    """Σ x²/2 + x⁴/4, whose drift is −x − x³."""
+    return (0.5 * x**2 + 0.25 * x**4).sum(1)
+
+
+def double_well(x: Tensor) -> Tensor:
+    """‖x‖⁴/4 − ‖x‖²/2."""
+    square = (x * x).sum(1)
+    return 0.25 * square**2 - 0.5 * square
+
+
+def ginzburg_landau(x: Tensor, tau: float = 2.0, a: float = 0.1, coupling: float = 0.5) -> Tensor:
+    """A field on a periodic lattice, with one axis for each axis of the state."""
+    axes = tuple(range(1, x.ndim))
+    roughness = sum((x.roll(-1, axis) - x) ** 2 for axis in axes)
+    return ((1 - tau) / 2 * x**2 + tau * a / 2 * roughness + tau * coupling / 4 * x**4).sum(axes)
+
+
+FORMULAS = {energy.__name__: energy for energy in (gaussian, quartic, double_well, ginzburg_landau)}
+
+
+def exact_sd(name: str, dim: int) -> float | None:
+    """Each coordinate's standard deviation under exp(−energy), by quadrature, where one integral gives it."""
+    if name == "ginzburg_landau":
+        return None
+    radial = dim if name == "double_well" else 1
+    r = torch.linspace(0, 12 + 2 * radial**0.25, 200_001, dtype=torch.float64)
+    r = (r[1:] + r[:-1]) / 2
+    weights = ((radial - 1) * r.log() - FORMULAS[name](r[:, None])).softmax(0)
+    return float((weights * r * r).sum() / radial) ** 0.5
