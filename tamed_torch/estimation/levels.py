@@ -32,10 +32,6 @@ class Moments:
     def variance(self) -> Tensor:
         return self.squares / (self.count - 1)
 
-    @property
-    def standard_error(self) -> Tensor:
-        return (self.variance / self.count).sqrt()
-
 
 @dataclass
 class Level:
@@ -49,6 +45,7 @@ class Level:
     dt: float
     lead: int
     shared: int = 0
+    coarser: "Level | None" = None
     difference: Moments = field(default_factory=Moments)
     fine: Moments = field(default_factory=Moments)
 
@@ -59,6 +56,18 @@ class Level:
     @property
     def cost(self) -> int:
         return self.lead + 3 * self.shared
+
+    @property
+    def variance(self) -> Tensor:
+        """Few paths may miss a rare difference, as of an indicator, so the level before sets a floor."""
+        own = self.difference.variance
+        if self.coarser is None or not self.coarser.shared:
+            return own
+        return torch.maximum(own, self.coarser.variance / torch.where(own > 0, 6, 2))
+
+    @property
+    def standard_error(self) -> Tensor:
+        return (self.variance / self.difference.count).sqrt()
 
     def extend(self, paths: float) -> "Level":
         """Sample until there are at least this many. Batches are powers of two, so that few shapes are traced."""

@@ -24,7 +24,9 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 
     def next_level(levels: Sequence[Level]) -> Level:
         step = levels[-1].dt / 2
-        return Level(simulator, pilot.pool, step, math.ceil(math.log(2) / (rate * step)), levels[-1].steps)
+        return Level(
+            simulator, pilot.pool, step, math.ceil(math.log(2) / (rate * step)), levels[-1].steps, levels[-1]
+        )
 
     for _ in range(8):
         steps = math.ceil((_FIRST_HORIZON + math.log(pilot.overshoot)) / (rate * dt))
@@ -40,7 +42,9 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
             # If the budget cannot buy the tolerance, aim for the best that it can buy.
             aim = max(tol, _affordable_error(simulator, levels) / (1 - _BIAS_SHARE))
             bias = float((found.step_bias + found.transient).max())
-            if bias > _BIAS_SHARE * aim:
+            if levels[-1].standard_error.max() > _BIAS_SHARE * aim / 2:  # Too noisy yet to tell its bias.
+                levels[-1].extend(2 * levels[-1].difference.count)
+            elif bias > _BIAS_SHARE * aim:
                 levels.append(next_level(levels).extend(PATHS))
             elif not _sample_toward(levels, aim - bias):
                 break
@@ -53,12 +57,13 @@ def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
     size = pilot.overshoot * float(simulator.observe(pilot.pool).std(0).max())
     horizon = max(_FIRST_HORIZON, math.log(max(10 * size / tol, 1))) / pilot.rate
 
-    def probe(dt: float) -> Level:
-        return Level(simulator, pilot.pool, dt, 0, math.ceil(horizon / (2 * dt))).extend(PATHS)
+    def probe(dt: float, coarser: Level | None) -> Level:
+        return Level(simulator, pilot.pool, dt, 0, math.ceil(horizon / (2 * dt)), coarser).extend(PATHS)
 
-    probes = [probe(pilot.dt / 2), probe(pilot.dt / 4)]
+    probes = [probe(pilot.dt / 2, None)]
+    probes.append(probe(pilot.dt / 4, probes[0]))
     while _step_bias(probes).max() > _BIAS_SHARE * tol and simulator.cost < simulator.budget / 8:
-        probes.append(probe(probes[-1].dt / 2))
+        probes.append(probe(probes[-1].dt / 2, probes[-1]))
     level = Level(simulator, pilot.pool, probes[-1].dt, probes[-1].steps).extend(PATHS)
     with contextlib.suppress(BudgetError):
         while (found := _finding([level], probes, pilot)).error.max() > tol:
@@ -73,7 +78,7 @@ def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot) -> Finding:
     assert pilot.rate
     base, horizon = levels[0].fine, levels[-1].steps * levels[-1].dt
-    sampling = Z95 * torch.stack([level.difference.standard_error for level in levels]).norm(dim=0)
+    sampling = Z95 * torch.stack([level.standard_error for level in levels]).norm(dim=0)
     sampling = torch.where(
         sampling > 0, sampling, 3 / base.count
     )  # An event never seen may still be that likely.
@@ -85,13 +90,13 @@ def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot
 
 def _step_bias(levels: Sequence[Level]) -> Tensor:
     """At first order, all finer levels add up to the last one's mean. The level before guards against luck."""
-    before, last = (level.difference for level in levels[-2:])
-    return _SAFETY * torch.maximum(last.mean.abs(), before.mean.abs() / 2) + last.standard_error
+    before, last = (level.difference.mean.abs() for level in levels[-2:])
+    return _SAFETY * torch.maximum(last, before / 2) + levels[-1].standard_error
 
 
 def _effort(levels: Sequence[Level]) -> float:
     """Σ√(variance·cost). With paths shared out at best, a standard error s takes (effort/s)² evaluations."""
-    return sum(math.sqrt(level.difference.variance.max() * level.cost) for level in levels)
+    return sum(math.sqrt(level.variance.max() * level.cost) for level in levels)
 
 
 def _affordable_error(simulator: Simulator, levels: Sequence[Level]) -> float:
@@ -103,12 +108,7 @@ def _sample_toward(levels: Sequence[Level], sampling_error: float) -> bool:
     """Whether any level needed more paths. Growth is limited, since early variances are rough."""
     effort, before = _effort(levels), sum(level.difference.count for level in levels)
     for level in levels:
-        wanted = (
-            1.02
-            * (Z95 / sampling_error) ** 2
-            * effort
-            * math.sqrt(level.difference.variance.max() / level.cost)
-        )
+        wanted = 1.02 * (Z95 / sampling_error) ** 2 * effort * math.sqrt(level.variance.max() / level.cost)
         if level is levels[0] and not level.fine.variance.all():
             wanted = max(wanted, 3 / sampling_error)
         level.extend(min(wanted, 64 * level.difference.count))

@@ -84,17 +84,18 @@ def _stable_step(simulator: Simulator, x: Tensor, most: float) -> float:
 
     # Power iteration on differences. They are wide, so that a kink or a jump counts as the paths feel it.
     width = 0.2 * length(_spread(x).expand_as(x)) + 1e-3 * length(x) * (x == x[0]).all()
-    direction = simulator.normals(x).double()
+    direction, speed = simulator.normals(x).double(), 1e-300
     for _ in range(4):
         offset = width * direction / length(direction).clamp_min(1e-300)
-        moved_drift, moved_shock = simulator.terms(x + offset.to(x), dW)
-        direction = (moved_drift - drift).double().nan_to_num(0, 0, 0)
-    squared = float((length(direction) / width).square().mean())
-    pull = -float((direction * offset / width**2).sum()) / PATHS
-    noisy = float((length((moved_shock - shock).nan_to_num(0, 0, 0)) / width).square().mean())
-    # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
-    speed = squared / max(abs(pull), 0.02 * math.sqrt(squared)) if squared else 0.0
-    dt = min(most, 0.5 / max(speed + 2 * noisy, 1e-300))
+        moved = simulator.terms(x + offset.to(x), dW)
+        direction, jolt = (
+            (new - old).double().nan_to_num(0, 0, 0) for new, old in zip(moved, (drift, shock), strict=True)
+        )
+        squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, jolt))
+        pull = -float((direction * offset / width**2).sum()) / PATHS
+        # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
+        speed = max(speed, 2 * noisy + squared / max(abs(pull), 0.02 * math.sqrt(squared), 1e-300))
+    dt = min(most, 0.5 / speed)
     reach = 2 * length(_spread(x).expand_as(x)).mean() + 3 * dt * length(drift).mean()
     simulator.integrator = replace(simulator.integrator, taming="inward", alpha=1 / float(reach))
     return dt

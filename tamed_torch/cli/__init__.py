@@ -1,0 +1,1 @@
+"""The `tamed-torch` command."""

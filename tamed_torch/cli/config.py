@@ -1,0 +1,79 @@
+"""A YAML file, as the flags that it stands for."""
+
+import difflib
+import json
+from collections.abc import Collection
+from pathlib import Path
+
+import yaml
+
+from tamed_torch.tables.rows import decode
+
+_MOST_BYTES = 65_536
+_VERSION = "1"
+_PATH_KEYS = ("model", "data", "file", "phi")
+
+
+def flags_from(path: Path, known: Collection[str]) -> list[str]:
+    """Values stay text until the flags' parser reads them, so `1e-3` and `no` mean what they do as flags."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no config file {path}")
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} has {path.stat().st_size:,} bytes, but a config may have {_MOST_BYTES:,}")
+    flags, seen = [], set()
+    for key, value, line in _entries(
+        path, decode(path, path.read_bytes()).replace("\t", "  ").replace("\u00a0", " ")
+    ):
+        name = key.replace("-", "_")
+        if name in seen:
+            raise ValueError(f"{path}, line {line}: the key {key!r} is there twice")
+        seen.add(name)
+        if name == "version":
+            if value != _VERSION:
+                raise ValueError(f"{path} has version {value}, but this release reads version {_VERSION}")
+        elif name not in known:
+            close = difflib.get_close_matches(name.lower(), known, 1)
+            raise ValueError(
+                f"{path}, line {line}: unknown key {key!r}; "
+                + (f"did you mean {close[0]!r}?" if close else "see --help")
+            )
+        elif isinstance(value, list):
+            flags.append(f"--{name}={json.dumps(value)}")
+        elif value:
+            flags.append(f"--{name}={_beside(path, value) if name in _PATH_KEYS else value}")
+    return flags
+
+
+def _entries(path: Path, text: str) -> list[tuple[str, str | list[str], int]]:
+    try:
+        depth = 0
+        for event in yaml.parse(text):  # Events come one by one, so depth and aliases cost nothing to refuse.
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if (
+                depth > 2
+                or isinstance(event, yaml.AliasEvent)
+                or (depth == 2 and isinstance(event, yaml.MappingStartEvent))
+            ):
+                raise ValueError(
+                    f"{path} is nested or has aliases; a config is flat, with a value or a list for each key"
+                )
+        root = yaml.compose(text)
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {error}") from None
+    if root is None:
+        return []
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{path} must hold lines of the form 'key: value'")
+    return [
+        (
+            str(key.value),
+            [item.value for item in node.value] if isinstance(node.value, list) else node.value,
+            key.start_mark.line + 1,
+        )
+        for key, node in root.value
+    ]
+
+
+def _beside(config: Path, value: str) -> str:
+    """A file next to the config is found from any folder."""
+    return str(config.parent / value) if (config.parent / value.rsplit(":", 1)[0]).is_file() else value

@@ -1,0 +1,69 @@
+"""`tamed-torch estimate`."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import pandas
+import torch
+
+from tamed_torch import files
+from tamed_torch.cli.options import Equation, Machine, Model, find_problem, users_function
+from tamed_torch.cli.output import Output, announce, is_first_rank, show
+from tamed_torch.estimation.estimate import estimate as integrate
+from tamed_torch.tables.table import Format
+
+_OBSERVABLES = {
+    "mean": lambda x: x,
+    "square": lambda x: (x * x).flatten(1).mean(1),
+    "abs": lambda x: x.abs().flatten(1).mean(1),
+}
+
+
+@dataclass
+class Integral:
+    """The integral.
+
+    Args:
+        phi: mean (of each coordinate), square or abs (averaged over the coordinates), or file.py:function.
+        tol: The largest 95%% bound to accept, bias included.
+        method: auto is multilevel where paths contract, and average where they do not.
+        budget: The most drift evaluations to spend.
+    """
+
+    phi: str = "square"
+    tol: float = 0.01
+    method: Literal["auto", "multilevel", "single", "average"] = "auto"
+    budget: float | None = None
+
+
+def estimate(
+    model: Model, equation: Equation, integral: Integral, machine: Machine, output: Output, form: Format
+) -> None:
+    """Integrate a function against an SDE's invariant law, to a tolerance."""
+    problem = find_problem(model, form, machine)
+    if integral.phi not in _OBSERVABLES and ":" not in integral.phi:
+        raise ValueError(
+            f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}"
+        )
+    phi = _OBSERVABLES.get(integral.phi) or users_function(integral.phi)
+    written = output.reserve("estimate", "estimate.json") if is_first_rank() else []
+    result = integrate(
+        problem.sde(equation), phi, problem.starts(1), tol=integral.tol, seed=machine.seed, method=integral.method,
+        budget=integral.budget, progress=output.progress,
+    )  # fmt: skip
+    if not written:
+        return
+    fields: dict[str, Any] = {
+        name: v.tolist() if isinstance(v, torch.Tensor) else v for name, v in asdict(result).items()
+    }
+    files.write_text(written[0], json.dumps({"version": 1, **fields}, indent=2) + "\n")
+    parts = ("value", "error", "sampling_error", "step_bias", "transient")
+    table = pandas.DataFrame(
+        {name: torch.tensor(fields[name], dtype=torch.float64).flatten() for name in parts}
+    )
+    show(table.assign(value=table["value"].map("{:.7g}".format)))
+    print(
+        f"method {result.method}, {result.cost:.3g} drift evaluations, finest dt {result.dt:.3g}, horizon {result.horizon:.3g}"
+    )
+    announce(written)

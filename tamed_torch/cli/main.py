@@ -1,0 +1,113 @@
+"""Parses the command line, runs a command, and turns any failure into one line."""
+
+import dataclasses
+import json
+import os
+import signal
+import sys
+import typing
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+from tamed_torch import __version__
+from tamed_torch.cli.compare import compare
+from tamed_torch.cli.config import flags_from
+from tamed_torch.cli.estimate import estimate
+from tamed_torch.cli.fit import fit
+from tamed_torch.cli.sample import sample
+from tamed_torch.cli.simulate import simulate
+
+# Each parameter of a command is a dataclass, and each field of those is a flag.
+COMMANDS: dict[str, Callable[..., None]] = {
+    command.__name__: command for command in (simulate, sample, estimate, fit, compare)
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *flags = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        listing = "".join(f"\n  {name:10}{command.__doc__}" for name, command in COMMANDS.items())
+        usage = f"usage: tamed-torch COMMAND [--config FILE.yaml] [flags]\n{listing}\n\nCOMMAND --help lists its flags."
+        print(__version__ if name == "--version" else usage)
+        return 0
+    # A polite kill then unwinds as Ctrl-C does, which saves a checkpoint and removes half-written files.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _run(name, flags)
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130
+    except Exception as error:
+        if os.environ.get("TAMED_TORCH_TRACEBACK"):
+            raise
+        _say(
+            "error",
+            error
+            if isinstance(error, ValueError | OSError | ArgumentError)
+            else f"{type(error).__name__}: {error}",
+        )
+        return 2 if isinstance(error, ArgumentError) else 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"tamed-torch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _run(name: str, flags: list[str]) -> None:
+    if name not in COMMANDS:
+        raise ValueError(f"the command must be one of {', '.join(COMMANDS)}, but got {name!r}")
+    command = COMMANDS[name]
+    groups = [kind for parameter, kind in typing.get_type_hints(command).items() if parameter != "return"]
+    types = {field.name: str(field.type) for group in groups for field in dataclasses.fields(group)}
+    subject = "file" if "file" in types else "model"
+    usage = f"%(prog)s [{subject.upper()}] [--config FILE.yaml] [flags]"
+    parser = ArgumentParser(
+        f"tamed-torch {name}", usage, command.__doc__, exit_on_error=False, allow_abbrev=False
+    )
+    parser.add_argument("--config", help="A YAML file with these flags as its keys. Flags override it.")
+    for group in groups:
+        parser.add_class_arguments(group)
+    flags = _spelled_out(flags, types, subject)
+    configs = [Path(flag.removeprefix("--config=")) for flag in flags if flag.startswith("--config=")]
+    from_files = [flag for path in configs for flag in _spelled_out(flags_from(path, types), types, subject)]
+    values = parser.parse_args([*from_files, *flags])
+    command(
+        *(
+            group(**{field.name: values[field.name] for field in dataclasses.fields(group)})
+            for group in groups
+        )
+    )
+
+
+def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> list[str]:
+    """Every flag as --name=value. People also write a bare switch, `a,b` or `a b` for a list, and a bare file."""
+    flags, rest = [], list(words)
+    while rest:
+        word = rest.pop(0)
+        if word in ("-h", "--help"):
+            return ["--help"]
+        name, equals, value = word[2:].partition("=") if word.startswith("--") else (subject, "=", word)
+        name = name.replace("-", "_")
+        if name not in types and name != "config":
+            raise ArgumentError(None, f"unknown flag {word.partition('=')[0]}; see --help")
+        kind = types.get(name, "")
+        values: list[Any] = [value] if equals else []
+        while rest and not equals and not rest[0].startswith("--") and (not values or "list" in kind):
+            if "bool" in kind and rest[0].lower() not in ("true", "false", "yes", "no"):
+                break
+            values.append(rest.pop(0))
+        if not values and "bool" not in kind:
+            raise ArgumentError(None, f"--{name} needs a value")
+        if "list" in kind and not values[0].startswith("["):
+            values = [json.dumps([item.strip() for value in values for item in value.split(",")])]
+        flags.append(f"--{name}={values[0] if values else 'true'}")
+    return flags

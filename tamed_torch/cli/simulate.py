@@ -1,0 +1,62 @@
+"""`tamed-torch simulate`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas
+import torch
+
+from tamed_torch import checks, files, plots
+from tamed_torch.cli.options import Equation, Machine, Model, find_problem
+from tamed_torch.cli.output import Output, announce, show
+from tamed_torch.tables.table import Format
+
+
+@dataclass
+class Simulation:
+    """The run.
+
+    Args:
+        dt: The step. By default 0.01, or a saved model's own.
+        steps: The steps to take.
+        paths: The paths to run.
+        frames: How many states to keep after the first, evenly spaced.
+        scheme: By default euler. leimkuhler-matthews is for invariant laws only.
+        engine: By default auto.
+    """
+
+    dt: float | None = None
+    steps: int = 1000
+    paths: int = 1024
+    frames: int = 100
+    scheme: Literal["euler", "leimkuhler-matthews"] | None = None
+    engine: Literal["auto", "eager", "fused"] | None = None
+
+
+def simulate(
+    model: Model, equation: Equation, run: Simulation, machine: Machine, output: Output, form: Format
+) -> None:
+    """Run paths of an SDE, and write them with a figure."""
+    problem = find_problem(model, form, machine)
+    sde, x0 = (
+        problem.sde(equation, dt=run.dt, scheme=run.scheme, engine=run.engine),
+        problem.starts(run.paths),
+    )
+    frames = min(checks.integer("frames", run.frames, 1), checks.integer("steps", run.steps, 1))
+    checks.fits_in_memory("the frames", (frames + 1) * x0.numel(), x0, "lower --frames or --paths")
+    result, figure = written = output.reserve("simulate", "paths.safetensors", "paths.png")
+    times, seed = (
+        torch.linspace(0, run.steps, frames + 1, dtype=torch.float64).round() * sde.dt,
+        checks.seed(machine.seed),
+    )
+    with torch.no_grad():
+        states = sde.path(x0, times, seed=seed, progress=output.progress)
+    files.write_tensors(result, "paths", {"times": times, "states": states}, {"dt": sde.dt, "seed": seed})
+    plots.finish(plots.paths(times, states), figure)
+    last = states[-1].flatten(1).double().cpu()
+    print(
+        f"{run.paths:,} paths at t = {times[-1]:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite"
+    )
+    moments = {"mean": last.mean(0), "sd": last.std(0, correction=0), "mean square": last.square().mean(0)}
+    show(pandas.DataFrame(moments, index=problem.names or [f"x[{i}]" for i in range(last.shape[1])]))
+    announce(written)
