@@ -1,4 +1,4 @@
-"""Finding and replacing the tensors that a user's function captures."""
+"""Looking at tensors and their graphs, and replacing the ones that a user's function captures."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,6 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and not tensor.is_meta
+        and not torch._C._are_functorch_transforms_active()
+        and torch.autograd.forward_ad._current_level < 0
+    )
 
 
 def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:

@@ -11,16 +11,19 @@ from torch import Tensor
 
 from tamed_torch import checks, noise
 from tamed_torch.compiler.loop import Feed, Loop, Normal, Outcome, Span, State
+from tamed_torch.compiler.trace import recorded_once
 from tamed_torch.engines import eager, gradients
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.errors import NonFiniteWarning, TamingWarning, warn
+from tamed_torch.graphs import is_plain
 from tamed_torch.schemes import SCHEMES, tamed_euler
 from tamed_torch.taming import MOST_REMOVED, removed_fraction
 
 # (t, x, dW) -> the drift, σ·dW, and the rate of each further part of the state. t is None if it is not needed.
 Terms = Callable[[Any, Tensor, Tensor], Sequence[Tensor]]
 
-_PATHS_TO_JUDGE_TAMING = 1024
+_NUMBERS_TO_JUDGE_TAMING = 1 << 14
+_tamed_euler = recorded_once(tamed_euler)
 
 
 @dataclass
@@ -37,6 +40,7 @@ class Integrator:
     t0: float = 0.0
     # The Brownian increment between two times, where the user brings the noise.
     brownian: Callable[[float, float], Tensor] | None = None
+    owner: object = None
     repeats: bool = False  # Whether many such runs follow, so that even a short one is worth compiling.
     _latest: tuple[Tensor, Tensor] | None = field(default=None, init=False)
 
@@ -46,7 +50,7 @@ class Integrator:
         x, *integrals = state
         drift, shock, *rates = self.terms(t, x, SCHEMES[self.scheme].combine(*increments))
         self._latest = drift, x
-        moved = tamed_euler(x, drift, shock, self.dt, self.taming, self.alpha, fraction)
+        moved = _tamed_euler(x, drift, shock, self.dt, self.taming, self.alpha, fraction)
         return moved, *(
             total + fraction * self.dt * rate for total, rate in zip(integrals, rates, strict=True)
         )
@@ -64,7 +68,9 @@ class Integrator:
         if self.brownian:
             given = Feed(lambda steps: torch.stack([self._increment(like, None, n, 1) for n in steps]), True)
             return Loop(step, (), (given, *times))
-        return Loop(step, tuple(Normal(self.noise_shape, ahead=ahead) for ahead in range(count)), times)
+        return Loop(
+            step, tuple(Normal(self.noise_shape, ahead=ahead) for ahead in range(count)), times, self.owner
+        )
 
     def runner(self, state: State, span: Span) -> Runner:
         return choose(
@@ -148,11 +154,16 @@ class Integrator:
     @torch.no_grad()
     def _report(self, x: Tensor) -> None:
         latest, self._latest = self._latest, None
-        if not self.check or latest is None or not eager.is_plain(x):
+        if not self.check or latest is None or not is_plain(x):
             return
-        drift, at = (part[:: 1 + len(x) // _PATHS_TO_JUDGE_TAMING] for part in latest)
-        removed = removed_fraction(self.dt * drift, at, self.taming, self.alpha).nanmedian()
-        typical, nan_if_lost = torch.stack([removed, (0 * x).sum()]).tolist()  # The only wait for a GPU.
+        drift, at = (part[:: 1 + min(len(x) // 64, x.numel() // _NUMBERS_TO_JUDGE_TAMING)] for part in latest)
+        lengths = torch.linalg.vector_norm(drift.reshape(len(drift), -1), dim=1)
+        length, nan_if_lost = torch.stack(
+            [lengths.nanmedian(), (x - x).sum()]
+        ).tolist()  # One wait for a GPU.
+        typical = 0.0
+        if self.alpha * self.dt * length > MOST_REMOVED:  # No taming removes a larger share than α‖m‖.
+            typical = float(removed_fraction(self.dt * drift, at, self.taming, self.alpha).nanmedian())
         if math.isnan(nan_if_lost):
             lost = (~x.isfinite()).reshape(len(x), -1).any(1).nonzero()[:, 0]
             remedy = (

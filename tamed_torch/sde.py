@@ -264,7 +264,17 @@ class TamedEulerSDE(nn.Module):
             return drift, dW @ sigma.T if is_matrix else sigma * dW
 
         return Integrator(
-            terms, shape, timed, self.dt, self.alpha, self.taming, self.scheme, self.engine, self.check, t0
+            terms,
+            shape,
+            timed,
+            self.dt,
+            self.alpha,
+            self.taming,
+            self.scheme,
+            self.engine,
+            self.check,
+            t0,
+            owner=self,
         )
 
 

@@ -44,6 +44,8 @@ class Loop:
     step: Callable[..., Sequence[Tensor]]
     normals: tuple[Normal, ...] = ()
     feeds: tuple[Feed, ...] = ()
+    # The user's object behind the step. Once that has shown no hidden state, one recording a call is enough.
+    owner: object = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The record of one step: a list of ATen calls with no mutation, whose structure keys the kernel cache."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,8 +10,7 @@ import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True, slots=True)
-class Ref:
+class Ref(NamedTuple):
     """Output `position` of the tape's call number `call`."""
 
     call: int
@@ -42,12 +42,18 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     results: tuple[tuple[tuple[int, ...], torch.dtype], ...]
 
+    def renumbered(self, new: Callable[[Ref], Ref]) -> "Call":
+        def convert(arg: Any) -> Any:
+            return new(arg) if type(arg) is Ref else tuple(map(convert, arg)) if type(arg) is tuple else arg
+
+        return Call(self.name, self.func, convert(self.args), self.results)
+
     def refs(self) -> list[Ref]:
         flat = (item for arg in self.args for item in (arg if type(arg) is tuple else (arg,)))
         return [item for item in flat if isinstance(item, Ref)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tape:
     calls: tuple[Call, ...]
     outputs: tuple[Ref, ...]

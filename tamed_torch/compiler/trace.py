@@ -4,6 +4,7 @@ Whatever does not depend on the step's inputs is left to torch and enters the ta
 told apart by memory and layout, not by Python identity, so that no alias of an input can pass for a constant.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -11,7 +12,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
 from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
 from tamed_torch.errors import FusionError
@@ -70,6 +71,32 @@ def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> t
         return recorder.finish(results), results
 
 
+def recorded_once(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """For a pure function of tensors and then settings: it is recorded once, and later copied into each tape."""
+
+    @functools.lru_cache(maxsize=256)
+    def tape_for(layouts: tuple[Any, ...], settings: tuple[Any, ...]) -> list[Tape]:
+        return []
+
+    def wrapped(*args: Any) -> Tensor:
+        recorder = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
+        if not isinstance(recorder, _Recorder) or torch.is_grad_enabled():
+            return function(*args)
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            tensors = list(tensors_in(args))
+            settings = args[len(tensors) :]
+            known = tape_for(tuple((*_result(tensor), tensor.device) for tensor in tensors), settings)
+            result = function(*args)
+            if known:
+                recorder.splice(known[0], tensors, result)
+                return result
+        with _pop_mode_temporarily():
+            known.append(record(lambda *inputs: [function(*inputs, *settings)], tensors)[0])
+        return wrapped(*args)
+
+    return wrapped
+
+
 class _ExitGuard(TorchFunctionMode):
     """Sees the ways out of torch that never reach the dispatcher."""
 
@@ -117,6 +144,15 @@ class _Recorder(TorchDispatchMode):
         outputs = tuple(self._ref(tensor) for tensor in results)
         return Tape(tuple(self._calls), outputs, self._constants, self._numbers, self._captures_gradients)
 
+    def splice(self, tape: Tape, inputs: Sequence[Tensor], result: Tensor) -> None:
+        refs = tuple(self._ref(tensor) for tensor in inputs)
+        shift = len(self._calls) - len(refs)
+        calls, output = _renumbered(tape, refs, shift)
+        self._calls += calls
+        self._numbers |= {call + shift: value for call, value in tape.numbers.items()}
+        self._constants |= {call + shift: value for call, value in tape.constants.items()}
+        self._register(result, output)
+
     def memory(self, tensor: Tensor, *, outside: bool = True) -> _Memory:
         if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
             self.refuse("it uses a sparse tensor or a tensor subclass")
@@ -130,7 +166,11 @@ class _Recorder(TorchDispatchMode):
         return memory
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        facts, kwargs = signature(func), kwargs or {}
+        with torch._C.DisableTorchFunction():  # Or each look at a tensor would pass through the other modes.
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        facts = signature(func)
         fresh = facts.name == "lift_fresh"
         memories = [
             self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))
@@ -278,6 +318,14 @@ class _Recorder(TorchDispatchMode):
             self.refuse("it writes through an alias that torch did not make")
         memory.version += 1
         view.ref, view.version = value, memory.version
+
+
+@functools.lru_cache(maxsize=256)
+def _renumbered(tape: Tape, inputs: tuple[Ref, ...], shift: int) -> tuple[list[Call], Ref]:
+    def moved(ref: Ref) -> Ref:
+        return inputs[ref.call] if ref.call < len(inputs) else Ref(ref.call + shift, ref.position)
+
+    return [call.renumbered(moved) for call in tape.calls[len(inputs) :]], moved(tape.outputs[0])
 
 
 def _is_structure(parameter: str, value: float) -> bool:

@@ -11,6 +11,7 @@ from tamed_torch import noise
 from tamed_torch.compiler import cpu
 from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.errors import KernelError
+from tamed_torch.graphs import is_plain
 
 _NUMBERS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
 _MOST_STEPS_AT_ONCE = 512
@@ -79,16 +80,6 @@ def normals_like(like: Tensor, seed: int, shape: tuple[int, ...] | None = None, 
     """Standard normals for each path of `like`, by default in its shape."""
     normal = Normal(tuple(like.shape[1:]) if shape is None else shape, stream)
     return draw(normal, Span(range(1), seed).source(like), range(1), filler(like))[0]
-
-
-def is_plain(tensor: Tensor) -> bool:
-    """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
-    return (
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and not tensor.is_meta
-        and not torch._C._are_functorch_transforms_active()
-        and torch.autograd.forward_ad._current_level < 0
-    )
 
 
 def filler(like: Tensor) -> noise.BlockFiller:

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -13,7 +14,7 @@ from tamed_torch.compiler.lower import lower
 from tamed_torch.compiler.render import render
 from tamed_torch.compiler.tape import Tape
 from tamed_torch.compiler.trace import record
-from tamed_torch.engines.eager import is_plain
+from tamed_torch.graphs import is_plain
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.errors import FusionError, KernelError
 
@@ -29,6 +30,7 @@ class _Structure:
 
 
 _structures: OrderedDict[Any, _Structure] = OrderedDict()
+_stateless: WeakKeyDictionary[Any, tuple[int, str]] = WeakKeyDictionary()
 _checked_sources: set[tuple[Any, str]] = set()
 
 
@@ -101,18 +103,21 @@ class Fused:
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
     """Records two steps and compares them, which shows most state that is kept in Python."""
-    steps = span.opening(2).steps or range(span.steps.start, span.steps.start + 1)
+    steps = span.opening(1 if span.backward else 2).steps or range(span.steps.start, span.steps.start + 1)
     like = state[0]
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
     feeds = [feed.values(steps) for feed in loop.feeds]
-    tapes = []
-    for row in range(len(steps))[:: -1 if span.backward else 1]:
-        tape, results = record(loop.step, [*state, *normals, *(feed[row] for feed in feeds)])
-        state = tuple(results[: len(state)])
-        tapes.append(tape)
-    if len(tapes) > 1 and not tapes[0].same_as(tapes[1]):
-        raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
-    return tapes[0]
+    tape, results = record(loop.step, [*state, *normals, *(feed[0] for feed in feeds)])
+    outline = (len(tape.calls), repr(tape.numbers))
+    remembers = isinstance(loop.owner, torch.nn.Module)
+    # A backward step is made from a forward one that has already been compared.
+    if len(steps) > 1 and not (remembers and _stateless.get(loop.owner) == outline):
+        again, _ = record(loop.step, [*results[: len(state)], *normals, *(feed[1] for feed in feeds)])
+        if not tape.same_as(again):
+            raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
+        if remembers:
+            _stateless[loop.owner] = outline
+    return tape
 
 
 def snapshot(tape: Tape) -> Tape:

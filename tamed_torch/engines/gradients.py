@@ -12,10 +12,10 @@ from torch import Tensor
 
 from tamed_torch.compiler.loop import Feed, Loop, Outcome, Span, State
 from tamed_torch.engines.choice import Runner, choose
-from tamed_torch.engines.eager import Eager, is_plain
+from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, record_step, snapshot
 from tamed_torch.errors import FusionError
-from tamed_torch.graphs import Capture, reaches_beyond
+from tamed_torch.graphs import Capture, is_plain, reaches_beyond
 
 _STEPS_FOR_PLAIN_AUTOGRAD = 64
 _BYTES_OF_A_SEGMENT = 1 << 24

@@ -95,6 +95,7 @@ class Simulator:
         span = Span(range(steps), self._fresh_seed(), share.start, kept_parts=len(state))
         span = replace(span, on_progress=lambda done: self._update(done * paths * evaluations))
         span = span if keep is None else replace(span, keep=keep)
+        loop = replace(loop, owner=self.integrator.owner)
         local = tuple(part[share] for part in state)
         outcome = choose(loop, local, span, self.integrator.engine, repeats=True).run(local, span)
         gather = self._ranks.gather

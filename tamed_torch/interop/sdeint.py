@@ -131,7 +131,7 @@ def _solve(function: str, arguments: dict[str, Any], frozen: Sequence[Tensor]) -
     integrator = Integrator(
         terms, (channels,), True, checks.positive("dt", dt), options["alpha"], options["taming"], "euler",
         "eager" if bm is not None and options["engine"] == "auto" else options["engine"],
-        options["check"], start, None if bm is None else brownian,
+        options["check"], start, None if bm is None else brownian, sde,
     )  # fmt: skip
     state = (y, y.new_zeros(len(y))) if logqp else (y,)
     ys, *integrals = integrator.path(state, times, checks.seed(options["seed"]) if bm is None else 0)

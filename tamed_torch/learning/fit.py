@@ -23,7 +23,8 @@ from tamed_torch.sde import TamedEulerSDE
 # Euler's bias in σ is about half of (step × stiffness), and the same in the drift.
 _STEP_TIMES_STIFFNESS = 0.04
 _MOST_SUBSTEPS = 32
-_PATH_STEPS_A_BATCH = 1 << 13
+_PATH_STEPS_A_BATCH = 1 << 14
+_SIMULATION_SHARE = 0.25  # It starts from the likelihood's fit, and its steps cost more.
 _PATIENCE = 6
 
 
@@ -53,7 +54,7 @@ def fit(
         loss: "auto" starts with the one-step "likelihood", and goes on with "simulation" if the intervals
             are too long for it. Rows with no times and no correlation are samples of the invariant law, and
             get "score" matching; `.drift.energy` of that result goes into `sample`.
-        steps: The optimiser's steps for each loss.
+        steps: The optimiser's steps. Simulation adds a quarter as many.
     """
     checks.choice("loss", loss, ("auto", *LOSSES))
     seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
@@ -80,8 +81,14 @@ def fit(
                 # One step sees 1 − exp(−rate × interval) where the truth is rate × interval.
                 coarseness = -math.log(max(1 - coarseness, 0.05))
                 substeps = min(_MOST_SUBSTEPS, max(2, math.ceil(coarseness / _STEP_TIMES_STIFFNESS)))
-                learner.hparams.update(loss="simulation", substeps=substeps, learning_rate=rate / 2)
-                data.batch_size = min(1024, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
+                steps = math.ceil(steps * _SIMULATION_SHARE)
+                learner.hparams.update(
+                    loss="simulation",
+                    substeps=substeps,
+                    learning_rate=rate * min(0.7, 2 * coarseness),
+                    decay_steps=steps,
+                )
+                data.batch_size = min(2048, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
                 _train(learner, data, steps, device, progress)
         return learner.sde().requires_grad_(False) if not isinstance(drift, nn.Module) else learner.sde()
 

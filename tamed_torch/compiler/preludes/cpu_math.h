@@ -12,8 +12,13 @@ constexpr real LN2_LOW = DOUBLE ? 1.9082149292705877e-10 : 1.4286068203094173e-0
 DEVICE vreal tt_abs(vreal x) { return (vreal)((vbits)x & ~SIGN); }
 DEVICE vreal tt_copysign(vreal x, vreal sign) { return (vreal)(((vbits)x & ~SIGN) | ((vbits)sign & SIGN)); }
 // These two keep a NaN in x.
-DEVICE vreal at_most(vreal x, real bound) { return select(splat(bound) < x, splat(bound), x); }
-DEVICE vreal at_least(vreal x, real bound) { return select(splat(bound) > x, splat(bound), x); }
+#if defined(__AVX__)
+#define BOUNDED(instruction, _) asm(PACKED(instruction) " %1, %2, %0" : "=v"(x) : "v"(x), "v"(splat(bound)))
+#else
+#define BOUNDED(_, beyond) x = select(x beyond splat(bound), splat(bound), x)
+#endif
+DEVICE vreal at_most(vreal x, real bound) { BOUNDED("vmin", >); return x; }
+DEVICE vreal at_least(vreal x, real bound) { BOUNDED("vmax", <); return x; }
 DEVICE vreal tt_maximum(vreal a, vreal b) { return select(a != a, a, select(a > b, a, b)); }
 DEVICE vreal tt_minimum(vreal a, vreal b) { return select(a != a, a, select(a < b, a, b)); }
 
@@ -93,7 +98,20 @@ DEVICE vreal tt_expm1(vreal x) {
     return any(x > 80) ? select(x > 80, tt_exp(x), result) : result;
 }
 
+template <int count> DEVICE vreal polynomial(const real (&highest_first)[count], vreal x) {
+    vreal sum = splat(highest_first[0]);
+    UNROLL for (int i = 1; i < count; ++i) sum = tt_fma(sum, x, splat(highest_first[i]));
+    return sum;
+}
+
 DEVICE vreal tt_tanh(vreal x) {
+    if (!DOUBLE) {
+        // A minimax rational fit up to 9, beyond which tanh rounds to 1. Its own relative error is 2e-8.
+        constexpr real above[] = {1.338428302e-08, 2.063581815e-05, 3.497457365e-03, 1.338268667e-01, 1};
+        constexpr real below[] = {7.790246173e-07, 3.288516891e-04, 2.588436007e-02, 4.671600759e-01, 1};
+        const vreal near = at_least(at_most(x, 9), -9), square = near * near;
+        return at_least(at_most(near * polynomial(above, square) / polynomial(below, square), 1), -1);
+    }
     const vreal grown = bounded_expm1(2 * at_most(tt_abs(x), 20));
     return tt_copysign(grown / (grown + 2), x);
 }
@@ -153,7 +171,5 @@ DEVICE vreal tt_erf(vreal x) {
     constexpr real p[] = {-1.082045639e-06, 2.004107629e-05, -1.613734789e-04, 7.261251653e-04, -1.780055388e-03,
                           2.387091027e-04, 1.912342237e-02, -1.027723698e-01, -6.366197582e-01, -1.128379167e+00};
     const vreal a = at_most(tt_abs(x), 4);
-    vreal sum = splat(p[0]);
-    UNROLL for (unsigned i = 1; i < sizeof(p) / sizeof(real); ++i) sum = tt_fma(sum, a, splat(p[i]));
-    return tt_copysign(bounded_expm1(a * sum), x);
+    return tt_copysign(bounded_expm1(a * polynomial(p, a)), x);
 }

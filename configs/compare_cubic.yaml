@@ -1,0 +1,5 @@
+# The drift -x - x^3 from x = 5, where Euler explodes at the larger steps.
+model: quartic
+x0: 5
+dts: [0.25, 0.125, 0.0625, 0.03125]
+seed: 0

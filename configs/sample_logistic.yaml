@@ -1,0 +1,6 @@
+# Bayesian logistic regression on a table.
+model: logistic
+data: data/regression.csv
+target: passed
+columns: [hours, age]
+seed: 0

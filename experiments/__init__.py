@@ -1,0 +1,1 @@
+"""Experiments, run from the repository's root with `python -m`."""

@@ -1,0 +1,1 @@
+"""tamed_torch beside its peers. Every figure is a ratio within one run."""

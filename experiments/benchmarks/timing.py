@@ -1,0 +1,37 @@
+"""Timing, and measurements that need a process of their own."""
+
+import subprocess
+import sys
+import time
+
+import torch
+
+
+def seconds(function):
+    began = time.perf_counter()
+    function()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - began
+
+
+def best_of(functions, rounds=5, patience=4.0):
+    """Each function's shortest warm time. They take turns, so that a busy spell on the machine slows all alike."""
+    first = {name: seconds(function) for name, function in functions.items()}
+    times = {name: [] for name in functions}
+    for turn in range(rounds):
+        for name, function in functions.items():
+            if not turn or sum(times[name]) < patience:
+                time.sleep(0.05)  # Until the last library's threads have stopped spinning.
+                times[name] += [
+                    seconds(function) for _ in range(3 if min(times[name] or [first[name]]) < 0.3 else 1)
+                ]
+    return {name: min(values) for name, values in times.items()}
+
+
+def in_new_process(code, env=None):
+    """The number that `code` prints last."""
+    result = subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", code], env=env, capture_output=True, text=True, check=True
+    )
+    return float(result.stdout.split()[-1])

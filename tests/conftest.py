@@ -1,0 +1,70 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from tests import cuda_on_host
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    """Runs the test with that device as torch's default."""
+    with torch.device(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=["cpu", "cuda source on the host", pytest.param("cuda", marks=pytest.mark.cuda)])
+def backend(request, monkeypatch):
+    """As `device`, and also with CPU tensors sent through the CUDA source, packing and launcher."""
+    if request.param == "cuda source on the host":
+        cuda_on_host.install(monkeypatch)
+    with torch.device("cuda" if request.param == "cuda" else "cpu"):
+        yield request.param
+
+
+@pytest.fixture(params=["eager", "fused"])
+def engine(request, device):
+    return request.param
+
+
+def _shared(name):
+    if not (SHARED / name).is_dir():
+        pytest.skip(f"the real data in ../shared/{name} is not here")
+    return SHARED / name
+
+
+@pytest.fixture(scope="session")
+def posteriors():
+    spec = importlib.util.spec_from_file_location("energies", _shared("posteriors") / "energies.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture
+def real_series():
+    return _shared("series")

@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import tamed_torch as tt
+
+ROOT = Path(__file__).parent.parent
+POSTERIORS = (
+    "kidiq earnings mesquite sblrc kilpisjarvi nes2000 diamonds arK eight_schools german_credit".split()
+)  # noqa: SIM905
+
+
+def cubic(x):
+    return -x - x**3
+
+
+def assert_mean(samples, truth, standard_errors=4.0, bias=0.0):
+    """The rows of `samples` must be independent."""
+    samples = samples.double()
+    error = samples.std(0) / len(samples) ** 0.5
+    miss = (samples.mean(0) - torch.as_tensor(truth, dtype=torch.float64)).abs()
+    assert (miss <= standard_errors * error + bias).all(), f"off by {miss / error} standard errors"
+
+
+def assert_engines_agree(drift, x0, steps=6, sigma=0.3, dt=0.05, **options):
+    with torch.no_grad():
+        fused, eager = (
+            tt.TamedEulerSDE(drift, sigma, dt, engine=engine, check=False, **options)(x0, steps, seed=3)
+            for engine in ("fused", "eager")
+        )
+    tolerance = 2e-5 if x0.dtype == torch.float32 else 1e-11
+    torch.testing.assert_close(fused, eager, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def quadrature(energy, phi):
+    x = np.linspace(-10, 10, 40001)
+    weights = np.exp(-energy(x))
+    return float((phi(x) * weights).sum() / weights.sum())
+
+
+def start_python(code, **env):
+    """A new process, whose errors end up in its output."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | {name: str(value) for name, value in env.items()}
+    command = [sys.executable, "-c", f"import torch, tamed_torch as tt\n{code}"]
+    return subprocess.Popen(
+        command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    )
+
+
+def output_of(process):
+    try:
+        output = process.communicate(timeout=240)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+    return output
+
+
+def run_python(code, **env):
+    return output_of(start_python(code, **env))

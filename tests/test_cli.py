@@ -1,0 +1,137 @@
+import json
+from pathlib import Path
+
+import pandas
+import pytest
+import safetensors.torch
+import torch
+
+import tamed_torch as tt
+from tamed_torch.cli.main import COMMANDS, main
+from tests.conftest import SHARED
+from tests.helpers import ROOT
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, *more, fails=None):
+        status = main([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        if fails is None:
+            assert status == 0, err
+        else:
+            assert status != 0 and err.strip().count("\n") == 0 and fails in err
+        return out
+
+    return command
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+def test_every_config_runs(run, config):
+    command = config.stem.split("_")[0]
+    run(f"{command} --out result --config", config, *["--steps", 40] * (command == "fit"))
+    assert all(path.stat().st_size for path in Path("result").iterdir()) and any(Path("result").iterdir())
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_explains_the_flags(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    text = capsys.readouterr().out
+    assert "--device" in text and "cuda:N" in text and "--config" in text
+
+
+def test_simulate_runs_the_users_function_as_the_library_does(run):
+    Path("my drift.py").write_text("def f(x):\n    return 1 - x**3\n")
+    run("simulate --x0 -1,2 --sigma 0.5 --steps 20 --paths 3 --seed 7 --out a --model", "my drift.py:f")
+    expected = tt.TamedEulerSDE(lambda x: 1 - x**3, 0.5)(torch.tensor([[-1.0, 2]] * 3), 20, seed=7)
+    assert torch.equal(safetensors.torch.load_file("a/paths.safetensors")["states"][-1], expected)
+
+
+def test_the_papers_scheme_samples_german_credit(run, posteriors):
+    run("sample logistic --method tula --dt 2e-4 --chains 2048 --warmup 2499 --draws 1 --x0 0 --seed 0 --out a --data", SHARED / "posteriors/german_credit.csv")
+    summary, reference = pandas.read_csv("a/summary.csv"), posteriors.load("german_credit")["reference"]
+    assert ((summary["mean"] - reference["mean"]).abs() / reference["sd"]).max() < 0.12
+    assert (summary["sd"] / reference["sd"] - 1).abs().max() < 0.09
+
+
+@pytest.mark.parametrize(("family", "target", "slope", "intercept"), [("linear", "score", 8, 50), ("poisson", "visits", 0.4, 1), ("logistic", "passed", 1.5, 0)])
+def test_regressions_find_the_coefficients_that_made_the_table(run, family, target, slope, intercept):
+    table = ROOT / "configs/data/regression.csv"
+    run(f"sample {family} --target {target} --columns hours age --draws 100 --seed 0 --out a --data", table)
+    summary, hours = pandas.read_csv("a/summary.csv", index_col=0)[:3], pandas.read_csv(table, comment="#")["hours"]
+    truth = [slope * hours.std(ddof=0) / 3, 0, intercept + slope * (hours.mean() - 5) / 3]
+    assert ((summary["mean"] - truth).abs() < 3.5 * summary["sd"]).all()
+
+
+def test_a_fitted_model_goes_into_simulate_and_estimate(run):
+    run("fit --drift contractive --loss likelihood --steps 100 --seed 0 --out a", ROOT / "configs/data/double_well.csv")
+    assert "0 are not finite" in run("simulate a/model.safetensors --steps 60")
+    run("estimate a/model.safetensors --tol 0.1 --seed 0 --out b")
+    assert json.loads(Path("b/estimate.json").read_text())["value"] == pytest.approx(0.85, abs=0.3)
+
+
+def test_compare_shows_euler_losing_paths(run):
+    run("compare --dts 0.25,0.03125 --paths 50 --horizon 2 --out a")
+    table = pandas.read_csv("a/compare.csv")
+    assert table["torchsde paths lost"].tolist() == [50, 0] and table["tamed paths lost"].tolist() == [0, 0]
+
+
+def test_results_are_never_overwritten_unasked(run):
+    for _ in range(2):
+        run("simulate --steps 2")
+    assert sorted(path.name for path in Path("results").iterdir()) == ["simulate-1", "simulate-2"]
+    run("simulate --steps 2 --out results/simulate-1", fails="--overwrite")
+    run("simulate --steps 2 --overwrite --out results/simulate-1")
+
+
+def test_a_column_name_never_becomes_a_formula(run):
+    Path("t.csv").write_text("=1+1$\\x$,y\n1.5,0\n2.5,1\n0.5,1\n")
+    run("sample logistic --data t.csv --draws 50 --out a")
+    assert Path("a/summary.csv").read_text().splitlines()[1].startswith("'=1+1")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_saved_on_windows(run, encoding):
+    Path("c.yaml").write_bytes("# réglages\r\ndt: 1e-3\r\nsteps: 5\r\nx0: [1, 2]\r\nprogress: no\r\n".encode(encoding))
+    assert "t = 0.007" in run("simulate --steps 7 --config c.yaml")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("stpes: 3", "unknown key 'stpes'; did you mean 'steps'"),
+        ("dt: 1\ndt: 2", "twice"),
+        ("dt: " + "[" * 20_000, "nested"),
+        ("a: &a [1]\nb: *a", "aliases"),
+        ("#" * 100_000, "bytes"),
+        ("dt: 'open", "not valid YAML"),
+        ("- dt", "key: value"),
+        ("steps: many", "steps"),
+        ("version: 2", "version 2"),
+    ],
+    ids=range(9),
+)
+def test_a_bad_config_gets_one_line(run, text, words):
+    Path("c.yaml").write_text(text)
+    run("simulate --progress false --config c.yaml", fails=words)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("simulate --dt 0", "dt must be positive"),
+        ("simulate --paths 100000000000000", "GB"),
+        ("simulate --speed 3", "unknown flag --speed"),
+        ("sample cubic", "quartic"),
+        ("sample missing.py:energy", "no Python file"),
+        ("sample logistic", "--data"),
+        ("fit missing.csv", "no file"),
+        ("train", "simulate"),
+        *((f"{command} --device cuda:99", "use device 'cpu'") for command in COMMANDS),
+    ],
+)
+def test_a_bad_command_gets_one_line(run, line, words):
+    run(line, fails=words)

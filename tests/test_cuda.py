@@ -1,0 +1,146 @@
+"""What can be shown about CUDA with no GPU. The `backend` fixture runs its source on the host as well."""
+
+import inspect
+import re
+import shutil
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import tamed_torch as tt
+from tamed_torch.compiler import cuda
+from tamed_torch.compiler.loop import Span
+from tamed_torch.engines import choice, fused
+from tamed_torch.models.energies import FORMULAS
+from tamed_torch.models.regression import FAMILIES, Regression
+from tamed_torch.tables.table import Table
+from tests import cuda_on_host
+from tests.helpers import POSTERIORS, ROOT, cubic
+
+driver = pytest.importorskip("cuda.bindings.driver", reason="the CUDA bindings are not installed")
+SDE = tt.TamedEulerSDE
+PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+def reports(source):
+    results = [cuda.compile_cubin(source, architecture) for architecture in (75, 80, 90)]
+    assert all(cubin.startswith(b"\x7fELF") for cubin, _ in results)
+    return [report for _, report in results]
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", [*FORMULAS, *FAMILIES, "network"])
+def test_nvrtc_compiles_each_model(name, dtype):
+    shape = (4, 4, 4) if name == "ginzburg_landau" else (3,)
+    if name in FAMILIES:
+        response = {"logistic": "passed", "linear": "score", "poisson": "visits"}[name]
+        energy = Regression(name, Table(ROOT / "configs/data/regression.csv"), response, ["hours", "age"]).to(
+            dtype
+        )
+        sde, shape = SDE.langevin(energy), (len(energy.names),)
+    elif name == "network":
+        sde = SDE(
+            nn.Sequential(nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 3)).to(
+                dtype
+            )
+        )
+    else:
+        sde = SDE.langevin(FORMULAS[name])
+    reports(sde.kernel_source(torch.zeros(4, *shape, dtype=dtype), "cuda"))
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_nvrtc_compiles_each_posterior(posteriors, name, dtype):
+    energy, dim, _ = posteriors.build(name, dtype)
+    reports(SDE.langevin(energy).kernel_source(torch.zeros(4, dim, dtype=dtype), "cuda"))
+
+
+def test_nvrtc_compiles_every_other_step_function(monkeypatch):
+    compile_cubin, bindings = cuda.compile_cubin, cuda._bindings
+    target = cuda_on_host.install(monkeypatch).target
+    layers = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 2))
+    SDE(layers, engine="fused")(torch.zeros(5, 2), 3).sum().backward()
+    tt.sample(FORMULAS["quartic"], 2, chains=16, draws=200, engine="fused", seed=0)
+    tt.estimate(SDE(cubic, engine="fused"), lambda x: x[:, 0], torch.zeros(1, 1), tol=0.1, seed=0)
+    monkeypatch.setattr(cuda, "_bindings", bindings)
+    assert len(target._launchers) >= 6
+    assert all(compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in target._launchers)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("size", [1, 2, 3, 8])
+def test_a_small_state_stays_in_registers(size, dtype):
+    for report in reports(SDE(cubic).kernel_source(torch.zeros(4, size, dtype=dtype), "cuda")):
+        assert set(re.findall(r"(\d+) bytes (?:stack frame|spill)", report)) == {"0"}, report
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+def test_nvcc_compiles_the_source_as_it_is(tmp_path):
+    (tmp_path / "kernel.cu").write_text(
+        SDE(lambda x: x.tanh() - x**3).kernel_source(torch.zeros(4, 20), "cuda")
+    )
+    subprocess.run(["nvcc", "-c", "kernel.cu"], cwd=tmp_path, check=True)
+    assert (tmp_path / "kernel.o").exists()
+
+
+def test_the_stand_in_driver_has_the_real_signatures():
+    for name, method in vars(cuda_on_host.Driver).items():
+        if name.startswith("cu"):
+            assert (
+                list(inspect.signature(getattr(driver, name)).parameters)
+                == list(inspect.signature(method).parameters)[1:]
+            )
+
+
+def test_a_long_run_is_cut_into_launches_of_whole_blocks(monkeypatch):
+    host = cuda_on_host.install(monkeypatch)
+    sde = SDE(cubic, engine="fused")
+    sde(torch.zeros(131, 2), 5)
+    host.driver.launches.clear()
+    sde(torch.zeros(131, 2), 20_000)
+    assert (
+        set(host.driver.launches) == {256}
+        and 2 <= len(host.driver.launches) <= 10
+        and not host.driver.contexts
+    )
+
+
+def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
+    host = cuda_on_host.install(monkeypatch)
+    host.driver.launch_status, x0 = "CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES", torch.zeros(131, 2)
+    with pytest.warns(tt.FallbackWarning, match="OUT_OF_RESOURCES") as caught:
+        results = [SDE(cubic, engine=engine)(x0, 60, seed=0) for engine in ("auto", "auto", "eager")]
+    assert len(caught) == 1 and torch.equal(results[0], results[2]) and not host.driver.contexts
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"), [((16, 2), "too few"), ((4096, 2000), "too large"), ((4096, 8), None)]
+)
+def test_auto_stays_eager_where_a_thread_a_path_would_lose(shape, words):
+    state = (torch.zeros(shape),)
+    traced = fused.Traced(SDE(cubic)._integrator(state[0]).loop(state), state, Span(range(2), 0))
+    traced.like = SimpleNamespace(is_cuda=True)
+    objection = choice._why_eager_is_faster(traced)
+    assert words in objection if words else objection is None
+
+
+def run_everything(device):
+    x0 = torch.zeros(6, 3, device=device)
+    for sigma in (1.0, torch.ones(3, 2, device=device), torch.cos):
+        sde = SDE(lambda t, x: t * cubic(x), sigma, taming="inward")
+        for result in (sde(x0, 70), sde.path(x0, [0, 0.025, 0.1])[-1]):
+            assert result.device == x0.device and result.shape == x0.shape
+
+
+def test_eager_runs_on_meta_tensors():
+    run_everything("meta")
+
+
+def test_eager_makes_no_cpu_tensor_for_a_cuda_state():
+    with FakeTensorMode():
+        run_everything("cuda")

@@ -1,0 +1,202 @@
+import contextlib
+import math
+import signal
+import time
+
+import arviz
+import pytest
+import torch
+from torch import distributions as D
+from torch.distributions import constraints
+
+import tamed_torch as tt
+from tamed_torch.models.energies import double_well, gaussian
+from tamed_torch.sampling import statistics
+from tests.helpers import POSTERIORS, assert_mean, quadrature, run_python, start_python
+
+
+def assert_moment(values, truth, **options):
+    """Chains are independent, so their means give the standard error."""
+    assert_mean(values.double().mean(1), truth, **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_reference_posteriors(posteriors, name, dtype):
+    energy, dim, constrain = posteriors.build(name, dtype)
+    draws = tt.sample(energy, dim, draws=300, seed=int(dtype == torch.float64))
+    values, reference = constrain(draws.values).double().flatten(0, 1), posteriors.load(name)["reference"]
+    mean, sd = torch.tensor(reference["mean"]), torch.tensor(reference["sd"])
+    assert draws.values.dtype == dtype and draws.info["engine"] == "fused"
+    assert ((values.mean(0) - mean).abs() / sd).max() < 0.06 and (values.std(0) / sd - 1).abs().max() < 0.05
+
+
+@pytest.mark.parametrize(("dim", "truth"), [(100, 0.104602), (1000, 0.032111)])
+def test_the_double_well_from_far_away(dim, truth):
+    init = torch.zeros(64, dim)
+    init[:, 0] = 100
+    squares = tt.sample(double_well, init=init, draws=100, warmup=300, seed=0).values ** 2
+    assert_moment(torch.stack([squares.mean(2), squares[..., 0]], 2), truth)
+
+
+def test_the_metropolis_ratio_uses_the_tamed_proposal(backend):
+    draws = tt.sample(lambda x: (x**4).sum(1) / 4, 1, chains=300, method="tmala", dt=0.5, seed=0, engine="fused")
+    assert_moment(torch.cat([draws.values**2, draws.values**4], 2), [quadrature(lambda x: x**4 / 4, lambda x: x**2), 1])
+    assert draws.info["dt"] == 0.5
+
+
+def test_tula_with_a_step_is_the_papers_scheme(engine):
+    draws = tt.sample(lambda x: (x**2 / 2 + x**4 / 4).sum(1), 1, method="tula", dt=0.1, seed=0, engine=engine)
+    assert_moment(draws.values**2, 0.60204)
+
+
+@pytest.mark.parametrize(("options", "bias"), [({"method": "tmala"}, 0), ({"method": "tula"}, 0.05), ({"dt": 0.3}, 0), ({"engine": "eager"}, 0)])
+def test_each_method_finds_a_gaussian(device, options, bias):
+    assert_moment(tt.sample(gaussian, 3, draws=300, seed=0, **options).values ** 2, 1.0, bias=bias)
+
+
+def test_proposals_outside_the_support_are_rejected_and_counted():
+    draws = tt.sample(lambda x: (x - 2 * x.log()).sum(1), init=torch.ones(128, 1), seed=0)
+    assert_moment(torch.cat([draws.values, (draws.values - 3) ** 2], 2), [3, 3])
+    assert draws.info["not_finite"] > 0 and draws.values.min() > 0
+
+
+def test_walls_and_kinks():
+    box = tt.sample(lambda x: torch.where(x.abs() < 1, 0 * x, math.inf).sum(1), init=torch.zeros(128, 2), seed=0)
+    assert_moment(box.values**2, 1 / 3)
+    assert_moment(tt.sample(lambda x: x.abs().sum(1), 5, seed=0).values ** 2, 2)
+
+
+@pytest.mark.parametrize(("size", "chains"), [(20, 1), (20, 128), (300, 64)])
+def test_rotated_and_ill_conditioned(size, chains):
+    scales = torch.cat([torch.logspace(-2, 2, 6), torch.ones(size - 6)])
+    whiten = torch.linalg.qr(torch.randn(size, size))[0] / scales
+    draws = tt.sample(lambda x: gaussian(x @ whiten), size, chains=chains, draws=2000 if chains == 1 else 150, seed=0)
+    assert_mean((draws.values @ whiten)[..., :6].square().reshape(-1, 50, 6).mean(1), 1.0)
+
+
+def test_very_many_chains():
+    assert_mean(tt.sample(gaussian, 3, chains=100_000, draws=1, warmup=90, seed=0).values[:, 0] ** 2, 1.0)
+
+
+def test_inside_inference_mode_no_gradient_is_touched():
+    layer = torch.nn.Linear(2, 2)
+    with torch.inference_mode():
+        scale = torch.full((2,), 2.0)
+        draws = tt.sample(lambda x: gaussian(scale * (x - layer.bias)), 2, draws=200, seed=0)
+    assert_moment(draws.values, layer.bias.detach())
+    assert layer.bias.grad is None and not draws.values.requires_grad
+
+
+@pytest.mark.parametrize(
+    "target",
+    [D.Gamma(torch.tensor([3.0, 9.0]), 2.0), D.MultivariateNormal(torch.ones(2), torch.tensor([[1, 0.9], [0.9, 1]])), D.Dirichlet(torch.tensor([1.0, 2, 3]))],
+)
+def test_distributions(target):
+    values = tt.sample(target, draws=200, seed=0).values
+    assert_moment(values, target.mean)
+    assert_moment((values - target.mean) ** 2, target.variance)
+
+
+@pytest.mark.parametrize("batched", [True, False])
+def test_named_parameters_with_constraints(batched):
+    def energy(p):
+        return p["rate"] - D.Normal(0.0, 1.0).log_prob(p["z"] - 2).sum(-1) - D.Beta(2.0, 6.0).log_prob(p["share"])
+
+    draws = tt.sample(energy, {"z": 2, "rate": constraints.positive, "share": ((), constraints.unit_interval)}, draws=300, batched=batched, seed=0)
+    assert draws.names == ["z[0]", "z[1]", "rate", "share"] and draws["rate"].shape == (128, 300)
+    assert_moment(draws.values, [2, 2, 1, 0.25])
+
+
+def test_a_state_of_any_shape():
+    assert tt.sample(lambda x: (x * x).sum(), init=torch.zeros(1, 2, 3), chains=8, draws=99, batched=False, seed=0).values.shape == (8, 99, 2, 3)
+
+
+def two_modes(gap):
+    return lambda x: -torch.logaddexp(-gaussian(x - 8), -gaussian(x + 8) - gap)
+
+
+@pytest.mark.parametrize(
+    ("energy", "options", "words"),
+    [
+        (lambda x: x[:, 0] ** 2, {}, "finite integral"),
+        (lambda x: x[:, 0] ** 2, {"dtype": torch.float64}, "finite integral"),
+        (lambda x: x.sum(1), {}, "finite integral"),
+        (two_modes(0), {}, "disagree"),
+        (two_modes(50), {"init": torch.tensor([[8.0, 8]] * 100 + [[-8.0, -8]] * 28)}, "another mode"),
+        (gaussian, {"method": "tmala", "dt": 1e4}, "stuck"),
+        (gaussian, {"method": "tmala", "dt": 1e-3, "init": torch.full((128, 2), 30.0)}, "drifting"),
+        (lambda x: x[:, 0] ** 2 / 18 + x[:, 0] / 2 + x[:, 1] ** 2 * (-x[:, 0]).exp() / 2, {"draws": 1000}, "diverged|disagree"),
+    ],
+)
+def test_draws_that_are_wrong_say_so(energy, options, words):
+    with pytest.warns(tt.ConvergenceWarning, match=words):
+        tt.sample(energy, 2, seed=0, **{"draws": 200} | options)
+
+
+@pytest.mark.parametrize(
+    ("energy", "options", "words"),
+    [
+        (lambda x: x * x, {}, r"\(128,\).*\(128, 2\)"),
+        (lambda x: x.detach().sum(1), {}, "no gradient"),
+        (lambda x: x.log().sum(1), {"init": torch.tensor([[1.0, 1], [1, 1], [1, -1]])}, "chain 2"),
+        (gaussian, {"draws": 10**11}, "thin"),
+        (gaussian, {"init": torch.zeros(3, 2), "chains": 4}, "3 starts"),
+        (gaussian, {"method": "nuts"}, "'tmala'"),
+        (D.Poisson(1.0), {}, "support"),
+    ],
+)
+def test_bad_requests(energy, options, words):
+    with pytest.raises(ValueError, match=words):
+        tt.sample(energy, 2, **options)
+
+
+@pytest.mark.parametrize(("chains", "length", "memory"), [(4, 500, 0.7), (1, 301, 0.0), (16, 200, -0.5), (3, 100, 0.99)])
+def test_statistics_match_arviz(chains, length, memory):
+    values = torch.randn(chains, length, dtype=torch.float64)
+    for n in range(1, length):
+        values[:, n] += memory * values[:, n - 1]
+    values = values.exp().round(decimals=2)
+    ours, array = statistics.describe(values), values.numpy()
+    theirs = {"ess_bulk": arviz.ess(array, method="bulk"), "ess_tail": arviz.ess(array, method="tail"), "mcse_mean": arviz.mcse(array)}
+    theirs |= {"r_hat": arviz.rhat(array)} if chains > 1 else {}
+    assert {name: ours[name] for name in theirs} == pytest.approx({name: float(value) for name, value in theirs.items()}, rel=1e-6)
+
+
+def test_summary_plot_arviz_and_thinning(tmp_path):
+    draws = tt.sample(gaussian, 3, chains=8, draws=200, seed=0)
+    summary = draws.summary()
+    assert summary["sd"].tolist() == pytest.approx(arviz.summary(draws.to_arviz(), round_to="none")["sd"].tolist(), rel=1e-5)
+    assert len(draws.plot(tmp_path / "draws.png").axes) == 6 and (tmp_path / "draws.png").stat().st_size
+    assert torch.equal(draws.thin(4).values, tt.sample(gaussian, 3, chains=8, draws=50, thin=4, seed=0).values)
+
+
+IMPORT = "from tamed_torch.models.energies import gaussian\n"
+
+
+def test_resuming_in_a_new_process_is_exact(tmp_path):
+    tt.sample(gaussian, 3, draws=80, seed=4).save(tmp_path / "a")
+    run_python(IMPORT + f"tt.sample(gaussian, resume={str(tmp_path / 'a')!r}, draws=120).save({str(tmp_path / 'b')!r})")
+    assert torch.equal(tt.Draws.load(tmp_path / "b").values, tt.sample(gaussian, 3, draws=200, seed=4).values)
+    with pytest.raises(ValueError, match="another target"):
+        tt.sample(lambda x: 2 * gaussian(x), resume=tmp_path / "a")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_checkpoint_survives_ctrl_c_and_a_kill(tmp_path, stop):
+    path, options = tmp_path / "run", {"chains": 16, "thin": 50, "seed": 4}
+    process = start_python(IMPORT + f"tt.sample(gaussian, 3, draws=10**6, checkpoint={str(path)!r}, **{options})")
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(process.kill)
+        while not path.exists():
+            assert process.poll() is None
+            time.sleep(0.05)
+        time.sleep(0.2)
+        process.send_signal(stop)
+        process.communicate(timeout=60)
+    done = tt.Draws.load(path).values.shape[1]
+    assert done > 0 or stop == signal.SIGKILL
+    resumed = tt.sample(gaussian, 3, draws=done + 50, checkpoint=path, **options)
+    assert torch.equal(resumed.values, tt.sample(gaussian, 3, draws=done + 50, **options).values)
+    with pytest.raises(ValueError, match="seed=4"):
+        tt.sample(gaussian, 3, draws=done + 60, checkpoint=path, **options | {"seed": 5})

@@ -1,0 +1,71 @@
+import pytest
+import safetensors.torch
+import torch
+from torch import nn
+
+import tamed_torch as tt
+from tamed_torch import files
+from tamed_torch.models.energies import gaussian
+from tests.helpers import ROOT, cubic
+
+SDE = tt.TamedEulerSDE
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.mark.parametrize(
+    ("build", "given"),
+    [
+        (lambda: SDE(tt.ConfiningDrift(2), tt.StateNoise(2), 0.02, alpha=0.5, taming="inward"), dict),
+        (lambda: SDE(tt.ContractiveDrift(2, 5, gamma=2.0), nn.Parameter(torch.rand(2, 3))), dict),
+        (lambda: SDE.langevin(tt.EnergyNetwork(2), beta=3.0, scheme="leimkuhler-matthews"), dict),
+        (lambda: SDE(nn.Linear(2, 2), torch.rand(2)), lambda: {"drift": nn.Linear(2, 2)}),
+        (lambda: SDE(cubic, torch.cos), lambda: {"drift": cubic, "sigma": torch.cos}),
+        (lambda: SDE.langevin(gaussian), lambda: {"drift": gaussian}),
+    ],
+)
+def test_a_loaded_model_runs_as_the_saved_one(tmp_path, build, given):
+    sde, x0 = build(), torch.randn(3, 2)
+    sde.save(tmp_path / "model")
+    assert torch.equal(tt.load(tmp_path / "model", **given())(x0, 9, seed=0), sde(x0, 9, seed=0))
+
+
+def test_your_own_drift_must_be_given_and_must_fit(tmp_path):
+    SDE(nn.Linear(2, 2)).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="drift=..."):
+        tt.load(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"\(2,\) in .* \(3,\)"):
+        tt.load(tmp_path / "model", nn.Linear(3, 3))
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "pickle", "foreign", "newer"])
+def test_a_damaged_file_gets_a_clear_error(tmp_path, damage):
+    path = tmp_path / "model"
+    SDE(tt.ConfiningDrift(2)).save(path)
+    data = path.read_bytes()
+    if damage == "pickle":
+        torch.save({"a": torch.ones(1)}, path)
+    else:
+        foreign, newer = safetensors.torch.save({"a": torch.ones(1)}), data.replace(b'"version":"1"', b'"version":"9"')
+        path.write_bytes({"cut": data[:-9], "flipped": data[:-1] + bytes([data[-1] ^ 1]), "foreign": foreign, "newer": newer}[damage])
+    with pytest.raises(ValueError, match={"foreign": "other data", "newer": "version 9"}.get(damage, "damaged")):
+        tt.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    files.write_text(tmp_path / "result", "old")
+    with pytest.raises(OSError, match="No space"), files.replacing(tmp_path / "result") as scratch:
+        scratch.write_text("half")
+        raise OSError("No space left on device")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_files_of_version_1_still_open():
+    """These files must never be rewritten: they stand for what users have stored."""
+    expected = safetensors.torch.load_file(STORED / "expected.safetensors")
+    x = expected["x"]
+    for name in ("confining", "contractive", "energy"):
+        sde = tt.load(STORED / f"{name}-v1.safetensors")
+        torch.testing.assert_close(sde(x, 3, seed=0), expected[name])
+    torch.testing.assert_close(tt.DriftLearner.load_from_checkpoint(STORED / "learner-v1.ckpt").sde().f(0, x), expected["learner"])
+    draws = tt.sample(gaussian, resume=STORED / "draws-v1.safetensors", draws=5)
+    torch.testing.assert_close(draws.values, expected["draws"])

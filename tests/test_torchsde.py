@@ -1,0 +1,209 @@
+import inspect
+
+import numpy as np
+import pytest
+import torch
+import torchsde
+from torch import nn
+
+import tamed_torch as tt
+from tests.helpers import assert_mean, cubic
+
+PATHS, SIZE, DT = 5, 3, 2**-5
+CHANNELS = {"diagonal": SIZE, "scalar": 1, "additive": 2, "general": 2}
+TS = torch.tensor([0, 0.25, 1.0, 2.5], dtype=torch.float64)
+
+
+def equation(noise_type="diagonal", form=("f", "g"), sde_type="ito"):
+    sde = nn.Module()
+    sde.noise_type, sde.sde_type = noise_type, sde_type
+    sde.a, sde.b = (
+        nn.Parameter(torch.rand(shape, dtype=torch.float64)) for shape in (SIZE, (SIZE, CHANNELS[noise_type]))
+    )
+
+    def f(t, y):
+        return t.sin() - sde.a * y
+
+    def g(t, y):
+        if noise_type == "diagonal":
+            return sde.b[0] * (1.5 + y.cos())
+        return sde.b.expand(len(y), -1, -1) * (
+            1 + t if noise_type == "additive" else 1.5 + y.cos()[..., None]
+        )
+
+    def g_prod(t, y, v):
+        return g(t, y) * v if noise_type == "diagonal" else (g(t, y) @ v[..., None])[..., 0]
+
+    methods = {
+        "f": f, "g": g, "g_prod": g_prod, "h": lambda t, y: -y, "mu": f, "vol": g,
+        "f_and_g": lambda t, y: (f(t, y), g(t, y)), "f_and_g_prod": lambda t, y, v: (f(t, y), g_prod(t, y, v)),
+    }  # fmt: skip
+    for name in form:
+        setattr(sde, name, methods[name])
+    return sde
+
+
+def simple(f, g, noise_type="diagonal", sde_type="ito", **more):
+    return type(
+        "Simple",
+        (),
+        {"noise_type": noise_type, "sde_type": sde_type}
+        | {k: staticmethod(v) for k, v in {"f": f, "g": g, **more}.items()},
+    )()
+
+
+def start():
+    return torch.randn(PATHS, SIZE, dtype=torch.float64, requires_grad=True)
+
+
+def interval(channels, end=2.5, paths=PATHS, **options):
+    return torchsde.BrownianInterval(0.0, end, (paths, channels), torch.float64, entropy=1, **options)
+
+
+def assert_equals_torchsde(sde, bm, **options):
+    y0, results = start(), []
+    for solve, own in ((tt.sdeint, {"options": {"alpha": 0}}), (torchsde.sdeint, {"method": "euler"})):
+        outputs = solve(sde, y0, TS, bm, dt=DT, **own, **options)
+        loss = sum(part.sin().sum() for part in (outputs[:2] if isinstance(outputs, tuple) else [outputs]))
+        results.append((outputs, torch.autograd.grad(loss, (y0, *sde.parameters()))))
+    torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["sdeint", "sdeint_adjoint"])
+def test_signatures_are_torchsdes(name):
+    ours, theirs = (
+        [(p.name, p.kind, p.default) for p in inspect.signature(getattr(m, name)).parameters.values()]
+        for m in (tt, torchsde)
+    )
+    assert ours == theirs
+
+
+@pytest.mark.parametrize("form", [("f", "g"), ("f", "g_prod"), ("f_and_g",), ("f_and_g_prod",)])
+@pytest.mark.parametrize("noise_type", CHANNELS)
+def test_without_taming_values_and_gradients_are_torchsdes(noise_type, form):
+    assert_equals_torchsde(equation(noise_type, form), interval(CHANNELS[noise_type]))
+
+
+def test_names():
+    assert_equals_torchsde(
+        equation(form=("mu", "vol")), interval(SIZE), names={"drift": "mu", "diffusion": "vol"}
+    )
+
+
+@pytest.mark.parametrize("noise_type", ["diagonal", "general"])
+def test_logqp_and_extra(noise_type):
+    bm = interval(CHANNELS[noise_type] + (noise_type == "diagonal"))
+    assert_equals_torchsde(equation(noise_type, ("f", "g", "h")), bm, logqp=True, extra=True)
+
+
+@pytest.mark.parametrize("kind", ["path", "tree"])
+def test_other_brownian_objects(kind):
+    w0 = torch.zeros(PATHS, SIZE, dtype=torch.float64)
+    sde = equation()
+    if kind == "path":  # It ends at 1.
+        sde, y0, bm = simple(lambda t, y: -y, lambda t, y: y), start(), torchsde.BrownianPath(0.0, w0)
+        torch.testing.assert_close(
+            tt.sdeint(sde, y0, TS[:3], bm, dt=DT, options={"alpha": 0}),
+            torchsde.sdeint(sde, y0, TS[:3], bm, "euler", DT),
+        )
+    else:
+        assert_equals_torchsde(sde, torchsde.BrownianTree(0.0, w0, 2.5))
+
+
+@pytest.mark.parametrize("noise_type", CHANNELS)
+def test_with_our_noise_the_engines_agree(noise_type):
+    sde, y0, results = equation(noise_type, ("f", "g", "h")), start(), []
+    for engine in ("fused", "eager"):
+        outputs = tt.sdeint_adjoint(
+            sde, y0, TS, dt=DT, logqp=noise_type == "diagonal", options={"engine": engine, "seed": 0}
+        )
+        results.append(
+            (outputs, torch.autograd.grad(sum(part.sin().sum() for part in outputs), (y0, sde.a, sde.b)))
+        )
+    torch.testing.assert_close(*results)
+
+
+def test_logqp_is_the_integral_and_a_silent_channel_adds_nothing():
+    mask = torch.tensor([1.0, 1, 1, 0])
+    sde = simple(lambda t, y: mask - y, lambda t, y: 0.5 * mask.expand_as(y), h=lambda t, y: -y)
+    _, logqp = tt.sdeint(sde, torch.zeros(7, 4), [0, 0.5, 1], logqp=True)
+    torch.testing.assert_close(logqp, torch.full((2, 7), 3.0), rtol=1e-4, atol=0)
+
+
+def test_adjoint_params_chooses_the_gradients():
+    sde = equation()
+    tt.sdeint_adjoint(sde, start(), TS, dt=DT, adjoint_params=(sde.a,)).sum().backward()
+    assert sde.a.grad is not None and sde.b.grad is None
+
+
+def test_torchsdes_methods_are_handed_on():
+    sde, y0, bm = equation(), start(), interval(SIZE, levy_area_approximation="space-time")
+    assert torch.equal(tt.sdeint(sde, y0, TS, bm, "srk", 0.25), torchsde.sdeint(sde, y0, TS, bm, "srk", 0.25))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"y0": torch.zeros(3)}, {"y0": [[0.0]]}, {"ts": [1.0, 0.0]}, {"ts": "soon"}, {"ts": TS.clone().requires_grad_()},
+        {"bm": interval(2)}, {"method": "rk45"}, {"sde": object()}, {"sde": equation(form=("f",))}, {"logqp": True},
+        {"sde": simple(lambda t, y: y[:, :1], lambda t, y: y)}, {"sde": simple(lambda t, y: y, lambda t, y: y, "general")},
+    ],
+)  # fmt: skip
+def test_errors_are_torchsdes(change):
+    arguments = {"sde": equation(), "y0": start(), "ts": TS} | change
+    with pytest.raises((ValueError, AttributeError)) as theirs:
+        torchsde.sdeint(**arguments)
+    with pytest.raises(theirs.type):
+        tt.sdeint(**arguments)
+
+
+def test_what_taming_cannot_do_names_a_method_that_can():
+    with pytest.raises(ValueError, match="method='srk'"):
+        tt.sdeint(equation(), start(), TS, adaptive=True)
+    with pytest.raises(ValueError, match="midpoint"):
+        tt.sdeint(equation(sde_type="stratonovich"), start(), TS)
+    with pytest.raises(ValueError, match="'alpha'"):
+        tt.sdeint(equation(), start(), TS, options={"alfa": 1})
+    constant = simple(lambda t, y: -y, lambda t, y: torch.ones_like(y), sde_type="stratonovich")
+    assert tt.sdeint(constant, start(), TS, dt=0.25).shape == (4, PATHS, SIZE)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "shape", "channels", "options"),
+    [
+        (0.5, (3,), 3, {}),
+        (torch.ones(3, 2), (3,), 2, {}),
+        (torch.rand(2, 3), (2, 3), 6, {"state_shape": (2, 3)}),
+        (torch.cos, (2, 3), 6, {"state_shape": (2, 3)}),
+        (lambda x: torch.stack([x, x.sin()], 2), (3,), 2, {"noise_type": "general"}),
+    ],
+)
+def test_torchsde_takes_the_module_as_it_is(sigma, shape, channels, options):
+    sde = tt.TamedEulerSDE(lambda x: cubic(x.roll(1, -1)), sigma, DT, alpha=0, **options)
+    x, bm = torch.rand(PATHS, *shape, dtype=torch.float64), interval(channels)
+    theirs = torchsde.sdeint(sde, x.flatten(1), TS[:2], bm, "euler", DT)[-1]
+    for n in range(8):
+        dW = bm(n * DT, (n + 1) * DT)
+        x = sde.step(x, dW.view_as(x) if len(shape) > 1 else dW)
+    torch.testing.assert_close(x.flatten(1), theirs, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("g", "order"), [(lambda t, y: torch.ones_like(y), 1.0), (lambda t, y: 2 * y.sin(), 0.5)]
+)
+def test_strong_order(g, order):
+    sde, y0, bm = (
+        simple(lambda t, y: cubic(y), g),
+        torch.ones(2000, 1, dtype=torch.float64),
+        interval(1, 0.5, 2000, dt=2**-12),
+    )
+    steps = [2**-5, 2**-6, 2**-7, 2**-8]
+    reference, *ends = (tt.sdeint(sde, y0, [0, 0.5], bm, dt=dt)[-1] for dt in (2**-12, *steps))
+    errors = [float((end - reference).abs().mean()) for end in ends]
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.12)
+
+
+@pytest.mark.parametrize(("s", "truth"), [(2, 0.46865), (4, 0.91417)])
+def test_the_stochastic_ginzburg_landau_equation(s, truth):
+    sde = simple(lambda t, y: s * s / 2 * y - y**3, lambda t, y: s * y)
+    assert_mean(tt.sdeint(sde, torch.ones(60_000, 1), [0, 3], dt=2e-4)[-1] ** 2, truth)
