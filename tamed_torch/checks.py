@@ -50,7 +50,8 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def seed(value: int | None) -> int:
     """The given seed, or one from torch's generator, so that `torch.manual_seed` fixes it."""
     if value is None:
-        return int(torch.randint(2**62, (), device="cpu"))
+        with torch._C._DisableTorchDispatch():  # A real number, even among fake tensors.
+            return int(torch.randint(2**62, (), device="cpu"))
     return integer("seed", value, most=2**64 - 1)
 
 

@@ -19,9 +19,7 @@ def takes_time(function: Function) -> bool:
     """Whether it has two required positional parameters, and so is a function of (t, x)."""
     function = getattr(function, "_orig_mod", function)  # torch.compile's wrapper takes anything.
     try:
-        parameters = inspect.signature(
-            function.forward if isinstance(function, nn.Module) else function
-        ).parameters
+        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
     except (TypeError, ValueError):  # Built-ins, such as torch.neg, have no signature.
         return False
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -32,9 +30,7 @@ def evaluate(name: str, function: Function, *inputs: Tensor, precision: torch.dt
     """Call it in `precision`, and return a tensor in the dtype of the state, which is the last input."""
     x = inputs[-1]
     try:
-        value = function(
-            *(inputs if precision in (None, x.dtype) else (each.to(precision) for each in inputs))
-        )
+        value = function(*(inputs if precision in (None, x.dtype) else (each.to(precision) for each in inputs)))
     except RuntimeError as error:
         if not isinstance(error, FusionError):
             _blame_weights(name, function, precision or x.dtype, x.device, error)
@@ -55,9 +51,7 @@ def in_dtype_of(name: str, value: Any, x: Tensor) -> Tensor:
     return value.to(x.dtype)
 
 
-def _blame_weights(
-    name: str, function: Function, dtype: torch.dtype, device: torch.device, cause: Exception
-) -> None:
+def _blame_weights(name: str, function: Function, dtype: torch.dtype, device: torch.device, cause: Exception) -> None:
     for weight in function.parameters() if isinstance(function, nn.Module) else ():
         if weight.dtype != dtype or weight.device != device:
             raise TypeError(
@@ -83,11 +77,7 @@ def noise_shape(sigma: Tensor, x: Tensor, *, per_path: bool) -> tuple[int, ...]:
         return shape
     if len(shape) == 1 and given[:-1] == (*lead, *shape) and given[-1]:
         return given[-1:]
-    matrix = (
-        f"a matrix {(*lead, *shape, 'K')}".replace("'", "")
-        if len(shape) == 1
-        else "(a matrix needs a flat state)"
-    )
+    matrix = f"a matrix {(*lead, *shape, 'K')}".replace("'", "") if len(shape) == 1 else "(a matrix needs a flat state)"
     raise ValueError(
         f"sigma must {'return' if per_path else 'be a number or have'} shape {(*lead, *shape)} "
         f"{'or ' * (len(shape) == 1)}{matrix} for a state of shape {tuple(x.shape)}, but has shape {given}"
@@ -104,9 +94,7 @@ def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     tracking, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         connected = tracking and x.requires_grad
-        point = (
-            x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
-        )
+        point = x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
         value = _with_ordinary_tensors(energy, point, inference)
         if value.shape != x.shape[:1]:
             raise ValueError(
@@ -146,9 +134,7 @@ def batch(energy: Function) -> Function:
     def checked(x: Any) -> Tensor:
         value = energy(x)
         if not isinstance(value, Tensor) or value.numel() != 1:
-            raise ValueError(
-                f"with batched=False the energy must return one number, but got {checks.describe(value)}"
-            )
+            raise ValueError(f"with batched=False the energy must return one number, but got {checks.describe(value)}")
         return value.reshape(())
 
     def batched(x: Any) -> Tensor:
@@ -160,9 +146,7 @@ def batch(energy: Function) -> Function:
             if "vmap" not in str(error):
                 raise
         if isinstance(x, dict):  # It branches on the point's values, so each point needs a call of its own.
-            return torch.stack(
-                [checked(dict(zip(x, row, strict=True))) for row in zip(*x.values(), strict=True)]
-            )
+            return torch.stack([checked(dict(zip(x, row, strict=True))) for row in zip(*x.values(), strict=True)])
         return torch.stack([checked(point) for point in x])
 
     return batched

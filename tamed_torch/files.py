@@ -40,9 +40,7 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def write_tensors(
-    path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]
-) -> None:
+def write_tensors(path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
     stored: dict[str, Tensor] = {}
     seen = set()
     for name, tensor in tensors.items():

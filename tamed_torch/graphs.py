@@ -1,6 +1,7 @@
 """Looking at tensors and their graphs, and replacing the ones that a user's function captures."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -78,11 +79,12 @@ class Capture(Substitution):
         self._connected = connected
         self._position: dict[int, int] = {}
         self._inside: dict[int, Tensor] = {}
+        self._entered: float = math.inf
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is Tensor.requires_grad_ or func == Tensor.requires_grad.__set__:  # type: ignore[attr-defined]
-            if not args[0].requires_grad:
-                self._inside[id(args[0])] = args[0]
+        makes_a_leaf = func is Tensor.requires_grad_ or func == Tensor.requires_grad.__set__  # type: ignore[attr-defined]
+        if makes_a_leaf and not args[0].requires_grad:
+            self._inside[id(args[0])] = args[0]
         result = super().__torch_function__(func, types, args, kwargs)
         for tensor in tensors_in([result]):
             if tensor.requires_grad:
@@ -93,11 +95,12 @@ class Capture(Substitution):
     def around(self, inputs: Iterable[Tensor]) -> Iterator[None]:
         """Active for one call of a function of `inputs`."""
         self._inside = {id(tensor): tensor for tensor in (*inputs, *self.stand_ins)}
+        self._entered = torch.autograd._get_sequence_nr()
         try:
             with self:
                 yield
         finally:
-            self._inside = {}
+            self._inside, self._entered = {}, math.inf
 
     def stand_ins_for(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return [self._stand_in(tensor) for tensor in tensors]
@@ -106,10 +109,12 @@ class Capture(Substitution):
         if not tensor.requires_grad or id(tensor) in self._inside:
             return tensor
         if id(tensor) not in self._position:
+            # Results of TorchScript and of custom autograd functions never pass through this mode.
+            made = tensor.grad_fn._sequence_nr() if tensor.grad_fn else -1
+            if self._entered <= made < torch.autograd._get_sequence_nr():
+                return tensor
             self._position[id(tensor)] = len(self.captured)
             self.captured.append(tensor)
             with torch.enable_grad():
-                self.stand_ins.append(
-                    tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_()
-                )
+                self.stand_ins.append(tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_())
         return self.stand_ins[self._position[id(tensor)]]

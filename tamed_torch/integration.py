@@ -44,16 +44,12 @@ class Integrator:
     repeats: bool = False  # Whether many such runs follow, so that even a short one is worth compiling.
     _latest: tuple[Tensor, Tensor] | None = field(default=None, init=False)
 
-    def advance(
-        self, state: State, t: Tensor | None, increments: Sequence[Tensor], fraction: float = 1.0
-    ) -> State:
+    def advance(self, state: State, t: Tensor | None, increments: Sequence[Tensor], fraction: float = 1.0) -> State:
         x, *integrals = state
         drift, shock, *rates = self.terms(t, x, SCHEMES[self.scheme].combine(*increments))
         self._latest = drift, x
         moved = _tamed_euler(x, drift, shock, self.dt, self.taming, self.alpha, fraction)
-        return moved, *(
-            total + fraction * self.dt * rate for total, rate in zip(integrals, rates, strict=True)
-        )
+        return moved, *(total + fraction * self.dt * rate for total, rate in zip(integrals, rates, strict=True))
 
     def loop(self, state: State) -> Loop:
         like, parts, count = state[0], len(state), SCHEMES[self.scheme].increments
@@ -68,21 +64,17 @@ class Integrator:
         if self.brownian:
             given = Feed(lambda steps: torch.stack([self._increment(like, None, n, 1) for n in steps]), True)
             return Loop(step, (), (given, *times))
-        return Loop(
-            step, tuple(Normal(self.noise_shape, ahead=ahead) for ahead in range(count)), times, self.owner
-        )
+        return Loop(step, tuple(Normal(self.noise_shape, ahead=ahead) for ahead in range(count)), times, self.owner)
 
     def runner(self, state: State, span: Span) -> Runner:
-        return choose(
-            self.loop(state), state, span, self.engine if span.steps else "eager", repeats=self.repeats
-        )
+        return choose(self.loop(state), state, span, self.engine if span.steps else "eager", repeats=self.repeats)
 
     def last(self, state: State, span: Span) -> State:
         outcome = self._run(state, span)
         self._report(outcome.state[0])
         return outcome.state
 
-    def path(self, state: State, times: Tensor, seed: int, **span_options: Any) -> State:
+    def path(self, state: State, times: np.ndarray, seed: int, **span_options: Any) -> State:
         """Each part of the state at `times`, which start at `t0`."""
         steps, fractions = self.locate(times)
         if SCHEMES[self.scheme].invariant_law_only and fractions.any():
@@ -97,8 +89,7 @@ class Integrator:
         # The slot before the first step stays empty for the start, which spares a copy of the whole output.
         span = Span(range(steps[-1]), seed, keep=needed - 1, kept_parts=len(state), **span_options)
         outputs = self._run(state, span).kept
-        for output, part in zip(outputs, state, strict=True):
-            output[0] = part
+        outputs = tuple(map(_starting_with, outputs, state))
         if len(needed) < len(times) or fractions.any():
             on_grid = list(zip(*(output.unbind() for output in outputs), strict=True))
             states = [
@@ -106,17 +97,17 @@ class Integrator:
                 for row, step, fraction in zip(rows.tolist(), steps.tolist(), fractions.tolist(), strict=True)
             ]
             outputs = tuple(map(torch.stack, zip(*states, strict=True)))
-        self._report(outputs[0][-1])
+        self._report(outputs[0].select(0, -1))
         return outputs
 
-    def locate(self, times: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The grid point at or before each time, and the share of a step beyond it."""
-        values = times.detach().to("cpu", torch.float64).numpy()
+        values = times.astype(np.float64)
         position = (values - self.t0) / self.dt
         if position[-1] > 2**53:
             raise ValueError(f"dt={self.dt} would take {position[-1]:.3g} steps; use a larger dt")
         # A time that misses a grid point only by its own rounding is on it.
-        rounding = 2 * torch.finfo(times.dtype).eps * np.maximum(np.abs(values), abs(self.t0)) / self.dt
+        rounding = 2 * float(np.finfo(times.dtype).eps) * np.maximum(np.abs(values), abs(self.t0)) / self.dt
         on_grid = np.abs(position - position.round()) <= np.clip(rounding, 1e-9, 0.05)
         steps = np.where(on_grid, position.round(), np.floor(position))
         return steps.astype(np.int64), np.where(on_grid, 0, position - steps)
@@ -138,7 +129,7 @@ class Integrator:
         return (self.t0 + numbers * self.dt).to(like)
 
     def _between(self, state: State, span: Span, step: int, fraction: float) -> State:
-        t = self._times(range(step, step + 1), state[0])[0] if self.timed else None
+        t = self._times(range(step, step + 1), state[0]).squeeze(0) if self.timed else None
         return self.advance(state, t, [self._increment(state[0], span, step, fraction)], fraction)
 
     def _increment(self, like: Tensor, span: Span | None, step: int, fraction: float) -> Tensor:
@@ -147,7 +138,7 @@ class Integrator:
             return self.brownian(self.t0 + step * self.dt, self.t0 + (step + fraction) * self.dt)
         assert span is not None
         normal, source, fill = Normal(self.noise_shape), span.source(like), eager.filler(like)
-        whole = eager.draw(normal, source, range(step, step + 1), fill)[0]
+        whole = eager.draw(normal, source, range(step, step + 1), fill).squeeze(0)
         bridge = noise.bridge(source, step, fraction, normal.size, fill).reshape(whole.shape)
         return math.sqrt(self.dt) * (fraction * whole + bridge)
 
@@ -158,17 +149,13 @@ class Integrator:
             return
         drift, at = (part[:: 1 + min(len(x) // 64, x.numel() // _NUMBERS_TO_JUDGE_TAMING)] for part in latest)
         lengths = torch.linalg.vector_norm(drift.reshape(len(drift), -1), dim=1)
-        length, nan_if_lost = torch.stack(
-            [lengths.nanmedian(), (x - x).sum()]
-        ).tolist()  # One wait for a GPU.
+        length, nan_if_lost = torch.stack([lengths.nanmedian(), (x - x).sum()]).tolist()  # One wait for a GPU.
         typical = 0.0
         if self.alpha * self.dt * length > MOST_REMOVED:  # No taming removes a larger share than α‖m‖.
             typical = float(removed_fraction(self.dt * drift, at, self.taming, self.alpha).nanmedian())
         if math.isnan(nan_if_lost):
             lost = (~x.isfinite()).reshape(len(x), -1).any(1).nonzero()[:, 0]
-            remedy = (
-                "start nearer the origin or use float64" if self.alpha else "use alpha > 0 or a smaller dt"
-            )
+            remedy = "start nearer the origin or use float64" if self.alpha else "use alpha > 0 or a smaller dt"
             warn(
                 f"{len(lost)} of {len(x)} paths are not finite; the first is path {int(lost[0])}. The drift or "
                 f"sigma overflowed or gave NaN there: check their domain, or {remedy}",
@@ -183,21 +170,27 @@ class Integrator:
             )
 
 
-def output_times(ts: Any) -> Tensor:
-    """`ts` as a tensor that keeps its precision, which tells how far rounding may have moved each time."""
+def _starting_with(output: Tensor, start: Tensor) -> Tensor:
+    if not is_plain(start):
+        return torch.cat([start.unsqueeze(0), output.narrow(0, 1, len(output) - 1)])
+    output[0] = start
+    return output
+
+
+def output_times(ts: Any) -> np.ndarray:
+    """`ts` in its own precision, which tells how far rounding may have moved each time."""
+    if isinstance(ts, Tensor):
+        ts = np.array(ts.tolist(), np.float32 if ts.is_floating_point() and ts.element_size() < 8 else np.float64)
     try:
-        times = torch.as_tensor(ts, dtype=None if isinstance(ts, Tensor | np.ndarray) else torch.float64)
-    except (TypeError, ValueError, RuntimeError):
+        times = np.asarray(ts, np.float32 if getattr(ts, "dtype", None) == np.float32 else np.float64)
+    except (TypeError, ValueError):
         raise TypeError(f"ts must be a sequence of times, but got {checks.describe(ts)}") from None
-    times = (times if times.is_floating_point() else times.double()).detach().cpu()
-    if times.ndim != 1 or not len(times) or not times.isfinite().all():
+    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+        raise ValueError(f"ts must be a non-empty 1-d sequence of finite times, but got {times}")
+    if (disorder := np.diff(times) <= 0).any():
+        at = int(disorder.argmax())
         raise ValueError(
-            f"ts must be a non-empty 1-d sequence of finite times, but got {checks.describe(times)}"
-        )
-    if not (times.diff() > 0).all():
-        at = int((times.diff() <= 0).nonzero()[0])
-        raise ValueError(
-            f"ts must be strictly increasing, but {float(times[at])} is followed by {float(times[at + 1])}. To "
+            f"ts must be strictly increasing, but {times[at]} is followed by {times[at + 1]}. To "
             "reverse time, substitute s = -t: use the times -ts and the drift -f(-s, x)"
         )
     return times

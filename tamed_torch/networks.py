@@ -36,9 +36,7 @@ class Network(nn.Module):
 
     def _standard(self, x: Tensor) -> Tensor:
         if x.shape[-1:] != self.scale.shape:
-            raise ValueError(
-                f"this network takes states (paths, {len(self.scale)}), but got {tuple(x.shape)}"
-            )
+            raise ValueError(f"this network takes states (paths, {len(self.scale)}), but got {tuple(x.shape)}")
         return (x - self.centre.to(x)) * self.scale.reciprocal().to(x)
 
     def _beyond_the_data(self, z: Tensor) -> Tensor:
@@ -50,12 +48,10 @@ class _Perceptron(nn.Module):
 
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(
-            [nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)]
-        )
+        self.layers = nn.ModuleList([nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)])
         with torch.no_grad():
             for weight in self.layers[-1].parameters():
-                weight *= 0.1
+                weight.mul_(0.1)
 
     def forward(self, z: Tensor) -> Tensor:
         for depth, layer in enumerate(self.layers):
@@ -64,18 +60,27 @@ class _Perceptron(nn.Module):
 
 
 class ConfiningDrift(Network):
-    """Free near the data, so that it can hold several wells or a cycle, and pulling inward far from it."""
+    """Free near the data, so that it can hold several wells or a cycle, and pulling inward far from it.
+
+    The free part is a sum of cubics along learned directions, which finds the broad shape from little data,
+    plus a perceptron for the rest.
+    """
 
     def __init__(self, dim: int, width: int = 32) -> None:
         super().__init__(dim, width)
         self.free = _Perceptron(dim, width, dim)
+        mixed = functional.normalize(torch.randn(min(2 * (dim - 1), width), dim))
+        self.directions = nn.Parameter(torch.cat([torch.eye(dim), mixed]))
+        self.coefficients = nn.Parameter(torch.zeros(3, len(self.directions), dim))
 
     def forward(self, x: Tensor) -> Tensor:
         z = self._standard(x)
         excess = self._beyond_the_data(z)
-        # Twice differentiable at the box's edge, and linear far out, where it outgrows the bounded part.
-        pull = _CONFINEMENT * excess * (4 * excess * excess).clamp_max(100).tanh()
-        return (self.free(z) - pull) * (self.scale / self.time_unit).to(x)
+        u = (z - excess) @ self.directions.to(x).T
+        square = u * u
+        # Hermite polynomials are uncorrelated under a standard normal, so their coefficients train apart.
+        cubics = torch.cat([u, square - 1, u * (square - 3)], -1) @ self.coefficients.to(x).flatten(0, 1)
+        return (self.free(z) + cubics - _CONFINEMENT * excess) * (self.scale / self.time_unit).to(x)
 
 
 class ContractiveDrift(Network):
@@ -89,9 +94,7 @@ class ContractiveDrift(Network):
         self.gamma = self.settings["gamma"] = checks.positive("gamma", gamma)
         self.ridges = nn.Linear(dim, width)
         # For each ridge u, the convex function's terms in log cosh u, u²/2 and u⁴/4.
-        self.log_weights = nn.Parameter(
-            torch.tensor([[0.0], [-1.0], [-3.0]]).repeat(1, width) - math.log(width)
-        )
+        self.log_weights = nn.Parameter(torch.tensor([[0.0], [-1.0], [-3.0]]).repeat(1, width) - math.log(width))
         self.rotation = nn.Parameter(torch.zeros(dim, dim))
         self.offset = nn.Parameter(torch.zeros(dim))
 

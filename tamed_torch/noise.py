@@ -5,6 +5,7 @@ gives four normals by the Box–Muller transform, and a path's steps use up its 
 `compiler/preludes/noise.h` is the same function for kernels.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -48,9 +49,9 @@ def philox(counter: Sequence[Word], key: tuple[int, int]) -> tuple[Word, ...]:
 
 def fill_blocks(source: Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
     """The reference `BlockFiller`, in torch operations, for any device."""
-    block = first_blocks[:, None, None] + torch.arange(count, device=source.device)
+    block = first_blocks.view(-1, 1, 1) + torch.arange(count, device=source.device)
     path = torch.arange(source.first_path, source.first_path + source.paths, device=source.device)
-    counter = (block & _WORD, block >> 32, path[:, None], streams[:, None, None])
+    counter = (block & _WORD, block >> 32, path.view(-1, 1), streams.view(-1, 1, 1))
     a, b, c, d = philox(counter, (source.seed & _WORD, source.seed >> 32))
     return torch.stack([*_box_muller(a, b, source.dtype), *_box_muller(c, d, source.dtype)], -1).flatten(2)
 
@@ -67,9 +68,7 @@ def stride(size: int) -> int:
     return size if size <= 2 else -(-size // 4) * 4
 
 
-def normals(
-    source: Source, steps: range, size: int, stream: int = 0, fill: BlockFiller = fill_blocks
-) -> Tensor:
+def normals(source: Source, steps: range, size: int, stream: int = 0, fill: BlockFiller = fill_blocks) -> Tensor:
     """Standard normals (len(steps), paths, size) for consecutive steps."""
     width = stride(size)
     blocks, sharing = max(1, width // 4), max(1, 4 // width)
@@ -94,13 +93,11 @@ def bridge(source: Source, step: int, fraction: float, size: int, fill: BlockFil
         nodes.append(_BRIDGE_STREAMS + 2**level + int(interval))
         weights.append(height * 2 ** (-level / 2))
     blocks = -(-size // 4)
-    streams = torch.tensor(nodes, device=source.device)
+    streams = torch.stack([torch.full((), node, device=source.device) for node in nodes])  # With no host copy.
     values = fill(source, torch.full_like(streams, step * blocks), streams, blocks)
     # Summed level by level: a matrix product would round differently for each batch size.
-    total = values[0] * weights[0]
-    for level in range(1, len(weights)):
-        total += values[level] * weights[level]
-    return total.narrow(1, 0, size)
+    tents = (value * weight for value, weight in zip(values.unbind(), weights, strict=True))
+    return functools.reduce(torch.add, tents).narrow(1, 0, size)
 
 
 def derived_seed(seed: int, purpose: int) -> int:

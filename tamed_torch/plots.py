@@ -115,9 +115,7 @@ def fit_report(
         law.set(xlabel=name, title="Invariant law")
         even = torch.from_numpy(
             np.interp(
-                np.linspace(
-                    times[0], times[-1], 1 + min(10**6, round(float(times[-1] - times[0]) / spacing))
-                ),
+                np.linspace(times[0], times[-1], 1 + min(10**6, round(float(times[-1] - times[0]) / spacing))),
                 times,
                 x,
             )

@@ -7,14 +7,10 @@ from tqdm import tqdm
 
 
 @contextlib.contextmanager
-def counter(
-    label: str, total: float | None, unit: str, show: bool | None
-) -> Iterator[Callable[[int], object]]:
+def counter(label: str, total: float | None, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
     """Yields the function that advances the bar. `show=None` draws it only once a run has taken two seconds."""
     if show is False:
         yield lambda count: None
         return
-    with tqdm(
-        desc=label, total=total, unit=unit, unit_scale=True, delay=0 if show else 2, leave=False
-    ) as bar:
+    with tqdm(desc=label, total=total, unit=unit, unit_scale=True, delay=0 if show else 2, leave=False) as bar:
         yield bar.update

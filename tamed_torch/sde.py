@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tamed_torch import checks, noise, progress as bars, storage
+from tamed_torch import checks, noise, storage
+from tamed_torch import progress as bars
 from tamed_torch.coefficients import (
     Function,
     NegativeGradient,
@@ -74,7 +76,7 @@ class TamedEulerSDE(nn.Module):
             self.register_buffer("sigma", sigma)
         elif isinstance(sigma, Tensor) or callable(sigma):
             self.sigma = sigma
-        elif isinstance(sigma, list | tuple) or getattr(sigma, "ndim", 0):
+        elif isinstance(sigma, list | tuple) or np.ndim(sigma) > 0:
             self.register_buffer("sigma", torch.as_tensor(sigma, dtype=torch.float64))
         else:
             self.sigma = checks.positive("sigma", sigma, or_zero=True)
@@ -95,9 +97,7 @@ class TamedEulerSDE(nn.Module):
         """f = −∇energy and σ = √(2/β), whose invariant law is proportional to exp(−β·energy)."""
         if not callable(energy):
             raise TypeError(f"energy must be a function or an nn.Module, but got {checks.describe(energy)}")
-        return cls(
-            NegativeGradient(energy, batched), math.sqrt(2 / checks.positive("beta", beta)), dt, **options
-        )
+        return cls(NegativeGradient(energy, batched), math.sqrt(2 / checks.positive("beta", beta)), dt, **options)
 
     def forward(
         self,
@@ -141,9 +141,7 @@ class TamedEulerSDE(nn.Module):
             options = {"first_path": _first_path(first_path, x0), "on_progress": update}
             return integrator.path((widened(x0),), times, checks.seed(seed), **options)[0].to(x0.dtype)
 
-    def step(
-        self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None
-    ) -> Tensor:
+    def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
         """One step on the given Brownian increment. Leimkuhler–Matthews needs the next step's as well."""
         integrator, wide = self._integrator(x, float(t)), widened(x)
         increments = []
@@ -159,9 +157,7 @@ class TamedEulerSDE(nn.Module):
     def explain(self, x0: Tensor, steps: int) -> str:
         """Which engine `self(x0, steps)` would run on, and why."""
         try:
-            runner = self._integrator(x0).runner(
-                (widened(x0),), Span(range(checks.integer("steps", steps)), 0)
-            )
+            runner = self._integrator(x0).runner((widened(x0),), Span(range(checks.integer("steps", steps)), 0))
         except FusionError as error:
             return f"none: {error}"
         return f"{runner.name}: {runner.reason}"
@@ -185,9 +181,7 @@ class TamedEulerSDE(nn.Module):
 
     @property
     def noise_type(self) -> str:
-        is_matrix = (
-            isinstance(self.sigma, Tensor) and self.sigma.ndim == 2 and self.sigma.shape != self._shape()
-        )
+        is_matrix = isinstance(self.sigma, Tensor) and self.sigma.ndim == 2 and self.sigma.shape != self._shape()
         return self._noise_type or ("additive" if is_matrix else "diagonal")
 
     def f(self, t: float | Tensor, y: Tensor) -> Tensor:
@@ -204,9 +198,7 @@ class TamedEulerSDE(nn.Module):
         if sigma.shape == x.shape:
             return sigma.reshape(y.shape) if self.noise_type == "diagonal" else sigma.flatten(1).diag_embed()
         if self.noise_type == "diagonal":
-            raise ValueError(
-                f"sigma returns a matrix {tuple(sigma.shape)}; declare it with noise_type='general'"
-            )
+            raise ValueError(f"sigma returns a matrix {tuple(sigma.shape)}; declare it with noise_type='general'")
         return sigma
 
     def extra_repr(self) -> str:

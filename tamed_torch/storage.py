@@ -19,9 +19,7 @@ def write_model(path: files.PathLike, drift: Function, sigma: Any, options: Mapp
     files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described})
 
 
-def read_model(
-    path: files.PathLike, drift: Function | None, sigma: Any
-) -> tuple[Function, Any, dict[str, Any]]:
+def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tuple[Function, Any, dict[str, Any]]:
     tensors, settings = files.read_tensors(path, "model")
     try:
         if settings["langevin"] and isinstance(drift, NegativeGradient):
@@ -47,34 +45,24 @@ def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any
     return {"kind": "own", "name": getattr(part, "__name__", type(part).__name__)}
 
 
-def _restore(
-    path: files.PathLike, role: str, entry: dict[str, Any], tensors: dict[str, Tensor], given: Any
-) -> Any:
+def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: dict[str, Tensor], given: Any) -> Any:
     kind = entry["kind"]
     if given is None and kind in ("number", "tensor", "parameter"):
         return (
-            entry["value"]
-            if kind == "number"
-            else tensors[role]
-            if kind == "tensor"
-            else nn.Parameter(tensors[role])
+            entry["value"] if kind == "number" else tensors[role] if kind == "tensor" else nn.Parameter(tensors[role])
         )
     if given is None and kind != "network":
         raise ValueError(
             f"the {role} in {path} is your own {entry['name']!r}, and files hold no code; pass it as "
             f"load(path, {role}=...)"
         )
-    weights = {
-        name.removeprefix(f"{role}."): value for name, value in tensors.items() if name.startswith(f"{role}.")
-    }
+    weights = {name.removeprefix(f"{role}."): value for name, value in tensors.items() if name.startswith(f"{role}.")}
     module = given
     if given is None:
         with torch.device("meta"):  # Sizes from the file allocate nothing until they match its weights.
             module = NETWORKS[entry["name"]](**entry["settings"])
     expected = module.state_dict() if isinstance(module, nn.Module) else {}
-    for name in sorted(
-        expected.keys() | weights.keys()
-    ):  # Checked first, so that a mismatch changes nothing.
+    for name in sorted(expected.keys() | weights.keys()):  # Checked first, so that a mismatch changes nothing.
         shapes = [tuple(side[name].shape) if name in side else "missing" for side in (weights, expected)]
         if shapes[0] != shapes[1]:
             raise ValueError(

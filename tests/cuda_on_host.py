@@ -66,7 +66,7 @@ class Driver:
         self.CUstream, self._codes = real.CUstream, real.CUresult
         self.ok, self.contexts, self.launches, self.launch_status = real.CUresult.CUDA_SUCCESS, [], [], None
 
-    def cuInit(self, flags):
+    def cuInit(self, Flags):
         return (self.ok,)
 
     def cuDeviceGet(self, ordinal):
@@ -107,7 +107,7 @@ class Driver:
         assert self.contexts == ["primary 0"] and int(hStream) == STREAM
         assert (gridDimY, gridDimZ, blockDimY, blockDimZ, sharedMemBytes, extra) == (1, 1, 1, 1, 0, 0)
         if self.launch_status:
-            return (self._codes[self.launch_status],)
+            return (getattr(self._codes, self.launch_status),)
         self.launches.append(gridDimX * blockDimX)
         f(gridDimX, blockDimX, ctypes.c_void_p(kernelParams))
         return (self.ok,)

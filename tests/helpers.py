@@ -9,9 +9,18 @@ import torch
 import tamed_torch as tt
 
 ROOT = Path(__file__).parent.parent
-POSTERIORS = (
-    "kidiq earnings mesquite sblrc kilpisjarvi nes2000 diamonds arK eight_schools german_credit".split()
-)  # noqa: SIM905
+POSTERIORS = [
+    "kidiq",
+    "earnings",
+    "mesquite",
+    "sblrc",
+    "kilpisjarvi",
+    "nes2000",
+    "diamonds",
+    "arK",
+    "eight_schools",
+    "german_credit",
+]
 
 
 def cubic(x):
@@ -46,9 +55,7 @@ def start_python(code, **env):
     """A new process, whose errors end up in its output."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | {name: str(value) for name, value in env.items()}
     command = [sys.executable, "-c", f"import torch, tamed_torch as tt\n{code}"]
-    return subprocess.Popen(
-        command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-    )
+    return subprocess.Popen(command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 
 
 def output_of(process):

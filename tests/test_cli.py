@@ -51,23 +51,35 @@ def test_simulate_runs_the_users_function_as_the_library_does(run):
 
 
 def test_the_papers_scheme_samples_german_credit(run, posteriors):
-    run("sample logistic --method tula --dt 2e-4 --chains 2048 --warmup 2499 --draws 1 --x0 0 --seed 0 --out a --data", SHARED / "posteriors/german_credit.csv")
+    run(
+        "sample logistic --method tula --dt 2e-4 --chains 2048 --warmup 2499 --draws 1 --x0 0 --seed 0 --out a --data",
+        SHARED / "posteriors/german_credit.csv",
+    )
     summary, reference = pandas.read_csv("a/summary.csv"), posteriors.load("german_credit")["reference"]
     assert ((summary["mean"] - reference["mean"]).abs() / reference["sd"]).max() < 0.12
     assert (summary["sd"] / reference["sd"] - 1).abs().max() < 0.09
 
 
-@pytest.mark.parametrize(("family", "target", "slope", "intercept"), [("linear", "score", 8, 50), ("poisson", "visits", 0.4, 1), ("logistic", "passed", 1.5, 0)])
+@pytest.mark.parametrize(
+    ("family", "target", "slope", "intercept"),
+    [("linear", "score", 8, 50), ("poisson", "visits", 0.4, 1), ("logistic", "passed", 1.5, 0)],
+)
 def test_regressions_find_the_coefficients_that_made_the_table(run, family, target, slope, intercept):
     table = ROOT / "configs/data/regression.csv"
     run(f"sample {family} --target {target} --columns hours age --draws 100 --seed 0 --out a --data", table)
-    summary, hours = pandas.read_csv("a/summary.csv", index_col=0)[:3], pandas.read_csv(table, comment="#")["hours"]
+    summary, hours = (
+        pandas.read_csv("a/summary.csv", index_col=0)[:3],
+        pandas.read_csv(table, comment="#")["hours"],
+    )
     truth = [slope * hours.std(ddof=0) / 3, 0, intercept + slope * (hours.mean() - 5) / 3]
     assert ((summary["mean"] - truth).abs() < 3.5 * summary["sd"]).all()
 
 
 def test_a_fitted_model_goes_into_simulate_and_estimate(run):
-    run("fit --drift contractive --loss likelihood --steps 100 --seed 0 --out a", ROOT / "configs/data/double_well.csv")
+    run(
+        "fit --drift contractive --loss likelihood --steps 100 --seed 0 --out a",
+        ROOT / "configs/data/double_well.csv",
+    )
     assert "0 are not finite" in run("simulate a/model.safetensors --steps 60")
     run("estimate a/model.safetensors --tol 0.1 --seed 0 --out b")
     assert json.loads(Path("b/estimate.json").read_text())["value"] == pytest.approx(0.85, abs=0.3)

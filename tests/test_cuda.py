@@ -38,16 +38,10 @@ def test_nvrtc_compiles_each_model(name, dtype):
     shape = (4, 4, 4) if name == "ginzburg_landau" else (3,)
     if name in FAMILIES:
         response = {"logistic": "passed", "linear": "score", "poisson": "visits"}[name]
-        energy = Regression(name, Table(ROOT / "configs/data/regression.csv"), response, ["hours", "age"]).to(
-            dtype
-        )
+        energy = Regression(name, Table(ROOT / "configs/data/regression.csv"), response, ["hours", "age"]).to(dtype)
         sde, shape = SDE.langevin(energy), (len(energy.names),)
     elif name == "network":
-        sde = SDE(
-            nn.Sequential(nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 3)).to(
-                dtype
-            )
-        )
+        sde = SDE(nn.Sequential(nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 3)).to(dtype))
     else:
         sde = SDE.langevin(FORMULAS[name])
     reports(sde.kernel_source(torch.zeros(4, *shape, dtype=dtype), "cuda"))
@@ -81,9 +75,7 @@ def test_a_small_state_stays_in_registers(size, dtype):
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 def test_nvcc_compiles_the_source_as_it_is(tmp_path):
-    (tmp_path / "kernel.cu").write_text(
-        SDE(lambda x: x.tanh() - x**3).kernel_source(torch.zeros(4, 20), "cuda")
-    )
+    (tmp_path / "kernel.cu").write_text(SDE(lambda x: x.tanh() - x**3).kernel_source(torch.zeros(4, 20), "cuda"))
     subprocess.run(["nvcc", "-c", "kernel.cu"], cwd=tmp_path, check=True)
     assert (tmp_path / "kernel.o").exists()
 
@@ -103,11 +95,7 @@ def test_a_long_run_is_cut_into_launches_of_whole_blocks(monkeypatch):
     sde(torch.zeros(131, 2), 5)
     host.driver.launches.clear()
     sde(torch.zeros(131, 2), 20_000)
-    assert (
-        set(host.driver.launches) == {256}
-        and 2 <= len(host.driver.launches) <= 10
-        and not host.driver.contexts
-    )
+    assert set(host.driver.launches) == {256} and 2 <= len(host.driver.launches) <= 10 and not host.driver.contexts
 
 
 def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
@@ -118,9 +106,7 @@ def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
     assert len(caught) == 1 and torch.equal(results[0], results[2]) and not host.driver.contexts
 
 
-@pytest.mark.parametrize(
-    ("shape", "words"), [((16, 2), "too few"), ((4096, 2000), "too large"), ((4096, 8), None)]
-)
+@pytest.mark.parametrize(("shape", "words"), [((16, 2), "too few"), ((4096, 2000), "too large"), ((4096, 8), None)])
 def test_auto_stays_eager_where_a_thread_a_path_would_lose(shape, words):
     state = (torch.zeros(shape),)
     traced = fused.Traced(SDE(cubic)._integrator(state[0]).loop(state), state, Span(range(2), 0))
@@ -133,7 +119,7 @@ def run_everything(device):
     x0 = torch.zeros(6, 3, device=device)
     for sigma in (1.0, torch.ones(3, 2, device=device), torch.cos):
         sde = SDE(lambda t, x: t * cubic(x), sigma, taming="inward")
-        for result in (sde(x0, 70), sde.path(x0, [0, 0.025, 0.1])[-1]):
+        for result in (sde(x0, 70), sde.path(x0, [0, 0.025, 0.1]).select(0, -1)):
             assert result.device == x0.device and result.shape == x0.shape
 
 

@@ -21,9 +21,7 @@ def test_engines_agree_on_any_shape(backend, shape, scheme):
 def test_engines_agree_on_kept_states_over_many_short_launches(backend, monkeypatch):
     monkeypatch.setattr(fused.target_for(torch.zeros(0).device), "launch_cost", 5e3)
     x0, ts = torch.randn(1100, 3), [0, 0.01, 0.02, 0.075, 0.2]
-    results = [
-        SDE(lambda t, x: t - x, torch.ones(3, 2), engine=e).path(x0, ts, seed=0) for e in ("fused", "eager")
-    ]
+    results = [SDE(lambda t, x: t - x, torch.ones(3, 2), engine=e).path(x0, ts, seed=0) for e in ("fused", "eager")]
     torch.testing.assert_close(*results)
 
 
@@ -100,7 +98,7 @@ def test_auto_never_changes_an_answer(name):
     drift, x0 = UNFUSABLE[name], torch.randn(8, 8)
     torch.testing.assert_close(SDE(drift)(x0, 60, seed=1), SDE(drift, engine="eager")(x0, 60, seed=1))
     assert SDE(drift).explain(x0, 60).startswith("eager: the step cannot be fused")
-    with pytest.raises(tt.FusionError, match="cannot run this step: .{10}"):
+    with pytest.raises(tt.FusionError, match=r"cannot run this step: .{10}"):
         SDE(drift, engine="fused")(x0, 60)
 
 
@@ -120,10 +118,7 @@ def test_constants_of_each_path_stay_with_their_paths(backend, shape):
 
 def test_weights_and_numbers_are_read_on_each_call(device):
     layer, settings, x0 = nn.Linear(2, 2), {"rate": 1.0, "power": 3}, torch.randn(20, 2)
-    sdes = [
-        SDE(lambda x: layer(x) - settings["rate"] * x ** settings["power"], engine=e)
-        for e in ("fused", "eager")
-    ]
+    sdes = [SDE(lambda x: layer(x) - settings["rate"] * x ** settings["power"], engine=e) for e in ("fused", "eager")]
     for change in (
         lambda: None,
         lambda: layer.weight.data.mul_(-2),

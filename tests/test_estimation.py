@@ -30,13 +30,25 @@ def test_work_grows_like_the_inverse_square():
 
 
 CASES = {
-    "no gradient": (lambda x: cubic(x) @ torch.tensor([[1.0, 3], [-3, 1]]), 2**0.5, torch.zeros(1, 2), 0.467920, 1e-2),
+    "no gradient": (
+        lambda x: cubic(x) @ torch.tensor([[1.0, 3], [-3, 1]]),
+        2**0.5,
+        torch.zeros(1, 2),
+        0.467920,
+        1e-2,
+    ),
     "slow": (lambda x: -0.05 * x, 1.0, ORIGIN, 10.0, 0.2),
     "stiff": (lambda x: -1000 * x, 2**0.5, ORIGIN, 1e-3, 2e-5),
     "two speeds": (lambda x: -x * torch.tensor([1.0, 100]), 2**0.5, torch.zeros(1, 2), 0.505, 2e-2),
     "wide": (cubic, 2**0.5, torch.zeros(1, 100), 0.467920, 3e-3),
     "far": (cubic, 1.0, torch.tensor([[1e6], [-50.0]]), TRUTH, 5e-3),
-    "kinked": (lambda x: -x - x.sign(), 2**0.5, ORIGIN, quadrature(lambda x: x * x / 2 + abs(x), np.square), 1e-2),
+    "kinked": (
+        lambda x: -x - x.sign(),
+        2**0.5,
+        ORIGIN,
+        quadrature(lambda x: x * x / 2 + abs(x), np.square),
+        1e-2,
+    ),
     "multiplicative": (torch.neg, lambda x: (1 + 0.2 * x * x).sqrt(), ORIGIN, 1 / 1.8, 1e-2),
 }
 
@@ -50,7 +62,13 @@ def test_it_needs_no_constant_from_the_user(name):
 
 def test_several_values_and_fewer_noises_than_coordinates(backend):
     a, sigma = torch.tensor([[-1.0, 1], [-1, -1]]), torch.tensor([[0.0], [1]])
-    result = tt.estimate(SDE(lambda x: x @ a.T, sigma), lambda x: x[:, :, None] * x[:, None], torch.zeros(1, 2), tol=1e-2, seed=0)
+    result = tt.estimate(
+        SDE(lambda x: x @ a.T, sigma),
+        lambda x: x[:, :, None] * x[:, None],
+        torch.zeros(1, 2),
+        tol=1e-2,
+        seed=0,
+    )
     truth = torch.tensor(linalg.solve_continuous_lyapunov(a.cpu().numpy(), -(sigma @ sigma.T).cpu().numpy()))
     assert ((result.value - truth).abs() <= 1.5 * result.error).all() and result.rate == pytest.approx(1, rel=0.4)
 

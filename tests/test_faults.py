@@ -26,9 +26,7 @@ def answer():
 )
 def test_without_a_working_compiler_there_is_one_warning_and_the_same_answer(env, cause, answer):
     output = run_python(RUN, **{"CXX": "", **env})
-    assert (
-        output.count("FallbackWarning") == 1 and cause in output and output.split()[-2:] == ["eager", answer]
-    )
+    assert output.count("FallbackWarning") == 1 and cause in output and output.split()[-2:] == ["eager", answer]
 
 
 def test_the_cache_survives_a_race_and_a_truncated_entry(tmp_path, answer):
@@ -57,7 +55,8 @@ def test_another_cpu_gets_its_own_kernels_and_the_same_answer(march, lanes, answ
         pytest.skip("this CPU has no AVX2")
     code = RUN + f"assert '#define LANES {lanes}' in sde.kernel_source(x)\n"
     code += "from tests.test_operations import GROUPS, assert_alike\n"
-    code += "for dtype in (torch.float32, torch.float64): assert_alike(GROUPS['functions'], torch.randn(50, 6, dtype=dtype))"
+    code += "for dtype in (torch.float32, torch.float64):\n"
+    code += "    assert_alike(GROUPS['functions'], torch.randn(50, 6, dtype=dtype))"
     assert run_python(code, TAMED_TORCH_MARCH=march).split() == ["fused", answer]
 
 

@@ -22,9 +22,7 @@ def short_segments(monkeypatch):
 
 @pytest.fixture
 def only_kernels(monkeypatch):
-    monkeypatch.setattr(
-        gradients._Record, "_by_autograd", lambda *_: pytest.fail("the backward pass was not fused")
-    )
+    monkeypatch.setattr(gradients._Record, "_by_autograd", lambda *_: pytest.fail("the backward pass was not fused"))
 
 
 def by_hand(sde, x0, steps, seed):
@@ -42,9 +40,7 @@ def by_hand(sde, x0, steps, seed):
 @pytest.mark.parametrize("taming", TAMINGS)
 def test_gradcheck(engine, taming, scheme, short_segments):
     def run(x0, a, sigma):
-        return SDE(lambda x: -a * x**3, sigma, 0.3, taming=taming, scheme=scheme, engine=engine)(
-            x0, 5, seed=0
-        )
+        return SDE(lambda x: -a * x**3, sigma, 0.3, taming=taming, scheme=scheme, engine=engine)(x0, 5, seed=0)
 
     assert torch.autograd.gradcheck(
         run, (leaf(3, 2), leaf().detach().abs().add(1).requires_grad_(), leaf(2)), fast_mode=True
@@ -52,18 +48,14 @@ def test_gradcheck(engine, taming, scheme, short_segments):
 
 
 @pytest.mark.parametrize("segments", ["one", "many"])
-def test_a_fused_network_with_a_loss_at_many_times_has_autograds_gradients(
-    backend, segments, only_kernels, request
-):
+def test_a_fused_network_with_a_loss_at_many_times_has_autograds_gradients(backend, segments, only_kernels, request):
     if segments == "many":
         request.getfixturevalue("short_segments")
     layers = nn.Sequential(
         nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 9), nn.LayerNorm(9), nn.SiLU(), nn.Linear(9, 2)
     ).double()
     x0, context, scale = leaf(131, 2), leaf(131, 2), leaf(2)
-    sde = SDE(
-        lambda t, x: layers(x) * t.cos() + context - x**3, lambda x: scale * x.cos(), 0.125, engine="fused"
-    )
+    sde = SDE(lambda t, x: layers(x) * t.cos() + context - x**3, lambda x: scale * x.cos(), 0.125, engine="fused")
     inputs, rows = (x0, context, scale, *layers.parameters()), [0, 1, 2, 7, 12]
     results = sde.path(x0, [row / 8 for row in rows], seed=1), by_hand(sde, x0, 12, 1)[rows]
     torch.testing.assert_close(*(torch.autograd.grad(xs.sin().sum(), inputs) for xs in results))
@@ -72,9 +64,7 @@ def test_a_fused_network_with_a_loss_at_many_times_has_autograds_gradients(
 def test_gradients_reach_another_networks_output_and_times_off_the_grid(engine, short_segments):
     def run(x0, a, weight):
         c = (x0.detach().new_ones(3, 2) @ weight).tanh()
-        return SDE(lambda y: -a * y**3 + c + weight[0], 0.5, 0.1, engine=engine).path(
-            x0, [0, 0.25, 0.5, 0.73], seed=0
-        )
+        return SDE(lambda y: -a * y**3 + c + weight[0], 0.5, 0.1, engine=engine).path(x0, [0, 0.25, 0.5, 0.73], seed=0)
 
     assert torch.autograd.gradcheck(run, (leaf(3, 2), leaf(), leaf(2, 2)), fast_mode=True)
 
@@ -90,9 +80,7 @@ def test_a_learned_energy_has_a_fused_backward_pass(device, only_kernels):
     layers = nn.Sequential(nn.Linear(2, 12), nn.Softplus(), nn.Linear(12, 1, bias=False)).double()
     sde, x0 = SDE.langevin(lambda x: layers(x)[:, 0] + (x**4).sum(1), 0.05, engine="fused"), leaf(20, 2)
     results = sde(x0, 8, seed=1), by_hand(sde, x0, 8, 1)[-1]
-    torch.testing.assert_close(
-        *(torch.autograd.grad(x.square().sum(), (x0, *layers.parameters())) for x in results)
-    )
+    torch.testing.assert_close(*(torch.autograd.grad(x.square().sum(), (x0, *layers.parameters())) for x in results))
 
 
 def test_second_derivatives(engine, short_segments):
@@ -110,14 +98,12 @@ def test_a_change_before_the_backward_pass_is_an_error(engine, change):
         if change in ("weight", "data"):
             (held["weight"] if change == "weight" else held["weight"].data).add_(1)
         else:
-            held.update(
-                {"rate": 2.0} if change == "number" else {"weight": held["weight"].clone().requires_grad_()}
-            )
+            held.update({"rate": 2.0} if change == "number" else {"weight": held["weight"].clone().requires_grad_()})
     with pytest.raises(RuntimeError, match=r"changed between|modified by an inplace"):
         loss.backward()
 
 
-@pytest.mark.parametrize("kind", ["dropout", "late weight", "own function"])
+@pytest.mark.parametrize("kind", ["dropout", "late weight", "own function", "script"])
 def test_awkward_drifts_get_autograds_gradients(kind):
     weight = leaf(2)
 
@@ -131,7 +117,9 @@ def test_awkward_drifts_get_autograds_gradients(kind):
         def backward(ctx, grad):
             return -grad * ctx.saved_tensors[1], -(grad * ctx.saved_tensors[0]).sum(0)
 
+    scripted = torch.jit.trace(torch.nn.Tanh(), weight) if kind == "script" else None
     drift = {
+        "script": lambda x: weight - scripted(x),
         "dropout": lambda x: nn.functional.dropout(weight - x),
         "late weight": lambda t, x: weight - x if t > 0.5 else -x,
         "own function": lambda x: Scaled.apply(x, weight),

@@ -13,7 +13,13 @@ import tamed_torch as tt
 from tests.helpers import assert_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
-QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "accelerator": "cpu",
+}
 
 
 def observe(drift, interval, size=1, runs=200, length=200):
@@ -40,7 +46,9 @@ def test_fit_recovers_the_drift_and_the_noise(drift, size, interval, tmp_path, m
 
 def test_units_do_not_change_the_fit():
     series = observe(wells, 0.05, runs=20).double()
-    plain, scaled = (tt.fit(a * series + b, dt, steps=50, loss="likelihood", seed=0) for a, b, dt in ((1, 0, 0.05), (1e-6, 3.0, 5e4)))
+    plain, scaled = (
+        tt.fit(a * series + b, dt, steps=50, loss="likelihood", seed=0) for a, b, dt in ((1, 0, 0.05), (1e-6, 3.0, 5e4))
+    )
     x = series[0]
     torch.testing.assert_close(scaled.drift(1e-6 * x + 3) * 1e12, plain.drift(x), rtol=1e-3, atol=1e-3)
     assert (scaled.dt / 1e6, scaled.alpha / 1e6) == pytest.approx((plain.dt, plain.alpha))
@@ -48,7 +56,10 @@ def test_units_do_not_change_the_fit():
 
 
 def test_every_form_of_a_series_gives_the_same_transitions():
-    values, times = torch.randn(40, 2, dtype=torch.float64), torch.rand(40, dtype=torch.float64).add(0.5).cumsum(0)
+    values, times = (
+        torch.randn(40, 2, dtype=torch.float64),
+        torch.rand(40, dtype=torch.float64).add(0.5).cumsum(0),
+    )
     values[7, 1] = torch.nan
     padding = torch.full((5, 3), torch.nan, dtype=torch.float64)
     frame = pandas.DataFrame(values.numpy(), columns=["a", "b"])
@@ -63,7 +74,10 @@ def test_every_form_of_a_series_gives_the_same_transitions():
     ]
     expected = tt.SeriesDataModule(values, times=times)
     assert len(expected.training_set[0]) + len(expected.validation_set[0]) == 38
-    assert torch.equal(expected.validation_set[1][-1], ((values[-1] - expected.states.mean(0)) / expected.states.std(0)).float())
+    assert torch.equal(
+        expected.validation_set[1][-1],
+        ((values[-1] - expected.states.mean(0)) / expected.states.std(0)).float(),
+    )
     for series, own_times in forms:
         torch.testing.assert_close(tt.SeriesDataModule(series, times=own_times).training_set, expected.training_set)
 
@@ -113,8 +127,13 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, loss):
 
     trainer, halfway = train(2)
     trainer.save_checkpoint(tmp_path / "half.ckpt")
-    torch.testing.assert_close(train(4, tmp_path / "half.ckpt")[1].state_dict(), train(4)[1].state_dict(), rtol=0, atol=0)
-    assert torch.equal(tt.DriftLearner.load_from_checkpoint(tmp_path / "half.ckpt").sde().f(0, series[0]), halfway.sde().f(0, series[0]))
+    torch.testing.assert_close(
+        train(4, tmp_path / "half.ckpt")[1].state_dict(), train(4)[1].state_dict(), rtol=0, atol=0
+    )
+    assert torch.equal(
+        tt.DriftLearner.load_from_checkpoint(tmp_path / "half.ckpt").sde().f(0, series[0]),
+        halfway.sde().f(0, series[0]),
+    )
 
 
 @settings(max_examples=40)

@@ -31,7 +31,9 @@ def train_under_ddp():
     data = tt.SeriesDataModule(torch.randn(50).cumsum(0), 1.0, batches=4)  # Every batch is the whole set.
     learner = Recording(data.units, loss="simulation", substeps=3)
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **options).fit(learner, datamodule=data)
+    lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **options).fit(
+        learner, datamodule=data
+    )
     return {"loss": losses[0].detach(), "weights": learner.state_dict()}
 
 
@@ -39,7 +41,14 @@ def test_two_ranks_give_one_processes_results_and_train_in_step(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     subprocess.run([*launch, "-m", "tests.test_ranks", tmp_path], cwd=ROOT, env=env, check=True, timeout=300)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))

@@ -50,7 +50,10 @@ def test_tula_with_a_step_is_the_papers_scheme(engine):
     assert_moment(draws.values**2, 0.60204)
 
 
-@pytest.mark.parametrize(("options", "bias"), [({"method": "tmala"}, 0), ({"method": "tula"}, 0.05), ({"dt": 0.3}, 0), ({"engine": "eager"}, 0)])
+@pytest.mark.parametrize(
+    ("options", "bias"),
+    [({"method": "tmala"}, 0), ({"method": "tula"}, 0.05), ({"dt": 0.3}, 0), ({"engine": "eager"}, 0)],
+)
 def test_each_method_finds_a_gaussian(device, options, bias):
     assert_moment(tt.sample(gaussian, 3, draws=300, seed=0, **options).values ** 2, 1.0, bias=bias)
 
@@ -90,7 +93,11 @@ def test_inside_inference_mode_no_gradient_is_touched():
 
 @pytest.mark.parametrize(
     "target",
-    [D.Gamma(torch.tensor([3.0, 9.0]), 2.0), D.MultivariateNormal(torch.ones(2), torch.tensor([[1, 0.9], [0.9, 1]])), D.Dirichlet(torch.tensor([1.0, 2, 3]))],
+    [
+        D.Gamma(torch.tensor([3.0, 9.0]), 2.0),
+        D.MultivariateNormal(torch.ones(2), torch.tensor([[1, 0.9], [0.9, 1]])),
+        D.Dirichlet(torch.tensor([1.0, 2, 3])),
+    ],
 )
 def test_distributions(target):
     values = tt.sample(target, draws=200, seed=0).values
@@ -103,13 +110,21 @@ def test_named_parameters_with_constraints(batched):
     def energy(p):
         return p["rate"] - D.Normal(0.0, 1.0).log_prob(p["z"] - 2).sum(-1) - D.Beta(2.0, 6.0).log_prob(p["share"])
 
-    draws = tt.sample(energy, {"z": 2, "rate": constraints.positive, "share": ((), constraints.unit_interval)}, draws=300, batched=batched, seed=0)
+    draws = tt.sample(
+        energy,
+        {"z": 2, "rate": constraints.positive, "share": ((), constraints.unit_interval)},
+        draws=300,
+        batched=batched,
+        seed=0,
+    )
     assert draws.names == ["z[0]", "z[1]", "rate", "share"] and draws["rate"].shape == (128, 300)
     assert_moment(draws.values, [2, 2, 1, 0.25])
 
 
 def test_a_state_of_any_shape():
-    assert tt.sample(lambda x: (x * x).sum(), init=torch.zeros(1, 2, 3), chains=8, draws=99, batched=False, seed=0).values.shape == (8, 99, 2, 3)
+    assert tt.sample(
+        lambda x: (x * x).sum(), init=torch.zeros(1, 2, 3), chains=8, draws=99, batched=False, seed=0
+    ).values.shape == (8, 99, 2, 3)
 
 
 def two_modes(gap):
@@ -126,7 +141,11 @@ def two_modes(gap):
         (two_modes(50), {"init": torch.tensor([[8.0, 8]] * 100 + [[-8.0, -8]] * 28)}, "another mode"),
         (gaussian, {"method": "tmala", "dt": 1e4}, "stuck"),
         (gaussian, {"method": "tmala", "dt": 1e-3, "init": torch.full((128, 2), 30.0)}, "drifting"),
-        (lambda x: x[:, 0] ** 2 / 18 + x[:, 0] / 2 + x[:, 1] ** 2 * (-x[:, 0]).exp() / 2, {"draws": 1000}, "diverged|disagree"),
+        (
+            lambda x: x[:, 0] ** 2 / 18 + x[:, 0] / 2 + x[:, 1] ** 2 * (-x[:, 0]).exp() / 2,
+            {"draws": 1000},
+            "diverged|disagree",
+        ),
     ],
 )
 def test_draws_that_are_wrong_say_so(energy, options, words):
@@ -151,22 +170,32 @@ def test_bad_requests(energy, options, words):
         tt.sample(energy, 2, **options)
 
 
-@pytest.mark.parametrize(("chains", "length", "memory"), [(4, 500, 0.7), (1, 301, 0.0), (16, 200, -0.5), (3, 100, 0.99)])
+@pytest.mark.parametrize(
+    ("chains", "length", "memory"), [(4, 500, 0.7), (1, 301, 0.0), (16, 200, -0.5), (3, 100, 0.99)]
+)
 def test_statistics_match_arviz(chains, length, memory):
     values = torch.randn(chains, length, dtype=torch.float64)
     for n in range(1, length):
         values[:, n] += memory * values[:, n - 1]
     values = values.exp().round(decimals=2)
     ours, array = statistics.describe(values), values.numpy()
-    theirs = {"ess_bulk": arviz.ess(array, method="bulk"), "ess_tail": arviz.ess(array, method="tail"), "mcse_mean": arviz.mcse(array)}
+    theirs = {
+        "ess_bulk": arviz.ess(array, method="bulk"),
+        "ess_tail": arviz.ess(array, method="tail"),
+        "mcse_mean": arviz.mcse(array),
+    }
     theirs |= {"r_hat": arviz.rhat(array)} if chains > 1 else {}
-    assert {name: ours[name] for name in theirs} == pytest.approx({name: float(value) for name, value in theirs.items()}, rel=1e-6)
+    assert {name: ours[name] for name in theirs} == pytest.approx(
+        {name: float(value) for name, value in theirs.items()}, rel=1e-6
+    )
 
 
 def test_summary_plot_arviz_and_thinning(tmp_path):
     draws = tt.sample(gaussian, 3, chains=8, draws=200, seed=0)
     summary = draws.summary()
-    assert summary["sd"].tolist() == pytest.approx(arviz.summary(draws.to_arviz(), round_to="none")["sd"].tolist(), rel=1e-5)
+    assert summary["sd"].tolist() == pytest.approx(
+        arviz.summary(draws.to_arviz(), round_to="none")["sd"].tolist(), rel=1e-5
+    )
     assert len(draws.plot(tmp_path / "draws.png").axes) == 6 and (tmp_path / "draws.png").stat().st_size
     assert torch.equal(draws.thin(4).values, tt.sample(gaussian, 3, chains=8, draws=50, thin=4, seed=0).values)
 

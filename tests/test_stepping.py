@@ -187,9 +187,7 @@ def test_taming_warns_only_when_it_removes_much(engine):
 def test_it_is_an_ordinary_module():
     sde, x0 = SDE(nn.Linear(2, 2), nn.Parameter(torch.ones(2))), torch.randn(4, 2)
     expected = sde(x0, 60, seed=0)
-    assert (
-        set(sde.state_dict()) == {"sigma", "drift.weight", "drift.bias"} and len(list(sde.parameters())) == 3
-    )
+    assert set(sde.state_dict()) == {"sigma", "drift.weight", "drift.bias"} and len(list(sde.parameters())) == 3
     for twin in (copy.deepcopy(sde), pickle.loads(pickle.dumps(sde))):
         assert torch.equal(twin(x0, 60, seed=0), expected)
     torch.testing.assert_close(sde.double()(x0.double(), 60, seed=0).float(), expected, rtol=1e-4, atol=1e-4)
@@ -241,7 +239,4 @@ def test_bad_input_gets_a_clear_error(call, error, words):
 
 
 def test_importing_the_package_loads_nothing_heavy():
-    assert (
-        run_python("import sys; print({'lightning', 'matplotlib', 'pandas'} & set(sys.modules))").strip()
-        == "set()"
-    )
+    assert run_python("import sys; print({'lightning', 'matplotlib', 'pandas'} & set(sys.modules))").strip() == "set()"

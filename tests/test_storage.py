@@ -31,7 +31,7 @@ def test_a_loaded_model_runs_as_the_saved_one(tmp_path, build, given):
 
 def test_your_own_drift_must_be_given_and_must_fit(tmp_path):
     SDE(nn.Linear(2, 2)).save(tmp_path / "model")
-    with pytest.raises(ValueError, match="drift=..."):
+    with pytest.raises(ValueError, match="drift="):
         tt.load(tmp_path / "model")
     with pytest.raises(ValueError, match=r"\(2,\) in .* \(3,\)"):
         tt.load(tmp_path / "model", nn.Linear(3, 3))
@@ -45,8 +45,18 @@ def test_a_damaged_file_gets_a_clear_error(tmp_path, damage):
     if damage == "pickle":
         torch.save({"a": torch.ones(1)}, path)
     else:
-        foreign, newer = safetensors.torch.save({"a": torch.ones(1)}), data.replace(b'"version":"1"', b'"version":"9"')
-        path.write_bytes({"cut": data[:-9], "flipped": data[:-1] + bytes([data[-1] ^ 1]), "foreign": foreign, "newer": newer}[damage])
+        foreign, newer = (
+            safetensors.torch.save({"a": torch.ones(1)}),
+            data.replace(b'"version":"1"', b'"version":"9"'),
+        )
+        path.write_bytes(
+            {
+                "cut": data[:-9],
+                "flipped": data[:-1] + bytes([data[-1] ^ 1]),
+                "foreign": foreign,
+                "newer": newer,
+            }[damage]
+        )
     with pytest.raises(ValueError, match={"foreign": "other data", "newer": "version 9"}.get(damage, "damaged")):
         tt.load(path)
 
@@ -66,6 +76,8 @@ def test_files_of_version_1_still_open():
     for name in ("confining", "contractive", "energy"):
         sde = tt.load(STORED / f"{name}-v1.safetensors")
         torch.testing.assert_close(sde(x, 3, seed=0), expected[name])
-    torch.testing.assert_close(tt.DriftLearner.load_from_checkpoint(STORED / "learner-v1.ckpt").sde().f(0, x), expected["learner"])
+    torch.testing.assert_close(
+        tt.DriftLearner.load_from_checkpoint(STORED / "learner-v1.ckpt").sde().f(0, x), expected["learner"]
+    )
     draws = tt.sample(gaussian, resume=STORED / "draws-v1.safetensors", draws=5)
     torch.testing.assert_close(draws.values, expected["draws"])

@@ -30,8 +30,12 @@ FORMS = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "dot as a gap": CLEAN.replace(",,", ",.,"),
     "typographic minus": CLEAN.replace(",-20", ",−20"),
-    "day first": CLEAN.replace("2024-01-12", "12.01.2024").replace("2024-01-13", "13.01.2024").replace("2024-01-15", "15.01.2024"),
-    "month first": CLEAN.replace("2024-01-12", "1/12/24").replace("2024-01-13", "1/13/24").replace("2024-01-15", "1/15/24"),
+    "day first": CLEAN.replace("2024-01-12", "12.01.2024")
+    .replace("2024-01-13", "13.01.2024")
+    .replace("2024-01-15", "15.01.2024"),
+    "month first": CLEAN.replace("2024-01-12", "1/12/24")
+    .replace("2024-01-13", "1/13/24")
+    .replace("2024-01-15", "1/15/24"),
     "newest first": "\n".join([HEADER, *BODY.split()[::-1]]),
     "pandas index": f",{HEADER}\n" + "".join(f"{n},{line}\n" for n, line in enumerate(BODY.split())),
 }
@@ -62,7 +66,15 @@ def test_no_header(read):
 
 def test_xlsx(tmp_path):
     book = openpyxl.Workbook()
-    for row in [["Gauge"], [], HEADER.split(","), *([datetime.date(2024, 1, day), *(None if v != v else v for v in values)] for day, values in zip((12, 13, 15), VALUES.tolist(), strict=True))]:
+    for row in [
+        ["Gauge"],
+        [],
+        HEADER.split(","),
+        *(
+            [datetime.date(2024, 1, day), *(None if v != v else v for v in values)]
+            for day, values in zip((12, 13, 15), VALUES.tolist(), strict=True)
+        ),
+    ]:
         book.active.append(row)
     book.save(tmp_path / "one.xlsx")
     assert_clean(tt.read_series(tmp_path / "one.xlsx"))

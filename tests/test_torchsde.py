@@ -27,9 +27,7 @@ def equation(noise_type="diagonal", form=("f", "g"), sde_type="ito"):
     def g(t, y):
         if noise_type == "diagonal":
             return sde.b[0] * (1.5 + y.cos())
-        return sde.b.expand(len(y), -1, -1) * (
-            1 + t if noise_type == "additive" else 1.5 + y.cos()[..., None]
-        )
+        return sde.b.expand(len(y), -1, -1) * (1 + t if noise_type == "additive" else 1.5 + y.cos()[..., None])
 
     def g_prod(t, y, v):
         return g(t, y) * v if noise_type == "diagonal" else (g(t, y) @ v[..., None])[..., 0]
@@ -85,9 +83,7 @@ def test_without_taming_values_and_gradients_are_torchsdes(noise_type, form):
 
 
 def test_names():
-    assert_equals_torchsde(
-        equation(form=("mu", "vol")), interval(SIZE), names={"drift": "mu", "diffusion": "vol"}
-    )
+    assert_equals_torchsde(equation(form=("mu", "vol")), interval(SIZE), names={"drift": "mu", "diffusion": "vol"})
 
 
 @pytest.mark.parametrize("noise_type", ["diagonal", "general"])
@@ -117,9 +113,7 @@ def test_with_our_noise_the_engines_agree(noise_type):
         outputs = tt.sdeint_adjoint(
             sde, y0, TS, dt=DT, logqp=noise_type == "diagonal", options={"engine": engine, "seed": 0}
         )
-        results.append(
-            (outputs, torch.autograd.grad(sum(part.sin().sum() for part in outputs), (y0, sde.a, sde.b)))
-        )
+        results.append((outputs, torch.autograd.grad(sum(part.sin().sum() for part in outputs), (y0, sde.a, sde.b))))
     torch.testing.assert_close(*results)
 
 
@@ -144,11 +138,20 @@ def test_torchsdes_methods_are_handed_on():
 @pytest.mark.parametrize(
     "change",
     [
-        {"y0": torch.zeros(3)}, {"y0": [[0.0]]}, {"ts": [1.0, 0.0]}, {"ts": "soon"}, {"ts": TS.clone().requires_grad_()},
-        {"bm": interval(2)}, {"method": "rk45"}, {"sde": object()}, {"sde": equation(form=("f",))}, {"logqp": True},
-        {"sde": simple(lambda t, y: y[:, :1], lambda t, y: y)}, {"sde": simple(lambda t, y: y, lambda t, y: y, "general")},
+        {"y0": torch.zeros(3)},
+        {"y0": [[0.0]]},
+        {"ts": [1.0, 0.0]},
+        {"ts": "soon"},
+        {"ts": TS.clone().requires_grad_()},
+        {"bm": interval(2)},
+        {"method": "rk45"},
+        {"sde": object()},
+        {"sde": equation(form=("f",))},
+        {"logqp": True},
+        {"sde": simple(lambda t, y: y[:, :1], lambda t, y: y)},
+        {"sde": simple(lambda t, y: y, lambda t, y: y, "general")},
     ],
-)  # fmt: skip
+)
 def test_errors_are_torchsdes(change):
     arguments = {"sde": equation(), "y0": start(), "ts": TS} | change
     with pytest.raises((ValueError, AttributeError)) as theirs:
@@ -188,17 +191,15 @@ def test_torchsde_takes_the_module_as_it_is(sigma, shape, channels, options):
     torch.testing.assert_close(x.flatten(1), theirs, rtol=1e-12, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("g", "order"), [(lambda t, y: torch.ones_like(y), 1.0), (lambda t, y: 2 * y.sin(), 0.5)]
-)
+@pytest.mark.parametrize(("g", "order"), [(lambda t, y: torch.ones_like(y), 1.0), (lambda t, y: 2 * y.sin(), 0.5)])
 def test_strong_order(g, order):
     sde, y0, bm = (
         simple(lambda t, y: cubic(y), g),
         torch.ones(2000, 1, dtype=torch.float64),
-        interval(1, 0.5, 2000, dt=2**-12),
+        interval(1, 0.125, 2000, dt=2**-14),
     )
-    steps = [2**-5, 2**-6, 2**-7, 2**-8]
-    reference, *ends = (tt.sdeint(sde, y0, [0, 0.5], bm, dt=dt)[-1] for dt in (2**-12, *steps))
+    steps = [2**-7, 2**-8, 2**-9, 2**-10]
+    reference, *ends = (tt.sdeint(sde, y0, [0, 0.125], bm, dt=dt)[-1] for dt in (2**-14, *steps))
     errors = [float((end - reference).abs().mean()) for end in ends]
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.12)
 

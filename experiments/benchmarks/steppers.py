@@ -66,6 +66,9 @@ def with_torchsde(work, weights, x0, adjoint=False):
     return _torch_runner(work, weights, solve)
 
 
+with_torchsde_adjoint = partial(with_torchsde, adjoint=True)
+
+
 def _jax_runner(work, weights, x0, solve):
     import jax
 
@@ -89,9 +92,7 @@ def jax_scan(work, weights, x0, at_once=False):
             return x + move / (1 + length) + SIGMA * math.sqrt(DT) * normal, None
 
         noise = (
-            jax.random.normal(key, (work.steps, *x.shape), x.dtype)
-            if at_once
-            else jax.random.split(key, work.steps)
+            jax.random.normal(key, (work.steps, *x.shape), x.dtype) if at_once else jax.random.split(key, work.steps)
         )
         return jax.lax.scan(step, x, noise)[0]
 
@@ -117,9 +118,7 @@ def with_diffrax(work, weights, x0):
             diffrax.ODETerm(lambda t, y, weights: work.drift(jnp, weights, y.reshape(x.shape)).ravel()),
             diffrax.ControlTerm(lambda t, y, _: lineax.DiagonalLinearOperator(jnp.full_like(y, SIGMA)), path),
         )
-        adjoint = (
-            diffrax.RecursiveCheckpointAdjoint(work.steps + 1) if work.backward else diffrax.ForwardMode()
-        )
+        adjoint = diffrax.RecursiveCheckpointAdjoint(work.steps + 1) if work.backward else diffrax.ForwardMode()
         return diffrax.diffeqsolve(
             terms, diffrax.Euler(), 0, end, DT, y0, weights, adjoint=adjoint, max_steps=work.steps + 1
         ).ys

@@ -23,9 +23,7 @@ def best_of(functions, rounds=5, patience=4.0):
         for name, function in functions.items():
             if not turn or sum(times[name]) < patience:
                 time.sleep(0.05)  # Until the last library's threads have stopped spinning.
-                times[name] += [
-                    seconds(function) for _ in range(3 if min(times[name] or [first[name]]) < 0.3 else 1)
-                ]
+                times[name] += [seconds(function) for _ in range(3 if min(times[name] or [first[name]]) < 0.3 else 1)]
     return {name: min(values) for name, values in times.items()}
 
 

@@ -38,9 +38,9 @@ class Workload:
         torch.manual_seed(0)
         sizes = (self.shape[1], self.width, self.width, self.shape[1]) if self.drift is network else ()
         layers = [nn.Linear(a, b, device=device, dtype=dtype) for a, b in zip(sizes, sizes[1:], strict=False)]  # noqa: RUF007
-        return [weight for layer in layers for weight in layer.parameters()], torch.randn(
-            self.shape, dtype=dtype
-        ).to(device)
+        return [weight for layer in layers for weight in layer.parameters()], torch.randn(self.shape, dtype=dtype).to(
+            device
+        )
 
 
 WORKLOADS = [

@@ -33,9 +33,7 @@ class Comparison:
     paths: int = 1024
 
 
-def compare(
-    model: Model, equation: Equation, run: Comparison, machine: Machine, output: Output, form: Format
-) -> None:
+def compare(model: Model, equation: Equation, run: Comparison, machine: Machine, output: Output, form: Format) -> None:
     """Run torchsde's Euler and the tamed scheme on one Brownian path, over a range of steps."""
     import torchsde
 
@@ -63,9 +61,7 @@ def compare(
         progress.counter("comparing", len(steps), "dt", output.progress) as update,
     ):
         warnings.filterwarnings("ignore", module="torchsde")
-        reference = sdeint(
-            sde, y0, ts, bm, dt=steps[-1] / _REFINEMENT, options=options | {"taming": "threshold"}
-        )[-1]
+        reference = sdeint(sde, y0, ts, bm, dt=steps[-1] / _REFINEMENT, options=options | {"taming": "threshold"})[-1]
         for dt in steps:
             for name, solve in solvers.items():
                 began = time.perf_counter()
@@ -76,9 +72,7 @@ def compare(
                 results["error"][name].append(float((end - reference)[kept].double().norm(dim=1).mean()))
             update(1)
     columns = {
-        f"{name} {quantity}": values
-        for quantity, by_solver in results.items()
-        for name, values in by_solver.items()
+        f"{name} {quantity}": values for quantity, by_solver in results.items() for name, values in by_solver.items()
     }
     frame = pandas.DataFrame(columns, index=pandas.Index(steps, name="dt"))
     write_csv(table, frame)

@@ -21,9 +21,7 @@ def flags_from(path: Path, known: Collection[str]) -> list[str]:
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} has {path.stat().st_size:,} bytes, but a config may have {_MOST_BYTES:,}")
     flags, seen = [], set()
-    for key, value, line in _entries(
-        path, decode(path, path.read_bytes()).replace("\t", "  ").replace("\u00a0", " ")
-    ):
+    for key, value, line in _entries(path, decode(path, path.read_bytes()).replace("\t", "  ").replace("\u00a0", " ")):
         name = key.replace("-", "_")
         if name in seen:
             raise ValueError(f"{path}, line {line}: the key {key!r} is there twice")

@@ -43,9 +43,7 @@ def estimate(
     """Integrate a function against an SDE's invariant law, to a tolerance."""
     problem = find_problem(model, form, machine)
     if integral.phi not in _OBSERVABLES and ":" not in integral.phi:
-        raise ValueError(
-            f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}"
-        )
+        raise ValueError(f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}")
     phi = _OBSERVABLES.get(integral.phi) or users_function(integral.phi)
     written = output.reserve("estimate", "estimate.json") if is_first_rank() else []
     result = integrate(
@@ -59,11 +57,10 @@ def estimate(
     }
     files.write_text(written[0], json.dumps({"version": 1, **fields}, indent=2) + "\n")
     parts = ("value", "error", "sampling_error", "step_bias", "transient")
-    table = pandas.DataFrame(
-        {name: torch.tensor(fields[name], dtype=torch.float64).flatten() for name in parts}
-    )
+    table = pandas.DataFrame({name: torch.tensor(fields[name], dtype=torch.float64).flatten() for name in parts})
     show(table.assign(value=table["value"].map("{:.7g}".format)))
     print(
-        f"method {result.method}, {result.cost:.3g} drift evaluations, finest dt {result.dt:.3g}, horizon {result.horizon:.3g}"
+        f"method {result.method}, {result.cost:.3g} drift evaluations, finest dt {result.dt:.3g}, horizon "
+        f"{result.horizon:.3g}"
     )
     announce(written)

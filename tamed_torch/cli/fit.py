@@ -47,7 +47,7 @@ class Training:
         drift: confining allows several wells or a cycle; contractive has one invariant law for any weights.
         noise: Constant, or a function of the state.
         loss: auto takes the one-step likelihood, then simulation if the rows are far apart.
-        steps: The optimiser's steps. Simulation adds a quarter as many.
+        steps: The optimiser's steps. Simulation adds 40%% more.
     """
 
     drift: Literal["confining", "contractive"] = "confining"
@@ -56,9 +56,7 @@ class Training:
     steps: int = 800
 
 
-def fit(
-    observations: Observations, training: Training, machine: Machine, output: Output, form: Format
-) -> None:
+def fit(observations: Observations, training: Training, machine: Machine, output: Output, form: Format) -> None:
     """Learn an SDE from a measured series, and write the model and a figure of how well it fits."""
     from tamed_torch.learning.fit import fit as learn
 
@@ -66,9 +64,7 @@ def fit(
     values, times, names = _read(observations, form)
     model, figure = written = output.reserve("fit", "model.safetensors", "fit.png")
     seed = checks.seed(machine.seed)
-    sde = learn(
-        values, times=times, seed=seed, device=device, progress=output.progress, **vars(training)
-    ).cpu()
+    sde = learn(values, times=times, seed=seed, device=device, progress=output.progress, **vars(training)).cpu()
     sde.save(model)
 
     complete = ~values.isnan().any(1)
@@ -76,16 +72,10 @@ def fit(
     spacing = sde.dt * max(1, round(float(times.diff().median()) / sde.dt))
     with torch.no_grad():
         starts = values[torch.linspace(0, len(values) - 1, _PATHS).long()].to(machine.like().dtype)
-        simulated = sde.path(starts, spacing * torch.arange(2 * _LAGS, dtype=torch.float64), seed=seed)[
-            _LAGS:
-        ].double()
-        report = plots.fit_report(
-            names, values, times, simulated, spacing, sde.f(0, values), sde.g(0, values)
-        )
+        simulated = sde.path(starts, spacing * torch.arange(2 * _LAGS, dtype=torch.float64), seed=seed)[_LAGS:].double()
+        report = plots.fit_report(names, values, times, simulated, spacing, sde.f(0, values), sde.g(0, values))
     plots.finish(report, figure)
-    print(
-        f"{len(values):,} observations and {int((~complete).sum()):,} gaps; the model has dt = {sde.dt:.3g}"
-    )
+    print(f"{len(values):,} observations and {int((~complete).sum()):,} gaps; the model has dt = {sde.dt:.3g}")
     law = simulated.flatten(0, 1)
     moments = {
         "data mean": values.mean(0),
@@ -111,9 +101,7 @@ def _read(asked: Observations, form: Format) -> tuple[torch.Tensor, torch.Tensor
         times = checks.positive("dt", asked.dt) * torch.arange(len(values), dtype=torch.float64)
     if asked.transform:
         if (values <= 0).any():
-            raise ValueError(
-                f"--transform needs positive values, but {asked.file} has {float(values[values <= 0][0])}"
-            )
+            raise ValueError(f"--transform needs positive values, but {asked.file} has {float(values[values <= 0][0])}")
         sign = "−" if asked.transform == "neglog" else ""
         values, names = -values.log() if sign else values.log(), [f"{sign}log {name}" for name in names]
     return values, times, names

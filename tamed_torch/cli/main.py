@@ -48,9 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         _say(
             "error",
-            error
-            if isinstance(error, ValueError | OSError | ArgumentError)
-            else f"{type(error).__name__}: {error}",
+            error if isinstance(error, ValueError | OSError | ArgumentError) else f"{type(error).__name__}: {error}",
         )
         return 2 if isinstance(error, ArgumentError) else 1
     finally:
@@ -70,9 +68,7 @@ def _run(name: str, flags: list[str]) -> None:
     types = {field.name: str(field.type) for group in groups for field in dataclasses.fields(group)}
     subject = "file" if "file" in types else "model"
     usage = f"%(prog)s [{subject.upper()}] [--config FILE.yaml] [flags]"
-    parser = ArgumentParser(
-        f"tamed-torch {name}", usage, command.__doc__, exit_on_error=False, allow_abbrev=False
-    )
+    parser = ArgumentParser(f"tamed-torch {name}", usage, command.__doc__, exit_on_error=False, allow_abbrev=False)
     parser.add_argument("--config", help="A YAML file with these flags as its keys. Flags override it.")
     for group in groups:
         parser.add_class_arguments(group)
@@ -80,12 +76,7 @@ def _run(name: str, flags: list[str]) -> None:
     configs = [Path(flag.removeprefix("--config=")) for flag in flags if flag.startswith("--config=")]
     from_files = [flag for path in configs for flag in _spelled_out(flags_from(path, types), types, subject)]
     values = parser.parse_args([*from_files, *flags])
-    command(
-        *(
-            group(**{field.name: values[field.name] for field in dataclasses.fields(group)})
-            for group in groups
-        )
-    )
+    command(*(group(**{field.name: values[field.name] for field in dataclasses.fields(group)}) for group in groups))
 
 
 def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> list[str]:

@@ -116,9 +116,7 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
     shape: tuple[int, ...] = (size,)
     function: Any
     if (name in FAMILIES) != (model.data is not None):
-        raise ValueError(
-            f"--data and a regression model ({', '.join(FAMILIES)}) go together, but --model is {name!r}"
-        )
+        raise ValueError(f"--data and a regression model ({', '.join(FAMILIES)}) go together, but --model is {name!r}")
     if name in FORMULAS:
         function, shape = FORMULAS[name], (model.dim or 10,) * 3 if name == "ginzburg_landau" else shape
     elif model.data is not None:
@@ -133,7 +131,8 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
             centre, shape = network.centre, tuple(network.centre.shape)
     else:
         raise ValueError(
-            f"--model must be one of {', '.join([*FORMULAS, *FAMILIES])}, file.py:function or a saved model, but got {name!r}"
+            f"--model must be one of {', '.join([*FORMULAS, *FAMILIES])}, file.py:function or a saved model, but "
+            f"got {name!r}"
         )
     checks.fits_in_memory("one state", math.prod(shape), like, "lower --dim")
     start = like.new_tensor(model.x0 or [0]) if model.x0 or centre is None else centre.to(like)
@@ -152,12 +151,8 @@ def users_function(reference: str) -> Any:
     file, _, name = reference.rpartition(":")
     spec = importlib.util.spec_from_file_location(f"tamed_torch_user_{Path(file).stem}", file)
     if not Path(file).is_file() or spec is None or spec.loader is None:
-        raise FileNotFoundError(
-            f"{reference!r} must be file.py:function, but there is no Python file {file!r}"
-        )
-    sys.path.append(
-        str(Path(file).resolve().parent)
-    )  # So that it can import its neighbours, as a script can.
+        raise FileNotFoundError(f"{reference!r} must be file.py:function, but there is no Python file {file!r}")
+    sys.path.append(str(Path(file).resolve().parent))  # So that it can import its neighbours, as a script can.
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     if not hasattr(module, name):

@@ -42,18 +42,14 @@ def is_first_rank() -> bool:
 
 def show(table: pandas.DataFrame) -> None:
     print(
-        table.to_string(
-            float_format=lambda value: f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}", max_rows=40
-        )
+        table.to_string(float_format=lambda value: f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}", max_rows=40)
     )
 
 
 def write_csv(path: Path, table: pandas.DataFrame) -> None:
     """A spreadsheet would run a label that starts like a formula, so such a label gets a quote before it."""
     labels = [f"'{label}" if str(label).lstrip()[:1] in tuple("=+-@") else label for label in table.index]
-    files.write_text(
-        path, table.set_axis(pandas.Index(labels, name=table.index.name)).to_csv(lineterminator="\n")
-    )
+    files.write_text(path, table.set_axis(pandas.Index(labels, name=table.index.name)).to_csv(lineterminator="\n"))
 
 
 def announce(paths: list[Path]) -> None:

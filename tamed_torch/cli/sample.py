@@ -46,9 +46,7 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
         energy = getattr(energy.to(like.device).drift, "energy", None)
         if energy is None:
             raise ValueError(f"{model.model} holds a drift, not an energy; use simulate or estimate")
-    written = (
-        output.reserve("sample", "draws.safetensors", "summary.csv", "draws.png") if is_first_rank() else []
-    )
+    written = output.reserve("sample", "draws.safetensors", "summary.csv", "draws.png") if is_first_rank() else []
     draws = draw(
         energy, problem.shape, init=like[None] if model.x0 else None, seed=machine.seed, dtype=like.dtype,
         device=like.device, progress=output.progress, **vars(sampler),

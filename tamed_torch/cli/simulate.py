@@ -33,9 +33,7 @@ class Simulation:
     engine: Literal["auto", "eager", "fused"] | None = None
 
 
-def simulate(
-    model: Model, equation: Equation, run: Simulation, machine: Machine, output: Output, form: Format
-) -> None:
+def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine, output: Output, form: Format) -> None:
     """Run paths of an SDE, and write them with a figure."""
     problem = find_problem(model, form, machine)
     sde, x0 = (
@@ -54,9 +52,7 @@ def simulate(
     files.write_tensors(result, "paths", {"times": times, "states": states}, {"dt": sde.dt, "seed": seed})
     plots.finish(plots.paths(times, states), figure)
     last = states[-1].flatten(1).double().cpu()
-    print(
-        f"{run.paths:,} paths at t = {times[-1]:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite"
-    )
+    print(f"{run.paths:,} paths at t = {times[-1]:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite")
     moments = {"mean": last.mean(0), "sd": last.std(0, correction=0), "mean square": last.square().mean(0)}
     show(pandas.DataFrame(moments, index=problem.names or [f"x[{i}]" for i in range(last.shape[1])]))
     announce(written)

@@ -63,5 +63,5 @@ def _private_folder() -> Path | None:
 @functools.cache
 def _scratch_folder() -> Path:
     folder, owner = Path(tempfile.mkdtemp(prefix="tamed_torch-")), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return folder

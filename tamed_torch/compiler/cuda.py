@@ -58,9 +58,7 @@ class Cuda:
         stream = self._driver.CUstream(torch.cuda.current_stream(self._index).cuda_stream)
         grid, block = (-(-workers // BLOCK), 1, 1), (BLOCK, 1, 1)
         with self._current():
-            _checked(
-                self._driver.cuLaunchKernel, function, *grid, *block, 0, stream, parameters.ctypes.data, 0
-            )
+            _checked(self._driver.cuLaunchKernel, function, *grid, *block, 0, stream, parameters.ctypes.data, 0)
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:

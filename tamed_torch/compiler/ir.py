@@ -66,9 +66,7 @@ class Read:
     index: np.ndarray
 
     def in_order(self) -> bool:
-        return self.index.size == self.node.size and np.array_equal(
-            self.index.ravel(), np.arange(self.index.size)
-        )
+        return self.index.size == self.node.size and np.array_equal(self.index.ravel(), np.arange(self.index.size))
 
 
 class Shared(Node):

@@ -15,9 +15,7 @@ from tamed_torch.compiler.tape import Tape
 from tamed_torch.compiler.target import Target
 
 _MOST_STEPS = 1 << 16
-_STEPS_WORTH_A_LOAD = (
-    128  # Split the paths before cutting shorter, as each launch loads and stores the state.
-)
+_STEPS_WORTH_A_LOAD = 128  # Split the paths before cutting shorter, as each launch loads and stores the state.
 _MOST_STAGED = 1 << 24
 
 
@@ -26,9 +24,7 @@ def target_for(device: torch.device) -> Target:
 
 
 class Kernel:
-    def __init__(
-        self, program: ir.Program, target: Target, dtype: torch.dtype, kept_parts: int, feeds: int
-    ) -> None:
+    def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype, kept_parts: int, feeds: int) -> None:
         self._program, self._target, self._dtype, self._kept_parts = program, target, dtype, kept_parts
         self.rendered = render(program, target.dialect, dtype, kept_parts, feeds)
         self._launch = target.build(self.rendered.source)
@@ -56,9 +52,7 @@ class Kernel:
             result.append(self._laid_out(values[torch.tensor(per_path.index, device=device)][None]))
         return result
 
-    def run(
-        self, tape: Tape, arguments: Sequence[Tensor], feeds: Sequence[Feed], state: State, span: Span
-    ) -> Outcome:
+    def run(self, tape: Tape, arguments: Sequence[Tensor], feeds: Sequence[Feed], state: State, span: Span) -> Outcome:
         layout, like, paths = self.rendered, state[0], self._program.paths
         tables, constants, *path_constants = arguments
         carried = [self._laid_out(part.reshape(1, paths, -1), copy=True) for part in state]
@@ -77,9 +71,7 @@ class Kernel:
 
         for steps in span.pieces(length):
             slots = span.slots(steps)
-            places = [
-                part[slots].view(-1, paths, part[0].numel() // paths) for part in kept if len(span.keep)
-            ]
+            places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in kept if len(span.keep)]
             staged = [self._laid_out(place) for place in places]
             # A part that this run does not keep is stored over its own carried copy, to no effect.
             staged += [part.expand(2, -1, -1) for part in carried[len(staged) : self._kept_parts]]
@@ -94,9 +86,7 @@ class Kernel:
                 ]  # fmt: skip
                 self._launch(np.array(words, np.uint64), workers)
                 if layout.totals_size:
-                    by_task = (
-                        partial.view(-1, tasks).T if self._target.path_minor else partial.view(tasks, -1)
-                    )
+                    by_task = partial.view(-1, tasks).T if self._target.path_minor else partial.view(tasks, -1)
                     totals += by_task.sum(0, dtype=torch.float64).view_as(totals)
                     partial.zero_()
             for place, values in zip(places, staged, strict=False):

@@ -38,9 +38,7 @@ def lower(tape: Tape, parts: int, normals: Sequence[Normal], per_path_feeds: Seq
         value = lowering.value(ref)
         if value.axis is not None:
             carried = ir.Carried(value.index.size)
-            updates.append(
-                (carried, ir.Map(carried.size, (whole(carried, [-1]).read(), value.read()), "add"))
-            )
+            updates.append((carried, ir.Map(carried.size, (whole(carried, [-1]).read(), value.read()), "add")))
             sums[ref] = ir.Summed(carried, whole(carried, value.index.shape).index, value.axis)
         elif value.summed or paths == 1:
             sums[ref] = _total(value)
@@ -50,9 +48,7 @@ def lower(tape: Tape, parts: int, normals: Sequence[Normal], per_path_feeds: Seq
     return ir.Program(paths, tuple(updates), sums, _reachable(roots))
 
 
-def finish_totals(
-    tape: Tape, refs: Sequence[Ref], sums: dict[Ref, Tensor], device: torch.device
-) -> list[Tensor]:
+def finish_totals(tape: Tape, refs: Sequence[Ref], sums: dict[Ref, Tensor], device: torch.device) -> list[Tensor]:
     """Apply, once, the linear operations that the step applies to its sums over the paths."""
 
     def evaluate(ref: Ref) -> Any:
@@ -63,18 +59,14 @@ def finish_totals(
             return tape.numbers[ref.call]
         if call.name == "constant":
             return tape.constants[ref.call].expand(call.results[0][0])
-        result = invoke(
-            call.func, _substitute(call.args, evaluate, lambda indices: indices.tensor().to(device))
-        )
+        result = invoke(call.func, _substitute(call.args, evaluate, lambda indices: indices.tensor().to(device)))
         return result[ref.position] if isinstance(result, list | tuple) else result
 
     return [evaluate(ref) for ref in refs]
 
 
 class _Lowering:
-    def __init__(
-        self, tape: Tape, parts: int, normals: Sequence[Normal], per_path_feeds: Sequence[bool]
-    ) -> None:
+    def __init__(self, tape: Tape, parts: int, normals: Sequence[Normal], per_path_feeds: Sequence[bool]) -> None:
         self._tape = tape
         (self.paths, *_), self._dtype = tape.calls[0].results[0]
         self._values: dict[int, list[Value]] = {}
@@ -122,9 +114,7 @@ class _Lowering:
         return list(found)
 
     def _can_wait(self, ref: Ref) -> bool:
-        return (
-            self._tape.calls[ref.call].name in _LEAVES or ref.call in self._deferred or self.value(ref).summed
-        )
+        return self._tape.calls[ref.call].name in _LEAVES or ref.call in self._deferred or self.value(ref).summed
 
     def _live_calls(self) -> list[int]:
         live = {ref.call for ref in self._tape.outputs}
@@ -139,9 +129,7 @@ class _Lowering:
         if call.name == "constant":
             if call.results[0][1].is_complex:
                 raise FusionError("it uses complex numbers")
-            return [
-                whole(ir.Constant(math.prod(call.args[0]), number), call.args[0]).expand(call.results[0][0])
-            ]
+            return [whole(ir.Constant(math.prod(call.args[0]), number), call.args[0]).expand(call.results[0][0])]
         for shape, dtype in call.results:
             self._check_dtype(dtype)
             if math.prod(shape) > _MOST_ENTRIES * self.paths:
@@ -157,9 +145,7 @@ class _Lowering:
         except (TypeError, ValueError) as error:
             raise FusionError(f"the compiler has no rule for this form of {call.func} ({error})") from error
         values = []
-        for item, (shape, dtype) in zip(
-            result if isinstance(result, list) else [result], call.results, strict=False
-        ):
+        for item, (shape, dtype) in zip(result if isinstance(result, list) else [result], call.results, strict=False):
             value = lift(item)
             if dtype == torch.bool and not _is_predicate(value.node):
                 value = truth(value)
@@ -176,15 +162,11 @@ class _Lowering:
         if dtype.is_floating_point or dtype == torch.bool or call.name in ("max", "min"):
             return
         operands = [self._tape.calls[ref.call].results[ref.position :][:1] for ref in call.refs()]
-        if call.name.startswith("bitwise") or any(
-            result[0][1].is_floating_point for result in operands if result
-        ):
+        if call.name.startswith("bitwise") or any(result[0][1].is_floating_point for result in operands if result):
             raise FusionError(f"it computes integers from the state ({call.name})")
 
 
-def _substitute(
-    args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callable[[Indices], Any]
-) -> list[Any]:
+def _substitute(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callable[[Indices], Any]) -> list[Any]:
     def convert(arg: Any) -> Any:
         if type(arg) is tuple:
             return tuple(map(convert, arg))

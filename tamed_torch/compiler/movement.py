@@ -61,9 +61,7 @@ def _put_by_index(name: str, args: list[Any]) -> Value:
     if name in ("index_add", "scatter_add"):
         dim, index, value = args[1:4]
         if name == "index_add":
-            return _put(
-                base, value * args[4], _selection(aten.index_select.default, value), [dim, index], adds=True
-            )
+            return _put(base, value * args[4], _selection(aten.index_select.default, value), [dim, index], adds=True)
         return _put(base, value, _selection(aten.gather.default, value), [dim, index, False], adds=True)
     indices, value, adds = args[1:4]
     shape = aten.index.Tensor(torch.empty(()).expand(base.shape), _as_tensors(indices)).shape
@@ -71,9 +69,7 @@ def _put_by_index(name: str, args: list[Any]) -> Value:
     return _put(base, value, _selection(aten.index.Tensor, value), [indices], adds=adds)
 
 
-def _put(
-    base: Value, value: Value, view: Call, args: Sequence[Any], position: int = 0, adds: bool = False
-) -> Value:
+def _put(base: Value, value: Value, view: Call, args: Sequence[Any], position: int = 0, adds: bool = False) -> Value:
     """`base`, with `value` written or added to the entries that the selection `view` picks."""
     for trial in _with_paths_like(base, value):
         positions = whole(ir.Node(trial.index.size), trial.index.shape, trial.axis, trial.paths)
@@ -81,7 +77,7 @@ def _put(
             picked, source = aligned([lower(view, [positions, *args])[position], value])
         except FusionError:
             continue
-        if picked.node is not positions.node or picked.axis is not None and trial.axis is None:
+        if picked.node is not positions.node or (picked.axis is not None and trial.axis is None):
             continue
         summed, targets = trial.summed or source.summed, picked.index.ravel()
         if adds:
@@ -91,9 +87,7 @@ def _put(
             return whole(node, trial.index.shape, trial.axis, trial.paths, summed)
         origins = positions.index.flatten()
         origins[targets] = trial.index.size + np.arange(targets.size)
-        return Value(
-            *_gather([trial, source], origins.reshape(trial.index.shape)), trial.axis, trial.paths, summed
-        )
+        return Value(*_gather([trial, source], origins.reshape(trial.index.shape)), trial.axis, trial.paths, summed)
     raise FusionError(f"{MIXES_PATHS}, or indexes by the state")
 
 
@@ -101,9 +95,7 @@ def _with_paths_like(base: Value, value: Value) -> list[Value]:
     """A constant, such as fresh zeros, has no path axis until a per-path value is written to it."""
     if base.axis is not None or value.axis is None:
         return [base]
-    return [
-        base.along_paths(axis, value.paths) for axis, size in enumerate(base.shape) if size % value.paths == 0
-    ]
+    return [base.along_paths(axis, value.paths) for axis, size in enumerate(base.shape) if size % value.paths == 0]
 
 
 def _move(call: Call, args: list[Any]) -> list[Value]:
@@ -131,12 +123,8 @@ def _move(call: Call, args: list[Any]) -> list[Value]:
     moved = invoke(call.func, [probes if listed else probes[0], *args[1:]])
 
     results = []
-    for probe, (shape, _) in zip(
-        moved if isinstance(moved, list | tuple) else [moved], call.results, strict=True
-    ):
-        new_axis, origins = (
-            (None, probe.numpy()) if axis is None else _split_paths(probe.numpy(), shape, paths)
-        )
+    for probe, (shape, _) in zip(moved if isinstance(moved, list | tuple) else [moved], call.results, strict=True):
+        new_axis, origins = (None, probe.numpy()) if axis is None else _split_paths(probe.numpy(), shape, paths)
         node, index = _gather([filler, *sources], origins)
         results.append(Value(node, index, new_axis, paths, any(source.summed for source in sources)))
     return results
@@ -186,17 +174,13 @@ def _split_paths(probe: np.ndarray, shape: tuple[int, ...], paths: int) -> tuple
 def _gather(sources: Sequence[Value], origins: np.ndarray) -> tuple[ir.Node, np.ndarray]:
     """The entries `origins` of the sources laid end to end. It copies only if they lie in several nodes."""
     nodes = list(dict.fromkeys(source.node for source in sources))
-    owner = np.concatenate([np.full(source.index.size, nodes.index(source.node)) for source in sources])[
-        origins
-    ]
+    owner = np.concatenate([np.full(source.index.size, nodes.index(source.node)) for source in sources])[origins]
     position = np.concatenate([source.index.ravel() for source in sources])[origins]
     used = np.unique(owner).tolist()
     if len(used) <= 1:
         return nodes[used[0] if used else 0], np.asarray(position)
     targets = tuple(np.flatnonzero(owner == which) for which in used)
-    reads = tuple(
-        ir.Read(nodes[which], position.ravel()[to]) for which, to in zip(used, targets, strict=True)
-    )
+    reads = tuple(ir.Read(nodes[which], position.ravel()[to]) for which, to in zip(used, targets, strict=True))
     assembled = whole(ir.Assemble(origins.size, reads, targets), origins.shape)
     return assembled.node, assembled.index
 

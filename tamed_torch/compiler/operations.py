@@ -139,9 +139,7 @@ def mean(x: Value, dims: Dims, keepdim: bool = True) -> Value:
 
 def variance(x: Value, dims: Dims = None, correction: float | None = None, keepdim: bool = False) -> Value:
     centred = x - mean(x, dims)
-    return total(centred * centred, dims, keepdim) / max(
-        0, count(x, dims) - (1 if correction is None else correction)
-    )
+    return total(centred * centred, dims, keepdim) / max(0, count(x, dims) - (1 if correction is None else correction))
 
 
 def vector_norm(x: Value, order: float, dims: Dims, keepdim: bool, dtype: Any = None) -> Value:
@@ -270,9 +268,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: 1 / sqrt(x),
     "addcmul": lambda base, x, y, value: base + value * x * y,
     "addcdiv": lambda base, x, y, value: base + value * x / y,
-    "lerp": lambda x, y, weight: where(
-        absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)
-    ),
+    "lerp": lambda x, y, weight: where(absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)),
     "sign": sign,
     "sgn": sign,
     "ceil": lambda x: -floor(-x),
@@ -309,6 +305,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "hypot": lambda x, y: sqrt(x * x + y * y),
     "logaddexp": logaddexp,
     "logit": lambda x, eps: (lambda p: log(p / (1 - p)))(x if eps is None else clamp(x, eps, 1 - eps)),
+    "logit_backward": lambda grad, x, eps: where(
+        (x < (eps or 0)) + (x > 1 - (eps or 0)), math.nan if eps is None else 0, grad / (x * (1 - x))
+    ),
     "xlogy": lambda x, y: where(equal(x, 0) * equal(y, y), 0, x * log(y)),
     "special_xlog1py": lambda x, y: where(equal(x, 0) * equal(y, y), 0, x * log1p(y)),
     # Activations and their gradients
@@ -325,7 +324,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "hardtanh": clamp,
     "hardtanh_backward": lambda grad, x, low, high: where((x <= low) + (x >= high), 0, grad),
     "hardsigmoid": lambda x: clamp(x + 3, 0, 6) / 6,
-    "hardsigmoid_backward": lambda grad, x: where(absolute(x) < 3, grad / 6, 0),
+    "hardsigmoid_backward": lambda grad, x: where(absolute(x) < 3, grad * float(np.float32(1 / 6)), 0),
     "hardswish": lambda x: x * clamp(x + 3, 0, 6) / 6,
     "hardswish_backward": lambda grad, x: where(x <= -3, 0, where(x < 3, grad * (x / 3 + 0.5), grad)),
     "elu": lambda x, alpha, scale, inner: where(x > 0, x * scale, expm1(x * inner) * alpha * scale),
@@ -376,9 +375,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "native_batch_norm": batch_norm,
     "binary_cross_entropy_with_logits": logistic_loss,
     "mse_loss": lambda x, y, reduction: loss(power(x - y, 2), reduction),
-    "mse_loss_backward": lambda grad, x, y, reduction: (
-        2 * (x - y) * grad / (count(x, None) if reduction == 1 else 1)
-    ),
+    "mse_loss_backward": lambda grad, x, y, reduction: 2 * (x - y) * grad / (count(x, None) if reduction == 1 else 1),
 }
 
 

@@ -53,24 +53,20 @@ def header_text(name: str) -> str:
     return resources.files(__package__).joinpath("preludes", name).read_text(encoding="utf-8")
 
 
-def render(
-    program: ir.Program, dialect: Dialect, dtype: torch.dtype, kept_parts: int, feeds: int
-) -> Rendered:
+def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, kept_parts: int, feeds: int) -> Rendered:
     """The kernel's ports are the state's parts, the kept parts, the feeds and the per-path constants."""
     return _Renderer(program, dialect, dtype, kept_parts, feeds).render()
 
 
 class _Renderer:
-    def __init__(
-        self, program: ir.Program, dialect: Dialect, dtype: torch.dtype, kept_parts: int, feeds: int
-    ) -> None:
+    def __init__(self, program: ir.Program, dialect: Dialect, dtype: torch.dtype, kept_parts: int, feeds: int) -> None:
         self._program, self._dialect, self._dtype = program, dialect, dtype
         self._plan = schedule(program)
         self._lanes = dialect.lanes(dtype)
         self._kept_parts = kept_parts
         self._first_feed = len(program.updates) + kept_parts
         self._path_constants = [node for node in program.nodes if isinstance(node, ir.PathConstant)]
-        self._resident = [*enumerate(old for old, _ in program.updates)]
+        self._resident: list[tuple[int, ir.Node]] = [*enumerate(old for old, _ in program.updates)]
         self._resident += enumerate(self._path_constants, self._first_feed + feeds)
         self._ports = self._first_feed + feeds + len(self._path_constants)
         self._number = {node: number for number, node in enumerate(program.nodes)}
@@ -90,9 +86,7 @@ class _Renderer:
             self._line("const int* __restrict__ tables = a.tables;")
             self._line("const Key key = make_key(a.seed);")
             stride = "a.tasks * TILE * LANES"
-            with self._scope(
-                f"for (index first = a.begin + task * TILE * LANES; first < a.end; first += {stride})"
-            ):
+            with self._scope(f"for (index first = a.begin + task * TILE * LANES; first < a.end; first += {stride})"):
                 self._tile_of_paths()
         sizes = f"#define PORTS {self._ports}\n#define TILE {self._tile}\n"
         body = "\n".join(self._lines) + "\n"
@@ -171,18 +165,14 @@ class _Renderer:
         ways = 4 if shape[1] > LOCAL_SIZE else 1
         with self._loop("r", rows):
             for node in reductions:
-                starts = ", ".join(
-                    f"{self._name(node)}_{way} = {_literal(node.start)}" for way in range(ways)
-                )
+                starts = ", ".join(f"{self._name(node)}_{way} = {_literal(node.start)}" for way in range(ways))
                 self._line(f"vreal {starts};")
             with self._loop("i", shape[1]):
                 self._fused_body(block, shape, ways)
             for node in reductions:
                 partial = [f"{self._name(node)}_{way}" for way in range(ways)]
                 combine = ir.PRIMITIVES[node.primitive].code.format
-                self._line(
-                    f"{self._name(node)}[r] = {functools.reduce(lambda x, y: f'({combine(x, y)})', partial)};"
-                )
+                self._line(f"{self._name(node)}[r] = {functools.reduce(lambda x, y: f'({combine(x, y)})', partial)};")
 
     def _fused_body(self, block: Block, shape: tuple[int, int], ways: int) -> None:
         here = self._position(np.arange(math.prod(shape)).reshape(shape), "ri")
@@ -196,9 +186,7 @@ class _Renderer:
                 for read in node.reads
             ]
             if isinstance(node, ir.Total):
-                self._line(
-                    f"totals[{self._total(node, node.size)} + {here}] += active({operands[0]}, group);"
-                )
+                self._line(f"totals[{self._total(node, node.size)} + {here}] += active({operands[0]}, group);")
             elif isinstance(node, ir.Reduce):
                 folded = ir.PRIMITIVES[node.primitive].code.format(f"{name}_0", operands[0])
                 turns = "".join(f"{name}_{way} = {name}_{way + 1}; " for way in range(ways - 1))
@@ -207,9 +195,7 @@ class _Renderer:
                 assert isinstance(node, ir.Map)
                 self._map(node, operands, block)
                 if node in self._plan.stored or node in self._plan.in_place:
-                    stores.append(
-                        f"{self._name(self._plan.in_place.get(node, node))}[{here}] = {name}_value;"
-                    )
+                    stores.append(f"{self._name(self._plan.in_place.get(node, node))}[{here}] = {name}_value;")
         for line in stores:  # Last, since an update in place must follow every read of the old entry.
             self._line(line)
 
@@ -217,9 +203,7 @@ class _Renderer:
         name, primitive = self._name(node), ir.PRIMITIVES[node.primitive]
         if node.primitive == "where":
             test = node.operands[0].node
-            has_mask = (
-                test in block.nodes and isinstance(test, ir.Map) and ir.PRIMITIVES[test.primitive].predicate
-            )
+            has_mask = test in block.nodes and isinstance(test, ir.Map) and ir.PRIMITIVES[test.primitive].predicate
             operands[0] = f"{self._name(test)}_mask" if has_mask else f"{operands[0]} != splat(0)"
         code = primitive.code.format(*operands)
         if primitive.predicate:
@@ -243,17 +227,13 @@ class _Renderer:
             for part, (read, targets) in enumerate(zip(node.operands, node.targets, strict=True)):
                 with self._loop("i", targets.size):
                     target, sign = self._position(targets, "i"), "+=" if node.adds and part else "="
-                    self._line(
-                        f"{self._name(node)}[{target}] {sign} {self._entry(read.node, read.index, 'i')};"
-                    )
+                    self._line(f"{self._name(node)}[{target}] {sign} {self._entry(read.node, read.index, 'i')};")
 
     def _noise(self, node: ir.Noise) -> None:
         name = self._name(node)
         where = f"key, a.first_step + row + {node.normal.ahead}, a.first_path + group.first, {node.normal.stream}u"
         if node.size <= 2:
-            self._line(
-                f"draw_few<{node.size}>({name}, block_{name}[member], turn == 0, a.backward, {where});"
-            )
+            self._line(f"draw_few<{node.size}>({name}, block_{name}[member], turn == 0, a.backward, {where});")
         else:
             self._line(f"draw<{node.size}>({name}, {where});")
 
@@ -274,13 +254,9 @@ class _Renderer:
                     with self._loop("k", terms, unroll=terms * node.size <= LOCAL_SIZE**2):
                         self._line(f"const vreal factor = {self._entry(first.node, first.index, 'gk')};")
                         with self._loop("j", count, unroll=True):
-                            self._line(
-                                f"sums[j] = tt_fma(factor, {self._entry(second.node, index, 'gbjk')}, sums[j]);"
-                            )
+                            self._line(f"sums[j] = tt_fma(factor, {self._entry(second.node, index, 'gbjk')}, sums[j]);")
                     with self._loop("j", count, unroll=True):
-                        self._line(
-                            f"{self._name(node)}[g * {columns} + {start} + b * {count} + j] = sums[j];"
-                        )
+                        self._line(f"{self._name(node)}[g * {columns} + {start} + b * {count} + j] = sums[j];")
 
     def _outer_total(self, node: ir.OuterTotal) -> None:
         rows, columns = (read.index.size for read in node.operands)
@@ -311,9 +287,7 @@ class _Renderer:
         origin = int(index.flat[0])
         steps = [np.moveaxis(index, axis, -1)[(0,) * (index.ndim - 1)] - origin for axis in range(index.ndim)]
         if not np.array_equal(index, origin + sum(np.ix_(*steps))):
-            return self._lookup(
-                index.ravel(), self._position(np.arange(index.size).reshape(index.shape), variables)
-            )
+            return self._lookup(index.ravel(), self._position(np.arange(index.size).reshape(index.shape), variables))
         terms = [str(origin)] if origin else []
         for variable, offsets in zip(variables, steps, strict=True):
             if offsets.any():
@@ -357,21 +331,17 @@ class _Renderer:
         self._depth -= 1
         self._line("}")
 
-    def _loop(
-        self, variable: str, count: int, unroll: bool | None = None
-    ) -> contextlib.AbstractContextManager[None]:
+    def _loop(self, variable: str, count: int, unroll: bool | None = None) -> contextlib.AbstractContextManager[None]:
         if count > 1:
             self._line(
-                "UNROLL"
-                if unroll
-                else "UNROLL_SHORT"
-                if unroll is None and count <= LOCAL_SIZE
-                else "NO_UNROLL"
+                "UNROLL" if unroll else "UNROLL_SHORT" if unroll is None and count <= LOCAL_SIZE else "NO_UNROLL"
             )
         return self._scope(f"for (index {variable} = 0; {variable} < {count}; ++{variable})")
 
 
 def _literal(value: float) -> str:
+    if math.isnan(value):
+        return "splat(INFINITE - INFINITE)"
     if math.isinf(value):
         return "splat(INFINITE)" if value > 0 else "splat(-INFINITE)"
     return f"splat(real({value!r}))"

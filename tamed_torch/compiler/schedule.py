@@ -50,14 +50,12 @@ def schedule(program: ir.Program) -> Schedule:
         if not isinstance(node, ir.Total | ir.OuterTotal) and node not in in_place
     }
     stored = {node for node, last in last_use.items() if last > place[home[node]]}
-    lifetimes = {
+    lifetimes: dict[ir.Node, tuple[int, int]] = {
         node: (-1, len(blocks)) for node in program.nodes if isinstance(node, ir.Carried | ir.PathConstant)
     }
     lifetimes |= {node: (place[home[node]], last_use[node]) for node in program.nodes if node in stored}
     offsets = _allocate({node: span for node, span in lifetimes.items() if node.size > LOCAL_SIZE})
-    return Schedule(
-        blocks, stored, in_place, offsets, max((at + node.size for node, at in offsets.items()), default=0)
-    )
+    return Schedule(blocks, stored, in_place, offsets, max((at + node.size for node, at in offsets.items()), default=0))
 
 
 def _group(
@@ -101,9 +99,7 @@ def _allocate(lifetimes: dict[ir.Node, tuple[int, int]]) -> dict[ir.Node, int]:
     offsets: dict[ir.Node, int] = {}
     for node, (start, _) in sorted(lifetimes.items(), key=lambda item: item[1][0]):
         offset = 0
-        for taken, size in sorted(
-            (at, other.size) for other, at in offsets.items() if lifetimes[other][1] >= start
-        ):
+        for taken, size in sorted((at, other.size) for other, at in offsets.items() if lifetimes[other][1] >= start):
             if offset + node.size <= taken:
                 break
             offset = max(offset, taken + size)

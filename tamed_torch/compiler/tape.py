@@ -99,9 +99,7 @@ def signature(func: Any) -> Signature:
         parameters=tuple((argument.name, _hashable(argument.default_value)) for argument in arguments),
         positional=sum(not argument.kwarg_only for argument in arguments),
         numeric=frozenset(i for i, kind in enumerate(kinds) if kind in ("Tensor", "number", "float")),
-        indexing=frozenset(
-            i for i, argument in enumerate(arguments) if argument.name in ("index", "indices")
-        ),
+        indexing=frozenset(i for i, argument in enumerate(arguments) if argument.name in ("index", "indices")),
         mutates=any(writes) and torch.Tag.inplace_view not in func.tags,
         has_out=any(writes[1:]),
         random=torch.Tag.nondeterministic_seeded in func.tags,

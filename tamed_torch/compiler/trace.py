@@ -32,9 +32,7 @@ _EXITS = {
     "__int__",
     "__bool__",
 }
-_BRANCHES = (
-    "it reads the value of the state or the time in Python ({}), so it may branch on it or leave torch"
-)
+_BRANCHES = "it reads the value of the state or the time in Python ({}), so it may branch on it or leave torch"
 
 
 @dataclass(slots=True)
@@ -119,7 +117,7 @@ class _Recorder(TorchDispatchMode):
         self._constants: dict[int, Tensor] = {}
         self._numbers: dict[int, float] = {}
         self._memories: dict[int, _Memory] = {}
-        self._pins: list[int] = []
+        self._pins: list[Any] = []
         self._refusal: str | None = None
         self._captures_gradients = False
         for tensor in inputs:
@@ -172,9 +170,7 @@ class _Recorder(TorchDispatchMode):
     def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         facts = signature(func)
         fresh = facts.name == "lift_fresh"
-        memories = [
-            self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))
-        ]
+        memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
         varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
         self._screen(facts, args, varies)
         if varies and facts.name == "linalg_solve_triangular" and not memories[0].varies:
@@ -217,9 +213,7 @@ class _Recorder(TorchDispatchMode):
         if varies and facts.name == "native_batch_norm" and args[5]:
             self.refuse("it mixes paths (batch norm in training mode)")
 
-    def _solve_by_inverse(
-        self, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any
-    ) -> Tensor:
+    def _solve_by_inverse(self, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any) -> Tensor:
         """A constant triangular system, as in a Gaussian's density, becomes a matrix product."""
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         inverse = torch.linalg.solve_triangular(matrix, identity, **options)
@@ -246,11 +240,7 @@ class _Recorder(TorchDispatchMode):
                 frozen.append(default)
                 continue
             value = args[position] if position < len(args) else kwargs[name]
-            if (
-                position in facts.numeric
-                and isinstance(value, int | float)
-                and not _is_structure(name, value)
-            ):
+            if position in facts.numeric and isinstance(value, int | float) and not _is_structure(name, value):
                 self._numbers[len(self._calls)] = value
                 frozen.append(self._emit(Call("number", None, (), ())))
             else:

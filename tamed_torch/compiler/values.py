@@ -96,9 +96,7 @@ class Value:
 Operand = Value | float
 
 
-def whole(
-    node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: int = 1, summed: bool = False
-) -> Value:
+def whole(node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: int = 1, summed: bool = False) -> Value:
     return Value(node, np.arange(node.size).reshape(shape), axis, paths, summed)
 
 
@@ -176,9 +174,7 @@ def reduce(primitive: str, value: Value, dims: int | Sequence[int] | None, keepd
 def matmul(a: Value, b: Value) -> Value:
     """(..., M, K) times (..., K, N)."""
     if a.axis is None and b.axis is None and a.shape[-2] > 1 and _repeats(a.index, a.ndim - 2):
-        row = matmul(
-            replace(a, index=a.index[..., :1, :]), b
-        )  # So that it still counts as alike for all paths.
+        row = matmul(replace(a, index=a.index[..., :1, :]), b)  # So that it still counts as alike for all paths.
         return row.expand((*row.shape[:-2], a.shape[-2], row.shape[-1]))
     a, b = aligned([a.unsqueeze(-1), b.unsqueeze(-3)])
     if a.index.size > _MOST_PRODUCTS:

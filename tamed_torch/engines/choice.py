@@ -26,12 +26,7 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
     steps = len(span.steps)
     if engine == "eager":
         return Eager(loop)
-    if (
-        engine == "auto"
-        and not repeats
-        and steps < _SHORT_STEPS
-        and steps * state[0].numel() < _SHORT_NUMBERS
-    ):
+    if engine == "auto" and not repeats and steps < _SHORT_STEPS and steps * state[0].numel() < _SHORT_NUMBERS:
         return Eager(loop, f"{steps} steps are too few to repay compiling")
     try:
         traced = Traced(loop, state, span)

@@ -64,7 +64,7 @@ class _Kept:
             return self._outputs
         return tuple(
             torch.stack(
-                [self._in_graph[i][part] if i in self._in_graph else row for i, row in enumerate(output)]
+                [self._in_graph[i][part] if i in self._in_graph else row for i, row in enumerate(output.unbind())]
             )
             for part, output in enumerate(self._outputs)
         )

@@ -48,10 +48,8 @@ def _scaled_noise(factor: float) -> noise.BlockFiller:
 
 
 def _agree(got: Outcome, expected: Outcome, nudged: Outcome, eps: float) -> bool:
-    by_path = zip(
-        *((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, nudged)), strict=True
-    )
-    wrong = torch.stack([_rows_that_differ(*parts, eps**0.5 / 4) for parts in by_path]).any(0)
+    by_path = zip(*((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, nudged)), strict=True)
+    wrong = torch.stack([_rows_that_differ(a, b, c, eps**0.5 / 4) for a, b, c in by_path]).any(0)
     if wrong.any() or not expected.totals:
         return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
     totals = (torch.cat([total.flatten() for total in each.totals])[None] for each in (got, expected, nudged))

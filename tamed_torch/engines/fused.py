@@ -14,9 +14,9 @@ from tamed_torch.compiler.lower import lower
 from tamed_torch.compiler.render import render
 from tamed_torch.compiler.tape import Tape
 from tamed_torch.compiler.trace import record
-from tamed_torch.graphs import is_plain
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.errors import FusionError, KernelError
+from tamed_torch.graphs import is_plain
 
 _MOST_PROGRAMS = 128
 
@@ -42,9 +42,7 @@ class Traced:
         if like.dtype not in (torch.float32, torch.float64):
             raise FusionError(f"kernels compute in float32 or float64, not {like.dtype}")
         if like.device.type not in ("cpu", "cuda") or not all(map(is_plain, state)):
-            raise FusionError(
-                "the state is not a plain CPU or CUDA tensor, or is inside a torch.func transform"
-            )
+            raise FusionError("the state is not a plain CPU or CUDA tensor, or is inside a torch.func transform")
         self.loop, self.like, self.kept_parts = loop, like, span.kept_parts
         self.tape = record_step(loop, state, span)
         per_path = tuple(feed.per_path for feed in loop.feeds)

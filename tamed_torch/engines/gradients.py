@@ -41,8 +41,11 @@ def run(runner: Runner, state: State, span: Span) -> Outcome:
     elif len(span.steps) <= _STEPS_FOR_PLAIN_AUTOGRAD or not all(map(is_plain, state)):
         return runner.run(state, span)
     elif not needed:
-        with contextlib.suppress(_GraphBeginsError):
+        random_state = _current_random_state(state[0].device)
+        try:
             return Eager(_until_a_graph_begins(loop)).run(state, span)
+        except _GraphBeginsError:
+            _set_random_state(random_state, state[0].device)
 
     record = _Record(runner, state, span)
     if not record.sees_every_gradient():  # As with TorchScript, which hides the tensors that it uses.
@@ -79,9 +82,7 @@ class _Attach(torch.autograd.Function):
     def forward(ctx: Any, record: "_Record", outcome: Outcome, *inputs: Tensor) -> State:
         ctx.record = record
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(
-            *inputs, *record.checkpoints
-        )  # So that torch frees them after the backward pass.
+        ctx.save_for_backward(*inputs, *record.checkpoints)  # So that torch frees them after the backward pass.
         record.checkpoints = []
         return (*outcome.state, *outcome.kept)
 
@@ -154,33 +155,24 @@ class _Record:
             tape = record_step(self._runner.loop, self._start, self._span.opening(1))
             with torch.enable_grad():
                 if not (
-                    self._tape.same_as(tape)
-                    and self.sees_every_gradient()
-                    and len(self.capture.captured) == known
+                    self._tape.same_as(tape) and self.sees_every_gradient() and len(self.capture.captured) == known
                 ):
                     raise RuntimeError(_CHANGED)
 
-    def _by_autograd(
-        self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]
-    ) -> list[Tensor]:
+    def _by_autograd(self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor]:
         totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
         for number, steps in reversed(list(enumerate(self._segments))):
             start = tuple(part.detach().requires_grad_() for part in states[number])
-            cotangents = [None if c is None else c[self._span.slots(steps)] for c in kept]
-            terms = self._through(
-                self.capture, number, steps, start, states[number + 1], [*adjoint, *cotangents]
-            )
+            terms = self._through(self.capture, number, steps, start, states[number + 1], adjoint, kept)
             adjoint, totals = terms[: self._parts], list(map(torch.add, totals, terms[self._parts :]))
         return [*adjoint, *totals]
 
-    def _differentiable(
-        self, start: State, end: State, adjoint: State, kept: Sequence[Tensor | None]
-    ) -> list[Tensor]:
+    def _differentiable(self, start: State, end: State, adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor]:
         """For second derivatives: the whole run again, as one graph."""
         capture = Capture(connected=True)
         capture.stand_ins_for(self.capture.captured)
         start = tuple(x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in start)
-        return list(self._through(capture, 0, self._span.steps, start, end, [*adjoint, *kept]))
+        return list(self._through(capture, 0, self._span.steps, start, end, adjoint, kept))
 
     def _through(
         self,
@@ -189,7 +181,8 @@ class _Record:
         steps: range,
         start: State,
         end: State,
-        cotangents: list[Tensor | None],
+        adjoint: State,
+        kept: Sequence[Tensor | None],
     ) -> State:
         """Gradients for `start` and the captured tensors, by running `steps` again under autograd."""
         span, second_order = replace(self._span.part(steps), on_progress=None), torch.is_grad_enabled()
@@ -200,11 +193,10 @@ class _Record:
         repeats = self._tape is not None or all(map(_same_to_rounding, outcome.state, end))
         if not repeats or reaches_beyond(outputs, inputs):
             raise RuntimeError(_CHANGED)
+        cotangents = [*adjoint, *(None if c is None else c[self._span.slots(steps)] for c in kept)]
         return _pulled_back(outputs, inputs, cotangents, create_graph=second_order)
 
-    def _by_kernel(
-        self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]
-    ) -> list[Tensor] | None:
+    def _by_kernel(self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor] | None:
         if self._tape is None:
             return None
         reverse = _ReverseLoop(self._runner.loop, self.capture.captured, [c is not None for c in kept])
@@ -213,9 +205,7 @@ class _Record:
         for number, steps in reversed(list(enumerate(self._segments))):
             span = replace(self._span.part(steps), on_progress=None)
             every_step = replace(span, keep=np.array(steps))
-            after = (
-                states[-1] if len(self._segments) == 1 else self._runner.run(states[number], every_step).kept
-            )
+            after = states[-1] if len(self._segments) == 1 else self._runner.run(states[number], every_step).kept
             cotangents = [c[self._span.slots(steps)] for c in kept if c is not None]
             reverse.load(span, states[number], after, cotangents)
             back = replace(span, keep=span.keep[:0], kept_parts=0, backward=True)
@@ -241,18 +231,12 @@ class _ReverseLoop:
     def load(self, span: Span, start: State, after: State, cotangents: Sequence[Tensor]) -> None:
         """Feed the state before each step of a segment, and the cotangents of the states after them."""
         self._first = span.steps.start
-        self._columns = [
-            torch.cat([first[None], rest[:-1]]) for first, rest in zip(start, after, strict=True)
-        ]
+        self._columns = [torch.cat([first[None], rest[:-1]]) for first, rest in zip(start, after, strict=True)]
         rows = torch.from_numpy(span.keep - self._first).to(start[0].device)
-        self._columns += [
-            c.new_zeros(len(span.steps), *c.shape[1:]).index_copy_(0, rows, c) for c in cotangents
-        ]
+        self._columns += [c.new_zeros(len(span.steps), *c.shape[1:]).index_copy_(0, rows, c) for c in cotangents]
 
     def _feed(self, column: int) -> Feed:
-        return Feed(
-            lambda steps: self._columns[column].narrow(0, steps.start - self._first, len(steps)), True
-        )
+        return Feed(lambda steps: self._columns[column].narrow(0, steps.start - self._first, len(steps)), True)
 
     def _step(self, *inputs: Tensor) -> State:
         parts = len(self._has_cotangent)
@@ -283,28 +267,26 @@ def _pulled_back(
 
 def _same_to_rounding(a: Tensor, b: Tensor) -> bool:
     tolerance = 64 * torch.finfo(a.dtype).eps
-    return torch.allclose(
-        a, b, tolerance, tolerance * float(b.nan_to_num(0, 0, 0).abs().median()), equal_nan=True
-    )
+    return torch.allclose(a, b, tolerance, tolerance * float(b.nan_to_num(0, 0, 0).abs().median()), equal_nan=True)
 
 
 def _current_random_state(device: torch.device) -> list[Tensor]:
     return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
 
 
+def _set_random_state(states: Sequence[Tensor], device: torch.device) -> None:
+    if states:
+        torch.set_rng_state(states[0])
+    if states[1:]:
+        torch.cuda.set_rng_state(states[1], device)
+
+
 @contextlib.contextmanager
 def _random_state(states: Sequence[Tensor], device: torch.device) -> Iterator[None]:
     """A drift with dropout must draw the same numbers when it runs again."""
-
-    def restore(values: Sequence[Tensor]) -> None:
-        if values:
-            torch.set_rng_state(values[0])
-        if values[1:]:
-            torch.cuda.set_rng_state(values[1], device)
-
     before = _current_random_state(device)
-    restore(states)
+    _set_random_state(states, device)
     try:
         yield
     finally:
-        restore(before)
+        _set_random_state(before, device)

@@ -34,9 +34,7 @@ class _Ensemble:
             keep = np.arange(1, count + 1) * self.stride - 1
             outcome = self.simulator.together((self.x,), self.dt, count * self.stride, keep)
             self.x = outcome.state[0]
-            total = total + self.simulator.observe(outcome.kept[0].flatten(0, 1)).unflatten(
-                0, (count, -1)
-            ).sum(0)
+            total = total + self.simulator.observe(outcome.kept[0].flatten(0, 1)).unflatten(0, (count, -1)).sum(0)
         self.stretches = [*self.stretches[-1:], torch.as_tensor(total).cpu() / observations]
         return self
 

@@ -63,9 +63,7 @@ def estimate(
     ):
         integrator = replace(sde._integrator(starts), scheme="euler")
         if integrator.timed:
-            raise ValueError(
-                "a drift or sigma that depends on time has no invariant law; give functions of x alone"
-            )
+            raise ValueError("a drift or sigma that depends on time has no invariant law; give functions of x alone")
         simulator = Simulator(integrator, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
         known, rate, problems = starts, None, []
         try:
@@ -78,18 +76,17 @@ def estimate(
                 simulator.integrator = integrator
             found = METHODS[method](simulator, pilot, tol)
         except BudgetError:
-            value = simulator.observe(known).mean(0).cpu()
-            unknown = torch.full_like(value, math.inf)
-            found = Finding(value, unknown, unknown, unknown, math.nan, math.nan)
+            guess = simulator.observe(known).mean(0).cpu()
+            unknown = torch.full_like(guess, math.inf)
+            found = Finding(guess, unknown, unknown, unknown, math.nan, math.nan)
 
     worst = float(found.error.max())
     if found.problem:
-        problems.append(
-            f"{found.problem}, so the bound is {worst:.3g}. Estimate each well apart, or raise sigma"
-        )
+        problems.append(f"{found.problem}, so the bound is {worst:.3g}. Estimate each well apart, or raise sigma")
     elif worst > tol:
         problems.append(
-            f"the budget of {budget:.3g} drift evaluations ended with the bound at {worst:.3g}, above tol={tol:g}. Raise budget or tol"
+            f"the budget of {budget:.3g} drift evaluations ended with the bound at {worst:.3g}, above "
+            f"tol={tol:g}. Raise budget or tol"
         )
     if problems:
         warn("; ".join(problems), ConvergenceWarning)
@@ -98,6 +95,4 @@ def estimate(
         part.reshape(shape).to(starts.device) if shape else float(part)
         for part in (found.value, found.error, found.sampling_error, found.step_bias, found.transient)
     )
-    return Estimate(
-        value, error, sampling, bias, transient, simulator.cost, method, rate, found.dt, found.horizon
-    )
+    return Estimate(value, error, sampling, bias, transient, simulator.cost, method, rate, found.dt, found.horizon)

@@ -24,9 +24,7 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 
     def next_level(levels: Sequence[Level]) -> Level:
         step = levels[-1].dt / 2
-        return Level(
-            simulator, pilot.pool, step, math.ceil(math.log(2) / (rate * step)), levels[-1].steps, levels[-1]
-        )
+        return Level(simulator, pilot.pool, step, math.ceil(math.log(2) / (rate * step)), levels[-1].steps, levels[-1])
 
     for _ in range(8):
         steps = math.ceil((_FIRST_HORIZON + math.log(pilot.overshoot)) / (rate * dt))
@@ -67,9 +65,7 @@ def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
     level = Level(simulator, pilot.pool, probes[-1].dt, probes[-1].steps).extend(PATHS)
     with contextlib.suppress(BudgetError):
         while (found := _finding([level], probes, pilot)).error.max() > tol:
-            room = max(
-                tol - float((found.step_bias + found.transient).max()), _affordable_error(simulator, [level])
-            )
+            room = max(tol - float((found.step_bias + found.transient).max()), _affordable_error(simulator, [level]))
             if not _sample_toward([level], room):
                 break
     return _finding([level], probes, pilot)
@@ -79,9 +75,7 @@ def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot
     assert pilot.rate
     base, horizon = levels[0].fine, levels[-1].steps * levels[-1].dt
     sampling = Z95 * torch.stack([level.standard_error for level in levels]).norm(dim=0)
-    sampling = torch.where(
-        sampling > 0, sampling, 3 / base.count
-    )  # An event never seen may still be that likely.
+    sampling = torch.where(sampling > 0, sampling, 3 / base.count)  # An event never seen may still be that likely.
     # The pool is within half a standard deviation of the law, and that gap closes at the rate γ.
     transient = 0.5 * base.variance.sqrt() * pilot.overshoot * math.exp(-pilot.rate * horizon)
     value = torch.stack([level.difference.mean for level in levels]).sum(0)

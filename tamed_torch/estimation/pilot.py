@@ -48,9 +48,7 @@ def survey(simulator: Simulator, starts: Tensor) -> Pilot:
             raise ValueError(_NO_LAW.format("they overflow or turn NaN"))
         previous, dt = dt, _stable_step(simulator, x, 4 * dt)
         widened = _spread(x) / spread
-        settled = ((x.mean(0) - centre).abs() < 0.5 * spread).all() and widened.log().abs().max() < math.log(
-            1.25
-        )
+        settled = ((x.mean(0) - centre).abs() < 0.5 * spread).all() and widened.log().abs().max() < math.log(1.25)
         if settled and 0.5 < dt / previous < 2:
             gaps = gaps.nan_to_num(0, 0, 0)  # A partner may have left the drift's domain.
             distance = gaps.norm(dim=2)
@@ -111,9 +109,7 @@ def _contraction(gaps: Tensor, dt: float, interval: float) -> tuple[float | None
     rate = math.log(decay[end // 2] / max(decay[end], 1e-6)) / ((end - end // 2) * interval)
     rate = min(rate, -math.log(max(decay[end], 1e-6)) / (end * interval))
     overshoot = float((decay[: end + 1] * np.exp(rate * interval * np.arange(end + 1))).max())
-    return -math.expm1(
-        -rate * dt
-    ) / dt, overshoot  # Euler's factor 1 − γΔt closes the gap faster than the SDE.
+    return -math.expm1(-rate * dt) / dt, overshoot  # Euler's factor 1 − γΔt closes the gap faster than the SDE.
 
 
 def _scouted(simulator: Simulator, pilot: Pilot, steps: int) -> Pilot:
@@ -124,9 +120,7 @@ def _scouted(simulator: Simulator, pilot: Pilot, steps: int) -> Pilot:
     scouts = x + spread * (far / spread) ** shares * simulator.normals(x)
     scouts = _brought_in(simulator, scouts, x, pilot.dt)
     if pilot.rate:
-        steps = math.ceil(
-            (6 + math.log(pilot.overshoot * float((far / spread).max()))) / (pilot.rate * pilot.dt)
-        )
+        steps = math.ceil((6 + math.log(pilot.overshoot * float((far / spread).max()))) / (pilot.rate * pilot.dt))
     for _ in range(4):
         x, scouts = simulator.together((x, scouts), pilot.dt, steps).state
         scouts = _where_defined(simulator, scouts, x)
@@ -157,12 +151,6 @@ def _where_defined(simulator: Simulator, scouts: Tensor, pool: Tensor) -> Tensor
 
 
 def _refuse_coarse_precision(simulator: Simulator, x: Tensor, dt: float) -> None:
-    shock = (
-        simulator.terms(x, math.sqrt(dt) * simulator.normals(x, simulator.integrator.noise_shape))[1]
-        .abs()
-        .mean(0)
-    )
+    shock = simulator.terms(x, math.sqrt(dt) * simulator.normals(x, simulator.integrator.noise_shape))[1].abs().mean(0)
     if ((shock > 0) & (shock < 1e3 * torch.finfo(x.dtype).eps * x.abs().mean(0))).any():
-        raise ValueError(
-            f"{x.dtype} rounds away the steps at this distance from the origin; give x0 in float64"
-        )
+        raise ValueError(f"{x.dtype} rounds away the steps at this distance from the origin; give x0 in float64")

@@ -52,9 +52,7 @@ class Simulator:
         values = values.reshape(len(x), -1).double()
         if not math.isfinite(values.sum()):
             culprit = "phi" if x.isfinite().all() else "the state itself"
-            raise ValueError(
-                f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma"
-            )
+            raise ValueError(f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma")
         return values
 
     def normals(self, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
@@ -83,13 +81,9 @@ class Simulator:
             halfway = small.advance((x,), None, [first])
             return *small.advance(halfway, None, [second]), *large.advance((y,), None, [first + second])
 
-        return self._run(
-            Loop(step, (Normal((2, *small.noise_shape)),)), (fine, coarse), coarse_steps, 3, None
-        ).state
+        return self._run(Loop(step, (Normal((2, *small.noise_shape)),)), (fine, coarse), coarse_steps, 3, None).state
 
-    def _run(
-        self, loop: Loop, state: State, steps: int, evaluations: int, keep: np.ndarray | None
-    ) -> Outcome:
+    def _run(self, loop: Loop, state: State, steps: int, evaluations: int, keep: np.ndarray | None) -> Outcome:
         paths, share = len(state[0]), self._ranks.share(len(state[0]))
         self._spend(paths * steps * evaluations)
         span = Span(range(steps), self._fresh_seed(), share.start, kept_parts=len(state))

@@ -96,9 +96,7 @@ def _solve(function: str, arguments: dict[str, Any], frozen: Sequence[Tensor]) -
         return getattr(torchsde, function)(**arguments, **unused)
     if unused:
         warn(f"`{function}`: Unexpected arguments {unused}", UserWarning)
-    sde, y0, ts, bm, dt, names, logqp = (
-        arguments[name] for name in ("sde", "y0", "ts", "bm", "dt", "names", "logqp")
-    )
+    sde, y0, ts, bm, dt, names, logqp = (arguments[name] for name in ("sde", "y0", "ts", "bm", "dt", "names", "logqp"))
     options = _options(arguments["options"])
     stratonovich = getattr(sde, "sde_type", None) == "stratonovich"
     able = "midpoint" if stratonovich else "euler" if getattr(sde, "noise_type", None) == "general" else "srk"
@@ -107,9 +105,13 @@ def _solve(function: str, arguments: dict[str, Any], frozen: Sequence[Tensor]) -
     if any(isinstance(value, Tensor) and value.requires_grad for value in (ts, dt)):
         raise ValueError("`ts` and `dt` must not require gradients; detach them")
 
-    times = output_times(ts) if isinstance(ts, Tensor | list | tuple) and _all_numbers(ts) else ts
+    if not isinstance(ts, Tensor) and not (
+        isinstance(ts, list | tuple) and all(isinstance(t, int | float) for t in ts)
+    ):
+        raise ValueError(f"`ts` must be a 1-d tensor or a list of numbers, but got {checks.describe(ts)}")
+    times = output_times(ts)
     with torch.no_grad():  # torchsde's own checks, which also find the size of the Brownian motion.
-        checked = check_contract(sde, y0, times, bm, able, False, None, names, logqp)
+        checked = check_contract(sde, y0, torch.from_numpy(times), bm, able, False, None, names, logqp)
     y = widened(checks.state("y0", y0))
     channels = y.shape[1] if sde.noise_type == "diagonal" else checked[3].shape[1]
     terms = without_gradients(terms_of(sde, names or {}, logqp, y0.dtype), frozen)
@@ -141,10 +143,6 @@ def _solve(function: str, arguments: dict[str, Any], frozen: Sequence[Tensor]) -
         *[()] * arguments["extra"],
     ]
     return results[0] if len(results) == 1 else tuple(results)
-
-
-def _all_numbers(ts: Any) -> bool:
-    return isinstance(ts, Tensor) or all(isinstance(t, int | float) for t in ts)
 
 
 def _options(given: dict[str, Any] | None) -> dict[str, Any]:

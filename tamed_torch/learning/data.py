@@ -56,9 +56,7 @@ class SeriesDataModule(LightningDataModule):
         _refuse_too_few(len(self.states), "complete observations")
         centre, scale = self.states.mean(0), self.states.std(0)
         if (constant := self.states.amin(0) == self.states.amax(0)).any():
-            raise ValueError(
-                f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out"
-            )
+            raise ValueError(f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out")
 
         start, end, interval, position = _transitions(runs)
         start, end, standard = ((values - centre) / scale for values in (start, end, self.states))
@@ -69,15 +67,8 @@ class SeriesDataModule(LightningDataModule):
             # The time in which noise alone would carry a path across the data.
             time_unit = float(interval.mean() / (end - start).square().mean(0).max())
             columns = [start, end, interval[:, None] / time_unit]
-            held_out = (
-                position
-                > position.sort().values[min(len(position) - 2, int((1 - validation) * len(position)))]
-            )
-            held_out = (
-                held_out
-                if held_out.any()
-                else torch.arange(len(start)) >= (1 - validation) * (len(start) - 1)
-            )
+            held_out = position > position.sort().values[min(len(position) - 2, int((1 - validation) * len(position)))]
+            held_out = held_out if held_out.any() else torch.arange(len(start)) >= (1 - validation) * (len(start) - 1)
         else:
             time_unit, columns = 1.0, [standard]
             held_out = torch.arange(len(standard)) * validation % 1 < validation
@@ -114,9 +105,7 @@ class _RandomBatches(Dataset[Batch]):
         if count <= data.batch_size:
             return data.training_set
         epoch = data.trainer.current_epoch if data.trainer else 0
-        generator = torch.Generator().manual_seed(
-            noise.derived_seed(data.seed, epoch * data.batches + number)
-        )
+        generator = torch.Generator().manual_seed(noise.derived_seed(data.seed, epoch * data.batches + number))
         rows = torch.randint(count, (data.batch_size,), generator=generator)
         return tuple(column[rows] for column in data.training_set)
 
@@ -130,9 +119,7 @@ def _transitions(runs: list[Run]) -> Batch:
             run.values[complete],
             complete.nonzero()[:, 0].double() if run.times is None else run.times,
         )
-        parts.append(
-            (values[:-1], values[1:], times.diff(), torch.arange(len(values))[1:] / (len(values) - 1))
-        )
+        parts.append((values[:-1], values[1:], times.diff(), torch.arange(len(values))[1:] / (len(values) - 1)))
     columns = [torch.cat(column) for column in zip(*parts, strict=True)]
     near = columns[2] <= _LONGEST_INTERVAL * columns[2].median()
     return tuple(column[near] for column in columns)
@@ -140,6 +127,4 @@ def _transitions(runs: list[Run]) -> Batch:
 
 def _refuse_too_few(count: int, what: str) -> None:
     if count < _FEWEST:
-        raise ValueError(
-            f"the series has {count} {what}, but a fit needs at least {_FEWEST}; its shape is (time, d)"
-        )
+        raise ValueError(f"the series has {count} {what}, but a fit needs at least {_FEWEST}; its shape is (time, d)")

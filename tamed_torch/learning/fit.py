@@ -24,7 +24,7 @@ from tamed_torch.sde import TamedEulerSDE
 _STEP_TIMES_STIFFNESS = 0.04
 _MOST_SUBSTEPS = 32
 _PATH_STEPS_A_BATCH = 1 << 14
-_SIMULATION_SHARE = 0.25  # It starts from the likelihood's fit, and its steps cost more.
+_SIMULATION_SHARE = 0.4  # It starts from the likelihood's fit, and its steps cost more.
 _PATIENCE = 6
 
 
@@ -54,7 +54,7 @@ def fit(
         loss: "auto" starts with the one-step "likelihood", and goes on with "simulation" if the intervals
             are too long for it. Rows with no times and no correlation are samples of the invariant law, and
             get "score" matching; `.drift.energy` of that result goes into `sample`.
-        steps: The optimiser's steps. Simulation adds a quarter as many.
+        steps: The optimiser's steps. Simulation adds 40% more.
     """
     checks.choice("loss", loss, ("auto", *LOSSES))
     seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
@@ -65,11 +65,7 @@ def fit(
         )
         first = "likelihood" if data.ordered else "score"
         # A formula's few parameters may have far to go.
-        rate = (
-            0.01
-            if not isinstance(drift, nn.Module) or sum(p.numel() for p in drift.parameters()) > 100
-            else 0.05
-        )
+        rate = 0.01 if not isinstance(drift, nn.Module) or sum(p.numel() for p in drift.parameters()) > 100 else 0.05
         learner = DriftLearner(
             data.units, drift, noise=noise, loss=first, learning_rate=rate, decay_steps=steps, seed=seed
         )
@@ -93,9 +89,7 @@ def fit(
         return learner.sde().requires_grad_(False) if not isinstance(drift, nn.Module) else learner.sde()
 
 
-def _train(
-    learner: DriftLearner, data: SeriesDataModule, steps: int, device: torch.device, show: bool | None
-) -> None:
+def _train(learner: DriftLearner, data: SeriesDataModule, steps: int, device: torch.device, show: bool | None) -> None:
     with bars.counter(f"fitting ({learner.hparams['loss']})", steps, "step", show) as update:
         guard = _StopOverfitting(len(data.validation_set[0]), update)
         trainer = Trainer(
@@ -105,9 +99,7 @@ def _train(
         )  # fmt: skip
         try:
             trainer.fit(learner, datamodule=data)
-        except (
-            SystemExit
-        ):  # Lightning's answer to Ctrl-C, which would end a notebook or a script's own handler.
+        except SystemExit:  # Lightning's answer to Ctrl-C, which would end a notebook or a script's own handler.
             raise KeyboardInterrupt from None
     if guard.weights is None:
         warn(

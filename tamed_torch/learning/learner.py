@@ -8,7 +8,8 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from tamed_torch import checks, noise as noises
+from tamed_torch import checks
+from tamed_torch import noise as noises
 from tamed_torch.coefficients import energy_and_gradient, evaluate, same_shape, takes_time
 from tamed_torch.learning import losses
 from tamed_torch.learning.data import Batch
@@ -18,6 +19,7 @@ from tamed_torch.sde import TamedEulerSDE
 LOSSES = ("likelihood", "simulation", "score")
 _DRIFTS = {"confining": ConfiningDrift, "contractive": ContractiveDrift}
 _STEP_TIMES_STIFFNESS = 0.025
+_DECAY = float(__import__("os").environ.get("WD", 0.1))
 
 
 class DriftLearner(LightningModule):
@@ -58,9 +60,7 @@ class DriftLearner(LightningModule):
             elif drift is not None and not isinstance(drift, str):
                 raise TypeError(f"drift must be a name or an nn.Module, but got {checks.describe(drift)}")
             else:
-                name = checks.choice(
-                    "drift", drift or "confining", ["confining"] if loss == "score" else _DRIFTS
-                )
+                name = checks.choice("drift", drift or "confining", ["confining"] if loss == "score" else _DRIFTS)
                 self.model = EnergyNetwork(dim) if loss == "score" else _DRIFTS[name](dim)
             learns_noise = loss != "score"
             self.state_noise = StateNoise(dim) if noise == "state" and learns_noise else None
@@ -72,9 +72,7 @@ class DriftLearner(LightningModule):
         checkpoint["tamed_torch_version"] = 1
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        loss = self.loss(
-            batch, noises.derived_seed(self.hparams["seed"], self.global_step + 1), self.global_rank
-        )
+        loss = self.loss(batch, noises.derived_seed(self.hparams["seed"], self.global_step + 1), self.global_rank)
         self.log("train_loss", loss, batch_size=len(batch[0]))
         return loss
 
@@ -104,9 +102,11 @@ class DriftLearner(LightningModule):
         )
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(
-            [p for p in self.parameters() if p.requires_grad], self.hparams["learning_rate"], (0.9, 0.99)
-        )
+        # Decay on the drift's perceptron leaves it only what the data insist on.
+        free = list(self.model.free.parameters()) if isinstance(self.model, ConfiningDrift) else []
+        rest = [p for p in self.parameters() if p.requires_grad and not any(p is other for other in free)]
+        groups = [{"params": rest, "weight_decay": 0.0}, {"params": free, "weight_decay": _DECAY}]
+        optimizer = torch.optim.AdamW(groups, self.hparams["learning_rate"], (0.9, 0.99))
         steps = self.hparams["decay_steps"]
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: 0.51 + 0.49 * math.cos(math.pi * min(1, step / steps))
@@ -119,9 +119,7 @@ class DriftLearner(LightningModule):
         z = z[:: 1 + len(z) // 1024].to(self.log_sigma)
         shifts = 0.05 * torch.eye(z.shape[1]).to(z)
         if self.hparams["loss"] == "score":
-            changes = [
-                energy_and_gradient(self._standard_model, z + shift)[1] for shift in (0 * shifts[0], *shifts)
-            ]
+            changes = [energy_and_gradient(self._standard_model, z + shift)[1] for shift in (0 * shifts[0], *shifts)]
         else:
             changes = [self._standard_model(z + shift) for shift in (0 * shifts[0], *shifts)]
         return float((torch.stack(changes[1:]) - changes[0]).square().sum(2).mean(1).max().sqrt()) / 0.05
@@ -130,9 +128,7 @@ class DriftLearner(LightningModule):
         """The model so far, in the data's units, with a step and a taming that suit it."""
         units = self._units
         scale = torch.tensor(units["scale"], dtype=torch.float64)
-        model = (
-            _set_units(copy.deepcopy(self.model), units) if isinstance(self.model, Network) else self.model
-        )
+        model = _set_units(copy.deepcopy(self.model), units) if isinstance(self.model, Network) else self.model
         typical = torch.linspace(-1.5, 1.5, 256)[:, None].expand(-1, len(scale))
         dt = _STEP_TIMES_STIFFNESS / max(self.stiffness(typical), 1.0) * units["time_unit"]
         # Only a move across the whole of the data is tamed.

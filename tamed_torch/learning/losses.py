@@ -18,9 +18,7 @@ _EXACT_LAPLACIAN = 4
 def one_step(drift: Function, sigma: Function, start: Tensor, end: Tensor, interval: Tensor) -> Tensor:
     """The negative log-likelihood of one Euler step: right for intervals far below the drift's time scale."""
     sd = sigma(start) * interval.sqrt()
-    return (0.5 * ((end - start - interval * drift(start)) / sd) ** 2 + sd.log()).mean() + 0.5 * math.log(
-        2 * math.pi
-    )
+    return (0.5 * ((end - start - interval * drift(start)) / sd) ** 2 + sd.log()).mean() + 0.5 * math.log(2 * math.pi)
 
 
 def energy_score(
@@ -40,7 +38,7 @@ def energy_score(
     sde = TamedEulerSDE(
         lambda x: length * drift(x), lambda x: root * sigma(x), 1 / substeps, taming="threshold", check=False
     )
-    integrator = replace(sde._integrator(x0), repeats=True)
+    integrator = replace(sde._integrator(x0), repeats=True, owner=getattr(drift, "__self__", None))
     (ends,) = integrator.last((x0,), Span(range(substeps), seed, rank * len(x0)))
     # In units of each coordinate's noise, so that a quiet coordinate counts as much as a loud one.
     unit = ((end - start).square() / interval).mean(0).sqrt() * interval.sqrt()
@@ -58,7 +56,6 @@ def score_matching(energy: Function, x: Tensor, seed: int) -> Tensor:
         axes = torch.eye(size, dtype=x.dtype, device=x.device)[:, None].expand(size, *x.shape)
         directions = axes if size <= _EXACT_LAPLACIAN else normals_like(x.detach(), seed).sign()[None]
         curvatures = (
-            torch.autograd.grad(gradient, x, v, retain_graph=True, create_graph=training)[0] * v
-            for v in directions
+            torch.autograd.grad(gradient, x, v, retain_graph=True, create_graph=training)[0] * v for v in directions
         )
         return (0.5 * gradient.square() - sum(curvatures)).mean()

@@ -26,7 +26,8 @@ def as_runs(series: Any, dt: float | None, times: Any) -> list[Run]:
     dt = None if dt is None else checks.positive("dt", dt)
     listed = isinstance(series, list | tuple) and len(series) > 0 and _is_run(series[0])
     runs = list(series) if listed or getattr(series, "ndim", 0) == 3 else [series]
-    shared = times is None or not (isinstance(times[0], list | tuple) or getattr(times[0], "ndim", 0))
+    first = None if times is None else next(iter(times), None)
+    shared = not (isinstance(first, list | tuple) or getattr(first, "ndim", 0) > 0)
     if not shared and len(times) != len(runs):
         raise ValueError(f"there are {len(runs)} runs, but times for {len(times)}")
     result = [_run(run, dt, times if shared else times[number]) for number, run in enumerate(runs)]
@@ -53,9 +54,7 @@ def _run(data: Any, dt: float | None, times: Any) -> Run:
     if values.ndim != 2 or not values.shape[1]:
         raise ValueError(f"a run must have shape (time, d), but got {tuple(values.shape)}")
     if values.isinf().any():
-        raise ValueError(
-            f"the series is infinite at row {int(values.isinf().any(1).nonzero()[0])}; mark gaps with NaN"
-        )
+        raise ValueError(f"the series is infinite at row {int(values.isinf().any(1).nonzero()[0])}; mark gaps with NaN")
     times = dt * torch.arange(len(values), dtype=torch.float64) if dt else own if times is None else times
     complete = ~values.isnan().any(1)
     if times is None:
@@ -65,23 +64,17 @@ def _run(data: Any, dt: float | None, times: Any) -> Run:
         raise ValueError(f"times must have shape {tuple(values.shape[:1])}, but has {tuple(times.shape)}")
     times = times[complete]
     if not (times.diff() > 0).all() or not times.isfinite().all():
-        raise ValueError(
-            "times must be finite and strictly increasing; for ages, reverse the rows and negate them"
-        )
+        raise ValueError("times must be finite and strictly increasing; for ages, reverse the rows and negate them")
     return Run(values[complete], times)
 
 
 def _numbers(name: str, data: Any) -> Tensor:
     try:
         return (
-            data.detach().cpu().double()
-            if isinstance(data, Tensor)
-            else torch.from_numpy(np.array(data, np.float64))
+            data.detach().cpu().double() if isinstance(data, Tensor) else torch.from_numpy(np.array(data, np.float64))
         )
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must hold numbers in rows of one length, but got {checks.describe(data)}"
-        ) from None
+        raise TypeError(f"{name} must hold numbers in rows of one length, but got {checks.describe(data)}") from None
 
 
 def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
@@ -89,9 +82,7 @@ def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None]
     clocks = [name for name in frame if frame[name].dtype.kind in "mM"]
     clocks = clocks or [name for name in frame if TIME_NAME.fullmatch(str(name)) and frame.shape[1] > 1]
     if len(clocks) > 1:
-        raise ValueError(
-            f"the columns {clocks} could each be the time; make one the index and drop the others"
-        )
+        raise ValueError(f"the columns {clocks} could each be the time; make one the index and drop the others")
     frame = frame.set_index(clocks[0]) if clocks else frame
     words = [name for name in frame if frame[name].dtype.kind not in "fiub"]
     if words:

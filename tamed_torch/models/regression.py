@@ -37,16 +37,12 @@ class Regression(nn.Module):
         }[family]
         if wrong.any():
             needed = "0 or 1" if family == "logistic" else "a count"
-            raise table.complain(
-                target, int(wrong.argmax()), f"is not {needed}; choose the response with --target"
-            )
+            raise table.complain(target, int(wrong.argmax()), f"is not {needed}; choose the response with --target")
         design = np.stack([*(_standardised(table, name) for name in predictors), np.ones_like(y)], 1)
         self.family, self.names = family, [*predictors, "intercept", *["log_sigma"] * (family == "linear")]
         self.centre, self.scale = (float(y.mean()), float(y.std())) if family == "linear" else (0.0, 1.0)
         self.register_buffer("design", torch.from_numpy(design))
-        self.register_buffer(
-            "response", torch.from_numpy(_standardised(table, target) if family == "linear" else y)
-        )
+        self.register_buffer("response", torch.from_numpy(_standardised(table, target) if family == "linear" else y))
 
     def forward(self, x: Tensor) -> Tensor:
         if self.family != "linear":

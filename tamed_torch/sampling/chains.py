@@ -102,9 +102,7 @@ class Chains:
         table[:, 3:] = pace.gain, pace.unadjusted
         self._table = torch.from_numpy(table).to(self.state.x)
         first = self.clock.steps
-        return Span(
-            range(first, first + len(table)), self.clock.seed, self._share.start, first + ends[keep], parts
-        )
+        return Span(range(first, first + len(table)), self.clock.seed, self._share.start, first + ends[keep], parts)
 
     def _controls(self, steps: range) -> Tensor:
         return self._table.narrow(0, steps.start - self.clock.steps, len(steps))

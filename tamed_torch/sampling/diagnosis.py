@@ -30,9 +30,7 @@ def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool)
     if not problems and state.x.abs().max() > torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
     if draws.info["method"] == "tula":
-        removed = float(
-            removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median()
-        )
+        removed = float(removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median())
         if removed > MOST_REMOVED:
             warn(
                 f"taming still removes {removed:.0%} of the typical chain's drift, so the draws are biased. Use a "
@@ -99,9 +97,7 @@ def _scores(halves: Tensor) -> tuple[Tensor, Tensor]:
         disagreement.append(r_hat(quantity))
         first, second = quantity.mean(1).chunk(2)
         shift = second - first
-        noise = (
-            shift.std(0) / math.sqrt(len(shift)) if len(shift) >= 16 else torch.full_like(shift[0], math.inf)
-        )
+        noise = shift.std(0) / math.sqrt(len(shift)) if len(shift) >= 16 else torch.full_like(shift[0], math.inf)
         trend.append(shift.mean(0).abs() / (6 * noise).clamp_min(0.05))
     # A constant, such as the diagonal of a correlation matrix, has no R-hat.
     return torch.maximum(*disagreement).nan_to_num(1, math.inf), torch.maximum(*trend).nan_to_num(0)

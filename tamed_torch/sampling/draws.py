@@ -73,9 +73,9 @@ class Draws:
         count = self.values.shape[1]
         checks.integer("every", every, 1, max(count, 1))
         # The saved state follows the last draw, so a run can go on only if that draw is kept.
-        settings = self._settings and self._settings | {"thin": self._settings["thin"] * every}
-        resumable = {"_settings": settings} if count % every == 0 else {"_settings": {}, "_tensors": {}}
-        return replace(self, values=self.values[:, every - 1 :: every].clone(), **resumable)  # type: ignore[arg-type]
+        resumable = self._settings and count % every == 0
+        settings = self._settings | {"thin": self._settings["thin"] * every} if resumable else {}
+        return replace(self, values=self.values[:, every - 1 :: every].clone(), _settings=settings)
 
     def save(self, path: files.PathLike) -> None:
         settings = {"info": self.info, "shapes": self._shapes, "sampler": self._settings}
@@ -88,9 +88,7 @@ class Draws:
         return cls(tensors.pop("values"), settings["info"], shapes, settings["sampler"], tensors)
 
     def __repr__(self) -> str:
-        facts = ", ".join(
-            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in self.info.items()
-        )
+        facts = ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in self.info.items())
         return f"Draws({tuple(self.values.shape)}, {facts})"
 
     def _flat(self) -> Tensor:

@@ -32,9 +32,7 @@ def restart(chains: Chains, before: ChainState) -> tuple[int, bool]:
     resting = behind & ((before.energy - state.energy).abs() < wander)[:, 0]
     resting &= (state.log_step > state.log_step.median() - 3)[:, 0]
     suspects = resting.nonzero()[:_CHAINS_EXAMINED, 0].tolist()
-    in_a_mode = any(
-        size > _LARGEST_HESSIAN or _depth_below(chains, chain) < size / 2 + wander for chain in suspects
-    )
+    in_a_mode = any(size > _LARGEST_HESSIAN or _depth_below(chains, chain) < size / 2 + wander for chain in suspects)
     origin, donors = torch.arange(len(behind), device=behind.device), (~behind).nonzero()[:, 0]
     origin[behind] = donors[origin[: int(behind.sum())] % len(donors)]
     chains.state = ChainState(*(part[origin] for part in state))

@@ -24,9 +24,7 @@ _SAVED_PARTS = ChainState._fields[:7]
 _NUMBERS_A_CHUNK = 1 << 19
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0
 _TULA_BURN_IN = 1000
-_TULA_SHORTENING = (
-    4  # Of the step that the Metropolis test would allow: a Gaussian's sd is then 1 to 2% too large.
-)
+_TULA_SHORTENING = 4  # Of the step that the Metropolis test would allow: a Gaussian's sd is then 1 to 2% too large.
 
 
 @dataclass
@@ -78,9 +76,7 @@ class Run:
         force, clock = _force(saved["method"], saved["dt"], target.size), Clock(**saved["clock"])
         chains = Chains(target.energy, force, metric, state, clock, saved["engine"], ranks)
         method, dt, thin, warmup = (saved[name] for name in ("method", "dt", "thin", "warmup"))
-        return cls(
-            target, chains, method, dt, thin, Tuning(**saved["tuning"]), warmup, draws._flat().to(device)
-        )
+        return cls(target, chains, method, dt, thin, Tuning(**saved["tuning"]), warmup, draws._flat().to(device))
 
     def collect(self, total: int, show: bool | None, save: Callable[[Draws], object] | None) -> Draws:
         """Go on until there are `total` draws. `save` gets them now and then, at the end, and on Ctrl-C."""
@@ -127,9 +123,7 @@ class Run:
             "dt": self.dt or (step if self.method == "thmc" else step**2 / 2),
             "leapfrogs": self.tuning.leapfrogs,
             "iterations": iterations,
-            "acceptance": 1.0
-            if self.method == "tula"
-            else float(state.acceptance.mean()) / max(iterations, 1),
+            "acceptance": 1.0 if self.method == "tula" else float(state.acceptance.mean()) / max(iterations, 1),
             "gradients": clock.steps * count,
             "divergent": int(state.divergent.sum()),
             "not_finite": int(state.not_finite.sum()),
@@ -140,9 +134,7 @@ class Run:
         tensors = {name: getattr(state, name) for name in _SAVED_PARTS}
         tensors |= {f"metric{position}": factor for position, factor in enumerate(self.chains.metric.factors)}
         shape = values.shape[2:] if self.target.named else next(iter(self.target.shapes.values()))
-        return Draws(
-            values[:, :done].reshape(count, done, *shape), info, self.target.shapes, settings, tensors
-        )
+        return Draws(values[:, :done].reshape(count, done, *shape), info, self.target.shapes, settings, tensors)
 
 
 def refuse_too_many(chains: int, draws: int, width: int, like: Tensor) -> None:

@@ -82,9 +82,7 @@ def sample(
         asked = {"method": method, "dt": dt, "thin": thin, "warmup": warmup, "seed": seed, "chains": chains}
         _refuse_other_settings(earlier, checkpoint, asked, total)
     if earlier and not earlier._settings:
-        raise ValueError(
-            "these draws cannot be resumed, as thinning dropped the last one; resume the original"
-        )
+        raise ValueError("these draws cannot be resumed, as thinning dropped the last one; resume the original")
     if dim is None:
         dim = _dim_of(init) if earlier is None else _dim_of_draws(earlier)
     target = Target(energy, dim, batched)
@@ -95,9 +93,7 @@ def sample(
             return Run.restore(target, earlier, device, ranks).collect(total, show, save)
         seed = ranks.first(checks.seed(seed))
         x = _starts(target, init, chains, total, seed, dtype, device)
-        return Run.start(target, x, method, dt, thin, warmup, seed, engine, ranks, show).collect(
-            total, show, save
-        )
+        return Run.start(target, x, method, dt, thin, warmup, seed, engine, ranks, show).collect(total, show, save)
 
 
 def _dim_of(init: Any) -> Any:
@@ -126,9 +122,7 @@ def _starts(
     else:
         x = target.unconstrained(init).to(device, dtype)
         if chains is not None and len(x) not in (1, chains):
-            raise ValueError(
-                f"init holds {len(x)} starts, but chains={chains}; give one start, or one for each chain"
-            )
+            raise ValueError(f"init holds {len(x)} starts, but chains={chains}; give one start, or one for each chain")
         x = x.expand(chains or len(x), -1)
     if x.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"sampling needs float32 or float64, but got {x.dtype}")
@@ -140,8 +134,6 @@ def _refuse_other_settings(earlier: Draws, path: PathLike, asked: dict[str, Any]
     saved = earlier._settings | {"seed": earlier.info["seed"], "chains": len(earlier.values)}
     for name, value in asked.items():
         if value != saved.get(name) and (value is not None or name == "dt"):
-            raise ValueError(
-                f"{path} holds a run with {name}={saved.get(name)!r}, not {value!r}; name another file"
-            )
+            raise ValueError(f"{path} holds a run with {name}={saved.get(name)!r}, not {value!r}; name another file")
     if earlier.values.shape[1] > total:
         raise ValueError(f"{path} already holds {earlier.values.shape[1]} draws, more than draws={total}")

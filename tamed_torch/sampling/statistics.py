@@ -63,6 +63,4 @@ def effective_size(halves: Tensor) -> float:
 def _normal_scores(values: Tensor) -> Tensor:
     _, which, counts = np.unique(values.numpy(), return_inverse=True, return_counts=True)
     ranks = torch.from_numpy(np.cumsum(counts) - (counts - 1) / 2)  # Ties share their mean rank.
-    return torch.special.ndtri((ranks - 0.375) / (values.numel() + 0.25))[torch.from_numpy(which)].view_as(
-        values
-    )
+    return torch.special.ndtri((ranks - 0.375) / (values.numel() + 0.25))[torch.from_numpy(which)].view_as(values)

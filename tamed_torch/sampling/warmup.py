@@ -53,9 +53,7 @@ def warm_up(chains: Chains, iterations: int, hamiltonian: bool, update: Callable
         x, slope = chains.advance(length, Pace(tuning.leapfrogs, tuning.jitter, gain), keep, 2)
         update(length)
         outside = float((chains.state.not_finite - before.not_finite).mean()) / length
-        acceptance = (
-            float((chains.state.acceptance - before.acceptance).mean()) / length + WALL_CREDIT * outside
-        )
+        acceptance = float((chains.state.acceptance - before.acceptance).mean()) / length + WALL_CREDIT * outside
         if closing:
             if adapts:
                 _correct_shared_step(chains, acceptance, length * len(before.x))
@@ -90,9 +88,7 @@ def _typical_step(state: ChainState) -> float:
 
 def _centred_rows(kept: Tensor, chosen: Tensor | None) -> Tensor:
     kept = kept if chosen is None or chosen.all() else kept[:, chosen]
-    rows = (
-        kept[:, :_MOST_ROWS].transpose(0, 1).flatten(0, 1).double()
-    )  # By chain, so that halves are independent.
+    rows = kept[:, :_MOST_ROWS].transpose(0, 1).flatten(0, 1).double()  # By chain, so that halves are independent.
     return rows - rows.mean(0)
 
 

@@ -10,9 +10,7 @@ import pandas
 GAPS = {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "<na>", "nat"}
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _NUMBERS = {
-    decimal: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{decimal}\d*)?|\{decimal}\d+)([eE][+-]?\d+)?"
-    )
+    decimal: re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{decimal}\d*)?|\{decimal}\d+)([eE][+-]?\d+)?")
     for decimal, group in (".,", ",.")
 }
 _CLOCK = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
@@ -45,11 +43,7 @@ def reads_as_number(cell: str, decimal: str) -> bool:
 
 
 def _plain(cell: str) -> str:
-    return (
-        cell
-        if cell.isascii() and " " not in cell and "'" not in cell
-        else _GROUPING.sub("", cell).replace("−", "-")
-    )
+    return cell if cell.isascii() and " " not in cell and "'" not in cell else _GROUPING.sub("", cell).replace("−", "-")
 
 
 def numbers(column: Sequence[str], decimal: str) -> np.ndarray:
@@ -60,9 +54,7 @@ def numbers(column: Sequence[str], decimal: str) -> np.ndarray:
             if np.isinf(values[row]):
                 raise CellError(row, "is too large for float64")
         elif cell.lower() not in GAPS:
-            raise CellError(
-                row, f"is not a number with {decimal!r} as its decimal mark, nor a gap such as NA"
-            )
+            raise CellError(row, f"is not a number with {decimal!r} as its decimal mark, nor a gap such as NA")
     return values
 
 
@@ -78,9 +70,7 @@ def days(column: Sequence[str], day_first: bool | None) -> np.ndarray:
                 unclear[0],
                 "could be day-month or month-day; settle it with day_first (--day_first true|false)",
             )
-    spelled = [
-        _in_iso_order(match, day_first) if match else cell for cell, match in zip(column, parts, strict=True)
-    ]
+    spelled = [_in_iso_order(match, day_first) if match else cell for cell, match in zip(column, parts, strict=True)]
     dates = pandas.to_datetime(
         [cell if kind(cell) == "date" else None for cell in spelled],
         format="mixed",
@@ -95,7 +85,5 @@ def days(column: Sequence[str], day_first: bool | None) -> np.ndarray:
 
 def _in_iso_order(match: re.Match[str], day_first: bool) -> str:
     day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-    year = int(match[3]) + (
-        0 if len(match[3]) == 4 else 1900 if int(match[3]) >= 69 else 2000
-    )  # As POSIX does.
+    year = int(match[3]) + (0 if len(match[3]) == 4 else 1900 if int(match[3]) >= 69 else 2000)  # As POSIX does.
     return f"{year}-{month}-{day} {match[4] or ''}".strip() if int(month) <= 12 else "invalid"

@@ -52,9 +52,7 @@ def decode(path: Path, data: bytes, encoding: str | None = None) -> str:
         text = data.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
         if encoding:
-            raise ValueError(
-                f"{path} cannot be read as {encoding} ({error}); name its encoding (--encoding)"
-            ) from None
+            raise ValueError(f"{path} cannot be read as {encoding} ({error}); name its encoding (--encoding)") from None
         text = _in_a_code_page(data)
     if "\0" in text:
         raise ValueError(f"{path} is not text; save it as CSV or xlsx")
@@ -97,9 +95,7 @@ def _split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
     try:
         return [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
     except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {reader.line_num}: {error}; look for a quote that is never closed"
-        ) from None
+        raise ValueError(f"{path}, line {reader.line_num}: {error}; look for a quote that is never closed") from None
 
 
 def _clean(cell: str) -> str:
@@ -136,9 +132,7 @@ def _sheet(path: Path, data: bytes, sheet: str | None) -> list[Row]:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
-        filled = {
-            page.title: page for page in book.worksheets if any(map(any, page.iter_rows(values_only=True)))
-        }
+        filled = {page.title: page for page in book.worksheets if any(map(any, page.iter_rows(values_only=True)))}
         chosen = sheet or (next(iter(filled)) if len(filled) == 1 else None)
         found = list(filled[chosen].iter_rows(values_only=True)) if chosen in filled else None
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
@@ -147,8 +141,5 @@ def _sheet(path: Path, data: bytes, sheet: str | None) -> list[Row]:
         raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with sheet (--sheet)")
     width = max(map(len, found))
     _refuse_large(path, width * len(found))
-    rows = [
-        [_clean("" if cell is None else str(cell)) for cell in row] + [""] * (width - len(row))
-        for row in found
-    ]
+    rows = [[_clean("" if cell is None else str(cell)) for cell in row] + [""] * (width - len(row)) for row in found]
     return list(enumerate(rows, 1))

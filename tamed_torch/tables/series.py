@@ -43,15 +43,9 @@ def read_series(
     """
     table = Table(path, Format(**form))
     names = (
-        None
-        if columns is None
-        else [table.find(c) for c in ([columns] if isinstance(columns, str | int) else columns)]
+        None if columns is None else [table.find(c) for c in ([columns] if isinstance(columns, str | int) else columns)]
     )
-    index = [
-        name
-        for name in table.unnamed[:1]
-        if len(table.unnamed) < len(table.names) and _counts_rows(table, name)
-    ]
+    index = [name for name in table.unnamed[:1] if len(table.unnamed) < len(table.names) and _counts_rows(table, name)]
     clock = (
         None
         if time == "none"
@@ -61,9 +55,7 @@ def read_series(
     )
     names = [name for name in table.names if name != clock and name not in index] if names is None else names
     if not names:
-        raise ValueError(
-            f"{path} has no column of values beside the time {clock!r}; choose them with columns or time"
-        )
+        raise ValueError(f"{path} has no column of values beside the time {clock!r}; choose them with columns or time")
     for name in names:
         if table.kind(name) in ("text", "date"):
             raise ValueError(
@@ -87,12 +79,7 @@ def _time_column(table: Table, taken: Sequence[str]) -> str | None:
     candidates = candidates or [name for name in free if TIME_NAME.fullmatch(name) and len(table.names) > 1]
     if len(candidates) == 1:
         return candidates[0]
-    if (
-        not candidates
-        and len(table.names) > 1
-        and free[:1] == table.names[:1]
-        and table.kind(free[0]) == "number"
-    ):
+    if not candidates and len(table.names) > 1 and free[:1] == table.names[:1] and table.kind(free[0]) == "number":
         steps = np.diff(table.numbers(free[0]))
         if len(steps) > 1 and ((steps > 0).all() or (steps < 0).all()):
             if np.allclose(steps, steps[0], rtol=1e-3, atol=0):

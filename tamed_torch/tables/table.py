@@ -39,9 +39,7 @@ class Format:
 class Table:
     def __init__(self, path: PathLike, form: Format | None = None) -> None:
         self.path, self._form = Path(path), form or Format()
-        rows, self._delimiter = read_rows(
-            self.path, self._form.delimiter, self._form.encoding, self._form.sheet
-        )
+        rows, self._delimiter = read_rows(self.path, self._form.delimiter, self._form.encoding, self._form.sheet)
         header, body = self._header_and_body([row for row in rows if row[0] > self._form.skip_lines])
         self.lines = [number for number, _ in body]
         self._columns: dict[str, list[str]] = {}
@@ -93,19 +91,13 @@ class Table:
         unclear = None
         for name, column in self._columns.items():
             for row, cell in enumerate(column if self.kind(name) == "number" else ()):
-                fits = [
-                    mark
-                    for mark in ".,"
-                    if ("," in cell or "." in cell) and cells.reads_as_number(cell, mark)
-                ]
+                fits = [mark for mark in ".," if ("," in cell or "." in cell) and cells.reads_as_number(cell, mark)]
                 if len(fits) == 1:
                     return fits[0]
                 if fits and ("," in cell) != (self._delimiter == ";"):
                     unclear = unclear or (name, row)
         if unclear:
-            raise self.complain(
-                *unclear, "could be a decimal or thousands; settle it with decimal (--decimal . or ,)"
-            )
+            raise self.complain(*unclear, "could be a decimal or thousands; settle it with decimal (--decimal . or ,)")
         return "," if self._delimiter == ";" else "."
 
     def _header_and_body(self, rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -115,9 +107,7 @@ class Table:
         kinds = [_usual_kind([row[i] for row in late if len(row) == width]) for i in range(width)]
 
         def is_data(row: list[str]) -> bool:
-            found = [
-                (cells.kind(cell), usual) for cell, usual in zip(row, kinds, strict=False) if usual != "text"
-            ]
+            found = [(cells.kind(cell), usual) for cell, usual in zip(row, kinds, strict=False) if usual != "text"]
             alike, words = (
                 sum(own == usual != "gap" for own, usual in found),
                 sum(own == "text" for own, _ in found),
@@ -128,12 +118,7 @@ class Table:
         if start is None:
             raise ValueError(f"{self.path} holds no rows of numbers")
         first = [cell for cell in rows[start][1] if cell]
-        if (
-            start == 0
-            and len(first) > 1
-            and first == list(map(str, range(len(first))))
-            and "." in "".join(late[-1])
-        ):
+        if start == 0 and len(first) > 1 and first == list(map(str, range(len(first)))) and "." in "".join(late[-1]):
             start = 1  # The header that pandas writes for columns without names.
         above = [row for _, row in rows[:start] if not any(row[width:]) and len(row) >= width - 1]
         needed = sum(usual != "gap" for usual in kinds)
@@ -153,9 +138,7 @@ class Table:
         header = header + padding if kinds[-1] == "gap" else padding + header  # R leaves row names unnamed.
         for number, row in rows[start:]:
             if any(row[width:]) or any(usual != "gap" for usual in kinds[len(row) :]):
-                raise ValueError(
-                    f"{self.path}, line {number}: it has {len(row)} cells, but other rows have {width}"
-                )
+                raise ValueError(f"{self.path}, line {number}: it has {len(row)} cells, but other rows have {width}")
         return header[:width], [(number, (row + [""] * width)[:width]) for number, row in rows[start:]]
 
 

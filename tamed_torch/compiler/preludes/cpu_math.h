@@ -106,10 +106,10 @@ template <int count> DEVICE vreal polynomial(const real (&highest_first)[count],
 
 DEVICE vreal tt_tanh(vreal x) {
     if (!DOUBLE) {
-        // A minimax rational fit up to 9, beyond which tanh rounds to 1. Its own relative error is 2e-8.
+        // A minimax rational fit up to 9, with a relative error of 2e-8. Beyond, it passes 1 and is cut there.
         constexpr real above[] = {1.338428302e-08, 2.063581815e-05, 3.497457365e-03, 1.338268667e-01, 1};
         constexpr real below[] = {7.790246173e-07, 3.288516891e-04, 2.588436007e-02, 4.671600759e-01, 1};
-        const vreal near = at_least(at_most(x, 9), -9), square = near * near;
+        const vreal near = at_least(at_most(x, 10), -10), square = near * near;
         return at_least(at_most(near * polynomial(above, square) / polynomial(below, square), 1), -1);
     }
     const vreal grown = bounded_expm1(2 * at_most(tt_abs(x), 20));

@@ -1,0 +1,95 @@
+"""python -m experiments.benchmarks [SECTION ...]; it needs the `bench` extra."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from experiments.benchmarks import limits, samplers
+from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
+from experiments.benchmarks.timing import best_of
+from experiments.benchmarks.workloads import WORKLOADS
+from tamed_torch import checks, plots
+
+LIMITS = {
+    "auto": limits.auto_against_a_loop,
+    "cold": limits.cold_start,
+    "scaling": limits.scaling,
+    "memory": limits.memory,
+    "estimator": limits.estimator,
+}
+SECTIONS = ("steppers", "samplers", *LIMITS)
+
+
+def time_steppers(options):
+    ratios = {}
+    for work in WORKLOADS:
+        inputs = work.inputs(options.device, getattr(torch, options.dtype))
+        runs = {name: build(work, *inputs) for name, build in STEPPERS.items()}
+        times = best_of(runs | ({"torchsde adjoint": with_torchsde_adjoint(work, *inputs)} if work.backward else {}))
+        ours = times.pop("tamed_torch")
+        ratios[work.name] = {name: elapsed / ours for name, elapsed in times.items()}
+        yield (
+            work.name,
+            f"{ours * 1e3:.1f} ms; " + ", ".join(f"{name} {ratio:.1f}×" for name, ratio in ratios[work.name].items()),
+        )
+    figure, ((axis,),) = plots.grid(1, 1, 9, 4.5)
+    peers = list(STEPPERS)[1:]
+    for number, peer in enumerate(peers):
+        bars = axis.barh(
+            np.arange(len(ratios)) + 0.17 * (number - 2),
+            [row[peer] - 1 for row in ratios.values()],
+            0.16,
+            1,
+            label=peer,
+        )
+        axis.bar_label(bars, [f"{row[peer]:.1f}" for row in ratios.values()], fontsize=7, padding=2)
+    axis.set(
+        xscale="log",
+        xlabel="the peer's time over tamed_torch's",
+        yticks=range(len(ratios)),
+        yticklabels=list(ratios),
+    )
+    axis.invert_yaxis()
+    axis.legend(fontsize=8, loc="lower right")
+    options.out.mkdir(parents=True, exist_ok=True)
+    plots.finish(figure, options.out / f"steppers-{options.device}-{options.dtype}.png")
+
+
+def time_samplers(options):
+    if not samplers.POSTERIORS.is_dir():
+        yield "skipped", "the posteriors in ../shared are not here"
+        return
+    for name in samplers.NAMES:
+        rates = samplers.measure(name, options.device)
+        ours = rates.pop("tamed_torch")
+        yield (
+            name,
+            f"{ours:,.0f} ESS/s; " + ", ".join(f"{ours / rate:,.1f}× {peer}" for peer, rate in rates.items()),
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"by default, all of {', '.join(SECTIONS)}")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--dtype", default="float32", choices=("float32", "float64"), help="for the steppers")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+    options = parser.parse_args()
+    try:
+        checks.device(options.device)
+        for section in options.sections:
+            checks.choice("a section", section, SECTIONS)
+    except ValueError as error:
+        parser.exit(1, f"{error}\n")
+    warnings.simplefilter("ignore")
+    for section in options.sections:
+        timed = {"steppers": time_steppers, "samplers": time_samplers}
+        for name, result in timed[section](options) if section in timed else LIMITS[section](options.device):
+            print(f"{section} | {name} | {result}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""Where a compiler can lose: odd drifts, cold starts, growth with size, and memory."""
+
+import os
+import tempfile
+from dataclasses import replace
+
+import torch
+
+import tamed_torch as tt
+from experiments.benchmarks import steppers
+from experiments.benchmarks.timing import best_of, in_new_process
+from experiments.benchmarks.workloads import Workload, cubic, network
+
+_FILTERS = torch.randn(8, 8, 3, 3) / 9
+
+
+def convolution(xp, weights, x):
+    return torch.nn.functional.conv2d(x, _FILTERS.to(x.device), padding=1) - x**3
+
+
+def mean_field(xp, weights, x):
+    return x.mean(0) - x - x**3
+
+
+def auto_against_a_loop(device):
+    for work in [
+        Workload("one path, d = 100,000", cubic, (1, 100_000), 100),
+        Workload("a network of width 1,024, 256 paths", network, (256, 2), 100, width=1024),
+        Workload("a convolution, 32 × 8 × 16 × 16", convolution, (32, 8, 16, 16), 100),
+        Workload("mixes paths, 1,024 × 10", mean_field, (1024, 10), 100),
+        Workload("mixes paths, 16 × 2", mean_field, (16, 2), 100),
+    ]:
+        inputs = work.inputs(device)
+        times = best_of({"ours": steppers.ours(work, *inputs), "loop": steppers.torch_loop(work, *inputs)})
+        yield work.name, f"{times['ours'] / times['loop']:.2f} × the loop's time"
+
+
+def cold_start(device):
+    calls = {
+        "a run of the cubic drift": (
+            f"tt.TamedEulerSDE(lambda x: -x - x**3)(torch.zeros(1024, 100, device='{device}'), 500)"
+        ),
+        "a run of the cubic drift, d = 10,000": (
+            f"tt.TamedEulerSDE(lambda x: -x - x**3)(torch.zeros(32, 10**4, device='{device}'), 50)"
+        ),
+        "sample, d = 10": f"tt.sample(lambda x: (x**4).sum(1), 10, device='{device}')",
+    }
+    for name, call in calls.items():
+        code = (
+            "import time, torch\nbegan = time.perf_counter()\nimport tamed_torch as "
+            f"tt\n{call}\nprint(time.perf_counter() - began)"
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            empty, full = (in_new_process(code, os.environ | {"TAMED_TORCH_CACHE": cache}) for _ in range(2))
+        yield name, f"{empty:.1f} s with an empty cache, {full:.1f} s with a full one"
+
+
+def scaling(device):
+    base = Workload("base", cubic, (1024, 100), 500)
+    works = [
+        base,
+        replace(base, name="paths", shape=(10240, 100)),
+        replace(base, name="steps", steps=5000),
+        replace(base, name="d", shape=(1024, 1000)),
+    ]
+    times = best_of({work.name: steppers.ours(work, *work.inputs(device)) for work in works}, 3)
+    for work in works[1:]:
+        yield f"ten times the {work.name}", f"{times[work.name] / times['base']:.1f} × the time"
+
+
+def memory(device):
+    cases = {
+        "tamed_torch, forward": (False, "ours"),
+        "tamed_torch, with gradients": (True, "ours"),
+        "torchsde, backpropagation": (True, "with_torchsde"),
+        "torchsde, adjoint": (True, "with_torchsde_adjoint"),
+    }
+    peak = (
+        "torch.cuda.max_memory_allocated()"
+        if device != "cpu"
+        else "1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss"
+    )
+    for name, (backward, stepper) in cases.items():
+        code = (
+            "import resource, torch\nfrom experiments.benchmarks import steppers, workloads as w\npeaks = []\n"
+            "for steps in (1000, 10_000):\n"
+            f"    work = w.Workload('', w.network, (1024, 2), steps, {backward})\n"
+            f"    steppers.{stepper}(work, *work.inputs('{device}'))()\n    peaks.append({peak})\n"
+            "print(peaks[1] - peaks[0])"
+        )
+        yield name, f"{in_new_process(code) / 1e6:,.0f} MB more for 10,000 steps than for 1,000"
+
+
+def estimator(device):
+    sde, x0 = tt.TamedEulerSDE(lambda x: -x - x**3), torch.zeros(1, 1, device=device)
+    times = best_of(
+        {
+            m: lambda m=m: tt.estimate(sde, lambda x: x[:, 0] ** 2, x0, tol=2e-3, method=m, seed=0, progress=False)
+            for m in ("multilevel", "average", "single")
+        },
+        1,
+    )
+    for method, elapsed in times.items():
+        yield f"{method}, tol = 0.002", f"{elapsed:.1f} s"

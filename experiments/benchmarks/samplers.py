@@ -1,0 +1,128 @@
+"""Effective samples a second, warm-up included and compilation left out, beside BlackJAX and Pyro."""
+
+import importlib.util
+import statistics
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import tamed_torch as tt
+
+POSTERIORS = Path(__file__).parents[3] / "shared/posteriors"
+NAMES = ("german_credit", "nes2000", "eight_schools")
+CHAINS, DRAWS = 128, 1000
+
+
+def reference_energies():
+    spec = importlib.util.spec_from_file_location("energies", POSTERIORS / "energies.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def smallest_ess(values):
+    """Over the coordinates and their centred squares, by ArviZ."""
+    import arviz
+
+    values = np.asarray(values, np.float64)
+    quantities = np.concatenate([values, (values - values.mean((0, 1))) ** 2], 2)
+    return min(float(arviz.ess(quantities[..., i], method="mean")) for i in range(quantities.shape[2]))
+
+
+def jax_log_density(name):
+    import jax
+    import jax.numpy as jnp
+
+    data = {key: jnp.asarray(value, jnp.float32) for key, value in reference_energies().load(name)["data"].items()}
+    if name == "german_credit":
+        design = jnp.c_[(data["X"] - data["X"].mean(0)) / data["X"].std(0), jnp.ones(len(data["y"]))]
+        return lambda x: (data["y"] * (design @ x) - jax.nn.softplus(design @ x)).sum() - x @ x / 2
+    if name == "nes2000":
+        y, ages = data["partyid7"], [data["age_discrete"] == level for level in (2, 3, 4)]
+        design = jnp.stack(
+            [
+                jnp.ones_like(y),
+                data["real_ideo"],
+                data["race_adj"],
+                *ages,
+                data["educ1"],
+                data["gender"],
+                data["income"],
+            ],
+            1,
+        )
+        return lambda x: -((y - design @ x[:-1]) ** 2).sum() * jnp.exp(-2 * x[-1]) / 2 - (len(y) - 1) * x[-1]
+
+    def schools(x):
+        z, mean, scale = x[:-2], x[-2], jnp.exp(x[-1])
+        misfit = (data["y"] - mean - scale * z) / data["sigma"]
+        return x[-1] - (misfit @ misfit + z @ z + mean**2 / 25) / 2 - jnp.log1p(scale**2 / 25)
+
+    return schools
+
+
+def blackjax_sampler(method, name, dim):
+    import blackjax
+    import jax
+    import optax
+
+    log_density = jax_log_density(name)
+
+    @jax.jit
+    def run(key):
+        start_key, warmup_key, key = jax.random.split(key, 3)
+        if method == "nuts":
+            warmup = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False)
+            (state, parameters), _ = warmup.run(warmup_key, 0.1 * jax.random.normal(start_key, (dim,)), 1000)
+            kernel = blackjax.nuts(log_density, **parameters)
+            states = jax.tree.map(lambda part: jax.numpy.broadcast_to(part, (CHAINS, *part.shape)), state)
+        else:
+            warmup, starts = (
+                blackjax.chees_adaptation(log_density, CHAINS),
+                jax.random.normal(start_key, (CHAINS, dim)),
+            )
+            (states, parameters), _ = warmup.run(warmup_key, starts, 0.1, optax.adam(0.25, b1=0, b2=0.95), 300)
+            kernel = blackjax.dynamic_hmc(log_density, **parameters)
+
+        def step(states, key):
+            states, _ = jax.vmap(kernel.step)(jax.random.split(key, CHAINS), states)
+            return states, states.position
+
+        return jax.lax.scan(step, states, jax.random.split(key, DRAWS))[1].swapaxes(0, 1)
+
+    return lambda seed: np.asarray(run(jax.random.key(seed)))
+
+
+def pyro_rate(energy, dim):
+    """One chain, since Pyro runs its chains one to a process."""
+    from pyro.infer import MCMC, NUTS
+
+    kernel = NUTS(potential_fn=lambda point: energy(point["x"][None])[0], full_mass=True)
+    chain = MCMC(kernel, 500, 300, initial_params={"x": torch.zeros(dim)}, disable_progbar=True)
+    began = time.perf_counter()
+    chain.run()
+    elapsed = time.perf_counter() - began
+    return smallest_ess(chain.get_samples()["x"][None]) / elapsed
+
+
+def ours(energy, dim, device, seed):
+    return tt.sample(energy, dim, chains=CHAINS, draws=DRAWS, seed=seed, device=device, progress=False).values.cpu()
+
+
+def measure(name, device):
+    with torch.device(device):
+        energy, dim, _ = reference_energies().build(name, torch.float32)
+    samplers = {"tamed_torch": partial(ours, energy, dim, device)}
+    samplers |= {f"BlackJAX {label}": blackjax_sampler(label.lower(), name, dim) for label in ("NUTS", "ChEES")}
+    rates = {label: [] for label in samplers}
+    for seed in range(4):
+        for label, sampler in samplers.items():
+            began = time.perf_counter()
+            values = sampler(seed)
+            elapsed = time.perf_counter() - began
+            rates[label] += [smallest_ess(values) / elapsed] if seed else []  # The first call compiles.
+    medians = {label: statistics.median(values) for label, values in rates.items()}
+    return medians | {"Pyro NUTS": pyro_rate(reference_energies().build(name, torch.float32)[0], dim)}

@@ -1,0 +1,36 @@
+"""What the claims share."""
+
+import numpy as np
+import torch
+
+import tamed_torch as tt
+
+SIGMA = 2**0.5
+
+
+def cubic(x):
+    return -x - x**3
+
+
+def square(x):
+    return (x * x).mean(1)
+
+
+def second_moment(drift=cubic, sigma=lambda x: SIGMA + 0 * x):
+    """Of a one-dimensional SDE's invariant law, exp(∫2f/σ²)/σ², by quadrature."""
+    x = torch.linspace(-8, 8, 160_001, dtype=torch.float64)
+    weights = (torch.cumulative_trapezoid(2 * drift(x) / sigma(x) ** 2, x).softmax(0)) / sigma(x[1:]) ** 2
+    return float((weights * x[1:] ** 2).sum() / weights.sum())
+
+
+def schemes_moment(dt, numbers, size=1, drift=cubic, sigma=SIGMA, **options):
+    """E x² under the scheme's own invariant law, from 20 looks at each path, and its standard error."""
+    sde = tt.TamedEulerSDE(drift, sigma, dt, check=False, **options)
+    times = dt * np.round(np.r_[0, 10:30] / dt)
+    states = sde.path(torch.zeros(max(16, int(numbers) // size), size), times, seed=0)[1:]
+    means = states.square().mean((0, 2), dtype=torch.float64)
+    return float(means.mean()), float(means.std()) / len(means) ** 0.5
+
+
+def slope(x, y, log_x=True):
+    return round(float(np.polyfit(np.log(x) if log_x else x, np.log(np.abs(y)), 1)[0]), 3)
