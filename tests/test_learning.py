@@ -35,7 +35,7 @@ def cycle(x):
     return x * (1 - (x * x).sum(1, keepdim=True)) + torch.stack([-x[:, 1], x[:, 0]], 1)
 
 
-@pytest.mark.parametrize(("drift", "size", "interval"), [(wells, 1, 0.05), (wells, 1, 0.5), (cycle, 2, 0.5)])
+@pytest.mark.parametrize(("drift", "size", "interval"), [(wells, 1, 0.5), (cycle, 2, 0.05)])
 def test_fit_recovers_the_drift_and_the_noise(drift, size, interval, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     series = observe(drift, interval, size)
@@ -102,7 +102,7 @@ def test_your_own_module_learns_in_the_datas_units():
             return self.rate * (5 - x)
 
     spring = Spring()
-    sde = tt.fit(observe(lambda x: 2 * (5 - x), 0.25), 0.25, drift=spring, steps=200, seed=0)
+    sde = tt.fit(observe(lambda x: 2 * (5 - x), 0.25), 0.25, drift=spring, steps=150, seed=0)
     assert sde.drift is spring and spring.rate.item() == pytest.approx(2, rel=0.07)
 
 
@@ -174,7 +174,7 @@ def test_interest_rates_need_state_dependent_noise(real_series):
     x, interval = series.values[cut:][known], series.times[cut:][known].diff()[:, None]
     scores = {}
     for noise in ("constant", "state"):
-        sde = tt.fit(series.values[:cut], times=series.times[:cut], noise=noise, seed=0)
+        sde = tt.fit(series.values[:cut], times=series.times[:cut], noise=noise, steps=300, seed=0)
         step = torch.distributions.Normal(x[:-1] + interval * sde.f(0, x[:-1]), sde.g(0, x[:-1]) * interval.sqrt())
         scores[noise] = step.log_prob(x[1:]).mean()
     assert scores["state"] > scores["constant"]

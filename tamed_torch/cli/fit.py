@@ -47,7 +47,7 @@ class Training:
         drift: confining allows several wells or a cycle; contractive has one invariant law for any weights.
         noise: Constant, or a function of the state.
         loss: auto takes the one-step likelihood, then simulation if the rows are far apart.
-        steps: The optimiser's steps. Simulation adds 40%% more.
+        steps: The optimiser's steps. A shorter second pass follows.
     """
 
     drift: Literal["confining", "contractive"] = "confining"

@@ -55,7 +55,7 @@ def _why_eager_is_faster(traced: Traced) -> str | None:
     weights = sum(node.size for node in program.nodes if isinstance(node, ir.Constant)) * like.element_size()
     written = sum(node.size for node in program.nodes if not isinstance(node, ir.Shared))
     # A kernel streams all the weights for each group of paths, where BLAS reuses them from the cache.
-    fused = max(groups, 2) * (program.cost + (3 * products if weights > _CACHED_BYTES else 0))
+    fused = max(groups, 2) * (program.cost + (products if weights > _CACHED_BYTES else 0))
     eager = calls * _CALL_COST + program.paths / lanes * (program.cost + _MEMORY_COST * written)
     if fused <= eager:
         return None

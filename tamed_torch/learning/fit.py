@@ -24,7 +24,6 @@ from tamed_torch.sde import TamedEulerSDE
 _STEP_TIMES_STIFFNESS = 0.04
 _MOST_SUBSTEPS = 32
 _PATH_STEPS_A_BATCH = 1 << 14
-_SIMULATION_SHARE = 0.4  # It starts from the likelihood's fit, and its steps cost more.
 _PATIENCE = 6
 
 
@@ -54,11 +53,11 @@ def fit(
         loss: "auto" starts with the one-step "likelihood", and goes on with "simulation" if the intervals
             are too long for it. Rows with no times and no correlation are samples of the invariant law, and
             get "score" matching; `.drift.energy` of that result goes into `sample`.
-        steps: The optimiser's steps. Simulation adds 40% more.
+        steps: The optimiser's steps. A second pass, which refines the fit, adds up to 40% more.
     """
     checks.choice("loss", loss, ("auto", *LOSSES))
     seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
-    with torch.inference_mode(False), torch.enable_grad(), _quiet_lightning():
+    with torch.inference_mode(False), torch.enable_grad(), _quiet_lightning(), _threads_for(drift):
         ordered = None if loss == "auto" else loss != "score"
         data = SeriesDataModule(
             series, dt, times=times, ordered=ordered, batch_size=2048, batches=min(25, steps), seed=seed
@@ -69,31 +68,34 @@ def fit(
         learner = DriftLearner(
             data.units, drift, noise=noise, loss=first, learning_rate=rate, decay_steps=steps, seed=seed
         )
+        if _train(learner, data, steps, device, progress):
+            # It did not overfit, so the held-out time has done its job and may now teach as well.
+            data.training_set = tuple(map(torch.cat, zip(data.training_set, data.validation_set, strict=True)))
+        coarseness = _coarseness(learner, data) if data.ordered else 0.0
+        # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
+        steps = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness))
+        learner.hparams.update(learning_rate=rate * min(0.7, 0.3 + coarseness), decay_steps=steps)
+        if loss == "simulation" or (loss == "auto" and coarseness > _STEP_TIMES_STIFFNESS):
+            substeps = min(_MOST_SUBSTEPS, max(2, math.ceil(coarseness / _STEP_TIMES_STIFFNESS)))
+            learner.hparams.update(loss="simulation", substeps=substeps)
+            data.batch_size = min(data.batch_size, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
         _train(learner, data, steps, device, progress)
-        if data.ordered and loss != "likelihood":
-            start, _, interval = data.training_set
-            coarseness = learner.stiffness(start) * float(interval.square().mean().sqrt())
-            if loss == "simulation" or coarseness > _STEP_TIMES_STIFFNESS:
-                # One step sees 1 − exp(−rate × interval) where the truth is rate × interval.
-                coarseness = -math.log(max(1 - coarseness, 0.05))
-                substeps = min(_MOST_SUBSTEPS, max(2, math.ceil(coarseness / _STEP_TIMES_STIFFNESS)))
-                steps = math.ceil(steps * _SIMULATION_SHARE)
-                learner.hparams.update(
-                    loss="simulation",
-                    substeps=substeps,
-                    learning_rate=rate * min(0.7, 2 * coarseness),
-                    decay_steps=steps,
-                )
-                data.batch_size = min(2048, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
-                _train(learner, data, steps, device, progress)
-        return learner.sde().requires_grad_(False) if not isinstance(drift, nn.Module) else learner.sde()
+        return learner.sde() if isinstance(drift, nn.Module) else learner.sde().requires_grad_(False)
 
 
-def _train(learner: DriftLearner, data: SeriesDataModule, steps: int, device: torch.device, show: bool | None) -> None:
+def _coarseness(learner: DriftLearner, data: SeriesDataModule) -> float:
+    """The drift's rate times the interval. A one-step fit shows 1 − exp(−that)."""
+    start, _, interval = data.training_set
+    seen = learner.stiffness(start) * float(interval.square().mean().sqrt())
+    return -math.log(max(1 - seen, 0.05)) if math.isfinite(seen) else 0.0
+
+
+def _train(learner: DriftLearner, data: SeriesDataModule, steps: int, device: torch.device, show: bool | None) -> bool:
+    """Whether the last weights were as good on held-out data as any before."""
     with bars.counter(f"fitting ({learner.hparams['loss']})", steps, "step", show) as update:
         guard = _StopOverfitting(len(data.validation_set[0]), update)
         trainer = Trainer(
-            accelerator=device.type, devices=[device.index or 0] if device.type == "cuda" else 1, max_steps=steps,
+            accelerator=device.type, devices=[device.index or 0] if device.type == "cuda" else 1, max_epochs=math.ceil(steps / data.batches),
             callbacks=[guard], logger=False, enable_checkpointing=False, enable_progress_bar=False,
             enable_model_summary=False, num_sanity_val_steps=0, gradient_clip_val=1.0, plugins=[LightningEnvironment()],
         )  # fmt: skip
@@ -108,6 +110,7 @@ def _train(learner: DriftLearner, data: SeriesDataModule, steps: int, device: to
         )
     else:
         learner.load_state_dict(guard.weights)
+    return guard.worse == 0
 
 
 class _StopOverfitting(Callback):
@@ -115,7 +118,7 @@ class _StopOverfitting(Callback):
 
     def __init__(self, held_out: int, update: Callable[[int], object]) -> None:
         self.weights: dict[str, Any] | None = None
-        self._best, self._noise, self._worse, self._update = math.inf, 0.7 / math.sqrt(held_out), 0, update
+        self._best, self._noise, self.worse, self._update = math.inf, 0.7 / math.sqrt(held_out), 0, update
 
     def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
         self._update(1)
@@ -123,14 +126,26 @@ class _StopOverfitting(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loss = float(trainer.callback_metrics["val_loss"])
         if loss < self._best + self._noise:
-            self._best, self._worse, self.weights = (
+            self._best, self.worse, self.weights = (
                 min(loss, self._best),
                 0,
                 copy.deepcopy(pl_module.state_dict()),
             )
         else:
-            self._worse += 1
-            trainer.should_stop = self._worse >= _PATIENCE
+            self.worse += 1
+            trainer.should_stop = self.worse >= _PATIENCE
+
+
+@contextlib.contextmanager
+def _threads_for(drift: Any) -> Iterator[None]:
+    """A small network's operations take less time than handing them to a second thread."""
+    threads = torch.get_num_threads()
+    small = not isinstance(drift, nn.Module) or sum(weight.numel() for weight in drift.parameters()) < 5000
+    torch.set_num_threads(1 if small else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from tamed_torch.sde import TamedEulerSDE
 LOSSES = ("likelihood", "simulation", "score")
 _DRIFTS = {"confining": ConfiningDrift, "contractive": ContractiveDrift}
 _STEP_TIMES_STIFFNESS = 0.025
-_DECAY = float(__import__("os").environ.get("WD", 0.1))
+_DECAY = 0.3
 
 
 class DriftLearner(LightningModule):

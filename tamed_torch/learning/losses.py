@@ -31,7 +31,7 @@ def energy_score(
     seed: int,
     rank: int,
 ) -> Tensor:
-    """E‖X − end‖ − ½E‖X − X′‖ for simulated X and X′: a proper score, which needs no density."""
+    """E‖X − end‖ − ½E‖X − X′‖ for simulated X and X′: a proper score with no density; plus the mean's error."""
     x0, length = start.repeat(_SIMULATIONS, 1), interval.repeat(_SIMULATIONS, 1)
     root = length.sqrt()
     # Each path runs on its own clock, on which its interval lasts 1.
@@ -44,7 +44,11 @@ def energy_score(
     unit = ((end - start).square() / interval).mean(0).sqrt() * interval.sqrt()
     misses = (ends.view(_SIMULATIONS, *end.shape) - end) / unit
     apart = sum((misses - misses.roll(shift, 0)).norm(dim=2) for shift in (1, 2, 3)) / 3
-    return (misses.norm(dim=2) - 0.5 * apart).mean() / math.sqrt(end.shape[1])
+    score = (misses.norm(dim=2) - 0.5 * apart).mean() / math.sqrt(end.shape[1])
+    # The score alone discounts rare jumps, as a median does, and would shift mass between wells. Products of
+    # distinct simulations estimate the squared error of the mean without the simulations' own variance.
+    products = (misses.sum(0).square() - misses.square().sum(0)) / (_SIMULATIONS * (_SIMULATIONS - 1))
+    return score + products.mean()
 
 
 def score_matching(energy: Function, x: Tensor, seed: int) -> Tensor:

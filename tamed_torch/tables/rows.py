@@ -116,7 +116,8 @@ def _detect(path: Path, lines: list[str]) -> str:
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     best = max(_DELIMITERS, key=scores.__getitem__)
-    if best == "," and scores["none"] == scores[","]:
+    has_header = any(re.fullmatch(r"[^,]*[^\W\d][^,]*(,[^ ,][^,]*)+", line) for line in sample[:30])
+    if best == "," and scores["none"] == scores[","] and not has_header:
         raise ValueError(
             f"{path} has lines like {sample[-1]!r}, which could be two columns or one with a decimal comma; settle "
             "it with delimiter (--delimiter , or --delimiter none)"

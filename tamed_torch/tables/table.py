@@ -114,7 +114,12 @@ class Table:
             )
             return alike > 0 and alike >= words
 
-        start = next((i for i, (_, row) in enumerate(rows) if is_data(row)), None)
+        def opens_the_body(i: int) -> bool:
+            """A title may hold a number too, but words with it, and a header after it."""
+            has_words = any(cells.kind(cell) == "text" != usual for cell, usual in zip(rows[i][1], kinds, strict=False))
+            return is_data(rows[i][1]) and (not has_words or all(is_data(row) for _, row in rows[i + 1 : i + 4]))
+
+        start = next(filter(opens_the_body, range(len(rows))), None)
         if start is None:
             raise ValueError(f"{self.path} holds no rows of numbers")
         first = [cell for cell in rows[start][1] if cell]
@@ -144,4 +149,4 @@ class Table:
 
 def _usual_kind(column: list[str]) -> str:
     counts = Counter(kind for kind in map(cells.kind, column) if kind != "gap")
-    return counts.most_common(1)[0][0] if counts else "gap"
+    return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="gap")
