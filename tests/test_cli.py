@@ -120,11 +120,12 @@ def test_a_config_saved_on_windows(run, encoding):
         ("a: &a [1]\nb: *a", "aliases"),
         ("#" * 100_000, "bytes"),
         ("dt: 'open", "not valid YAML"),
-        ("- dt", "key: value"),
+        ("", "key: value"),
+        ("dt:", "no value"),
         ("steps: many", "steps"),
         ("version: 2", "version 2"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_config_gets_one_line(run, text, words):
     Path("c.yaml").write_text(text)

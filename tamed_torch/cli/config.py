@@ -37,7 +37,9 @@ def flags_from(path: Path, known: Collection[str]) -> list[str]:
             )
         elif isinstance(value, list):
             flags.append(f"--{name}={json.dumps(value)}")
-        elif value:
+        elif not value:
+            raise ValueError(f"{path}, line {line}: the key {key!r} has no value; give one, or remove the line")
+        else:
             flags.append(f"--{name}={_beside(path, value) if name in _PATH_KEYS else value}")
     return flags
 
@@ -58,8 +60,6 @@ def _entries(path: Path, text: str) -> list[tuple[str, str | list[str], int]]:
         root = yaml.compose(text)
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
-    if root is None:
-        return []
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path} must hold lines of the form 'key: value'")
     return [

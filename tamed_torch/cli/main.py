@@ -1,6 +1,7 @@
 """Parses the command line, runs a command, and turns any failure into one line."""
 
 import dataclasses
+import io
 import json
 import os
 import signal
@@ -34,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         usage = f"usage: tamed-torch COMMAND [--config FILE.yaml] [flags]\n{listing}\n\nCOMMAND --help lists its flags."
         print(__version__ if name == "--version" else usage)
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A terminal may lack a letter of a column's name.
     # A polite kill then unwinds as Ctrl-C does, which saves a checkpoint and removes half-written files.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

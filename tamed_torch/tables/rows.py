@@ -73,7 +73,8 @@ def _in_a_code_page(data: bytes) -> str:
 
 
 def _is_comment(text: str) -> bool:
-    return text.lstrip().startswith(("#", "//")) and not re.match(r"\s*#(N/A|[,;\t])", text)
+    """A spreadsheet's error, such as #DIV/0!, is a cell and no comment."""
+    return text.lstrip().startswith(("#", "//")) and not re.match(r"\s*#(N/A|[A-Z/0]+[!?]|#*[,;\t])", text)
 
 
 def _refuse_large(path: Path, size: int) -> None:

@@ -129,7 +129,8 @@ class Table:
         needed = sum(usual != "gap" for usual in kinds)
         full = [row for row in above if sum(map(bool, row)) >= max(needed - 1, min(needed, 2))]
         # Of two full rows the second gives units; in a single column, the first is a title.
-        header = full[-1 if needed == 1 else -min(2, len(full))] if full else []
+        has_units = needed > 1 and len(full) > 1 and sum(map(bool, full[-2])) >= sum(map(bool, full[-1]))
+        header = full[-2 if has_units else -1] if full else []
         if (
             not header
             and any(len(row) > 1 and all(row) for _, row in rows[start - 1 : start])
