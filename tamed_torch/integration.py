@@ -49,22 +49,22 @@ class Integrator:
         drift, shock, *rates = self.terms(t, x, SCHEMES[self.scheme].combine(*increments))
         self._latest = drift, x
         moved = _tamed_euler(x, drift, shock, self.dt, self.taming, self.alpha, fraction)
+        if not integrals:
+            return (moved,)
         return moved, *(total + fraction * self.dt * rate for total, rate in zip(integrals, rates, strict=True))
 
     def loop(self, state: State) -> Loop:
         like, parts, count = state[0], len(state), SCHEMES[self.scheme].increments
-        root_dt = math.sqrt(self.dt)
 
         def step(*inputs: Tensor) -> State:
-            given = inputs[parts : parts + count]
-            increments = given if self.brownian else [root_dt * normal for normal in given]
-            return self.advance(inputs[:parts], inputs[-1] if self.timed else None, increments)
+            return self.advance(inputs[:parts], inputs[-1] if self.timed else None, inputs[parts : parts + count])
 
         times = (Feed(lambda steps: self._times(steps, like)),) if self.timed else ()
         if self.brownian:
             given = Feed(lambda steps: torch.stack([self._increment(like, None, n, 1) for n in steps]), True)
             return Loop(step, (), (given, *times))
-        return Loop(step, tuple(Normal(self.noise_shape, ahead=ahead) for ahead in range(count)), times, self.owner)
+        normals = tuple(Normal(self.noise_shape, ahead=ahead, scale=math.sqrt(self.dt)) for ahead in range(count))
+        return Loop(step, normals, times, self.owner)
 
     def runner(self, state: State, span: Span) -> Runner:
         return choose(self.loop(state), state, span, self.engine if span.steps else "eager", repeats=self.repeats)

@@ -46,12 +46,14 @@ class Network(nn.Module):
 class _Perceptron(nn.Module):
     """Bounded, since its last hidden layer is."""
 
-    def __init__(self, inputs: int, width: int, outputs: int) -> None:
+    def __init__(self, inputs: int, width: int, outputs: int, sharpness: float = 1.0) -> None:
         super().__init__()
         self.layers = nn.ModuleList([nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)])
         with torch.no_grad():
             for weight in self.layers[-1].parameters():
                 weight.mul_(0.1)
+            for weight in self.layers[0].parameters():
+                weight.mul_(sharpness)
 
     def forward(self, z: Tensor) -> Tensor:
         for depth, layer in enumerate(self.layers):
@@ -68,7 +70,8 @@ class ConfiningDrift(Network):
 
     def __init__(self, dim: int, width: int = 32) -> None:
         super().__init__(dim, width)
-        self.free = _Perceptron(dim, width, dim)
+        # With torch's usual start, its features would be nearly linear over the data and add nothing to the cubics.
+        self.free = _Perceptron(dim, width, dim, sharpness=3.0)
         mixed = functional.normalize(torch.randn(min(2 * (dim - 1), width), dim))
         self.directions = nn.Parameter(torch.cat([torch.eye(dim), mixed]))
         self.coefficients = nn.Parameter(torch.zeros(3, len(self.directions), dim))

@@ -67,7 +67,7 @@ def time_samplers(options):
         ours = rates.pop("tamed_torch")
         yield (
             name,
-            f"{ours:,.0f} ESS/s; " + ", ".join(f"{ours / rate:,.1f}× {peer}" for peer, rate in rates.items()),
+            f"{ours:,.0f} ESS/s; " + "; ".join(f"{ours / rate:,.1f}× {peer}" for peer, rate in rates.items()),
         )
 
 

@@ -26,6 +26,7 @@ def auto_against_a_loop(device):
     for work in [
         Workload("one path, d = 100,000", cubic, (1, 100_000), 100),
         Workload("a network of width 1,024, 256 paths", network, (256, 2), 100, width=1024),
+        Workload("a network of width 256, 256 paths", network, (256, 2), 100, width=256),
         Workload("a convolution, 32 × 8 × 16 × 16", convolution, (32, 8, 16, 16), 100),
         Workload("mixes paths, 1,024 × 10", mean_field, (1024, 10), 100),
         Workload("mixes paths, 16 × 2", mean_field, (16, 2), 100),

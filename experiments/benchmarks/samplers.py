@@ -101,7 +101,7 @@ def pyro_rate(energy, dim):
     from pyro.infer import MCMC, NUTS
 
     kernel = NUTS(potential_fn=lambda point: energy(point["x"][None])[0], full_mass=True)
-    chain = MCMC(kernel, 500, 300, initial_params={"x": torch.zeros(dim)}, disable_progbar=True)
+    chain = MCMC(kernel, 200, 150, initial_params={"x": torch.zeros(dim)}, disable_progbar=True)
     began = time.perf_counter()
     chain.run()
     elapsed = time.perf_counter() - began
@@ -116,9 +116,12 @@ def measure(name, device):
     with torch.device(device):
         energy, dim, _ = reference_energies().build(name, torch.float32)
     samplers = {"tamed_torch": partial(ours, energy, dim, device)}
-    samplers |= {f"BlackJAX {label}": blackjax_sampler(label.lower(), name, dim) for label in ("NUTS", "ChEES")}
+    samplers |= {
+        f"BlackJAX {label}": blackjax_sampler(label.lower(), name, dim)
+        for label in ("NUTS", "ChEES", "ChEES, diagonal")
+    }
     rates = {label: [] for label in samplers}
-    for seed in range(4):
+    for seed in range(3):
         for label, sampler in samplers.items():
             began = time.perf_counter()
             values = sampler(seed)

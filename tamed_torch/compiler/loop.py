@@ -14,15 +14,19 @@ State = tuple[Tensor, ...]
 
 @dataclass(frozen=True)
 class Normal:
-    """Standard normals (paths, *shape), new at each step. With `ahead`, those of a later step."""
+    """Normals (paths, *shape) of sd `scale`, new at each step. With `ahead`, those of a later step."""
 
     shape: tuple[int, ...]
     stream: int = 0
     ahead: int = 0
+    scale: float = field(default=1.0, compare=False)  # Here, so that eager can apply it to many steps at once.
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def scaled(self, standard: Tensor) -> Tensor:
+        return standard if self.scale == 1 else self.scale * standard
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The fused engine: records the step afresh for each call, and runs the whole loop in its kernel."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -9,7 +10,7 @@ import torch
 
 from tamed_torch.compiler import cpu, cuda, ir
 from tamed_torch.compiler.kernel import Kernel, target_for
-from tamed_torch.compiler.loop import Loop, Outcome, Span, State
+from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.compiler.lower import lower
 from tamed_torch.compiler.render import render
 from tamed_torch.compiler.tape import Tape
@@ -105,12 +106,17 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
     like = state[0]
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
     feeds = [feed.values(steps) for feed in loop.feeds]
-    tape, results = record(loop.step, [*state, *normals, *(feed[0] for feed in feeds)])
+
+    def step(*inputs: torch.Tensor) -> Sequence[torch.Tensor]:
+        parts, given = inputs[: len(state)], inputs[len(state) :]
+        return loop.step(*parts, *map(Normal.scaled, loop.normals, given), *given[len(normals) :])
+
+    tape, results = record(step, [*state, *normals, *(feed[0] for feed in feeds)])
     outline = (len(tape.calls), repr(tape.numbers))
     remembers = isinstance(loop.owner, torch.nn.Module)
     # A backward step is made from a forward one that has already been compared.
     if len(steps) > 1 and not (remembers and _stateless.get(loop.owner) == outline):
-        again, _ = record(loop.step, [*results[: len(state)], *normals, *(feed[1] for feed in feeds)])
+        again, _ = record(step, [*results[: len(state)], *normals, *(feed[1] for feed in feeds)])
         if not tape.same_as(again):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
         if remembers:

@@ -19,7 +19,7 @@ from tamed_torch.sde import TamedEulerSDE
 LOSSES = ("likelihood", "simulation", "score")
 _DRIFTS = {"confining": ConfiningDrift, "contractive": ContractiveDrift}
 _STEP_TIMES_STIFFNESS = 0.025
-_DECAY = 0.3
+_DECAY = 0.1
 
 
 class DriftLearner(LightningModule):

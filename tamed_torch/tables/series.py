@@ -58,10 +58,14 @@ def read_series(
         raise ValueError(f"{path} has no column of values beside the time {clock!r}; choose them with columns or time")
     for name in names:
         if table.kind(name) in ("text", "date"):
-            raise table.complain(name, 0, f"begins a column of no plain numbers; choose from {table.names} with columns (--columns)")
+            raise table.complain(
+                name, 0, f"begins a column of no plain numbers; choose from {table.names} with columns (--columns)"
+            )
     values = np.stack([table.numbers(name) for name in names], 1)
     if (empty := np.isnan(values).all(0)).any():
-        raise ValueError(f"{path}: column {names[int(empty.argmax())]!r} is all gaps; leave it out with columns (--columns)")
+        raise ValueError(
+            f"{path}: column {names[int(empty.argmax())]!r} is all gaps; leave it out with columns (--columns)"
+        )
     times = np.arange(len(values), dtype=np.float64) if clock is None else _times(table, clock, backwards)
     times = -times if backwards else times
     order = slice(None, None, 1 if times[0] <= times[-1] else -1)
