@@ -28,7 +28,8 @@ def time_steppers(options):
     for work in WORKLOADS:
         inputs = work.inputs(options.device, getattr(torch, options.dtype))
         runs = {name: build(work, *inputs) for name, build in STEPPERS.items()}
-        times = best_of(runs | ({"torchsde adjoint": with_torchsde_adjoint(work, *inputs)} if work.backward else {}))
+        runs |= {"torchsde adjoint": with_torchsde_adjoint(work, *inputs)} if work.backward else {}
+        times = best_of({name: run for name, run in runs.items() if name.split()[0] not in options.skip})
         ours = times.pop("tamed_torch")
         ratios[work.name] = {name: elapsed / ours for name, elapsed in times.items()}
         yield (
@@ -36,7 +37,7 @@ def time_steppers(options):
             f"{ours * 1e3:.1f} ms; " + ", ".join(f"{name} {ratio:.1f}×" for name, ratio in ratios[work.name].items()),
         )
     figure, ((axis,),) = plots.grid(1, 1, 9, 4.5)
-    peers = list(STEPPERS)[1:]
+    peers = list(ratios[WORKLOADS[0].name])
     for number, peer in enumerate(peers):
         bars = axis.barh(
             np.arange(len(ratios)) + 0.17 * (number - 2),
@@ -53,6 +54,7 @@ def time_steppers(options):
         yticklabels=list(ratios),
     )
     axis.invert_yaxis()
+    axis.margins(x=0.1)
     axis.legend(fontsize=8, loc="lower right")
     options.out.mkdir(parents=True, exist_ok=True)
     plots.finish(figure, options.out / f"steppers-{options.device}-{options.dtype}.png")
@@ -76,6 +78,7 @@ def main():
     parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"by default, all of {', '.join(SECTIONS)}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", default="float32", choices=("float32", "float64"), help="for the steppers")
+    parser.add_argument("--skip", nargs="*", default=[], choices=("torch", "torchsde", "JAX", "Diffrax"), help="peers")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     options = parser.parse_args()
     try:

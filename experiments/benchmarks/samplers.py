@@ -59,7 +59,8 @@ def jax_log_density(name):
     def schools(x):
         z, mean, scale = x[:-2], x[-2], jnp.exp(x[-1])
         misfit = (data["y"] - mean - scale * z) / data["sigma"]
-        return x[-1] - (misfit @ misfit + z @ z + mean**2 / 25) / 2 - jnp.log1p(scale**2 / 25)
+        # As sums of squares: written with dot products, NUTS in JAX 0.10 adapts to a step 3,000 times too small.
+        return x[-1] - ((misfit**2 + z**2).sum() + mean**2 / 25) / 2 - jnp.log1p(scale**2 / 25)
 
     return schools
 
@@ -80,10 +81,9 @@ def blackjax_sampler(method, name, dim):
             kernel = blackjax.nuts(log_density, **parameters)
             states = jax.tree.map(lambda part: jax.numpy.broadcast_to(part, (CHAINS, *part.shape)), state)
         else:
-            warmup, starts = (
-                blackjax.chees_adaptation(log_density, CHAINS),
-                jax.random.normal(start_key, (CHAINS, dim)),
-            )
+            metric = "diagonal" if "diagonal" in method else None
+            warmup = blackjax.chees_adaptation(log_density, CHAINS, mass_matrix_estimation=metric)
+            starts = 0.1 * jax.random.normal(start_key, (CHAINS, dim))
             (states, parameters), _ = warmup.run(warmup_key, starts, 0.1, optax.adam(0.25, b1=0, b2=0.95), 300)
             kernel = blackjax.dynamic_hmc(log_density, **parameters)
 

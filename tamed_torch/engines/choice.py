@@ -48,7 +48,7 @@ def _why_eager_is_faster(traced: Traced) -> str | None:
     program, like = traced.program, traced.like
     calls = sum(call.func is not None for call in traced.tape.calls)
     if like.is_cuda:
-        return gpu_objection(program, calls)
+        return _gpu_objection(program, calls)
     lanes = 64 // like.element_size()
     groups = math.ceil(program.paths / lanes)
     products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract | ir.OuterTotal))
@@ -64,7 +64,7 @@ def _why_eager_is_faster(traced: Traced) -> str | None:
     return f"{program.paths} path(s) would leave most SIMD lanes idle"
 
 
-def gpu_objection(program: ir.Program, calls: int) -> str | None:
+def _gpu_objection(program: ir.Program, calls: int) -> str | None:
     size = max(node.size for node, _ in program.updates)
     if size > _LARGEST_GPU_STATE:
         return f"a state of {size:,} numbers is too large for one thread"

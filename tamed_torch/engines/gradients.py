@@ -212,8 +212,10 @@ class _Record:
             if runner is None:
                 runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
                 if isinstance(runner, Eager):
+                    reverse.unload()
                     return None
             outcome = runner.run(adjoint, back)
+            reverse.unload()
             adjoint, totals = outcome.state, list(map(torch.add, totals, outcome.totals))
         return [*adjoint, *totals]
 
@@ -234,6 +236,10 @@ class _ReverseLoop:
         self._columns = [torch.cat([first[None], rest[:-1]]) for first, rest in zip(start, after, strict=True)]
         rows = torch.from_numpy(span.keep - self._first).to(start[0].device)
         self._columns += [c.new_zeros(len(span.steps), *c.shape[1:]).index_copy_(0, rows, c) for c in cotangents]
+
+    def unload(self) -> None:
+        """This object is in a cycle with its loop, so its memory would otherwise wait for the collector."""
+        self._columns = []
 
     def _feed(self, column: int) -> Feed:
         return Feed(lambda steps: self._columns[column].narrow(0, steps.start - self._first, len(steps)), True)
