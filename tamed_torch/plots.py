@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from tamed_torch import files
@@ -21,6 +22,9 @@ def grid(rows: int, columns: int, width: float = 4.2, height: float = 3.0) -> tu
 
 
 def finish(figure: Figure, path: files.PathLike | None) -> Figure:
+    for axis in figure.axes:
+        if axis.get_xscale() == "log":  # Over a short range, matplotlib's own minor labels collide.
+            axis.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
     if path is not None:
         with files.replacing(path) as scratch:
             figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=110)

@@ -1,7 +1,6 @@
 """Effective samples a second, warm-up included and compilation left out, beside BlackJAX and Pyro."""
 
 import importlib.util
-import statistics
 import time
 from functools import partial
 from pathlib import Path
@@ -33,6 +32,7 @@ def smallest_ess(values):
 
 
 def jax_log_density(name):
+    """Scales are clipped far out in the tails. In float32, a dense kinetic energy overflows there and derails NUTS."""
     import jax
     import jax.numpy as jnp
 
@@ -54,13 +54,14 @@ def jax_log_density(name):
             ],
             1,
         )
-        return lambda x: -((y - design @ x[:-1]) ** 2).sum() * jnp.exp(-2 * x[-1]) / 2 - (len(y) - 1) * x[-1]
+        return lambda x: (
+            -((y - design @ x[:-1]) ** 2).sum() * jnp.exp(-2 * jnp.maximum(x[-1], -4)) / 2 - (len(y) - 1) * x[-1]
+        )
 
     def schools(x):
-        z, mean, scale = x[:-2], x[-2], jnp.exp(x[-1])
+        z, mean, scale = x[:-2], x[-2], jnp.exp(jnp.minimum(x[-1], 8))
         misfit = (data["y"] - mean - scale * z) / data["sigma"]
-        # As sums of squares: written with dot products, NUTS in JAX 0.10 adapts to a step 3,000 times too small.
-        return x[-1] - ((misfit**2 + z**2).sum() + mean**2 / 25) / 2 - jnp.log1p(scale**2 / 25)
+        return jnp.minimum(x[-1], 16 - x[-1]) - ((misfit**2 + z**2).sum() + mean**2 / 25) / 2 - jnp.log1p(scale**2 / 25)
 
     return schools
 
@@ -72,28 +73,44 @@ def blackjax_sampler(method, name, dim):
 
     log_density = jax_log_density(name)
 
-    @jax.jit
-    def run(key):
-        start_key, warmup_key, key = jax.random.split(key, 3)
-        if method == "nuts":
-            warmup = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False)
-            (state, parameters), _ = warmup.run(warmup_key, 0.1 * jax.random.normal(start_key, (dim,)), 1000)
-            kernel = blackjax.nuts(log_density, **parameters)
-            states = jax.tree.map(lambda part: jax.numpy.broadcast_to(part, (CHAINS, *part.shape)), state)
-        else:
-            metric = "diagonal" if "diagonal" in method else None
-            warmup = blackjax.chees_adaptation(log_density, CHAINS, mass_matrix_estimation=metric)
-            starts = 0.1 * jax.random.normal(start_key, (CHAINS, dim))
-            (states, parameters), _ = warmup.run(warmup_key, starts, 0.1, optax.adam(0.25, b1=0, b2=0.95), 300)
-            kernel = blackjax.dynamic_hmc(log_density, **parameters)
-
+    def sample(kernel, states, key):
         def step(states, key):
             states, _ = jax.vmap(kernel.step)(jax.random.split(key, CHAINS), states)
             return states, states.position
 
         return jax.lax.scan(step, states, jax.random.split(key, DRAWS))[1].swapaxes(0, 1)
 
-    return lambda seed: np.asarray(run(jax.random.key(seed)))
+    @jax.jit
+    def chees(start_key, warmup_key, key):
+        metric = "diagonal" if "diagonal" in method else None
+        warmup = blackjax.chees_adaptation(log_density, CHAINS, mass_matrix_estimation=metric)
+        starts = 0.1 * jax.random.normal(start_key, (CHAINS, dim))
+        (states, parameters), _ = warmup.run(warmup_key, starts, 0.1, optax.adam(0.25, b1=0, b2=0.95), 300)
+        return sample(blackjax.dynamic_hmc(log_density, **parameters), states, key)
+
+    @jax.jit
+    def shared_warmup(start_key, key):
+        warmup = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False)
+        return warmup.run(key, 0.1 * jax.random.normal(start_key, (dim,)), 1000)[0]
+
+    @jax.jit
+    def nuts(state, parameters, key):
+        states = jax.tree.map(lambda part: jax.numpy.broadcast_to(part, (CHAINS, *part.shape)), state)
+        return sample(blackjax.nuts(log_density, **parameters), states, key)
+
+    def run(seed):
+        keys = jax.random.split(jax.random.key(seed), 3)
+        return np.asarray(nuts(*shared_warmup(*keys[:2]), keys[2]) if method == "nuts" else chees(*keys))
+
+    return run
+
+
+def are_right(name, values):
+    """A sampler that is fast and wrong must not set the bar: constant chains even have a perfect ESS."""
+    energies = reference_energies()
+    draws = energies.build(name)[2](torch.tensor(np.array(values)).double()).flatten(0, 1)
+    mean, sd = (torch.tensor(energies.load(name)["reference"][key]) for key in ("mean", "sd"))
+    return bool(((draws.mean(0) - mean).abs() < 0.2 * sd).all() and ((draws.std(0) - sd).abs() < 0.2 * sd).all())
 
 
 def pyro_rate(energy, dim):
@@ -126,6 +143,7 @@ def measure(name, device):
             began = time.perf_counter()
             values = sampler(seed)
             elapsed = time.perf_counter() - began
-            rates[label] += [smallest_ess(values) / elapsed] if seed else []  # The first call compiles.
-    medians = {label: statistics.median(values) for label, values in rates.items()}
-    return medians | {"Pyro NUTS": pyro_rate(reference_energies().build(name, torch.float32)[0], dim)}
+            if seed:  # The first call compiles.
+                rates[label].append(smallest_ess(values) / elapsed if are_right(name, values) else float("nan"))
+    means = {label: float(np.nanmean(values)) for label, values in rates.items()}
+    return means | {"Pyro NUTS": pyro_rate(reference_energies().build(name, torch.float32)[0], dim)}
