@@ -97,7 +97,7 @@ UNFUSABLE = {
 def test_auto_never_changes_an_answer(name):
     drift, x0 = UNFUSABLE[name], torch.randn(8, 8)
     torch.testing.assert_close(SDE(drift)(x0, 60, seed=1), SDE(drift, engine="eager")(x0, 60, seed=1))
-    assert SDE(drift).explain(x0, 60).startswith("eager: the step cannot be fused")
+    assert SDE(drift).explain(x0, 60).startswith("eager: the step cannot be compiled")
     with pytest.raises(tt.FusionError, match=r"cannot run this step: .{10}"):
         SDE(drift, engine="fused")(x0, 60)
 

@@ -41,7 +41,7 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
         if isinstance(error, KernelError) and str(error) not in _warned:
             _warned.add(str(error))
             warn(f"{error}; using the slower eager engine", FallbackWarning)
-        return Eager(loop, f"the step cannot be fused: {error}")
+        return Eager(loop, f"the step cannot be compiled: {error}")
 
 
 def _why_eager_is_faster(traced: Traced) -> str | None:

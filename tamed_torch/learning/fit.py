@@ -95,10 +95,18 @@ def _train(learner: DriftLearner, data: SeriesDataModule, steps: int, device: to
     with bars.counter(f"fitting ({learner.hparams['loss']})", steps, "step", show) as update:
         guard = _StopOverfitting(len(data.validation_set[0]), update)
         trainer = Trainer(
-            accelerator=device.type, devices=[device.index or 0] if device.type == "cuda" else 1, max_epochs=math.ceil(steps / data.batches),
-            callbacks=[guard], logger=False, enable_checkpointing=False, enable_progress_bar=False,
-            enable_model_summary=False, num_sanity_val_steps=0, gradient_clip_val=1.0, plugins=[LightningEnvironment()],
-        )  # fmt: skip
+            accelerator=device.type,
+            devices=[device.index or 0] if device.type == "cuda" else 1,
+            max_epochs=math.ceil(steps / data.batches),
+            callbacks=[guard],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            gradient_clip_val=1.0,
+            plugins=[LightningEnvironment()],
+        )
         try:
             trainer.fit(learner, datamodule=data)
         except SystemExit:  # Lightning's answer to Ctrl-C, which would end a notebook or a script's own handler.
