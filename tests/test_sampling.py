@@ -64,6 +64,10 @@ def test_proposals_outside_the_support_are_rejected_and_counted():
     assert draws.info["not_finite"] > 0 and draws.values.min() > 0
 
 
+def test_light_tails_in_one_dimension_raise_no_alarm():
+    assert_moment(tt.sample(lambda x: (x**4).sum(1) / 4, 1, seed=0).values ** 4, 1.0)
+
+
 def test_walls_and_kinks():
     box = tt.sample(lambda x: torch.where(x.abs() < 1, 0 * x, math.inf).sum(1), init=torch.zeros(128, 2), seed=0)
     assert_moment(box.values**2, 1 / 3)

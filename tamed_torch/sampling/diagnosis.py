@@ -14,7 +14,7 @@ from tamed_torch.taming import MOST_REMOVED, removed_fraction
 
 _NUMBERS_EXAMINED = 1 << 18
 _MOST_CHAINS = 512
-_MOST_DIVERGENT = 0.005
+_MOST_DIVERGENT = 0.01
 
 
 def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool) -> None:

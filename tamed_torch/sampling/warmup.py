@@ -56,7 +56,9 @@ def warm_up(chains: Chains, iterations: int, hamiltonian: bool, update: Callable
         acceptance = float((chains.state.acceptance - before.acceptance).mean()) / length + WALL_CREDIT * outside
         if closing:
             if adapts:
-                _correct_shared_step(chains, acceptance, length * len(before.x))
+                # In few dimensions, a step with a good mean acceptance can still overshoot into light tails.
+                diverged = float((chains.state.divergent - before.divergent).mean()) / length
+                _correct_shared_step(chains, acceptance - min(0.15, 60 * diverged), length * len(before.x))
         else:
             typical = ~laggards(chains.state) if early else None
             if adapts and window in _RESTART_AFTER:
