@@ -16,6 +16,7 @@ from torch import nn
 from tamed_torch import checks
 from tamed_torch import progress as bars
 from tamed_torch.errors import ConvergenceWarning, warn
+from tamed_torch.learning.balance import balance
 from tamed_torch.learning.data import SeriesDataModule
 from tamed_torch.learning.learner import LOSSES, DriftLearner
 from tamed_torch.sde import TamedEulerSDE
@@ -80,6 +81,8 @@ def fit(
             learner.hparams.update(loss="simulation", substeps=substeps)
             data.batch_size = min(data.batch_size, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
         _train(learner, data, steps, device, progress)
+        if data.ordered:
+            balance(learner, data)
         return learner.sde() if isinstance(drift, nn.Module) else learner.sde().requires_grad_(False)
 
 
