@@ -5,20 +5,21 @@ gives four normals by the Box–Muller transform, and a path's steps use up its 
 `compiler/preludes/noise.h` is the same function for kernels.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from tamed_torch.transforms import independent_copies
+
 Word = TypeVar("Word", int, Tensor)
 MAX_PATHS = 2**32
 _WORD = 0xFFFFFFFF
-_BRIDGE_DEPTH = 16
-_BRIDGE_STREAMS = 1 << 31  # Streams from here up belong to the nodes of the bridge's tree.
+AREA_STREAM = 1 << 30  # A step's space–time Lévy area.
+TREE_STREAMS = 1 << 31  # Streams from here up belong to the nodes of a step's tree.
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Source:
 BlockFiller = Callable[[Source, Tensor, Tensor, int], Tensor]
 
 
-def philox(counter: Sequence[Word], key: tuple[int, int]) -> tuple[Word, ...]:
+def philox(counter: Sequence[Word], key: Sequence[Any]) -> tuple[Word, ...]:
     """Philox4x32-10 on 32-bit words held in integers or int64 tensors."""
     a, b, c, d = counter
     for round_ in range(10):
@@ -52,7 +53,10 @@ def fill_blocks(source: Source, first_blocks: Tensor, streams: Tensor, count: in
     block = first_blocks.view(-1, 1, 1) + torch.arange(count, device=source.device)
     path = torch.arange(source.first_path, source.first_path + source.paths, device=source.device)
     counter = (block & _WORD, block >> 32, path.view(-1, 1), streams.view(-1, 1, 1))
-    a, b, c, d = philox(counter, (source.seed & _WORD, source.seed >> 32))
+    key: Sequence[Any] = (source.seed & _WORD, source.seed >> 32)
+    for copy in independent_copies(source.device):
+        key = philox((copy, copy * 0, copy * 0 + _WORD, copy * 0 + _WORD - 1), key)[:2]
+    a, b, c, d = philox(counter, key)
     return torch.stack([*_box_muller(a, b, source.dtype), *_box_muller(c, d, source.dtype)], -1).flatten(2)
 
 
@@ -76,28 +80,6 @@ def normals(source: Source, steps: range, size: int, stream: int = 0, fill: Bloc
     values = fill(source, rows * blocks, torch.full_like(rows, stream), blocks)
     values = values.unflatten(2, (sharing, width)).transpose(1, 2).flatten(0, 1)
     return values.narrow(0, steps.start % sharing, len(steps)).narrow(2, 0, size)
-
-
-def bridge(source: Source, step: int, fraction: float, size: int, fill: BlockFiller = fill_blocks) -> Tensor:
-    """A standard Brownian bridge on [0, 1] at `fraction`, (paths, size), with one bridge for each step.
-
-    Lévy's construction sums one tent function from each level of a binary tree, so the value does not
-    depend on which other times are asked for. The last level is an exact bridge inside its interval.
-    """
-    nodes, weights = [], []
-    for level in range(_BRIDGE_DEPTH + 1):
-        interval, inside = divmod(fraction * 2**level, 1)
-        if inside == 0:
-            break
-        height = min(inside, 1 - inside) if level < _BRIDGE_DEPTH else math.sqrt(inside * (1 - inside))
-        nodes.append(_BRIDGE_STREAMS + 2**level + int(interval))
-        weights.append(height * 2 ** (-level / 2))
-    blocks = -(-size // 4)
-    streams = torch.stack([torch.full((), node, device=source.device) for node in nodes])  # With no host copy.
-    values = fill(source, torch.full_like(streams, step * blocks), streams, blocks)
-    # Summed level by level: a matrix product would round differently for each batch size.
-    tents = (value * weight for value, weight in zip(values.unbind(), weights, strict=True))
-    return functools.reduce(torch.add, tents).narrow(1, 0, size)
 
 
 def derived_seed(seed: int, purpose: int) -> int:

@@ -1,0 +1,95 @@
+"""The binary tree of halves inside each step of a loop, and the walk over it.
+
+Node 1 is the whole step, and node n has the halves 2n and 2n + 1. Noise is standardised on every node: over a
+length h, the increment is √h times its normal, and the space–time Lévy area √(h/12) times its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+# A path's verdict on a node: leave it to its halves, or take it, as a sound step, a strained one or a tamed one.
+SPLIT, SOUND, STRAINED, TAMED = 0, 1, 2, 3
+MOST_DEPTH = 52  # A node's start stays exact in a double.
+
+Noise = tuple[Tensor, ...]  # The increment, and the area if the tree has areas.
+
+
+class Node(NamedTuple):
+    """What a step is told about the node that it is on. An engine leaves out what it knows to be of no use."""
+
+    # As shares of the step, the same for all paths. Left out, they mean the whole step.
+    start: Tensor | None = None
+    length: Tensor | None = None
+    root: Tensor | None = None  # Of the length.
+    last: Tensor | None = None  # 1 if the node ends where the step does.
+    # The share of the node at which an output is wanted, or 0; and a standard Brownian bridge there.
+    look: Tensor | None = None
+    bridge: Tensor | None = None
+    left: Tensor | None = None
+    left_area: Tensor | None = None
+    right: Tensor | None = None
+    right_area: Tensor | None = None
+    # For each path. An attempt hears who may split no further, and a step what its attempt decided.
+    spent: Tensor | None = None
+    verdict: Tensor | None = None
+
+
+class Brownian(Protocol):
+    """The Brownian motion below a node whose own noise is known."""
+
+    def halves(self, step: int, node: int, noise: Noise) -> tuple[Noise, Noise]: ...
+
+    def bridge(self, step: int, node: int, noise: Noise, fraction: float) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Walk:
+    """Paths walk the tree together, depth first, and each sits out the nodes that it does not need.
+
+    `attempt` takes what the loop's step takes. It returns the state after the node, and each path's doubt about
+    that; and then, unless it knows that no path doubts, the state after a closer look and each path's verdict.
+    The loop's step repeats an attempt whose verdicts are known, so that it can be differentiated.
+
+    A walk tallies, for each path, the nodes that were not sound, the splits, and the longest trail: the most
+    nodes that it and its neighbours in a kernel took in one step.
+    """
+
+    attempt: Callable[..., Sequence[Tensor]] = field(compare=False)
+    depth: int = field(compare=False)
+    budget: int = field(compare=False)  # The splits of one path in one step.
+    # Going back, the attempts advance these inputs in place of the state. The loop's step then runs on the nodes
+    # that they took, the last one first.
+    replays: range | None = None
+    trail: int = field(default=0, compare=False)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The first inputs after the state are the node's noise, and the last one is the `Node`."""
+
+    shape: tuple[int, ...]
+    areas: bool = False
+    halves: bool = False  # Whether a node tells the noise of its halves.
+    looks: bool = False
+    bridges: bool = False
+    walk: Walk | None = None
+    brownian: Brownian | None = None  # In place of Philox's, which a kernel cannot follow.
+
+    @property
+    def noises(self) -> int:
+        return 1 + self.areas
+
+    def told(self) -> dict[str, tuple[int, ...] | None]:
+        """The fields that a kernel fills, each with the shape of one path's share, or None if all paths share it."""
+        fields: dict[str, tuple[int, ...] | None] = {}
+        if self.walk:
+            fields |= {"start": None, "length": None, "root": None, "last": None, "spent": ()}
+            fields |= {"verdict": ()} if self.walk.replays else {}
+        if self.looks:
+            fields |= {"look": None} | ({"bridge": self.shape} if self.bridges else {})
+        if self.halves:
+            fields |= dict.fromkeys(("left", "right", *("left_area", "right_area") * self.areas), self.shape)
+        return fields
