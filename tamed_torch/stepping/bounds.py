@@ -1,0 +1,121 @@
+"""Bounds by full truncation (Lord, Koekkoek and van Dijk 2010).
+
+The drift and the noise see the clamped state, and the outputs are clamped. The carried state is not.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch import checks, transforms
+
+Side = float | Tensor | None
+
+
+def sides(value: Any) -> tuple[Side, Side] | None:
+    """The user's `bounds`, checked as far as they can be without a state."""
+    if value is None:
+        return None
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"bounds must be a pair (low, high), such as (0, None), but got {checks.describe(value)}")
+    low, high = map(_side, value)
+    if low is not None and high is not None and transforms.anywhere(~torch.as_tensor(_less(low, high))):
+        raise ValueError(f"bounds must have low < high everywhere, but got {low} and {high}")
+    return None if low is None and high is None else (low, high)
+
+
+def _side(value: Any) -> Side:
+    if value is None:
+        return None
+    if isinstance(value, list | tuple | Tensor) or np.ndim(value):
+        try:
+            side: Any = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"a side of bounds must be None, a number or a tensor, but got {value!r}") from None
+    else:
+        side = checks.number("a side of bounds", value)
+    if transforms.anywhere(torch.as_tensor(side).isnan()):
+        raise ValueError("bounds hold NaN; use None, or an infinity, for a side or a coordinate that has none")
+    return side
+
+
+def _less(low: float | Tensor, high: float | Tensor) -> Any:
+    if not (isinstance(low, Tensor) and isinstance(high, Tensor)):
+        return low < high
+    if low.ndim and high.ndim and low.shape != high.shape:
+        raise ValueError(f"the two sides of bounds must have one shape, but have {low.shape[:]} and {high.shape[:]}")
+    return low < high.to(low.device)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    low: Tensor | None
+    high: Tensor | None
+
+    @classmethod
+    def of(cls, value: Any, x: Tensor) -> "Bounds | None":
+        """In the dtype and on the device of the state `x`."""
+        pair = sides(value)
+        if pair is None:
+            return None
+        for side in pair:
+            if isinstance(side, Tensor) and side.ndim and side.shape != x.shape[1:]:
+                raise ValueError(
+                    f"a side of bounds must be None, a number or a tensor of the state's shape {tuple(x.shape[1:])}, "
+                    f"but has shape {tuple(side.shape)}"
+                )
+        return cls(*(s if s is None else s.to(x) if isinstance(s, Tensor) else x.new_full((), s) for s in pair))
+
+    def refuse_outside(self, x0: Tensor) -> None:
+        if transforms.anywhere(self.clamp(x0).sub(x0).abs() > 0):
+            raise ValueError("the start lies outside of bounds; clamp it, or widen them")
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """On a bound itself the slope is 0, where torch's clamp would pass on an infinite one. NaN stays."""
+        x = x if self.low is None else torch.where(x <= self.low, self.low, x)
+        return x if self.high is None else torch.where(x >= self.high, self.high, x)
+
+    def room(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The distance to the nearer bound, and a number whose sign leads away from it."""
+        above = torch.full_like(x, math.inf) if self.low is None else x - self.low
+        below = torch.full_like(x, math.inf) if self.high is None else self.high - x
+        return torch.minimum(above, below), torch.where(above <= below, torch.ones_like(x), -1)
+
+    def around(self, form: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of (t, y, ...) that sees y clamped.
+
+        Its derivatives are taken a rounding error inside. On the bound, that of √(θy) in θ would be ∞ · 0.
+        """
+
+        def clamped(t: Any, y: Tensor, *rest: Tensor) -> Any:
+            exact = form(t, self.clamp(y), *rest)
+            parts = (exact,) if isinstance(exact, Tensor) else exact
+            if not any(part.requires_grad for part in parts):
+                return exact
+            inside = self._inside().clamp(y)
+            if not (transforms.is_recording() or transforms.anywhere(inside != y)):
+                return exact
+            smooth = form(t, inside, *rest)
+            if isinstance(exact, Tensor):
+                return _with_slopes_of(exact, smooth)
+            return tuple(map(_with_slopes_of, exact, smooth))
+
+        return clamped
+
+    def _inside(self) -> "Bounds":
+        def moved(side: Tensor | None, sign: int) -> Tensor | None:
+            if side is None:
+                return None
+            info = torch.finfo(side.dtype)
+            return side + sign * (side.detach().abs().clamp_max(info.max) * info.eps + info.tiny / info.eps)
+
+        return Bounds(moved(self.low, 1), moved(self.high, -1))
+
+
+def _with_slopes_of(value: Tensor, smooth: Tensor) -> Tensor:
+    return value.detach() + (smooth - smooth.detach())

@@ -1,0 +1,113 @@
+"""The time grid, and where the output times fall on it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch import checks
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The points t₀ + nΔt, in double precision. With an `end`, the last step is cut short there."""
+
+    t0: float
+    dt: float
+    end: float = math.inf
+
+    def points(self, steps: range) -> np.ndarray:
+        """Where each of these consecutive steps begins, and where the last one ends."""
+        return np.minimum(self.t0 + np.arange(steps.start, steps.stop + 1) * self.dt, self.end)
+
+    def lengths(self, steps: range) -> np.ndarray:
+        return np.full(len(steps), self.dt)
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The step that reaches each time, and the share of it that this takes, in (0, 1]. t₀ ends step −1."""
+        values = times.astype(np.float64)
+        position = (values - self.t0) / self.dt
+        if position[-1] > 2**53:
+            raise ValueError(f"dt={self.dt} would take {position[-1]:.3g} steps; use a larger dt")
+        # A time that misses a grid point only by its own rounding is on it.
+        rounding = 2 * float(np.finfo(times.dtype).eps) * np.maximum(np.abs(values), abs(self.t0)) / self.dt
+        on_grid = np.abs(position - position.round()) <= np.clip(rounding, 1e-9, 0.05)
+        on_grid[1:] &= position[1:].round() > 0  # However short the run, it takes a step.
+        steps = np.where(on_grid, position.round() - 1, np.floor(position))
+        return steps.astype(np.int64), np.where(on_grid, 1, position - steps)
+
+    def ending_at(self, times: np.ndarray) -> "Grid":
+        """So that no method evaluates the SDE after the last of `times`."""
+        steps, fractions = self.locate(times[[0, -1]])
+        if fractions[-1] == 1:
+            return replace(self, end=float(times[-1]))
+        return ShortEnded(self.t0, self.dt, float(times[-1]), int(steps[-1]), float(fractions[-1]))
+
+
+@dataclass(frozen=True)
+class ShortEnded(Grid):
+    last: int = 0
+    share: float = 1.0
+
+    def lengths(self, steps: range) -> np.ndarray:
+        return self.dt * np.where(np.arange(steps.start, steps.stop) == self.last, self.share, 1)
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps, fractions = super().locate(times)
+        return steps, np.where(steps == self.last, np.minimum(fractions / self.share, 1), fractions)
+
+
+@dataclass(frozen=True)
+class RunningSum(Grid):
+    """torchsde's grid. A Brownian object moves by the root of any change in a time, so rounding must match too."""
+
+    sums: Any = None
+
+    @classmethod
+    def over(cls, times: np.ndarray, dt: float) -> Grid:
+        if np.abs(times[[0, -1]]).max() * np.finfo(times.dtype).eps > dt:  # That sum would never arrive.
+            return Grid(float(times[0]), dt).ending_at(times)
+        most = 2 * math.ceil(float(times[-1] - times[0]) / dt) + 1  # Rounding takes at most half of a step.
+        sums = np.cumsum(np.concatenate([times[:1], np.full(most, dt, times.dtype)]), dtype=times.dtype)
+        sums = np.append(sums[sums < times[-1]], times[-1]).astype(np.float64)
+        return cls(float(times[0]), dt, float(times[-1]), sums)
+
+    def points(self, steps: range) -> np.ndarray:
+        return self.sums[steps.start : steps.stop + 1]
+
+    def lengths(self, steps: range) -> np.ndarray:
+        return np.diff(self.points(steps))
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps = np.searchsorted(self.sums, times[1:]) - 1
+        fractions = (times[1:] - self.sums[steps]) / np.diff(self.sums)[steps]
+        return np.append(-1, steps), np.append(1.0, fractions)
+
+
+def output_times(ts: Any) -> np.ndarray:
+    """`ts` in its own precision, which tells how far rounding may have moved each time."""
+    if isinstance(ts, Tensor):
+        ts = np.array(ts.tolist(), np.float32 if ts.is_floating_point() and ts.element_size() < 8 else np.float64)
+    try:
+        times = np.asarray(ts, np.float32 if getattr(ts, "dtype", None) == np.float32 else np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"ts must be a sequence of times, but got {checks.describe(ts)}") from None
+    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+        raise ValueError(f"ts must be a non-empty 1-d sequence of finite times, but got {times}")
+    if (disorder := np.diff(times) <= 0).any():
+        at = int(disorder.argmax())
+        raise ValueError(
+            f"ts must be strictly increasing, but {times[at]} is followed by {times[at + 1]}. To "
+            "reverse time, substitute s = -t: use the times -ts and the drift -f(-s, x)"
+        )
+    return times
+
+
+def as_column(values: Any, like: Tensor) -> Tensor:
+    """Rounded on the host, since Apple's GPUs have no float64."""
+    return torch.tensor(
+        np.asarray(values, np.float64 if like.dtype == torch.float64 else np.float32), device=like.device
+    )

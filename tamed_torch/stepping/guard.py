@@ -1,0 +1,148 @@
+"""The guard's two tests of whether a step is too long for a path, and its backstop.
+
+A test has two stages. Its `doubt` is cheap, and errs towards doubting; `too_long` is needed only where there is one.
+Neither has a unit: each coordinate is compared with itself.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tamed_torch import randomness
+from tamed_torch.stepping.equation import Point
+from tamed_torch.stepping.methods.method import Interval
+
+DEPTH, BUDGET = 48, 1024
+# The noise is too wild once √h times its slope passes this: σy then crosses 0 by a draw of 3.5 standard deviations.
+_NOISE_LIMIT = 0.2873
+_ROUNDING = 8  # Differences within this many units in the last place say nothing.
+# A coordinate that starts from exactly 0 grows like a power of t, at every scale. That is worth a few splits only.
+_SHORTEST_FOR_GROWTH = 2.0**-3
+# A drift such as −√y reaches a bound in finite time, ever stiffer. From this share of a step on, it may cross.
+_SHORTEST_BESIDE_A_BOUND = 2.0**-16
+
+
+class Probe:
+    """Two turns of a power iteration on h·f, and on √h·g, by differences at one time. It never sees the noise.
+
+    With k = √h|g|: δ₀ = h f + k sign f, and δₙ₊₁ = h (f(x + δₙ) − f(x)); ε₀ = k, and εₙ₊₁ = √h |g(x + εₙ) − g(x)|.
+    Make it before the method's step, so that a random drift can be made to draw the same numbers again.
+    """
+
+    def __init__(self, start: Point, over: Interval, limit: float) -> None:
+        self._start, self._h, self._root, self._limit = start, over.h, over.root, limit
+        equation, device = start.equation, start.y.device
+        self._before_drift = randomness.state(device)
+        self._drift = start.drift.detach()
+        self._before_noise = randomness.state(device)
+        self._spread = None if equation.constant is not None else start.spread.detach()
+        with torch.no_grad():
+            size = self._size(self._spread) if self._spread is not None else equation.constant
+            self._x, self._kick = start.y.detach(), over.root * _as_tensor(size, start.y)
+            self._push = over.h * self._drift + torch.copysign(self._kick, self._drift)
+            self._room: Tensor | None = None
+            self._inward: Tensor | None = None
+            if equation.bounds:
+                self._room, self._inward = equation.bounds.room(self._x)
+            self._pushed = self._drift_turn(self._push)
+            self._kicked = None if equation.noise_type == "additive" else self._noise_turn(self._kick)
+
+    def doubt(self) -> Tensor:
+        """For each coordinate: positive or NaN if the first turn trips."""
+        excess = self._pushed.abs() - self._limit * self._push.abs()
+        return excess if self._kicked is None else torch.maximum(excess, self._kicked - _NOISE_LIMIT * self._kick)
+
+    def too_long(self, length: Tensor | float) -> Tensor:
+        """For each path. `length` is the node's share of the step."""
+        info = torch.finfo(self._x.dtype)
+        floor = _ROUNDING * info.eps * self._x.abs() + info.tiny / info.eps
+        first, second, third = self._push, self._pushed, self._drift_turn(self._pushed)
+        exempt = (first.sign() == second.sign()) & (second.sign() == third.sign()) & (length <= _SHORTEST_FOR_GROWTH)
+        if self._room is not None:
+            exempt = exempt | ((self._room <= first.abs()) & (length <= _SHORTEST_BESIDE_A_BOUND))
+        too_long = _grows(first.abs(), second.abs(), third.abs(), self._limit, floor, exempt)
+        if self._kicked is None:
+            return too_long
+        kick, kicked, at_a_bound = self._kick, self._kicked, None
+        if self._room is not None:  # There √x is steep at every scale, and truncation is the remedy.
+            at_a_bound = (self._room * _NOISE_LIMIT <= kick) & (kicked * (self._room / kick) < 0.9 * kick)
+        return too_long | _grows(kick, kicked, self._noise_turn(kicked), _NOISE_LIMIT, floor, at_a_bound)
+
+    def local_error(self) -> Tensor:
+        """Of an Euler step, by its two leading terms, for each coordinate."""
+        return 0.5 * self._pushed.abs() if self._kicked is None else 0.5 * self._pushed.abs() + self._kicked * 0.5**0.5
+
+    def _drift_turn(self, offset: Tensor) -> Tensor:
+        with randomness.replaying(self._before_drift, offset.device):
+            return self._h * (self._moved(offset).drift - self._drift)
+
+    def _noise_turn(self, size: Tensor) -> Tensor:
+        assert self._spread is not None
+        with randomness.replaying(self._before_noise, size.device):
+            moved = self._moved(size if self._inward is None else size * self._inward)
+            return self._root * self._size(moved.spread - self._spread)
+
+    def _moved(self, offset: Tensor) -> Point:
+        return Point(self._start.equation, self._start.t, self._x + offset, alone=True)
+
+    def _size(self, spread: Tensor) -> Tensor:
+        return spread.abs() if spread.ndim == self._start.y.ndim else torch.linalg.vector_norm(spread, dim=-1)
+
+
+def _grows(first: Tensor, second: Tensor, third: Tensor, limit: float, floor: Tensor, exempt: Tensor | None) -> Tensor:
+    """Whether the sizes of an iteration shrink by less than `limit` a turn, for each path.
+
+    One turn alone would take a velocity that passes through 0 for stiffness. A norm alone would let a large, slow
+    coordinate hide a small, stiff one; but it is what sees a fast rotation, which moves between coordinates.
+    """
+    counts = third > floor if exempt is None else (third > floor) & ~exempt
+    # The second probe may leave the domain when the path would not, as beside a coordinate that is exactly 0.
+    again = (counts & (third > limit * second)) | (third.isnan() & (first > 0))
+    by_coordinate = ((second > limit * first) & again) | (_zero_if_finite(second) != 0)
+    return ~everywhere(~by_coordinate) | (largest(torch.where(counts, third, 0)) > limit**2 * largest(first))
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """`adaptive=True`: a step is too long if its local error exceeds atol + rtol·|y|, in the root mean square."""
+
+    rtol: float
+    atol: float
+    dt_min: float
+
+    def excess(self, error: Tensor, y: Tensor) -> Tensor:
+        """For each path: positive or NaN if it is too long."""
+        ratio = error / (self.atol + self.rtol * y.abs() + torch.finfo(y.dtype).tiny)
+        return (ratio * ratio).reshape(len(y), -1).mean(1) - 1
+
+
+def is_hopeless(start: Point) -> Tensor:
+    """For each path: no step is short enough where the coefficients themselves are not finite."""
+    finite = everywhere(_zero_if_finite(start.y) + _zero_if_finite(start.drift) == 0)
+    return ~(finite if start.equation.constant is not None else finite & everywhere(_zero_if_finite(start.spread) == 0))
+
+
+def backstop(y: Tensor, move: Tensor) -> Tensor:
+    """The paper's taming by coordinate, of the drift and the noise together, with the state's own 1/α = |y|/2."""
+    reach = 0.5 * y.abs()
+    divisor = reach + move.abs()
+    return y + reach * (move / torch.where(divisor > 0, divisor, 1))
+
+
+def largest(values: Tensor) -> Tensor:
+    """For each path, and NaN if any value is."""
+    return values if values.ndim == 1 else values.amax(tuple(range(1, values.ndim)))
+
+
+def everywhere(mask: Tensor) -> Tensor:
+    return mask if mask.ndim == 1 else mask.flatten(1).all(1)
+
+
+def _zero_if_finite(values: Tensor) -> Tensor:
+    return values - values
+
+
+def _as_tensor(size: Tensor | float | None, like: Tensor) -> Tensor:
+    assert size is not None
+    return size.detach() if isinstance(size, Tensor) else like.new_full((), size)

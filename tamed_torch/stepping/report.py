@@ -1,0 +1,116 @@
+"""Watches a whole run, and warns at its end if the result should not be trusted."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tamed_torch import randomness, transforms
+from tamed_torch.compiler.loop import Span
+from tamed_torch.errors import NonFiniteWarning, TamingWarning, warn
+from tamed_torch.graphs import is_plain
+from tamed_torch.stepping.equation import Point
+from tamed_torch.stepping.grid import as_column
+from tamed_torch.stepping.solver import Solver
+from tamed_torch.stepping.stepper import Problem, Stepper
+from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.taming import TAMINGS, lengths
+
+_MOST_REMOVED = 0.05
+_APPROACH = 8  # A first approach is long over if it ends within this part of the way to the first output.
+_BOUNDS = "if the state must stay in a range, as a variance must, pass bounds=(low, high)"
+
+
+class Report:
+    def __init__(self, problem: Problem, stepper: Stepper, x0: Tensor, until_first_output: range) -> None:
+        self._problem, self._stepper, self._x0 = problem, stepper, x0
+        self._cut = until_first_output.start + len(until_first_output) // _APPROACH
+        self._moves: tuple[list[list[Tensor]], ...] = ([], [])  # Before the cut, and after it.
+        self._unsound: Tensor | None = None
+
+    def watching(self, span: Span) -> Span:
+        if isinstance(self._stepper, Tamed):
+            return replace(span, watch=self._weigh, cut=self._cut) if self._stepper.alpha else span
+        return replace(span, watch=self._count)
+
+    @torch.no_grad()
+    def finish(self, x: Tensor) -> None:
+        if math.isnan(transforms.total(x - x)):
+            self._warn_of_lost_paths(x)
+        if isinstance(self._stepper, Tamed):
+            self._warn_of_bias(self._stepper)
+        elif isinstance(self._stepper, Solver) and self._unsound is not None:
+            self._warn_of_unsound_steps(self._stepper, self._unsound > 0)
+
+    def _weigh(self, steps: range, tallies: Sequence[Tensor]) -> None:
+        self._moves[steps.start >= self._cut].append(_pooled(tallies))
+
+    def _count(self, steps: range, tallies: Sequence[Tensor]) -> None:
+        self._unsound = tallies[0] + (0 if self._unsound is None else self._unsound)
+
+    def _warn_of_bias(self, stepper: Tamed) -> None:
+        early, late = self._moves
+        removed = _removed(late)
+        if removed <= _MOST_REMOVED:
+            removed = _removed(early + late)
+            if removed <= _MOST_REMOVED or self._starts_far(stepper):
+                return
+        warn(
+            f"taming removed {removed:.0%} of the drift over this run, so the result is biased. Use "
+            f"taming='adaptive', which splits a step where it is too long and suits any units; or a dt below "
+            f"{self._problem.grid.dt:g}, or an alpha below {stepper.alpha:g}",
+            TamingWarning,
+        )
+
+    def _starts_far(self, stepper: Tamed) -> bool:
+        """Whether the start itself is tamed. It is asked at a later time, so that an early pulse does not count."""
+        equation, grid, x0 = self._problem.equation, self._problem.grid, self._x0
+        t = as_column(grid.points(range(self._cut, self._cut))[0], x0) if equation.timed else None
+        with randomness.replaying([], x0.device):
+            move = grid.dt * Point(equation, t, x0, alone=True).drift
+        return _removed([_pooled(lengths(*TAMINGS[stepper.taming](move, x0, stepper.alpha)[1:]))]) > _MOST_REMOVED
+
+    def _warn_of_unsound_steps(self, solver: Solver, paths: Tensor) -> None:
+        if not transforms.anywhere(paths):
+            return
+        if solver.tolerance:
+            what = f"missed rtol and atol at the shortest step, dt_min={solver.tolerance.dt_min:g}"
+            remedy = "Lower dt_min, or loosen the tolerances"
+        else:
+            what = "had a step that no splitting within the budget made short enough, and were tamed there"
+            remedy = f"Use a dt below {self._problem.grid.dt:g}, and check that the SDE has a finite solution"
+        bounds = "" if self._problem.equation.bounds else f"; {_BOUNDS}"
+        warn(f"{_counted(paths, what)}. Those paths are not accurate. {remedy}{bounds}", TamingWarning)
+
+    def _warn_of_lost_paths(self, x: Tensor) -> None:
+        stepper, remedy = self._stepper, "start nearer the origin or use float64"
+        if isinstance(stepper, Tamed) and not stepper.alpha:
+            remedy = "use taming='adaptive', alpha > 0 or a smaller dt"
+        elif isinstance(stepper, Solver) and not (stepper.guarded or stepper.tolerance):
+            remedy = "use options={'guard': True} or a smaller dt"
+        bounds = "" if self._problem.equation.bounds else f"; {_BOUNDS}"
+        lost = (~x.isfinite()).reshape(len(x), -1).any(1)
+        warn(
+            f"{_counted(lost, 'are not finite')}. The drift or the noise overflowed or gave NaN there: check their "
+            f"domain, or {remedy}{bounds}",
+            NonFiniteWarning,
+        )
+
+
+def _pooled(moves: Sequence[Tensor]) -> list[Tensor]:
+    """The lengths before and after taming, over the paths that are not lost."""
+    return [each.nansum() for each in moves]
+
+
+def _removed(pieces: Sequence[Sequence[Tensor]]) -> float:
+    before, after = (sum(transforms.total(piece[side]) for piece in pieces) for side in (0, 1))
+    return 1 - after / before if before else 0
+
+
+def _counted(paths: Tensor, what: str) -> str:
+    values = transforms.bare(paths)
+    assert values is not None
+    first = f"; the first is path {int(paths.nonzero()[0])}" if values.ndim == 1 and is_plain(paths) else ""
+    return f"{transforms.total(paths)} of {values.numel()} paths {what}{first}"
