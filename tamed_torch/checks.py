@@ -11,6 +11,8 @@ import psutil
 import torch
 from torch import Tensor
 
+from tamed_torch import transforms
+
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ALWAYS_FITS = 1 << 26
 
@@ -50,7 +52,8 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def seed(value: int | None) -> int:
     """The given seed, or one from torch's generator, so that `torch.manual_seed` fixes it."""
     if value is None:
-        with torch._C._DisableTorchDispatch():  # A real number, even among fake tensors.
+        # One real number, even among fake tensors, and under a vmap whose copies the noise itself tells apart.
+        with torch._C._DisableTorchDispatch(), transforms.outside_independent_copies():
             return int(torch.randint(2**62, (), device="cpu"))
     return integer("seed", value, most=2**64 - 1)
 

@@ -8,7 +8,7 @@ import torch
 
 
 class TamingWarning(RuntimeWarning):
-    """Taming still removes much of the drift at the end of a run, so the result is biased."""
+    """A fixed taming removed much of the drift, or the guard fell back on taming, so the result is biased."""
 
 
 class NonFiniteWarning(RuntimeWarning):

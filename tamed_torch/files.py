@@ -16,7 +16,8 @@ from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 
-VERSIONS = {"model": 1, "draws": 1, "paths": 1}
+# The newest of each. A file takes the oldest version that can hold it, so that earlier releases open it too.
+VERSIONS = {"model": 2, "draws": 1, "paths": 1}
 
 
 @contextlib.contextmanager
@@ -40,7 +41,9 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def write_tensors(path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
+def write_tensors(
+    path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any], version: int = 1
+) -> None:
     stored: dict[str, Tensor] = {}
     seen = set()
     for name, tensor in tensors.items():
@@ -49,7 +52,7 @@ def write_tensors(path: PathLike, kind: str, tensors: Mapping[str, Tensor], sett
         stored[name] = tensor.clone() if memory in seen else tensor  # safetensors refuses tied weights.
         seen.add(memory)
     text = json.dumps(settings)
-    header = {"format": f"tamed_torch.{kind}", "version": str(VERSIONS[kind]), "settings": text}
+    header = {"format": f"tamed_torch.{kind}", "version": str(version), "settings": text}
     with replacing(path) as scratch:
         try:
             save_file(stored, scratch, {**header, "sha256": _digest(stored, text)})
@@ -68,9 +71,9 @@ def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str
         raise ValueError(f"{path} is damaged, or is no tamed_torch {kind} file ({error})") from error
     if header.get("format") != f"tamed_torch.{kind}":
         raise ValueError(f"{path} holds {header.get('format', 'other data')!r}, not 'tamed_torch.{kind}'")
-    if header.get("version") != str(VERSIONS[kind]):
+    if header.get("version") not in [str(version + 1) for version in range(VERSIONS[kind])]:
         raise ValueError(
-            f"{path} has format version {header.get('version')}, but this release reads version "
+            f"{path} has format version {header.get('version')}, but this release reads up to version "
             f"{VERSIONS[kind]}; upgrade tamed_torch"
         )
     if header.get("sha256") != _digest(tensors, header.get("settings", "")):

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from tamed_torch import transforms
+
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
@@ -18,6 +20,11 @@ def is_plain(tensor: Tensor) -> bool:
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
     )
+
+
+def along_paths(values: Tensor, like: Tensor) -> Tensor:
+    """One value a path, shaped to broadcast against `like`."""
+    return values if like.ndim == 1 else values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
@@ -106,7 +113,7 @@ class Capture(Substitution):
         return [self._stand_in(tensor) for tensor in tensors]
 
     def _stand_in(self, tensor: Tensor) -> Tensor:
-        if not tensor.requires_grad or id(tensor) in self._inside:
+        if not tensor.requires_grad or id(tensor) in self._inside or transforms.is_wrapped(tensor):
             return tensor
         if id(tensor) not in self._position:
             # Results of TorchScript and of custom autograd functions never pass through this mode.
@@ -115,6 +122,6 @@ class Capture(Substitution):
                 return tensor
             self._position[id(tensor)] = len(self.captured)
             self.captured.append(tensor)
-            with torch.enable_grad():
+            with torch.enable_grad(), transforms.outside():
                 self.stand_ins.append(tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_())
         return self.stand_ins[self._position[id(tensor)]]

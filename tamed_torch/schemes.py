@@ -1,11 +1,9 @@
-"""The schemes: one step from a state and its Brownian increments to the next state."""
+"""The tamed schemes, which differ in the Brownian increments that a step uses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
-
-from tamed_torch.taming import tame
 
 
 @dataclass(frozen=True)
@@ -24,11 +22,3 @@ SCHEMES = {
     # Order 2 in the invariant law of a gradient drift, at one drift evaluation a step.
     "leimkuhler-matthews": Scheme(2, lambda dW, next_dW: 0.5 * (dW + next_dW), invariant_law_only=True),
 }
-
-
-def tamed_euler(
-    x: Tensor, drift: Tensor, shock: Tensor, dt: float, taming: str, alpha: float, fraction: float = 1.0
-) -> Tensor:
-    """X + tame(Δt f(X)) + σΔB. With `fraction` < 1 and σΔB up to then, the state between grid points."""
-    move = tame(dt * drift, x, taming, alpha)
-    return x + (move if fraction == 1 else fraction * move) + shock

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,23 +11,24 @@ from torch import Tensor, nn
 
 from tamed_torch import checks, noise, storage
 from tamed_torch import progress as bars
-from tamed_torch.coefficients import (
-    Function,
-    NegativeGradient,
-    evaluate,
-    noise_shape,
-    per_path_product,
-    same_shape,
-    takes_time,
-)
+from tamed_torch.coefficients import Function, NegativeGradient, evaluate, noise_shape, same_shape, takes_time
 from tamed_torch.compiler.loop import Span
+from tamed_torch.derivatives import allowing_autograd
+from tamed_torch.engines import surroundings
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.fused import Traced
 from tamed_torch.errors import FusionError
 from tamed_torch.files import PathLike
-from tamed_torch.integration import Integrator, output_times, widened
+from tamed_torch.integration import Integrator, widened
 from tamed_torch.schemes import SCHEMES
-from tamed_torch.taming import TAMINGS
+from tamed_torch.stepping.bounds import Bounds, Side, sides
+from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
+from tamed_torch.stepping.grid import Grid, output_times
+from tamed_torch.stepping.methods.euler import EULER
+from tamed_torch.stepping.solver import Solver
+from tamed_torch.stepping.stepper import OneIncrement, Problem
+from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.taming import ADAPTIVE, TAMING_NAMES
 
 
 class TamedEulerSDE(nn.Module):
@@ -41,17 +43,21 @@ class TamedEulerSDE(nn.Module):
             returns `(paths, *shape)` or `(paths, d, K)`.
         dt: The step.
         alpha: The drift moves a path by less than 1/α a step. 0 gives plain Euler–Maruyama.
-        taming: "norm", "coordinate", "threshold" or "inward".
+        taming: "norm", "coordinate", "threshold" or "inward"; or "adaptive", which needs no α and suits any
+            units: plain Euler steps, each split where it is too long for a path.
         scheme: "euler", or "leimkuhler-matthews", which has order 2 in the invariant law of a gradient drift.
         engine: "auto", "eager" or "fused". A drift that keeps state in Python needs "eager".
         time_dependent: Whether the drift takes `(t, x)`, where its signature does not tell.
         noise_type: For torchsde: "general" declares a function σ that returns a matrix.
         state_shape: For torchsde, which passes flat states. By default, the shape in the latest run.
         check: Whether a run ends with the check for `TamingWarning` and `NonFiniteWarning`.
+        bounds: `(low, high)`, each None, a number or a tensor of the state's `shape`. The drift and σ see the
+            state clamped to them, and so does the output.
     """
 
     sde_type = "ito"
     sigma: Any
+    bounds: tuple[Side, Side] | None = None  # Also for a module that was pickled without any.
 
     def __init__(
         self,
@@ -67,6 +73,7 @@ class TamedEulerSDE(nn.Module):
         noise_type: str | None = None,
         state_shape: Sequence[int] | None = None,
         check: bool = True,
+        bounds: tuple[Side, Side] | None = None,
     ) -> None:
         super().__init__()
         if not callable(drift):
@@ -83,11 +90,9 @@ class TamedEulerSDE(nn.Module):
         self.dt, self.alpha, self.taming, self.scheme, self.engine = dt, alpha, taming, scheme, engine
         self.time_dependent = takes_time(drift) if time_dependent is None else bool(time_dependent)
         self.state_shape = None if state_shape is None else tuple(state_shape)
-        self.check = check
+        self.check, self.bounds = check, sides(bounds)
         self._latest_shape: tuple[int, ...] = ()
-        self._noise_type = noise_type and checks.choice(
-            "noise_type", noise_type, ("diagonal", "scalar", "additive", "general")
-        )
+        self._noise_type = noise_type and checks.choice("noise_type", noise_type, NOISE_TYPES)
         self._validate()
 
     @classmethod
@@ -119,7 +124,7 @@ class TamedEulerSDE(nn.Module):
                 _first_path(first_path, x0),
                 on_progress=update,
             )
-            return integrator.last((widened(x0),), span)[0].to(x0.dtype) if steps else x0.clone()
+            return integrator.last(widened(x0), span).to(x0.dtype) if steps else x0.clone()
 
     def path(
         self,
@@ -132,27 +137,40 @@ class TamedEulerSDE(nn.Module):
     ) -> Tensor:
         """The states at the increasing times `ts`, `(len(ts), *x0.shape)`, with `x0` at `ts[0]`.
 
-        Between grid points the path keeps the last tamed drift and follows the Brownian motion, so the times
-        that are asked for never change it.
+        Between grid points the path keeps the last drift and follows the Brownian motion, so the times that are
+        asked for never change it.
         """
         times = output_times(ts)
         integrator = self._integrator(x0, float(times[0]))
+        if SCHEMES[self.scheme].invariant_law_only and (off := integrator.problem.grid.locate(times)[1] < 1).any():
+            raise ValueError(
+                f"scheme={self.scheme!r} has no path between grid points, but time {float(times[off][0])} is off "
+                f"the grid of dt={self.dt}; choose times on the grid, or use scheme='euler'"
+            )
         with bars.counter("stepping", float(times[-1] - times[0]) / self.dt, "step", progress) as update:
-            options = {"first_path": _first_path(first_path, x0), "on_progress": update}
-            return integrator.path((widened(x0),), times, checks.seed(seed), **options)[0].to(x0.dtype)
+            (xs,), _ = integrator.path((widened(x0),), times, checks.seed(seed), _first_path(first_path, x0), update)
+            return xs.to(x0.dtype)
 
     def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
-        """One step on the given Brownian increment. Leimkuhler–Matthews needs the next step's as well."""
+        """One step on the given Brownian increment. Leimkuhler–Matthews needs the next step's as well.
+
+        Where taming="adaptive" splits the step, the Brownian motion inside it is drawn by torch's generator.
+        """
         integrator, wide = self._integrator(x, float(t)), widened(x)
-        increments = []
+        equation, increments = integrator.problem.equation, []
         for name, value in [("dW", dW), ("next_dW", next_dW)][: SCHEMES[self.scheme].increments]:
-            if not isinstance(value, Tensor) or value.shape != (len(x), *integrator.noise_shape):
+            if not isinstance(value, Tensor) or value.shape != (len(x), *equation.noise_shape):
                 raise ValueError(
-                    f"scheme={self.scheme!r} needs {name} of shape {(len(x), *integrator.noise_shape)}, but got "
+                    f"scheme={self.scheme!r} needs {name} of shape {(len(x), *equation.noise_shape)}, but got "
                     f"{checks.describe(value)}"
                 )
             increments.append(value.to(wide.dtype))
-        return integrator.advance((wide,), _time(t, wide), increments)[0].to(x.dtype)
+        if isinstance(integrator.stepper, Tamed):
+            new = integrator.stepper.advance(Point(equation, _time(t, wide), wide), self.dt, *increments)[0]
+            return (equation.bounds.clamp(new) if equation.bounds else new).to(x.dtype)
+        problem = replace(integrator.problem, noise=OneIncrement(increments[0] / math.sqrt(self.dt)))
+        given = replace(integrator, problem=problem, engine="eager")
+        return given.last(wide, Span(range(1), checks.seed(None))).to(x.dtype)
 
     def explain(self, x0: Tensor, steps: int) -> str:
         """Which engine `self(x0, steps)` would run on, and why."""
@@ -175,7 +193,7 @@ class TamedEulerSDE(nn.Module):
         """Write the settings and the weights, but no code, to a safetensors file for `tamed_torch.load`."""
         names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
-        storage.write_model(path, self.drift, self.sigma, options)
+        storage.write_model(path, self.drift, self.sigma, options, sides(self.bounds))
 
     # torchsde's protocol, untamed, on flat states
 
@@ -202,14 +220,16 @@ class TamedEulerSDE(nn.Module):
         return sigma
 
     def extra_repr(self) -> str:
-        return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}"
+        bounds = f", bounds={self.bounds}" if self.bounds else ""
+        return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}{bounds}"
 
     def _shape(self) -> tuple[int, ...]:
         return self.state_shape or self._latest_shape
 
     def _unflattened(self, y: Tensor) -> Tensor:
         shape = self._shape() or (self.sigma.shape if getattr(self.sigma, "ndim", 0) > 2 else ())
-        return y.reshape(len(y), *shape) if shape and y.shape[1:] == (math.prod(shape),) else y
+        x = y.reshape(len(y), *shape) if shape and y.shape[1:] == (math.prod(shape),) else y
+        return bounds.clamp(x) if (bounds := Bounds.of(self.bounds, x)) else x
 
     def _validate(self) -> None:
         """Before each run too, as the settings are plain attributes."""
@@ -217,12 +237,17 @@ class TamedEulerSDE(nn.Module):
             checks.positive("dt", self.dt),
             checks.positive("alpha", self.alpha, or_zero=True),
         )
-        checks.choice("taming", self.taming, TAMINGS)
+        checks.choice("taming", self.taming, TAMING_NAMES)
         checks.choice("engine", self.engine, ENGINES)
         if SCHEMES[checks.choice("scheme", self.scheme, SCHEMES)].invariant_law_only and callable(self.sigma):
             raise ValueError(
                 f"scheme={self.scheme!r} needs a constant sigma: with a state-dependent one it would not be Itô. "
                 "Use scheme='euler'"
+            )
+        if SCHEMES[self.scheme].invariant_law_only and self.taming == ADAPTIVE:
+            raise ValueError(
+                f"scheme={self.scheme!r} follows no Brownian path, so taming='adaptive' cannot split its steps. Use "
+                "scheme='euler', or a fixed taming"
             )
 
     def _drift(self, t: Any, x: Tensor, precision: torch.dtype | None = None) -> Tensor:
@@ -235,39 +260,33 @@ class TamedEulerSDE(nn.Module):
 
     def _integrator(self, x0: Tensor, t0: float = 0.0) -> Integrator:
         self._validate()
+        problem = Problem(self._equation(x0, t0), Grid(t0, self.dt))
+        if self.taming == ADAPTIVE:
+            return Integrator(problem, Solver(EULER, guarded=True), self.engine, self.check)
+        return Integrator(problem, Tamed(self.taming, self.alpha, self.scheme, self.check), self.engine, self.check)
+
+    def _equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
         precision, x = checks.state("x0", x0).dtype, widened(x0)
-        self._latest_shape = tuple(x.shape[1:])
+        self._latest_shape = shape = tuple(x.shape[1:])
+        if bounds := Bounds.of(self.bounds, x):
+            bounds.refuse_outside(x)
         sigma, timed = self.sigma, self.time_dependent
+        forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, precision))}
+        if surroundings.caches_weights():
+            forms["f"](_time(t0, x), x)
         if callable(sigma):
-            timed |= takes_time(sigma)
-            with torch.no_grad():
-                shape = noise_shape(self._sigma(_time(t0, x), x, precision), x, per_path=True)
-        elif isinstance(sigma, Tensor):
+            forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, precision))
+            with surroundings.probing():
+                sample = forms["g"](_time(t0, x), x)
+            shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
+            return Equation(forms, shape, kind, timed or takes_time(sigma), self).bounded(bounds)
+        size, is_matrix = sigma, False
+        if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
-            shape = noise_shape(sigma, x, per_path=False)
-        else:
-            shape = tuple(x.shape[1:])
-        is_matrix = isinstance(sigma, Tensor) and sigma.ndim == x.ndim == 2
-
-        def terms(t: Tensor | None, x: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
-            drift = self._drift(t, x, precision)
-            if callable(sigma):
-                return drift, per_path_product(self._sigma(t, x, precision), dW)
-            return drift, dW @ sigma.T if is_matrix else sigma * dW
-
-        return Integrator(
-            terms,
-            shape,
-            timed,
-            self.dt,
-            self.alpha,
-            self.taming,
-            self.scheme,
-            self.engine,
-            self.check,
-            t0,
-            owner=self,
-        )
+            shape, is_matrix = noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
+            size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
+        forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else sigma * dW
+        return Equation(forms, shape, "additive", timed, self, size).bounded(bounds)
 
 
 def load(path: PathLike, drift: Function | None = None, *, sigma: Function | None = None) -> TamedEulerSDE:

@@ -1,6 +1,6 @@
 """The model file: settings and weights, and the names of the package's own networks, but never code."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,14 +9,22 @@ from torch import Tensor, nn
 from tamed_torch import files
 from tamed_torch.coefficients import Function, NegativeGradient
 from tamed_torch.networks import NETWORKS
+from tamed_torch.taming import ADAPTIVE
+
+_SIDES = ("low", "high")
 
 
-def write_model(path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any]) -> None:
+def write_model(
+    path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None
+) -> None:
+    """Version 2 adds bounds and the adaptive taming."""
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors: dict[str, Tensor] = {}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
+    parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
     described = {role: _describe(role, part, tensors) for role, part in parts.items()}
-    files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described})
+    version = 2 if bounds or options["taming"] == ADAPTIVE else 1
+    files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described}, version)
 
 
 def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tuple[Function, Any, dict[str, Any]]:
@@ -27,7 +35,9 @@ def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tupl
         restored = _restore(path, "drift", settings["drift"], tensors, drift)
         if settings["langevin"]:
             restored = NegativeGradient(restored, settings["langevin"]["batched"])
-        return restored, _restore(path, "sigma", settings["sigma"], tensors, sigma), settings["options"]
+        bounds = tuple(settings.get(role) and _restore(path, role, settings[role], tensors, None) for role in _SIDES)
+        options = settings["options"] | {"bounds": bounds}
+        return restored, _restore(path, "sigma", settings["sigma"], tensors, sigma), options
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: its settings are incomplete ({error!r})") from error
 

@@ -130,11 +130,6 @@ def test_adjoint_params_chooses_the_gradients():
     assert sde.a.grad is not None and sde.b.grad is None
 
 
-def test_torchsdes_methods_are_handed_on():
-    sde, y0, bm = equation(), start(), interval(SIZE, levy_area_approximation="space-time")
-    assert torch.equal(tt.sdeint(sde, y0, TS, bm, "srk", 0.25), torchsde.sdeint(sde, y0, TS, bm, "srk", 0.25))
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -161,14 +156,14 @@ def test_errors_are_torchsdes(change):
 
 
 def test_what_taming_cannot_do_names_a_method_that_can():
-    with pytest.raises(ValueError, match="method='srk'"):
-        tt.sdeint(equation(), start(), TS, adaptive=True)
+    with pytest.raises(ValueError, match="leave out method"):
+        tt.sdeint(equation(), start(), TS, method="tamed_euler", adaptive=True)
     with pytest.raises(ValueError, match="midpoint"):
-        tt.sdeint(equation(sde_type="stratonovich"), start(), TS)
+        tt.sdeint(equation(sde_type="stratonovich"), start(), TS, method="tamed_euler")
     with pytest.raises(ValueError, match="'alpha'"):
         tt.sdeint(equation(), start(), TS, options={"alfa": 1})
     constant = simple(lambda t, y: -y, lambda t, y: torch.ones_like(y), sde_type="stratonovich")
-    assert tt.sdeint(constant, start(), TS, dt=0.25).shape == (4, PATHS, SIZE)
+    assert tt.sdeint(constant, start(), TS, method="tamed_euler", dt=0.25).shape == (4, PATHS, SIZE)
 
 
 @pytest.mark.parametrize(
@@ -192,14 +187,14 @@ def test_torchsde_takes_the_module_as_it_is(sigma, shape, channels, options):
 
 
 @pytest.mark.parametrize(("g", "order"), [(lambda t, y: torch.ones_like(y), 1.0), (lambda t, y: 2 * y.sin(), 0.5)])
-def test_strong_order(g, order):
+def test_the_tamed_schemes_strong_order(g, order):
     sde, y0, bm = (
         simple(lambda t, y: cubic(y), g),
         torch.ones(2000, 1, dtype=torch.float64),
         interval(1, 0.125, 2000, dt=2**-14),
     )
     steps = [2**-7, 2**-8, 2**-9, 2**-10]
-    reference, *ends = (tt.sdeint(sde, y0, [0, 0.125], bm, dt=dt)[-1] for dt in (2**-14, *steps))
+    reference, *ends = (tt.sdeint(sde, y0, [0, 0.125], bm, "tamed_euler", dt)[-1] for dt in (2**-14, *steps))
     errors = [float((end - reference).abs().mean()) for end in ends]
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.12)
 

@@ -68,13 +68,13 @@ class Equation:
     Args:
         sigma: The noise. By default the square root of 2, or a saved model's own.
         alpha: The drift moves a path by less than 1/alpha a step. By default 1, or a saved model's own.
-        taming: By default norm, or a saved model's own.
+        taming: By default norm, or a saved model's own. adaptive splits long steps, and needs no alpha.
         energy: Your function is an energy, whose negative gradient is the drift.
     """
 
     sigma: float | None = None
     alpha: float | None = None
-    taming: Literal["norm", "coordinate", "threshold", "inward"] | None = None
+    taming: Literal["norm", "coordinate", "threshold", "inward", "adaptive"] | None = None
     energy: bool = False
 
 

@@ -51,10 +51,11 @@ class Cpu:
             self._launchers[source] = functools.partial(_launch, library.run)
         return self._launchers[source]
 
-    def tasks(self, tiles: int, scratch_bytes: int, has_totals: bool) -> int:
-        if not has_totals:
-            return min(tiles, 1024)
-        return min(tiles, _TASKS_WITH_TOTALS)
+    def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
+        if has_totals:
+            return min(tiles, _TASKS_WITH_TOTALS)
+        # Each task finishes at least one step, however long its walk, so few tasks keep a launch short.
+        return min(tiles, 8 * torch.get_num_threads() if walks else 1024)
 
     def workers(self, tasks: int) -> int:
         return min(tasks, torch.get_num_threads())

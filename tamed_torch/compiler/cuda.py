@@ -45,7 +45,7 @@ class Cuda:
             self._launchers[source] = functools.partial(self._launch, function)
         return self._launchers[source]
 
-    def tasks(self, tiles: int, scratch_bytes: int, has_totals: bool) -> int:
+    def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         return min(tiles, _MOST_THREADS, max(BLOCK, _MOST_SCRATCH // max(scratch_bytes, 1)))
 
     def workers(self, tasks: int) -> int:

@@ -4,6 +4,7 @@ A node is a flat array of numbers. It reads other nodes through tables of positi
 broadcast ever becomes code of its own. Truth values are the numbers 0 and 1.
 """
 
+import functools
 import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 
 from tamed_torch.compiler.loop import Normal
 from tamed_torch.compiler.tape import Ref
+from tamed_torch.compiler.tree import Tree
 
 
 class Primitive(NamedTuple):
@@ -104,6 +106,10 @@ class Carried(Node):
     """A part of the state."""
 
 
+class Told(Node):
+    """A field of the tree's `Node`, which the loop fills."""
+
+
 @dataclass(eq=False)
 class PathConstant(Node):
     """Row p of `index` holds path p's positions in `constant`."""
@@ -191,13 +197,38 @@ class Summed:
 
 
 @dataclass(frozen=True)
+class Attempt:
+    """A walk's attempt on a node: the parts that it advances, and its results."""
+
+    parts: tuple[Node, ...]
+    proposals: tuple[Map, ...]
+    doubt: Map
+    reviewed: tuple[Map, ...]
+    verdict: Map
+
+
+@dataclass(frozen=True)
 class Program:
     paths: int
+    parts: int
+    feeds: int
+    # The state's parts, then sums for each path, of which the last are the tallies.
     updates: tuple[tuple[Carried, Map], ...]
+    tallies: int
     # The tape's totals are linear in these sums, and are finished from them after the loop.
+    totals: tuple[Ref, ...]
     sums: dict[Ref, Summed]
-    nodes: tuple[Node, ...]
+    # The nodes in the order in which they run. A stage reads only itself and those before it.
+    stages: dict[str, tuple[Node, ...]]
+    tree: Tree | None = None
+    noise: tuple[Node, ...] = ()
+    told: dict[str, Told] = field(default_factory=dict)
+    attempt: Attempt | None = None
 
-    @property
+    @functools.cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        return tuple(itertools.chain(*self.stages.values()))
+
+    @functools.cached_property
     def cost(self) -> float:
         return sum(node.cost for node in self.nodes)

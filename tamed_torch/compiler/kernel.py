@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler import cpu, cuda, ir
-from tamed_torch.compiler.loop import Feed, Outcome, Span, State
+from tamed_torch.compiler.loop import Feed, Loop, Outcome, Span, State
 from tamed_torch.compiler.lower import finish_totals
 from tamed_torch.compiler.render import render
 from tamed_torch.compiler.tape import Tape
 from tamed_torch.compiler.target import Target
+from tamed_torch.compiler.walk import TALLIES
 
 _MOST_STEPS = 1 << 16
 _STEPS_WORTH_A_LOAD = 128  # Split the paths before cutting shorter, as each launch loads and stores the state.
 _MOST_STAGED = 1 << 24
+_FULL_WAVE = 1 << 14  # A GPU takes as long over a few threads as over this many.
 
 
 def target_for(device: torch.device) -> Target:
@@ -24,9 +26,9 @@ def target_for(device: torch.device) -> Target:
 
 
 class Kernel:
-    def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype, kept_parts: int, feeds: int) -> None:
-        self._program, self._target, self._dtype, self._kept_parts = program, target, dtype, kept_parts
-        self.rendered = render(program, target.dialect, dtype, kept_parts, feeds)
+    def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype) -> None:
+        self._program, self._target, self._dtype = program, target, dtype
+        self.rendered = render(program, target.dialect, dtype)
         self._launch = target.build(self.rendered.source)
         self._cost = program.cost + 20
 
@@ -52,39 +54,53 @@ class Kernel:
             result.append(self._laid_out(values[torch.tensor(per_path.index, device=device)][None]))
         return result
 
-    def run(self, tape: Tape, arguments: Sequence[Tensor], feeds: Sequence[Feed], state: State, span: Span) -> Outcome:
-        layout, like, paths = self.rendered, state[0], self._program.paths
+    def run(self, tape: Tape, arguments: Sequence[Tensor], loop: Loop, state: State, span: Span) -> Outcome:
+        layout, like, program, paths = self.rendered, state[0], self._program, self._program.paths
         tables, constants, *path_constants = arguments
+        walk = loop.tree.walk if loop.tree else None
         carried = [self._laid_out(part.reshape(1, paths, -1), copy=True) for part in state]
-        for node, _ in self._program.updates[len(state) :]:
-            carried.append(self._laid_out(like.new_zeros(1, paths, node.size)))
+        carried += [self._laid_out(like.new_zeros(1, paths, node.size)) for node, _ in program.updates[len(state) :]]
+        counters = [like.new_zeros(TALLIES, paths, 1)] if walk else []
+        tallies = [each.view(paths) for each in (counters[0] if walk else carried[len(carried) - program.tallies :])]
         kept = span.empty_kept(state)
 
-        length, width = self._launch_size(span, state, feeds)
-        tile = layout.lanes * layout.tile
-        scratch = (layout.arena_size + layout.totals_size) * like.element_size()
-        tasks = self._target.tasks(-(-min(width, paths) // tile), scratch, layout.totals_size > 0)
+        length, width = self._launch_size(span, state, loop.feeds)
+        tiles = -(-min(width, paths) // (layout.lanes * layout.tile))
+        arena_size = layout.arena_size + (
+            walk.depth * layout.level_size + walk.trail * layout.trail_size if walk else 0
+        )
+        scratch = (arena_size + layout.totals_size) * like.element_size()
+        tasks = self._target.tasks(tiles, scratch, has_totals=layout.totals_size > 0, walks=bool(walk))
         workers = self._target.workers(tasks)
-        arena = like.new_empty(workers * layout.arena_size * layout.lanes)
+        arena = like.new_empty(workers * arena_size * layout.lanes)
         partial = like.new_zeros(tasks * layout.totals_size * layout.lanes)
         totals = like.new_zeros(layout.totals_size, layout.lanes, dtype=torch.float64)
+        turns_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
+        limits = [int(self._allowance(tasks)), walk.depth, walk.budget, walk.trail] if walk else [0] * 4
 
         for steps in span.pieces(length):
             slots = span.slots(steps)
             places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in kept if len(span.keep)]
             staged = [self._laid_out(place) for place in places]
-            # A part that this run does not keep is stored over its own carried copy, to no effect.
-            staged += [part.expand(2, -1, -1) for part in carried[len(staged) : self._kept_parts]]
-            fed = [self._fed(feed, steps) for feed in feeds]
+            fed = [self._fed(feed, steps) for feed in loop.feeds]
             rows = _slot_of_each_row(span.keep[slots] - steps.start, len(steps), like.device)
-            ports = [word for port in (*carried, *staged, *fed, *path_constants) for word in _port(port)]
+            looks = torch.from_numpy(span.looks_at(steps)).to(like.device) if "look" in program.told else None
+            every_port = (*carried, *staged, *[None] * (len(state) - len(staged)), *fed, *path_constants, *counters)
+            ports = [word for port in every_port for word in _port(port)]
             for begin in range(0, paths, width):
+                end = min(begin + width, paths)
                 words = [
-                    begin, min(begin + width, paths), tasks, steps.start, len(steps), span.backward, span.seed,
-                    span.first_path, 0 if rows is None else rows.data_ptr(), constants.data_ptr(), tables.data_ptr(),
-                    arena.data_ptr(), layout.arena_size, partial.data_ptr(), layout.totals_size, *ports, 0, 0,
+                    begin, end, tasks, steps.start, len(steps), span.backward, span.seed, span.first_path,
+                    _address(rows), constants.data_ptr(), tables.data_ptr(), arena.data_ptr(), arena_size,
+                    partial.data_ptr(), layout.totals_size, _address(looks), _address(turns_done),
+                    *limits, *ports, 0, 0,
                 ]  # fmt: skip
-                self._launch(np.array(words, np.uint64), workers)
+                if turns_done is None:
+                    self._launch(np.array(words, np.uint64), workers)
+                else:
+                    in_use = turns_done[: -(-(end - begin) // (layout.lanes * layout.tile))].zero_()
+                    while int(in_use.min()) < len(steps):
+                        self._launch(np.array(words, np.uint64), workers)
                 if layout.totals_size:
                     by_task = partial.view(-1, tasks).T if self._target.path_minor else partial.view(tasks, -1)
                     totals += by_task.sum(0, dtype=torch.float64).view_as(totals)
@@ -92,19 +108,25 @@ class Kernel:
             for place, values in zip(places, staged, strict=False):
                 if values is not place:
                     place.copy_(values)
+            if span.watch and tallies:
+                span.watch(steps, tallies)
+                torch._foreach_zero_(tallies)
             if span.on_progress:
                 span.on_progress(len(steps))
 
         final = tuple(new.reshape(old.shape).contiguous() for new, old in zip(carried, state, strict=False))
-        sums = {ref: self._sum(entry, totals, carried) for ref, entry in self._program.sums.items()}
-        return Outcome(final, kept, tuple(finish_totals(tape, tape.outputs[len(state) :], sums, like.device)))
+        sums = {ref: self._sum(entry, totals, carried) for ref, entry in program.sums.items()}
+        return Outcome(final, kept, tuple(finish_totals(tape, program.totals, sums, like.device)))
+
+    def _allowance(self, tasks: int) -> float:
+        """The nodes that a task may visit below the roots in one launch."""
+        return self._target.launch_cost / self._cost / max(tasks, _FULL_WAVE if self._target.path_minor else 1)
 
     def _launch_size(self, span: Span, state: State, feeds: Sequence[Feed]) -> tuple[int, int]:
         """The steps and the paths of one launch."""
         lanes, paths = self.rendered.lanes, self._program.paths
         affordable = self._target.launch_cost / self._cost
-        # A GPU takes as long over a few threads as over a full wave of them.
-        fewest_groups = 1 << 14 if self._target.path_minor else 8 * self.rendered.tile
+        fewest_groups = _FULL_WAVE if self._target.path_minor else 8 * self.rendered.tile
         groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(len(span.steps), 1)))
         at_once = max(min(groups, math.ceil(paths / lanes)), fewest_groups if self._target.path_minor else 1)
         length = min(_MOST_STEPS, affordable / at_once)
@@ -141,8 +163,12 @@ class Kernel:
         return values.sum(1)[index].to(self._dtype)
 
 
-def _port(values: Tensor) -> tuple[int, ...]:
-    return values.data_ptr(), *values.stride()
+def _address(values: Tensor | None) -> int:
+    return 0 if values is None else values.data_ptr()
+
+
+def _port(values: Tensor | None) -> tuple[int, ...]:
+    return (0, 0, 0, 0) if values is None else (values.data_ptr(), *values.stride())
 
 
 def _slot_of_each_row(kept_rows: np.ndarray, rows: int, device: torch.device) -> Tensor | None:

@@ -8,8 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from tamed_torch import noise
+from tamed_torch.compiler.tree import Tree
 
 State = tuple[Tensor, ...]
+Step = Callable[..., Sequence[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,39 @@ class Loop:
 
     Whatever it returns after the state is a total, which the loop sums over the steps. A total may also
     be a sum over the paths, as the gradient for a weight is.
+
+    With a `tally`, those extra results are its arguments instead. It maps them to numbers (paths,) without a
+    gradient, whose sums go to `Span.watch`. It is apart from the step so that eager can apply it to many at once.
     """
 
-    step: Callable[..., Sequence[Tensor]]
+    step: Step
     normals: tuple[Normal, ...] = ()
     feeds: tuple[Feed, ...] = ()
     # The user's object behind the step. Once that has shown no hidden state, one recording a call is enough.
     owner: object = None
+    tally: Step | None = None
+    tree: Tree | None = None
+
+    def wrapped(self, decorator: Callable[[Step], Step]) -> "Loop":
+        """With `decorator` around each function that may call the user's."""
+        tree = self.tree
+        if tree and tree.walk:
+            tree = replace(tree, walk=replace(tree.walk, attempt=decorator(tree.walk.attempt)))
+        return replace(self, step=decorator(self.step), tree=tree)
+
+
+@dataclass(frozen=True)
+class Looks:
+    """In each of `steps`, which increase, an output is wanted at a fraction of it in (0, 1]."""
+
+    steps: np.ndarray
+    fractions: np.ndarray
+
+    def at(self, steps: range) -> np.ndarray:
+        """The fraction for each of these consecutive steps, or 0."""
+        rows, dense = slice(*np.searchsorted(self.steps, (steps.start, steps.stop))), np.zeros(len(steps))
+        dense[self.steps[rows] - steps.start] = self.fractions[rows]
+        return dense
 
 
 @dataclass(frozen=True)
@@ -64,15 +92,28 @@ class Span:
     kept_parts: int = 1
     backward: bool = False
     on_progress: Callable[[int], object] | None = None
+    looks: Looks | None = None
+    # Gets each piece's steps and its tallies. No piece has steps on both sides of `cut`.
+    watch: Callable[[range, Sequence[Tensor]], object] | None = None
+    cut: int = 0
 
     def source(self, like: Tensor) -> noise.Source:
         return noise.Source(self.seed, self.first_path, len(like), like.dtype, like.device)
 
     def pieces(self, length: int) -> Iterator[range]:
         """The steps in runs of at most `length`, in the order in which they are taken."""
-        starts = self.steps[::length]
-        for start in reversed(starts) if self.backward else starts:
-            yield range(start, min(start + length, self.steps.stop))
+        before = max(0, self.cut - self.steps.start)
+        sides = [self.steps[:before], self.steps[before:]]
+        for side in reversed(sides) if self.backward else sides:
+            for start in reversed(side[::length]) if self.backward else side[::length]:
+                yield range(start, min(start + length, side.stop))
+
+    def unseen(self) -> "Span":
+        """For running steps again, which must not be counted again."""
+        return replace(self, on_progress=None, watch=None, cut=0)
+
+    def looks_at(self, steps: range) -> np.ndarray:
+        return self.looks.at(steps) if self.looks else np.zeros(len(steps))
 
     def slots(self, steps: range) -> slice:
         """Which of the kept states come from `steps`."""

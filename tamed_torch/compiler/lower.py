@@ -1,51 +1,88 @@
 """From a tape to a program, and from the program's sums back to the tape's totals."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tamed_torch.compiler import ir, movement
-from tamed_torch.compiler.loop import Normal
+from tamed_torch.compiler.loop import Loop, Normal
 from tamed_torch.compiler.operations import RULES, truth
 from tamed_torch.compiler.tape import Call, Indices, Ref, Tape, invoke
+from tamed_torch.compiler.tree import Tree
 from tamed_torch.compiler.values import Value, lift, whole
 from tamed_torch.errors import FusionError
 
 _MOST_ENTRIES = 1 << 22
 _LEAVES = ("constant", "number")
+_Input = TypeVar("_Input", bound=ir.Node)
 
 
-def lower(tape: Tape, parts: int, normals: Sequence[Normal], per_path_feeds: Sequence[bool]) -> ir.Program:
-    """The tape's inputs are `parts` parts of the state, the normals and the feeds, in that order."""
-    lowering = _Lowering(tape, parts, normals, per_path_feeds)
-    paths = lowering.paths
-    updates = []
-    for position, ref in enumerate(tape.outputs[:parts]):
-        old, new = lowering.value(Ref(position)), lowering.value(ref)
-        if new.shape != old.shape:
-            raise FusionError(f"it turns a state of shape {old.shape} into one of shape {new.shape}")
-        new = new.along_paths(0, paths) if paths > 1 else new
-        assert isinstance(old.node, ir.Carried)
-        updates.append((old.node, ir.Map(old.node.size, (new.read(),), "copy")))
+@dataclass(frozen=True)
+class Outline:
+    """What lowering needs to know about a loop. It holds nothing of the user's, so it may key a cache."""
 
-    sums = {}
-    for ref in lowering.summed_refs(tape.outputs[parts:]):
+    parts: int
+    normals: tuple[Normal, ...]
+    per_path_feeds: tuple[bool, ...]
+    tallies: bool
+    tree: Tree | None
+
+    @classmethod
+    def of(cls, loop: Loop, parts: int) -> "Outline":
+        tree = loop.wrapped(lambda _: tuple).tree
+        return cls(parts, loop.normals, tuple(feed.per_path for feed in loop.feeds), loop.tally is not None, tree)
+
+
+def lower(tape: Tape, outline: Outline) -> ir.Program:
+    """The tape's inputs are the state, the normals, the feeds and what a tree tells, in that order.
+
+    Its outputs are the step's and then the attempt's. Going forward, a walk has no need of the step.
+    """
+    lowering, parts, tree = _Lowering(tape, outline), outline.parts, outline.tree
+    outputs, attempt, stages = tape.outputs, None, {}
+    noise = tuple(lowering.inputs[parts : parts + tree.noises]) if tree else ()
+    if tree and tree.walk:
+        moving = tree.walk.replays or range(parts)
+        first = len(outputs) - 2 * len(moving) - 2
+        attempt, outputs = lowering.attempt(moving, outputs[first:]), outputs[:first]
+        stages = {"attempt": [*attempt.proposals, attempt.doubt], "review": [*attempt.reviewed, attempt.verdict]}
+    new = [lowering.like_input(part, ref) for part, ref in enumerate(outputs[:parts])]
+    updates = list(zip(lowering.carried, attempt.proposals if attempt and not new else new, strict=True))
+
+    def summed_by_path(value: Value) -> ir.Carried:
+        carried = ir.Carried(value.index.size)
+        updates.append((carried, ir.Map(carried.size, (whole(carried, [-1]).read(), value.read()), "add")))
+        return carried
+
+    sums, (totals, tallies) = {}, ((), outputs[parts:]) if outline.tallies else (outputs[parts:], ())
+    for ref in lowering.summed_refs(totals):
         value = lowering.value(ref)
         if value.axis is not None:
-            carried = ir.Carried(value.index.size)
-            updates.append((carried, ir.Map(carried.size, (whole(carried, [-1]).read(), value.read()), "add")))
+            carried = summed_by_path(value)
             sums[ref] = ir.Summed(carried, whole(carried, value.index.shape).index, value.axis)
-        elif value.summed or paths == 1:
+        elif value.summed or lowering.paths == 1:
             sums[ref] = _total(value)
         else:
             raise FusionError("one of its totals does not depend on the state")
-    roots = [node for pair in updates for node in pair] + [entry.node for entry in sums.values()]
-    return ir.Program(paths, tuple(updates), sums, _reachable(roots))
+    for ref in tallies:
+        summed_by_path(lowering.by_path(ref))
+    roots: dict[str, list[Any]] = {
+        **stages,
+        "step": [node for pair in updates for node in pair] + [entry.node for entry in sums.values()],
+    }
+    if tree:  # What comes from outside is there before the tree's own code runs.
+        needed = _reachable([*itertools.chain(*roots.values()), *noise, *(attempt.parts if attempt else ())])
+        roots = {"inputs": [node for node in needed if not node.reads] + list(lowering.told.values()), **roots}
+    return ir.Program(
+        lowering.paths, parts, len(outline.per_path_feeds), tuple(updates), len(tallies), totals, sums,
+        _staged(roots), tree, noise, lowering.told, attempt,
+    )  # fmt: skip
 
 
 def finish_totals(tape: Tape, refs: Sequence[Ref], sums: dict[Ref, Tensor], device: torch.device) -> list[Tensor]:
@@ -66,29 +103,21 @@ def finish_totals(tape: Tape, refs: Sequence[Ref], sums: dict[Ref, Tensor], devi
 
 
 class _Lowering:
-    def __init__(self, tape: Tape, parts: int, normals: Sequence[Normal], per_path_feeds: Sequence[bool]) -> None:
+    def __init__(self, tape: Tape, outline: Outline) -> None:
         self._tape = tape
         (self.paths, *_), self._dtype = tape.calls[0].results[0]
         self._values: dict[int, list[Value]] = {}
         # Calls that only transform sums over the paths. They can wait until the loop has ended.
         self._deferred: set[int] = set()
+        self.inputs: list[ir.Node] = []
 
-        for number in range(parts + len(normals) + len(per_path_feeds)):
-            shape, dtype = tape.calls[number].results[0]
-            feed, size = number - parts - len(normals), math.prod(shape[1:])
-            self._check_dtype(dtype)
-            if feed >= 0 and not per_path_feeds[feed]:
-                self._values[number] = [whole(ir.SharedFeed(math.prod(shape), feed), shape)]
-                continue
-            node = (
-                ir.Carried(size)
-                if number < parts
-                else ir.Noise(size, normals[number - parts])
-                if feed < 0
-                else ir.PathFeed(size, feed)
-            )
-            # One path needs no path axis: nothing can mix it with another.
-            self._values[number] = [whole(node, (1, *shape[1:]), 0 if self.paths > 1 else None, self.paths)]
+        self.carried = [self._input(ir.Carried) for _ in range(outline.parts)]
+        for normal in outline.normals:
+            self._input(ir.Noise, normal)
+        for position, per_path in enumerate(outline.per_path_feeds):
+            self._input(ir.PathFeed if per_path else ir.SharedFeed, position, per_path=per_path)
+        told = outline.tree.told() if outline.tree else {}
+        self.told = {name: self._input(ir.Told, per_path=shape is not None) for name, shape in told.items()}
 
         for number in self._live_calls():
             call = tape.calls[number]
@@ -102,6 +131,21 @@ class _Lowering:
             self._values[ref.call] = self._lower(ref.call, self._tape.calls[ref.call])
         return self._values[ref.call][ref.position]
 
+    def by_path(self, ref: Ref) -> Value:
+        return self.value(ref).along_paths(0, self.paths) if self.paths > 1 else self.value(ref)
+
+    def like_input(self, position: int, ref: Ref) -> ir.Map:
+        """A node of its own for the next value of an input."""
+        old, new = self.value(Ref(position)).shape, self.value(ref).shape
+        if new != old:
+            raise FusionError(f"it turns a state of shape {old} into one of shape {new}")
+        return self._copy(ref)
+
+    def attempt(self, moving: range, outputs: Sequence[Ref]) -> ir.Attempt:
+        proposals, reviewed = (tuple(map(self.like_input, moving, outputs[at:])) for at in (0, len(moving) + 1))
+        parts = tuple(self.inputs[position] for position in moving)
+        return ir.Attempt(parts, proposals, self._copy(outputs[len(moving)]), reviewed, self._copy(outputs[-1]))
+
     def summed_refs(self, totals: Iterable[Ref]) -> list[Ref]:
         """What the kernel must sum for the totals to be finished afterwards."""
         found: dict[Ref, None] = {}
@@ -112,6 +156,20 @@ class _Lowering:
             elif call.name not in _LEAVES:
                 found[ref] = None
         return list(found)
+
+    def _input(self, kind: type[_Input], *fields: Any, per_path: bool = True) -> _Input:
+        shape, dtype = self._tape.calls[len(self.inputs)].results[0]
+        self._check_dtype(dtype)
+        shape = (1, *shape[1:]) if per_path else shape
+        node = kind(math.prod(shape), *fields)
+        # One path needs no path axis: nothing can mix it with another.
+        self._values[len(self.inputs)] = [whole(node, shape, 0 if per_path and self.paths > 1 else None, self.paths)]
+        self.inputs.append(node)
+        return node
+
+    def _copy(self, ref: Ref) -> ir.Map:
+        value = self.by_path(ref)
+        return ir.Map(value.index.size, (value.read(),), "copy")
 
     def _can_wait(self, ref: Ref) -> bool:
         return self._tape.calls[ref.call].name in _LEAVES or ref.call in self._deferred or self.value(ref).summed
@@ -194,6 +252,15 @@ def _total(value: Value) -> ir.Summed:
             )
             node = ir.Map(node.size, spread, "mul")
     return ir.Summed(ir.Total(node.size, (whole(node, [-1]).read(),)), value.index)
+
+
+def _staged(roots: dict[str, list[Any]]) -> dict[str, tuple[ir.Node, ...]]:
+    """Each node goes to the first stage that needs it."""
+    stages, placed = {}, set[ir.Node]()
+    for name, wanted in roots.items():
+        stages[name] = tuple(node for node in _reachable(wanted) if node not in placed)
+        placed.update(stages[name])
+    return stages
 
 
 def _reachable(roots: Iterable[ir.Node]) -> tuple[ir.Node, ...]:

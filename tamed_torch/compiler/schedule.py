@@ -7,12 +7,14 @@ from tamed_torch.compiler import ir
 
 # Arrays up to this size are local variables, which compilers keep in registers.
 LOCAL_SIZE = 16
+_KEPT_BY_THE_LOOP = ir.Carried | ir.PathConstant | ir.Told
 
 
 @dataclass(eq=False)
 class Block:
     """Nodes that share one loop over `size` entries; or, with no size, one node that has loops of its own."""
 
+    stage: str
     size: int | None
     rows: int | None = None  # Set by a reduction, which needs the loop split into rows.
     nodes: list[ir.Node] = field(default_factory=list)
@@ -37,13 +39,15 @@ def schedule(program: ir.Program) -> Schedule:
     place = {block: position for position, block in enumerate(blocks)}
 
     in_place: dict[ir.Node, ir.Node] = {}
-    for old, new in program.updates:
+    for old, new in () if program.attempt else program.updates:  # A path may sit a node out.
         if all(
             place[home[reader]] < place[home[new]] or (home[reader] is home[new] and read.in_order())
             for reader, read in readers[old]
         ):
             in_place[new] = old
 
+    for node in program.stages.get("inputs", ()):
+        readers[node].clear()  # The tree's own code reads them too, on every node.
     last_use = {
         node: max((place[home[reader]] for reader, _ in readers[node]), default=len(blocks))
         for node in home
@@ -51,7 +55,7 @@ def schedule(program: ir.Program) -> Schedule:
     }
     stored = {node for node, last in last_use.items() if last > place[home[node]]}
     lifetimes: dict[ir.Node, tuple[int, int]] = {
-        node: (-1, len(blocks)) for node in program.nodes if isinstance(node, ir.Carried | ir.PathConstant)
+        node: (-1, len(blocks)) for node in program.nodes if isinstance(node, _KEPT_BY_THE_LOOP)
     }
     lifetimes |= {node: (place[home[node]], last_use[node]) for node in program.nodes if node in stored}
     offsets = _allocate({node: span for node, span in lifetimes.items() if node.size > LOCAL_SIZE})
@@ -64,13 +68,13 @@ def _group(
     """From the last node back, put each in its first reader's loop if it can go there, else just before."""
     blocks: list[Block] = []
     home: dict[ir.Node, Block] = {}
-    for node in reversed(program.nodes):
-        if isinstance(node, ir.Shared | ir.Carried | ir.PathConstant):
+    for stage, node in reversed([(stage, node) for stage, nodes in program.stages.items() for node in nodes]):
+        if isinstance(node, ir.Shared | _KEPT_BY_THE_LOOP):
             continue
-        wanted = _own_block(node)
-        first = min((blocks.index(home[reader]) for reader, _ in readers[node]), default=len(blocks))
+        wanted, end = _own_block(stage, node), sum(block.stage == stage for block in blocks)
+        first = min([end, *(blocks.index(home[reader]) for reader, _ in readers[node])])
         candidates = blocks[max(first - 1, 0) : first]
-        if first < len(blocks) and isinstance(node, ir.Map):
+        if first < end and isinstance(node, ir.Map):
             reads = [read for reader, read in readers[node] if home[reader] is blocks[first]]
             if all(read.in_order() for read in reads):
                 candidates.insert(0, blocks[first])
@@ -83,10 +87,10 @@ def _group(
     return blocks, home
 
 
-def _own_block(node: ir.Node) -> Block:
+def _own_block(stage: str, node: ir.Node) -> Block:
     if isinstance(node, ir.Reduce):
-        return Block(node.operands[0].index.size, node.size)
-    return Block(node.size if isinstance(node, ir.Map | ir.Total) else None)
+        return Block(stage, node.operands[0].index.size, node.size)
+    return Block(stage, node.size if isinstance(node, ir.Map | ir.Total) else None)
 
 
 def _compatible(block: Block, other: Block) -> bool:

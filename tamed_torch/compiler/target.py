@@ -20,7 +20,7 @@ class Target(Protocol):
 
     def build(self, source: str) -> Launcher: ...
 
-    def tasks(self, tiles: int, scratch_bytes: int, has_totals: bool) -> int:
+    def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         """Among how many tasks to deal the tiles of paths."""
 
     def workers(self, tasks: int) -> int:

@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatc
 from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
 from tamed_torch.errors import FusionError
 from tamed_torch.graphs import tensors_in
+from tamed_torch.transforms import RecordAgainError
 
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
@@ -64,19 +65,25 @@ def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> t
         # Copies, because the step may also capture the very tensors that it is called on.
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
         recorder = _Recorder(inputs)
-        with _ExitGuard(recorder), recorder:
-            results = list(step(*inputs))
+        try:
+            with _ExitGuard(recorder), recorder:
+                results = list(step(*inputs))
+        except RecordAgainError:
+            return record(step, inputs)
         return recorder.finish(results), results
 
 
-def recorded_once(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """For a pure function of tensors and then settings: it is recorded once, and later copied into each tape."""
+def recorded_once(function: Callable[..., tuple[Tensor, ...]]) -> Callable[..., tuple[Tensor, ...]]:
+    """For a pure function of tensors and then settings: it is recorded once, and later copied into each tape.
+
+    No result may be a view.
+    """
 
     @functools.lru_cache(maxsize=256)
     def tape_for(layouts: tuple[Any, ...], settings: tuple[Any, ...]) -> list[Tape]:
         return []
 
-    def wrapped(*args: Any) -> Tensor:
+    def wrapped(*args: Any) -> tuple[Tensor, ...]:
         recorder = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
         if not isinstance(recorder, _Recorder) or torch.is_grad_enabled():
             return function(*args)
@@ -84,12 +91,12 @@ def recorded_once(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
             tensors = list(tensors_in(args))
             settings = args[len(tensors) :]
             known = tape_for(tuple((*_result(tensor), tensor.device) for tensor in tensors), settings)
-            result = function(*args)
+            results = function(*args)
             if known:
-                recorder.splice(known[0], tensors, result)
-                return result
+                recorder.splice(known[0], tensors, results)
+                return results
         with _pop_mode_temporarily():
-            known.append(record(lambda *inputs: [function(*inputs, *settings)], tensors)[0])
+            known.append(record(lambda *inputs: function(*inputs, *settings), tensors)[0])
         return wrapped(*args)
 
     return wrapped
@@ -110,6 +117,8 @@ class _ExitGuard(TorchFunctionMode):
 
 
 class _Recorder(TorchDispatchMode):
+    can_start_again = True
+
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self._paths = len(inputs[0])
@@ -142,14 +151,16 @@ class _Recorder(TorchDispatchMode):
         outputs = tuple(self._ref(tensor) for tensor in results)
         return Tape(tuple(self._calls), outputs, self._constants, self._numbers, self._captures_gradients)
 
-    def splice(self, tape: Tape, inputs: Sequence[Tensor], result: Tensor) -> None:
+    def splice(self, tape: Tape, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         refs = tuple(self._ref(tensor) for tensor in inputs)
         shift = len(self._calls) - len(refs)
-        calls, output = _renumbered(tape, refs, shift)
+        calls, outputs = _renumbered(tape, refs, shift)
         self._calls += calls
         self._numbers |= {call + shift: value for call, value in tape.numbers.items()}
         self._constants |= {call + shift: value for call, value in tape.constants.items()}
-        self._register(result, output)
+        for result, output in zip(results, outputs, strict=True):
+            if not any(result is tensor for tensor in inputs):
+                self._register(result, output)
 
     def memory(self, tensor: Tensor, *, outside: bool = True) -> _Memory:
         if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
@@ -311,11 +322,11 @@ class _Recorder(TorchDispatchMode):
 
 
 @functools.lru_cache(maxsize=256)
-def _renumbered(tape: Tape, inputs: tuple[Ref, ...], shift: int) -> tuple[list[Call], Ref]:
+def _renumbered(tape: Tape, inputs: tuple[Ref, ...], shift: int) -> tuple[list[Call], list[Ref]]:
     def moved(ref: Ref) -> Ref:
         return inputs[ref.call] if ref.call < len(inputs) else Ref(ref.call + shift, ref.position)
 
-    return [call.renumbered(moved) for call in tape.calls[len(inputs) :]], moved(tape.outputs[0])
+    return [call.renumbered(moved) for call in tape.calls[len(inputs) :]], list(map(moved, tape.outputs))
 
 
 def _is_structure(parameter: str, value: float) -> bool:

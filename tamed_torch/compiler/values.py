@@ -76,12 +76,8 @@ class Value:
             raise FusionError(MIXES_PATHS)
         shape = self.index.shape
         rows = np.moveaxis(self.index.reshape(*shape[:axis], paths, -1, *shape[axis + 1 :]), axis, 0)
-        if _repeats(rows, 0):
-            return Value(self.node, rows[0], axis, paths)
-        if not isinstance(self.node, ir.Constant):
-            raise FusionError("it combines the time with a per-path constant before either meets the state")
-        node = ir.PathConstant(rows[0].size, self.node, rows.reshape(paths, -1))
-        return whole(node, rows.shape[1:], axis, paths)
+        read = _for_each_path(self.node, rows)
+        return Value(read.node, read.index, axis, paths)
 
     def __neg__(self) -> "Value":
         return apply("neg", self)
@@ -94,6 +90,21 @@ class Value:
 
 
 Operand = Value | float
+
+
+def _for_each_path(node: ir.Node, rows: np.ndarray) -> ir.Read:
+    """One path's share of a node that holds all paths, where row p has path p's positions."""
+    if _repeats(rows, 0):
+        return ir.Read(node, rows[0])
+    flat = rows.reshape(len(rows), -1)
+    if isinstance(node, ir.Constant):
+        node = ir.PathConstant(flat.shape[1], node, flat)
+    elif isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
+        reads = tuple(_for_each_path(read.node, read.index[flat]) for read in node.operands)
+        node = replace(node, size=flat.shape[1], operands=reads)
+    else:
+        raise FusionError("it combines the time with a per-path constant before either meets the state")
+    return ir.Read(node, np.arange(node.size).reshape(rows.shape[1:]))
 
 
 def whole(node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: int = 1, summed: bool = False) -> Value:

@@ -1,6 +1,7 @@
 """The eager engine: calls the step once a step, on any device. It is the reference."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from tamed_torch import noise
+from tamed_torch.bridge import Bridges
 from tamed_torch.compiler import cpu
-from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State, Step
+from tamed_torch.engines.walk import Walker
 from tamed_torch.errors import KernelError
 from tamed_torch.graphs import is_plain
 
@@ -29,20 +32,38 @@ class Eager:
         source, fill = span.source(like), self.fill or filler(like)
         budget = _NUMBERS_AT_ONCE.get(like.device.type, 1 << 18)
         kept, slots = _Kept(span, state), {step: slot for slot, step in enumerate(span.keep.tolist())}
+        loop, tree, walker = self.loop, self.loop.tree, None
+        if tree:
+            walker = Walker(loop.step, tree, tree.brownian or Bridges(source, tree.shape, fill), parts, like)
         totals: State = ()
         for steps in span.pieces(min(_MOST_STEPS_AT_ONCE, max(1, budget // like.numel()))):
-            columns = [draw(normal, source, steps, fill) for normal in self.loop.normals]
-            columns += [feed.values(steps) for feed in self.loop.feeds]
-            rows = list(zip(steps, *(column.unbind() for column in columns), strict=True))
-            for step, *inputs in reversed(rows) if span.backward else rows:
-                results = tuple(self.loop.step(*state, *inputs))
+            columns = [draw(normal, source, steps, fill) for normal in loop.normals]
+            columns += [feed.values(steps) for feed in loop.feeds]
+            looks, untallied = span.looks_at(steps).tolist(), []
+            rows = list(zip(steps, looks, *(column.unbind() for column in columns), strict=True))
+            for step, look, *inputs in reversed(rows) if span.backward else rows:
+                results = tuple(walker.take(step, (*state, *inputs), look) if walker else loop.step(*state, *inputs))
                 state, terms = results[:parts], results[parts:]
-                totals = tuple(map(torch.add, totals, terms)) if totals else terms
+                if loop.tally:
+                    untallied.append(terms)
+                elif terms:
+                    totals = tuple(map(torch.add, totals, terms)) if totals else terms
                 if step in slots:
                     kept.add(slots[step], state)
+            if span.watch and loop.tally:
+                span.watch(steps, _tallied(loop.tally, untallied))
+            elif span.watch and walker and tree and tree.walk:
+                span.watch(steps, walker.tallies())
             if span.on_progress:
                 span.on_progress(len(steps))
         return Outcome(state, kept.finish(), totals)
+
+
+@torch.no_grad()
+def _tallied(tally: Step, rows: Sequence[State]) -> Sequence[Tensor]:
+    if len(rows) == 1:
+        return tally(*rows[0])
+    return [each.reshape(len(rows), -1).sum(0) for each in tally(*map(torch.cat, zip(*rows, strict=True)))]
 
 
 class _Kept:

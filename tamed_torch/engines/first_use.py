@@ -20,7 +20,7 @@ _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 
 def check_against_eager(run: Callable[[State, Span], Outcome], loop: Loop, state: State, span: Span) -> None:
     span = span.opening(_STEPS)
-    span = replace(span, keep=np.array(span.steps[:1]), on_progress=None)
+    span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
     eager = Eager(loop, fill=noise.fill_blocks if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else None)
     with torch.no_grad(), torch.autocast(like.device.type, enabled=False):

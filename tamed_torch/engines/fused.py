@@ -11,10 +11,11 @@ import torch
 from tamed_torch.compiler import cpu, cuda, ir
 from tamed_torch.compiler.kernel import Kernel, target_for
 from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
-from tamed_torch.compiler.lower import lower
+from tamed_torch.compiler.lower import Outline, lower
 from tamed_torch.compiler.render import render
 from tamed_torch.compiler.tape import Tape
 from tamed_torch.compiler.trace import record
+from tamed_torch.compiler.tree import SOUND, Node
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.errors import FusionError, KernelError
 from tamed_torch.graphs import is_plain
@@ -44,14 +45,16 @@ class Traced:
             raise FusionError(f"kernels compute in float32 or float64, not {like.dtype}")
         if like.device.type not in ("cpu", "cuda") or not all(map(is_plain, state)):
             raise FusionError("the state is not a plain CPU or CUDA tensor, or is inside a torch.func transform")
-        self.loop, self.like, self.kept_parts = loop, like, span.kept_parts
+        if loop.tree and loop.tree.brownian:
+            raise FusionError("a kernel cannot ask a Brownian object for the noise inside a step")
+        self.loop, self.like = loop, like
         self.tape = record_step(loop, state, span)
-        per_path = tuple(feed.per_path for feed in loop.feeds)
-        key = (self.tape.calls, self.tape.outputs, len(state), loop.normals, per_path)
+        outline = Outline.of(loop, len(state))
+        key = (self.tape.calls, self.tape.outputs, outline)
         structure = _structures.get(key)
         if structure is None:
             try:
-                structure = _Structure(lower(self.tape, len(state), loop.normals, per_path))
+                structure = _Structure(lower(self.tape, outline))
             except FusionError as error:
                 structure = _Structure(str(error))
             _structures[key] = structure
@@ -66,7 +69,7 @@ class Traced:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
             dialect = cpu.dialect()
-        return render(self.program, dialect, self.like.dtype, self.kept_parts, len(self.loop.feeds)).source
+        return render(self.program, dialect, self.like.dtype).source
 
 
 class Fused:
@@ -77,11 +80,8 @@ class Fused:
     def __init__(self, traced: Traced, state: State, span: Span, reason: str = "it was asked for") -> None:
         self.loop, self.tape, self.reason = traced.loop, traced.tape, reason
         target = target_for(traced.like.device)
-        key = (target, traced.kept_parts)
         try:
-            kernel = traced.kernels.get(key) or Kernel(
-                traced.program, target, traced.like.dtype, traced.kept_parts, len(self.loop.feeds)
-            )
+            kernel = traced.kernels.get(target) or Kernel(traced.program, target, traced.like.dtype)
             if isinstance(kernel, str):
                 raise KernelError(kernel)
             self._kernel = kernel
@@ -91,13 +91,13 @@ class Fused:
                 check_against_eager(self.run, self.loop, state, span)
                 _checked_sources.add((target, kernel.rendered.source))
         except KernelError as error:
-            traced.kernels[key] = str(error)
+            traced.kernels[target] = str(error)
             raise
-        traced.kernels[key] = kernel
+        traced.kernels[target] = kernel
 
     def run(self, state: State, span: Span) -> Outcome:
         with torch.no_grad():
-            return self._kernel.run(self.tape, self._arguments, self.loop.feeds, state, span)
+            return self._kernel.run(self.tape, self._arguments, self.loop, state, span)
 
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
@@ -106,17 +106,28 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
     like = state[0]
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
     feeds = [feed.values(steps) for feed in loop.feeds]
+    told, walk = loop.tree.told() if loop.tree else {}, loop.tree and loop.tree.walk
+    samples = {"length": 1, "root": 1, "last": 1, "look": 0.5, "verdict": SOUND}
+    fields = [
+        like.new_full(() if shape is None else (len(like), *shape), samples.get(name, 0))
+        for name, shape in told.items()
+    ]
 
-    def step(*inputs: torch.Tensor) -> Sequence[torch.Tensor]:
-        parts, given = inputs[: len(state)], inputs[len(state) :]
-        return loop.step(*parts, *map(Normal.scaled, loop.normals, given), *given[len(normals) :])
+    def step(*inputs: Any) -> Sequence[torch.Tensor]:
+        parts, given = inputs[: len(state)], inputs[len(state) : len(inputs) - len(told)]
+        node = [Node(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
+        inputs = (*parts, *map(Normal.scaled, loop.normals, given), *given[len(normals) :], *node)
+        if walk:
+            return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs))
+        results = loop.step(*inputs)
+        return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
 
-    tape, results = record(step, [*state, *normals, *(feed[0] for feed in feeds)])
+    tape, results = record(step, [*state, *normals, *(feed[0] for feed in feeds), *fields])
     outline = (len(tape.calls), repr(tape.numbers))
     remembers = isinstance(loop.owner, torch.nn.Module)
     # A backward step is made from a forward one that has already been compared.
     if len(steps) > 1 and not (remembers and _stateless.get(loop.owner) == outline):
-        again, _ = record(step, [*results[: len(state)], *normals, *(feed[1] for feed in feeds)])
+        again, _ = record(step, [*results[: len(state)], *normals, *(feed[1] for feed in feeds), *fields])
         if not tape.same_as(again):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
         if remembers:

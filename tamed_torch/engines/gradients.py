@@ -1,8 +1,7 @@
 """Exact gradients of a loop in little memory: keep checkpoints, and redraw the noise on the way back."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.loop import Feed, Loop, Outcome, Span, State
+from tamed_torch import randomness
+from tamed_torch.compiler.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, record_step, snapshot
-from tamed_torch.errors import FusionError
-from tamed_torch.graphs import Capture, is_plain, reaches_beyond
+from tamed_torch.engines.reverse import ReverseLoop, pulled_back
+from tamed_torch.engines.surroundings import Surroundings
+from tamed_torch.graphs import Capture, is_plain, reaches_beyond, tensors_in
 
 _STEPS_FOR_PLAIN_AUTOGRAD = 64
 _BYTES_OF_A_SEGMENT = 1 << 24
@@ -41,38 +42,46 @@ def run(runner: Runner, state: State, span: Span) -> Outcome:
     elif len(span.steps) <= _STEPS_FOR_PLAIN_AUTOGRAD or not all(map(is_plain, state)):
         return runner.run(state, span)
     elif not needed:
-        random_state = _current_random_state(state[0].device)
+        draws = randomness.state(state[0].device)
         try:
-            return Eager(_until_a_graph_begins(loop)).run(state, span)
+            return Eager(loop.wrapped(_until_a_graph_begins)).run(state, span)
         except _GraphBeginsError:
-            _set_random_state(random_state, state[0].device)
+            randomness.restore(draws, state[0].device)
 
     record = _Record(runner, state, span)
-    if not record.sees_every_gradient():  # As with TorchScript, which hides the tensors that it uses.
+    # TorchScript hides the tensors that it uses.
+    if not record.sees_every_gradient() or record.surroundings.buffers_changed():
         return Eager(loop).run(state, span)
+    draws = randomness.state(state[0].device)
     outcome = record.forward()
+    if record.surroundings.forget_new_weights():
+        randomness.restore(draws, state[0].device)
+        return Eager(loop).run(state, span.unseen())
     if not needed and not record.capture.captured:
         return outcome
     results = _Attach.apply(record, outcome, *state, *record.capture.captured)
     return Outcome(results[: len(state)], results[len(state) :])
 
 
-def _until_a_graph_begins(loop: Loop) -> Loop:
-    def step(*inputs: Tensor) -> Sequence[Tensor]:
-        results = loop.step(*inputs)
+def _until_a_graph_begins(step: Step) -> Step:
+    def watched(*inputs: Any) -> Sequence[Tensor]:
+        results = step(*inputs)
         if any(result.requires_grad for result in results):
             raise _GraphBeginsError
         return results
 
-    return replace(loop, step=step)
+    return watched
 
 
 def _capturing(loop: Loop, capture: Capture) -> Loop:
-    def step(*inputs: Tensor) -> Sequence[Tensor]:
-        with capture.around(inputs):
-            return loop.step(*inputs)
+    def decorator(step: Step) -> Step:
+        def captured(*inputs: Any) -> Sequence[Tensor]:
+            with capture.around(tensors_in(inputs)):
+                return step(*inputs)
 
-    return replace(loop, step=step)
+        return captured
+
+    return loop.wrapped(decorator)
 
 
 class _Attach(torch.autograd.Function):
@@ -105,15 +114,17 @@ class _Record:
         self._tape = snapshot(runner.tape) if isinstance(runner, Fused) else None
         # A kernel keeps only states within a segment, so it can afford longer ones than a graph can.
         affordable = _BYTES_OF_A_SEGMENT // sum(part.nbytes for part in state) if self._tape else 0
-        self._segments = list(span.pieces(max(math.isqrt(len(span.steps)) + 1, affordable)))
+        self._segments = list(span.unseen().pieces(max(math.isqrt(len(span.steps)) + 1, affordable)))
         self._random_states: list[list[Tensor]] = []
+        self._trail = 0
+        self.surroundings = Surroundings(runner.loop.owner)
         self.capture = Capture()
         self.checkpoints: list[Tensor] = []
 
     def sees_every_gradient(self) -> bool:
         leaves = tuple(part.clone().requires_grad_() for part in self._start)
-        span = replace(self._span.opening(1), on_progress=None)
-        with _random_state(_current_random_state(self._device), self._device):
+        span = self._span.opening(1).unseen()
+        with randomness.replaying([], self._device):
             results = Eager(_capturing(self._runner.loop, self.capture)).run(leaves, span).state
         return not reaches_beyond(results, (*leaves, *self.capture.stand_ins))
 
@@ -124,17 +135,28 @@ class _Record:
         state, kept = self._start, self._span.empty_kept(self._start)
         for steps in self._segments:
             self.checkpoints += state
-            self._random_states.append([] if self._tape else _current_random_state(self._device))
+            self._random_states.append([] if self._tape else randomness.state(self._device))
             part = self._span.part(steps)
+            if self._tape and runner.loop.tree and runner.loop.tree.walk:
+                part = replace(part, watch=self._measure_trail)
             keeps_all = self._tape is not None and len(self._segments) == 1
-            outcome = runner.run(state, replace(part, keep=np.array(steps)) if keeps_all else part)
+            outcome = runner.run(state, self._keeping_all(part) if keeps_all else part)
             rows = torch.from_numpy(part.keep - steps.start) if keeps_all else slice(None)
-            for output, values in zip(kept, outcome.kept, strict=True):
+            for output, values in zip(kept, outcome.kept, strict=False):
                 output[self._span.slots(steps)] = values[rows]
             state = outcome.state
         self.checkpoints += [part.clone() for part in state]
         self.checkpoints += outcome.kept if keeps_all else ()
         return Outcome(state, kept)
+
+    def _keeping_all(self, span: Span) -> Span:
+        return replace(span, keep=np.array(span.steps), kept_parts=self._parts)
+
+    def _measure_trail(self, steps: range, tallies: Sequence[Tensor]) -> None:
+        unsound, _, trail = tallies
+        self._trail = max(self._trail, int(torch.maximum(trail, unsound.sign()).max()))
+        if self._span.watch:
+            self._span.watch(steps, tallies)
 
     def backward(self, saved: State, cotangents: Sequence[Tensor | None]) -> list[Tensor]:
         parts, count = self._parts, self._parts + len(self.capture.captured)
@@ -142,8 +164,8 @@ class _Record:
         adjoint = tuple(
             torch.zeros_like(x) if c is None else c for x, c in zip(saved, cotangents[:parts], strict=False)
         )
-        kept = cotangents[parts:] if len(self._span.keep) else [None] * parts
-        with torch.autocast(self._device.type, self._autocast[1], self._autocast[0]):
+        kept = [c if len(self._span.keep) else None for c in cotangents[parts:]]
+        with torch.autocast(self._device.type, self._autocast[1], self._autocast[0]), self.surroundings.restored():
             self._refuse_a_changed_step()
             if torch.is_grad_enabled():
                 return self._differentiable(saved[:parts], states[len(self._segments)], adjoint, kept)
@@ -185,26 +207,27 @@ class _Record:
         kept: Sequence[Tensor | None],
     ) -> State:
         """Gradients for `start` and the captured tensors, by running `steps` again under autograd."""
-        span, second_order = replace(self._span.part(steps), on_progress=None), torch.is_grad_enabled()
+        span, second_order = self._span.part(steps).unseen(), torch.is_grad_enabled()
         inputs = [*start, *capture.stand_ins]
-        with torch.enable_grad(), _random_state(self._random_states[number], self._device):
+        with torch.enable_grad(), randomness.replaying(self._random_states[number], self._device):
             outcome = Eager(_capturing(self._runner.loop, capture)).run(start, span)
         outputs = [*outcome.state, *outcome.kept]
         repeats = self._tape is not None or all(map(_same_to_rounding, outcome.state, end))
         if not repeats or reaches_beyond(outputs, inputs):
             raise RuntimeError(_CHANGED)
         cotangents = [*adjoint, *(None if c is None else c[self._span.slots(steps)] for c in kept)]
-        return _pulled_back(outputs, inputs, cotangents, create_graph=second_order)
+        return pulled_back(outputs, inputs, cotangents, create_graph=second_order)
 
     def _by_kernel(self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor] | None:
         if self._tape is None:
             return None
-        reverse = _ReverseLoop(self._runner.loop, self.capture.captured, [c is not None for c in kept])
+        has_cotangent = [c is not None for c in kept] + [False] * (self._parts - len(kept))
+        reverse = ReverseLoop(self._runner.loop, self.capture.captured, has_cotangent, self._trail)
         runner: Runner | None = None
         totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
         for number, steps in reversed(list(enumerate(self._segments))):
-            span = replace(self._span.part(steps), on_progress=None)
-            every_step = replace(span, keep=np.array(steps))
+            span = self._span.part(steps).unseen()
+            every_step = self._keeping_all(span)
             after = states[-1] if len(self._segments) == 1 else self._runner.run(states[number], every_step).kept
             cotangents = [c[self._span.slots(steps)] for c in kept if c is not None]
             reverse.load(span, states[number], after, cotangents)
@@ -220,79 +243,6 @@ class _Record:
         return [*adjoint, *totals]
 
 
-class _ReverseLoop:
-    """The loop whose step is another's vector–Jacobian product. Its state is the adjoint."""
-
-    def __init__(self, forward: Loop, captured: Sequence[Tensor], has_cotangent: Sequence[bool]) -> None:
-        self._forward, self._captured, self._has_cotangent = forward, captured, has_cotangent
-        self._columns: list[Tensor] = []
-        self._first = 0
-        feeds = [self._feed(column) for column in range(len(has_cotangent) + sum(has_cotangent))]
-        self.loop = Loop(self._step, forward.normals, (*forward.feeds, *feeds))
-
-    def load(self, span: Span, start: State, after: State, cotangents: Sequence[Tensor]) -> None:
-        """Feed the state before each step of a segment, and the cotangents of the states after them."""
-        self._first = span.steps.start
-        self._columns = [torch.cat([first[None], rest[:-1]]) for first, rest in zip(start, after, strict=True)]
-        rows = torch.from_numpy(span.keep - self._first).to(start[0].device)
-        self._columns += [c.new_zeros(len(span.steps), *c.shape[1:]).index_copy_(0, rows, c) for c in cotangents]
-
-    def unload(self) -> None:
-        """This object is in a cycle with its loop, so its memory would otherwise wait for the collector."""
-        self._columns = []
-
-    def _feed(self, column: int) -> Feed:
-        return Feed(lambda steps: self._columns[column].narrow(0, steps.start - self._first, len(steps)), True)
-
-    def _step(self, *inputs: Tensor) -> State:
-        parts = len(self._has_cotangent)
-        shared = parts + len(self._forward.normals) + len(self._forward.feeds)
-        extra = iter(inputs[shared + parts :])
-        adjoint = [a + next(extra) if has else a for a, has in zip(inputs, self._has_cotangent, strict=False)]
-        state = [part.detach().requires_grad_() for part in inputs[shared : shared + parts]]
-        capture = Capture()
-        wanted = [*state, *capture.stand_ins_for(self._captured)]
-        with torch.enable_grad():
-            with capture.around(state):
-                results = self._forward.step(*state, *inputs[parts:shared])
-            if reaches_beyond(results, wanted):
-                raise FusionError("its gradient reaches tensors that it hides")
-            return _pulled_back(results, wanted, adjoint)
-
-
-def _pulled_back(
-    outputs: Sequence[Tensor],
-    inputs: Sequence[Tensor],
-    cotangents: Sequence[Tensor | None],
-    create_graph: bool = False,
-) -> State:
-    pairs = [(y, c) for y, c in zip(outputs, cotangents, strict=True) if c is not None and y.requires_grad]
-    used, weights = zip(*pairs, strict=True)
-    return torch.autograd.grad(used, inputs, weights, create_graph=create_graph, materialize_grads=True)
-
-
 def _same_to_rounding(a: Tensor, b: Tensor) -> bool:
     tolerance = 64 * torch.finfo(a.dtype).eps
     return torch.allclose(a, b, tolerance, tolerance * float(b.nan_to_num(0, 0, 0).abs().median()), equal_nan=True)
-
-
-def _current_random_state(device: torch.device) -> list[Tensor]:
-    return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
-
-
-def _set_random_state(states: Sequence[Tensor], device: torch.device) -> None:
-    if states:
-        torch.set_rng_state(states[0])
-    if states[1:]:
-        torch.cuda.set_rng_state(states[1], device)
-
-
-@contextlib.contextmanager
-def _random_state(states: Sequence[Tensor], device: torch.device) -> Iterator[None]:
-    """A drift with dropout must draw the same numbers when it runs again."""
-    before = _current_random_state(device)
-    _set_random_state(states, device)
-    try:
-        yield
-    finally:
-        _set_random_state(before, device)

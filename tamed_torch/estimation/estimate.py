@@ -15,9 +15,12 @@ from tamed_torch.estimation.multilevel import multilevel, single_level
 from tamed_torch.estimation.pilot import survey
 from tamed_torch.estimation.result import Estimate, Finding
 from tamed_torch.estimation.simulator import BudgetError, Simulator
+from tamed_torch.estimation.stepping import Stepping
+from tamed_torch.estimation.walls import Walls
 from tamed_torch.integration import widened
 from tamed_torch.ranks import Ranks
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.stepping.tamed import Tamed
 
 METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
 _DEFAULT_NUMBERS = 1e11
@@ -61,19 +64,21 @@ def estimate(
         torch.no_grad(),
         bars.counter("estimating", None, "eval", False if ranks.rank else progress) as update,
     ):
-        integrator = replace(sde._integrator(starts), scheme="euler")
-        if integrator.timed:
+        integrator = sde._integrator(starts)
+        equation = integrator.problem.equation
+        if equation.timed:
             raise ValueError("a drift or sigma that depends on time has no invariant law; give functions of x alone")
-        simulator = Simulator(integrator, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
+        stepping = Stepping(equation, Walls.guessed(equation.bounds, starts))
+        simulator = Simulator(stepping, sde.engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
         known, rate, problems = starts, None, []
         try:
-            pilot = survey(simulator, starts)
+            pilot = survey(simulator, starts, sde.dt)
             known, rate = pilot.pool, pilot.rate
             if rate is None and method in ("multilevel", "single"):
                 problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
             method = "average" if rate is None else "multilevel" if method == "auto" else method
-            if method == "single" and sde.alpha:
-                simulator.integrator = integrator
+            if method == "single" and isinstance(integrator.stepper, Tamed) and sde.alpha:
+                simulator.stepping = replace(simulator.stepping, own=integrator.stepper)
             found = METHODS[method](simulator, pilot, tol)
         except BudgetError:
             guess = simulator.observe(known).mean(0).cpu()

@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from tamed_torch.estimation.simulator import Simulator
+from tamed_torch.estimation.stepping import Scale
+from tamed_torch.graphs import along_paths
 
 PATHS = 512
 _MOST_ROUNDS, _MOST_STEPS = 80, 1 << 17
 _CHECKPOINTS = 16
 _FORGOTTEN = math.exp(-6)  # Coupled paths this much closer than at first have forgotten where they started.
 _SEPARATION = 3.0  # Coupled paths that move apart by this factor do not contract.
+_NEARBY, _FARTHEST = 20, 1000  # In spreads of the law.
+_LONGEST_CHAIN = 8  # Of coordinates through which noise reaches another.
 _NO_LAW = (
     "the paths do not settle: {}. The SDE seems to have no invariant law; estimate needs a drift that pulls "
     "every coordinate back"
@@ -32,70 +36,103 @@ class Pilot:
     scouts: Tensor
 
 
-def survey(simulator: Simulator, starts: Tensor) -> Pilot:
+def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
     x = starts[torch.arange(PATHS, device=starts.device) % len(starts)]
-    dt, steps = _stable_step(simulator, x, simulator.integrator.dt), 2 * _CHECKPOINTS
-    for _ in range(_MOST_ROUNDS):
-        centre, spread = x.mean(0), _spread(x)
-        partner = x.roll(1, 0) + 0.3 * spread * simulator.normals(x)
+    _examine_walls(simulator, x)
+    ruler = _Ruler(simulator, x, dt)
+    dt, steps = _stable_step(simulator, x, ruler.first, dt), 2 * _CHECKPOINTS
+    for round_ in range(_MOST_ROUNDS):
+        centre, spread = x.mean(0), ruler.spread(x) if round_ else ruler.first
+        partner = simulator.stepping.inside(x.roll(1, 0) + 0.3 * spread * simulator.normals(x))
         keep = np.arange(1, _CHECKPOINTS + 1) * (steps // _CHECKPOINTS) - 1
         outcome = simulator.together((x, partner), dt, steps, keep)
         gaps = (torch.cat([(x - partner)[None], outcome.kept[0] - outcome.kept[1]]) / spread).reshape(
             -1, PATHS, x[0].numel()
         )
         x = outcome.state[0]
-        if not x.isfinite().all() or not _spread(x).square().isfinite().all():
+        if not x.isfinite().all() or not (ruler.spread(x) / ruler.first).square().isfinite().all():
             raise ValueError(_NO_LAW.format("they overflow or turn NaN"))
-        previous, dt = dt, _stable_step(simulator, x, 4 * dt)
-        widened = _spread(x) / spread
+        _examine_walls(simulator, x)
+        previous, dt = dt, _stable_step(simulator, x, ruler.spread(x), 4 * dt)
+        widened = ruler.spread(x) / spread
         settled = ((x.mean(0) - centre).abs() < 0.5 * spread).all() and widened.log().abs().max() < math.log(1.25)
-        if settled and 0.5 < dt / previous < 2:
+        if round_ and settled and 0.5 < dt / previous < 2:
             gaps = gaps.nan_to_num(0, 0, 0)  # A partner may have left the drift's domain.
             distance = gaps.norm(dim=2)
             separated = (distance.amax(0) > _SEPARATION * distance[0] + 0.01).sum() >= 2
             rate, overshoot = _contraction(gaps, previous, previous * steps / _CHECKPOINTS)
             if separated or rate or steps >= _MOST_STEPS:
                 _refuse_coarse_precision(simulator, x, dt)
-                return _scouted(simulator, Pilot(x, dt, None if separated else rate, overshoot, x), steps)
+                return _scouted(simulator, ruler, Pilot(x, dt, None if separated else rate, overshoot, x), steps)
         if steps >= _MOST_STEPS:
             break
         steps *= 2 if dt < 2 * previous else 1
     raise ValueError(_NO_LAW.format("they are still spreading or drifting at the end of a long pilot"))
 
 
-def _spread(x: Tensor) -> Tensor:
-    """Each coordinate's mean absolute deviation, kept above what rounding can resolve."""
-    centre = x.mean(0)
-    deviation = (x - centre).abs().mean(0)
-    return deviation + 1e-3 * deviation.mean() + 1e3 * torch.finfo(x.dtype).eps * centre.abs() + 1e-12
+class _Ruler:
+    """Measures each coordinate in units of its own, so that no choice of units matters."""
+
+    def __init__(self, simulator: Simulator, x: Tensor, dt: float) -> None:
+        dW = math.sqrt(dt) * simulator.noise(x)
+        drift, shock = simulator.terms(x, dW)
+        kick = shock.abs().mean(0)
+        # Before the paths have spread: a little of the start, or else what one step would bring.
+        size = _deviation(x) + 1e-3 * x.abs().mean(0)
+        size = torch.where(size > 0, size, kick + dt * drift.abs().mean(0))
+        for _ in range(_LONGEST_CHAIN):
+            if size.all():
+                break
+            drift, shock = simulator.terms(x + size * simulator.normals(x), dW)
+            size = torch.where(size > 0, size, (dt * drift + shock).abs().nanmean(0))
+        self.first = torch.where(size > 0, size, size.amax() if size.any() else 1)
+        # A coordinate that no noise reaches may close in on a point for ever.
+        self._floor = self.first * torch.where(kick > 0, 1e-12, 1e-6) + torch.finfo(x.dtype).tiny ** 0.75
+
+    def spread(self, x: Tensor) -> Tensor:
+        """Kept above what rounding can resolve."""
+        return _deviation(x) + 1e3 * torch.finfo(x.dtype).eps * x.mean(0).abs() + self._floor
 
 
-def _stable_step(simulator: Simulator, x: Tensor, most: float) -> float:
+def _deviation(x: Tensor) -> Tensor:
+    return (x - x.mean(0)).abs().mean(0)
+
+
+def _examine_walls(simulator: Simulator, x: Tensor) -> None:
+    def coefficients(at: Tensor) -> tuple[Tensor, Tensor]:
+        return simulator.terms(at, dW)[0], simulator.stepping.noise_size(at)
+
+    walls, dW = simulator.stepping.walls, simulator.noise(x)
+    simulator.stepping = replace(simulator.stepping, walls=walls.examined(x, simulator.normals(x) > 0, coefficients))
+
+
+def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> float:
     """A step that resolves the fastest direction around `x`. It also sets the taming to the size of the law."""
-    dW = simulator.normals(x, simulator.integrator.noise_shape)
+    dW = simulator.noise(x)
     drift, shock = simulator.terms(x, dW)
     if not (drift.isfinite().all() and shock.isfinite().all()):
-        raise ValueError("the drift or sigma is not finite on some paths; check x0, or use float64")
+        raise ValueError("the drift or sigma is not finite on some paths; check x0 and bounds, or use float64")
 
     def length(v: Tensor) -> Tensor:
-        return v.double().reshape(PATHS, -1).norm(dim=1).reshape(PATHS, *[1] * (x.ndim - 1))
+        return along_paths(v.reshape(PATHS, -1).norm(dim=1), x)
 
     # Power iteration on differences. They are wide, so that a kink or a jump counts as the paths feel it.
-    width = 0.2 * length(_spread(x).expand_as(x)) + 1e-3 * length(x) * (x == x[0]).all()
-    direction, speed = simulator.normals(x).double(), 1e-300
+    size = math.sqrt(unit.numel())
+    width, direction, speed = 0.2 * size, simulator.normals(x).double(), 1e-300
     for _ in range(4):
         offset = width * direction / length(direction).clamp_min(1e-300)
-        moved = simulator.terms(x + offset.to(x), dW)
+        moved = simulator.terms(simulator.stepping.inside(x + unit * offset.to(x)), dW)
         direction, jolt = (
-            (new - old).double().nan_to_num(0, 0, 0) for new, old in zip(moved, (drift, shock), strict=True)
+            ((new - old).double() / unit).nan_to_num(0, 0, 0) for new, old in zip(moved, (drift, shock), strict=True)
         )
         squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, jolt))
         pull = -float((direction * offset / width**2).sum()) / PATHS
         # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
         speed = max(speed, 2 * noisy + squared / max(abs(pull), 0.02 * math.sqrt(squared), 1e-300))
     dt = min(most, 0.5 / speed)
-    reach = 2 * length(_spread(x).expand_as(x)).mean() + 3 * dt * length(drift).mean()
-    simulator.integrator = replace(simulator.integrator, taming="inward", alpha=1 / float(reach))
+    reach = 2 * size + 3 * dt * float(length(drift.double() / unit).mean())
+    kick = math.sqrt(dt) * float(length(shock.double() / unit).mean())
+    simulator.stepping = replace(simulator.stepping, scale=Scale(x.mean(0), unit, reach, 2 * reach + 6 * kick))
     return dt
 
 
@@ -112,45 +149,57 @@ def _contraction(gaps: Tensor, dt: float, interval: float) -> tuple[float | None
     return -math.expm1(-rate * dt) / dt, overshoot  # Euler's factor 1 − γΔt closes the gap faster than the SDE.
 
 
-def _scouted(simulator: Simulator, pilot: Pilot, steps: int) -> Pilot:
+def _scouted(simulator: Simulator, ruler: _Ruler, pilot: Pilot, steps: int) -> Pilot:
     """Paths in one well contract too, so send others in from all around and see whether they join them."""
-    x, spread = pilot.pool, _spread(pilot.pool)
-    far = 10 * (spread + x.mean(0).abs() + 1)
-    shares = torch.linspace(0, 1, PATHS, dtype=x.dtype, device=x.device).reshape(PATHS, *[1] * (x.ndim - 1))
-    scouts = x + spread * (far / spread) ** shares * simulator.normals(x)
-    scouts = _brought_in(simulator, scouts, x, pilot.dt)
+    x, spread = pilot.pool, ruler.spread(pilot.pool)
+    farthest = _FARTHEST + 10 * x.mean(0).abs() / spread
+    shares = along_paths(torch.linspace(0, 1, PATHS, dtype=x.dtype, device=x.device), x)
+    scouts = simulator.stepping.inside(x + spread * farthest**shares * simulator.normals(x))
+    scouts = _brought_in(simulator, ruler, scouts, x, pilot.dt)
     if pilot.rate:
-        steps = math.ceil((6 + math.log(pilot.overshoot * float((far / spread).max()))) / (pilot.rate * pilot.dt))
+        steps = math.ceil((6 + math.log(pilot.overshoot * float(farthest.max()))) / (pilot.rate * pilot.dt))
     for _ in range(4):
         x, scouts = simulator.together((x, scouts), pilot.dt, steps).state
-        scouts = _where_defined(simulator, scouts, x)
+        scouts = _without_stragglers(simulator, _where_defined(simulator, scouts, x), x, spread)
         if pilot.rate and ((scouts - x).abs() < 0.1 * spread).all():
             return replace(pilot, pool=x, scouts=scouts)
         steps *= 2
     return replace(pilot, pool=x, scouts=scouts, rate=None)
 
 
-def _brought_in(simulator: Simulator, scouts: Tensor, pool: Tensor, dt: float) -> Tensor:
+def _brought_in(simulator: Simulator, ruler: _Ruler, scouts: Tensor, pool: Tensor, dt: float) -> Tensor:
     """Far out the drift is stiffer and the moves longer, so the scouts need a step and a taming of their own."""
-    near = simulator.integrator
+    near = simulator.stepping
     for _ in range(_MOST_ROUNDS // 4):
         scouts = _where_defined(simulator, scouts, pool)
-        step = _stable_step(simulator, scouts, dt)
+        step = _stable_step(simulator, scouts, ruler.spread(scouts), dt)
         (scouts,) = simulator.together((scouts,), step, 256).state
-        if step > dt / 2 and (_spread(scouts) < 4 * _spread(pool)).all():
+        if step > dt / 2 and (ruler.spread(scouts) < 4 * ruler.spread(pool)).all():
             break
-    simulator.integrator = near
+    simulator.stepping = near
     return scouts
 
 
 def _where_defined(simulator: Simulator, scouts: Tensor, pool: Tensor) -> Tensor:
     """A scout that left the domain of the drift or of σ goes back to the pool."""
-    terms = simulator.terms(scouts, scouts.new_ones(PATHS, *simulator.integrator.noise_shape))
-    defined = (scouts + terms[0] + terms[1]).isfinite().reshape(PATHS, -1).all(1)
-    return torch.where(defined.reshape(PATHS, *[1] * (pool.ndim - 1)), scouts, pool)
+    drift, shock = simulator.terms(scouts, simulator.noise(scouts))
+    return torch.where(along_paths((scouts + drift + shock).isfinite().reshape(PATHS, -1).all(1), pool), scouts, pool)
+
+
+def _without_stragglers(simulator: Simulator, scouts: Tensor, pool: Tensor, spread: Tensor) -> Tensor:
+    """A far scout with the drift leading home all the way has found no well. Under a weak pull it is only slow."""
+    centre, dW = pool.mean(0), simulator.noise(pool)
+    away = (scouts - centre) / spread
+    distance = away.abs().reshape(PATHS, -1).amax(1)
+    slow = distance > _NEARBY
+    for share in torch.linspace(0, 1, 64).tolist() if slow.any() else ():
+        for reach in (distance ** (share - 1) * (_NEARBY / 4) ** (1 - share), 1 - 0.75 * share + 0 * distance):
+            drift = simulator.terms(centre + along_paths(reach, pool) * (scouts - centre), dW)[0]
+            slow &= (drift / spread * away).reshape(PATHS, -1).sum(1) < 0
+    return torch.where(along_paths(slow, pool), pool, scouts)
 
 
 def _refuse_coarse_precision(simulator: Simulator, x: Tensor, dt: float) -> None:
-    shock = simulator.terms(x, math.sqrt(dt) * simulator.normals(x, simulator.integrator.noise_shape))[1].abs().mean(0)
+    shock = simulator.terms(x, math.sqrt(dt) * simulator.noise(x))[1].abs().mean(0)
     if ((shock > 0) & (shock < 1e3 * torch.finfo(x.dtype).eps * x.abs().mean(0))).any():
         raise ValueError(f"{x.dtype} rounds away the steps at this distance from the origin; give x0 in float64")

@@ -13,7 +13,7 @@ from tamed_torch.coefficients import Function
 from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.eager import normals_like
-from tamed_torch.integration import Integrator
+from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.ranks import Ranks
 
 
@@ -26,21 +26,22 @@ class Simulator:
 
     def __init__(
         self,
-        integrator: Integrator,
+        stepping: Stepping,
+        engine: str,
         phi: Function,
         seed: int,
         budget: float,
         ranks: Ranks,
         update: Callable[[int], object],
     ) -> None:
-        self.integrator, self.budget, self.cost = integrator, budget, 0
+        self.stepping, self.budget, self.cost = stepping, budget, 0
         self.value_shape: tuple[int, ...] = ()
         self._phi, self._seed, self._ranks, self._update = phi, seed, ranks, update
-        self._seeds_used = 0
+        self._engine, self._seeds_used = engine, 0
 
     def observe(self, x: Tensor) -> Tensor:
         """φ(x) as (paths, values), in float64."""
-        values = self._phi(x)
+        values = self._phi(self.stepping.seen(x))
         if isinstance(values, tuple | list):
             values = torch.stack(list(values), 1)
         if not isinstance(values, Tensor) or values.shape[:1] != x.shape[:1]:
@@ -58,30 +59,32 @@ class Simulator:
     def normals(self, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
         return normals_like(like, self._fresh_seed(), shape)
 
+    def noise(self, x: Tensor) -> Tensor:
+        return self.normals(x, self.stepping.equation.noise_shape)
+
     def terms(self, x: Tensor, dW: Tensor) -> State:
         self._spend(len(x))
-        return tuple(self.integrator.terms(None, x, dW))
+        return self.stepping.terms(x, dW)
 
     def together(self, state: State, dt: float, steps: int, keep: np.ndarray | None = None) -> Outcome:
         """Each part of the state is a batch of paths, and all parts follow the same noise."""
-        stepper = replace(self.integrator, dt=dt)
+        stepping = self.stepping
 
         def step(*inputs: Tensor) -> State:
             dW = math.sqrt(dt) * inputs[-1]
-            return tuple(stepper.advance((x,), None, [dW])[0] for x in inputs[:-1])
+            return tuple(stepping.advance(x, dt, dW) for x in inputs[:-1])
 
-        return self._run(Loop(step, (Normal(stepper.noise_shape),)), state, steps, len(state), keep)
+        return self._run(Loop(step, (Normal(stepping.equation.noise_shape),)), state, steps, len(state), keep)
 
     def coupled(self, fine: Tensor, coarse: Tensor, dt: float, coarse_steps: int) -> State:
         """Two steps of `dt` beside each step of 2·`dt`, on one Brownian path."""
-        small, large = replace(self.integrator, dt=dt), replace(self.integrator, dt=2 * dt)
+        advance, normal = self.stepping.advance, Normal((2, *self.stepping.equation.noise_shape))
 
         def step(x: Tensor, y: Tensor, normals: Tensor) -> State:
             first, second = (math.sqrt(dt) * normals).unbind(1)
-            halfway = small.advance((x,), None, [first])
-            return *small.advance(halfway, None, [second]), *large.advance((y,), None, [first + second])
+            return advance(advance(x, dt, first), dt, second), advance(y, 2 * dt, first + second)
 
-        return self._run(Loop(step, (Normal((2, *small.noise_shape)),)), (fine, coarse), coarse_steps, 3, None).state
+        return self._run(Loop(step, (normal,)), (fine, coarse), coarse_steps, 3, None).state
 
     def _run(self, loop: Loop, state: State, steps: int, evaluations: int, keep: np.ndarray | None) -> Outcome:
         paths, share = len(state[0]), self._ranks.share(len(state[0]))
@@ -89,9 +92,9 @@ class Simulator:
         span = Span(range(steps), self._fresh_seed(), share.start, kept_parts=len(state))
         span = replace(span, on_progress=lambda done: self._update(done * paths * evaluations))
         span = span if keep is None else replace(span, keep=keep)
-        loop = replace(loop, owner=self.integrator.owner)
+        loop = replace(loop, owner=self.stepping.equation.owner)
         local = tuple(part[share] for part in state)
-        outcome = choose(loop, local, span, self.integrator.engine, repeats=True).run(local, span)
+        outcome = choose(loop, local, span, self._engine, repeats=True).run(local, span)
         gather = self._ranks.gather
         return Outcome(tuple(map(gather, outcome.state)), tuple(gather(part, 1) for part in outcome.kept))
 

@@ -1,1 +1,1 @@
-"""torchsde's functions, on the tamed scheme."""
+"""torchsde's functions, on our own methods."""

@@ -1,20 +1,24 @@
 """`sdeint` and `sdeint_adjoint`, with the signatures, results and errors of torchsde 0.2.6."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tamed_torch import checks
-from tamed_torch.engines.choice import ENGINES
 from tamed_torch.errors import warn
-from tamed_torch.integration import Integrator, output_times, widened
-from tamed_torch.interop.protocol import noise_depends_on_state, terms_of, without_gradients
-from tamed_torch.taming import TAMINGS
-
-_OURS = (None, "tamed_euler")
-_OPTIONS = {"alpha": 1.0, "taming": "norm", "engine": "auto", "seed": None, "check": True}
+from tamed_torch.integration import Integrator, widened
+from tamed_torch.interop import protocol
+from tamed_torch.interop.brownian import GivenBrownian
+from tamed_torch.interop.request import Request
+from tamed_torch.stepping.bounds import Bounds
+from tamed_torch.stepping.equation import Equation
+from tamed_torch.stepping.grid import Grid, RunningSum, output_times
+from tamed_torch.stepping.solver import Solver
+from tamed_torch.stepping.stepper import Problem
+from tamed_torch.stepping.tamed import Tamed
 
 
 def sdeint(
@@ -35,13 +39,17 @@ def sdeint(
     extra_solver_state: Any = None,
     **unused_kwargs: Any,
 ) -> Any:
-    """`torchsde.sdeint`, by the tamed Euler scheme unless `method` names one of torchsde's.
+    """`torchsde.sdeint`. By default: torchsde's default method for this SDE, with each step split where it is too long.
 
-    `options` takes `alpha`, `taming`, `engine`, `seed` and `check`, as `TamedEulerSDE` does. Gradients are
-    those of the discrete scheme, in memory that grows like the square root of the steps.
+    A `method` that is named runs unguarded. "tamed_euler" is the paper's scheme, which `alpha` or a fixed `taming` in
+    `options` also selects. The other options are `guard`, `bounds`, `seed`, `engine`, `check` and `grad_free`.
+    Gradients are those of the discrete scheme, in memory that grows like the square root of the steps.
     """
-    arguments = dict(locals())
-    return _solve("sdeint", arguments, ())
+    request = Request(
+        sde=sde, y0=y0, ts=ts, bm=bm, method=method, dt=dt, adaptive=adaptive, rtol=rtol, atol=atol, dt_min=dt_min,
+        options=options, names=names, logqp=logqp, extra=extra, extra_solver_state=extra_solver_state,
+    )  # fmt: skip
+    return _answer("sdeint", request, {}, unused_kwargs, ())
 
 
 def sdeint_adjoint(
@@ -68,88 +76,117 @@ def sdeint_adjoint(
     extra_solver_state: Any = None,
     **unused_kwargs: Any,
 ) -> Any:
-    """`torchsde.sdeint_adjoint`. The tamed scheme solves no adjoint SDE: its gradients are those of `sdeint`.
+    """`torchsde.sdeint_adjoint`. No adjoint SDE is solved: the gradients are those of `sdeint`.
 
-    Parameters of `sde` that `adjoint_params` leaves out get no gradient.
+    Parameters of `sde` that `adjoint_params` leaves out get no gradient. A named `method` together with
+    `adjoint_method`, `adjoint_adaptive` or `adjoint_options` asks for torchsde's adjoint SDE, and gets it.
     """
-    arguments = dict(locals())
+    request = Request(
+        sde=sde, y0=y0, ts=ts, bm=bm, method=method, dt=dt, adaptive=adaptive, rtol=rtol, atol=atol, dt_min=dt_min,
+        options=options, names=names, logqp=logqp, extra=extra, extra_solver_state=extra_solver_state,
+    )  # fmt: skip
     if adjoint_params is None and not isinstance(sde, nn.Module):
         raise ValueError(
             "`sde` must be an instance of nn.Module to find the adjoint parameters; or pass `adjoint_params`, "
             "which may be `()`"
         )
+    wanted = None if adjoint_params is None else list(adjoint_params)
+    settings = {
+        "adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive, "adjoint_rtol": adjoint_rtol,
+        "adjoint_atol": adjoint_atol, "adjoint_options": adjoint_options, "adjoint_params": wanted,
+    }  # fmt: skip
+    if request.is_named and (adjoint_method or adjoint_adaptive or adjoint_options):
+        return _hand_on("sdeint_adjoint", request, settings | unused_kwargs)
     frozen = []
-    if method in _OURS and adjoint_params is not None and isinstance(sde, nn.Module):
-        wanted = list(adjoint_params)
-        # A listed tensor that was computed from parameters must still pass its gradient on to them.
-        if all(tensor.is_leaf for tensor in wanted):
-            frozen = [weight for weight in sde.parameters() if not any(weight is tensor for tensor in wanted)]
-    return _solve("sdeint_adjoint", arguments, frozen)
+    # A listed tensor that was computed from parameters must still pass its gradient on to them.
+    if wanted is not None and isinstance(sde, nn.Module) and all(tensor.is_leaf for tensor in wanted):
+        frozen = [weight for weight in sde.parameters() if not any(weight is tensor for tensor in wanted)]
+    return _answer("sdeint_adjoint", request, settings, unused_kwargs, frozen)
 
 
-def _solve(function: str, arguments: dict[str, Any], frozen: Sequence[Tensor]) -> Any:
-    import torchsde
-    from torchsde._core.sdeint import check_contract
-
-    unused = arguments.pop("unused_kwargs")
-    if arguments["method"] not in _OURS:
-        return getattr(torchsde, function)(**arguments, **unused)
+def _answer(
+    function: str, request: Request, settings: dict[str, Any], unused: dict[str, Any], frozen: Sequence[Tensor]
+) -> Any:
+    if request.needs_torchsde:
+        return _hand_on(function, request, settings | unused)
+    request.check_options()
+    protocol.check_kinds(request.sde, request.y0)
+    y0, times = checks.state("y0", request.y0), _times(request)
+    try:
+        equation = protocol.equation_of(
+            request.sde, y0, float(times[0]), request.names or {}, request.logqp, _channels(request)
+        )
+    except protocol.PromotionError:
+        if not request.is_named:
+            raise
+        return _hand_on(function, request, settings | unused)
     if unused:
         warn(f"`{function}`: Unexpected arguments {unused}", UserWarning)
-    sde, y0, ts, bm, dt, names, logqp = (arguments[name] for name in ("sde", "y0", "ts", "bm", "dt", "names", "logqp"))
-    options = _options(arguments["options"])
-    stratonovich = getattr(sde, "sde_type", None) == "stratonovich"
-    able = "midpoint" if stratonovich else "euler" if getattr(sde, "noise_type", None) == "general" else "srk"
-    if arguments["adaptive"] or arguments.get("adjoint_adaptive"):
-        raise ValueError(f"the tamed scheme takes fixed steps; for adaptive ones, pass method={able!r}")
-    if any(isinstance(value, Tensor) and value.requires_grad for value in (ts, dt)):
-        raise ValueError("`ts` and `dt` must not require gradients; detach them")
+    return _solve(request, protocol.without_gradients(equation, frozen), times)
 
-    if not isinstance(ts, Tensor) and not (
-        isinstance(ts, list | tuple) and all(isinstance(t, int | float) for t in ts)
-    ):
-        raise ValueError(f"`ts` must be a 1-d tensor or a list of numbers, but got {checks.describe(ts)}")
-    times = output_times(ts)
-    with torch.no_grad():  # torchsde's own checks, which also find the size of the Brownian motion.
-        checked = check_contract(sde, y0, torch.from_numpy(times), bm, able, False, None, names, logqp)
-    y = widened(checks.state("y0", y0))
-    channels = y.shape[1] if sde.noise_type == "diagonal" else checked[3].shape[1]
-    terms = without_gradients(terms_of(sde, names or {}, logqp, y0.dtype), frozen)
-    start, end = float(times[0]), float(times[-1])
-    if (
-        stratonovich
-        and sde.noise_type != "additive"
-        and noise_depends_on_state(terms, y.new_tensor(start), y, channels)
-    ):
-        raise ValueError(
-            "the tamed scheme is Itô, and differs from Stratonovich where the noise depends on the state; pass "
-            "method='midpoint' or 'heun', or convert the drift to Itô form"
-        )
 
-    def brownian(t0: float, t1: float) -> Tensor:
-        # With logqp, torchsde gives diagonal noise one spare channel.
-        return bm(min(t0, end), min(t1, end))[:, :channels].to(y)
+def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> Any:
+    import torchsde
 
-    integrator = Integrator(
-        terms, (channels,), True, checks.positive("dt", dt), options["alpha"], options["taming"], "euler",
-        "eager" if bm is not None and options["engine"] == "auto" else options["engine"],
-        options["check"], start, None if bm is None else brownian, sde,
-    )  # fmt: skip
-    state = (y, y.new_zeros(len(y))) if logqp else (y,)
-    ys, *integrals = integrator.path(state, times, checks.seed(options["seed"]) if bm is None else 0)
-    results = [
-        ys.to(y0.dtype),
-        *(total.diff(dim=0).to(y0.dtype) for total in integrals),
-        *[()] * arguments["extra"],
-    ]
+    for name in ("guard", "bounds"):
+        if request.option(name):
+            raise ValueError(
+                f"method={request.method!r} runs in torchsde with these arguments, and that has no {name!r}; use "
+                "another method, with no adjoint settings and one dtype throughout"
+            )
+    return getattr(torchsde, function)(**vars(request), **settings)
+
+
+def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
+    y, precision = widened(request.y0), request.y0.dtype
+    if bounds := Bounds.of(request.option("bounds"), y):
+        bounds.refuse_outside(y)
+    t0, equation = y.new_full((), float(times[0])), equation.bounded(bounds)
+    stepper = request.stepper(equation, t0, y)
+    is_ito = isinstance(stepper, Tamed) or stepper.method.sde_type == "ito"
+    if is_ito and request.sde.sde_type == "stratonovich" and equation.noise_type != "additive":
+        equation = protocol.only_while_ito(equation, t0, y)
+    problem = _problem(request, equation, stepper, times, y)
+    state = stepper.start(problem, y)
+    if request.extra_solver_state is not None and len(state) > problem.results:
+        state = (y, *(part.to(y.dtype) for part in request.extra_solver_state))
+    engine = request.option("engine", "auto")
+    engine = "eager" if request.bm is not None and engine == "auto" else engine  # The wait is for `bm`.
+    integrator = Integrator(problem, stepper, engine, request.option("check", True))
+    (ys, *integrals), end = integrator.path(state, times, request.seed())
+    results: list[Any] = [ys.to(precision), *(total.diff(dim=0).to(precision) for total in integrals)]
+    if request.extra:
+        results.append(tuple(part.to(precision) for part in end[problem.results :]))
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _options(given: dict[str, Any] | None) -> dict[str, Any]:
-    for name in given or {}:
-        checks.choice("a key of options", name, _OPTIONS)
-    options = _OPTIONS | (given or {})
-    options["alpha"] = checks.positive("alpha", options["alpha"], or_zero=True)
-    checks.choice("taming", options["taming"], TAMINGS)
-    checks.choice("engine", options["engine"], ENGINES)
-    return options
+def _problem(request: Request, equation: Equation, stepper: Solver | Tamed, times: np.ndarray, y: Tensor) -> Problem:
+    grid, areas, bridges = Grid(float(times[0]), checks.positive("dt", request.dt)), False, True
+    if isinstance(stepper, Solver):
+        grid = grid.ending_at(times) if request.bm is None else RunningSum.over(times, grid.dt)
+        # On its own Brownian object, a method of torchsde's gives its numbers, straight lines between steps included.
+        areas, bridges = stepper.method.areas, stepper.guarded or stepper.tolerance is not None
+    if request.bm is None:
+        return Problem(equation, grid)
+    noise = GivenBrownian(request.bm, grid, float(times[-1]), equation.noise_shape[0], y, areas, bridges)
+    return Problem(equation, grid, noise)
+
+
+def _times(request: Request) -> np.ndarray:
+    ts = request.ts
+    if not isinstance(ts, Tensor):
+        if not (isinstance(ts, list | tuple) and all(isinstance(t, int | float) for t in ts)):
+            raise ValueError(f"`ts` must be a 1-d tensor or a list of numbers, but got {checks.describe(ts)}")
+        if request.is_named and request.bm is not None and request.y0.dtype == torch.float32:
+            ts = np.array(ts, np.float32)  # As torchsde rounds them.
+    return output_times(ts)
+
+
+def _channels(request: Request) -> int | None:
+    if request.bm is None:
+        return None
+    shape, paths = tuple(request.bm.shape), len(request.y0)
+    if len(shape) != 2 or shape[0] != paths:
+        raise ValueError(f"`bm` must have shape ({paths}, channels) for {paths} paths, but has {shape}")
+    has_spare = request.logqp and request.sde.noise_type == "diagonal" and shape[1] == request.y0.shape[1] + 1
+    return shape[1] - has_spare

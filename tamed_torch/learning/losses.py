@@ -38,8 +38,10 @@ def energy_score(
     sde = TamedEulerSDE(
         lambda x: length * drift(x), lambda x: root * sigma(x), 1 / substeps, taming="threshold", check=False
     )
-    integrator = replace(sde._integrator(x0), repeats=True, owner=getattr(drift, "__self__", None))
-    (ends,) = integrator.last((x0,), Span(range(substeps), seed, rank * len(x0)))
+    integrator = sde._integrator(x0)
+    equation = replace(integrator.problem.equation, owner=getattr(drift, "__self__", None))
+    integrator = replace(integrator, problem=replace(integrator.problem, equation=equation), repeats=True)
+    ends = integrator.last(x0, Span(range(substeps), seed, rank * len(x0)))
     # In units of each coordinate's noise, so that a quiet coordinate counts as much as a loud one.
     unit = ((end - start).square() / interval).mean(0).sqrt() * interval.sqrt()
     misses = (ends.view(_SIMULATIONS, *end.shape) - end) / unit

@@ -10,8 +10,9 @@ from tamed_torch.errors import ConvergenceWarning, NonFiniteWarning, TamingWarni
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, r_hat, split
 from tamed_torch.sampling.transition import ChainState, Force
-from tamed_torch.taming import MOST_REMOVED, removed_fraction
+from tamed_torch.taming import removed_fraction
 
+_MOST_REMOVED = 0.25
 _NUMBERS_EXAMINED = 1 << 18
 _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.01
@@ -31,7 +32,7 @@ def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool)
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
     if draws.info["method"] == "tula":
         removed = float(removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median())
-        if removed > MOST_REMOVED:
+        if removed > _MOST_REMOVED:
             warn(
                 f"taming still removes {removed:.0%} of the typical chain's drift, so the draws are biased. Use a "
                 "smaller dt, or method='auto'",

@@ -11,6 +11,9 @@ struct Arguments {
     index arena_size;
     real* totals;
     index totals_size;
+    const double* looks;
+    int* turns_done;
+    index allowance, depth, budget, trail;
     Port ports[PORTS];
     index tasks_taken, workers;
 };

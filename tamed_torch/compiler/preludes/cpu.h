@@ -5,6 +5,7 @@
 #define UNROLL _Pragma("GCC unroll 32")
 #define NO_UNROLL _Pragma("GCC unroll 1")
 #define UNROLL_SHORT
+#define RARELY(test) __builtin_expect(test, 0)
 #define BYTES (LANES * (4 + 4 * DOUBLE))
 #define INFINITE real(__builtin_inf())
 

@@ -32,10 +32,14 @@ DEVICE vreal tt_floor(vreal x) {
     return select(nearest > x, nearest - 1, nearest);
 }
 
-DEVICE bool any(vmask test) {
+DEVICE bool any_lane(vmask test) {
 #if BYTES == 64
     unsigned short set;
     asm("vptestmd %1, %1, %0" : "=k"(set) : "v"(test));
+    return set;
+#elif BYTES == 32
+    unsigned set;
+    asm("vpmovmskb %1, %0" : "=r"(set) : "x"(test));
     return set;
 #else
     wide set = 0;
@@ -95,7 +99,7 @@ DEVICE vreal bounded_expm1(vreal x) {
 
 DEVICE vreal tt_expm1(vreal x) {
     const vreal result = bounded_expm1(at_least(at_most(x, 80), -80));
-    return any(x > 80) ? select(x > 80, tt_exp(x), result) : result;
+    return any_lane(x > 80) ? select(x > 80, tt_exp(x), result) : result;
 }
 
 template <int count> DEVICE vreal polynomial(const real (&highest_first)[count], vreal x) {
@@ -148,7 +152,7 @@ DEVICE vreal tt_log1p(vreal x) {
 DEVICE vreal tt_pow(vreal x, vreal y) {
     const vreal result = tt_exp(y * normal_log(x));
     const vmask special = ~((x >= SMALLEST_NORMAL) & (x < INFINITE) & (tt_abs(y) < INFINITE));
-    return any(special) ? select(special, library_pow(x, y), result) : result;
+    return any_lane(special) ? select(special, library_pow(x, y), result) : result;
 }
 
 // sin(x + phase pi). Pi is in parts whose products with k are exact while |x| is below the limit.
@@ -160,7 +164,7 @@ template <bool cosine> DEVICE vreal sinusoid(vreal x) {
     const vreal r = tt_fma(k, splat(-third), tt_fma(k, splat(-second), tt_fma(k, splat(-first), x)));
     const vreal result = negate_if_odd(small_sin(r), (vbits)rounded);
     const vmask far = tt_abs(x) > limit;
-    return any(far) ? select(far, cosine ? library_cos(x) : library_sin(x), result) : result;
+    return any_lane(far) ? select(far, cosine ? library_cos(x) : library_sin(x), result) : result;
 }
 DEVICE vreal tt_sin(vreal x) { return sinusoid<false>(x); }
 DEVICE vreal tt_cos(vreal x) { return sinusoid<true>(x); }

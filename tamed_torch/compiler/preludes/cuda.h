@@ -1,8 +1,10 @@
 // The CUDA target: one path a thread. It needs no header, so NVRTC and nvcc both compile it as it is.
 #define DEVICE static __device__ __forceinline__
+#define OUT_OF_LINE DEVICE  // A call would move its arguments to local memory.
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("unroll 1")
 #define UNROLL_SHORT UNROLL
+#define RARELY(test) (test)
 #define INFINITE real(__int_as_float(0x7F800000))
 #define HALVES 1
 
@@ -20,6 +22,7 @@ struct Array {
 
 DEVICE vreal splat(real x) { return x; }
 DEVICE vreal select(bool test, vreal yes, vreal no) { return test ? yes : no; }
+DEVICE bool any_lane(bool test) { return test; }
 DEVICE vbits lane_numbers() { return 0; }
 DEVICE vwide multiply_words(vwide x, unsigned factor) { return wide(unsigned(x)) * factor; }
 DEVICE vwide widen(vbits x, int) { return x; }

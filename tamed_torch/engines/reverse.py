@@ -1,0 +1,78 @@
+"""The loop whose step is another's vector–Jacobian product. Its state is the adjoint."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.compiler.loop import Feed, Loop, Span, State
+from tamed_torch.errors import FusionError
+from tamed_torch.graphs import Capture, reaches_beyond
+
+
+class ReverseLoop:
+    """`trail` is the longest that a walk took going forward, or 0 if every path took every step whole."""
+
+    def __init__(self, forward: Loop, captured: Sequence[Tensor], has_cotangent: Sequence[bool], trail: int) -> None:
+        self._forward, self._captured, self._has_cotangent = forward, captured, has_cotangent
+        self._columns: list[Tensor] = []
+        self._first = 0
+        parts = len(has_cotangent)
+        self._shared = slice(parts, parts + len(forward.normals) + len(forward.feeds))
+        self._state = slice(self._shared.stop, self._shared.stop + parts)
+        feeds = [self._feed(column) for column in range(parts + sum(has_cotangent))]
+        tree = forward.tree
+        if tree and tree.walk:
+            replays = range(self._state.start, self._state.stop)
+            walk = replace(tree.walk, attempt=self._attempt, replays=replays, trail=trail)
+            tree = replace(tree, walk=walk if trail else None)
+        self.loop = Loop(self._step, forward.normals, (*forward.feeds, *feeds), tree=tree)
+
+    def load(self, span: Span, start: State, after: State, cotangents: Sequence[Tensor]) -> None:
+        """Feed the state before each step of a segment, and the cotangents of the states after them."""
+        self._first = span.steps.start
+        self._columns = [torch.cat([first[None], rest[:-1]]) for first, rest in zip(start, after, strict=True)]
+        rows = torch.from_numpy(span.keep - self._first).to(start[0].device)
+        self._columns += [c.new_zeros(len(span.steps), *c.shape[1:]).index_copy_(0, rows, c) for c in cotangents]
+
+    def unload(self) -> None:
+        """This object is in a cycle with its loop, so its memory would otherwise wait for the collector."""
+        self._columns = []
+
+    def _feed(self, column: int) -> Feed:
+        return Feed(lambda steps: self._columns[column].narrow(0, steps.start - self._first, len(steps)), True)
+
+    def _attempt(self, *inputs: Any) -> Sequence[Tensor]:
+        assert self._forward.tree and self._forward.tree.walk
+        return self._forward.tree.walk.attempt(*inputs[self._state], *inputs[self._shared], inputs[-1])
+
+    def _step(self, *inputs: Any) -> State:
+        node, extra = inputs[-1:] if self._forward.tree else (), iter(inputs[self._state.stop :])
+        if node and node[0].last is not None:  # A step's result is that of its last node.
+            extra = (torch.where(node[0].last > 0, cotangent, 0) for cotangent in extra)
+        adjoint = [a + next(extra) if has else a for a, has in zip(inputs, self._has_cotangent, strict=False)]
+        if node and node[0].verdict is not None:
+            # Subnormal numbers are slow, and a walk cannot have the processor drop them: it might decide otherwise.
+            adjoint = [torch.where(a.abs() < torch.finfo(a.dtype).tiny, 0, a) for a in adjoint]
+        state = [part.detach().requires_grad_() for part in inputs[self._state]]
+        capture = Capture()
+        wanted = [*state, *capture.stand_ins_for(self._captured)]
+        with torch.enable_grad():
+            with capture.around(state):
+                results = self._forward.step(*state, *inputs[self._shared], *node)[: len(state)]
+            if reaches_beyond(results, wanted):
+                raise FusionError("its gradient reaches tensors that it hides")
+            return pulled_back(results, wanted, adjoint)
+
+
+def pulled_back(
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor | None],
+    create_graph: bool = False,
+) -> State:
+    pairs = [(y, c) for y, c in zip(outputs, cotangents, strict=True) if c is not None and y.requires_grad]
+    used, weights = zip(*pairs, strict=True)
+    return torch.autograd.grad(used, inputs, weights, create_graph=create_graph, materialize_grads=True)

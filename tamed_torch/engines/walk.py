@@ -1,0 +1,124 @@
+"""The eager engine's walk over the tree of one step. `compiler/walk.py` writes the same walk for kernels."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tamed_torch import randomness, transforms
+from tamed_torch.compiler.loop import State, Step
+from tamed_torch.compiler.tree import SOUND, SPLIT, Brownian, Node, Noise, Tree, Walk
+from tamed_torch.graphs import along_paths
+
+
+@dataclass
+class Walker:
+    """Takes the steps of a loop that has a tree, and keeps its walk's tallies."""
+
+    step: Step
+    tree: Tree
+    brownian: Brownian
+    parts: int
+    like: Tensor
+
+    def __post_init__(self) -> None:
+        self._nobody = self.like.new_zeros(len(self.like))
+        self._tallies = (self._nobody,) * 3
+
+    def tallies(self) -> State:
+        """Since they were last asked for."""
+        tallies, self._tallies = self._tallies, (self._nobody,) * 3
+        return tallies
+
+    def take(self, step: int, inputs: Sequence[Tensor], look: float) -> Sequence[Tensor]:
+        walk = self.tree.walk
+        if walk is None:
+            return self.step(*inputs, self._node(step, 1, self._noise(inputs), look)[0])
+        if walk.replays is None:
+            return self._walk(walk, range(self.parts), step, list(inputs), look, None)
+        trail: list[tuple[list[Tensor], Node]] = []
+        self._walk(walk, walk.replays, step, list(inputs), look, lambda *entry: trail.append(entry))
+        state = tuple(inputs[: self.parts])
+        totals: State = ()
+        for seen, node in reversed(trail):
+            assert node.verdict is not None
+            results = tuple(self.step(*state, *seen[self.parts :], node))
+            state, terms = _chosen(node.verdict != SPLIT, results[: self.parts], state), results[self.parts :]
+            totals = tuple(map(torch.add, totals, terms)) if totals else terms
+        return (*state, *totals)
+
+    def _walk(
+        self,
+        walk: Walk,
+        moving: range,
+        step: int,
+        inputs: list[Tensor],
+        look: float,
+        on_taken: Callable[[list[Tensor], Node], object] | None,
+    ) -> State:
+        where, noise_at = slice(moving.start, moving.stop), slice(self.parts, self.parts + self.tree.noises)
+        pending: list[tuple[int, Noise, Tensor | None]] = [(1, self._noise(inputs), None)]
+        splits, taken = self._nobody, 0
+        while pending:
+            number, noise, present = pending.pop()
+            inputs[noise_at] = noise
+            node, halves = self._node(step, number, noise, look)
+            spent = (splits >= (0 if number >> walk.depth else walk.budget)).to(splits.dtype)
+            before = randomness.state(self.like.device) if torch.is_grad_enabled() else None
+            results = walk.attempt(*inputs, node._replace(spent=spent))
+            if len(results) == len(moving) + 1:
+                new, verdict = tuple(results[:-1]), None
+            else:
+                new, verdict = tuple(results[len(moving) + 1 : -1]), results[-1]
+            if present is not None or (verdict is not None and transforms.anywhere(verdict != SOUND)):
+                verdict = torch.full_like(spent, SOUND) if verdict is None else verdict
+                split = verdict == SPLIT if present is None else present & (verdict == SPLIT)
+                verdict = verdict if present is None else verdict * present
+                self._count(verdict > SOUND, split)
+                if transforms.anywhere(split):
+                    splits = splits + split
+                    left, right = halves or self.brownian.halves(step, number, noise)
+                    pending += [(2 * number + 1, right, split), (2 * number, left, split)]
+                if not transforms.anywhere(verdict != SPLIT):
+                    continue
+                if before is not None and not on_taken and any(part.requires_grad for part in new):
+                    # The attempt may have overflowed for other paths, which would turn a weight's gradient to NaN.
+                    with randomness.replaying(before, self.like.device):
+                        new = tuple(self.step(*inputs, node._replace(verdict=verdict)))
+                new = _chosen(verdict != SPLIT, new, inputs[where])
+            if on_taken:
+                known = torch.full_like(spent, SOUND) if verdict is None else verdict
+                on_taken(list(inputs), node._replace(verdict=known))
+            inputs[where], taken = new, taken + 1
+        if taken > 1:
+            self._tallies = (*self._tallies[:2], self._tallies[2].clamp_min(taken))
+        return tuple(inputs[where])
+
+    def _count(self, unsound: Tensor, split: Tensor) -> None:
+        self._tallies = (self._tallies[0] + unsound, self._tallies[1] + split, self._tallies[2])
+
+    def _noise(self, inputs: Sequence[Tensor]) -> Noise:
+        return tuple(inputs[self.parts : self.parts + self.tree.noises])
+
+    def _node(self, step: int, number: int, noise: Noise, look: float) -> tuple[Node, tuple[Noise, Noise] | None]:
+        count = 1 << number.bit_length() - 1
+        shared = {}
+        if count > 1:
+            shared = {"start": number / count - 1, "length": 1 / count, "root": math.sqrt(1 / count)}
+            shared["last"] = float(number + 1 == 2 * count)
+            look = (look - shared["start"]) * count
+        if 0 < look <= 1:
+            shared["look"] = look
+        fields = {name: self._nobody.new_full((), value) for name, value in shared.items()}
+        if self.tree.bridges and 0 < look < 1:
+            fields["bridge"] = self.brownian.bridge(step, number, noise, look)
+        halves = self.brownian.halves(step, number, noise) if self.tree.halves else None
+        for side, half in zip(("left", "right"), halves or (), strict=False):
+            fields |= dict(zip((side, f"{side}_area"), half, strict=False))
+        return Node(**fields), halves
+
+
+def _chosen(mask: Tensor, new: Sequence[Tensor], old: Sequence[Tensor]) -> State:
+    return tuple(torch.where(along_paths(mask, a), a, b) for a, b in zip(new, old, strict=True))

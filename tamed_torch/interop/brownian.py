@@ -1,0 +1,52 @@
+"""One of torchsde's Brownian objects, as a step's noise and the noise inside it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from tamed_torch.compiler.tree import Brownian, Noise
+from tamed_torch.stepping.grid import Grid
+
+
+@dataclass
+class GivenBrownian:
+    bm: Any
+    grid: Grid
+    end: float  # Nothing later is asked for: the object may end there.
+    channels: int
+    like: Tensor
+    areas: bool
+    bridges: bool
+
+    def __post_init__(self) -> None:
+        self.inside: Brownian | None = self
+
+    def over(self, step: int) -> Noise:
+        return self._noise(*self._interval(step, 1))
+
+    def halves(self, step: int, node: int, noise: Noise) -> tuple[Noise, Noise]:
+        return self._noise(*self._interval(step, 2 * node)), self._noise(*self._interval(step, 2 * node + 1))
+
+    def bridge(self, step: int, node: int, noise: Noise, fraction: float) -> Tensor:
+        start, end, length = self._interval(step, node)
+        part, whole = (self._noise(start, stop, length)[0] for stop in (start + fraction * (end - start), end))
+        return part - fraction * whole
+
+    def _interval(self, step: int, node: int) -> tuple[float, float, float]:
+        steps, count = range(step, step + 1), 1 << node.bit_length() - 1
+        (start, end), (length,) = self.grid.points(steps).tolist(), self.grid.lengths(steps).tolist()
+        first, last = (start + (end - start) * (edge / count - 1) for edge in (node, node + 1))
+        return first, end if node + 1 == 2 * count else last, length / count
+
+    def _noise(self, start: float, end: float, length: float) -> Noise:
+        start, end, root = min(start, self.end), min(end, self.end), math.sqrt(length)
+        if not self.areas:
+            return (self._ours(self.bm(start, end)) / root,)
+        increment, integral = map(self._ours, self.bm(start, end, return_U=True))
+        return increment / root, (integral / length - 0.5 * increment) * (math.sqrt(12) / root)
+
+    def _ours(self, values: Tensor) -> Tensor:
+        """With logqp, torchsde gives diagonal noise one spare channel."""
+        return values[:, : self.channels].to(self.like)

@@ -1,0 +1,142 @@
+"""What a call of `sdeint` asks for: which way to step, or whether to leave it to torchsde."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from tamed_torch import checks
+from tamed_torch.engines.choice import ENGINES
+from tamed_torch.errors import warn
+from tamed_torch.stepping.equation import Equation
+from tamed_torch.stepping.guard import Tolerance
+from tamed_torch.stepping.methods import METHODS
+from tamed_torch.stepping.methods.method import Method
+from tamed_torch.stepping.methods.milstein import can_differentiate, milstein
+from tamed_torch.stepping.solver import Solver
+from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.taming import ADAPTIVE, TAMING_NAMES
+
+_TAMED = "tamed_euler"
+_ONLY_TORCHSDES = ("log_ode", "adjoint_reversible_heun")
+_NAMES = (_TAMED, *dict.fromkeys(name for methods in METHODS.values() for name in methods), *_ONLY_TORCHSDES)
+_OPTIONS = ("guard", "bounds", "seed", "engine", "check", "grad_free")
+_TAMED_OPTIONS = ("alpha", "taming")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments that `sdeint` and `sdeint_adjoint` share, by torchsde's names."""
+
+    sde: Any
+    y0: Any
+    ts: Any
+    bm: Any
+    method: str | None
+    dt: Any
+    adaptive: bool
+    rtol: Any
+    atol: Any
+    dt_min: Any
+    options: Mapping[str, Any] | None
+    names: Mapping[str, str] | None
+    logqp: bool
+    extra: bool
+    extra_solver_state: Any
+
+    def option(self, name: str, default: Any = None) -> Any:
+        return (self.options or {}).get(name, default)
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it names one of torchsde's methods."""
+        return self.method is not None and checks.choice("method", self.method, _NAMES) != _TAMED
+
+    @property
+    def needs_torchsde(self) -> bool:
+        if not self.is_named:
+            return False
+        y0, carries = self.y0, self.method == "reversible_heun"
+        unusual = isinstance(y0, Tensor) and not (y0.is_floating_point() and y0.numel())
+        promotes = isinstance(y0, Tensor) and getattr(self.bm, "dtype", y0.dtype) != y0.dtype
+        shows_state = self.extra or self.extra_solver_state is not None
+        return self.method in _ONLY_TORCHSDES or unusual or promotes or (
+            carries and (self.adaptive or (self.logqp and shows_state))
+        )  # fmt: skip
+
+    def check_options(self) -> None:
+        known = _OPTIONS if self.is_named else (*_OPTIONS, *_TAMED_OPTIONS)
+        for name in self.options or {}:
+            if not self.is_named:
+                checks.choice("a key of options", name, known)
+            elif name not in known:  # torchsde lets these pass.
+                warn(f"method={self.method!r} has no option {name!r}; it takes {', '.join(known)}", UserWarning)
+        checks.choice("engine", self.option("engine", "auto"), ENGINES)
+        if not isinstance(self.option("guard", False), bool | np.bool_):
+            raise TypeError(f"guard must be True or False, but got {checks.describe(self.option('guard'))}")
+        for name in ("ts", "dt", "rtol", "atol", "dt_min"):
+            if getattr(getattr(self, name), "requires_grad", False):
+                raise ValueError(f"`{name}` must not require a gradient; detach it")
+
+    def seed(self) -> int:
+        """torchsde's methods draw their seed from NumPy's generator, and so do they here."""
+        seed = self.option("seed")
+        if seed is None and self.bm is not None:
+            return 0
+        return checks.seed(int(np.random.randint(2**62, dtype=np.int64)) if seed is None and self.is_named else seed)
+
+    def stepper(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver | Tamed:
+        options = {} if self.is_named else self.options or {}
+        taming = checks.choice("taming", options.get("taming", "norm"), TAMING_NAMES)
+        if taming == ADAPTIVE and self.method is None:
+            return self._solver(self._default(equation, t0, y0), guarded=True)
+        if taming == ADAPTIVE:
+            return self._solver(METHODS["ito"]["euler"], guarded=True)
+        if self.method == _TAMED or options.keys() & _TAMED_OPTIONS:
+            return self._tamed(taming)
+        method = self._named() if self.is_named else self._default(equation, t0, y0)
+        return self._solver(method, self.option("guard", not self.is_named))
+
+    def _solver(self, method: Method, guarded: bool) -> Solver:
+        if not self.adaptive:
+            return Solver(method, guarded)
+        rtol, atol = (checks.positive(name, getattr(self, name), or_zero=True) for name in ("rtol", "atol"))
+        return Solver(method, tolerance=Tolerance(rtol, atol, checks.positive("dt_min", self.dt_min, or_zero=True)))
+
+    def _tamed(self, taming: str) -> Tamed:
+        if self.adaptive or self.option("guard"):
+            raise ValueError(
+                "the tamed scheme takes fixed steps; for adaptive or guarded ones, leave out method, alpha and taming"
+            )
+        alpha = checks.positive("alpha", self.option("alpha", 1.0), or_zero=True)
+        return Tamed(taming, alpha, weighed=self.option("check", True))
+
+    def _named(self) -> Method:
+        sde_type, noise_type = self.sde.sde_type, self.sde.noise_type
+        able = {name: each for name, each in METHODS[sde_type].items() if noise_type in each.strong_orders}
+        if self.method not in able:
+            raise ValueError(
+                f"method={self.method!r} cannot solve an SDE of type {sde_type!r} with {noise_type} noise; use "
+                f"{', '.join(map(repr, able))} or None"
+            )
+        if able[self.method].areas and not self._has_areas:
+            raise ValueError(
+                f"method={self.method!r} needs the space-time Lévy area; make `bm` with "
+                "levy_area_approximation='space-time', or use method='milstein'"
+            )
+        return milstein(sde_type, bool(self.option("grad_free"))) if self.method == "milstein" else able[self.method]
+
+    def _default(self, equation: Equation, t0: Tensor, y0: Tensor) -> Method:
+        if self.sde.sde_type == "stratonovich":
+            return METHODS["stratonovich"]["midpoint"]
+        if equation.noise_type == "general" or (equation.noise_type == "additive" and not self._has_areas):
+            return METHODS["ito"]["euler"]
+        if self._has_areas:
+            return METHODS["ito"]["srk"]
+        return milstein("ito", bool(self.option("grad_free")) or not can_differentiate(equation, t0, y0))
+
+    @property
+    def _has_areas(self) -> bool:
+        return self.bm is None or getattr(self.bm, "levy_area_approximation", "none") != "none"
