@@ -143,6 +143,7 @@ class _Lowering:
 
     def attempt(self, moving: range, outputs: Sequence[Ref]) -> ir.Attempt:
         proposals, reviewed = (tuple(map(self.like_input, moving, outputs[at:])) for at in (0, len(moving) + 1))
+        proposals = _without_needless_copies(proposals)
         parts = tuple(self.inputs[position] for position in moving)
         return ir.Attempt(parts, proposals, self._copy(outputs[len(moving)]), reviewed, self._copy(outputs[-1]))
 
@@ -231,6 +232,15 @@ def _substitute(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callabl
         return ref(arg) if isinstance(arg, Ref) else indices(arg) if isinstance(arg, Indices) else arg
 
     return [convert(arg) for arg in args]
+
+
+def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
+    nodes: list[ir.Map] = []
+    for copy in copies:
+        (read,) = copy.operands
+        source = read.node
+        nodes.append(source if isinstance(source, ir.Map) and read.in_order() and source not in nodes else copy)
+    return tuple(nodes)
 
 
 def _is_predicate(node: ir.Node) -> bool:

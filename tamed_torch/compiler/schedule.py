@@ -46,7 +46,7 @@ def schedule(program: ir.Program) -> Schedule:
         ):
             in_place[new] = old
 
-    for node in program.stages.get("inputs", ()):
+    for node in (*program.stages.get("inputs", ()), *(program.attempt.proposals if program.attempt else ())):
         readers[node].clear()  # The tree's own code reads them too, on every node.
     last_use = {
         node: max((place[home[reader]] for reader, _ in readers[node]), default=len(blocks))

@@ -30,12 +30,12 @@ class Writer:
     def tables(self) -> np.ndarray:
         return np.frombuffer(b"".join(self._tables), np.int32).copy()
 
-    def stage(self, stage: str) -> None:
+    def stage(self, stage: str, declared: bool = False) -> None:
         for block in self.plan.blocks:
             if block.stage != stage:
                 continue
             for node in block.nodes:
-                if node in self.plan.stored:
+                if node in self.plan.stored and not declared:
                     self.declare(node)
             if block.size is None:
                 self._standalone(block.nodes[0])

@@ -12,6 +12,7 @@ from tamed_torch.compiler.statements import Writer
 from tamed_torch.compiler.tree import SOUND
 
 TALLIES = 3
+_WORTH_REPEATING = 5000  # A costlier step gains less from a second copy of its code than compiling that takes.
 
 
 class TreeWriter:
@@ -40,11 +41,26 @@ class TreeWriter:
 
     def walk(self, attempt: ir.Attempt) -> None:
         out = self._out
+        if self._trail or self._program.cost > _WORTH_REPEATING:
+            self._descend(attempt, root_is_tried=False)
+            return
+        # The root comes first by itself, where the compiler knows its place and keeps no account of the walk.
+        out.stage("attempt")
+        with out.scope(f"if (RARELY(any_lane({out.name(attempt.doubt)}[0] != splat(0))))"):
+            self._descend(attempt, root_is_tried=True)
+        with out.scope("else"):
+            for part, proposal in zip(attempt.parts, attempt.proposals, strict=True):
+                out.assign(part, f"{out.name(proposal)}[i]")
+
+    def _descend(self, attempt: ir.Attempt, root_is_tried: bool) -> None:
+        out = self._out
         out.line(f"const Array halves = arena + {out.plan.arena_size};")
         out.line("vreal wanted_depth = splat(0), splits = splat(0);")
         out.line("index taken = 0;")
         with out.scope("for (;;)"):
-            self._attempt(attempt)
+            if not root_is_tried:
+                out.stage("attempt")
+            self._judge(attempt)
             out.line(f"const auto takes = verdict != splat(0), unsound = verdict > splat({SOUND});")
             if self._trail:
                 # The run forward measured the trail, so it cannot be longer; this only keeps the memory safe.
@@ -58,6 +74,8 @@ class TreeWriter:
             out.line("if (place.depth == 0 && !doubted) break;")
             self._move_on()
             self._tell()
+            if root_is_tried:
+                out.stage("attempt", declared=True)
         if self._trail:
             with out.scope("while (taken-- > 0)"):
                 for node, entry in self._trail_entries():
@@ -65,10 +83,9 @@ class TreeWriter:
                 out.stage("step")
                 self._commit(self._program.updates, f"{self._told['verdict']}[0] != splat(0)")
 
-    def _attempt(self, attempt: ir.Attempt) -> None:
+    def _judge(self, attempt: ir.Attempt) -> None:
         out = self._out
         out.line("const auto present = wanted_depth == splat(real(place.depth));")
-        out.stage("attempt")
         out.line(f"vreal verdict = select(present, splat({SOUND}), splat(0));")
         out.line(f"const bool doubted = any_lane(present & ({out.name(attempt.doubt)}[0] != splat(0)));")
         with out.scope("if (RARELY(doubted))"):
