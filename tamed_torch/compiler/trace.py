@@ -19,6 +19,7 @@ from tamed_torch.errors import FusionError
 from tamed_torch.graphs import tensors_in
 from tamed_torch.transforms import RecordAgainError
 
+_Pure = Callable[..., tuple[Tensor, ...]]
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _SHAPE_ONLY |= {"is_same_size"}
@@ -73,7 +74,7 @@ def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> t
         return recorder.finish(results), results
 
 
-def recorded_once(function: Callable[..., tuple[Tensor, ...]]) -> Callable[..., tuple[Tensor, ...]]:
+def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
     """For a pure function of tensors and then settings: it is recorded once, and later copied into each tape.
 
     No result may be a view.
@@ -91,8 +92,8 @@ def recorded_once(function: Callable[..., tuple[Tensor, ...]]) -> Callable[..., 
             tensors = list(tensors_in(args))
             settings = args[len(tensors) :]
             known = tape_for(tuple((*_result(tensor), tensor.device) for tensor in tensors), settings)
-            results = function(*args)
             if known:
+                results = function(*args) if evaluated else _placeholders(known[0], tensors[0].device)
                 recorder.splice(known[0], tensors, results)
                 return results
         with _pop_mode_temporarily():
@@ -100,6 +101,16 @@ def recorded_once(function: Callable[..., tuple[Tensor, ...]]) -> Callable[..., 
         return wrapped(*args)
 
     return wrapped
+
+
+def recorded_unevaluated(function: _Pure) -> _Pure:
+    """As `recorded_once`, for results that the user's functions never see. While recording, they are zeros."""
+    return recorded_once(function, evaluated=False)
+
+
+def _placeholders(tape: Tape, device: torch.device) -> tuple[Tensor, ...]:
+    layouts = (tape.calls[ref.call].results[ref.position] for ref in tape.outputs)
+    return tuple(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in layouts)
 
 
 class _ExitGuard(TorchFunctionMode):
@@ -121,7 +132,7 @@ class _Recorder(TorchDispatchMode):
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self._paths = len(inputs[0])
+        self._paths = len(inputs[0]) if inputs[0].ndim else 1
         self._calls: list[Call] = []
         self._constants: dict[int, Tensor] = {}
         self._numbers: dict[int, float] = {}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.loop import Feed
+from tamed_torch.compiler.trace import recorded_once
 from tamed_torch.compiler.tree import Node
 from tamed_torch.stepping.grid import Grid, as_column
 
@@ -31,10 +32,7 @@ class Clock:
         if node.length is None or node.last is None:
             return t, end, h, root
         if t is not None:
-            # A deep node's times must not round onto the next step's, where a control may switch or a bridge ends.
-            t = t + node.start * h
-            end = torch.where(node.last > 0, end, torch.minimum(t + node.length * h, before_end))
-            t = torch.minimum(t, before_end)
+            t, end = _times_of(node.start, node.length, node.last, t, end, before_end, h)
         return t, end, node.length * h, node.root * root
 
     def _table(self, steps: range) -> Tensor:
@@ -42,3 +40,12 @@ class Clock:
         lengths = self.grid.lengths(steps)
         before_end = np.nextafter(points[1:], points[:-1])
         return as_column(np.stack([points[:-1], points[1:], before_end, lengths, np.sqrt(lengths)], 1), self.like)
+
+
+@recorded_once
+def _times_of(
+    start: Tensor, length: Tensor, last: Tensor, t: Tensor, end: Tensor, before_end: Tensor, h: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A deep node's times must not round onto the next step's, where a control may switch or a bridge ends."""
+    t = t + start * h
+    return torch.minimum(t, before_end), torch.where(last > 0, end, torch.minimum(t + length * h, before_end))

@@ -5,11 +5,14 @@ Neither has a unit: each coordinate is compared with itself.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tamed_torch import randomness
+from tamed_torch.compiler.trace import recorded_unevaluated
+from tamed_torch.compiler.tree import SOUND, SPLIT, STRAINED, TAMED
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval
 
@@ -48,26 +51,19 @@ class Probe:
             self._pushed = self._drift_turn(self._push)
             self._kicked = None if equation.noise_type == "additive" else self._noise_turn(self._kick)
 
-    def doubt(self) -> Tensor:
-        """For each coordinate: positive or NaN if the first turn trips."""
-        excess = self._pushed.abs() - self._limit * self._push.abs()
-        return excess if self._kicked is None else torch.maximum(excess, self._kicked - _NOISE_LIMIT * self._kick)
+    def doubt(self, y: Tensor) -> Tensor:
+        """For each path: whether the first turn trips, or the step's result `y` is not finite."""
+        noise = () if self._kicked is None else (self._kick, self._kicked)
+        return _doubt(y, self._push, self._pushed, *noise, self._limit)[0]
 
     def too_long(self, length: Tensor | float) -> Tensor:
         """For each path. `length` is the node's share of the step."""
-        info = torch.finfo(self._x.dtype)
-        floor = _ROUNDING * info.eps * self._x.abs() + info.tiny / info.eps
-        first, second, third = self._push, self._pushed, self._drift_turn(self._pushed)
-        exempt = (first.sign() == second.sign()) & (second.sign() == third.sign()) & (length <= _SHORTEST_FOR_GROWTH)
-        if self._room is not None:
-            exempt = exempt | ((self._room <= first.abs()) & (length <= _SHORTEST_BESIDE_A_BOUND))
-        too_long = _grows(first.abs(), second.abs(), third.abs(), self._limit, floor, exempt)
+        x, length = self._x, _as_tensor(length, self._x)
+        turns = (self._push, self._pushed, self._drift_turn(self._pushed))
+        (too_long,) = _stiff(x, *turns, length, self._room, self._limit)
         if self._kicked is None:
             return too_long
-        kick, kicked, at_a_bound = self._kick, self._kicked, None
-        if self._room is not None:  # There √x is steep at every scale, and truncation is the remedy.
-            at_a_bound = (self._room * _NOISE_LIMIT <= kick) & (kicked * (self._room / kick) < 0.9 * kick)
-        return too_long | _grows(kick, kicked, self._noise_turn(kicked), _NOISE_LIMIT, floor, at_a_bound)
+        return too_long | _wild(x, self._kick, self._kicked, self._noise_turn(self._kicked), self._room)[0]
 
     def local_error(self) -> Tensor:
         """Of an Euler step, by its two leading terms, for each coordinate."""
@@ -90,17 +86,45 @@ class Probe:
         return spread.abs() if spread.ndim == self._start.y.ndim else torch.linalg.vector_norm(spread, dim=-1)
 
 
-def _grows(first: Tensor, second: Tensor, third: Tensor, limit: float, floor: Tensor, exempt: Tensor | None) -> Tensor:
+@recorded_unevaluated
+def _doubt(y: Tensor, push: Tensor, pushed: Tensor, *noise_and_limit: Any) -> tuple[Tensor]:
+    *noise, limit = noise_and_limit
+    excess = pushed.abs() - limit * push.abs()
+    if noise:
+        excess = torch.maximum(excess, noise[1] - _NOISE_LIMIT * noise[0])
+    return (~(_largest(excess + _zero_if_finite(y)) <= 0),)
+
+
+@recorded_unevaluated
+def _stiff(
+    x: Tensor, first: Tensor, second: Tensor, third: Tensor, length: Tensor, room: Tensor | None, limit: float
+) -> tuple[Tensor]:
+    exempt = (first.sign() == second.sign()) & (second.sign() == third.sign()) & (length <= _SHORTEST_FOR_GROWTH)
+    if room is not None:
+        exempt = exempt | ((room <= first.abs()) & (length <= _SHORTEST_BESIDE_A_BOUND))
+    return (_grows(x, first.abs(), second.abs(), third.abs(), limit, exempt),)
+
+
+@recorded_unevaluated
+def _wild(x: Tensor, first: Tensor, second: Tensor, third: Tensor, room: Tensor | None) -> tuple[Tensor]:
+    # Beside a bound √x is steep at every scale, and truncation is the remedy.
+    exempt = None if room is None else (room * _NOISE_LIMIT <= first) & (second * (room / first) < 0.9 * first)
+    return (_grows(x, first, second, third, _NOISE_LIMIT, exempt),)
+
+
+def _grows(x: Tensor, first: Tensor, second: Tensor, third: Tensor, limit: float, exempt: Tensor | None) -> Tensor:
     """Whether the sizes of an iteration shrink by less than `limit` a turn, for each path.
 
     One turn alone would take a velocity that passes through 0 for stiffness. A norm alone would let a large, slow
     coordinate hide a small, stiff one; but it is what sees a fast rotation, which moves between coordinates.
     """
+    info = torch.finfo(x.dtype)
+    floor = _ROUNDING * info.eps * x.abs() + info.tiny / info.eps
     counts = third > floor if exempt is None else (third > floor) & ~exempt
     # The second probe may leave the domain when the path would not, as beside a coordinate that is exactly 0.
     again = (counts & (third > limit * second)) | (third.isnan() & (first > 0))
     by_coordinate = ((second > limit * first) & again) | (_zero_if_finite(second) != 0)
-    return ~everywhere(~by_coordinate) | (largest(torch.where(counts, third, 0)) > limit**2 * largest(first))
+    return ~_everywhere(~by_coordinate) | (_largest(torch.where(counts, third, 0)) > limit**2 * _largest(first))
 
 
 @dataclass(frozen=True)
@@ -111,32 +135,50 @@ class Tolerance:
     atol: float
     dt_min: float
 
-    def excess(self, error: Tensor, y: Tensor) -> Tensor:
-        """For each path: positive or NaN if it is too long."""
+    def missed(self, error: Tensor, y: Tensor) -> Tensor:
+        """For each path."""
         ratio = error / (self.atol + self.rtol * y.abs() + torch.finfo(y.dtype).tiny)
-        return (ratio * ratio).reshape(len(y), -1).mean(1) - 1
+        return ~((ratio * ratio).reshape(len(y), -1).mean(1) <= 1)
 
 
-def is_hopeless(start: Point) -> Tensor:
-    """For each path: no step is short enough where the coefficients themselves are not finite."""
-    finite = everywhere(_zero_if_finite(start.y) + _zero_if_finite(start.drift) == 0)
-    return ~(finite if start.equation.constant is not None else finite & everywhere(_zero_if_finite(start.spread) == 0))
+def verdict(too_long: Tensor, y: Tensor, spent: Tensor, start: Point, strains: bool) -> Tensor:
+    """For each path, whose step gave `y`. With `strains`, a finite step that cannot be split is left untamed."""
+    spread = start.spread if start.equation.constant is None else None
+    return _verdict(too_long, y, spent, start.y, start.drift, spread, strains)[0]
 
 
-def backstop(y: Tensor, move: Tensor) -> Tensor:
+@recorded_unevaluated
+def _verdict(
+    too_long: Tensor, y: Tensor, spent: Tensor, x: Tensor, drift: Tensor, spread: Tensor | None, strains: bool
+) -> tuple[Tensor]:
+    lost = ~_is_finite(y)
+    # No step is short enough where the coefficients themselves are not finite.
+    curable = _is_finite(x) & _is_finite(drift)
+    curable = curable if spread is None else curable & _is_finite(spread)
+    last_resort = torch.where(lost, TAMED, spent * STRAINED) if strains else TAMED
+    remedy = torch.where(spent > 0, last_resort, torch.full_like(spent, SPLIT))
+    return (torch.where((too_long | lost) & curable, remedy, SOUND),)
+
+
+@recorded_unevaluated
+def backstop(y: Tensor, move: Tensor) -> tuple[Tensor]:
     """The paper's taming by coordinate, of the drift and the noise together, with the state's own 1/α = |y|/2."""
     reach = 0.5 * y.abs()
     divisor = reach + move.abs()
-    return y + reach * (move / torch.where(divisor > 0, divisor, 1))
+    return (y + reach * (move / torch.where(divisor > 0, divisor, 1)),)
 
 
-def largest(values: Tensor) -> Tensor:
+def _largest(values: Tensor) -> Tensor:
     """For each path, and NaN if any value is."""
     return values if values.ndim == 1 else values.amax(tuple(range(1, values.ndim)))
 
 
-def everywhere(mask: Tensor) -> Tensor:
+def _everywhere(mask: Tensor) -> Tensor:
     return mask if mask.ndim == 1 else mask.flatten(1).all(1)
+
+
+def _is_finite(values: Tensor) -> Tensor:
+    return _everywhere(_zero_if_finite(values) == 0)
 
 
 def _zero_if_finite(values: Tensor) -> Tensor:

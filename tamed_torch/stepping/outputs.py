@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.loop import State
+from tamed_torch.compiler.trace import recorded_unevaluated
 from tamed_torch.compiler.tree import Node
 from tamed_torch.stepping.equation import Point
 
@@ -25,14 +26,14 @@ def looked_at(
     """y(t) = y + θ(y′ − y) + g·(the Brownian bridge at θ), and a straight line for each integral after y."""
     if node.look is None or not outputs:
         return tuple(outputs)
-    between = [before + node.look * (after - before) for _, before, after in zip(outputs, old, new, strict=False)]
-    if node.bridge is not None:
-        between[0] = between[0] + start.shock(root * node.bridge)
-    at_the_end, wanted = node.look == 1, node.look > 0
-    return tuple(
-        torch.where(wanted, torch.where(at_the_end, after, inside), output)
-        for output, inside, after in zip(outputs, between, new, strict=False)
-    )
+    bulges = [None if node.bridge is None else start.shock(root * node.bridge), None]
+    return tuple(_filled(node.look, *part)[0] for part in zip(outputs, old, new, bulges, strict=False))
+
+
+@recorded_unevaluated
+def _filled(look: Tensor, output: Tensor, before: Tensor, after: Tensor, bulge: Tensor | None) -> tuple[Tensor]:
+    line = before + look * (after - before)
+    return (torch.where(look > 0, torch.where(look == 1, after, line if bulge is None else line + bulge), output),)
 
 
 def stretches(steps: np.ndarray, longest_gap: int) -> list[tuple[range, list[np.ndarray]]]:

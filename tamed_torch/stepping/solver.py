@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tamed_torch import noise, transforms
 from tamed_torch.compiler.loop import Feed, Loop, Normal, State
-from tamed_torch.compiler.tree import MOST_DEPTH, SOUND, SPLIT, STRAINED, TAMED, Node, Tree, Walk
+from tamed_torch.compiler.tree import MOST_DEPTH, SPLIT, TAMED, Node, Tree, Walk
 from tamed_torch.graphs import along_paths
 from tamed_torch.stepping import guard
 from tamed_torch.stepping.clock import Clock
@@ -93,25 +93,20 @@ class _Steps:
         new = self._accepted(state, start, over, node)
         proposal = (*looked_at(outputs, state, new, start, over.root, node), *new)
         with torch.no_grad():
-            y, overflow = new[0], new[0] - new[0]
+            y = new[0]
             if tolerance is None:
                 assert probe is not None
-                excess = guard.largest(probe.doubt() + overflow)
+                doubt = probe.doubt(y)
             elif probe is None:
-                excess = tolerance.excess(
-                    self._advanced(state, start, over)[0] - y, torch.maximum(y.abs(), state[0].abs())
-                )
+                error = self._advanced(state, start, over)[0] - y
+                doubt = tolerance.missed(error, torch.maximum(y.abs(), state[0].abs()))
             else:
-                excess = tolerance.excess(probe.local_error() + overflow, state[0])
-            doubt = ~(excess <= 0)
+                doubt = tolerance.missed(probe.local_error() + (y - y), state[0])  # y − y is NaN on overflow.
             if not (transforms.is_recording() or transforms.anywhere(doubt)):
                 return *proposal, doubt
-            lost = ~guard.everywhere(overflow == 0)
-            too_long = doubt if tolerance or probe is None else doubt & (lost | probe.too_long(_length(node)))
+            too_long = doubt if tolerance or probe is None else doubt & probe.too_long(_length(node))
             # At the shortest step that the user allows, taming a finite result would only make it worse.
-            spent = torch.where(lost, TAMED, node.spent * STRAINED) if tolerance else TAMED
-            spent = torch.where(node.spent > 0, spent, torch.full_like(node.spent, SPLIT))
-            verdict = torch.where(too_long & ~guard.is_hopeless(start), spent, SOUND)
+            verdict = guard.verdict(too_long, y, node.spent, start, strains=tolerance is not None)
         if not (transforms.is_recording() or transforms.anywhere(verdict == TAMED)):
             return *proposal, doubt, *proposal, verdict
         start = Point(self.equation, over.t, state[0]) if self.solver.method.carries else start
@@ -155,7 +150,7 @@ class _Steps:
     def _with_backstop(
         self, verdict: Tensor, others: State, outputs: State, state: State, start: Point, over: Interval, node: Node
     ) -> State:
-        y = guard.backstop(state[0], start.shock(over.increment) + over.h * start.drift)
+        (y,) = guard.backstop(state[0], start.shock(over.increment) + over.h * start.drift)
         new = (y, *(total + over.h * start.rate for total in state[1 : self.results]), *state[self.results :])
         tamed = (*looked_at(outputs, state, new, start, over.root, node._replace(bridge=None)), *new)
         return tuple(torch.where(along_paths(verdict == TAMED, a), a, b) for a, b in zip(tamed, others, strict=True))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.loop import Feed, Loop, Normal, State
-from tamed_torch.compiler.trace import recorded_once
+from tamed_torch.compiler.trace import recorded_once, recorded_unevaluated
 from tamed_torch.compiler.tree import Tree
 from tamed_torch.schemes import SCHEMES
 from tamed_torch.stepping.equation import Point
@@ -17,7 +17,7 @@ from tamed_torch.stepping.outputs import looked_at
 from tamed_torch.stepping.stepper import Problem
 from tamed_torch.taming import TAMINGS, lengths
 
-_lengths = recorded_once(lengths)
+_lengths = recorded_unevaluated(lengths)
 
 
 @recorded_once

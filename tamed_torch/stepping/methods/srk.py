@@ -8,6 +8,7 @@ import math
 
 from torch import Tensor
 
+from tamed_torch.compiler.trace import recorded_once
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval, Method, Move
 
@@ -37,13 +38,17 @@ def _diagonal(y: Tensor, start: Point, over: Interval, mean: Tensor) -> Move:
     second, third = noise(0.25, y + 0.25 * push - 0.5 * first), noise(1, ahead.y + first)
     middle = point(0.5, y + 0.25 * (push + over.h * ahead.drift) + (first + 0.5 * second) * mean)
     fourth = noise(0.25, y + 0.25 * over.h * middle.drift + 2 * first - second + 0.5 * third)
-
-    # The weights of each iterated integral add up to 1 for ΔW and to 0 for the others, so differences will do.
-    near, far, normal = second - first, third - first, over.normal
-    slope, square = (4 * near + 2 * far) / 3, normal * normal
-    shock = first * normal + slope * (normal - mean) + (far - 4 * near) * ((square - 1) / 6)
-    shock = shock + (fourth - first + (5 * near - 2 * far) / 3) * ((square - 3) * normal / 6)
+    (shock,) = _shock(first, second, third, fourth, over.normal, mean)
     return Move([(1 / 6, start), (1 / 6, ahead), (2 / 3, middle)], shock)
+
+
+@recorded_once
+def _shock(first: Tensor, second: Tensor, third: Tensor, fourth: Tensor, normal: Tensor, mean: Tensor) -> tuple[Tensor]:
+    """The weights of each iterated integral add up to 1 for ΔW and to 0 for the others, so differences will do."""
+    near, far, square = second - first, third - first, normal * normal
+    slope, bend = 4 / 3 * near + 2 / 3 * far, fourth - first + 5 / 3 * near - 2 / 3 * far
+    corrections = (far - 4 * near) * (square - 1) + bend * ((square - 3) * normal)
+    return (first * normal + slope * (normal - mean) + 1 / 6 * corrections,)
 
 
 SRK = Method(move, "ito", {"additive": 1.5, "diagonal": 1.5, "scalar": 1.5}, 0.5747, areas=True)
