@@ -38,7 +38,7 @@ def threshold(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
 def inward(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
     """m / max(1, ‖m‖/c) with c = 1/α + max(0, −⟨x, m⟩) / (2‖m‖): a far start returns in few steps."""
     scaled, unit, length = _rescaled(move)
-    direction = scaled * torch.where(length > 0, length, 1).reciprocal()
+    direction = scaled * torch.where(length > torch.finfo(x.dtype).tiny, length, 1).reciprocal()
     reach = 1 / alpha + 0.5 * torch.relu(-_per_path_sum(x * direction))
     return _divided(scaled, unit, length, (length / reach).clamp_min(unit))
 
