@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch import randomness
-from tamed_torch.compiler.trace import recorded_unevaluated
+from tamed_torch.compiler.trace import recorded_once, recorded_unevaluated
 from tamed_torch.compiler.tree import SOUND, SPLIT, STRAINED, TAMED
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval
@@ -24,6 +24,8 @@ _ROUNDING = 8  # Differences within this many units in the last place say nothin
 _SHORTEST_FOR_GROWTH = 2.0**-3
 # A drift such as −√y reaches a bound in finite time, ever stiffer. From this share of a step on, it may cross.
 _SHORTEST_BESIDE_A_BOUND = 2.0**-16
+# A path that a jump holds, as dry friction does, crosses it in every step of any length.
+_SHORTEST_AT_A_JUMP = 2.0**-4
 
 
 class Probe:
@@ -59,7 +61,8 @@ class Probe:
     def too_long(self, length: Tensor | float) -> Tensor:
         """For each path. `length` is the node's share of the step."""
         x, length = self._x, _as_tensor(length, self._x)
-        turns = (self._push, self._pushed, self._drift_turn(self._pushed))
+        (offset,) = _aimed(self._push, self._pushed, length, self._limit)
+        turns = (self._push, self._pushed, self._drift_turn(offset))
         (too_long,) = _stiff(x, *turns, length, self._room, self._limit)
         if self._kicked is None:
             return too_long
@@ -93,6 +96,13 @@ def _doubt(y: Tensor, push: Tensor, pushed: Tensor, *noise_and_limit: Any) -> tu
     if noise:
         excess = torch.maximum(excess, noise[1] - _NOISE_LIMIT * noise[0])
     return (~(_largest(excess + _zero_if_finite(y)) <= 0),)
+
+
+@recorded_once
+def _aimed(push: Tensor, pushed: Tensor, length: Tensor, limit: float) -> tuple[Tensor]:
+    """A drift that saturates, as tanh does, is flat behind the path. So where it turned back, look ahead again."""
+    turned = (pushed * push.sign() < -limit * push.abs()) & (length > _SHORTEST_AT_A_JUMP)
+    return (torch.where(turned, -pushed, pushed),)
 
 
 @recorded_unevaluated
