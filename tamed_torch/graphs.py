@@ -123,5 +123,5 @@ class Capture(Substitution):
             self._position[id(tensor)] = len(self.captured)
             self.captured.append(tensor)
             with torch.enable_grad(), transforms.outside():
-                self.stand_ins.append(tensor.view_as(tensor) if self._connected else tensor.detach().requires_grad_())
+                self.stand_ins.append(tensor.view_as(tensor) if self._connected else transforms.new_leaf(tensor))
         return self.stand_ins[self._position[id(tensor)]]

@@ -18,6 +18,16 @@ def outside() -> contextlib.AbstractContextManager[Any]:
     return torch._C._DisableFuncTorch()
 
 
+def new_leaf(tensor: Tensor) -> Tensor:
+    """`tensor.detach().requires_grad_()`, which a transform inside the user's drift would forbid."""
+    allowed = _functorch.get_inplace_requires_grad_allowed()
+    _functorch.set_inplace_requires_grad_allowed(True)
+    try:
+        return tensor.detach().requires_grad_()
+    finally:
+        _functorch.set_inplace_requires_grad_allowed(allowed)
+
+
 def is_wrapped(tensor: Tensor) -> bool:
     return _functorch.is_functorch_wrapped_tensor(tensor)
 
