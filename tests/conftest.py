@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tamed_torch.stepping.guard import Probe
 from tests import cuda_on_host
 
 ROOT = Path(__file__).parent.parent
@@ -49,6 +50,17 @@ def backend(request, monkeypatch):
 @pytest.fixture(params=["eager", "fused"])
 def engine(request, device):
     return request.param
+
+
+@pytest.fixture
+def force_splits(monkeypatch):
+    """Replaces the guard's test, so that every step is split down to a depth."""
+
+    def install(depth):
+        monkeypatch.setattr(Probe, "doubt", lambda self, y: (y == y).flatten(1).all(1))
+        monkeypatch.setattr(Probe, "too_long", lambda self, length: torch.as_tensor(length) > 2.0**-depth)
+
+    return install
 
 
 def _shared(name):

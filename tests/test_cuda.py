@@ -1,6 +1,7 @@
 """What can be shown about CUDA with no GPU. The `backend` fixture runs its source on the host as well."""
 
 import inspect
+import itertools
 import re
 import shutil
 import subprocess
@@ -19,6 +20,7 @@ from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.tables.table import Table
 from tests import cuda_on_host
+from tests.equations import simple
 from tests.helpers import POSTERIORS, ROOT, cubic
 
 driver = pytest.importorskip("cuda.bindings.driver", reason="the CUDA bindings are not installed")
@@ -61,8 +63,12 @@ def test_nvrtc_compiles_every_other_step_function(monkeypatch):
     SDE(layers, engine="fused")(torch.zeros(5, 2), 3).sum().backward()
     tt.sample(FORMULAS["quartic"], 2, chains=16, draws=200, engine="fused", seed=0)
     tt.estimate(SDE(cubic, engine="fused"), lambda x: x[:, 0], torch.zeros(1, 1), tol=0.1, seed=0)
+    for size, settings in ((2, {}), (20, {}), (2, {"adaptive": True, "atol": 0.1})):
+        y0, options = torch.full((5, size), 9.0, requires_grad=True), {"engine": "fused", "bounds": (-20, None)}
+        sde = simple(lambda t, y: cubic(y), lambda t, y: y.cos())
+        tt.sdeint(sde, y0, [0, 0.03, 0.3], dt=0.1, options=options, **settings).sum().backward()
     monkeypatch.setattr(cuda, "_bindings", bindings)
-    assert len(target._launchers) >= 6
+    assert len(target._launchers) >= 12
     assert all(compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in target._launchers)
 
 
@@ -74,8 +80,10 @@ def test_a_small_state_stays_in_registers(size, dtype):
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
-def test_nvcc_compiles_the_source_as_it_is(tmp_path):
-    (tmp_path / "kernel.cu").write_text(SDE(lambda x: x.tanh() - x**3).kernel_source(torch.zeros(4, 20), "cuda"))
+@pytest.mark.parametrize("taming", ["norm", "adaptive"])
+def test_nvcc_compiles_the_source_as_it_is(tmp_path, taming):
+    sde = SDE(lambda x: x.tanh() - x**3, taming=taming)
+    (tmp_path / "kernel.cu").write_text(sde.kernel_source(torch.zeros(4, 20), "cuda"))
     subprocess.run(["nvcc", "-c", "kernel.cu"], cwd=tmp_path, check=True)
     assert (tmp_path / "kernel.o").exists()
 
@@ -117,8 +125,8 @@ def test_auto_stays_eager_where_a_thread_a_path_would_lose(shape, words):
 
 def run_everything(device):
     x0 = torch.zeros(6, 3, device=device)
-    for sigma in (1.0, torch.ones(3, 2, device=device), torch.cos):
-        sde = SDE(lambda t, x: t * cubic(x), sigma, taming="inward")
+    for sigma, taming in itertools.product((1.0, torch.ones(3, 2, device=device), torch.cos), ("inward", "adaptive")):
+        sde = SDE(lambda t, x: t * cubic(x), sigma, taming=taming)
         for result in (sde(x0, 70), sde.path(x0, [0, 0.025, 0.1]).select(0, -1)):
             assert result.device == x0.device and result.shape == x0.shape
 

@@ -132,3 +132,27 @@ def test_the_papers_scheme_has_order_one_and_leimkuhler_matthews_far_less_bias()
     biases = [bias(dt) for dt in steps]
     assert np.polyfit(np.log(steps), np.log(biases), 1)[0] == pytest.approx(1, abs=0.15)
     assert abs(bias(0.1, scheme="leimkuhler-matthews", taming="threshold")) < biases[0] / 10
+
+
+@pytest.mark.parametrize("unit", [1, 1e6, 1e-6])
+@pytest.mark.parametrize(
+    ("noise", "truth"), [(lambda v: 0.5 * v, 0.9375), (lambda v: v.abs() ** 1.5, 0.8)], ids=["linear", "superlinear"]
+)
+def test_a_positive_model_in_any_units(noise, truth, unit):
+    sde = SDE(lambda v: 2 * v * (1 - v / unit), lambda v: unit * noise(v / unit))
+    result = tt.estimate(sde, lambda v: v[:, 0], torch.full((1, 1), 1.0 * unit), tol=5e-3 * unit, seed=0)
+    assert abs(result.value - truth * unit) <= 1.5 * result.error <= 1.5 * 5e-3 * unit  # 3 standard errors or more.
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_variance_that_touches_zero(bounds):
+    sde = SDE(lambda v: 2 * (0.04 - v), lambda v: 0.5 * v.sqrt(), bounds=bounds)
+    result = tt.estimate(sde, lambda v: v[:, 0], torch.full((1, 1), 0.09), tol=1e-3, seed=0)
+    assert abs(result.value - 0.04) <= 1.5 * result.error <= 1.5e-3
+
+
+def test_coordinates_whose_units_differ_by_a_billion():
+    centre, spread = torch.tensor([4000.0, 0]), torch.tensor([1000, 1e-6])
+    sde = SDE(lambda x: spread * cubic((x - centre) / spread), spread)
+    result = tt.estimate(sde, lambda x: ((x - centre) / spread) ** 2, torch.zeros(1, 2), tol=5e-3, seed=0)
+    assert ((result.value - TRUTH).abs() <= 1.5 * result.error).all()

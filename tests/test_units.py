@@ -1,0 +1,141 @@
+"""Answers must not depend on the units that a model is written in. A fixed taming's do, and then it must warn."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import tamed_torch as tt
+from tests.equations import lorenz, simple
+from tests.helpers import assert_mean, cubic
+
+pytestmark = pytest.mark.filterwarnings("error::tamed_torch.TamingWarning", "error::tamed_torch.NonFiniteWarning")
+ROOT_TWO = math.sqrt(2)
+
+
+class Case(NamedTuple):
+    f: Callable
+    g: Callable
+    y0: list
+    dt: float
+    end: float
+    phi: Callable
+    truth: float
+    paths: int = 256
+    tolerance: float = 0.02
+    eulers_tolerance: float = 0
+
+    def start(self):
+        return torch.tensor(self.y0).repeat(self.paths, 1)
+
+    def by_sdeint(self, **options):
+        return tt.sdeint(simple(self.f, self.g), self.start(), [0, self.end], dt=self.dt, **options)[-1]
+
+    def by_module(self, taming):
+        return tt.TamedEulerSDE(self.f, self.g, self.dt, taming=taming)(self.start(), round(self.end / self.dt))
+
+
+def constant(*sizes):
+    return lambda t, y: torch.ones_like(y) * torch.tensor(sizes)
+
+
+def dosed(t, y):
+    return 2 * torch.exp(-0.5 * ((t - 0.5) / 0.005) ** 2) / (0.005 * math.sqrt(2 * math.pi)) - y
+
+
+def first(y):
+    return y[:, 0]
+
+
+def square(y):
+    return y.square().mean(1)
+
+
+CASES = {
+    "population": Case(lambda t, y: y * (1 - y / 1000), lambda t, y: 0.01 * y, [10.0], 1e-3, 5, first, 599.9),
+    "image": Case(lambda t, y: -y, constant(ROOT_TWO), [0.0] * 3072, 0.005, 5, square, 1, 64),
+    "Lorenz": Case(lorenz, constant(0.01), [1.0, 1, 1], 1e-3, 0.5, lambda y: y[:, 2], 32.45),
+    "slow beside fast": Case(
+        lambda t, y: -y * torch.tensor([1.0, 200]), constant(0.0, 20), [1.0, 0], 1e-3, 2, first, 0.1353
+    ),
+    "dose": Case(dosed, constant(0.0), [0.0], 1e-3, 1, first, 1.213),
+    "price": Case(lambda t, y: 0.05 * y, lambda t, y: 0.02 * y, [4000.0], 1 / 252, 10, first, 6595, 2048),
+    "temperature": Case(lambda t, y: 300 - y, constant(1.0), [1000.0], 0.01, 5, first, 304.7),
+    # Euler's own error at this step is 11%, wherever it is split.
+    "cubic": Case(lambda t, y: cubic(y), constant(ROOT_TWO), [5.0], 0.1, 20, square, 0.468, 50_000, 0.08, 0.12),
+    "stiff": Case(lambda t, y: -1000 * y, constant(ROOT_TWO), [0.0], 0.01, 0.2, square, 0.001, 20_000, 0.2),
+}
+EACH_CASE = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+@EACH_CASE
+def test_the_default_is_right_and_silent(case):
+    assert_mean(case.phi(case.by_sdeint()), case.truth, 2, case.tolerance * case.truth)
+
+
+@EACH_CASE
+def test_adaptive_taming_is_right_and_silent(case):
+    tolerance = max(case.tolerance, case.eulers_tolerance)
+    assert_mean(case.phi(case.by_module("adaptive")), case.truth, 2, tolerance * case.truth)
+
+
+@EACH_CASE
+def test_the_papers_scheme_warns_and_names_the_remedy(case):
+    case = case._replace(paths=32)
+    with pytest.warns(tt.TamingWarning, match="taming='adaptive'"):
+        case.by_module("norm")
+    with pytest.warns(tt.TamingWarning, match="taming='adaptive'"):
+        case.by_sdeint(method="tamed_euler")
+
+
+@pytest.mark.parametrize("taming", ["coordinate", "threshold", "inward"])
+@pytest.mark.parametrize("name", CASES)
+def test_another_taming_is_right_or_warns(name, taming, recwarn):
+    case = CASES[name]._replace(paths=min(CASES[name].paths, 2048))
+    values = case.phi(case.by_module(taming))
+    if not any(warning.category is tt.TamingWarning for warning in recwarn):
+        assert_mean(values, case.truth, 4, max(case.tolerance, 1.2 * case.eulers_tolerance) * case.truth)
+
+
+@pytest.mark.parametrize(("x0", "steps"), [(0.0, 500), (20.0, 500), (100.0, 5000)])
+def test_coming_in_from_afar_brings_no_warning(x0, steps, engine):
+    x = tt.TamedEulerSDE(cubic, ROOT_TWO, 0.01, engine=engine)(torch.full((2000, 1), x0), steps)
+    assert_mean(x**2, 0.468, bias=0.015)
+
+
+def test_an_output_during_the_approach_brings_one():
+    with pytest.warns(tt.TamingWarning):
+        tt.TamedEulerSDE(cubic, ROOT_TWO, 0.01).path(torch.full((100, 1), 20.0), [0, 0.1, 50])
+
+
+def duffing(t, y):
+    x, v = y.unbind(1)
+    return torch.stack([v, t.cos() - v * (1 + x * x) - x**3], 1)
+
+
+@settings(max_examples=15)
+@given(
+    st.sampled_from([(20, 0), (-20, 0), (0, 10), (0, -10)])
+    | st.tuples(st.integers(-20, 20), st.sampled_from([-10, 4])),
+    st.sampled_from(["euler", "srk", "midpoint"]),
+    st.integers(0, 2**32),
+)
+def test_rescaling_the_state_or_the_time_rescales_the_path(exponents, method, seed):
+    def solved(length, duration, guard=True):
+        sde = simple(
+            lambda t, y: duffing(t / duration, y / length) * (length / duration),
+            lambda t, y: (1 + 0.5 * (y / length).sin()) * (length / math.sqrt(duration)),
+            sde_type="stratonovich" if method == "midpoint" else "ito",
+        )
+        y0 = torch.linspace(-30, 30, 40).view(20, 2)
+        options = {"guard": guard, "seed": seed, "engine": "fused", "check": guard}
+        ts = [0, 0.33 * duration, 2 * duration]
+        return tt.sdeint(sde, length * y0, ts, method=method, dt=duration / 8, options=options) / length
+
+    plain = solved(1, 1)
+    assert plain.isfinite().all() and not solved(1, 1, guard=False).isfinite().all()
+    assert torch.equal(solved(2.0 ** exponents[0], 2.0 ** exponents[1]), plain)
