@@ -13,20 +13,21 @@ from tamed_torch.engines.eager import Eager
 from tamed_torch.errors import KernelError
 
 _STEPS = 5  # Enough to cross from one block of noise to the next.
+_DEPTH = 2
 # A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 
 
-def check_against_eager(run: Callable[[State, Span], Outcome], loop: Loop, state: State, span: Span) -> None:
-    span = span.opening(_STEPS)
+def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> None:
+    loop, span = _shallow(loop), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
     eager = Eager(loop, fill=noise.fill_blocks if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else None)
     with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
         state = tuple(part.detach() for part in state)
         try:
-            got = run(state, span)
+            got = run(loop, state, span)
             got.state[0].flatten()[0].item()  # A GPU reports a failed launch only when it is waited for.
         except KernelError:
             raise
@@ -41,6 +42,14 @@ def check_against_eager(run: Callable[[State, Span], Outcome], loop: Loop, state
             if _agree(got, expected, Eager(loop, fill=_scaled_noise(1 + nudge)).run(moved, span), eps):
                 return
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
+
+
+def _shallow(loop: Loop) -> Loop:
+    """Eager visits every node that any path needs with the whole batch, which in a deep tree can take minutes."""
+    if not (loop.tree and loop.tree.walk):
+        return loop
+    walk = replace(loop.tree.walk, depth=min(loop.tree.walk.depth, _DEPTH), trail=2 << _DEPTH)
+    return replace(loop, tree=replace(loop.tree, walk=walk))
 
 
 def _scaled_noise(factor: float) -> noise.BlockFiller:

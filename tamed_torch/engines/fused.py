@@ -88,7 +88,7 @@ class Fused:
             with torch.no_grad():
                 self._arguments = kernel.arguments(self.tape, traced.like.device)
             if (target, kernel.rendered.source) not in _checked_sources and span.steps:
-                check_against_eager(self.run, self.loop, state, span)
+                check_against_eager(self._run, self.loop, state, span)
                 _checked_sources.add((target, kernel.rendered.source))
         except KernelError as error:
             traced.kernels[target] = str(error)
@@ -96,8 +96,11 @@ class Fused:
         traced.kernels[target] = kernel
 
     def run(self, state: State, span: Span) -> Outcome:
+        return self._run(self.loop, state, span)
+
+    def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with torch.no_grad():
-            return self._kernel.run(self.tape, self._arguments, self.loop, state, span)
+            return self._kernel.run(self.tape, self._arguments, loop, state, span)
 
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
