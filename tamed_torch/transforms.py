@@ -42,10 +42,15 @@ def record_again() -> None:
         raise RecordAgainError
 
 
-def bare(tensor: Tensor) -> Tensor | None:
-    """The values themselves, with an extra axis for each vmap; None if there are none, as on the meta device."""
+def unwrapped(tensor: Tensor) -> Tensor:
     while is_wrapped(tensor):
         tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def bare(tensor: Tensor) -> Tensor | None:
+    """The values themselves, with an extra axis for each vmap; None if there are none, as on the meta device."""
+    tensor = unwrapped(tensor)
     return None if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor) else tensor
 
 

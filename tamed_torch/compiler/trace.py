@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatc
 from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
 from tamed_torch.errors import FusionError
 from tamed_torch.graphs import tensors_in
-from tamed_torch.transforms import RecordAgainError
+from tamed_torch.transforms import RecordAgainError, unwrapped
 
 _Pure = Callable[..., tuple[Tensor, ...]]
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
@@ -122,7 +122,7 @@ class _ExitGuard(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in _EXITS and self._recorder.memory(args[0]).varies:
+        if name in _EXITS and self._recorder.memory(unwrapped(args[0])).varies:
             self._recorder.refuse(_BRANCHES.format(name.strip("_")))
         return func(*args, **(kwargs or {}))
 
