@@ -185,6 +185,15 @@ def test_noise_that_grows_faster_than_the_state_loses_no_path():
     assert y.max() < 1e3
 
 
+@pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
+def test_a_stage_that_lands_beside_a_pole_throws_no_path_away(sde_type, recwarn):
+    """The distance of a Brownian motion in three dimensions from its start."""
+    sde = simple(lambda t, y: 1 / y, lambda t, y: torch.ones_like(y), sde_type=sde_type)
+    y = tt.sdeint(sde, torch.full((200_000, 1), 0.01), [0, 1], dt=0.01)[-1]
+    assert_mean(y * y, 3, bias=0.03)
+    assert y.abs().max() < 7
+
+
 def test_stratonovich_noise_that_begins_late():
     sde = simple(lambda t, y: 0 * y, lambda t, y: y * (t >= 0.5), sde_type="stratonovich")
     assert_mean(tt.sdeint(sde, torch.ones(100_000, 1), [0, 1.5])[-1], 1.6487)

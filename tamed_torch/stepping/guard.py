@@ -26,10 +26,12 @@ _SHORTEST_FOR_GROWTH = 2.0**-3
 _SHORTEST_BESIDE_A_BOUND = 2.0**-16
 # A path that a jump holds, as dry friction does, crosses it in every step of any length.
 _SHORTEST_AT_A_JUMP = 2.0**-4
+# A drift that is switched on within a step leaps at every scale, until the noise is the larger.
+_SHORTEST_FOR_A_LEAP = 2.0**-24
 
 
 class Probe:
-    """Two turns of a power iteration on h·f, and on √h·g, by differences at one time. It never sees the noise.
+    """Two turns of a power iteration on h·f, and on √h·g, by differences at one time. Neither sees the noise.
 
     With k = √h|g|: δ₀ = h f + k sign f, and δₙ₊₁ = h (f(x + δₙ) − f(x)); ε₀ = k, and εₙ₊₁ = √h |g(x + εₙ) − g(x)|.
     Make it before the method's step, so that a random drift can be made to draw the same numbers again.
@@ -68,6 +70,14 @@ class Probe:
             return too_long
         return too_long | _wild(x, self._kick, self._kicked, self._noise_turn(self._kicked), self._room)[0]
 
+    def leapt(self, drift: Tensor, length: Tensor | float) -> Tensor:
+        """For each path: whether the noise carried a later stage to a far greater `drift`, as beside a pole.
+
+        This does see the noise, which the methods that have such stages can bear.
+        """
+        sizes = (self._kick, self._push, self._pushed, _as_tensor(self._h, drift), _as_tensor(length, drift))
+        return _leapt(drift, self._drift, *sizes, self._limit)[0]
+
     def local_error(self) -> Tensor:
         """Of an Euler step, by its two leading terms, for each coordinate."""
         return 0.5 * self._pushed.abs() if self._kicked is None else 0.5 * self._pushed.abs() + self._kicked * 0.5**0.5
@@ -95,7 +105,15 @@ def _doubt(y: Tensor, push: Tensor, pushed: Tensor, *noise_and_limit: Any) -> tu
     excess = pushed.abs() - limit * push.abs()
     if noise:
         excess = torch.maximum(excess, noise[1] - _NOISE_LIMIT * noise[0])
-    return (~(_largest(excess + _zero_if_finite(y)) <= 0),)
+    return ((_largest(excess + _zero_if_finite(y)) <= 0).logical_not(),)
+
+
+@recorded_unevaluated
+def _leapt(
+    later: Tensor, drift: Tensor, kick: Tensor, push: Tensor, pushed: Tensor, h: Tensor, length: Tensor, limit: float
+) -> tuple[Tensor]:
+    excess = torch.where(kick > 0, h * (later - drift).abs() - limit * (push.abs() + pushed.abs()), 0)
+    return (torch.logical_and(_largest(excess) > 0, length > _SHORTEST_FOR_A_LEAP),)
 
 
 @recorded_once
@@ -130,11 +148,11 @@ def _grows(x: Tensor, first: Tensor, second: Tensor, third: Tensor, limit: float
     """
     info = torch.finfo(x.dtype)
     floor = _ROUNDING * info.eps * x.abs() + info.tiny / info.eps
-    counts = third > floor if exempt is None else (third > floor) & ~exempt
+    counts = third > floor if exempt is None else (third > floor) & exempt.logical_not()
     # The second probe may leave the domain when the path would not, as beside a coordinate that is exactly 0.
     again = (counts & (third > limit * second)) | (third.isnan() & (first > 0))
     by_coordinate = ((second > limit * first) & again) | (_zero_if_finite(second) != 0)
-    return ~_everywhere(~by_coordinate) | (_largest(torch.where(counts, third, 0)) > limit**2 * _largest(first))
+    return _anywhere(by_coordinate) | (_largest(torch.where(counts, third, 0)) > limit**2 * _largest(first))
 
 
 @dataclass(frozen=True)
@@ -161,13 +179,13 @@ def verdict(too_long: Tensor, y: Tensor, spent: Tensor, start: Point, strains: b
 def _verdict(
     too_long: Tensor, y: Tensor, spent: Tensor, x: Tensor, drift: Tensor, spread: Tensor | None, strains: bool
 ) -> tuple[Tensor]:
-    lost = ~_is_finite(y)
+    lost = _is_lost(y)
     # No step is short enough where the coefficients themselves are not finite.
-    curable = _is_finite(x) & _is_finite(drift)
-    curable = curable if spread is None else curable & _is_finite(spread)
+    hopeless = _is_lost(x) | _is_lost(drift)
+    hopeless = hopeless if spread is None else hopeless | _is_lost(spread)
     last_resort = torch.where(lost, TAMED, spent * STRAINED) if strains else TAMED
     remedy = torch.where(spent > 0, last_resort, torch.full_like(spent, SPLIT))
-    return (torch.where((too_long | lost) & curable, remedy, SOUND),)
+    return (torch.where((too_long | lost) & hopeless.logical_not(), remedy, SOUND),)
 
 
 @recorded_unevaluated
@@ -183,12 +201,12 @@ def _largest(values: Tensor) -> Tensor:
     return values if values.ndim == 1 else values.amax(tuple(range(1, values.ndim)))
 
 
-def _everywhere(mask: Tensor) -> Tensor:
-    return mask if mask.ndim == 1 else mask.flatten(1).all(1)
+def _anywhere(mask: Tensor) -> Tensor:
+    return mask if mask.ndim == 1 else mask.flatten(1).any(1)
 
 
-def _is_finite(values: Tensor) -> Tensor:
-    return _everywhere(_zero_if_finite(values) == 0)
+def _is_lost(values: Tensor) -> Tensor:
+    return _anywhere(_zero_if_finite(values) != 0)
 
 
 def _zero_if_finite(values: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from tamed_torch.stepping.clock import Clock
 from tamed_torch.stepping.equation import Equation, Point
 from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.guard import Probe, Tolerance
-from tamed_torch.stepping.methods.method import Interval, Method
+from tamed_torch.stepping.methods.method import Interval, Method, Move
 from tamed_torch.stepping.outputs import looked_at
 from tamed_torch.stepping.stepper import Problem
 
@@ -79,7 +79,7 @@ class _Steps:
         if verdict is not None:
             equation = equation.only_for((verdict != SPLIT) & (verdict != TAMED))
         start = self._start(equation, state, over)
-        new = self._accepted(state, start, over, node)
+        new, _ = self._accepted(state, start, over, node)
         new = (*looked_at(outputs, state, new, start, over.root, node), *new)
         if verdict is None or not (transforms.is_recording() or transforms.anywhere(verdict == TAMED)):
             return new
@@ -88,28 +88,30 @@ class _Steps:
 
     def attempt(self, *inputs: Any) -> State:
         outputs, state, over, node = self._read(inputs)
-        tolerance, start = self.solver.tolerance, self._start(self.equation, state, over)
-        probe = None if self.doubles else Probe(start, over, self.solver.method.stiffness_limit)
-        new = self._accepted(state, start, over, node)
+        method, tolerance, start = self.solver.method, self.solver.tolerance, self._start(self.equation, state, over)
+        probe = None if self.doubles else Probe(start, over, method.stiffness_limit)
+        new, move = self._accepted(state, start, over, node)
         proposal = (*looked_at(outputs, state, new, start, over.root, node), *new)
         with torch.no_grad():
-            y = new[0]
+            y, length, last_stage, leapt = new[0], _length(node), move.drifts[-1][1], None
             if tolerance is None:
                 assert probe is not None
-                doubt = probe.doubt(y)
+                leapt = None if last_stage is start else probe.leapt(last_stage.drift, length)
+                doubt = probe.doubt(y) if leapt is None else probe.doubt(y) | leapt
             elif probe is None:
-                error = self._advanced(state, start, over)[0] - y
+                error = self._advanced(state, start, over)[0][0] - y
                 doubt = tolerance.missed(error, torch.maximum(y.abs(), state[0].abs()))
             else:
-                doubt = tolerance.missed(probe.local_error() + (y - y), state[0])  # y − y is NaN on overflow.
+                doubt = tolerance.missed(probe.local_error() + (y - y), state[0])  # NaN on overflow.
             if not (transforms.is_recording() or transforms.anywhere(doubt)):
                 return *proposal, doubt
-            too_long = doubt if tolerance or probe is None else doubt & probe.too_long(_length(node))
+            too_long = doubt if tolerance or probe is None else doubt & probe.too_long(length)
+            too_long = too_long if leapt is None else too_long | leapt
             # At the shortest step that the user allows, taming a finite result would only make it worse.
             verdict = guard.verdict(too_long, y, node.spent, start, strains=tolerance is not None)
         if not (transforms.is_recording() or transforms.anywhere(verdict == TAMED)):
             return *proposal, doubt, *proposal, verdict
-        start = Point(self.equation, over.t, state[0]) if self.solver.method.carries else start
+        start = Point(self.equation, over.t, state[0]) if method.carries else start
         return *proposal, doubt, *self._with_backstop(verdict, proposal, outputs, state, start, over, node), verdict
 
     def _read(self, inputs: Sequence[Any]) -> tuple[State, State, Interval, Any]:
@@ -124,17 +126,17 @@ class _Steps:
         drift, diffusion, z, *rate = state[self.results :]
         return Point(equation, over.t, z).knowing(drift, diffusion, *rate)
 
-    def _accepted(self, state: State, start: Point, over: Interval, node: Node) -> State:
+    def _accepted(self, state: State, start: Point, over: Interval, node: Node) -> tuple[State, Move]:
         """The method's step; or, if there is a tolerance to meet, its two half steps, which are the better."""
         if not self.doubles:
             return self._advanced(state, start, over)
         assert node.left is not None and node.right is not None
         middle, half, root = over.at(0.5), 0.5 * over.h, math.sqrt(0.5) * over.root
-        state = self._advanced(state, start, Interval(over.t, middle, half, root, node.left, node.left_area))
+        state, _ = self._advanced(state, start, Interval(over.t, middle, half, root, node.left, node.left_area))
         later = Interval(middle, over.end, half, root, node.right, node.right_area)
         return self._advanced(state, self._start(start.equation, state, later), later)
 
-    def _advanced(self, state: State, start: Point, over: Interval) -> State:
+    def _advanced(self, state: State, start: Point, over: Interval) -> tuple[State, Move]:
         move = self.solver.method.move(state[0], start, over)
 
         def integral(values: Sequence[Tensor]) -> Tensor:
@@ -145,7 +147,7 @@ class _Steps:
 
         new = [state[0] + integral([point.drift for _, point in move.drifts]) + move.shock]
         new += [total + integral([point.rate for _, point in move.drifts]) for total in state[1 : self.results]]
-        return *new, *(_carried(move.carried, self.results) if move.carried else ())
+        return (*new, *(_carried(move.carried, self.results) if move.carried else ())), move
 
     def _with_backstop(
         self, verdict: Tensor, others: State, outputs: State, state: State, start: Point, over: Interval, node: Node
