@@ -2,4 +2,6 @@
 model: quartic
 x0: 5
 dts: [0.25, 0.125, 0.0625, 0.03125]
+horizon: 16
+paths: 4096
 seed: 0

@@ -58,7 +58,7 @@ def comparison(steps: Sequence[float], results: Mapping[str, Mapping[str, Sequen
     """`results[quantity][solver]` has one number for each step."""
     figure, (axes,) = grid(1, len(results), width=3.6)
     for axis, (quantity, solvers) in zip(axes, results.items(), strict=True):
-        for (solver, values), style in zip(solvers.items(), ("C3s--", "C0o-"), strict=True):
+        for (solver, values), style in zip(solvers.items(), ("C3s--", "C0o-", "C2^-"), strict=True):
             axis.plot(steps, values, style, label=solver)
         positive = all(value > 0 or np.isnan(value) for values in solvers.values() for value in values)
         axis.set(
@@ -67,6 +67,8 @@ def comparison(steps: Sequence[float], results: Mapping[str, Mapping[str, Sequen
             xlabel="Δt",
             title=quantity,
         )
+        axis.set_xticks(steps, [f"{step:.3g}" for step in steps])
+        axis.tick_params("x", which="minor", bottom=False, labelbottom=False)
     axes[0].legend()
     return figure
 

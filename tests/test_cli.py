@@ -89,6 +89,16 @@ def test_compare_shows_euler_losing_paths(run):
     run("compare --dts 0.25,0.03125 --paths 50 --horizon 2 --out a")
     table = pandas.read_csv("a/compare.csv")
     assert table["torchsde paths lost"].tolist() == [50, 0] and table["tamed paths lost"].tolist() == [0, 0]
+    assert not table["guarded paths lost"].any() and (table["guarded error"] < table["tamed error"] / 2).all()
+
+
+def test_simulate_and_compare_offer_the_guard(run):
+    Path("far.py").write_text("def drift(x):\n    return 4000 - x\n")
+    run("simulate far.py:drift --dim 1 --taming adaptive --paths 50 --out a")
+    states = safetensors.torch.load_file("a/paths.safetensors")["states"]
+    assert float(states[-1].mean()) == pytest.approx(4000, abs=1)
+    run("compare far.py:drift --dim 1 --taming adaptive --dts 0.125 --paths 8 --horizon 8 --out b")
+    assert pandas.read_csv("b/compare.csv")["tamed error"][0] < 1
 
 
 def test_results_are_never_overwritten_unasked(run):

@@ -3,19 +3,21 @@
 import time
 import warnings
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import pandas
 import torch
+from torch import Tensor
 
 from tamed_torch import checks, plots, progress
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, announce, show, write_csv
 from tamed_torch.interop.sdeint import sdeint
+from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.tables.table import Format
 
-_REFINEMENT = 8
+_NAMES = ("torchsde", "tamed", "guarded")
+_REFINEMENT = 4
 
 
 @dataclass
@@ -34,42 +36,33 @@ class Comparison:
 
 
 def compare(model: Model, equation: Equation, run: Comparison, machine: Machine, output: Output, form: Format) -> None:
-    """Run torchsde's Euler and the tamed scheme on one Brownian path, over a range of steps."""
-    import torchsde
-
+    """Run torchsde's Euler, the tamed scheme and the guarded default of sdeint, over a range of steps."""
     problem = find_problem(model, form, machine)
     sde, y0 = problem.sde(equation, state_shape=problem.shape), problem.starts(run.paths).flatten(1)
     y0 = y0 if model.x0 else torch.full_like(y0, 5)
     steps = sorted({checks.positive("dts", dt) for dt in run.dts}, reverse=True)
-    ts = y0.new_tensor([0, checks.positive("horizon", run.horizon)])
+    solvers = _Solvers(sde, y0, y0.new_tensor([0, checks.positive("horizon", run.horizon)]), checks.seed(machine.seed))
     table, figure = written = output.reserve("compare", "compare.csv", "compare.png")
-    size = (len(y0), sde.g(0, y0).shape[-1])
-    bm = torchsde.BrownianInterval(
-        0.0, float(ts[1]), size, y0.dtype, y0.device, checks.seed(machine.seed), dt=steps[-1] / _REFINEMENT
-    )
-    options = {"alpha": sde.alpha, "taming": sde.taming, "check": False}
-    solvers: dict[str, Any] = {
-        "torchsde": partial(torchsde.sdeint, sde, y0, ts, bm, "euler"),
-        "tamed": partial(sdeint, sde, y0, ts, bm, options=options),
-    }
+    finest = steps[-1] / _REFINEMENT
     results: dict[str, dict[str, list[float]]] = {
-        quantity: {name: [] for name in solvers} for quantity in ("paths lost", "error", "seconds")
+        quantity: {name: [] for name in _NAMES} for quantity in ("paths lost", "error", "seconds")
     }
     with (
         torch.no_grad(),
         warnings.catch_warnings(),
-        progress.counter("comparing", len(steps), "dt", output.progress) as update,
+        progress.counter("comparing", len(steps) + 1, "dt", output.progress) as update,
     ):
         warnings.filterwarnings("ignore", module="torchsde")
-        reference = sdeint(sde, y0, ts, bm, dt=steps[-1] / _REFINEMENT, options=options | {"taming": "threshold"})[-1]
+        shared = solvers.brownian(finest, levy_area_approximation="space-time")
+        reference = solvers.end("guarded", finest, shared, check=True)
+        update(1)
         for dt in steps:
-            for name, solve in solvers.items():
-                began = time.perf_counter()
-                end = solve(dt=dt)[-1]
+            for name in _NAMES:
+                end = solvers.end(name, dt, shared)
                 kept = end.isfinite().all(1)
                 results["paths lost"][name].append(int((~kept).sum()))
-                results["seconds"][name].append(time.perf_counter() - began)
                 results["error"][name].append(float((end - reference)[kept].double().norm(dim=1).mean()))
+                results["seconds"][name].append(min(solvers.seconds(name, dt) for _ in range(2)))
             update(1)
     columns = {
         f"{name} {quantity}": values for quantity, by_solver in results.items() for name, values in by_solver.items()
@@ -78,7 +71,43 @@ def compare(model: Model, equation: Equation, run: Comparison, machine: Machine,
     write_csv(table, frame)
     plots.finish(plots.comparison(steps, results), figure)
     print(
-        f"{len(y0):,} paths. Error: the surviving paths' mean distance from a run at dt = {steps[-1] / _REFINEMENT:g}."
+        f"{len(y0):,} paths, by torchsde's Euler, by taming={sde.taming!r}, and by sdeint's guarded default.\n"
+        f"Error: on one Brownian path, the surviving paths' mean distance from a run at dt = {finest:g}.\n"
+        "Seconds: each solver on its own noise, once compiled."
     )
-    show(frame)
+    for quantity, by_solver in results.items():
+        print(f"\n{quantity}")
+        show(pandas.DataFrame(by_solver, index=frame.index))
     announce(written)
+
+
+@dataclass(frozen=True)
+class _Solvers:
+    sde: TamedEulerSDE
+    y0: Tensor
+    ts: Tensor
+    seed: int
+
+    def brownian(self, dt: float, **options: Any) -> Any:
+        import torchsde
+
+        y0, size = self.y0, (len(self.y0), self.sde.g(0, self.y0).shape[-1])
+        return torchsde.BrownianInterval(0.0, float(self.ts[1]), size, y0.dtype, y0.device, self.seed, dt, **options)
+
+    def end(self, name: str, dt: float, bm: Any = None, check: bool = False) -> Tensor:
+        import torchsde
+
+        sde = self.sde
+        if name == "torchsde":
+            return torchsde.sdeint(sde, self.y0, self.ts, bm or self.brownian(dt), "euler", dt)[-1]
+        bounds = sde.bounds and [
+            side.flatten() if isinstance(side, Tensor) and side.ndim else side for side in sde.bounds
+        ]
+        options = {"check": check, "seed": self.seed, "bounds": bounds}
+        options |= {"alpha": sde.alpha, "taming": sde.taming} if name == "tamed" else {}
+        return sdeint(sde, self.y0, self.ts, bm, "tamed_euler" if name == "tamed" else None, dt, options=options)[-1]
+
+    def seconds(self, name: str, dt: float) -> float:
+        began = time.perf_counter()
+        self.end(name, dt).sum().item()  # Reading a value waits for a GPU.
+        return time.perf_counter() - began
