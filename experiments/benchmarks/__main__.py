@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.benchmarks import limits, samplers
+from experiments.benchmarks import guard, limits, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
@@ -20,7 +20,6 @@ LIMITS = {
     "memory": limits.memory,
     "estimator": limits.estimator,
 }
-SECTIONS = ("steppers", "samplers", *LIMITS)
 
 
 def time_steppers(options):
@@ -73,6 +72,10 @@ def time_samplers(options):
         )
 
 
+TIMED = {"steppers": time_steppers, "guard": guard.costs, "precision": guard.precision, "samplers": time_samplers}
+SECTIONS = (*TIMED, *LIMITS)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"by default, all of {', '.join(SECTIONS)}")
@@ -89,8 +92,7 @@ def main():
         parser.exit(1, f"{error}\n")
     warnings.simplefilter("ignore")
     for section in options.sections:
-        timed = {"steppers": time_steppers, "samplers": time_samplers}
-        for name, result in timed[section](options) if section in timed else LIMITS[section](options.device):
+        for name, result in TIMED[section](options) if section in TIMED else LIMITS[section](options.device):
             print(f"{section} | {name} | {result}", flush=True)
 
 

@@ -19,8 +19,8 @@ def _torch_runner(work, weights, solve):
     return run
 
 
-def ours(work, weights, x0):
-    sde = tt.TamedEulerSDE(partial(work.drift, torch, weights), SIGMA, DT)
+def ours(work, weights, x0, **options):
+    sde = tt.TamedEulerSDE(partial(work.drift, torch, weights), SIGMA, DT, **options)
     return _torch_runner(work, weights, lambda: sde(x0, work.steps))
 
 

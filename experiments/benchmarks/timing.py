@@ -1,5 +1,6 @@
 """Timing, and measurements that need a process of their own."""
 
+import statistics
 import subprocess
 import sys
 import time
@@ -25,6 +26,15 @@ def best_of(functions, rounds=5, patience=4.0):
                 time.sleep(0.05)  # Until the last library's threads have stopped spinning.
                 times[name] += [seconds(function) for _ in range(3 if min(times[name] or [first[name]]) < 0.3 else 1)]
     return {name: min(values) for name, values in times.items()}
+
+
+def ratio(first, second, patience=6.0):
+    """The median ratio of their times over pairs of runs, which resolves a few percent where best times do not."""
+    first(), second()
+    ratios, began = [], time.perf_counter()
+    while len(ratios) < 10 or time.perf_counter() - began < patience:
+        ratios += [seconds(first) / seconds(second), 1 / (seconds(second) / seconds(first))]
+    return statistics.median(ratios)
 
 
 def in_new_process(code, env=None):
