@@ -11,3 +11,4 @@ cost:
     multilevel: [0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002]
 extensions: {paths: 500000, steps: [0.1, 0.05, 0.025, 0.0125]}
 choices: {paths: 500000, steps: [0.2, 0.1, 0.05, 0.025], dimensions: [1, 10, 100, 1000], dt: 0.05}
+guard: {paths: 400000, steps: [0.4, 0.2, 0.1, 0.05, 0.025], units: [1, 1000]}

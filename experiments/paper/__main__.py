@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from experiments.paper import accuracy, stability
+from experiments.paper import accuracy, guard, stability
 from tamed_torch import files, plots
 
 CLAIMS = {
@@ -20,6 +20,7 @@ CLAIMS = {
         accuracy.cost,
         accuracy.extensions,
         accuracy.choices,
+        guard.guard,
     )
 }
 

@@ -24,11 +24,16 @@ def second_moment(drift=cubic, sigma=lambda x: SIGMA + 0 * x):
 
 
 def schemes_moment(dt, numbers, size=1, drift=cubic, sigma=SIGMA, **options):
-    """E x² under the scheme's own invariant law, from 20 looks at each path, and its standard error."""
-    sde = tt.TamedEulerSDE(drift, sigma, dt, check=False, **options)
-    times = dt * np.round(np.r_[0, 10:30] / dt)
-    states = sde.path(torch.zeros(max(16, int(numbers) // size), size), times, seed=0)[1:]
-    means = states.square().mean((0, 2), dtype=torch.float64)
+    sde, x0 = (
+        tt.TamedEulerSDE(drift, sigma, dt, check=False, **options),
+        torch.zeros(max(16, int(numbers) // size), size),
+    )
+    return stationary_moment(lambda times: sde.path(x0, times, seed=0), dt)
+
+
+def stationary_moment(solve, dt):
+    """E x² under a scheme's own invariant law, from 20 looks at each path, and its standard error."""
+    means = solve(dt * np.round(np.r_[0, 10:30] / dt))[1:].square().mean((0, 2), dtype=torch.float64)
     return float(means.mean()), float(means.std()) / len(means) ** 0.5
 
 
