@@ -13,6 +13,7 @@ from tamed_torch import checks, noise, storage
 from tamed_torch import progress as bars
 from tamed_torch.coefficients import Function, NegativeGradient, evaluate, noise_shape, same_shape, takes_time
 from tamed_torch.compiler.loop import Span
+from tamed_torch.compiler.trace import recorded_once
 from tamed_torch.derivatives import allowing_autograd
 from tamed_torch.engines import surroundings
 from tamed_torch.engines.choice import ENGINES
@@ -233,10 +234,9 @@ class TamedEulerSDE(nn.Module):
 
     def _validate(self) -> None:
         """Before each run too, as the settings are plain attributes."""
-        self.dt, self.alpha = (
-            checks.positive("dt", self.dt),
-            checks.positive("alpha", self.alpha, or_zero=True),
-        )
+        dt, alpha = checks.positive("dt", self.dt), checks.positive("alpha", self.alpha, or_zero=True)
+        if dt is not self.dt or alpha is not self.alpha:  # Setting a module's attribute is slow.
+            self.dt, self.alpha = dt, alpha
         checks.choice("taming", self.taming, TAMING_NAMES)
         checks.choice("engine", self.engine, ENGINES)
         if SCHEMES[checks.choice("scheme", self.scheme, SCHEMES)].invariant_law_only and callable(self.sigma):
@@ -285,7 +285,7 @@ class TamedEulerSDE(nn.Module):
             sigma = sigma.to(x)
             shape, is_matrix = noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
             size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
-        forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else sigma * dW
+        forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _shock(dW, sigma)[0]
         return Equation(forms, shape, "additive", timed, self, size).bounded(bounds)
 
 
@@ -298,6 +298,11 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
     """
     drift, loaded_sigma, options = storage.read_model(path, drift, sigma)
     return TamedEulerSDE(drift, loaded_sigma, **options)
+
+
+@recorded_once
+def _shock(dW: Tensor, sigma: float | Tensor) -> tuple[Tensor]:
+    return (sigma * dW,)
 
 
 def _time(t: float | Tensor, like: Tensor) -> Tensor:

@@ -70,8 +70,10 @@ def removed_fraction(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tens
 
 
 def _divided(scaled: Tensor, unit: Tensor | float, length: Tensor, divisor: Tensor) -> tuple[Tensor, ...]:
-    factor = divisor.reciprocal()
-    return scaled * factor, length / unit if isinstance(unit, Tensor) else length, length, factor
+    factor, before = divisor.reciprocal(), length
+    if isinstance(unit, Tensor):  # length / unit, but the divider is what a short step waits for.
+        before = torch.where(unit < 1, length * (1 / _powers_of_two(unit.dtype)[1]), length)
+    return scaled * factor, before, length, factor
 
 
 def _rescaled(move: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:

@@ -207,7 +207,7 @@ class Attempt:
     verdict: Map
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
     paths: int
     parts: int

@@ -83,7 +83,7 @@ class Kernel:
             places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in kept if len(span.keep)]
             staged = [self._laid_out(place) for place in places]
             fed = [self._fed(feed, steps) for feed in loop.feeds]
-            rows = _slot_of_each_row(span.keep[slots] - steps.start, len(steps), like.device)
+            rows = _slot_of_each_row(span.keep[slots], steps, like.device)
             looks = torch.from_numpy(span.looks_at(steps)).to(like.device) if "look" in program.told else None
             every_port = (*carried, *staged, *[None] * (len(state) - len(staged)), *fed, *path_constants, *counters)
             ports = [word for port in every_port for word in _port(port)]
@@ -171,9 +171,9 @@ def _port(values: Tensor | None) -> tuple[int, ...]:
     return (0, 0, 0, 0) if values is None else (values.data_ptr(), *values.stride())
 
 
-def _slot_of_each_row(kept_rows: np.ndarray, rows: int, device: torch.device) -> Tensor | None:
-    if not kept_rows.size:
+def _slot_of_each_row(kept: np.ndarray, steps: range, device: torch.device) -> Tensor | None:
+    if not kept.size:
         return None
-    slots = np.full(rows, -1, np.int32)
-    slots[kept_rows] = np.arange(kept_rows.size)
+    slots = np.full(len(steps), -1, np.int32)
+    slots[kept - steps.start] = np.arange(kept.size)
     return torch.from_numpy(slots).to(device, non_blocking=True)

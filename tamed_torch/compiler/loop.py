@@ -27,9 +27,6 @@ class Normal:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def scaled(self, standard: Tensor) -> Tensor:
-        return standard if self.scale == 1 else self.scale * standard
-
 
 @dataclass(frozen=True)
 class Feed:
@@ -117,7 +114,7 @@ class Span:
 
     def slots(self, steps: range) -> slice:
         """Which of the kept states come from `steps`."""
-        return slice(*np.searchsorted(self.keep, (steps.start, steps.stop)).tolist())
+        return slice(*self.keep.searchsorted((steps.start, steps.stop)).tolist()) if len(self.keep) else slice(0, 0)
 
     def part(self, steps: range) -> "Span":
         return replace(self, steps=steps, keep=self.keep[self.slots(steps)])

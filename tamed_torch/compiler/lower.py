@@ -35,7 +35,7 @@ class Outline:
 
     @classmethod
     def of(cls, loop: Loop, parts: int) -> "Outline":
-        tree = loop.wrapped(lambda _: tuple).tree
+        tree = loop.tree and loop.wrapped(lambda _: tuple).tree
         return cls(parts, loop.normals, tuple(feed.per_path for feed in loop.feeds), loop.tally is not None, tree)
 
 

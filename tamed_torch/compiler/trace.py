@@ -20,6 +20,7 @@ from tamed_torch.graphs import tensors_in
 from tamed_torch.transforms import RecordAgainError, unwrapped
 
 _Pure = Callable[..., tuple[Tensor, ...]]
+_PLAIN = (Tensor, torch.nn.Parameter)
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _SHAPE_ONLY |= {"is_same_size"}
@@ -140,9 +141,7 @@ class _Recorder(TorchDispatchMode):
         self._pins: list[Any] = []
         self._refusal: str | None = None
         self._captures_gradients = False
-        for tensor in inputs:
-            self._register(tensor, self._emit(Call("input", None, (), (_result(tensor),))))
-        self._inputs = [self.memory(tensor) for tensor in inputs]
+        self._inputs = [self._register(each, self._emit(Call("input", None, (), (_result(each),)))) for each in inputs]
 
     def __del__(self) -> None:
         for pin in self._pins:
@@ -174,7 +173,7 @@ class _Recorder(TorchDispatchMode):
                 self._register(result, output)
 
     def memory(self, tensor: Tensor, *, outside: bool = True) -> _Memory:
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
+        if type(tensor) not in _PLAIN or tensor.layout != torch.strided:
             self.refuse("it uses a sparse tensor or a tensor subclass")
         storage = tensor.untyped_storage()
         memory = self._memories.get(storage._cdata)
@@ -249,10 +248,11 @@ class _Recorder(TorchDispatchMode):
         self._calls.append(call)
         return Ref(len(self._calls) - 1)
 
-    def _register(self, tensor: Tensor, ref: Ref | None) -> None:
+    def _register(self, tensor: Tensor, ref: Ref | None) -> _Memory:
         memory = self.memory(tensor, outside=False)
         memory.varies, memory.owner = ref is not None, tensor if ref is None else None
         memory.views[_layout(tensor)] = _View(_result(tensor), ref=ref)
+        return memory
 
     def _freeze(self, facts: Signature, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Any, ...]:
         """All arguments in the schema's order, hashable, with tensors and data numbers as references."""

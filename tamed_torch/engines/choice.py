@@ -1,6 +1,9 @@
 """Chooses the engine from the call alone, never from timings or the cache, so one call gives one result."""
 
 import math
+from weakref import WeakKeyDictionary
+
+from torch import Tensor
 
 from tamed_torch.compiler import ir
 from tamed_torch.compiler.loop import Loop, Span, State
@@ -19,6 +22,7 @@ _MEMORY_COST = 10  # Writing a vector to a tensor and reading it back.
 _CACHED_BYTES = 1 << 20
 
 _warned: set[str] = set()
+_objections: WeakKeyDictionary[ir.Program, dict[bool, str | None]] = WeakKeyDictionary()
 
 
 def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool = False) -> Runner:
@@ -46,9 +50,14 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
 
 def _why_eager_is_faster(traced: Traced) -> str | None:
     program, like = traced.program, traced.like
-    calls = sum(call.func is not None for call in traced.tape.calls)
-    if like.is_cuda:
-        return _gpu_objection(program, calls)
+    known = _objections.setdefault(program, {})
+    if like.is_cuda not in known:
+        calls = sum(call.func is not None for call in traced.tape.calls)
+        known[like.is_cuda] = _gpu_objection(program, calls) if like.is_cuda else _cpu_objection(program, calls, like)
+    return known[like.is_cuda]
+
+
+def _cpu_objection(program: ir.Program, calls: int, like: Tensor) -> str | None:
     lanes = 64 // like.element_size()
     groups = math.ceil(program.paths / lanes)
     products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract | ir.OuterTotal))

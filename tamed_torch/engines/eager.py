@@ -94,7 +94,8 @@ class _Kept:
 def draw(normal: Normal, source: noise.Source, steps: range, fill: noise.BlockFiller) -> Tensor:
     ahead = range(steps.start + normal.ahead, steps.stop + normal.ahead)
     values = noise.normals(source, ahead, normal.size, normal.stream, fill)
-    return normal.scaled(values).reshape(len(steps), source.paths, *normal.shape)
+    values = values if normal.scale == 1 else normal.scale * values
+    return values.reshape(len(steps), source.paths, *normal.shape)
 
 
 def normals_like(like: Tensor, seed: int, shape: tuple[int, ...] | None = None, stream: int = 0) -> Tensor:

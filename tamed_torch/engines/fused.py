@@ -14,7 +14,7 @@ from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.compiler.lower import Outline, lower
 from tamed_torch.compiler.render import render
 from tamed_torch.compiler.tape import Tape
-from tamed_torch.compiler.trace import record
+from tamed_torch.compiler.trace import record, recorded_unevaluated
 from tamed_torch.compiler.tree import SOUND, Node
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.errors import FusionError, KernelError
@@ -105,7 +105,7 @@ class Fused:
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
     """Records two steps and compares them, which shows most state that is kept in Python."""
-    steps = span.opening(1 if span.backward else 2).steps or range(span.steps.start, span.steps.start + 1)
+    steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
     like = state[0]
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
     feeds = [feed.values(steps) for feed in loop.feeds]
@@ -119,7 +119,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
     def step(*inputs: Any) -> Sequence[torch.Tensor]:
         parts, given = inputs[: len(state)], inputs[len(state) : len(inputs) - len(told)]
         node = [Node(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
-        inputs = (*parts, *map(Normal.scaled, loop.normals, given), *given[len(normals) :], *node)
+        inputs = (*parts, *map(_scaled, given, loop.normals), *given[len(normals) :], *node)
         if walk:
             return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs))
         results = loop.step(*inputs)
@@ -136,6 +136,15 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         if remembers:
             _stateless[loop.owner] = outline
     return tape
+
+
+def _scaled(zeros: torch.Tensor, normal: Normal) -> torch.Tensor:
+    return zeros if normal.scale == 1 else _times(zeros, normal.scale)[0]
+
+
+@recorded_unevaluated
+def _times(zeros: torch.Tensor, factor: float) -> State:
+    return (factor * zeros,)
 
 
 def snapshot(tape: Tape) -> Tape:

@@ -1,5 +1,6 @@
 """Watches a whole run, and warns at its end if the result should not be trusted."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +28,7 @@ class Report:
     def __init__(self, problem: Problem, stepper: Stepper, x0: Tensor, until_first_output: range) -> None:
         self._problem, self._stepper, self._x0 = problem, stepper, x0
         self._cut = until_first_output.start + len(until_first_output) // _APPROACH
-        self._moves: tuple[list[list[Tensor]], ...] = ([], [])  # Before the cut, and after it.
+        self._moves: tuple[list[Tensor], ...] = ([], [])  # Before the cut, and after it.
         self._unsound: Tensor | None = None
 
     def watching(self, span: Span) -> Span:
@@ -51,10 +52,10 @@ class Report:
         self._unsound = tallies[0] + (0 if self._unsound is None else self._unsound)
 
     def _warn_of_bias(self, stepper: Tamed) -> None:
-        early, late = self._moves
-        removed = _removed(late)
+        early, late = map(_summed, self._moves)
+        removed = _removed(*late)
         if removed <= _MOST_REMOVED:
-            removed = _removed(early + late)
+            removed = _removed(early[0] + late[0], early[1] + late[1])
             if removed <= _MOST_REMOVED or self._starts_far(stepper):
                 return
         warn(
@@ -70,7 +71,8 @@ class Report:
         t = as_column(grid.points(range(self._cut, self._cut))[0], x0) if equation.timed else None
         with randomness.replaying([], x0.device):
             move = grid.dt * Point(equation, t, x0, alone=True).drift
-        return _removed([_pooled(lengths(*TAMINGS[stepper.taming](move, x0, stepper.alpha)[1:]))]) > _MOST_REMOVED
+        moves = lengths(*TAMINGS[stepper.taming](move, x0, stepper.alpha)[1:])
+        return _removed(*_summed([_pooled(moves)])) > _MOST_REMOVED
 
     def _warn_of_unsound_steps(self, solver: Solver, paths: Tensor) -> None:
         if not transforms.anywhere(paths):
@@ -99,13 +101,19 @@ class Report:
         )
 
 
-def _pooled(moves: Sequence[Tensor]) -> list[Tensor]:
+def _pooled(moves: Sequence[Tensor]) -> Tensor:
     """The lengths before and after taming, over the paths that are not lost."""
-    return [each.nansum() for each in moves]
+    return torch.stack(tuple(moves)).nansum(1)
 
 
-def _removed(pieces: Sequence[Sequence[Tensor]]) -> float:
-    before, after = (sum(transforms.total(piece[side]) for piece in pieces) for side in (0, 1))
+def _summed(pieces: Sequence[Tensor]) -> list[float]:
+    if not pieces:
+        return [0, 0]
+    both = functools.reduce(torch.add, pieces)
+    return both.tolist() if is_plain(both) else [transforms.total(each) for each in both.unbind()]
+
+
+def _removed(before: float, after: float) -> float:
     return 1 - after / before if before else 0
 
 
