@@ -103,7 +103,7 @@ class _Solvers:
         bounds = sde.bounds and [
             side.flatten() if isinstance(side, Tensor) and side.ndim else side for side in sde.bounds
         ]
-        options = {"check": check, "seed": self.seed, "bounds": bounds}
+        options: dict[str, Any] = {"check": check, "seed": self.seed, "bounds": bounds}
         options |= {"alpha": sde.alpha, "taming": sde.taming} if name == "tamed" else {}
         return sdeint(sde, self.y0, self.ts, bm, "tamed_euler" if name == "tamed" else None, dt, options=options)[-1]
 
