@@ -34,6 +34,12 @@ def test_without_taming_values_and_gradients_are_torchsdes(noise_type, form):
     assert_equals_torchsde(equation(noise_type, form), interval(CHANNELS[noise_type]))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_single_time_gives_the_start():
+    y0 = start()
+    assert torch.equal(tt.sdeint(equation(), y0, [0.5]), y0[None])
+
+
 def test_names():
     assert_equals_torchsde(equation(form=("mu", "vol")), interval(SIZE), names={"drift": "mu", "diffusion": "vol"})
 

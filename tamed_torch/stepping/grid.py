@@ -42,7 +42,7 @@ class Grid:
     def ending_at(self, times: np.ndarray) -> "Grid":
         """So that no method evaluates the SDE after the last of `times`."""
         steps, fractions = self.locate(times[[0, -1]])
-        if fractions[-1] == 1:
+        if fractions[-1] == 1 or len(times) == 1:
             return replace(self, end=float(times[-1]))
         return ShortEnded(self.t0, self.dt, float(times[-1]), int(steps[-1]), float(fractions[-1]))
 
