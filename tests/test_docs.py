@@ -10,7 +10,7 @@ from experiments.benchmarks import steppers, workloads
 from experiments.paper.__main__ import CLAIMS
 from experiments.paper.__main__ import main as draw_claims
 from tamed_torch.cli.main import main
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_mean
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -29,6 +29,14 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
                 assert program == "tamed-torch" and main(arguments) == 0
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.filterwarnings("error::tamed_torch.TamingWarning", "error::tamed_torch.NonFiniteWarning")
+def test_the_first_example_is_right_and_silent():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[1], names)
+    assert_mean(names["x"] ** 2, 0.46792, bias=0.003)
+    assert names["result"].value == pytest.approx(0.46792, abs=0.015)
 
 
 def test_the_papers_claims_are_drawn_from_their_config(tmp_path):
