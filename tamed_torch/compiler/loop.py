@@ -62,6 +62,13 @@ class Loop:
             tree = replace(tree, walk=replace(tree.walk, attempt=decorator(tree.walk.attempt)))
         return replace(self, step=decorator(self.step), tree=tree)
 
+    def shallow(self, depth: int) -> "Loop":
+        """For probes. Eager visits each node that any path needs with the whole batch, which can take minutes."""
+        if not (self.tree and self.tree.walk):
+            return self
+        walk = replace(self.tree.walk, depth=min(self.tree.walk.depth, depth), trail=2 << depth)
+        return replace(self, tree=replace(self.tree, walk=walk))
+
 
 @dataclass(frozen=True)
 class Looks:

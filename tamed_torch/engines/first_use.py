@@ -20,7 +20,7 @@ _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 
 
 def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> None:
-    loop, span = _shallow(loop), span.opening(_STEPS)
+    loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
     eager = Eager(loop, fill=noise.fill_blocks if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else None)
@@ -42,14 +42,6 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
             if _agree(got, expected, Eager(loop, fill=_scaled_noise(1 + nudge)).run(moved, span), eps):
                 return
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
-
-
-def _shallow(loop: Loop) -> Loop:
-    """Eager visits every node that any path needs with the whole batch, which in a deep tree can take minutes."""
-    if not (loop.tree and loop.tree.walk):
-        return loop
-    walk = replace(loop.tree.walk, depth=min(loop.tree.walk.depth, _DEPTH), trail=2 << _DEPTH)
-    return replace(loop, tree=replace(loop.tree, walk=walk))
 
 
 def _scaled_noise(factor: float) -> noise.BlockFiller:

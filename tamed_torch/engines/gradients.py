@@ -125,7 +125,7 @@ class _Record:
         leaves = tuple(part.clone().requires_grad_() for part in self._start)
         span = self._span.opening(1).unseen()
         with randomness.replaying([], self._device):
-            results = Eager(_capturing(self._runner.loop, self.capture)).run(leaves, span).state
+            results = Eager(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
         return not reaches_beyond(results, (*leaves, *self.capture.stand_ins))
 
     @torch.no_grad()
