@@ -15,6 +15,7 @@ ENGINES = ("auto", "eager", "fused")
 Runner = Eager | Fused
 
 _SHORT_STEPS, _SHORT_NUMBERS = 50, 1 << 24
+_SHORT_WALK = 8  # A step that is split costs eager a call for each node that any path needs.
 _FEWEST_GPU_PATHS, _LARGEST_GPU_STATE = 256, 1024
 # The cost model counts vector instructions, as `Program.cost` does.
 _CALL_COST = 15_000  # Dispatching one torch operation.
@@ -30,7 +31,8 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
     steps = len(span.steps)
     if engine == "eager":
         return Eager(loop)
-    if engine == "auto" and not repeats and steps < _SHORT_STEPS and steps * state[0].numel() < _SHORT_NUMBERS:
+    few = _SHORT_WALK if loop.tree and loop.tree.walk else _SHORT_STEPS
+    if engine == "auto" and not repeats and steps < few and steps * state[0].numel() < _SHORT_NUMBERS:
         return Eager(loop, f"{steps} steps are too few to repay compiling")
     try:
         traced = Traced(loop, state, span)
