@@ -1,4 +1,4 @@
-"""python -m experiments.training: one network, one start, trained through torchsde's Euler and through ours."""
+"""python -m experiments.training: one network, one start, trained through torchsde's Euler and through the guard."""
 
 import argparse
 import time
@@ -44,10 +44,11 @@ def train(solve, dt, iterations):
 
 
 SOLVERS = {
-    "torchsde": lambda model, y0, ts, dt: torchsde.sdeint(
+    "torchsde's Euler": lambda model, y0, ts, dt: torchsde.sdeint(
         model, y0, ts, torchsde.BrownianInterval(0.0, 4.0, y0.shape, dt=dt), "euler", dt
     ),
-    "tamed_torch": lambda model, y0, ts, dt: tt.sdeint(model, y0, ts, dt=dt),
+    "guarded Euler": lambda model, y0, ts, dt: tt.sdeint(model, y0, ts, method="euler", dt=dt, options={"guard": True}),
+    "the default": lambda model, y0, ts, dt: tt.sdeint(model, y0, ts, dt=dt),
 }
 
 
