@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
+from tamed_torch.compiler.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
 from tamed_torch.errors import FusionError
 from tamed_torch.graphs import tensors_in
@@ -24,18 +24,6 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _SHAPE_ONLY |= {"is_same_size"}
-_EXITS = {
-    "numpy",
-    "tolist",
-    "item",
-    "data_ptr",
-    "__array__",
-    "__dlpack__",
-    "__float__",
-    "__int__",
-    "__bool__",
-}
-_BRANCHES = "it reads the value of the state or the time in Python ({}), so it may branch on it or leave torch"
 
 
 @dataclass(slots=True)
@@ -68,7 +56,7 @@ def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> t
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
         recorder = _Recorder(inputs)
         try:
-            with _ExitGuard(recorder), recorder:
+            with ExitGuard(recorder), recorder:
                 results = list(step(*inputs))
         except RecordAgainError:
             return record(step, inputs)
@@ -114,20 +102,6 @@ def _placeholders(tape: Tape, device: torch.device) -> tuple[Tensor, ...]:
     return tuple(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in layouts)
 
 
-class _ExitGuard(TorchFunctionMode):
-    """Sees the ways out of torch that never reach the dispatcher."""
-
-    def __init__(self, recorder: "_Recorder") -> None:
-        super().__init__()
-        self._recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in _EXITS and self._recorder.memory(unwrapped(args[0])).varies:
-            self._recorder.refuse(_BRANCHES.format(name.strip("_")))
-        return func(*args, **(kwargs or {}))
-
-
 class _Recorder(TorchDispatchMode):
     can_start_again = True
 
@@ -141,6 +115,7 @@ class _Recorder(TorchDispatchMode):
         self._pins: list[Any] = []
         self._refusal: str | None = None
         self._captures_gradients = False
+        self.from_python = 0
         self._inputs = [self._register(each, self._emit(Call("input", None, (), (_result(each),)))) for each in inputs]
 
     def __del__(self) -> None:
@@ -154,6 +129,9 @@ class _Recorder(TorchDispatchMode):
     def refuse(self, reason: str) -> NoReturn:
         self._refusal = self._refusal or reason  # Kept, since the user's code may swallow the exception.
         raise FusionError(reason)
+
+    def varies(self, tensor: Tensor) -> bool:
+        return self.memory(unwrapped(tensor)).varies
 
     def finish(self, results: Sequence[Tensor]) -> Tape:
         if self._refusal:
@@ -191,6 +169,7 @@ class _Recorder(TorchDispatchMode):
     def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         facts = signature(func)
         fresh = facts.name == "lift_fresh"
+        self.from_python += fresh
         memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
         varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
         self._screen(facts, args, varies)
@@ -207,7 +186,7 @@ class _Recorder(TorchDispatchMode):
             result.zero_()  # So that two recordings of one step are equal.
         outputs = list(tensors_in([result]))
         if varies and not outputs:
-            self.refuse(_BRANCHES.format(facts.name))
+            self.refuse(BRANCHES.format(facts.name))
         call = Call(facts.name, func, frozen, tuple(map(_result, outputs)))
         if facts.mutates:
             if varies:
