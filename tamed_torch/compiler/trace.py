@@ -5,6 +5,7 @@ told apart by memory and layout, not by Python identity, so that no alias of an 
 """
 
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -20,6 +21,8 @@ from tamed_torch.graphs import tensors_in
 from tamed_torch.transforms import RecordAgainError, unwrapped
 
 _Pure = Callable[..., tuple[Tensor, ...]]
+# torch saves and restores a global flag around each dispatch mode, which overlapping threads would leave set.
+_ONE_AT_A_TIME = threading.RLock()
 _PLAIN = (Tensor, torch.nn.Parameter)
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
@@ -56,7 +59,7 @@ def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> t
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
         recorder = _Recorder(inputs)
         try:
-            with ExitGuard(recorder), recorder:
+            with _ONE_AT_A_TIME, ExitGuard(recorder), recorder:
                 results = list(step(*inputs))
         except RecordAgainError:
             return record(step, inputs)
