@@ -63,7 +63,14 @@ def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> t
                 results = list(step(*inputs))
         except RecordAgainError:
             return record(step, inputs)
-        return recorder.finish(results), results
+        except FusionError:
+            raise
+        except Exception as error:
+            failure = f"recording it failed ({type(error).__name__}: {error})"
+        else:
+            return recorder.finish(results), results
+        step(*inputs)  # If the fault is the step's own, this raises it as it is.
+        raise FusionError(failure)
 
 
 def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:

@@ -57,6 +57,8 @@ class Traced:
                 structure = _Structure(lower(self.tape, outline))
             except FusionError as error:
                 structure = _Structure(str(error))
+            except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
+                structure = _Structure(f"the compiler failed on it ({type(error).__name__}: {error})")
             _structures[key] = structure
             if len(_structures) > _MOST_PROGRAMS:
                 _structures.popitem(last=False)
