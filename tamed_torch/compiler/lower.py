@@ -88,18 +88,27 @@ def lower(tape: Tape, outline: Outline) -> ir.Program:
 def finish_totals(tape: Tape, refs: Sequence[Ref], sums: dict[Ref, Tensor], device: torch.device) -> list[Tensor]:
     """Apply, once, the linear operations that the step applies to its sums over the paths."""
 
-    def evaluate(ref: Ref) -> Any:
+    known: dict[Ref, Any] = dict(sums)
+    for ref in _ancestors(tape, refs, lambda ref: ref not in sums):
         call = tape.calls[ref.call]
-        if ref in sums:
-            return sums[ref]
         if call.name == "number":
-            return tape.numbers[ref.call]
-        if call.name == "constant":
-            return tape.constants[ref.call].expand(call.results[0][0])
-        result = invoke(call.func, _substitute(call.args, evaluate, lambda indices: indices.tensor().to(device)))
-        return result[ref.position] if isinstance(result, list | tuple) else result
+            known[ref] = tape.numbers[ref.call]
+        elif call.name == "constant":
+            known[ref] = tape.constants[ref.call].expand(call.results[0][0])
+        elif ref not in sums:
+            result = invoke(call.func, _substitute(call.args, known.get, lambda indices: indices.tensor().to(device)))
+            known[ref] = result[ref.position] if isinstance(result, list | tuple) else result
+    return [known[ref] for ref in refs]
 
-    return [evaluate(ref) for ref in refs]
+
+def _ancestors(tape: Tape, refs: Iterable[Ref], looks_behind: Callable[[Ref], bool]) -> list[Ref]:
+    """Each once, in the tape's order, and `refs` among them."""
+    seen, pending = set(), list(refs)
+    while pending:
+        if (ref := pending.pop()) not in seen:
+            seen.add(ref)
+            pending += tape.calls[ref.call].refs() if looks_behind(ref) else ()
+    return sorted(seen)
 
 
 class _Lowering:
@@ -149,14 +158,8 @@ class _Lowering:
 
     def summed_refs(self, totals: Iterable[Ref]) -> list[Ref]:
         """What the kernel must sum for the totals to be finished afterwards."""
-        found: dict[Ref, None] = {}
-        for ref in totals:
-            call = self._tape.calls[ref.call]
-            if ref.call in self._deferred:
-                found.update(dict.fromkeys(self.summed_refs(call.refs())))
-            elif call.name not in _LEAVES:
-                found[ref] = None
-        return list(found)
+        refs, calls = _ancestors(self._tape, totals, lambda ref: ref.call in self._deferred), self._tape.calls
+        return [ref for ref in refs if ref.call not in self._deferred and calls[ref.call].name not in _LEAVES]
 
     def _input(self, kind: type[_Input], *fields: Any, per_path: bool = True) -> _Input:
         shape, dtype = self._tape.calls[len(self.inputs)].results[0]
@@ -176,11 +179,7 @@ class _Lowering:
         return self._tape.calls[ref.call].name in _LEAVES or ref.call in self._deferred or self.value(ref).summed
 
     def _live_calls(self) -> list[int]:
-        live = {ref.call for ref in self._tape.outputs}
-        for number in reversed(range(len(self._tape.calls))):
-            if number in live:
-                live.update(ref.call for ref in self._tape.calls[number].refs())
-        return sorted(live)
+        return sorted({ref.call for ref in _ancestors(self._tape, self._tape.outputs, lambda _: True)})
 
     def _lower(self, number: int, call: Call) -> list[Value]:
         if call.name == "number":
