@@ -53,9 +53,10 @@ class ReverseLoop:
         if node and node[0].last is not None:  # A step's result is that of its last node.
             extra = (torch.where(node[0].last > 0, cotangent, 0) for cotangent in extra)
         adjoint = [a + next(extra) if has else a for a, has in zip(inputs, self._has_cotangent, strict=False)]
-        if node and node[0].verdict is not None:
-            # Subnormal numbers are slow, and a walk cannot have the processor drop them: it might decide otherwise.
-            adjoint = [torch.where(a.abs() < torch.finfo(a.dtype).tiny, 0, a) for a in adjoint]
+        # Gradients decay along a contracting path, and subnormal numbers are very slow. Having the processor drop
+        # them would drop a subnormal state too, and the slope of √y at 0 is infinite.
+        info = torch.finfo(adjoint[0].dtype)
+        adjoint = [torch.where(a.abs() < info.tiny / info.eps, 0, a) for a in adjoint]
         state = [part.detach().requires_grad_() for part in inputs[self._state]]
         capture = Capture()
         wanted = [*state, *capture.stand_ins_for(self._captured)]
