@@ -34,10 +34,12 @@ PRIMITIVES = {
     **{name: Primitive(f"tt_{name}({{0}})", cost) for name, cost in [
         ("abs", 1), ("floor", 6), ("round", 5), ("sqrt", 20), ("exp", 16), ("expm1", 24), ("log", 28),
         ("log1p", 40), ("tanh", 24), ("sin", 24), ("cos", 24), ("erf", 32), ("digamma", 600),
+        ("exp2", 24), ("log2", 36), ("log10", 36),
         *((name, 600) for name in _LANE_BY_LANE),
     ]},
     **{name: Primitive(f"tt_{name}({{0}}, {{1}})", cost) for name, cost in [
-        ("maximum", 3), ("minimum", 3), ("copysign", 2), ("pow", 60), ("fmod", 600), ("atan2", 600),
+        ("maximum", 3), ("minimum", 3), ("copysign", 2), ("pow", 60), ("hypot", 30),
+        ("fmod", 600), ("atan2", 600),
     ]},
     **{name: Primitive(f"{{0}} {sign} {{1}}", 1, predicate=True) for name, sign in [
         ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "=="), ("ne", "!="),

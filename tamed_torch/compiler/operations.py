@@ -297,12 +297,8 @@ RULES: dict[str, Callable[..., Any]] = {
     **{f"{kind}_or": lambda x, y: truth(x) + truth(y) for kind in ("logical", "bitwise")},
     **{f"{kind}_xor": lambda x, y: unequal(truth(x), truth(y)) for kind in ("logical", "bitwise")},
     # Functions
-    "exp2": lambda x: exp(x * math.log(2)),
-    "log2": lambda x: log(x) * (1 / math.log(2)),
-    "log10": lambda x: log(x) * (1 / math.log(10)),
     "sinh": lambda x: 0.5 * (expm1(x) - expm1(-x)),
     "cosh": lambda x: 0.5 * (exp(x) + exp(-x)),
-    "hypot": lambda x, y: sqrt(x * x + y * y),
     "logaddexp": logaddexp,
     "logit": lambda x, eps: (lambda p: log(p / (1 - p)))(x if eps is None else clamp(x, eps, 1 - eps)),
     "logit_backward": lambda grad, x, eps: where(

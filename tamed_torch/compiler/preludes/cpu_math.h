@@ -68,6 +68,9 @@ BY_LANE(tt_atan2, atan2, x[i], y[i])
 BY_LANE(library_sin, sin, x[i])
 BY_LANE(library_cos, cos, x[i])
 BY_LANE(library_erf, erf, x[i])
+BY_LANE(library_log2, log2, x[i])
+BY_LANE(library_log10, log10, x[i])
+BY_LANE(library_hypot, hypot, x[i], y[i])
 BY_LANE(library_pow, pow, x[i], y[i])
 
 DEVICE vreal power_of_two(vreal k) { return (vreal)((vbits)(k + (ROUNDER + BIAS)) << MANTISSA); }
@@ -141,6 +144,27 @@ DEVICE vreal log_edges(vreal x, vreal result) {
 DEVICE vreal tt_log(vreal x) {
     const vmask tiny = x < SMALLEST_NORMAL;
     return log_edges(x, normal_log(select(tiny, x * INTEGRAL, x), select(tiny, splat(MANTISSA), splat(0))));
+}
+
+// A logarithm is often floored, so it must be exact at a power of its base.
+template <vreal (*library)(vreal, vreal)> DEVICE vreal scaled_log(vreal x, real factor) {
+    const vreal result = tt_log(x) * factor;
+    const vmask nearly_whole = tt_abs(result - tt_round(result)) < tt_abs(result) * real(8 / INTEGRAL);
+    return any_lane(nearly_whole) ? select(nearly_whole, library(x, x), result) : result;
+}
+DEVICE vreal tt_log2(vreal x) { return scaled_log<library_log2>(x, 1.4426950408889634); }
+DEVICE vreal tt_log10(vreal x) { return scaled_log<library_log10>(x, 0.4342944819032518); }
+
+DEVICE vreal tt_exp2(vreal x) {
+    const vreal bounded = at_least(at_most(x, DOUBLE ? 1100 : 160), DOUBLE ? -1100 : -160), k = tt_round(bounded);
+    const vreal half = tt_round(k * real(0.5)), rest = tt_exp((bounded - k) * real(0.6931471805599453));
+    return rest * power_of_two(half) * power_of_two(k - half);
+}
+
+DEVICE vreal tt_hypot(vreal x, vreal y) {
+    const vreal square = x * x + y * y, result = tt_sqrt(square);
+    const vmask extreme = ~((square >= SMALLEST_NORMAL * INTEGRAL) & (square < INFINITE));
+    return any_lane(extreme) ? select(extreme, library_hypot(x, y), result) : result;
 }
 
 DEVICE vreal tt_log1p(vreal x) {

@@ -58,6 +58,7 @@ UNARY(tt_exp, exp) UNARY(tt_expm1, expm1) UNARY(tt_log, log) UNARY(normal_log, l
 UNARY(tt_sin, sin) UNARY(tt_cos, cos) UNARY(tt_tan, tan) UNARY(tt_tanh, tanh)
 UNARY(tt_asin, asin) UNARY(tt_acos, acos) UNARY(tt_atan, atan)
 UNARY(tt_asinh, asinh) UNARY(tt_acosh, acosh) UNARY(tt_atanh, atanh)
+UNARY(tt_exp2, exp2) UNARY(tt_log2, log2) UNARY(tt_log10, log10) BINARY(tt_hypot, hypot)
 UNARY(tt_erf, erf) UNARY(tt_erfc, erfc) UNARY(tt_lgamma, lgamma)
 BINARY(tt_copysign, copysign) BINARY(tt_pow, pow) BINARY(tt_fmod, fmod) BINARY(tt_atan2, atan2)
 DEVICE vreal tt_fma(vreal a, vreal b, vreal c) { return LIBM(fma)(a, b, c); }
