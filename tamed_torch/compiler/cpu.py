@@ -4,9 +4,6 @@ import ctypes
 import functools
 import os
 import platform
-import shlex
-import shutil
-import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,7 +14,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch import noise
-from tamed_torch.compiler import cache
+from tamed_torch.compiler import cache, toolchain
 from tamed_torch.compiler.render import Dialect, header_text, prelude
 from tamed_torch.compiler.target import Launcher
 from tamed_torch.errors import KernelError
@@ -39,17 +36,25 @@ class Cpu:
         has = {line.split()[1] for line in self._macros.splitlines() if line.startswith("#define")}
         width = 64 if {"__AVX512F__", "__AVX512DQ__"} <= has else 32 if {"__AVX2__", "__FMA__"} <= has else 16
         self.dialect = dialect(width, 24 if width == 64 or "__aarch64__" in has else 12)
-        self._launchers: dict[str, Launcher] = {}
+        self._launchers: dict[str, Launcher | str] = {}
 
     def build(self, source: str) -> Launcher:
         if source not in self._launchers:
-            key = "\n".join((*self._command, *sorted(self._macros.splitlines()), source))
-            try:
-                library = ctypes.CDLL(str(cache.fetch(key, ".so", lambda: self._shared_library(source))))
-            except OSError as error:
-                raise KernelError(f"a kernel could not be stored or loaded ({error})") from error
-            self._launchers[source] = functools.partial(_launch, library.run)
-        return self._launchers[source]
+            self._launchers[source] = self._loaded(source)
+        if isinstance(launcher := self._launchers[source], str):
+            raise KernelError(launcher)
+        return launcher
+
+    def _loaded(self, source: str) -> Launcher | str:
+        """Or why not, so that a failure is not repeated."""
+        key = "\n".join((*self._command, *sorted(self._macros.splitlines()), source))
+        try:
+            library = ctypes.CDLL(str(cache.fetch(key, ".so", lambda: self._shared_library(source))))
+        except OSError as error:
+            return f"a kernel could not be stored or loaded ({error})"
+        except KernelError as error:
+            return str(error)
+        return functools.partial(_launch, library.run)
 
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         if has_totals:
@@ -76,16 +81,7 @@ class Cpu:
             return output.read_bytes()
 
     def _compile(self, source: str, *options: str) -> str:
-        command = [*self._command, *options, "-x", "c++", "-"]
-        try:
-            result = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
-        except OSError as error:
-            raise KernelError(f"the C++ compiler {command[0]} could not be run ({error.strerror})") from error
-        if result.returncode:
-            lines = result.stderr.splitlines()
-            cause = next((line for line in lines if "error" in line), lines[-1] if lines else "no message")
-            raise KernelError(f"the C++ compiler {command[0]} failed ({cause[:300]})")
-        return result.stdout
+        return toolchain.run([*self._command, *options, "-x", "c++", "-"], source)
 
 
 def dialect(vector_bytes: int = 16, accumulators: int = 12) -> Dialect:
@@ -102,13 +98,9 @@ def target() -> Cpu:
 @functools.cache
 def _target(compiler: str, march: str, search_path: str) -> Cpu | str:
     """The reason, if there is no working compiler, so that the search is not repeated."""
-    installed = (shutil.which(name, path=search_path) for name in ("c++", "g++", "clang++"))
-    command = shlex.split(compiler) or list(filter(None, installed))[:1]
-    if not command:
-        return "no C++ compiler was found; install g++ or clang++, or set CXX"
     native = "-mcpu=native" if platform.machine() in ("arm64", "aarch64") else "-march=native"
     try:
-        return Cpu((*command, *_FLAGS, f"-march={march}" if march else native))
+        return Cpu((*toolchain.find(compiler, search_path), *_FLAGS, f"-march={march}" if march else native))
     except KernelError as error:
         return str(error)
 
