@@ -32,6 +32,7 @@ _ADJOINTS = {
     "unfold_backward": torch.ops.aten.unfold.default,
 }
 _PUTS = {"index_put", "_index_put_impl", "index_add", "scatter_add"}
+ADDING = _PUTS | {"unfold_backward"}  # These may sum several entries into one.
 NAMES = _RESHAPES | _RELABELLING | _SELECTING | set(_ADJOINTS) | _PUTS | {"expand", "write"}
 
 

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from tamed_torch.compiler import cpu, cuda, ir
+from tamed_torch.compiler import cpu, cuda, integers, ir
 from tamed_torch.compiler.kernel import Kernel, target_for
 from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.compiler.lower import Outline, lower
 from tamed_torch.compiler.render import render
-from tamed_torch.compiler.tape import Tape
+from tamed_torch.compiler.tape import Ref, Tape
 from tamed_torch.compiler.trace import record, recorded_unevaluated
 from tamed_torch.compiler.tree import SOUND, Node
 from tamed_torch.engines.first_use import check_against_eager
@@ -28,6 +28,7 @@ class _Structure:
     """What all calls with one structure share. Failures are kept as text, so that they are not repeated."""
 
     program: ir.Program | str
+    integers: Sequence[Ref] = ()
     kernels: dict[Any, Kernel | str] = field(default_factory=dict)
 
 
@@ -54,7 +55,7 @@ class Traced:
         structure = _structures.get(key)
         if structure is None:
             try:
-                structure = _Structure(lower(self.tape, outline))
+                structure = _Structure(lower(self.tape, outline), integers.results(self.tape))
             except FusionError as error:
                 structure = _Structure(str(error))
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
@@ -64,6 +65,7 @@ class Traced:
                 _structures.popitem(last=False)
         if isinstance(structure.program, str):
             raise FusionError(structure.program)
+        integers.refuse_inexact(self.tape, structure.integers, like.dtype)
         self.program, self.kernels = structure.program, structure.kernels
 
     def source(self, target: str) -> str:
