@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
 from tamed_torch.compiler.exits import BRANCHES, ExitGuard
+from tamed_torch.compiler.rewrites import REWRITES
 from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
 from tamed_torch.errors import FusionError
 from tamed_torch.graphs import tensors_in
@@ -183,8 +184,10 @@ class _Recorder(TorchDispatchMode):
         memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
         varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
         self._screen(facts, args, varies)
-        if varies and facts.name == "linalg_solve_triangular" and not memories[0].varies:
-            return self._solve_by_inverse(*args, **kwargs)
+        if varies and facts.name in REWRITES:
+            with self:
+                if (rewritten := REWRITES[facts.name](self.varies, func, *args, **kwargs)) is not None:
+                    return rewritten
         if facts.mutates:
             self._before_write(memories[0], varies)
         source = memories[0].views.get(_layout(args[0])) if args and isinstance(args[0], Tensor) else None
@@ -222,16 +225,6 @@ class _Recorder(TorchDispatchMode):
             self.refuse(f"it writes through out= ({facts.name})")
         if varies and facts.name == "native_batch_norm" and args[5]:
             self.refuse("it mixes paths (batch norm in training mode)")
-
-    def _solve_by_inverse(self, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any) -> Tensor:
-        """A constant triangular system, as in a Gaussian's density, becomes a matrix product."""
-        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        inverse = torch.linalg.solve_triangular(matrix, identity, **options)
-        with self:
-            a, b = (inverse, right) if left else (right, inverse)
-            if a.ndim == b.ndim and a.ndim in (2, 3):
-                return torch.mm(a, b) if a.ndim == 2 else torch.bmm(a, b)
-        self.refuse("it solves a triangular system with broadcast batch axes")
 
     def _emit(self, call: Call) -> Ref:
         self._calls.append(call)
