@@ -21,6 +21,10 @@ class Primitive(NamedTuple):
     cost: float  # Roughly the vector instructions that it takes.
     predicate: bool = False
 
+    @property
+    def arity(self) -> int:
+        return self.code.count("{")
+
 
 _LANE_BY_LANE = ("tan", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erfc", "lgamma")
 PRIMITIVES = {

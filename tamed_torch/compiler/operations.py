@@ -41,6 +41,12 @@ def trunc(x: Value) -> Value:
     return apply("copysign", floor(absolute(x)), x)
 
 
+def rounded(x: Value, decimals: int = 0) -> Value:
+    if decimals < 0:
+        return apply("round", x / 10.0**-decimals) * 10.0**-decimals
+    return apply("round", x * 10.0**decimals) / 10.0**decimals if decimals else apply("round", x)
+
+
 def sigmoid(x: Value) -> Value:
     return 1 / (1 + exp(-x))
 
@@ -271,6 +277,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "lerp": lambda x, y, weight: where(absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)),
     "sign": sign,
     "sgn": sign,
+    "round": rounded,
     "ceil": lambda x: -floor(-x),
     "trunc": trunc,
     "frac": lambda x: x - trunc(x),

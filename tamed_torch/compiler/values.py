@@ -140,6 +140,8 @@ def with_common_paths(values: Sequence[Value]) -> list[Value]:
 def apply(primitive: str, *operands: Operand) -> Value:
     if primitive == "mul" and any(isinstance(operand, int | float) and operand == 1 for operand in operands):
         return lift(operands[1] if operands[0] == 1 else operands[0])
+    if len(operands) != ir.PRIMITIVES[primitive].arity:
+        raise FusionError(f"the compiler has no rule for {primitive} with {len(operands)} arguments")
     values = aligned(operands)
     first = values[0]
     # Along an axis on which every operand repeats, one entry is enough.
