@@ -182,6 +182,8 @@ def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) ->
     """max and min: of two tensors, of everything, or along an axis together with the first such position."""
     if not isinstance(dim, int):
         return reduce(primitive, x, None, False) if dim is None else apply(primitive, x, dim)
+    if not x.ndim:
+        return [x, lift(0)]
     best = reduce(primitive, x, dim)
     places = where(equal(x, best) + is_nan(x), _positions(x, dim), math.inf)
     return [total(best, dim, keepdim), smallest(places, dim, keepdim)]
@@ -199,7 +201,7 @@ def scatter(base: Value, dim: int, index: Any, source: Operand) -> Value:
 
 
 def cumsum(x: Value, dim: int, _: Any) -> Value:
-    for level in range((x.shape[dim] - 1).bit_length()):
+    for level in range((x.shape[dim] - 1).bit_length() if x.ndim else 0):
         x = x + shifted(x, dim % x.ndim, 2**level)
     return x
 

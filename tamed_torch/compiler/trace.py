@@ -27,7 +27,7 @@ _ONE_AT_A_TIME = threading.RLock()
 _PLAIN = (Tensor, torch.nn.Parameter)
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
-_SHAPE_ONLY |= {"is_same_size"}
+_SHAPE_ONLY |= {"is_same_size", "result_type"}
 
 
 @dataclass(slots=True)
