@@ -48,7 +48,9 @@ class ExitGuard(TorchFunctionMode):
     def _stacked(self, entries: list[Any], frozen: Tensor) -> Tensor:
         """The same numbers as `frozen`, by operations that the recorder can follow."""
         parts = [
-            entry.detach().reshape(()).to(number) if isinstance(entry, Tensor) and self._recorder.varies(entry) else number
+            entry.detach().reshape(()).to(number)
+            if isinstance(entry, Tensor) and self._recorder.varies(entry)
+            else number
             for entry, number in zip(entries, frozen.detach().flatten().unbind(), strict=True)
         ]
         stacked = torch.stack(parts).reshape(frozen.shape)

@@ -191,10 +191,15 @@ def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) ->
 
 def scatter(base: Value, dim: int, index: Any, source: Operand) -> Value:
     """Only as the gradient of `extreme` uses it: one position along the axis."""
-    if not isinstance(index, Value) or index.shape != (
-        *base.shape[: dim % base.ndim],
-        1,
-        *base.shape[dim:][1:],
+    if (
+        not isinstance(index, Value)
+        or not base.ndim
+        or index.shape
+        != (
+            *base.shape[: dim % base.ndim],
+            1,
+            *base.shape[dim:][1:],
+        )
     ):
         raise FusionError("scatter is compiled only for one computed position along an axis")
     return where(equal(_positions(base, dim), index), source, base)
@@ -360,6 +365,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "all": lambda x, dims=None, keepdim=False: smallest(truth(x), dims, keepdim),
     "var": variance,
     "std": lambda *args: sqrt(variance(*args)),
+    "prims.var.default": lambda x, dims, correction, _: variance(x, dims, correction),
+    "prims.prod.default": lambda x, dims, _: reduce("mul", x, dims, False),
     "linalg_vector_norm": vector_norm,
     "logsumexp": logsumexp,
     "cumsum": cumsum,

@@ -3,12 +3,18 @@
 A rewrite takes a test of whether a tensor varies, and then the call. It returns None where it does not apply.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._decomp import decomposition_table
+
+from tamed_torch.compiler import movement
+from tamed_torch.compiler.operations import RULES
+from tamed_torch.compiler.tape import signature
 
 Varies = Callable[[Tensor], bool]
 # Which way to round the right-hand side. For == and !=, a number that would need rounding equals nothing.
@@ -38,7 +44,28 @@ def _solved_by_inverse(
     return (torch.mm if right.ndim == 2 else torch.bmm)(*((inverse, right) if left else (right, inverse)))
 
 
-REWRITES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(_TOWARDS, _compared),
-    "linalg_solve_triangular": _solved_by_inverse,
-}
+def _decomposed(decomposition: Callable[..., Any], varies: Varies, func: Any, *args: Any, **kwargs: Any) -> Any:
+    result = decomposition(*args, **kwargs)
+    return None if result is NotImplemented else result
+
+
+_OWN = {**dict.fromkeys(_TOWARDS, _compared), "linalg_solve_triangular": _solved_by_inverse}
+
+
+@functools.cache
+def rewrite_for(func: Any) -> Callable[..., Any] | None:
+    """Our own if there is one; else, for an operation without a rule, torch's decomposition into simpler ones."""
+    facts = signature(func)
+    if facts.name in _OWN:
+        return None if facts.mutates else _OWN[facts.name]
+    if facts.name in RULES or facts.name in movement.NAMES or func._schema.is_mutable:
+        return None
+    # Ops of this kind reach the recorder only from inside another decomposition.
+    if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+        return functools.partial(_decomposed, func.decompose)
+    # Autograd must see a view come back as one.
+    return (
+        functools.partial(_decomposed, decomposition_table[func])
+        if func in decomposition_table and not func.is_view
+        else None
+    )

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
 from tamed_torch.compiler.exits import BRANCHES, ExitGuard
-from tamed_torch.compiler.rewrites import REWRITES
+from tamed_torch.compiler.rewrites import rewrite_for
 from tamed_torch.compiler.tape import Call, Indices, Ref, Signature, Tape, signature
 from tamed_torch.errors import FusionError
 from tamed_torch.graphs import tensors_in
@@ -184,9 +184,9 @@ class _Recorder(TorchDispatchMode):
         memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
         varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
         self._screen(facts, args, varies)
-        if varies and facts.name in REWRITES:
+        if varies and (rewrite := rewrite_for(func)):
             with self:
-                if (rewritten := REWRITES[facts.name](self.varies, func, *args, **kwargs)) is not None:
+                if (rewritten := rewrite(self.varies, func, *args, **kwargs)) is not None:
                     return rewritten
         if facts.mutates:
             self._before_write(memories[0], varies)
