@@ -366,6 +366,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "var": variance,
     "std": lambda *args: sqrt(variance(*args)),
     "prims.var.default": lambda x, dims, correction, _: variance(x, dims, correction),
+    "prims.sum.default": lambda x, dims, _: total(x, dims, False),
     "prims.prod.default": lambda x, dims, _: reduce("mul", x, dims, False),
     "linalg_vector_norm": vector_norm,
     "logsumexp": logsumexp,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
 
-from tamed_torch.compiler import movement
+from tamed_torch.compiler import movement, windows
 from tamed_torch.compiler.operations import RULES
 from tamed_torch.compiler.tape import signature
 
@@ -49,7 +49,14 @@ def _decomposed(decomposition: Callable[..., Any], varies: Varies, func: Any, *a
     return None if result is NotImplemented else result
 
 
-_OWN = {**dict.fromkeys(_TOWARDS, _compared), "linalg_solve_triangular": _solved_by_inverse}
+_OWN: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(_TOWARDS, _compared),
+    "linalg_solve_triangular": _solved_by_inverse,
+    "convolution": functools.partial(_decomposed, windows.convolution),
+    "convolution_backward": functools.partial(_decomposed, windows.convolution_backward),
+    "_cdist_forward": functools.partial(_decomposed, windows.distances),
+    "_cdist_backward": functools.partial(_decomposed, windows.distances_backward),
+}
 
 
 @functools.cache
