@@ -1,5 +1,6 @@
 """The fused engine: records the step afresh for each call, and runs the whole loop in its kernel."""
 
+import functools
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from tamed_torch.errors import FusionError, KernelError
 from tamed_torch.graphs import is_plain
 
 _MOST_PROGRAMS = 128
+_MOST_POSITIONS = 1 << 23  # A program holds tables as large as its tensors.
 
 
 @dataclass
@@ -30,6 +32,12 @@ class _Structure:
     program: ir.Program | str
     integers: Sequence[Ref] = ()
     kernels: dict[Any, Kernel | str] = field(default_factory=dict)
+
+    @functools.cached_property
+    def positions(self) -> int:
+        nodes = () if isinstance(self.program, str) else self.program.nodes
+        tables = [node.index for node in nodes if isinstance(node, ir.PathConstant)]
+        return sum(table.size for table in (*tables, *(read.index for node in nodes for read in node.reads)))
 
 
 _structures: OrderedDict[Any, _Structure] = OrderedDict()
@@ -61,8 +69,7 @@ class Traced:
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
                 structure = _Structure(f"the compiler failed on it ({type(error).__name__}: {error})")
             _structures[key] = structure
-            if len(_structures) > _MOST_PROGRAMS:
-                _structures.popitem(last=False)
+            _forget_the_oldest()
         if isinstance(structure.program, str):
             raise FusionError(structure.program)
         integers.refuse_inexact(self.tape, structure.integers, like.dtype)
@@ -105,6 +112,14 @@ class Fused:
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with torch.no_grad():
             return self._kernel.run(self.tape, self._arguments, loop, state, span)
+
+
+def _forget_the_oldest() -> None:
+    """The last two stay whatever their size, since training takes turns between a step and its gradient."""
+    while len(_structures) > _MOST_PROGRAMS or (
+        sum(structure.positions for structure in list(_structures.values())[:-2]) > _MOST_POSITIONS
+    ):
+        _structures.popitem(last=False)
 
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
