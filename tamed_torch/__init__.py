@@ -1,15 +1,9 @@
 """Tamed Euler schemes and Langevin samplers for PyTorch."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from tamed_torch.errors import (
-    ConvergenceWarning,
-    FallbackWarning,
-    FusionError,
-    NonFiniteWarning,
-    TamingWarning,
-)
 from tamed_torch.estimation.estimate import estimate
 from tamed_torch.estimation.result import Estimate
 from tamed_torch.interop.sdeint import sdeint, sdeint_adjoint
@@ -17,6 +11,13 @@ from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.sample import sample
 from tamed_torch.sde import TamedEulerSDE, load
+from tamed_torch.support.errors import (
+    ConvergenceWarning,
+    FallbackWarning,
+    FusionError,
+    NonFiniteWarning,
+    TamingWarning,
+)
 
 if TYPE_CHECKING:
     from tamed_torch.learning.data import SeriesDataModule
@@ -58,6 +59,10 @@ _ON_FIRST_USE = {
     "Series": "tables.series",
     "read_series": "tables.series",
 }
+
+# Pickles name a class by the module that held it when they were written.
+_MOVED = {"coefficients": "stepping.functions", "errors": "support.errors"}
+sys.modules.update({f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for old, new in _MOVED.items()})
 
 
 def __getattr__(name: str) -> Any:

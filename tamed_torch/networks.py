@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tamed_torch import checks
+from tamed_torch.support import checks
 
 _CONFINEMENT = 2.0
 

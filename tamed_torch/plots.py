@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from torch import Tensor
 
-from tamed_torch import files
+from tamed_torch.support import files
 
 _MOST_COORDINATES, _MOST_LINES = 6, 8
 _DATA, _MODEL = "0.55", "C0"

@@ -9,27 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tamed_torch import checks, noise, storage
-from tamed_torch import progress as bars
-from tamed_torch.coefficients import Function, NegativeGradient, evaluate, noise_shape, same_shape, takes_time
-from tamed_torch.compiler.loop import Span
-from tamed_torch.compiler.trace import recorded_once
-from tamed_torch.derivatives import allowing_autograd
+from tamed_torch import model_file
+from tamed_torch.brownian import noise
+from tamed_torch.compiler.frontend.recorder import recorded_once
 from tamed_torch.engines import surroundings
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.fused import Traced
-from tamed_torch.errors import FusionError
-from tamed_torch.files import PathLike
-from tamed_torch.integration import Integrator, widened
-from tamed_torch.schemes import SCHEMES
+from tamed_torch.loop import Span
 from tamed_torch.stepping.bounds import Bounds, Side, sides
+from tamed_torch.stepping.derivatives import allowing_autograd
 from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
+from tamed_torch.stepping.functions import Function, NegativeGradient, evaluate, noise_shape, same_shape, takes_time
 from tamed_torch.stepping.grid import Grid, output_times
+from tamed_torch.stepping.integrator import Integrator, widened
 from tamed_torch.stepping.methods.euler import EULER
+from tamed_torch.stepping.schemes import SCHEMES
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import OneIncrement, Problem
 from tamed_torch.stepping.tamed import Tamed
-from tamed_torch.taming import ADAPTIVE, TAMING_NAMES
+from tamed_torch.stepping.taming import ADAPTIVE, TAMING_NAMES
+from tamed_torch.support import checks
+from tamed_torch.support import progress as bars
+from tamed_torch.support.errors import FusionError
+from tamed_torch.support.files import PathLike
 
 
 class TamedEulerSDE(nn.Module):
@@ -194,7 +196,7 @@ class TamedEulerSDE(nn.Module):
         """Write the settings and the weights, but no code, to a safetensors file for `tamed_torch.load`."""
         names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
-        storage.write_model(path, self.drift, self.sigma, options, sides(self.bounds))
+        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds))
 
     # torchsde's protocol, untamed, on flat states
 
@@ -296,7 +298,7 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
         drift: Your own function, or your own module to receive the weights. For a Langevin model, the energy.
         sigma: The same, if σ was your own function or module.
     """
-    drift, loaded_sigma, options = storage.read_model(path, drift, sigma)
+    drift, loaded_sigma, options = model_file.read_model(path, drift, sigma)
     return TamedEulerSDE(drift, loaded_sigma, **options)
 
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tamed_torch.compiler import cuda
+from tamed_torch.compiler.backend import cuda
 from tamed_torch.engines import fused
 
 _INTRINSICS = """

@@ -13,9 +13,9 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import tamed_torch as tt
-from tamed_torch.compiler import cuda
-from tamed_torch.compiler.loop import Span
+from tamed_torch.compiler.backend import cuda
 from tamed_torch.engines import choice, fused
+from tamed_torch.loop import Span
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.tables.table import Table

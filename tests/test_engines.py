@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import tamed_torch as tt
-from tamed_torch.compiler import ir
+from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.engines import fused
 from tamed_torch.models.energies import ginzburg_landau
 from tests.helpers import POSTERIORS, assert_engines_agree, cubic

@@ -5,7 +5,7 @@ import time
 import pytest
 import torch
 
-from tamed_torch.compiler import cache
+from tamed_torch.compiler.backend import cache
 from tests.helpers import output_of, run_python, start_python
 
 RUN = """

@@ -4,7 +4,7 @@ from torch import nn
 
 import tamed_torch as tt
 from tamed_torch.engines import gradients
-from tamed_torch.taming import TAMINGS
+from tamed_torch.stepping.taming import TAMINGS
 from tests.helpers import cubic
 
 SDE = tt.TamedEulerSDE

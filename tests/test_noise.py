@@ -3,8 +3,8 @@ import torch
 from scipy import stats
 
 import tamed_torch as tt
-from tamed_torch import noise
-from tamed_torch.compiler import cpu
+from tamed_torch.brownian import noise
+from tamed_torch.compiler.backend import cpu
 from tests.helpers import assert_mean
 
 

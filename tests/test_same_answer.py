@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import tamed_torch as tt
-from tamed_torch.errors import KernelError
+from tamed_torch.support.errors import KernelError
 
 SDE = tt.TamedEulerSDE
 

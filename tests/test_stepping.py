@@ -9,7 +9,7 @@ import torchsde
 from torch import nn
 
 import tamed_torch as tt
-from tamed_torch.taming import TAMINGS
+from tamed_torch.stepping.taming import TAMINGS
 from tests.helpers import assert_mean, cubic, run_python
 
 SDE = tt.TamedEulerSDE

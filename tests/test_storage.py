@@ -4,8 +4,8 @@ import torch
 from torch import nn
 
 import tamed_torch as tt
-from tamed_torch import files
 from tamed_torch.models.energies import gaussian
+from tamed_torch.support import files
 from tests.helpers import ROOT, cubic
 
 SDE = tt.TamedEulerSDE

@@ -11,7 +11,8 @@ from experiments.benchmarks import guard, limits, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
-from tamed_torch import checks, plots
+from tamed_torch import plots
+from tamed_torch.support import checks
 
 LIMITS = {
     "auto": limits.auto_against_a_loop,

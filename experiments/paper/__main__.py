@@ -7,7 +7,8 @@ from pathlib import Path
 import yaml
 
 from experiments.paper import accuracy, guard, stability
-from tamed_torch import files, plots
+from tamed_torch import plots
+from tamed_torch.support import files
 
 CLAIMS = {
     claim.__name__: claim

@@ -9,11 +9,12 @@ import pandas
 import torch
 from torch import Tensor
 
-from tamed_torch import checks, plots, progress
+from tamed_torch import plots
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, announce, show, write_csv
 from tamed_torch.interop.sdeint import sdeint
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.support import checks, progress
 from tamed_torch.tables.table import Format
 
 _NAMES = ("torchsde", "tamed", "guarded")

@@ -7,10 +7,10 @@ from typing import Any, Literal
 import pandas
 import torch
 
-from tamed_torch import files
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem, users_function
 from tamed_torch.cli.output import Output, announce, is_first_rank, show
 from tamed_torch.estimation.estimate import estimate as integrate
+from tamed_torch.support import files
 from tamed_torch.tables.table import Format
 
 _OBSERVABLES = {

@@ -7,9 +7,10 @@ from typing import Literal
 import pandas
 import torch
 
-from tamed_torch import checks, plots
+from tamed_torch import plots
 from tamed_torch.cli.options import Machine
 from tamed_torch.cli.output import Output, announce, show
+from tamed_torch.support import checks
 from tamed_torch.tables.series import read_series
 from tamed_torch.tables.table import Format
 

@@ -11,11 +11,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from tamed_torch import checks
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.networks import Network
 from tamed_torch.sde import TamedEulerSDE, load
+from tamed_torch.support import checks
 from tamed_torch.tables.table import Format, Table
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas
 
-from tamed_torch import files
+from tamed_torch.support import files
 
 
 @dataclass

@@ -6,9 +6,10 @@ from typing import Literal
 import pandas
 import torch
 
-from tamed_torch import checks, files, plots
+from tamed_torch import plots
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, announce, show
+from tamed_torch.support import checks, files
 from tamed_torch.tables.table import Format
 
 

@@ -5,11 +5,11 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-from tamed_torch.compiler import ir
-from tamed_torch.compiler.loop import Loop, Span, State
+from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, Traced
-from tamed_torch.errors import FallbackWarning, FusionError, KernelError, warn
+from tamed_torch.loop import Loop, Span, State
+from tamed_torch.support.errors import FallbackWarning, FusionError, KernelError, warn
 
 ENGINES = ("auto", "eager", "fused")
 Runner = Eager | Fused

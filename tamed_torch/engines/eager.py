@@ -8,13 +8,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tamed_torch import noise
-from tamed_torch.bridge import Bridges
-from tamed_torch.compiler import cpu
-from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State, Step
+from tamed_torch.brownian import noise
+from tamed_torch.brownian.bridge import Bridges
+from tamed_torch.compiler.backend import cpu
 from tamed_torch.engines.walk import Walker
-from tamed_torch.errors import KernelError
-from tamed_torch.graphs import is_plain
+from tamed_torch.loop import Loop, Normal, Outcome, Span, State, Step
+from tamed_torch.support.errors import KernelError
+from tamed_torch.support.tensors import is_plain
 
 _NUMBERS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
 _MOST_STEPS_AT_ONCE = 512

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch import noise
-from tamed_torch.compiler.loop import Loop, Outcome, Span, State
+from tamed_torch.brownian import noise
 from tamed_torch.engines.eager import Eager
-from tamed_torch.errors import KernelError
+from tamed_torch.loop import Loop, Outcome, Span, State
+from tamed_torch.support.errors import KernelError
 
 _STEPS = 5  # Enough to cross from one block of noise to the next.
 _DEPTH = 2

@@ -9,17 +9,19 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from tamed_torch.compiler import cpu, cuda, integers, ir
-from tamed_torch.compiler.kernel import Kernel, target_for
-from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
-from tamed_torch.compiler.lower import Outline, lower
-from tamed_torch.compiler.render import render
-from tamed_torch.compiler.tape import Ref, Tape
-from tamed_torch.compiler.trace import record, recorded_unevaluated
-from tamed_torch.compiler.tree import SOUND, Node
+from tamed_torch.brownian.tree import SOUND, Node
+from tamed_torch.compiler.backend import cpu, cuda
+from tamed_torch.compiler.backend.kernel import Kernel, target_for
+from tamed_torch.compiler.backend.render import render
+from tamed_torch.compiler.frontend import integers
+from tamed_torch.compiler.frontend.lower import Outline, lower
+from tamed_torch.compiler.frontend.recorder import record, recorded_unevaluated
+from tamed_torch.compiler.frontend.tape import Ref, Tape
+from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.engines.first_use import check_against_eager
-from tamed_torch.errors import FusionError, KernelError
-from tamed_torch.graphs import is_plain
+from tamed_torch.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.support.errors import FusionError, KernelError
+from tamed_torch.support.tensors import is_plain
 
 _MOST_PROGRAMS = 128
 _MOST_POSITIONS = 1 << 23  # A program holds tables as large as its tensors.

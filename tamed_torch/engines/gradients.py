@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch import randomness
-from tamed_torch.compiler.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, record_step, snapshot
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.surroundings import Surroundings
-from tamed_torch.graphs import Capture, is_plain, reaches_beyond, tensors_in
+from tamed_torch.loop import Loop, Outcome, Span, State, Step
+from tamed_torch.support import randomness
+from tamed_torch.support.capture import Capture, reaches_beyond
+from tamed_torch.support.tensors import is_plain, tensors_in
 
 _STEPS_FOR_PLAIN_AUTOGRAD = 64
 _BYTES_OF_A_SEGMENT = 1 << 24

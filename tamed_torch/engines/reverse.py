@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.loop import Feed, Loop, Span, State
-from tamed_torch.errors import FusionError
-from tamed_torch.graphs import Capture, reaches_beyond
+from tamed_torch.loop import Feed, Loop, Span, State
+from tamed_torch.support.capture import Capture, reaches_beyond
+from tamed_torch.support.errors import FusionError
 
 
 class ReverseLoop:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tamed_torch import randomness, transforms
-from tamed_torch.compiler.loop import State, Step
-from tamed_torch.compiler.tree import SOUND, SPLIT, Brownian, Node, Noise, Tree, Walk
-from tamed_torch.graphs import along_paths
+from tamed_torch.brownian.tree import SOUND, SPLIT, Brownian, Node, Noise, Tree, Walk
+from tamed_torch.loop import State, Step
+from tamed_torch.support import randomness, transforms
+from tamed_torch.support.tensors import along_paths
 
 
 @dataclass

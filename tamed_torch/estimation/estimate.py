@@ -6,10 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tamed_torch import checks
-from tamed_torch import progress as bars
-from tamed_torch.coefficients import Function
-from tamed_torch.errors import ConvergenceWarning, warn
 from tamed_torch.estimation.averages import time_averages
 from tamed_torch.estimation.multilevel import multilevel, single_level
 from tamed_torch.estimation.pilot import survey
@@ -17,10 +13,14 @@ from tamed_torch.estimation.result import Estimate, Finding
 from tamed_torch.estimation.simulator import BudgetError, Simulator
 from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.estimation.walls import Walls
-from tamed_torch.integration import widened
-from tamed_torch.ranks import Ranks
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.stepping.functions import Function
+from tamed_torch.stepping.integrator import widened
 from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.support import checks
+from tamed_torch.support import progress as bars
+from tamed_torch.support.errors import ConvergenceWarning, warn
+from tamed_torch.support.ranks import Ranks
 
 METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
 _DEFAULT_NUMBERS = 1e11

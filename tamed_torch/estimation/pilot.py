@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tamed_torch.estimation.simulator import Simulator
 from tamed_torch.estimation.stepping import Scale
-from tamed_torch.graphs import along_paths
+from tamed_torch.support.tensors import along_paths
 
 PATHS = 512
 _MOST_ROUNDS, _MOST_STEPS = 80, 1 << 17

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch import checks, noise
-from tamed_torch.coefficients import Function
-from tamed_torch.compiler.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.eager import normals_like
 from tamed_torch.estimation.stepping import Stepping
-from tamed_torch.ranks import Ranks
+from tamed_torch.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.stepping.functions import Function
+from tamed_torch.support import checks
+from tamed_torch.support.ranks import Ranks
 
 
 class BudgetError(Exception):

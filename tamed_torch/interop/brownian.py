@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from tamed_torch.compiler.tree import Brownian, Noise
+from tamed_torch.brownian.tree import Brownian, Noise
 from tamed_torch.stepping.grid import Grid
 
 

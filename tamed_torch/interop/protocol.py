@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch import checks, transforms
-from tamed_torch.coefficients import in_dtype_of
-from tamed_torch.derivatives import allowing_autograd
 from tamed_torch.engines.surroundings import probing
-from tamed_torch.graphs import Substitution
+from tamed_torch.stepping.derivatives import allowing_autograd
 from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
+from tamed_torch.stepping.functions import in_dtype_of
 from tamed_torch.stepping.methods import METHODS
+from tamed_torch.support import checks, transforms
+from tamed_torch.support.capture import Substitution
 
 _KEYS_OF_NAMES = {
     "f": "drift",

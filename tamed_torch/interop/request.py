@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from tamed_torch import checks
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.errors import warn
 from tamed_torch.stepping.equation import Equation
 from tamed_torch.stepping.guard import Tolerance
 from tamed_torch.stepping.methods import METHODS
@@ -17,7 +15,9 @@ from tamed_torch.stepping.methods.method import Method
 from tamed_torch.stepping.methods.milstein import can_differentiate, milstein
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.tamed import Tamed
-from tamed_torch.taming import ADAPTIVE, TAMING_NAMES
+from tamed_torch.stepping.taming import ADAPTIVE, TAMING_NAMES
+from tamed_torch.support import checks
+from tamed_torch.support.errors import warn
 
 _TAMED = "tamed_euler"
 _ONLY_TORCHSDES = ("log_ode", "adjoint_reversible_heun")

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tamed_torch import checks
-from tamed_torch.errors import warn
-from tamed_torch.integration import Integrator, widened
 from tamed_torch.interop import protocol
 from tamed_torch.interop.brownian import GivenBrownian
 from tamed_torch.interop.request import Request
 from tamed_torch.stepping.bounds import Bounds
 from tamed_torch.stepping.equation import Equation
 from tamed_torch.stepping.grid import Grid, RunningSum, output_times
+from tamed_torch.stepping.integrator import Integrator, widened
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import Problem
 from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.support import checks
+from tamed_torch.support.errors import warn
 
 
 def sdeint(

@@ -8,8 +8,9 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from tamed_torch import checks, noise
+from tamed_torch.brownian import noise
 from tamed_torch.learning.runs import Run, as_runs
+from tamed_torch.support import checks
 
 Batch = tuple[Tensor, ...]
 

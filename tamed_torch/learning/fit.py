@@ -13,13 +13,13 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 
-from tamed_torch import checks
-from tamed_torch import progress as bars
-from tamed_torch.errors import ConvergenceWarning, warn
 from tamed_torch.learning.balance import balance
 from tamed_torch.learning.data import SeriesDataModule
 from tamed_torch.learning.learner import LOSSES, DriftLearner
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.support import checks
+from tamed_torch.support import progress as bars
+from tamed_torch.support.errors import ConvergenceWarning, warn
 
 # Euler's bias in σ is about half of (step × stiffness), and the same in the drift.
 _STEP_TIMES_STIFFNESS = 0.04

@@ -8,13 +8,13 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from tamed_torch import checks
-from tamed_torch import noise as noises
-from tamed_torch.coefficients import energy_and_gradient, evaluate, same_shape, takes_time
+from tamed_torch.brownian import noise as noises
 from tamed_torch.learning import losses
 from tamed_torch.learning.data import Batch
 from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, Network, StateNoise
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.stepping.functions import energy_and_gradient, evaluate, same_shape, takes_time
+from tamed_torch.support import checks
 
 LOSSES = ("likelihood", "simulation", "score")
 _DRIFTS = {"confining": ConfiningDrift, "contractive": ContractiveDrift}

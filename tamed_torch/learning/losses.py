@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tamed_torch.coefficients import Function, energy_and_gradient
-from tamed_torch.compiler.loop import Span
 from tamed_torch.engines.eager import normals_like
+from tamed_torch.loop import Span
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.stepping.functions import Function, energy_and_gradient
 
 _SIMULATIONS = 8  # From each start.
 _EXACT_LAPLACIAN = 4

@@ -8,7 +8,7 @@ import pandas
 import torch
 from torch import Tensor
 
-from tamed_torch import checks
+from tamed_torch.support import checks
 from tamed_torch.tables.series import TIME_NAME, Series
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.coefficients import Function, energy_and_gradient
-from tamed_torch.compiler.loop import Feed, Loop, Normal, Span, State
 from tamed_torch.engines.choice import choose
-from tamed_torch.ranks import Ranks
+from tamed_torch.loop import Feed, Loop, Normal, Span, State
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.transition import ChainState, Controls, Force, leapfrog
+from tamed_torch.stepping.functions import Function, energy_and_gradient
+from tamed_torch.support.ranks import Ranks
 
 _IRRATIONALS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from tamed_torch.errors import ConvergenceWarning, NonFiniteWarning, TamingWarning, warn
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, r_hat, split
 from tamed_torch.sampling.transition import ChainState, Force
-from tamed_torch.taming import removed_fraction
+from tamed_torch.stepping.taming import removed_fraction
+from tamed_torch.support.errors import ConvergenceWarning, NonFiniteWarning, TamingWarning, warn
 
 _MOST_REMOVED = 0.25
 _NUMBERS_EXAMINED = 1 << 18

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from tamed_torch import checks, files
 from tamed_torch.sampling import statistics
 from tamed_torch.sampling.targets import Shapes
+from tamed_torch.support import checks, files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from tamed_torch.coefficients import energy_and_gradient
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.transition import ChainState
+from tamed_torch.stepping.functions import energy_and_gradient
 
 _NEGLIGIBLE = 15  # A difference of log masses.
 _CHAINS_EXAMINED = 3

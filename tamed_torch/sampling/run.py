@@ -9,9 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch import checks, progress
-from tamed_torch.coefficients import energy_and_gradient
-from tamed_torch.ranks import Ranks
 from tamed_torch.sampling import diagnosis
 from tamed_torch.sampling.chains import Chains, Clock, Pace, chains_at, starting_state
 from tamed_torch.sampling.draws import Draws
@@ -19,6 +16,9 @@ from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.targets import Target
 from tamed_torch.sampling.transition import ChainState, Force
 from tamed_torch.sampling.warmup import Tuning, default_length, warm_up
+from tamed_torch.stepping.functions import energy_and_gradient
+from tamed_torch.support import checks, progress
+from tamed_torch.support.ranks import Ranks
 
 _SAVED_PARTS = ChainState._fields[:7]
 _NUMBERS_A_CHUNK = 1 << 19

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch import checks, noise
+from tamed_torch.brownian import noise
 from tamed_torch.engines import eager
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.files import PathLike
-from tamed_torch.ranks import Ranks
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.run import Run, refuse_too_many
 from tamed_torch.sampling.targets import Target
+from tamed_torch.support import checks
+from tamed_torch.support.files import PathLike
+from tamed_torch.support.ranks import Ranks
 
 METHODS = ("auto", "thmc", "tmala", "tula")
 _DEFAULT_CHAINS = 128

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
-from tamed_torch import checks
-from tamed_torch.coefficients import batch
-from tamed_torch.graphs import Substitution
+from tamed_torch.stepping.functions import batch
+from tamed_torch.support import checks
+from tamed_torch.support.capture import Substitution
 
 Shapes = dict[str, tuple[int, ...]]
 _UNNAMED = "x"

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch import checks, transforms
+from tamed_torch.support import checks, transforms
 
 Side = float | Tensor | None
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch.coefficients import per_path_product
-from tamed_torch.graphs import along_paths
 from tamed_torch.stepping.bounds import Bounds
+from tamed_torch.stepping.functions import per_path_product
+from tamed_torch.support.tensors import along_paths
 
 Form = Callable[..., Any]
 NOISE_TYPES = ("diagonal", "scalar", "additive", "general")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch import checks
+from tamed_torch.support import checks
 
 
 @dataclass(frozen=True)

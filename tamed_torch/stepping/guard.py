@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch import randomness
-from tamed_torch.compiler.trace import recorded_once, recorded_unevaluated
-from tamed_torch.compiler.tree import SOUND, SPLIT, STRAINED, TAMED
+from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED
+from tamed_torch.compiler.frontend.recorder import recorded_once, recorded_unevaluated
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval
+from tamed_torch.support import randomness
 
 DEPTH, BUDGET = 48, 1024
 # The noise is too wild once √h times its slope passes this: σy then crosses 0 by a draw of 3.5 standard deviations.

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.loop import State
-from tamed_torch.compiler.trace import recorded_unevaluated
-from tamed_torch.compiler.tree import Node
+from tamed_torch.brownian.tree import Node
+from tamed_torch.compiler.frontend.recorder import recorded_unevaluated
+from tamed_torch.loop import State
 from tamed_torch.stepping.equation import Point
 
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tamed_torch import randomness, transforms
-from tamed_torch.compiler.loop import Span
-from tamed_torch.errors import NonFiniteWarning, TamingWarning, warn
-from tamed_torch.graphs import is_plain
+from tamed_torch.loop import Span
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import Problem, Stepper
 from tamed_torch.stepping.tamed import Tamed
-from tamed_torch.taming import TAMINGS, lengths
+from tamed_torch.stepping.taming import TAMINGS, lengths
+from tamed_torch.support import randomness, transforms
+from tamed_torch.support.errors import NonFiniteWarning, TamingWarning, warn
+from tamed_torch.support.tensors import is_plain
 
 _MOST_REMOVED = 0.05
 _APPROACH = 8  # A first approach is long over if it ends within this part of the way to the first output.

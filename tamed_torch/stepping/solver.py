@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch import noise, transforms
-from tamed_torch.compiler.loop import Feed, Loop, Normal, State
-from tamed_torch.compiler.tree import MOST_DEPTH, SPLIT, TAMED, Node, Tree, Walk
-from tamed_torch.graphs import along_paths
+from tamed_torch.brownian import noise
+from tamed_torch.brownian.tree import MOST_DEPTH, SPLIT, TAMED, Node, Tree, Walk
+from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.stepping import guard
 from tamed_torch.stepping.clock import Clock
 from tamed_torch.stepping.equation import Equation, Point
@@ -21,6 +20,8 @@ from tamed_torch.stepping.guard import Probe, Tolerance
 from tamed_torch.stepping.methods.method import Interval, Method, Move
 from tamed_torch.stepping.outputs import looked_at
 from tamed_torch.stepping.stepper import Problem
+from tamed_torch.support import transforms
+from tamed_torch.support.tensors import along_paths
 
 _BUDGET_FOR_A_TOLERANCE = 1 << 16
 

@@ -5,8 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from tamed_torch.compiler.loop import Loop, State
-from tamed_torch.compiler.tree import Brownian, Noise
+from tamed_torch.brownian.tree import Brownian, Noise
+from tamed_torch.loop import Loop, State
 from tamed_torch.stepping.equation import Equation
 from tamed_torch.stepping.grid import Grid
 

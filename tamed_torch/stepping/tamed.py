@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.loop import Feed, Loop, Normal, State
-from tamed_torch.compiler.trace import recorded_once, recorded_unevaluated
-from tamed_torch.compiler.tree import Tree
-from tamed_torch.schemes import SCHEMES
+from tamed_torch.brownian.tree import Tree
+from tamed_torch.compiler.frontend.recorder import recorded_once, recorded_unevaluated
+from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.outputs import looked_at
+from tamed_torch.stepping.schemes import SCHEMES
 from tamed_torch.stepping.stepper import Problem
-from tamed_torch.taming import TAMINGS, lengths
+from tamed_torch.stepping.taming import TAMINGS, lengths
 
 _lengths = recorded_unevaluated(lengths)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.files import PathLike
+from tamed_torch.support.files import PathLike
 from tamed_torch.tables.table import Format, Table
 
 TIME_NAME = re.compile(r"(?i)(t|time|timestamp|date|datetime|age|year|years|day|days|step|seconds)([\W_].*)?")

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tamed_torch import checks
-from tamed_torch.files import PathLike
+from tamed_torch.support import checks
+from tamed_torch.support.files import PathLike
 from tamed_torch.tables import cells
 from tamed_torch.tables.rows import Row, read_rows
 

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tamed_torch.derivatives import derivative_along_itself
+from tamed_torch.stepping.derivatives import derivative_along_itself
 from tamed_torch.stepping.equation import Equation, Point
 from tamed_torch.stepping.methods.euler import EULER
 from tamed_torch.stepping.methods.method import Interval, Method, Move

@@ -5,8 +5,8 @@ It carries a second state z, which drifts away from y where the SDE contracts, h
 
 from torch import Tensor
 
-from tamed_torch.coefficients import per_path_product
 from tamed_torch.stepping.equation import Point
+from tamed_torch.stepping.functions import per_path_product
 from tamed_torch.stepping.methods.euler import EULER
 from tamed_torch.stepping.methods.method import Interval, Method, Move
 

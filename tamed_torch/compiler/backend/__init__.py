@@ -1,0 +1,1 @@
+"""From a loop nest to a running kernel, on a CPU or on CUDA."""

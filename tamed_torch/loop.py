@@ -1,0 +1,141 @@
+"""What a loop is, for the compiler and for both engines."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+from tamed_torch.brownian import noise
+from tamed_torch.brownian.tree import Tree
+
+State = tuple[Tensor, ...]
+Step = Callable[..., Sequence[Tensor]]
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normals (paths, *shape) of sd `scale`, new at each step. With `ahead`, those of a later step."""
+
+    shape: tuple[int, ...]
+    stream: int = 0
+    ahead: int = 0
+    scale: float = field(default=1.0, compare=False)  # Here, so that eager can apply it to many steps at once.
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Feed:
+    """An input that varies by step: `values(steps)` has one row for each of those consecutive steps."""
+
+    values: Callable[[range], Tensor]
+    per_path: bool = False
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`step(*state, *normals, *feeds)` returns the next state, each part of it (paths, ...).
+
+    Whatever it returns after the state is a total, which the loop sums over the steps. A total may also
+    be a sum over the paths, as the gradient for a weight is.
+
+    With a `tally`, those extra results are its arguments instead. It maps them to numbers (paths,) without a
+    gradient, whose sums go to `Span.watch`. It is apart from the step so that eager can apply it to many at once.
+    """
+
+    step: Step
+    normals: tuple[Normal, ...] = ()
+    feeds: tuple[Feed, ...] = ()
+    # The user's object behind the step. Once that has shown no hidden state, one recording a call is enough.
+    owner: object = None
+    tally: Step | None = None
+    tree: Tree | None = None
+
+    def wrapped(self, decorator: Callable[[Step], Step]) -> "Loop":
+        """With `decorator` around each function that may call the user's."""
+        tree = self.tree
+        if tree and tree.walk:
+            tree = replace(tree, walk=replace(tree.walk, attempt=decorator(tree.walk.attempt)))
+        return replace(self, step=decorator(self.step), tree=tree)
+
+    def shallow(self, depth: int) -> "Loop":
+        """For probes. Eager visits each node that any path needs with the whole batch, which can take minutes."""
+        if not (self.tree and self.tree.walk):
+            return self
+        walk = replace(self.tree.walk, depth=min(self.tree.walk.depth, depth), trail=2 << depth)
+        return replace(self, tree=replace(self.tree, walk=walk))
+
+
+@dataclass(frozen=True)
+class Looks:
+    """In each of `steps`, which increase, an output is wanted at a fraction of it in (0, 1]."""
+
+    steps: np.ndarray
+    fractions: np.ndarray
+
+    def at(self, steps: range) -> np.ndarray:
+        """The fraction for each of these consecutive steps, or 0."""
+        rows, dense = slice(*np.searchsorted(self.steps, (steps.start, steps.stop))), np.zeros(len(steps))
+        dense[self.steps[rows] - steps.start] = self.fractions[rows]
+        return dense
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a loop: its steps, its noise and the states to keep on the way."""
+
+    steps: range
+    seed: int
+    first_path: int = 0
+    # Keep the first `kept_parts` parts of the state after each of these steps, which increase.
+    keep: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    kept_parts: int = 1
+    backward: bool = False
+    on_progress: Callable[[int], object] | None = None
+    looks: Looks | None = None
+    # Gets each piece's steps and its tallies. No piece has steps on both sides of `cut`.
+    watch: Callable[[range, Sequence[Tensor]], object] | None = None
+    cut: int = 0
+
+    def source(self, like: Tensor) -> noise.Source:
+        return noise.Source(self.seed, self.first_path, len(like), like.dtype, like.device)
+
+    def pieces(self, length: int) -> Iterator[range]:
+        """The steps in runs of at most `length`, in the order in which they are taken."""
+        before = max(0, self.cut - self.steps.start)
+        sides = [self.steps[:before], self.steps[before:]]
+        for side in reversed(sides) if self.backward else sides:
+            for start in reversed(side[::length]) if self.backward else side[::length]:
+                yield range(start, min(start + length, side.stop))
+
+    def unseen(self) -> "Span":
+        """For running steps again, which must not be counted again."""
+        return replace(self, on_progress=None, watch=None, cut=0)
+
+    def looks_at(self, steps: range) -> np.ndarray:
+        return self.looks.at(steps) if self.looks else np.zeros(len(steps))
+
+    def slots(self, steps: range) -> slice:
+        """Which of the kept states come from `steps`."""
+        return slice(*self.keep.searchsorted((steps.start, steps.stop)).tolist()) if len(self.keep) else slice(0, 0)
+
+    def part(self, steps: range) -> "Span":
+        return replace(self, steps=steps, keep=self.keep[self.slots(steps)])
+
+    def opening(self, length: int) -> "Span":
+        """The `length` steps that are taken first."""
+        return self.part(self.steps[-length:] if self.backward else self.steps[:length])
+
+    def empty_kept(self, state: State) -> State:
+        return tuple(part.new_empty((len(self.keep), *part.shape)) for part in state[: self.kept_parts])
+
+
+@dataclass(frozen=True)
+class Outcome:
+    state: State
+    kept: State
+    totals: State = ()

@@ -1,0 +1,84 @@
+"""The model file: settings and weights, and the names of the package's own networks, but never code."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tamed_torch.networks import NETWORKS
+from tamed_torch.stepping.functions import Function, NegativeGradient
+from tamed_torch.stepping.taming import ADAPTIVE
+from tamed_torch.support import files
+
+_SIDES = ("low", "high")
+
+
+def write_model(
+    path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None
+) -> None:
+    """Version 2 adds bounds and the adaptive taming."""
+    langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
+    tensors: dict[str, Tensor] = {}
+    parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
+    parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
+    described = {role: _describe(role, part, tensors) for role, part in parts.items()}
+    version = 2 if bounds or options["taming"] == ADAPTIVE else 1
+    files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described}, version)
+
+
+def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tuple[Function, Any, dict[str, Any]]:
+    tensors, settings = files.read_tensors(path, "model")
+    try:
+        if settings["langevin"] and isinstance(drift, NegativeGradient):
+            drift = drift.energy
+        restored = _restore(path, "drift", settings["drift"], tensors, drift)
+        if settings["langevin"]:
+            restored = NegativeGradient(restored, settings["langevin"]["batched"])
+        bounds = tuple(settings.get(role) and _restore(path, role, settings[role], tensors, None) for role in _SIDES)
+        options = settings["options"] | {"bounds": bounds}
+        return restored, _restore(path, "sigma", settings["sigma"], tensors, sigma), options
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: its settings are incomplete ({error!r})") from error
+
+
+def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    if isinstance(part, Tensor):
+        tensors[role] = part
+        return {"kind": "parameter" if isinstance(part, nn.Parameter) else "tensor"}
+    if not callable(part):
+        return {"kind": "number", "value": float(part)}
+    if isinstance(part, nn.Module):
+        tensors.update(part.state_dict(prefix=f"{role}."))
+    if type(part) in NETWORKS.values():
+        return {"kind": "network", "name": type(part).__name__, "settings": part.settings}
+    return {"kind": "own", "name": getattr(part, "__name__", type(part).__name__)}
+
+
+def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: dict[str, Tensor], given: Any) -> Any:
+    kind = entry["kind"]
+    if given is None and kind in ("number", "tensor", "parameter"):
+        return (
+            entry["value"] if kind == "number" else tensors[role] if kind == "tensor" else nn.Parameter(tensors[role])
+        )
+    if given is None and kind != "network":
+        raise ValueError(
+            f"the {role} in {path} is your own {entry['name']!r}, and files hold no code; pass it as "
+            f"load(path, {role}=...)"
+        )
+    weights = {name.removeprefix(f"{role}."): value for name, value in tensors.items() if name.startswith(f"{role}.")}
+    module = given
+    if given is None:
+        with torch.device("meta"):  # Sizes from the file allocate nothing until they match its weights.
+            module = NETWORKS[entry["name"]](**entry["settings"])
+    expected = module.state_dict() if isinstance(module, nn.Module) else {}
+    for name in sorted(expected.keys() | weights.keys()):  # Checked first, so that a mismatch changes nothing.
+        shapes = [tuple(side[name].shape) if name in side else "missing" for side in (weights, expected)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"the {role}'s weight {name!r} is {shapes[0]} in {path} but {shapes[1]} in the module; pass a module "
+                "built like the one that was saved"
+            )
+    if weights:
+        module.load_state_dict(weights, assign=given is None)
+    return module

@@ -1,0 +1,76 @@
+"""Derivatives inside a step, which must work in whatever grad mode the step is called."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.support import transforms
+from tamed_torch.support.capture import reaches_beyond
+from tamed_torch.support.tensors import is_plain, tensors_in
+
+_NEEDS_A_GRAPH = ("does not require grad", "nference tensor")
+
+
+def with_autograd(function: Callable[[Tensor], Any], x: Tensor) -> Any:
+    """Call it on an `x` that requires a gradient. Its results join a graph only if something in it needs one."""
+    tracking = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        connected = tracking and x.requires_grad
+        point = x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        value = function(point)
+        if connected or (tracking and reaches_beyond(tensors_in([value]), [point])):
+            return value
+    return value.detach() if isinstance(value, Tensor) else tuple(each.detach() for each in value)
+
+
+def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function of (t, y, ...) that may differentiate with respect to y, as a Hamiltonian network does."""
+    differentiates = False
+
+    def call(t: Any, y: Tensor, *rest: Tensor) -> Any:
+        nonlocal differentiates
+        if not differentiates:
+            had_graph = y.requires_grad
+            try:
+                value = form(t, y, *rest)
+                if y.requires_grad == had_graph:
+                    return value
+            except RuntimeError as error:
+                if not any(words in str(error) for words in _NEEDS_A_GRAPH):
+                    raise
+            if y.requires_grad != had_graph:
+                y.requires_grad_(False)
+            differentiates = True
+            transforms.record_again()
+        return with_autograd(lambda point: form(t, point, *rest), y)
+
+    return call
+
+
+def derivative_along_itself(g: Callable[[Tensor], Tensor], y: Tensor, weights: Tensor, diagonal: bool) -> Tensor:
+    """(weights · g · ∇) g at y. A diagonal Jacobian is its own transpose, which spares a second pass."""
+    if not is_plain(y):
+        value, transposed = torch.func.vjp(g, y)[:2]
+        product = transposed if diagonal else torch.func.vjp(lambda v: transposed(v)[0], value)[1]
+        return product(value * weights)[0]
+    tracking = torch.is_grad_enabled()
+
+    def derivative(point: Tensor) -> Tensor:
+        value = g(point)
+        direction = value * (weights.clone() if weights.is_inference() else weights)
+        if diagonal:
+            return _pulled(value, point, direction, tracking)
+        dummy = torch.zeros_like(value).requires_grad_()
+        return _pulled(_pulled(value, point, dummy, True), dummy, direction, tracking)
+
+    return with_autograd(derivative, y)
+
+
+def _pulled(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool) -> Tensor:
+    if output.requires_grad:
+        (gradient,) = torch.autograd.grad(output, source, cotangent, create_graph=create_graph, allow_unused=True)
+        if gradient is not None:
+            return gradient
+    return torch.zeros_like(source)

@@ -1,0 +1,114 @@
+"""The tamings. Each bounds the move m = Δt·f of a batch of states x, path by path."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from tamed_torch.support import transforms
+from tamed_torch.support.tensors import is_plain
+
+# Returns the tamed move, and then the arguments for `lengths`.
+Taming = Callable[[Tensor, Tensor, float], tuple[Tensor, ...]]
+
+
+def norm(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
+    """m / (1 + α‖m‖): the paper's scheme."""
+    if move.numel() == len(move):
+        return coordinate(move, x, alpha)
+    scaled, unit, length = _rescaled(move)
+    return _divided(scaled, unit, length, unit + _times(alpha, length))
+
+
+def coordinate(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
+    """mᵢ / (1 + α|mᵢ|): its bias does not grow with the dimension."""
+    length = move.abs()
+    tamed = move / (1 + _times(alpha, length))
+    return tamed, length, tamed
+
+
+def threshold(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
+    """m / max(1, α‖m‖): plain Euler until the move is large."""
+    scaled, unit, length = _rescaled(move)
+    return _divided(scaled, unit, length, (alpha * length).clamp_min(unit))
+
+
+def inward(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
+    """m / max(1, ‖m‖/c) with c = 1/α + max(0, −⟨x, m⟩) / (2‖m‖): a far start returns in few steps."""
+    scaled, unit, length = _rescaled(move)
+    direction = scaled * torch.where(length > torch.finfo(x.dtype).tiny, length, 1).reciprocal()
+    reach = 1 / alpha + 0.5 * torch.relu(-_per_path_sum(x * direction))
+    return _divided(scaled, unit, length, (length / reach).clamp_min(unit))
+
+
+TAMINGS: dict[str, Taming] = {
+    "norm": norm,
+    "coordinate": coordinate,
+    "threshold": threshold,
+    "inward": inward,
+}
+ADAPTIVE = "adaptive"  # No formula, but Euler under the guard.
+TAMING_NAMES = (*TAMINGS, ADAPTIVE)
+
+
+def tame(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:
+    return TAMINGS[taming](move, x, alpha)[0] if alpha else move
+
+
+def lengths(before: Tensor, *factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Each path's move before and after taming, (paths,). By coordinate, a length is the sum of the sizes."""
+    after = functools.reduce(torch.mul, factors).abs()
+    return _per_path_sum(before, keepdim=False), _per_path_sum(after, keepdim=False)
+
+
+def removed_fraction(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:
+    """The share of each path's move that taming takes away, (paths,)."""
+    before, after = lengths(*TAMINGS[taming](move, x, alpha)[1:]) if alpha else (move.new_zeros(len(move)),) * 2
+    return torch.where(before > 0, 1 - after / before, 0)
+
+
+def _divided(scaled: Tensor, unit: Tensor | float, length: Tensor, divisor: Tensor) -> tuple[Tensor, ...]:
+    factor, before = divisor.reciprocal(), length
+    if isinstance(unit, Tensor):  # length / unit, but the divider is what a short step waits for.
+        before = torch.where(unit < 1, length * (1 / _powers_of_two(unit.dtype)[1]), length)
+    return scaled * factor, before, length, factor
+
+
+def _rescaled(move: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:
+    """u·m, u and ‖u·m‖, for a u that keeps the squares finite. It is a power of two, so it changes no bit."""
+    large, shrink = _powers_of_two(move.dtype)
+    # Where looking at a value is free and is not being recorded, that spares several operations.
+    if move.is_cpu and not transforms.is_recording() and is_plain(move):
+        length = _length(move)
+        shortest, longest = torch.aminmax(length) if move.requires_grad else (1, length.max())
+        if longest.item() < large and shortest > 0:
+            return move, 1.0, length
+    size = _length(move.detach(), 1)
+    unit = torch.ones_like(size).masked_fill(size > large, shrink)
+    scaled = move * unit
+    if transforms.is_recording() or (is_plain(move) and not move.requires_grad):
+        return scaled, unit, _length(scaled)
+    moves = _length(scaled.detach()) != 0  # At 0, torch's second derivative of a norm is NaN.
+    return scaled, unit, _length(torch.where(moves, scaled, 1)) * moves
+
+
+@functools.cache
+def _powers_of_two(dtype: torch.dtype) -> tuple[float, float]:
+    exponent = math.frexp(torch.finfo(dtype).max)[1]
+    return 2.0 ** round(0.39 * exponent), 2.0 ** -round(0.59 * exponent)
+
+
+def _length(x: Tensor, order: int = 2) -> Tensor:
+    if x.ndim == 1:
+        return x.abs()
+    return torch.linalg.vector_norm(x, order, dim=tuple(range(1, x.ndim)), keepdim=True)
+
+
+def _per_path_sum(x: Tensor, keepdim: bool = True) -> Tensor:
+    return x if x.ndim == 1 else x.sum(tuple(range(1, x.ndim)), keepdim=keepdim)
+
+
+def _times(alpha: float, x: Tensor) -> Tensor:
+    return x if alpha == 1 else alpha * x

@@ -1,0 +1,105 @@
+"""Finds and replaces the tensors that a user's function captures."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from tamed_torch.support import transforms
+from tamed_torch.support.tensors import tensors_in
+
+
+def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
+    """Whether a gradient of `outputs` flows to any leaf other than through `known`."""
+    seen: set[Any] = {_node(tensor) for tensor in known if tensor.requires_grad}
+    pending = [_node(tensor) for tensor in outputs if tensor.requires_grad]
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        if hasattr(node, "variable"):
+            return True
+        seen.add(node)
+        pending.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+def _node(tensor: Tensor) -> Any:
+    return tensor.grad_fn or torch.autograd.graph.get_gradient_edge(tensor).node
+
+
+class Substitution(TorchFunctionMode):
+    """Passes each tensor argument of every torch call through `replace`."""
+
+    def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self._replace = replace
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*self._swap(args), **{name: self._swap(value) for name, value in (kwargs or {}).items()})
+
+    def _swap(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self._replace(value)
+        if type(value) in (list, tuple):
+            return type(value)(self._swap(item) for item in value)
+        return value
+
+
+class Capture(Substitution):
+    """Collects the outside tensors that need a gradient, and runs the function on stand-ins for them.
+
+    With stand-ins, a gradient stops at the captured tensor: it fires none of the user's hooks, and is not
+    counted twice where one captured tensor was computed from another.
+    """
+
+    def __init__(self, *, connected: bool = False) -> None:
+        super().__init__(self._stand_in)
+        self.captured: list[Tensor] = []
+        self.stand_ins: list[Tensor] = []
+        self._connected = connected
+        self._position: dict[int, int] = {}
+        self._inside: dict[int, Tensor] = {}
+        self._entered: float = math.inf
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        makes_a_leaf = func is Tensor.requires_grad_ or func == Tensor.requires_grad.__set__  # type: ignore[attr-defined]
+        if makes_a_leaf and not args[0].requires_grad:
+            self._inside[id(args[0])] = args[0]
+        result = super().__torch_function__(func, types, args, kwargs)
+        for tensor in tensors_in([result]):
+            if tensor.requires_grad:
+                self._inside[id(tensor)] = tensor
+        return result
+
+    @contextlib.contextmanager
+    def around(self, inputs: Iterable[Tensor]) -> Iterator[None]:
+        """Active for one call of a function of `inputs`."""
+        self._inside = {id(tensor): tensor for tensor in (*inputs, *self.stand_ins)}
+        self._entered = torch.autograd._get_sequence_nr()
+        try:
+            with self:
+                yield
+        finally:
+            self._inside, self._entered = {}, math.inf
+
+    def stand_ins_for(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [self._stand_in(tensor) for tensor in tensors]
+
+    def _stand_in(self, tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad or id(tensor) in self._inside or transforms.is_wrapped(tensor):
+            return tensor
+        if id(tensor) not in self._position:
+            # Results of TorchScript and of custom autograd functions never pass through this mode.
+            made = tensor.grad_fn._sequence_nr() if tensor.grad_fn else -1
+            if self._entered <= made < torch.autograd._get_sequence_nr():
+                return tensor
+            self._position[id(tensor)] = len(self.captured)
+            self.captured.append(tensor)
+            with torch.enable_grad(), transforms.outside():
+                self.stand_ins.append(tensor.view_as(tensor) if self._connected else transforms.new_leaf(tensor))
+        return self.stand_ins[self._position[id(tensor)]]
