@@ -6,17 +6,27 @@ import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
+from tamed_torch.engines.choice import ENGINES
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.networks import Network
 from tamed_torch.sde import TamedEulerSDE, load
+from tamed_torch.stepping.schemes import SCHEMES
+from tamed_torch.stepping.taming import TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.tables.table import Format, Table
+
+if TYPE_CHECKING:
+    Engine = str
+    Scheme = str
+    Taming = str
+else:  # The parser reads an option's choices from its type.
+    Engine, Scheme, Taming = (Literal[*names] for names in (ENGINES, SCHEMES, TAMING_NAMES))
 
 
 @dataclass
@@ -74,7 +84,7 @@ class Equation:
 
     sigma: float | None = None
     alpha: float | None = None
-    taming: Literal["norm", "coordinate", "threshold", "inward", "adaptive"] | None = None
+    taming: Taming | None = None
     energy: bool = False
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from tamed_torch.cli.options import Machine, Model, find_problem
+from tamed_torch.cli.options import Engine, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, announce, is_first_rank, show, write_csv
 from tamed_torch.models.energies import FORMULAS, exact_sd
 from tamed_torch.sampling.sample import sample as draw
@@ -35,7 +35,7 @@ class Sampler:
     dt: float | None = None
     batched: bool = True
     checkpoint: str | None = None
-    engine: Literal["auto", "eager", "fused"] = "auto"
+    engine: Engine = "auto"
 
 
 def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, form: Format) -> None:

@@ -1,13 +1,12 @@
 """`tamed-torch simulate`."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import pandas
 import torch
 
 from tamed_torch import plots
-from tamed_torch.cli.options import Equation, Machine, Model, find_problem
+from tamed_torch.cli.options import Engine, Equation, Machine, Model, Scheme, find_problem
 from tamed_torch.cli.output import Output, announce, show
 from tamed_torch.support import checks, files
 from tamed_torch.tables.table import Format
@@ -30,8 +29,8 @@ class Simulation:
     steps: int = 1000
     paths: int = 1024
     frames: int = 100
-    scheme: Literal["euler", "leimkuhler-matthews"] | None = None
-    engine: Literal["auto", "eager", "fused"] | None = None
+    scheme: Scheme | None = None
+    engine: Engine | None = None
 
 
 def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine, output: Output, form: Format) -> None:
