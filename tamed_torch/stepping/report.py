@@ -46,7 +46,8 @@ class Report:
             self._warn_of_unsound_steps(self._stepper, self._unsound > 0)
 
     def _weigh(self, steps: range, tallies: Sequence[Tensor]) -> None:
-        self._moves[steps.start >= self._cut].append(_pooled(tallies))
+        moves = self._moves[steps.start >= self._cut]
+        moves[:] = [functools.reduce(torch.add, moves, _pooled(tallies))]
 
     def _count(self, steps: range, tallies: Sequence[Tensor]) -> None:
         self._unsound = tallies[0] + (0 if self._unsound is None else self._unsound)

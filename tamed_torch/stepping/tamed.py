@@ -16,14 +16,21 @@ from tamed_torch.stepping.outputs import looked_at
 from tamed_torch.stepping.schemes import SCHEMES
 from tamed_torch.stepping.stepper import Problem
 from tamed_torch.stepping.taming import TAMINGS, lengths
+from tamed_torch.support.tensors import is_plain
+from tamed_torch.support.transforms import is_recording
 
 _lengths = recorded_unevaluated(lengths)
 
 
-@recorded_once
-def _tamed_euler(x: Tensor, drift: Tensor, shock: Tensor, dt: float, taming: str, alpha: float) -> State:
+def _drifted(x: Tensor, drift: Tensor, dt: float, taming: str, alpha: float) -> State:
     move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
-    return x + move + shock, *sizes
+    return x + move, *sizes
+
+
+@recorded_once
+def _tamed_euler(x: Tensor, drift: Tensor, shock: Tensor, *settings: Any) -> State:
+    moved, *sizes = _drifted(x, drift, *settings)
+    return moved + shock, *sizes
 
 
 @dataclass(frozen=True)
@@ -38,8 +45,12 @@ class Tamed:
 
     def advance(self, start: Point, dt: float, *increments: Tensor) -> State:
         """The next state, and then the arguments for `taming.lengths`."""
-        shock = start.shock(SCHEMES[self.scheme].combine(*increments))
-        return _tamed_euler(start.y, start.drift, shock, dt, self.taming, self.alpha)
+        increment, settings = SCHEMES[self.scheme].combine(*increments), (dt, self.taming, self.alpha)
+        if start.equation.constant is None or is_recording() or not is_plain(start.y):
+            shock = start.shock(increment)  # First, as its form may give the drift too.
+            return _tamed_euler(start.y, start.drift, shock, *settings)
+        moved, *sizes = _drifted(start.y, start.drift, *settings)  # The same, with two arrays fewer alive at once.
+        return moved.add_(start.shock(increment)), *sizes
 
     def loop(self, problem: Problem, like: Tensor, parts: int, looks: bool) -> Loop:
         equation, grid, given = problem.equation, problem.grid, problem.noise
