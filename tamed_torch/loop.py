@@ -139,3 +139,4 @@ class Outcome:
     state: State
     kept: State
     totals: State = ()
+    untaken: range = range(0)  # From the step on at which an assumption of a kernel failed.

@@ -186,9 +186,9 @@ class TamedEulerSDE(nn.Module):
     def kernel_source(self, x0: Tensor, target: str = "cpu") -> str:
         """The complete C++ or CUDA source of the kernel for states like `x0`."""
         checks.choice("target", target, ("cpu", "cuda"))
-        state = (widened(checks.state("x0", x0)),)
+        state, span = (widened(checks.state("x0", x0)),), Span(range(2), 0)
         try:
-            return Traced(self._integrator(x0).loop(state), state, Span(range(2), 0)).source(target)
+            return Traced(self._integrator(x0).loop(state, span), state, span).source(target)
         except FusionError as error:
             raise FusionError(f"this step has no kernel: {error}") from None
 

@@ -1,3 +1,4 @@
+import collections
 import importlib.util
 import os
 from pathlib import Path
@@ -6,6 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tamed_torch.engines.fused import Fused
 from tamed_torch.stepping.guard import Probe
 from tests import cuda_on_host
 
@@ -61,6 +63,20 @@ def force_splits(monkeypatch):
         monkeypatch.setattr(Probe, "too_long", lambda self, length: torch.as_tensor(length) > 2.0**-depth)
 
     return install
+
+
+@pytest.fixture
+def kernel_steps(monkeypatch):
+    """Counts the steps that kernels take, in each direction, outside of the check on first use."""
+    counts, run = collections.Counter(), Fused.run
+
+    def counted(self, state, span):
+        outcome = run(self, state, span)
+        counts["backward" if span.backward else "forward"] += len(span.steps) - len(outcome.untaken)
+        return outcome
+
+    monkeypatch.setattr(Fused, "run", counted)
+    return counts
 
 
 def _shared(name):

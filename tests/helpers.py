@@ -54,7 +54,9 @@ def quadrature(energy, phi):
 def start_python(code, **env):
     """A new process, whose errors end up in its output."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | {name: str(value) for name, value in env.items()}
-    command = [sys.executable, "-c", f"import torch, tamed_torch as tt\n{code}"]
+    # A job in the background inherits a Ctrl-C that is ignored.
+    opening = "import signal, torch, tamed_torch as tt\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    command = [sys.executable, "-c", opening + code]
     return subprocess.Popen(command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 
 

@@ -117,7 +117,7 @@ def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
 @pytest.mark.parametrize(("shape", "words"), [((16, 2), "too few"), ((4096, 2000), "too large"), ((4096, 8), None)])
 def test_auto_stays_eager_where_a_thread_a_path_would_lose(shape, words):
     state = (torch.zeros(shape),)
-    traced = fused.Traced(SDE(cubic)._integrator(state[0]).loop(state), state, Span(range(2), 0))
+    traced = fused.Traced(SDE(cubic)._integrator(state[0]).loop(state, Span(range(2), 0)), state, Span(range(2), 0))
     traced.like = SimpleNamespace(is_cuda=True)
     objection = choice._why_eager_is_faster(traced)
     assert words in objection if words else objection is None

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import tamed_torch as tt
-from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.backend import render
 from tamed_torch.engines import fused
 from tamed_torch.models.energies import ginzburg_landau
 from tests.helpers import POSTERIORS, assert_engines_agree, cubic
@@ -84,11 +84,12 @@ UNFUSABLE = {
     "batch norm": nn.BatchNorm1d(8, affine=False),
     "branch on x": lambda x: -x if x.abs().max() > 2 else x,
     "swallowed branch": caught_branch,
-    "branch on t": lambda t, x: -x if t < 0.3 else x,
-    "float of t": lambda t, x: -x * float(t),
     "numpy": lambda x: torch.from_numpy(-np.sin(x.numpy())),
     "mask": lambda x: -x + x[x > 0].sum() / 100,
-    "sort": lambda x: -x.sort(1).values,
+    "sort over paths": lambda x: -x.sort(0).values,
+    "index over paths": lambda x: -x[x[:, 0].argsort()],
+    "histogram": lambda x: torch.zeros(8).index_add(0, x.argmax(1), x[:, 0]) / 10 - x,
+    "no rule": lambda x: -torch.special.i1e(x),
     "python state": counting(),
 }
 
@@ -146,7 +147,7 @@ def test_auto_leaves_short_runs_idle_lanes_and_big_networks_to_torch():
 
 
 def test_a_wrong_kernel_is_caught_on_first_use(backend, monkeypatch):
-    monkeypatch.setitem(ir.PRIMITIVES, "atan", ir.Primitive("tt_tanh({0})", 1))
+    monkeypatch.setitem(render._FORMS, "atan", "tt_tanh({})")
     monkeypatch.setattr(fused, "_structures", type(fused._structures)())
     monkeypatch.setattr("tamed_torch.engines.choice._warned", set())
     x0 = torch.randn(2000, 2)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 
-from tamed_torch.compiler.loop import Loop, Span
 from tamed_torch.engines.choice import choose
+from tamed_torch.loop import Loop, Span
 from tests.helpers import assert_engines_agree
 
 FUNCTIONS = (
@@ -61,6 +61,9 @@ GROUPS = {
     ],
     "rare": [
         torch.lgamma,
+        lambda x: x.exp().digamma(),
+        lambda x: torch.erfinv((x / 3).tanh()) + torch.special.ndtri((3 * x - 12).sigmoid()),
+        lambda x: torch.special.log_ndtr(2 * x) + torch.special.erfcx(x.exp() * 3),
         lambda x: x % 0.7 + x.fmod(0.6),
         lambda x: torch.div(x, 0.3, rounding_mode="floor"),
         pair(torch.hypot),
@@ -89,6 +92,17 @@ GROUPS = {
         lambda x: F.layer_norm(x, (6,), weights(x, 6), weights(x, 6)),
         lambda x: F.binary_cross_entropy_with_logits(x, weights(x, 6).abs().expand_as(x), reduction="none"),
         lambda x: F.mse_loss(x, x.flip(1), reduction="none"),
+    ],
+    "rewritten": [
+        lambda x: torch.linalg.cross(x[:, :3], x[:, 3:]),
+        lambda x: F.group_norm(x.view(-1, 2, 3), 2, weights(x, 2), weights(x, 2)),
+        lambda x: F.huber_loss(x, x.flip(1), reduction="none") + F.glu(x).sum(1, keepdim=True),
+        lambda x: F.interpolate(x[:, None], scale_factor=2, mode="linear"),
+        lambda x: torch.cdist(x.view(-1, 3, 2), x.view(-1, 3, 2)),
+        lambda x: F.bilinear(x, x.sin(), weights(x, 2, 6, 6)),
+        lambda x: torch.cdist(x, weights(x, 4, 6), p=1),
+        lambda x: F.conv1d(x.view(-1, 2, 3), weights(x, 4, 1, 2), weights(x, 4), padding=2, dilation=2, groups=2),
+        lambda x: F.conv2d(F.pad(x.view(-1, 1, 2, 3), (1, 1, 1, 1), "circular"), weights(x, 2, 1, 3, 2), stride=(1, 2)),
     ],
     "movement": [
         lambda x: x[:, 1:5:2] * x[:, -1:],
@@ -172,6 +186,7 @@ def test_vector_functions_are_within_a_few_units_in_the_last_place(dtype):
         torch.exp,
         torch.expm1,
         torch.tanh,
+        F.logsigmoid,
         torch.erf,
         torch.sin,
         torch.cos,

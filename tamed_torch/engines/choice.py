@@ -1,21 +1,27 @@
 """Chooses the engine from the call alone, never from timings or the cache, so one call gives one result."""
 
+import functools
 import math
 from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
+from tamed_torch.compiler.frontend.recorder import RecordingError
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, Traced
+from tamed_torch.engines.normals import eager_engine
+from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Span, State
 from tamed_torch.support.errors import FallbackWarning, FusionError, KernelError, warn
 
 ENGINES = ("auto", "eager", "fused")
-Runner = Eager | Fused
+Runner = Eager | Fused | Stretches
 
 _SHORT_STEPS, _SHORT_NUMBERS = 50, 1 << 24
 _SHORT_WALK = 8  # A step that is split costs eager a call for each node that any path needs.
+_FEW_PATHS, _LARGE_STATE = 2, 1 << 16
+_IDLE_LANES = "{} path(s) would leave most SIMD lanes idle"
 _FEWEST_GPU_PATHS, _LARGEST_GPU_STATE = 256, 1024
 # The cost model counts vector instructions, as `Program.cost` does.
 _CALL_COST = 15_000  # Dispatching one torch operation.
@@ -28,26 +34,46 @@ _objections: WeakKeyDictionary[ir.Program, dict[bool, str | None]] = WeakKeyDict
 
 def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool = False) -> Runner:
     """`repeats` says that many more spans of this loop follow, so that even a short one is worth compiling."""
-    steps = len(span.steps)
+    again = functools.partial(_for_one_stretch, loop, engine, repeats)
+    runner = again(state, span)
+    if isinstance(runner, Fused) and runner.program.assumes and not span.backward:
+        return Stretches(runner, again)
+    return runner
+
+
+def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span: Span) -> Eager | Fused:
     if engine == "eager":
-        return Eager(loop)
-    few = _SHORT_WALK if loop.tree and loop.tree.walk else _SHORT_STEPS
-    if engine == "auto" and not repeats and steps < few and steps * state[0].numel() < _SHORT_NUMBERS:
-        return Eager(loop, f"{steps} steps are too few to repay compiling")
+        return eager_engine(loop)
+    if engine == "auto" and (objection := _why_not_record(loop, state[0], len(span.steps), repeats)):
+        return eager_engine(loop, objection)
     try:
         traced = Traced(loop, state, span)
         if engine == "fused":
             return Fused(traced, state, span)
         if objection := _why_eager_is_faster(traced):
-            return Eager(loop, objection)
+            return eager_engine(loop, objection)
         return Fused(traced, state, span, "the step compiles, and the run is long enough to repay it")
     except FusionError as error:
-        if engine == "fused":
-            raise type(error)(f"engine='fused' cannot run this step: {error}. Try engine='auto'") from None
-        if isinstance(error, KernelError) and str(error) not in _warned:
-            _warned.add(str(error))
-            warn(f"{error}; using the slower eager engine", FallbackWarning)
-        return Eager(loop, f"the step cannot be compiled: {error}")
+        kind, failure = type(error), str(error)
+    if engine == "fused":
+        if kind is RecordingError:  # If the fault is the step's own, this raises it as it is.
+            eager_engine(loop.shallow(0)).run(state, span.opening(1).unseen())
+        raise (KernelError if kind is KernelError else FusionError)(
+            f"engine='fused' cannot run this step: {failure}. Try engine='auto'"
+        )
+    if kind is KernelError and failure not in _warned:
+        _warned.add(failure)
+        warn(f"{failure}; using the slower eager engine", FallbackWarning)
+    return eager_engine(loop, f"the step cannot be compiled: {failure}")
+
+
+def _why_not_record(loop: Loop, like: Tensor, steps: int, repeats: bool) -> str | None:
+    few = _SHORT_WALK if loop.tree and loop.tree.walk else _SHORT_STEPS
+    if not repeats and steps < few and steps * like.numel() < _SHORT_NUMBERS:
+        return f"{steps} steps are too few to repay compiling"
+    if like.is_cpu and len(like) <= _FEW_PATHS and like.numel() > len(like) * _LARGE_STATE:
+        return _IDLE_LANES.format(len(like))
+    return None
 
 
 def _why_eager_is_faster(traced: Traced) -> str | None:
@@ -72,7 +98,7 @@ def _cpu_objection(program: ir.Program, calls: int, like: Tensor) -> str | None:
         return None
     if weights > _CACHED_BYTES:
         return "its matrix products are large, and BLAS is faster at those"
-    return f"{program.paths} path(s) would leave most SIMD lanes idle"
+    return _IDLE_LANES.format(program.paths)
 
 
 def _gpu_objection(program: ir.Program, calls: int) -> str | None:

@@ -1,7 +1,6 @@
 """The eager engine: calls the step once a step, on any device. It is the reference."""
 
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,10 +9,8 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.brownian.bridge import Bridges
-from tamed_torch.compiler.backend import cpu
 from tamed_torch.engines.walk import Walker
 from tamed_torch.loop import Loop, Normal, Outcome, Span, State, Step
-from tamed_torch.support.errors import KernelError
 from tamed_torch.support.tensors import is_plain
 
 _NUMBERS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
@@ -23,13 +20,13 @@ _MOST_STEPS_AT_ONCE = 512
 @dataclass(frozen=True)
 class Eager:
     loop: Loop
-    reason: str = "it was asked for"
-    fill: noise.BlockFiller | None = None
+    reason: str = "it is the reference"
+    filler: Callable[[Tensor], noise.BlockFiller] = lambda like: noise.fill_blocks  # The noise, for such a state.
     name: ClassVar[str] = "eager"
 
     def run(self, state: State, span: Span) -> Outcome:
         like, parts = state[0], len(state)
-        source, fill = span.source(like), self.fill or filler(like)
+        source, fill = span.source(like), self.filler(like)
         budget = _NUMBERS_AT_ONCE.get(like.device.type, 1 << 18)
         kept, slots = _Kept(span, state), {step: slot for slot, step in enumerate(span.keep.tolist())}
         loop, tree, walker = self.loop, self.loop.tree, None
@@ -96,19 +93,3 @@ def draw(normal: Normal, source: noise.Source, steps: range, fill: noise.BlockFi
     values = noise.normals(source, ahead, normal.size, normal.stream, fill)
     values = values if normal.scale == 1 else normal.scale * values
     return values.reshape(len(steps), source.paths, *normal.shape)
-
-
-def normals_like(like: Tensor, seed: int, shape: tuple[int, ...] | None = None, stream: int = 0) -> Tensor:
-    """Standard normals for each path of `like`, by default in its shape."""
-    normal = Normal(tuple(like.shape[1:]) if shape is None else shape, stream)
-    return draw(normal, Span(range(1), seed).source(like), range(1), filler(like))[0]
-
-
-def filler(like: Tensor) -> noise.BlockFiller:
-    return _compiled_or_reference if like.is_cpu and is_plain(like) else noise.fill_blocks
-
-
-def _compiled_or_reference(source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
-    with contextlib.suppress(KernelError):  # No warning: whoever asked for eager did not ask for a compiler.
-        return cpu.target().fill_blocks(source, first_blocks, streams, count)
-    return noise.fill_blocks(source, first_blocks, streams, count)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.eager import Eager
+from tamed_torch.engines.normals import eager_engine
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import KernelError
 
@@ -19,11 +20,12 @@ _SHARE_THAT_MAY_DIFFER = 0.02
 _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 
 
-def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> None:
+def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> bool:
+    """Whether it could be checked: a kernel may stop before its first step."""
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
-    eager = Eager(loop, fill=noise.fill_blocks if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else None)
+    eager = Eager(loop) if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else eager_engine(loop)
     with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
         state = tuple(part.detach() for part in state)
         try:
@@ -33,19 +35,22 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
             raise
         except RuntimeError as error:
             raise KernelError(f"a new kernel failed to run ({error})") from error
+        span = span.opening(len(span.steps) - len(got.untaken))
+        if got.untaken and (span.backward or not span.steps):
+            return False
         expected = eager.run(state, span)
         if _agree(got, expected, expected, eps):
-            return
+            return True
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
         for nudge in (4 * eps, -16 * eps, 64 * eps):
             moved = tuple(part * (1 + nudge) for part in state)
-            if _agree(got, expected, Eager(loop, fill=_scaled_noise(1 + nudge)).run(moved, span), eps):
-                return
+            if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + nudge)).run(moved, span), eps):
+                return True
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
 
 
-def _scaled_noise(factor: float) -> noise.BlockFiller:
-    return lambda *arguments: noise.fill_blocks(*arguments) * factor
+def _scaled_noise(factor: float) -> Callable[[Tensor], noise.BlockFiller]:
+    return lambda like: lambda *arguments: noise.fill_blocks(*arguments) * factor
 
 
 def _agree(got: Outcome, expected: Outcome, nudged: Outcome, eps: float) -> bool:

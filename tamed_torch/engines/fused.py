@@ -1,6 +1,5 @@
 """The fused engine: records the step afresh for each call, and runs the whole loop in its kernel."""
 
-import functools
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,33 +12,29 @@ from tamed_torch.brownian.tree import SOUND, Node
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.kernel import Kernel, target_for
 from tamed_torch.compiler.backend.render import render
-from tamed_torch.compiler.frontend import integers
-from tamed_torch.compiler.frontend.lower import Outline, lower
+from tamed_torch.compiler.backend.target import Target
+from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
 from tamed_torch.compiler.frontend.recorder import record, recorded_unevaluated
-from tamed_torch.compiler.frontend.tape import Ref, Tape
-from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.support.errors import FusionError, KernelError
 from tamed_torch.support.tensors import is_plain
 
 _MOST_PROGRAMS = 128
-_MOST_POSITIONS = 1 << 23  # A program holds tables as large as its tensors.
+_MOST_POSITIONS = 1 << 23  # In the tables of irregular views.
 
 
 @dataclass
 class _Structure:
     """What all calls with one structure share. Failures are kept as text, so that they are not repeated."""
 
-    program: ir.Program | str
-    integers: Sequence[Ref] = ()
+    lowered: Lowered | str
     kernels: dict[Any, Kernel | str] = field(default_factory=dict)
 
-    @functools.cached_property
+    @property
     def positions(self) -> int:
-        nodes = () if isinstance(self.program, str) else self.program.nodes
-        tables = [node.index for node in nodes if isinstance(node, ir.PathConstant)]
-        return sum(table.size for table in (*tables, *(read.index for node in nodes for read in node.reads)))
+        return 0 if isinstance(self.lowered, str) else self.lowered.program.listed
 
 
 _structures: OrderedDict[Any, _Structure] = OrderedDict()
@@ -60,60 +55,76 @@ class Traced:
             raise FusionError("a kernel cannot ask a Brownian object for the noise inside a step")
         self.loop, self.like = loop, like
         self.tape = record_step(loop, state, span)
-        outline = Outline.of(loop, len(state))
+        outline = Outline.of(loop, len(state), retraces=span.backward)
         key = (self.tape.calls, self.tape.outputs, outline)
         structure = _structures.get(key)
         if structure is None:
             try:
-                structure = _Structure(lower(self.tape, outline), integers.results(self.tape))
+                structure = _Structure(lower(self.tape, outline))
             except FusionError as error:
                 structure = _Structure(str(error))
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
                 structure = _Structure(f"the compiler failed on it ({type(error).__name__}: {error})")
             _structures[key] = structure
             _forget_the_oldest()
-        if isinstance(structure.program, str):
-            raise FusionError(structure.program)
-        integers.refuse_inexact(self.tape, structure.integers, like.dtype)
-        self.program, self.kernels = structure.program, structure.kernels
+        if isinstance(structure.lowered, str):
+            raise FusionError(structure.lowered)
+        self.lowered, self.program, self._structure = structure.lowered, structure.lowered.program, structure
+
+    def kernel(self, target: Target) -> Kernel:
+        kernels = self._structure.kernels
+        if target not in kernels:
+            try:
+                kernels[target] = Kernel(self.program, target, self.like.dtype)
+            except KernelError as error:
+                kernels[target] = str(error)
+            except FusionError as error:  # It is too large for any target.
+                self._structure.lowered = str(error)
+                raise
+        if isinstance(kernel := kernels[target], str):
+            raise KernelError(kernel)
+        return kernel
+
+    def reject(self, target: Target, reason: str) -> None:
+        self._structure.kernels[target] = reason
 
     def source(self, target: str) -> str:
         try:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
             dialect = cpu.dialect()
-        return render(self.program, dialect, self.like.dtype).source
+        return render(self.program, dialect, self.like.dtype)[0]
 
 
 class Fused:
-    """Runs any span of the loop, with the values that the step captured when it was traced."""
+    """Runs any span of the loop until an assumption fails, with what the step captured when it was traced."""
 
     name = "fused"
 
     def __init__(self, traced: Traced, state: State, span: Span, reason: str = "it was asked for") -> None:
-        self.loop, self.tape, self.reason = traced.loop, traced.tape, reason
+        self.loop, self.tape, self.program, self.reason = traced.loop, traced.tape, traced.program, reason
         target = target_for(traced.like.device)
+        self._kernel, self._lowered = traced.kernel(target), traced.lowered
+        with torch.no_grad():
+            self._captured = self._kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
         try:
-            kernel = traced.kernels.get(target) or Kernel(traced.program, target, traced.like.dtype)
-            if isinstance(kernel, str):
-                raise KernelError(kernel)
-            self._kernel = kernel
-            with torch.no_grad():
-                self._arguments = kernel.arguments(self.tape, traced.like.device)
-            if (target, kernel.rendered.source) not in _checked_sources and span.steps:
-                check_against_eager(self._run, self.loop, state, span)
-                _checked_sources.add((target, kernel.rendered.source))
+            known = (target, self._kernel.source)
+            if known not in _checked_sources and span.steps and check_against_eager(self._run, self.loop, state, span):
+                _checked_sources.add(known)
         except KernelError as error:
-            traced.kernels[target] = str(error)
+            traced.reject(target, str(error))
             raise
-        traced.kernels[target] = kernel
 
     def run(self, state: State, span: Span) -> Outcome:
         return self._run(self.loop, state, span)
 
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with torch.no_grad():
-            return self._kernel.run(self.tape, self._arguments, loop, state, span)
+            outcome = self._kernel.run(self._captured, loop, state, span)
+            if not self._lowered.totals:
+                return outcome
+            sums = dict(zip(self._lowered.summed, outcome.totals, strict=True))
+            return replace(outcome, totals=tuple(replayed(self.tape, self._lowered.totals, sums, state[0].device)))
 
 
 def _forget_the_oldest() -> None:
@@ -146,12 +157,24 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         results = loop.step(*inputs)
         return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
 
-    tape, results = record(step, [*state, *normals, *(feed[0] for feed in feeds), *fields])
+    first_feed = len(state) + len(normals)
+    shared_feeds = {at: feed for at, feed in enumerate(loop.feeds, first_feed) if not feed.per_path}
+    shared_fields = {at: each for at, each in enumerate(fields, first_feed + len(feeds)) if not each.ndim}
+
+    def timeline(steps: range) -> dict[int, torch.Tensor]:
+        columns = {at: feed.values(steps) for at, feed in shared_feeds.items()}
+        return columns | {at: each.expand(len(steps)) for at, each in shared_fields.items()}
+
+    def recorded(parts: Sequence[torch.Tensor], row: int) -> tuple[Tape, list[torch.Tensor]]:
+        inputs = [*parts, *normals, *(feed[row] for feed in feeds), *fields]
+        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline)
+
+    tape, results = recorded(state, 0)
     outline = (len(tape.calls), repr(tape.numbers))
     remembers = isinstance(loop.owner, torch.nn.Module)
     # A backward step is made from a forward one that has already been compared.
     if len(steps) > 1 and not (remembers and _stateless.get(loop.owner) == outline):
-        again, _ = record(step, [*results[: len(state)], *normals, *(feed[1] for feed in feeds), *fields])
+        again, _ = recorded(state, 0) if tape.assumptions else recorded(results[: len(state)], 1)
         if not tape.same_as(again):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
         if remembers:

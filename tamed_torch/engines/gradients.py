@@ -12,7 +12,9 @@ from torch import Tensor
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, record_step, snapshot
+from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
+from tamed_torch.engines.stretches import Stretches
 from tamed_torch.engines.surroundings import Surroundings
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness
@@ -33,6 +35,8 @@ class _GraphBeginsError(Exception):
 
 def run(runner: Runner, state: State, span: Span) -> Outcome:
     """`runner.run`, differentiable in the state and in whatever the step captures."""
+    if isinstance(runner, Stretches):
+        return runner.run(state, span, run)
     loop = runner.loop
     if not torch.is_grad_enabled() or not span.steps:
         return runner.run(state, span)
@@ -45,23 +49,25 @@ def run(runner: Runner, state: State, span: Span) -> Outcome:
     elif not needed:
         draws = randomness.state(state[0].device)
         try:
-            return Eager(loop.wrapped(_until_a_graph_begins)).run(state, span)
+            return eager_engine(loop.wrapped(_until_a_graph_begins)).run(state, span)
         except _GraphBeginsError:
             randomness.restore(draws, state[0].device)
 
     record = _Record(runner, state, span)
     # TorchScript hides the tensors that it uses.
     if not record.sees_every_gradient() or record.surroundings.buffers_changed():
-        return Eager(loop).run(state, span)
+        return eager_engine(loop).run(state, span)
     draws = randomness.state(state[0].device)
     outcome = record.forward()
     if record.surroundings.forget_new_weights():
         randomness.restore(draws, state[0].device)
-        return Eager(loop).run(state, span.unseen())
+        return eager_engine(loop).run(state, span.unseen())
+    if outcome.untaken == span.steps:
+        return replace(outcome, state=state)
     if not needed and not record.capture.captured:
         return outcome
     results = _Attach.apply(record, outcome, *state, *record.capture.captured)
-    return Outcome(results[: len(state)], results[len(state) :])
+    return replace(outcome, state=results[: len(state)], kept=results[len(state) :])
 
 
 def _until_a_graph_begins(step: Step) -> Step:
@@ -104,7 +110,7 @@ class _Attach(torch.autograd.Function):
 class _Record:
     """One run, cut into segments, with the state at the start of each."""
 
-    def __init__(self, runner: Runner, state: State, span: Span) -> None:
+    def __init__(self, runner: Eager | Fused, state: State, span: Span) -> None:
         self._runner, self._span, self._parts = runner, span, len(state)
         self._start = tuple(part.detach() for part in state)
         self._device = state[0].device
@@ -116,6 +122,7 @@ class _Record:
         # A kernel keeps only states within a segment, so it can afford longer ones than a graph can.
         affordable = _BYTES_OF_A_SEGMENT // sum(part.nbytes for part in state) if self._tape else 0
         self._segments = list(span.unseen().pieces(max(math.isqrt(len(span.steps)) + 1, affordable)))
+        self._keeps_all = self._tape is not None and len(self._segments) == 1
         self._random_states: list[list[Tensor]] = []
         self._trail = 0
         self.surroundings = Surroundings(runner.loop.owner)
@@ -126,29 +133,41 @@ class _Record:
         leaves = tuple(part.clone().requires_grad_() for part in self._start)
         span = self._span.opening(1).unseen()
         with randomness.replaying([], self._device):
-            results = Eager(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
+            results = eager_engine(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
         return not reaches_beyond(results, (*leaves, *self.capture.stand_ins))
 
     @torch.no_grad()
     def forward(self) -> Outcome:
         # An eager step may branch, and so capture other tensors later on.
-        runner = self._runner if self._tape else Eager(_capturing(self._runner.loop, self.capture))
+        runner = self._runner if self._tape else eager_engine(_capturing(self._runner.loop, self.capture))
         state, kept = self._start, self._span.empty_kept(self._start)
+        untaken = range(0)
         for steps in self._segments:
             self.checkpoints += state
             self._random_states.append([] if self._tape else randomness.state(self._device))
             part = self._span.part(steps)
             if self._tape and runner.loop.tree and runner.loop.tree.walk:
                 part = replace(part, watch=self._measure_trail)
-            keeps_all = self._tape is not None and len(self._segments) == 1
-            outcome = runner.run(state, self._keeping_all(part) if keeps_all else part)
-            rows = torch.from_numpy(part.keep - steps.start) if keeps_all else slice(None)
+            outcome = runner.run(state, self._keeping_all(part) if self._keeps_all else part)
+            slots = self._span.slots(steps[: len(steps) - len(outcome.untaken)])
+            rows = torch.from_numpy(self._span.keep[slots] - steps.start) if self._keeps_all else slice(None)
             for output, values in zip(kept, outcome.kept, strict=False):
-                output[self._span.slots(steps)] = values[rows]
+                output[slots] = values[rows]
             state = outcome.state
+            if outcome.untaken:
+                untaken, kept = self._end_at(outcome.untaken.start), tuple(output[: slots.stop] for output in kept)
+                break
         self.checkpoints += [part.clone() for part in state]
-        self.checkpoints += outcome.kept if keeps_all else ()
-        return Outcome(state, kept)
+        self.checkpoints += outcome.kept if self._keeps_all else ()
+        return Outcome(state, kept, untaken=untaken)
+
+    def _end_at(self, stop: int) -> range:
+        """Forgets the steps from `stop` on, which the kernel could not take, and returns them."""
+        span = self._span
+        self._span = replace(span, steps=range(span.steps.start, stop), keep=span.keep[span.keep < stop])
+        self._segments = [range(each.start, min(each.stop, stop)) for each in self._segments if each.start < stop]
+        del self.checkpoints[len(self._segments) * self._parts :]
+        return range(stop, span.steps.stop)
 
     def _keeping_all(self, span: Span) -> Span:
         return replace(span, keep=np.array(span.steps), kept_parts=self._parts)
@@ -211,7 +230,7 @@ class _Record:
         span, second_order = self._span.part(steps).unseen(), torch.is_grad_enabled()
         inputs = [*start, *capture.stand_ins]
         with torch.enable_grad(), randomness.replaying(self._random_states[number], self._device):
-            outcome = Eager(_capturing(self._runner.loop, capture)).run(start, span)
+            outcome = eager_engine(_capturing(self._runner.loop, capture)).run(start, span)
         outputs = [*outcome.state, *outcome.kept]
         repeats = self._tape is not None or all(map(_same_to_rounding, outcome.state, end))
         if not repeats or reaches_beyond(outputs, inputs):
@@ -229,7 +248,7 @@ class _Record:
         for number, steps in reversed(list(enumerate(self._segments))):
             span = self._span.part(steps).unseen()
             every_step = self._keeping_all(span)
-            after = states[-1] if len(self._segments) == 1 else self._runner.run(states[number], every_step).kept
+            after = states[-1] if self._keeps_all else self._runner.run(states[number], every_step).kept
             cotangents = [c[self._span.slots(steps)] for c in kept if c is not None]
             reverse.load(span, states[number], after, cotangents)
             back = replace(span, keep=span.keep[:0], kept_parts=0, backward=True)
@@ -240,6 +259,8 @@ class _Record:
                     return None
             outcome = runner.run(adjoint, back)
             reverse.unload()
+            if outcome.untaken:
+                return None
             adjoint, totals = outcome.state, list(map(torch.add, totals, outcome.totals))
         return [*adjoint, *totals]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import choose
-from tamed_torch.engines.eager import normals_like
+from tamed_torch.engines.normals import normals_like
 from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.stepping.functions import Function

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tamed_torch.engines.eager import normals_like
+from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.stepping.functions import Function, energy_and_gradient

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
-from tamed_torch.engines import eager
 from tamed_torch.engines.choice import ENGINES
+from tamed_torch.engines.normals import normals_like
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.run import Run, refuse_too_many
 from tamed_torch.sampling.targets import Target
@@ -119,7 +119,7 @@ def _starts(
     if init is None:
         chains = chains or _DEFAULT_CHAINS
         refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
-        x = eager.normals_like(target.infer_like(chains, dtype, device), seed, stream=_START_STREAM)
+        x = normals_like(target.infer_like(chains, dtype, device), seed, stream=_START_STREAM)
     else:
         x = target.unconstrained(init).to(device, dtype)
         if chains is not None and len(x) not in (1, chains):

@@ -13,6 +13,7 @@ from tamed_torch.loop import Looks, Loop, Span, State
 from tamed_torch.stepping.outputs import stretches
 from tamed_torch.stepping.report import Report
 from tamed_torch.stepping.stepper import Problem, Stepper
+from tamed_torch.stepping.timetable import Timetable
 from tamed_torch.support import checks, randomness
 from tamed_torch.support.tensors import is_plain
 
@@ -28,11 +29,14 @@ class Integrator:
     check: bool = True
     repeats: bool = False  # Whether many such runs follow, so that even a short one is worth compiling.
 
-    def loop(self, state: State, looks: bool = False) -> Loop:
-        return self.stepper.loop(self.problem, state[0], len(state) - looks * self.problem.results, looks)
+    def loop(self, state: State, span: Span) -> Loop:
+        problem, looks = self.problem, span.looks is not None
+        if problem.equation.timed and self.engine != "eager":
+            problem = replace(problem, equation=problem.equation.wrapped(lambda form: Timetable(form, span.steps)))
+        return self.stepper.loop(problem, state[0], len(state) - looks * problem.results, looks)
 
     def runner(self, state: State, span: Span) -> Runner:
-        loop = self.loop(state, span.looks is not None)
+        loop = self.loop(state, span)
         asks_in_python = loop.tree is not None and loop.tree.brownian is not None
         engine = self.engine if span.steps and not asks_in_python else "eager"
         return choose(loop, state, span, engine, repeats=self.repeats)

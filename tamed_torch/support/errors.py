@@ -31,7 +31,7 @@ class KernelError(FusionError):
     """The step could be fused, but its kernel failed to build, to launch or to match the eager engine."""
 
 
-_LIBRARIES = tuple(str(Path(file).parent) + "/" for file in (__file__, torch.__file__))
+_LIBRARIES = (f"{Path(__file__).parents[1]}/", f"{Path(torch.__file__).parent}/")
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.compiler.backend import cache, toolchain
+from tamed_torch.compiler.backend.arguments import FILL
 from tamed_torch.compiler.backend.render import Dialect, header_text, prelude
 from tamed_torch.compiler.backend.target import Launcher
 from tamed_torch.support.errors import KernelError
@@ -68,10 +69,10 @@ class Cpu:
     def fill_blocks(self, source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
         """A compiled `noise.BlockFiller`."""
         out = torch.empty(len(streams), source.paths, 4 * count, dtype=source.dtype, device="cpu")
-        pointers = [tensor.data_ptr() for tensor in (out, first_blocks, streams)]
-        sizes = [len(streams), source.paths, count, source.first_path, source.seed, 0]
+        tensors = {"out": out, "first_blocks": first_blocks, "streams": streams}
+        sizes = {"rows": len(streams), "paths": source.paths, "blocks": count, "first_path": source.first_path}
         launch = self.build(_fill_source(self.dialect, source.dtype))
-        launch(np.array(pointers + sizes, np.uint64), self.workers(1 + out.numel() // 2**15))
+        launch(FILL.pack({**tensors, **sizes, "seed": source.seed}), self.workers(1 + out.numel() // 2**15))
         return out
 
     def _shared_library(self, source: str) -> bytes:
@@ -107,7 +108,7 @@ def _target(compiler: str, march: str, search_path: str) -> Cpu | str:
 
 @functools.cache
 def _fill_source(dialect: Dialect, dtype: torch.dtype) -> str:
-    return prelude(dialect, dtype) + header_text("cpu_fill.h")
+    return prelude(dialect, dtype) + FILL.text() + header_text("cpu_fill.h")
 
 
 def _launch(run: Any, words: np.ndarray, workers: int) -> None:

@@ -1,18 +1,19 @@
 """A built kernel: packs its arguments, and cuts a run into short launches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tamed_torch.compiler.backend import cpu, cuda
+from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import Target
-from tamed_torch.compiler.frontend.lower import finish_totals
-from tamed_torch.compiler.frontend.tape import Tape
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.index import Index
 from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
 
@@ -26,150 +27,209 @@ def target_for(device: torch.device) -> Target:
     return cuda.target(device.index) if device.type == "cuda" else cpu.target()
 
 
+class Captured(NamedTuple):
+    """A copy of what a step captured, as a kernel reads it."""
+
+    tables: Tensor
+    constants: Tensor
+    path_constants: list[Tensor]
+
+
 class Kernel:
     def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype) -> None:
-        self._program, self._target, self._dtype = program, target, dtype
-        self.rendered = render(program, target.dialect, dtype)
-        self._launch = target.build(self.rendered.source)
-        self._cost = program.cost + 20
+        self.program, self.target, self.dtype = program, target, dtype
+        self.source, self.mapped = render(program, target.dialect, dtype)
+        self.launch = target.build(self.source)
+        self.cost = program.cost + 20
+        self._tables = torch.from_numpy(self.mapped.memory.tables())
 
-    def arguments(self, tape: Tape, device: torch.device) -> list[Tensor]:
-        """A copy of what the step captured: the tables, the constants, then each per-path constant."""
-        host = np.zeros(1 + sum(node.size for node in self.rendered.constants))
-        tensors = []
-        for node, offset in self.rendered.constants.items():
+    def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Captured:
+        memory = self.mapped.memory
+        host, later = np.zeros(1 + memory.constants_size), []
+        for node, offset in memory.constants.items():
             if isinstance(node.source, np.ndarray):
                 host[offset : offset + node.size] = node.source
-            elif node.source in tape.numbers:
-                host[offset] = tape.numbers[node.source]
+            elif node.source in numbers:
+                host[offset] = numbers[node.source]
             else:
-                tensors.append((offset, tape.constants[node.source]))
-        constants = torch.from_numpy(host).to(device, self._dtype)
-        for offset, tensor in tensors:
-            constants[offset : offset + tensor.numel()].copy_(tensor.reshape(-1))
-        result = [torch.from_numpy(self.rendered.tables).to(device), constants]
-        for per_path in self.rendered.path_constants:
+                later.append((offset, tensors[node.source]))
+        constants = torch.from_numpy(host).to(device, self.dtype)
+        for offset, tensor in later:
+            flat = _reals(tensor)
+            constants[offset : offset + len(flat)].copy_(flat)
+        path_constants = []
+        for per_path in memory.path_constants:
             source = per_path.constant.source
-            values = torch.tensor(source) if isinstance(source, np.ndarray) else tape.constants[source]
-            values = values.to(device, self._dtype).reshape(-1)
-            result.append(self._laid_out(values[torch.tensor(per_path.index, device=device)][None]))
-        return result
+            values = torch.tensor(source) if isinstance(source, np.ndarray) else _reals(tensors[source])
+            rows = _entries(values.to(device, self.dtype), per_path.index)
+            path_constants.append(self.laid_out(rows.reshape(1, len(rows), -1), copy=True))
+        return Captured(self._tables.to(device), constants, path_constants)
 
-    def run(self, tape: Tape, arguments: Sequence[Tensor], loop: Loop, state: State, span: Span) -> Outcome:
-        layout, like, program, paths = self.rendered, state[0], self._program, self._program.paths
-        tables, constants, *path_constants = arguments
+    def run(self, captured: Captured, loop: Loop, state: State, span: Span) -> Outcome:
+        """Takes the span's steps up to the first at which an assumption fails. The totals are the program's sums."""
+        run, untaken = _Run(self, captured, loop, state, span), span.steps
+        for steps in span.pieces(run.length):
+            done = run.take(steps)
+            untaken = untaken[: len(untaken) - done] if span.backward else untaken[done:]
+            if done < len(steps):
+                break
+        return run.outcome(untaken)
+
+    def laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
+        """(rows, paths, entries), in the order of memory that the target prefers."""
+        ordered = values.mT if self.target.path_minor else values
+        if copy or not ordered.is_contiguous():
+            ordered = ordered.clone(memory_format=torch.contiguous_format)
+            return ordered.mT if self.target.path_minor else ordered
+        return values
+
+
+class _Run:
+    """The memory of one run, and its launches."""
+
+    def __init__(self, kernel: Kernel, captured: Captured, loop: Loop, state: State, span: Span) -> None:
+        self._kernel, self._captured, self._loop, self._state, self._span = kernel, captured, loop, state, span
+        program, mapped, like = kernel.program, kernel.mapped, state[0]
+        self._paths, self._tile = paths, tile = program.paths, mapped.lanes * mapped.tile
+        self._carried = [kernel.laid_out(part.reshape(1, paths, -1), copy=True) for part in state]
+        extra = program.updates[len(state) :]
+        self._carried += [kernel.laid_out(like.new_zeros(1, paths, node.size)) for node, _ in extra]
         walk = loop.tree.walk if loop.tree else None
-        carried = [self._laid_out(part.reshape(1, paths, -1), copy=True) for part in state]
-        carried += [self._laid_out(like.new_zeros(1, paths, node.size)) for node, _ in program.updates[len(state) :]]
-        counters = [like.new_zeros(TALLIES, paths, 1)] if walk else []
-        tallies = [each.view(paths) for each in (counters[0] if walk else carried[len(carried) - program.tallies :])]
-        kept = span.empty_kept(state)
+        self._counters = [like.new_zeros(TALLIES, paths, 1)] if walk else []
+        tallies = self._counters[0] if walk else self._carried[len(self._carried) - program.tallies :]
+        self._tallies = [each.view(paths) for each in tallies]
+        self._kept = span.empty_kept(state)
 
-        length, width = self._launch_size(span, state, loop.feeds)
-        tiles = -(-min(width, paths) // (layout.lanes * layout.tile))
-        arena_size = layout.arena_size + (
-            walk.depth * layout.level_size + walk.trail * layout.trail_size if walk else 0
-        )
-        scratch = (arena_size + layout.totals_size) * like.element_size()
-        tasks = self._target.tasks(tiles, scratch, has_totals=layout.totals_size > 0, walks=bool(walk))
-        workers = self._target.workers(tasks)
-        arena = like.new_empty(workers * arena_size * layout.lanes)
-        partial = like.new_zeros(tasks * layout.totals_size * layout.lanes)
-        totals = like.new_zeros(layout.totals_size, layout.lanes, dtype=torch.float64)
-        turns_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
-        limits = [int(self._allowance(tasks)), walk.depth, walk.budget, walk.trail] if walk else [0] * 4
+        self.length, self._width = self._launch_size()
+        tiles, totals_size = -(-min(self._width, paths) // tile), mapped.memory.totals_size
+        arena_size = mapped.memory.plan.arena_size
+        arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
+        scratch = (arena_size + totals_size) * like.element_size()
+        self._tasks = tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
+        self._workers = kernel.target.workers(tasks)
+        self._partial = like.new_zeros(tasks * totals_size * mapped.lanes)
+        self._totals = like.new_zeros(totals_size, mapped.lanes, dtype=torch.float64)
+        self._turns_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
+        self._stops = like.new_empty(tasks, dtype=torch.int32) if program.assumes else None
+        self._fields: dict[str, int | Tensor | None] = {
+            "tasks": tasks, "backward": span.backward, "seed": span.seed, "first_path": span.first_path,
+            "constants": captured.constants, "tables": captured.tables,
+            "arena": like.new_empty(self._workers * arena_size * mapped.lanes), "arena_size": arena_size,
+            "totals": self._partial, "totals_size": totals_size, "turns_done": self._turns_done, "stops": self._stops,
+        }  # fmt: skip
+        if walk:
+            # The nodes that a task may visit below the roots in one launch.
+            allowance = kernel.target.launch_cost / kernel.cost / max(tasks, _FULL_WAVE * kernel.target.path_minor)
+            self._fields |= {"allowance": int(allowance), "depth": walk.depth, "budget": walk.budget}
+            self._fields["trail"] = walk.trail
 
-        for steps in span.pieces(length):
-            slots = span.slots(steps)
-            places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in kept if len(span.keep)]
-            staged = [self._laid_out(place) for place in places]
-            fed = [self._fed(feed, steps) for feed in loop.feeds]
-            rows = _slot_of_each_row(span.keep[slots], steps, like.device)
-            looks = torch.from_numpy(span.looks_at(steps)).to(like.device) if "look" in program.told else None
-            every_port = (*carried, *staged, *[None] * (len(state) - len(staged)), *fed, *path_constants, *counters)
-            ports = [word for port in every_port for word in _port(port)]
-            for begin in range(0, paths, width):
-                end = min(begin + width, paths)
-                words = [
-                    begin, end, tasks, steps.start, len(steps), span.backward, span.seed, span.first_path,
-                    _address(rows), constants.data_ptr(), tables.data_ptr(), arena.data_ptr(), arena_size,
-                    partial.data_ptr(), layout.totals_size, _address(looks), _address(turns_done),
-                    *limits, *ports, 0, 0,
-                ]  # fmt: skip
-                if turns_done is None:
-                    self._launch(np.array(words, np.uint64), workers)
-                else:
-                    in_use = turns_done[: -(-(end - begin) // (layout.lanes * layout.tile))].zero_()
-                    while int(in_use.min()) < len(steps):
-                        self._launch(np.array(words, np.uint64), workers)
-                if layout.totals_size:
-                    by_task = partial.view(-1, tasks).T if self._target.path_minor else partial.view(tasks, -1)
-                    totals += by_task.sum(0, dtype=torch.float64).view_as(totals)
-                    partial.zero_()
-            for place, values in zip(places, staged, strict=False):
-                if values is not place:
-                    place.copy_(values)
-            if span.watch and tallies:
-                span.watch(steps, tallies)
-                torch._foreach_zero_(tallies)
-            if span.on_progress:
-                span.on_progress(len(steps))
+    def take(self, steps: range) -> int:
+        """How many of them it could take."""
+        changed = [*self._carried, *self._counters, self._totals] if self._stops is not None else []
+        before = [each.clone() for each in changed]
+        while steps and (possible := self._try(steps)) < len(steps):
+            torch._foreach_copy_(changed, before)
+            steps = steps[len(steps) - possible :] if self._span.backward else steps[:possible]
+        if steps and self._span.watch and self._tallies:
+            self._span.watch(steps, self._tallies)
+            torch._foreach_zero_(self._tallies)
+        if self._span.on_progress:
+            self._span.on_progress(len(steps))
+        return len(steps)
 
-        final = tuple(new.reshape(old.shape).contiguous() for new, old in zip(carried, state, strict=False))
-        sums = {ref: self._sum(entry, totals, carried) for ref, entry in program.sums.items()}
-        return Outcome(final, kept, tuple(finish_totals(tape, program.totals, sums, like.device)))
+    def outcome(self, untaken: range) -> Outcome:
+        final = (new.reshape(old.shape).contiguous() for new, old in zip(self._carried, self._state, strict=False))
+        kept = tuple(part[: self._span.slots(untaken).start] for part in self._kept) if untaken else self._kept
+        return Outcome(tuple(final), kept, tuple(map(self._sum, self._kernel.program.sums)), untaken)
 
-    def _allowance(self, tasks: int) -> float:
-        """The nodes that a task may visit below the roots in one launch."""
-        return self._target.launch_cost / self._cost / max(tasks, _FULL_WAVE if self._target.path_minor else 1)
+    def _try(self, steps: range) -> int:
+        kernel, span, paths, device = self._kernel, self._span, self._paths, self._state[0].device
+        slots = span.slots(steps)
+        places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in self._kept if len(span.keep)]
+        staged = [kernel.laid_out(place) for place in places]
+        groups: dict[str, Sequence[Tensor | None]] = {
+            "carried": self._carried,
+            "kept": [*staged, *[None] * (len(self._state) - len(staged))],
+            "feeds": [self._fed(feed, steps) for feed in self._loop.feeds],
+            "path constants": self._captured.path_constants,
+            "tallies": self._counters,
+        }
+        ports = [port for kind in kernel.mapped.memory.ports for port in groups[kind]]
+        fields = self._fields | {"first_step": steps.start, "steps": len(steps)}
+        fields["slots"] = _slot_of_each_row(span.keep[slots], steps, device)
+        if "look" in kernel.program.told:
+            fields["looks"] = torch.from_numpy(span.looks_at(steps)).to(device)
+        possible = len(steps)
+        for begin in range(0, paths, self._width):
+            possible = self._launch(fields, ports, range(begin, min(begin + self._width, paths)), possible)
+        for place, values in zip(places, staged, strict=False):
+            if values is not place:
+                place.copy_(values)
+        return possible
 
-    def _launch_size(self, span: Span, state: State, feeds: Sequence[Feed]) -> tuple[int, int]:
+    def _launch(
+        self, fields: dict[str, int | Tensor | None], ports: Sequence[Tensor | None], paths: range, turns: int
+    ) -> int:
+        """Until all of these paths have taken their turns, or as many as any of them can."""
+        fields = fields | {"begin": paths.start, "end": paths.stop}
+        done = None if self._turns_done is None else self._turns_done[: -(-len(paths) // self._tile)].zero_()
+        while True:
+            if self._stops is not None:
+                self._stops.fill_(turns)
+            self._kernel.launch(LAUNCH.pack(fields, ports), self._workers)
+            turns = turns if self._stops is None else int(self._stops.min())
+            if done is None or int(done.min()) >= turns:
+                break
+        if partial := self._partial.numel():
+            by_task = self._partial.view(self._tasks, partial // self._tasks)
+            by_task = self._partial.view(-1, self._tasks).T if self._kernel.target.path_minor else by_task
+            self._totals += by_task.sum(0, dtype=torch.float64).view_as(self._totals)
+            self._partial.zero_()
+        return turns
+
+    def _launch_size(self) -> tuple[int, int]:
         """The steps and the paths of one launch."""
-        lanes, paths = self.rendered.lanes, self._program.paths
-        affordable = self._target.launch_cost / self._cost
-        fewest_groups = _FULL_WAVE if self._target.path_minor else 8 * self.rendered.tile
+        target, lanes, span = self._kernel.target, self._kernel.mapped.lanes, self._span
+        affordable = target.launch_cost / self._kernel.cost
+        fewest_groups = _FULL_WAVE if target.path_minor else 8 * self._kernel.mapped.tile
         groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(len(span.steps), 1)))
-        at_once = max(min(groups, math.ceil(paths / lanes)), fewest_groups if self._target.path_minor else 1)
+        at_once = max(min(groups, math.ceil(self._paths / lanes)), fewest_groups if target.path_minor else 1)
         length = min(_MOST_STEPS, affordable / at_once)
-        if any(feed.per_path for feed in feeds) or (self._target.path_minor and len(span.keep) > 1):
-            length = min(length, _MOST_STAGED / sum(part.numel() for part in state))
-        tile = lanes * self.rendered.tile
-        return max(1, int(length)), math.ceil(groups * lanes / tile) * tile
+        if any(feed.per_path for feed in self._loop.feeds) or (target.path_minor and len(span.keep) > 1):
+            length = min(length, _MOST_STAGED / sum(part.numel() for part in self._state))
+        return max(1, int(length)), math.ceil(groups * lanes / self._tile) * self._tile
 
     def _fed(self, feed: Feed, steps: range) -> Tensor:
         values = feed.values(steps)
         if feed.per_path:
-            return self._laid_out(values.reshape(len(steps), self._program.paths, -1))
+            return self._kernel.laid_out(values.reshape(len(steps), self._paths, -1))
         rows = values[:1].contiguous().expand_as(values) if values.stride(0) == 0 else values.contiguous()
         return rows.reshape(len(steps), 1, -1)
 
-    def _laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
-        """(rows, paths, entries), in the order of memory that the target prefers."""
-        ordered = values.mT if self._target.path_minor else values
-        if copy or not ordered.is_contiguous():
-            ordered = ordered.clone(memory_format=torch.contiguous_format)
-            return ordered.mT if self._target.path_minor else ordered
-        return values
-
-    def _sum(self, entry: ir.Summed, totals: Tensor, carried: Sequence[Tensor]) -> Tensor:
-        node, index = entry.node, torch.tensor(entry.index, device=totals.device)
+    def _sum(self, entry: ir.Summed) -> Tensor:
+        node, kernel = entry.node, self._kernel
         if entry.path_axis is not None:
-            position = [old for old, _ in self._program.updates].index(node)  # type: ignore[arg-type]
-            by_path = carried[position][0][:, index].movedim(0, entry.path_axis)
+            position = next(at for at, (old, _) in enumerate(kernel.program.updates) if old is node)
+            by_path = _entries(self._carried[position][0], entry.index).movedim(0, entry.path_axis)
             return by_path.flatten(entry.path_axis, entry.path_axis + 1)
-        values = totals[self.rendered.totals[node]]
+        values = self._totals[kernel.mapped.memory.totals[node]]
         if isinstance(node, ir.OuterTotal):
             rows, columns = (read.index.size for read in node.operands)
-            return values.view(rows, -1)[:, :columns].flatten()[index].to(self._dtype)
-        return values.sum(1)[index].to(self._dtype)
+            return _entries(values.view(rows, -1)[:, :columns].flatten().to(kernel.dtype), entry.index)
+        return _entries(values.sum(1).to(kernel.dtype), entry.index)
 
 
-def _address(values: Tensor | None) -> int:
-    return 0 if values is None else values.data_ptr()
+def _reals(tensor: Tensor) -> Tensor:
+    return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor.resolve_neg()).reshape(-1)
 
 
-def _port(values: Tensor | None) -> tuple[int, ...]:
-    return (0, 0, 0, 0) if values is None else (values.data_ptr(), *values.stride())
+def _entries(values: Tensor, index: Index) -> Tensor:
+    """Along the last axis."""
+    if not index.is_affine or any(axis.stride < 0 for axis in index.axes):
+        return values[..., torch.tensor(index.table(), device=values.device)]
+    *lead, step = values.stride()
+    strides, start = [step * axis.stride for axis in index.axes], int(values.storage_offset()) + step * index.origin
+    return values.as_strided((*values.shape[:-1], *index.shape), (*lead, *strides), start)
 
 
 def _slot_of_each_row(kept: np.ndarray, steps: range, device: torch.device) -> Tensor | None:

@@ -1,26 +1,27 @@
-"""From a tape to a program, and from the program's sums back to the tape's totals."""
+"""From a tape to a program."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from tamed_torch.brownian.tree import Tree
-from tamed_torch.compiler.frontend import movement
-from tamed_torch.compiler.frontend.operations import RULES, truth
-from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Tape, invoke
-from tamed_torch.compiler.frontend.values import Value, lift, whole
+from tamed_torch.compiler.frontend import rules
+from tamed_torch.compiler.frontend.pairs import Pair
+from tamed_torch.compiler.frontend.tape import LEAVES, Call, Indices, Ref, Tape, ancestors, substituted
+from tamed_torch.compiler.frontend.values import Paths, PathsFoundLateError, Value, assuming, equal, lift, whole
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.loop import Loop, Normal
 from tamed_torch.support.errors import FusionError
 
 _MOST_ENTRIES = 1 << 22
-_LEAVES = ("constant", "number")
+# Their results do not tell in which dtype they work.
+_COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize"}
+_RANKING = {"argmax", "argmin", "any", "all", "isnan", "isinf", "isposinf", "isneginf", "logical_not"}
 _Input = TypeVar("_Input", bound=ir.Node)
 
 
@@ -33,90 +34,91 @@ class Outline:
     per_path_feeds: tuple[bool, ...]
     tallies: bool
     tree: Tree | None
+    retraces: bool  # It goes back over steps whose assumptions have held.
 
     @classmethod
-    def of(cls, loop: Loop, parts: int) -> "Outline":
-        tree = loop.tree and loop.wrapped(lambda _: tuple).tree
-        return cls(parts, loop.normals, tuple(feed.per_path for feed in loop.feeds), loop.tally is not None, tree)
+    def of(cls, loop: Loop, parts: int, retraces: bool) -> "Outline":
+        tree, feeds = loop.tree and loop.wrapped(lambda _: tuple).tree, tuple(feed.per_path for feed in loop.feeds)
+        return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces)
 
 
-def lower(tape: Tape, outline: Outline) -> ir.Program:
+class Lowered(NamedTuple):
+    """The program's sums are the tape's values `summed`, added up. The loop's `totals` are linear in those."""
+
+    program: ir.Program
+    summed: Sequence[Ref]
+    totals: Sequence[Ref]
+
+
+def lower(tape: Tape, outline: Outline) -> Lowered:
     """The tape's inputs are the state, the normals, the feeds and what a tree tells, in that order.
 
     Its outputs are the step's and then the attempt's. Going forward, a walk has no need of the step.
     """
-    lowering, parts, tree = _Lowering(tape, outline), outline.parts, outline.tree
-    outputs, attempt, stages = tape.outputs, None, {}
+    try:
+        return _lowered(_Lowering(tape, outline, guesses_paths=False), tape, outline)
+    except PathsFoundLateError:
+        return _lowered(_Lowering(tape, outline, guesses_paths=True), tape, outline)
+
+
+def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
+    parts, tree, outputs, attempt = outline.parts, outline.tree, tape.outputs, None
     noise = tuple(lowering.inputs[parts : parts + tree.noises]) if tree else ()
+    roots: dict[str, list[Any]] = {}
+    checks = lowering.checks
     if tree and tree.walk:
         moving = tree.walk.replays or range(parts)
         first = len(outputs) - 2 * len(moving) - 2
+        doubt = outputs[first + len(moving)].call
         attempt, outputs = lowering.attempt(moving, outputs[first:]), outputs[:first]
-        stages = {"attempt": [*attempt.proposals, attempt.doubt], "review": [*attempt.reviewed, attempt.verdict]}
+        roots["attempt"] = [*attempt.proposals, attempt.doubt, *(node for at, node in checks.items() if at < doubt)]
+        roots["review"] = [*attempt.reviewed, attempt.verdict, *checks.values()]
     new = [lowering.like_input(part, ref) for part, ref in enumerate(outputs[:parts])]
-    updates = list(zip(lowering.carried, attempt.proposals if attempt and not new else new, strict=True))
+    updates: list[tuple[ir.Carried, ir.Map | ir.Scatter]] = []
+    updates += zip(lowering.carried, attempt.proposals if attempt and not new else new, strict=True)
 
-    def summed_by_path(value: Value) -> ir.Carried:
+    def summed_by_path(value: Value) -> ir.Summed:
+        node = value.node
+        if isinstance(node, ir.Scatter) and node.adds and ir.is_zero(node.operands[0].node):
+            # The gradient of a lookup touches few entries, which are added where the sum is kept.
+            carried = ir.Carried(node.size)
+            base = whole(carried, node.operands[0].index.shape).read()
+            updates.append((carried, replace(node, operands=(base, *node.operands[1:]))))
+            return ir.Summed(carried, value.index, value.axis)
         carried = ir.Carried(value.index.size)
-        updates.append((carried, ir.Map(carried.size, (whole(carried, [-1]).read(), value.read()), "add")))
-        return carried
+        so_far = whole(carried, value.index.shape)
+        updates.append((carried, ir.Map(carried.size, (so_far.read(), value.read()), "add")))
+        return ir.Summed(carried, so_far.index, value.axis)
 
-    sums, (totals, tallies) = {}, ((), outputs[parts:]) if outline.tallies else (outputs[parts:], ())
-    for ref in lowering.summed_refs(totals):
-        value = lowering.value(ref)
-        if value.axis is not None:
-            carried = summed_by_path(value)
-            sums[ref] = ir.Summed(carried, whole(carried, value.index.shape).index, value.axis)
-        elif value.summed or lowering.paths == 1:
-            sums[ref] = _total(value)
-        else:
+    totals, tallies = ((), outputs[parts:]) if outline.tallies else (outputs[parts:], ())
+    summed, sums = lowering.summed_refs(totals), []
+    for value in map(lowering.value, summed):
+        if value.axis is None and not value.summed and lowering.paths > 1:
             raise FusionError("one of its totals does not depend on the state")
+        if value.axis is not None and value.paths.outer > 1:
+            raise FusionError("one of its totals holds the paths more than once")
+        sums.append(_total(value) if value.axis is None else summed_by_path(value))
     for ref in tallies:
         summed_by_path(lowering.by_path(ref))
-    roots: dict[str, list[Any]] = {
-        **stages,
-        "step": [node for pair in updates for node in pair] + [entry.node for entry in sums.values()],
-    }
+    roots["step"] = [*itertools.chain(*updates), *(entry.node for entry in sums), *checks.values()]
     if tree:  # What comes from outside is there before the tree's own code runs.
         needed = _reachable([*itertools.chain(*roots.values()), *noise, *(attempt.parts if attempt else ())])
         roots = {"inputs": [node for node in needed if not node.reads] + list(lowering.told.values()), **roots}
-    return ir.Program(
-        lowering.paths, parts, len(outline.per_path_feeds), tuple(updates), len(tallies), totals, sums,
-        _staged(roots), tree, noise, lowering.told, attempt,
+    program = ir.Program(
+        paths=lowering.paths, parts=parts, feeds=len(outline.per_path_feeds), updates=tuple(updates),
+        tallies=len(tallies), sums=tuple(sums), stages=_staged(roots), tree=tree, noise=noise, told=lowering.told,
+        attempt=attempt,
     )  # fmt: skip
-
-
-def finish_totals(tape: Tape, refs: Sequence[Ref], sums: dict[Ref, Tensor], device: torch.device) -> list[Tensor]:
-    """Apply, once, the linear operations that the step applies to its sums over the paths."""
-
-    known: dict[Ref, Any] = dict(sums)
-    for ref in _ancestors(tape, refs, lambda ref: ref not in sums):
-        call = tape.calls[ref.call]
-        if call.name == "number":
-            known[ref] = tape.numbers[ref.call]
-        elif call.name == "constant":
-            known[ref] = tape.constants[ref.call].expand(call.results[0][0])
-        elif ref not in sums:
-            result = invoke(call.func, _substitute(call.args, known.get, lambda indices: indices.tensor().to(device)))
-            known[ref] = result[ref.position] if isinstance(result, list | tuple) else result
-    return [known[ref] for ref in refs]
-
-
-def _ancestors(tape: Tape, refs: Iterable[Ref], looks_behind: Callable[[Ref], bool]) -> list[Ref]:
-    """Each once, in the tape's order, and `refs` among them."""
-    seen, pending = set(), list(refs)
-    while pending:
-        if (ref := pending.pop()) not in seen:
-            seen.add(ref)
-            pending += tape.calls[ref.call].refs() if looks_behind(ref) else ()
-    return sorted(seen)
+    return Lowered(program, summed, totals)
 
 
 class _Lowering:
-    def __init__(self, tape: Tape, outline: Outline) -> None:
-        self._tape = tape
-        (self.paths, *_), self._dtype = tape.calls[0].results[0]
-        self._values: dict[int, list[Value]] = {}
+    """With `guesses_paths`, a first axis as long as the batch is taken for the paths even before it meets the state."""
+
+    def __init__(self, tape: Tape, outline: Outline, guesses_paths: bool) -> None:
+        self._tape, self._guesses_paths = tape, guesses_paths
+        (self.paths, *_), self._real = tape.calls[0].results[0]
+        self._values: dict[int, Sequence[rules.Lowered]] = {}
         # Calls that only transform sums over the paths. They can wait until the loop has ended.
         self._deferred: set[int] = set()
         self.inputs: list[ir.Node] = []
@@ -129,26 +131,30 @@ class _Lowering:
         told = outline.tree.told() if outline.tree else {}
         self.told = {name: self._input(ir.Told, per_path=shape is not None) for name, shape in told.items()}
 
-        for number in self._live_calls():
+        assumed = () if outline.retraces else tape.assumptions
+        for number in sorted({ref.call for ref in ancestors(tape.calls, (*tape.outputs, *assumed))}):
             call = tape.calls[number]
             if call.func is not None and all(self._can_wait(ref) for ref in call.refs()):
                 self._deferred.add(number)
-            elif call.name not in _LEAVES:
-                self.value(Ref(number))
+            elif call.name not in LEAVES:
+                self._results(number)
+        self.checks = {ref.call: self.value(ref).node for ref in assumed}
 
     def value(self, ref: Ref) -> Value:
-        if ref.call not in self._values:
-            self._values[ref.call] = self._lower(ref.call, self._tape.calls[ref.call])
-        return self._values[ref.call][ref.position]
+        if isinstance(value := self._result(ref), Pair):
+            raise FusionError("one of its results is complex")
+        return value
 
     def by_path(self, ref: Ref) -> Value:
-        return self.value(ref).along_paths(0, self.paths) if self.paths > 1 else self.value(ref)
+        return self.value(ref).along_paths(0, Paths(self.paths)) if self.paths > 1 else self.value(ref)
 
     def like_input(self, position: int, ref: Ref) -> ir.Map:
         """A node of its own for the next value of an input."""
-        old, new = self.value(Ref(position)).shape, self.value(ref).shape
-        if new != old:
-            raise FusionError(f"it turns a state of shape {old} into one of shape {new}")
+        old, new = self.value(Ref(position)), self.value(ref)
+        if new.shape != old.shape:
+            raise FusionError(f"it turns a state of shape {old.shape} into one of shape {new.shape}")
+        if new.dtype != old.dtype:
+            raise FusionError(f"it computes in {new.dtype} as well as {old.dtype}")
         return self._copy(ref)
 
     def attempt(self, moving: range, outputs: Sequence[Ref]) -> ir.Attempt:
@@ -159,16 +165,19 @@ class _Lowering:
 
     def summed_refs(self, totals: Iterable[Ref]) -> list[Ref]:
         """What the kernel must sum for the totals to be finished afterwards."""
-        refs, calls = _ancestors(self._tape, totals, lambda ref: ref.call in self._deferred), self._tape.calls
-        return [ref for ref in refs if ref.call not in self._deferred and calls[ref.call].name not in _LEAVES]
+        calls = self._tape.calls
+        refs = ancestors(calls, totals, lambda ref: ref.call in self._deferred)
+        return [ref for ref in refs if ref.call not in self._deferred and calls[ref.call].name not in LEAVES]
 
     def _input(self, kind: type[_Input], *fields: Any, per_path: bool = True) -> _Input:
         shape, dtype = self._tape.calls[len(self.inputs)].results[0]
-        self._check_dtype(dtype)
+        if dtype != self._real:
+            raise FusionError(f"it computes in {dtype} as well as {self._real}")
         shape = (1, *shape[1:]) if per_path else shape
         node = kind(math.prod(shape), *fields)
         # One path needs no path axis: nothing can mix it with another.
-        self._values[len(self.inputs)] = [whole(node, shape, 0 if per_path and self.paths > 1 else None, self.paths)]
+        axis = 0 if per_path and self.paths > 1 else None
+        self._values[len(self.inputs)] = [Value(node, Index.dense(shape), axis, Paths(self.paths), dtype=dtype)]
         self.inputs.append(node)
         return node
 
@@ -177,61 +186,82 @@ class _Lowering:
         return ir.Map(value.index.size, (value.read(),), "copy")
 
     def _can_wait(self, ref: Ref) -> bool:
-        return self._tape.calls[ref.call].name in _LEAVES or ref.call in self._deferred or self.value(ref).summed
+        if self._tape.calls[ref.call].name in LEAVES or ref.call in self._deferred:
+            return True
+        value = self._result(ref)
+        return isinstance(value, Value) and value.summed
 
-    def _live_calls(self) -> list[int]:
-        return sorted({ref.call for ref in _ancestors(self._tape, self._tape.outputs, lambda _: True)})
+    def _result(self, ref: Ref) -> rules.Lowered:
+        results = self._results(ref.call)
+        if ref.position >= len(results):
+            raise FusionError(
+                f"the compiler has no rule for result {ref.position} of {self._tape.calls[ref.call].name}"
+            )
+        return results[ref.position]
 
-    def _lower(self, number: int, call: Call) -> list[Value]:
-        if call.name == "number":
-            return [whole(ir.Constant(1, number), ())]
-        if call.name == "constant":
-            if call.results[0][1].is_complex:
-                raise FusionError("it uses complex numbers")
-            return [whole(ir.Constant(math.prod(call.args[0]), number), call.args[0]).expand(call.results[0][0])]
-        for shape, dtype in call.results:
-            self._check_dtype(dtype)
+    def _results(self, number: int) -> Sequence[rules.Lowered]:
+        if number not in self._values:
+            call = self._tape.calls[number]
+            self._values[number] = [_leaf(number, call)] if call.name in LEAVES else self._lower(call)
+        return self._values[number]
+
+    def _lower(self, call: Call) -> Sequence[rules.Lowered]:
+        args = substituted(call.args, self._result, Indices.array)
+        if call.name == "assume":
+            if args[0].summed:
+                raise FusionError("it branches on a sum over the paths")
+            return [assuming(0, equal(*args))]
+        for shape, _ in call.results:
             if math.prod(shape) > _MOST_ENTRIES * self.paths:
                 raise FusionError(f"a tensor of shape {shape} is too large for a kernel")
-        args = _substitute(call.args, self.value, lambda indices: indices)
-        self._check_integers(call)
-        if call.name in movement.NAMES:
-            return movement.lower(call, args)
-        if call.name not in RULES:
-            raise FusionError(f"the compiler has no rule for the operation {call.name}")
-        try:
-            result = RULES[call.name](*args)
-        except (TypeError, ValueError) as error:
-            raise FusionError(f"the compiler has no rule for this form of {call.func} ({error})") from error
-        values = []
-        for item, (shape, dtype) in zip(result if isinstance(result, list) else [result], call.results, strict=False):
-            value = lift(item)
-            if dtype == torch.bool and not _is_predicate(value.node):
-                value = truth(value)
-            values.append(value.expand(shape) if math.prod(shape) else value)
-        return values
+        working = self._working_dtype(call)
+        for guess in self._guesses(call, args):
+            try:
+                return rules.lowered(call, guess, working, self._real)
+            except FusionError:
+                continue
+        return rules.lowered(call, args, working, self._real)
 
-    def _check_dtype(self, dtype: torch.dtype) -> None:
-        if (dtype.is_floating_point or dtype.is_complex) and dtype != self._dtype:
-            raise FusionError(f"it computes in {dtype} as well as {self._dtype}")
+    def _guesses(self, call: Call, args: list[Any]) -> Iterable[list[Any]]:
+        """With the paths on the first axis of every tensor; or of all but the last, which may hold weights."""
 
-    def _check_integers(self, call: Call) -> None:
-        """Kernels hold integers as reals, which is exact for counts and positions but not for casts or bits."""
-        dtype = call.results[0][1]
-        if dtype.is_floating_point or dtype == torch.bool or call.name in ("max", "min"):
-            return
-        operands = [self._tape.calls[ref.call].results[ref.position :][:1] for ref in call.refs()]
-        if call.name.startswith("bitwise") or any(result[0][1].is_floating_point for result in operands if result):
-            raise FusionError(f"it computes integers from the state ({call.name})")
+        def dealt(arg: Any) -> Any:
+            if type(arg) is tuple:
+                return tuple(map(dealt, arg))
+            fits = isinstance(arg, Value) and arg.axis is None and not arg.summed and arg.shape[:1] == (self.paths,)
+            return arg.along_paths(0, Paths(self.paths)) if fits and arg.ndim == len(call.results[0][0]) else arg
+
+        if self._guesses_paths and call.results[0][0][:1] == (self.paths,):
+            last = max(at for at, arg in enumerate(args) if isinstance(arg, Value | Pair) or type(arg) is tuple)
+            for spared in (None, last):
+                try:
+                    yield [arg if at == spared else dealt(arg) for at, arg in enumerate(args)]
+                except FusionError:
+                    continue
+
+    def _working_dtype(self, call: Call) -> torch.dtype:
+        if call.name not in _COMPARING and call.name not in _RANKING:
+            return call.results[0][1]
+        sides: list[Any] = []
+        for ref in call.refs()[:2]:
+            shape, dtype = self._tape.calls[ref.call].results[ref.position]
+            stand_in = torch.zeros([1] * bool(shape or "search" in call.name), dtype=dtype, device="cpu")
+            sides.append(stand_in.item() if self._tape.calls[ref.call].name == "number" else stand_in)
+        return torch.result_type(sides[0], sides[-1])
 
 
-def _substitute(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callable[[Indices], Any]) -> list[Any]:
-    def convert(arg: Any) -> Any:
-        if type(arg) is tuple:
-            return tuple(map(convert, arg))
-        return ref(arg) if isinstance(arg, Ref) else indices(arg) if isinstance(arg, Indices) else arg
-
-    return [convert(arg) for arg in args]
+def _leaf(number: int, call: Call) -> rules.Lowered:
+    shape, dtype = call.results[0]
+    stored = call.args[0] if call.args else ()
+    if call.name == "zeros" or not math.prod(shape):
+        parts = [lift(0)] * 2
+    elif dtype.is_complex:
+        both = whole(ir.Constant(2 * math.prod(stored), number), (*stored, 2))
+        parts = [both.select(-1, 0), both.select(-1, 1)]
+    else:
+        parts = [whole(ir.Constant(math.prod(stored), number), stored)]
+    parts = [replace(part.expand(shape), dtype=dtype.to_real()) for part in parts]
+    return Pair(*parts) if dtype.is_complex else parts[0]
 
 
 def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
@@ -243,25 +273,17 @@ def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
     return tuple(nodes)
 
 
-def _is_predicate(node: ir.Node) -> bool:
-    return isinstance(node, ir.Map) and ir.PRIMITIVES[node.primitive].predicate
-
-
 def _total(value: Value) -> ir.Summed:
     node = value.node
     if isinstance(node, ir.Contract):
         first, second = node.operands
         rows, columns, terms = second.index.shape
-        if terms == 1 and (second.index == second.index[0]).all():
-            reads = (ir.Read(first.node, first.index[:, 0]), ir.Read(second.node, second.index[0, :, 0]))
+        if terms == 1 and second.index.repeats(0):
+            reads = (first, ir.Read(second.node, second.index.once([0])))
             if min(rows, columns) >= 8:
                 return ir.Summed(ir.OuterTotal(node.size, reads), value.index)
-            spread = (
-                replace(reads[0], index=reads[0].index.repeat(columns)),
-                replace(reads[1], index=np.tile(reads[1].index, rows)),
-            )
-            node = ir.Map(node.size, spread, "mul")
-    return ir.Summed(ir.Total(node.size, (whole(node, [-1]).read(),)), value.index)
+            node = ir.Map(node.size, (ir.Read(first.node, first.index.expand((rows, columns))), second), "mul")
+    return ir.Summed(ir.Total(node.size, (ir.Read(node, Index((Axis(node.size, 1),))),)), value.index)
 
 
 def _staged(roots: dict[str, list[Any]]) -> dict[str, tuple[ir.Node, ...]]:

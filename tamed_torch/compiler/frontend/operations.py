@@ -1,7 +1,7 @@
 """ATen's arithmetic in terms of the primitives. To support an operation, add a row or a function here.
 
-A rule takes the arguments of the operation's schema, in order. Formulas follow torch's own at the edges
-(NaN, infinities, ties), since the engines must agree there too.
+A rule takes the arguments of the operation's schema, in order, less those that `rules.py` deals with. Formulas follow
+torch's own at the edges (NaN, infinities, ties), since the engines must agree there too.
 """
 
 import math
@@ -10,27 +10,40 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
-from tamed_torch.compiler.frontend.movement import shifted
-from tamed_torch.compiler.frontend.values import Operand, Value, apply, axes_of, fixed, lift, matmul, reduce, where
-from tamed_torch.compiler.ir.nodes import PRIMITIVES
-from tamed_torch.support.errors import FusionError
-
-Dims = int | Sequence[int] | None
-
-absolute, exp, expm1, log, log1p, sqrt, tanh, erf, floor, maximum, minimum, equal, unequal = (
-    partial(apply, name)
-    for name in "abs exp expm1 log log1p sqrt tanh erf floor maximum minimum eq ne".split()  # noqa: SIM905
+from tamed_torch.compiler.frontend.assembly import added, constant_pad
+from tamed_torch.compiler.frontend.values import (
+    Dims,
+    Operand,
+    Value,
+    absolute,
+    apply,
+    axes_of,
+    equal,
+    erf,
+    exp,
+    expm1,
+    floor,
+    is_nan,
+    largest,
+    lift,
+    log,
+    log1p,
+    matmul,
+    maximum,
+    minimum,
+    reduce,
+    scan,
+    smallest,
+    sqrt,
+    tanh,
+    total,
+    truth,
+    unequal,
+    where,
 )
-total, largest, smallest = (partial(reduce, name) for name in ("add", "maximum", "minimum"))
-
-
-def is_nan(x: Operand) -> Value:
-    return unequal(x, x)
-
-
-def truth(x: Operand) -> Value:
-    return unequal(x, 0)
+from tamed_torch.compiler.ir.nodes import PRIMITIVES
 
 
 def sign(x: Value) -> Value:
@@ -52,7 +65,7 @@ def sigmoid(x: Value) -> Value:
 
 
 def softplus(x: Value, beta: Operand = 1, threshold: Operand = 20) -> Value:
-    smooth = log1p(exp(x * beta))
+    smooth = apply("log1p_exp", x * beta)
     return where(x * beta > threshold, x, smooth if beta == 1 else smooth / beta)
 
 
@@ -62,7 +75,7 @@ def softplus_backward(grad: Value, x: Value, beta: Operand, threshold: Operand) 
 
 
 def log_sigmoid(x: Value) -> Value:
-    return minimum(x, 0) - log1p(exp(-absolute(x)))
+    return -apply("log1p_exp", -x)
 
 
 def power(x: Operand, exponent: Operand) -> Value:
@@ -121,7 +134,7 @@ def silu_backward(grad: Value, x: Value) -> Value:
 
 
 def mish_backward(grad: Value, x: Value) -> Value:
-    gate = tanh(log1p(exp(x)))
+    gate = tanh(apply("log1p_exp", x))
     return grad * (gate + x * sigmoid(x) * (1 - gate * gate))
 
 
@@ -130,8 +143,8 @@ def logaddexp(x: Value, y: Value) -> Value:
 
 
 def nan_to_num(x: Value, nan: Operand | None, high: Operand | None, low: Operand | None) -> Value:
-    if high is None or low is None:
-        raise FusionError("nan_to_num is compiled only with posinf and neginf given")
+    limit = torch.finfo(x.dtype).max if x.dtype and x.dtype.is_floating_point else math.inf
+    high, low = limit if high is None else high, -limit if low is None else low
     return where(is_nan(x), nan or 0, where(equal(x, math.inf), high, where(equal(x, -math.inf), low, x)))
 
 
@@ -148,7 +161,7 @@ def variance(x: Value, dims: Dims = None, correction: float | None = None, keepd
     return total(centred * centred, dims, keepdim) / max(0, count(x, dims) - (1 if correction is None else correction))
 
 
-def vector_norm(x: Value, order: float, dims: Dims, keepdim: bool, dtype: Any = None) -> Value:
+def vector_norm(x: Value, order: float, dims: Dims, keepdim: bool) -> Value:
     if order == 2 and count(x, dims) > 1:
         return sqrt(total(x * x, dims, keepdim))
     if math.isinf(order):
@@ -174,41 +187,11 @@ def log_softmax(x: Value, dim: int, _: Any) -> Value:
     return lowered - log(total(exp(lowered), dim))
 
 
-def _positions(x: Value, dim: int) -> Value:
-    return fixed(np.arange(x.shape[dim]).reshape(-1, *[1] * (x.ndim - 1 - dim % x.ndim)))
-
-
-def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) -> Value | list[Value]:
-    """max and min: of two tensors, of everything, or along an axis together with the first such position."""
-    if not isinstance(dim, int):
-        return reduce(primitive, x, None, False) if dim is None else apply(primitive, x, dim)
-    if not x.ndim:
-        return [x, lift(0)]
-    best = reduce(primitive, x, dim)
-    places = where(equal(x, best) + is_nan(x), _positions(x, dim), math.inf)
-    return [total(best, dim, keepdim), smallest(places, dim, keepdim)]
-
-
-def scatter(base: Value, dim: int, index: Any, source: Operand) -> Value:
-    """Only as the gradient of `extreme` uses it: one position along the axis."""
-    if (
-        not isinstance(index, Value)
-        or not base.ndim
-        or index.shape
-        != (
-            *base.shape[: dim % base.ndim],
-            1,
-            *base.shape[dim:][1:],
-        )
-    ):
-        raise FusionError("scatter is compiled only for one computed position along an axis")
-    return where(equal(_positions(base, dim), index), source, base)
-
-
-def cumsum(x: Value, dim: int, _: Any) -> Value:
-    for level in range((x.shape[dim] - 1).bit_length() if x.ndim else 0):
-        x = x + shifted(x, dim % x.ndim, 2**level)
-    return x
+def logcumsumexp(x: Value, dim: int) -> Value:
+    rows = x.movedim(x.within(dim), -1)
+    for level in range((rows.shape[-1] - 1).bit_length()):
+        rows = logaddexp(rows, constant_pad(rows, (2**level, -(2**level)), -math.inf))
+    return rows.movedim(-1, dim)
 
 
 def affine(x: Value, weight: Value | None, bias: Value | None) -> Value:
@@ -241,11 +224,16 @@ def layer_norm_backward(
     return [result for result, keep in zip(results, wanted, strict=True) if keep]
 
 
-def batch_norm(x: Value, weight: Any, bias: Any, centre: Value, spread: Value, *options: Any) -> Value:
-    """In evaluation mode; the recorder refuses training."""
-    shape = (-1, *[1] * (x.ndim - 2))
+def batch_norm(
+    x: Value, weight: Any, bias: Any, centre: Any, spread: Any, training: bool, _momentum: Any, eps: Operand
+) -> list[Value]:
+    """In training it is how torch does instance norm. The recorder refuses to update running statistics."""
+    shape, others = (x.shape[1], *[1] * (x.ndim - 2)), [0, *range(2, x.ndim)]
     weight, bias, centre, spread = (v and v.reshape(shape) for v in (weight, bias, centre, spread))
-    return affine((x - centre) / sqrt(spread + options[-1]), weight, bias)
+    if training:
+        centre, spread = mean(x, others), variance(x, others, 0, keepdim=True)
+    inverse_sd = 1 / sqrt(spread + eps)
+    return [affine((x - centre) * inverse_sd, weight, bias), centre.reshape(shape[:1]), inverse_sd.reshape(shape[:1])]
 
 
 def loss(values: Value, reduction: int) -> Value:
@@ -270,7 +258,7 @@ def matrix_vector(matrix: Value, vector: Value) -> Value:
 RULES: dict[str, Callable[..., Any]] = {
     **{name: partial(apply, name) for name in PRIMITIVES},
     # Arithmetic
-    "add": lambda x, y, alpha=1: x + apply("mul", y, alpha),
+    "add": lambda x, y, alpha=1: added(x, apply("mul", y, alpha)),
     "sub": lambda x, y, alpha=1: x - apply("mul", y, alpha),
     "rsub": lambda x, y, alpha=1: y - x * alpha,
     "div": divide,
@@ -295,12 +283,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "fmin": lambda x, y: where((x < y) + is_nan(y), x, y),
     "nan_to_num": nan_to_num,
     # Copies
-    "_to_copy": lambda x, *_: x,
-    "copy": lambda _, source, *__: source,
+    "_neg_view": Value.__neg__,
     "fill": lambda _, value: value,
     "zero": lambda _: 0,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
-    "scatter": scatter,
     # Truth values
     "isnan": is_nan,
     "isinf": lambda x: equal(absolute(x), math.inf),
@@ -333,6 +319,9 @@ RULES: dict[str, Callable[..., Any]] = {
     ],
     "hardtanh": clamp,
     "hardtanh_backward": lambda grad, x, low, high: where((x <= low) + (x >= high), 0, grad),
+    **dict.fromkeys(
+        ("hardshrink_backward", "softshrink_backward"), lambda grad, x, by: where(absolute(x) <= by, 0, grad)
+    ),
     "hardsigmoid": lambda x: clamp(x + 3, 0, 6) / 6,
     "hardsigmoid_backward": lambda grad, x: where(absolute(x) < 3, grad * float(np.float32(1 / 6)), 0),
     "hardswish": lambda x: x * clamp(x + 3, 0, 6) / 6,
@@ -349,28 +338,25 @@ RULES: dict[str, Callable[..., Any]] = {
     "log_sigmoid_backward": lambda grad, x, _: grad * sigmoid(-x),
     "silu": lambda x: x / (1 + exp(-x)),
     "silu_backward": silu_backward,
-    "mish": lambda x: x * tanh(log1p(exp(x))),
+    "mish": lambda x: x * tanh(apply("log1p_exp", x)),
     "mish_backward": mish_backward,
     "gelu": gelu,
     "gelu_backward": gelu_backward,
     # Reductions
-    "sum": lambda x, dims=None, keepdim=False, _=None: total(x, _dims(dims), keepdim),
-    "mean": lambda x, dims=None, keepdim=False, _=None: mean(x, _dims(dims), keepdim),
-    "prod": lambda x, dims=None, keepdim=False, _=None: reduce("mul", x, _dims(dims), keepdim),
+    "sum": partial(reduce, "add"),
+    "mean": lambda x, dims=None, keepdim=False: mean(x, dims, keepdim),
+    "prod": partial(reduce, "mul"),
     "amax": largest,
     "amin": smallest,
-    "max": partial(extreme, "maximum"),
-    "min": partial(extreme, "minimum"),
-    "any": lambda x, dims=None, keepdim=False: largest(truth(x), dims, keepdim),
-    "all": lambda x, dims=None, keepdim=False: smallest(truth(x), dims, keepdim),
+    "any": lambda x, dims=None, keepdim=False: truth(x) if dims == () else largest(truth(x), dims, keepdim) > 0,
+    "all": lambda x, dims=None, keepdim=False: truth(x) if dims == () else smallest(truth(x), dims, keepdim) > 0,
     "var": variance,
     "std": lambda *args: sqrt(variance(*args)),
-    "prims.var.default": lambda x, dims, correction, _: variance(x, dims, correction),
-    "prims.sum.default": lambda x, dims, _: total(x, dims, False),
-    "prims.prod.default": lambda x, dims, _: reduce("mul", x, dims, False),
     "linalg_vector_norm": vector_norm,
     "logsumexp": logsumexp,
-    "cumsum": cumsum,
+    "cumsum": partial(scan, "add"),
+    "cumprod": partial(scan, "mul"),
+    "logcumsumexp": logcumsumexp,
     "_softmax": softmax,
     "_softmax_backward_data": lambda grad, y, dim, _: y * (grad - total(grad * y, dim)),
     "_log_softmax": log_softmax,
@@ -390,8 +376,3 @@ RULES: dict[str, Callable[..., Any]] = {
     "mse_loss": lambda x, y, reduction: loss(power(x - y, 2), reduction),
     "mse_loss_backward": lambda grad, x, y, reduction: 2 * (x - y) * grad / (count(x, None) if reduction == 1 else 1),
 }
-
-
-def _dims(argument: Any) -> Dims:
-    """The overloads that reduce everything have a dtype where the others have their axes."""
-    return argument if isinstance(argument, int | tuple) else None

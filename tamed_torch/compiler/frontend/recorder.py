@@ -1,77 +1,89 @@
 """Runs a step once on the real batch and records it as a `Tape`.
 
-Whatever does not depend on the step's inputs is left to torch and enters the tape as a constant. Tensors are
-told apart by memory and layout, not by Python identity, so that no alias of an input can pass for a constant.
+Whatever does not depend on the step's inputs is left to torch and enters the tape as a constant.
 """
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
+from tamed_torch.compiler.frontend.aliases import Aliases, Memory, Varies, View, layout
 from tamed_torch.compiler.frontend.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.frontend.rewrites import rewrite_for
-from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Signature, Tape, signature
+from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Signature, Tape, replayed, result_of, signature
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import RecordAgainError, unwrapped
 
 _Pure = Callable[..., tuple[Tensor, ...]]
+# For some steps: the values of the inputs that all paths share, by position, with a row for each step.
+Timeline = Callable[[range], Mapping[int, Tensor]]
 # torch saves and restores a global flag around each dispatch mode, which overlapping threads would leave set.
 _ONE_AT_A_TIME = threading.RLock()
-_PLAIN = (Tensor, torch.nn.Parameter)
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
-_SHAPE_ONLY = _UNINITIALISED | {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
-_SHAPE_ONLY |= {"is_same_size", "result_type"}
+_ZEROS = _UNINITIALISED | {"zeros", "zeros_like", "new_zeros"}
+_SHAPE_ONLY = _ZEROS | {"ones_like", "full_like", "new_ones", "new_full", "is_same_size", "result_type"}
+_SHAPE_ONLY |= {"_has_same_storage_numel", "_new_zeros_with_same_feature_meta"}
+# A truth value that says the same of every entry, and so of each path by itself.
+_UNANIMOUS = {"all": True, "_is_all_true": True, "any": False, "_is_any_true": False}
+_WHOLE_LAYERS = [
+    (getattr(torch._C, f"_get_{kind}_enabled"), getattr(torch._C, f"_set_{setting}"))
+    for kind, setting in [(f"{kind}_sdp", f"sdp_use_{kind}") for kind in ("flash", "mem_efficient", "cudnn")]
+    + [(library, f"{library}_enabled") for library in ("mkldnn", "cudnn")]
+]
+_CHECKS = {"_linalg_check_errors": 0, "_assert_async": True}
+_STRUCTURE = ("ord", "p", "correction", "scales", "scales_d", "scales_h", "scales_w")
 
 
-@dataclass(slots=True)
-class _View:
-    """One layout of a block of memory, and how it derives from `parent`."""
-
-    result: tuple[tuple[int, ...], torch.dtype]
-    parent: "_View | None" = None
-    call: Call | None = None
-    position: int = 0
-    ref: Ref | None = None
-    version: int = 0
-
-
-@dataclass(slots=True)
-class _Memory:
-    outside: bool
-    varies: bool = False
-    version: int = 0
-    views: dict[Any, _View] = field(default_factory=dict)
-    # While it is constant: the tensor that owns it, and the tape's constants that alias it.
-    owner: Tensor | None = None
-    constants: dict[Any, Ref] = field(default_factory=dict)
-
-
-def record(step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> tuple[Tape, list[Tensor]]:
+def record(
+    step: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    shared: Container[int] = (),
+    timeline: Timeline | None = None,
+) -> tuple[Tape, list[Tensor]]:
     """The tape of `step(*inputs)`, and its result. The first input's first axis holds the paths."""
     with torch.inference_mode(False), torch.no_grad():
         # Copies, because the step may also capture the very tensors that it is called on.
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        recorder = _Recorder(inputs)
+        recorder = Recorder(inputs, shared, timeline)
         try:
-            with _ONE_AT_A_TIME, ExitGuard(recorder), recorder:
+            with _ONE_AT_A_TIME, _layers_taken_apart(), ExitGuard(recorder), recorder:
                 results = list(step(*inputs))
         except RecordAgainError:
-            return record(step, inputs)
+            return record(step, inputs, shared, timeline)
         except FusionError:
             raise
         except Exception as error:
-            failure = f"recording it failed ({type(error).__name__}: {error})"
-        else:
-            return recorder.finish(results), results
-        step(*inputs)  # If the fault is the step's own, this raises it as it is.
-        raise FusionError(failure)
+            raise RecordingError(f"recording it failed ({type(error).__name__}: {error})") from error
+        return recorder.finish(results), results
+
+
+@contextlib.contextmanager
+def _layers_taken_apart() -> Iterator[None]:
+    """With its kernels for them off, torch works attention and recurrent layers out from simple operations."""
+    before = [enabled() for enabled, _ in _WHOLE_LAYERS]
+    for _, enable in _WHOLE_LAYERS:
+        enable(False)
+    try:
+        yield
+    finally:
+        for (_, enable), was_enabled in zip(_WHOLE_LAYERS, before, strict=True):
+            enable(was_enabled)
+
+
+class RecordingError(FusionError):
+    """The step raised. The fault may be its own, or that of the made-up noise on which it is recorded."""
+
+
+def current() -> "Recorder | None":
+    mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
+    return mode if isinstance(mode, Recorder) else None
 
 
 def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
@@ -85,13 +97,12 @@ def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
         return []
 
     def wrapped(*args: Any) -> tuple[Tensor, ...]:
-        recorder = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
-        if not isinstance(recorder, _Recorder) or torch.is_grad_enabled():
+        if (recorder := current()) is None or torch.is_grad_enabled():
             return function(*args)
         with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
             tensors = list(tensors_in(args))
             settings = args[len(tensors) :]
-            known = tape_for(tuple((*_result(tensor), tensor.device) for tensor in tensors), settings)
+            known = tape_for(tuple((*result_of(tensor), tensor.device) for tensor in tensors), settings)
             if known:
                 results = function(*args) if evaluated else _placeholders(known[0], tensors[0].device)
                 recorder.splice(known[0], tensors, results)
@@ -113,128 +124,174 @@ def _placeholders(tape: Tape, device: torch.device) -> tuple[Tensor, ...]:
     return tuple(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in layouts)
 
 
-class _Recorder(TorchDispatchMode):
+class Recorder(TorchDispatchMode):
     can_start_again = True
 
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], shared: Container[int], timeline: Timeline | None) -> None:
         super().__init__()
-        self._paths = len(inputs[0]) if inputs[0].ndim else 1
-        self._calls: list[Call] = []
-        self._constants: dict[int, Tensor] = {}
-        self._numbers: dict[int, float] = {}
-        self._memories: dict[int, _Memory] = {}
-        self._pins: list[Any] = []
-        self._refusal: str | None = None
-        self._captures_gradients = False
-        self.from_python = 0
-        self._inputs = [self._register(each, self._emit(Call("input", None, (), (_result(each),)))) for each in inputs]
-
-    def __del__(self) -> None:
-        for pin in self._pins:
-            torch.UntypedStorage._free_weak_ref(pin)
+        self._refusals: list[str] = []  # Kept, since the user's code may swallow the exception.
+        self.refuse = functools.partial(_refuse, self._refusals)
+        self._aliases = aliases = Aliases(len(inputs[0]) if inputs[0].ndim else 1, self.refuse)
+        self._timeline = timeline
+        self._assumptions: list[Ref] = []
+        self._rewriting: list[Any] = []
+        self.from_python = 0  # Counts the tensors that were made from Python's data.
+        self.numbers_read = 0  # Counts the times that Python read more of the time than a truth value.
+        for position, tensor in enumerate(inputs):
+            ref = aliases.emit(Call("input", None, (), (result_of(tensor),)))
+            aliases.register(
+                tensor, ref, Varies.BY_STEP if position in shared else Varies.BY_PATH
+            ).sealed = "its own input"
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # The default wrapper imports torch._dynamo, which takes seconds.
 
-    def refuse(self, reason: str) -> NoReturn:
-        self._refusal = self._refusal or reason  # Kept, since the user's code may swallow the exception.
-        raise FusionError(reason)
+    def varies(self, tensor: Tensor) -> Varies:
+        return self._aliases.memory(unwrapped(tensor)).varies
 
-    def varies(self, tensor: Tensor) -> bool:
-        return self.memory(unwrapped(tensor)).varies
+    def seal(self, tensor: Tensor, name: str) -> None:
+        self._aliases.memory(unwrapped(tensor)).sealed = name
 
     def finish(self, results: Sequence[Tensor]) -> Tape:
-        if self._refusal:
-            raise FusionError(self._refusal)
-        outputs = tuple(self._ref(tensor) for tensor in results)
-        return Tape(tuple(self._calls), outputs, self._constants, self._numbers, self._captures_gradients)
+        if self._refusals:
+            raise FusionError(self._refusals[0])
+        aliases = self._aliases
+        outputs, assumptions = tuple(map(aliases.ref, results)), tuple(self._assumptions)
+        return Tape(
+            tuple(aliases.calls), outputs, assumptions, aliases.constants, aliases.numbers, aliases.captures_gradients
+        )
 
     def splice(self, tape: Tape, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-        refs = tuple(self._ref(tensor) for tensor in inputs)
-        shift = len(self._calls) - len(refs)
+        aliases = self._aliases
+        memories = list(map(aliases.memory, inputs))
+        refs, varies = (
+            tuple(map(aliases.ref, inputs, memories)),
+            max(Varies.BY_STEP, *[each.varies for each in memories]),
+        )
+        shift = len(aliases.calls) - len(refs)
         calls, outputs = _renumbered(tape, refs, shift)
-        self._calls += calls
-        self._numbers |= {call + shift: value for call, value in tape.numbers.items()}
-        self._constants |= {call + shift: value for call, value in tape.constants.items()}
+        aliases.calls += calls
+        aliases.numbers |= {call + shift: value for call, value in tape.numbers.items()}
+        aliases.constants |= {call + shift: value for call, value in tape.constants.items()}
         for result, output in zip(results, outputs, strict=True):
             if not any(result is tensor for tensor in inputs):
-                self._register(result, output)
+                aliases.register(result, output, varies)
 
-    def memory(self, tensor: Tensor, *, outside: bool = True) -> _Memory:
-        if type(tensor) not in _PLAIN or tensor.layout != torch.strided:
-            self.refuse("it uses a sparse tensor or a tensor subclass")
-        storage = tensor.untyped_storage()
-        memory = self._memories.get(storage._cdata)
-        if memory is None:
-            # A weak reference frees the data but keeps the address from being reused.
-            self._pins.append(storage._weak_ref())
-            memory = self._memories[storage._cdata] = _Memory(outside)
-        self._captures_gradients |= memory.outside and tensor.requires_grad
-        return memory
+    def over_steps(self, tensor: Tensor, steps: range) -> Tensor:
+        """What a tensor that all paths share will hold in each of these steps, where none is split."""
+        assert self._timeline is not None
+        aliases, ref = self._aliases, self._aliases.ref(tensor)
+        tape = Tape(tuple(aliases.calls), (), (), aliases.constants, aliases.numbers, False)
+        with torch._C.DisableTorchFunction(), _pop_mode_temporarily(), torch.no_grad():
+            columns = {Ref(position): values for position, values in self._timeline(steps).items()}
+            return torch.vmap(lambda known: replayed(tape, [ref], known, tensor.device)[0])(columns)
+
+    # Values that Python reads
+
+    def assume(self, tensor: Tensor, value: bool | int) -> None:
+        """The tape is right only for steps in which every entry has this value."""
+        self._assume(self._aliases.ref(unwrapped(tensor)), value)
+
+    def read(self, tensor: Tensor, how: str) -> None:
+        """Python is about to see its values."""
+        aliases, tensor = self._aliases, unwrapped(tensor)
+        ref = aliases.ref(tensor)
+        call = aliases.calls[ref.call]
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            values = tensor.detach().clone()
+            if call.name in _UNANIMOUS and tensor.numel() == 1 and values.item() is _UNANIMOUS[call.name]:
+                source = call.args[0]
+                if aliases.calls[source.call].results[source.position][1] == torch.bool:
+                    return self._assume(source, _UNANIMOUS[call.name])
+            if self.varies(tensor) == Varies.BY_PATH or tensor.is_complex():
+                self.refuse(BRANCHES.format(how))
+            self.numbers_read += tensor.dtype != torch.bool
+            return self._assume(ref, aliases.number(values.item()) if values.numel() == 1 else aliases.ref(values))
+
+    def _assume(self, ref: Ref, value: Ref | int) -> None:
+        self._assumptions.append(self._aliases.emit(Call("assume", None, (ref, value), (((), torch.bool),))))
+
+    # Calls
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunction():  # Or each look at a tensor would pass through the other modes.
-            return self._dispatch(func, args, kwargs or {})
+            facts, kwargs = signature(func), kwargs or {}
+            fresh = facts.name == "lift_fresh"
+            self.from_python += fresh
+            tensors = tensors_in((*args, *kwargs.values()))
+            memories = [self._aliases.memory(tensor, outside=not fresh) for tensor in tensors]
+            varies = max([each.varies for each in memories if facts.name not in _SHAPE_ONLY], default=Varies.NEVER)
+            self._screen(facts, args, varies)
+            if varies and (rewritten := self._rewritten(func, args, kwargs)) is not None:
+                return rewritten
+            if facts.mutates:
+                return self._writing(func, args, kwargs, memories[0], varies)
+            return self._making(func, args, kwargs, memories, varies)
 
-    def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        facts = signature(func)
-        fresh = facts.name == "lift_fresh"
-        self.from_python += fresh
-        memories = [self.memory(tensor, outside=not fresh) for tensor in tensors_in((*args, *kwargs.values()))]
-        varies = any(memory.varies for memory in memories) and facts.name not in _SHAPE_ONLY
-        self._screen(facts, args, varies)
-        if varies and (rewrite := rewrite_for(func)):
-            with self:
-                if (rewritten := rewrite(self.varies, func, *args, **kwargs)) is not None:
-                    return rewritten
-        if facts.mutates:
-            self._before_write(memories[0], varies)
-        source = memories[0].views.get(_layout(args[0])) if args and isinstance(args[0], Tensor) else None
-        frozen = self._freeze(facts, args, kwargs) if varies else ()
-
-        result = func(*args, **kwargs)
-
-        if facts.name in _UNINITIALISED:
-            result.zero_()  # So that two recordings of one step are equal.
-        outputs = list(tensors_in([result]))
-        if varies and not outputs:
-            self.refuse(BRANCHES.format(facts.name))
-        call = Call(facts.name, func, frozen, tuple(map(_result, outputs)))
-        if facts.mutates:
-            if varies:
-                self._write(memories[0], source, self._emit(call))
-        elif outputs and memories and self.memory(outputs[0], outside=False) is memories[0]:
-            if not varies and not memories[0].outside:
-                call = call._replace(args=self._freeze(facts, (None, *args[1:]), kwargs))
-            for position, tensor in enumerate(outputs):
-                if source is not None:
-                    view = _View(_result(tensor), source, call, position, version=-1)
-                    memories[0].views.setdefault(_layout(tensor), view)
-        else:
-            number = self._emit(call).call if varies else None
-            for position, tensor in enumerate(outputs):
-                self._register(tensor, None if number is None else Ref(number, position))
-        return result
-
-    def _screen(self, facts: Signature, args: Sequence[Any], varies: bool) -> None:
+    def _screen(self, facts: Signature, args: Sequence[Any], varies: Varies) -> None:
         """Refuse before the call runs, so that recording leaves no side effect."""
         if facts.random:
             self.refuse(f"it draws random numbers ({facts.name})")
         if facts.has_out or (facts.mutates and not isinstance(args[0], Tensor)):
             self.refuse(f"it writes through out= ({facts.name})")
-        if varies and facts.name == "native_batch_norm" and args[5]:
+        if facts.name in ("set", "resize", "resize_as"):
+            self.refuse(f"it moves a tensor to other memory ({facts.name}_)")
+        if varies and facts.name == "native_batch_norm" and args[5] and args[3] is not None:
             self.refuse("it mixes paths (batch norm in training mode)")
 
-    def _emit(self, call: Call) -> Ref:
-        self._calls.append(call)
-        return Ref(len(self._calls) - 1)
+    def _rewritten(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if (rewrite := rewrite_for(func)) is None or func in self._rewriting:  # A rewrite may end in the call itself.
+            return None
+        self._rewriting.append(func)
+        try:
+            with self:
+                return rewrite(self.varies, func, *args, **kwargs)
+        finally:
+            self._rewriting.pop()
 
-    def _register(self, tensor: Tensor, ref: Ref | None) -> _Memory:
-        memory = self.memory(tensor, outside=False)
-        memory.varies, memory.owner = ref is not None, tensor if ref is None else None
-        memory.views[_layout(tensor)] = _View(_result(tensor), ref=ref)
-        return memory
+    def _writing(self, func: Any, args: Any, kwargs: dict[str, Any], memory: Memory, varies: Varies) -> Any:
+        facts, target = signature(func), args[0]
+        self._aliases.before_write(memory, varies)
+        if varies:
+            call = Call(facts.name, func, self._freeze(facts, args, kwargs), (result_of(target),))
+            self._aliases.write(memory, memory.views.get(layout(target)), self._aliases.emit(call))
+        return func(*args, **kwargs)
+
+    def _making(self, func: Any, args: Any, kwargs: dict[str, Any], memories: list[Memory], varies: Varies) -> Any:
+        facts, aliases = signature(func), self._aliases
+        source: View | None = None
+        if args and isinstance(args[0], Tensor) and memories[0].views:
+            source = memories[0].views.get(layout(args[0]))
+        frozen = self._freeze(facts, args, kwargs) if varies else ()
+        result = func(*args, **kwargs)
+        if facts.name in _UNINITIALISED:
+            result.zero_()  # So that two recordings of one step are equal.
+        outputs = list(tensors_in([result]))
+        call = Call(facts.name, func, frozen, tuple(map(result_of, outputs)))
+        if not outputs:
+            if varies:
+                self._leaving(facts.name, args)
+        elif memories and aliases.memory(outputs[0], outside=False) is memories[0]:
+            if source is not None:
+                call = call if varies else call._replace(args=self._freeze(facts, (None, *args[1:]), kwargs))
+                for position, tensor in enumerate(outputs):
+                    aliases.register_view(tensor, source, call, position)
+        else:
+            number = aliases.emit(call).call if varies else None
+            for position, tensor in enumerate(outputs):
+                memory = aliases.register(tensor, None if number is None else Ref(number, position), varies)
+                memory.is_zero = facts.name in _ZEROS and memory.owner is tensor
+        return result
+
+    def _leaving(self, name: str, args: Sequence[Any]) -> None:
+        """A call that returns no tensor."""
+        if name in _CHECKS:
+            self.assume(args[0], _CHECKS[name])
+        elif name == "_local_scalar_dense":
+            self.read(args[0], "item")
+        else:
+            self.refuse(BRANCHES.format(name))
 
     def _freeze(self, facts: Signature, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Any, ...]:
         """All arguments in the schema's order, hashable, with tensors and data numbers as references."""
@@ -244,9 +301,9 @@ class _Recorder(TorchDispatchMode):
                 frozen.append(default)
                 continue
             value = args[position] if position < len(args) else kwargs[name]
-            if position in facts.numeric and isinstance(value, int | float) and not _is_structure(name, value):
-                self._numbers[len(self._calls)] = value
-                frozen.append(self._emit(Call("number", None, (), ())))
+            is_number = position in facts.numeric and isinstance(value, int | float)
+            if is_number and value != default and not _is_structure(name, value):
+                frozen.append(self._aliases.number(value))
             else:
                 frozen.append(self._argument(value, position in facts.indexing))
         return tuple(frozen)
@@ -256,62 +313,12 @@ class _Recorder(TorchDispatchMode):
             return tuple(self._argument(item, indexing) for item in value)
         if not isinstance(value, Tensor):
             return value
-        return Indices.of(value) if indexing and not self.memory(value).varies else self._ref(value)
+        return Indices.of(value) if indexing and not self.varies(value) else self._aliases.ref(value)
 
-    def _ref(self, tensor: Tensor) -> Ref:
-        memory, layout = self.memory(tensor), _layout(tensor)
-        if memory.varies:
-            return self._current(memory, memory.views.get(layout))
-        if layout not in memory.constants:
-            memory.constants[layout] = self._constant(tensor, memory.outside)
-        return memory.constants[layout]
 
-    def _constant(self, tensor: Tensor, outside: bool) -> Ref:
-        """Stores each repeated axis once, so that `ones_like(x)` is one number and not one a path."""
-        stored = tensor.detach()
-        for axis, (size, stride) in enumerate(zip(tensor.shape, tensor.stride(), strict=True)):
-            if size > 1:
-                first = stored.narrow(axis, 0, 1)
-                may_repeat = not outside and size % self._paths == 0
-                if stride == 0 or (may_repeat and torch.equal(stored, first.expand_as(stored))):
-                    stored = first
-        self._constants[len(self._calls)] = stored
-        return self._emit(Call("constant", None, (tuple(stored.shape),), (_result(tensor),)))
-
-    def _current(self, memory: _Memory, view: _View | None) -> Ref:
-        """The view's value after the last write to its memory."""
-        if view is None:
-            self.refuse("it reaches the state through an alias that torch did not make")
-        if view.ref is None or view.version != memory.version:
-            assert view.call is not None
-            args = (self._current(memory, view.parent), *view.call.args[1:])
-            view.ref = Ref(self._emit(view.call._replace(args=args)).call, view.position)
-            view.version = memory.version
-        return view.ref
-
-    def _before_write(self, memory: _Memory, varies: bool) -> None:
-        if memory.outside:
-            self.refuse("it keeps state: it writes in place to a tensor from outside")
-        if any(memory is other for other in self._inputs):
-            self.refuse("it writes in place to its own input")
-        for ref in memory.constants.values():
-            self._constants[ref.call] = self._constants[ref.call].clone()
-        memory.constants.clear()
-        if varies and not memory.varies:
-            if memory.owner is None:
-                self.refuse("it writes in place to a tensor built from Python data")
-            memory.views[_layout(memory.owner)].ref = self._constant(memory.owner.clone(), outside=False)
-            memory.varies, memory.owner = True, None
-
-    def _write(self, memory: _Memory, view: _View | None, value: Ref) -> None:
-        """Carry a new value of `view` up to the tensor that owns the memory."""
-        while view is not None and view.parent is not None:
-            args = (self._current(memory, view.parent), value, view.call, view.position)
-            value, view = self._emit(Call("write", None, args, (view.parent.result,))), view.parent
-        if view is None:
-            self.refuse("it writes through an alias that torch did not make")
-        memory.version += 1
-        view.ref, view.version = value, memory.version
+def _refuse(refusals: list[str], reason: str) -> NoReturn:
+    refusals.append(reason)
+    raise FusionError(reason)
 
 
 @functools.lru_cache(maxsize=256)
@@ -326,12 +333,4 @@ def _is_structure(parameter: str, value: float) -> bool:
     """Small powers become multiplications, and a norm's order picks its formula."""
     if parameter == "exponent":
         return abs(value) <= 16 and 2 * value == int(2 * value)
-    return parameter in ("ord", "p", "correction")
-
-
-def _layout(tensor: Tensor) -> tuple[Any, ...]:
-    return tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
-
-
-def _result(tensor: Tensor) -> tuple[tuple[int, ...], torch.dtype]:
-    return tuple(tensor.shape), tensor.dtype
+    return parameter in _STRUCTURE

@@ -12,36 +12,89 @@ import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
 
-from tamed_torch.compiler.frontend import movement, windows
-from tamed_torch.compiler.frontend.operations import RULES
+from tamed_torch.compiler.frontend import rules, windows
+from tamed_torch.compiler.frontend.factorisations import is_vector
 from tamed_torch.compiler.frontend.tape import signature
 
-Varies = Callable[[Tensor], bool]
+Varies = Callable[[Tensor], int]
 # Which way to round the right-hand side. For == and !=, a number that would need rounding equals nothing.
 _TOWARDS = {"lt": math.inf, "ge": math.inf, "gt": -math.inf, "le": -math.inf, "eq": math.nan, "ne": math.nan}
 
+_SOLVERS = {"cholesky_solve": 0, "linalg_solve_triangular": 1, "_linalg_solve_ex": 1, "linalg_lu_solve": 2}
 
-def _compared(varies: Varies, func: Any, *sides: Any) -> Tensor | None:
+
+def _rounded(knots: Tensor, towards: float) -> Tensor:
+    near = knots.float()
+    fits = near == knots if math.isnan(towards) else near >= knots if towards > 0 else near <= knots
+    return torch.where(fits, near, near.nextafter(torch.full_like(near, towards)))
+
+
+def _are_wide(varies: Varies, knots: Any, other: Any) -> bool:
+    dtypes = [getattr(each, "dtype", None) for each in (knots, other)]
+    return dtypes == [torch.float64, torch.float32] and not varies(knots)
+
+
+def _compared(varies: Varies, func: Any, left: Any, right: Any) -> Tensor | None:
     """torch compares a float32 state with float64 knots in float64. Knots rounded the right way answer alike."""
-    if not all(isinstance(side, Tensor) for side in sides) or torch.result_type(*sides) != torch.float64:
-        return None
-    for knots, other, sign in ((sides[1], sides[0], 1), (sides[0], sides[1], -1)):
-        if other.dtype == torch.float32 and not varies(knots):
-            near, towards = knots.float(), sign * _TOWARDS[func.overloadpacket.__name__.removesuffix("_")]
-            fits = near == knots if math.isnan(towards) else near >= knots if towards > 0 else near <= knots
-            rounded = torch.where(fits, near, near.nextafter(torch.full_like(near, towards)))
-            return func(other, rounded) if sign > 0 else func(rounded, other)
+    towards = _TOWARDS[func.overloadpacket.__name__]
+    if _are_wide(varies, right, left) and torch.result_type(left, right) == torch.float64:
+        return func(left, _rounded(right, towards))
+    if _are_wide(varies, left, right) and torch.result_type(left, right) == torch.float64:
+        return func(_rounded(left, -towards), right)
     return None
 
 
-def _solved_by_inverse(
-    varies: Varies, func: Any, matrix: Tensor, right: Tensor, *, left: bool = True, **options: Any
-) -> Tensor | None:
-    """A constant triangular system, as in a Gaussian's density, becomes a matrix product."""
-    if varies(matrix) or matrix.ndim != right.ndim or matrix.ndim > 3 or matrix.shape[:-2] != right.shape[:-2]:
+def _searched(at: int, varies: Varies, func: Any, *args: Any, **options: Any) -> Tensor | None:
+    if not _are_wide(varies, args[at], args[1 - at]):
         return None
-    inverse = func(matrix, torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device), **options)
-    return (torch.mm if right.ndim == 2 else torch.bmm)(*((inverse, right) if left else (right, inverse)))
+    knots = _rounded(args[at], math.inf if options.get("right") or options.get("side") == "right" else -math.inf)
+    return func(*(knots if position == at else arg for position, arg in enumerate(args)), **options)
+
+
+def _solved_by_inverse(at: int, varies: Varies, func: Any, *args: Any, **options: Any) -> Any:
+    """A constant system, as in a Gaussian's density, is solved once a call. `at` is the place of the right side."""
+    right, matrix = args[at], args[at == 0]
+    if any(varies(arg) for arg in args if isinstance(arg, Tensor) and arg is not right) or right is matrix:
+        return None
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
+    results = func(*args[:at], identity, *args[at + 1 :], **options)
+    inverse, *others = results if isinstance(results, tuple) else [results]
+    if others and is_vector(matrix, right):
+        solution = (inverse * right.unsqueeze(-2)).sum(-1)
+    else:
+        solution = _product(*((inverse, right) if options.get("left", True) else (right, inverse)))
+    return (solution, *others) if others else solution
+
+
+def _determinant(varies: Varies, func: Any, matrix: Tensor) -> Any:
+    """Of a contiguous matrix, torch factorises the transpose, and its gradient counts on that."""
+    return func(matrix.mT) if matrix.is_contiguous() else None
+
+
+def _trilinear(varies: Varies, func: Any, *args: Any) -> Tensor:
+    factors = [functools.reduce(torch.unsqueeze, sorted(new), x) for x, new in zip(args[:3], args[3:6], strict=True)]
+    product = factors[0] * factors[1] * factors[2]
+    return product.sum(args[6]) if args[6] else product
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = (each.expand(*batch, -1, -1).reshape(math.prod(batch), *each.shape[-2:]) for each in (a, b))
+    return torch.bmm(a, b).view(*batch, a.shape[1], b.shape[2])
+
+
+def _sparse_product(varies: Varies, func: Any, *args: Any, beta: float = 1, alpha: float = 1) -> Tensor | None:
+    *base, left, right = args
+    if left.layout == right.layout:
+        return None
+    flipped = left.layout == torch.strided
+    matrix, dense = (right.to_sparse_coo().t(), left.t()) if flipped else (left.to_sparse_coo(), right)
+    matrix = matrix.coalesce()
+    (rows, columns), weights = matrix.indices(), matrix.values()
+    terms = dense.index_select(0, columns) * weights.view(-1, *[1] * (dense.ndim - 1))
+    product = dense.new_zeros(len(matrix), *dense.shape[1:]).index_add(0, rows, terms)
+    product = product.t().contiguous() if flipped else product
+    return product if not base else alpha * product + beta * base[0] if beta else alpha * product
 
 
 def _decomposed(decomposition: Callable[..., Any], varies: Varies, func: Any, *args: Any, **kwargs: Any) -> Any:
@@ -51,7 +104,11 @@ def _decomposed(decomposition: Callable[..., Any], varies: Varies, func: Any, *a
 
 _OWN: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_TOWARDS, _compared),
-    "linalg_solve_triangular": _solved_by_inverse,
+    **{name: functools.partial(_searched, at) for at, name in enumerate(("searchsorted", "bucketize"))},
+    **{name: functools.partial(_solved_by_inverse, at) for name, at in _SOLVERS.items()},
+    **dict.fromkeys(("mm", "mv", "addmm", "addmv", "_sparse_addmm"), _sparse_product),
+    **dict.fromkeys(("_linalg_det", "_linalg_slogdet"), _determinant),
+    "_trilinear": _trilinear,
     "convolution": functools.partial(_decomposed, windows.convolution),
     "convolution_backward": functools.partial(_decomposed, windows.convolution_backward),
     "_cdist_forward": functools.partial(_decomposed, windows.distances),
@@ -65,8 +122,10 @@ def rewrite_for(func: Any) -> Callable[..., Any] | None:
     facts = signature(func)
     if facts.name in _OWN:
         return None if facts.mutates else _OWN[facts.name]
-    if facts.name in RULES or facts.name in movement.NAMES or func._schema.is_mutable:
+    if facts.name in rules.NAMES or func._schema.is_mutable:
         return None
+    if func.namespace == "prims":  # torch's decompositions end in these, which are ATen's by other names.
+        return functools.partial(_decomposed, func.impl_aten)
     # Ops of this kind reach the recorder only from inside another decomposition.
     if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
         return functools.partial(_decomposed, func.decompose)

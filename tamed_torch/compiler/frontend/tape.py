@@ -1,13 +1,18 @@
 """The record of one step: a list of ATen calls with no mutation, whose structure keys the kernel cache."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from tamed_torch.support.tensors import tensors_in
+
+Result = tuple[tuple[int, ...], torch.dtype]
+LEAVES = ("constant", "number", "zeros")
 
 
 class Ref(NamedTuple):
@@ -30,17 +35,17 @@ class Indices:
         array = tensor.cpu().numpy()
         return cls(array.tobytes(), array.dtype.str, array.shape)
 
-    def tensor(self) -> Tensor:
-        return torch.from_numpy(np.frombuffer(self.data, self.dtype).reshape(self.shape).copy())
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
 
 
 class Call(NamedTuple):
-    """An ATen call, or one of the tape's own: "input", "constant", "number" and "write"."""
+    """An ATen call, or one of the tape's own: "input", a leaf, "write", "strided" and "assume"."""
 
     name: str
     func: Any
     args: tuple[Any, ...]
-    results: tuple[tuple[tuple[int, ...], torch.dtype], ...]
+    results: tuple[Result, ...]
 
     def renumbered(self, new: Callable[[Ref], Ref]) -> "Call":
         def convert(arg: Any) -> Any:
@@ -57,6 +62,8 @@ class Call(NamedTuple):
 class Tape:
     calls: tuple[Call, ...]
     outputs: tuple[Ref, ...]
+    # What Python read, and so what must stay as it was for the tape to hold.
+    assumptions: tuple[Ref, ...]
     # The kernel's arguments, by the number of their call.
     constants: dict[int, Tensor]
     numbers: dict[int, float]
@@ -68,6 +75,46 @@ class Tape:
             and repr(self.numbers) == repr(other.numbers)  # As text, NaN equals NaN.
             and all(_same_values(tensor, other.constants[call]) for call, tensor in self.constants.items())
         )
+
+
+def result_of(tensor: Tensor) -> Result:
+    return tuple(tensor.shape), tensor.dtype
+
+
+def ancestors(calls: Sequence[Call], refs: Iterable[Ref], looks_behind: Callable[[Ref], bool] = bool) -> list[Ref]:
+    """Each once, in the tape's order, and `refs` among them."""
+    seen, pending = set(), list(refs)
+    while pending:
+        if (ref := pending.pop()) not in seen:
+            seen.add(ref)
+            pending += calls[ref.call].refs() if looks_behind(ref) else ()
+    return sorted(seen)
+
+
+def substituted(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callable[[Indices], Any]) -> list[Any]:
+    def convert(arg: Any) -> Any:
+        if type(arg) is tuple:
+            return tuple(map(convert, arg))
+        return ref(arg) if isinstance(arg, Ref) else indices(arg) if isinstance(arg, Indices) else arg
+
+    return [convert(arg) for arg in args]
+
+
+def replayed(tape: Tape, refs: Sequence[Ref], given: Mapping[Ref, Tensor], device: torch.device) -> list[Tensor]:
+    """Has torch work out some of the tape's values from others."""
+    known: dict[Ref, Any] = dict(given)
+    for ref in ancestors(tape.calls, refs, lambda ref: ref not in given):
+        call = tape.calls[ref.call]
+        shape, dtype = call.results[ref.position]
+        if call.name == "number":
+            known[ref] = tape.numbers[ref.call]
+        elif call.name in LEAVES:
+            stored = tape.constants.get(ref.call)
+            known[ref] = (torch.zeros((), dtype=dtype, device=device) if stored is None else stored).expand(shape)
+        elif ref not in given:
+            args = substituted(call.args, known.get, lambda indices: torch.tensor(indices.array(), device=device))
+            known[ref] = list(tensors_in([_invoke(call.func, args)]))[ref.position]
+    return [known[ref] for ref in refs]
 
 
 def _same_values(a: Tensor, b: Tensor) -> bool:
@@ -110,10 +157,13 @@ def _hashable(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def invoke(func: Any, args: list[Any]) -> Any:
+def _invoke(func: Any, args: list[Any]) -> Any:
     """Call an overload on a full list of arguments, leaving them unchanged."""
     facts = signature(func)
-    if func._schema.is_mutable:
-        args = [args[0].clone(), *args[1:]]
+    if func._schema.is_mutable or facts.name in (
+        "view",
+        "_unsafe_view",
+    ):  # What is replayed need not have the strides that it had.
+        args = [args[0].clone(memory_format=torch.contiguous_format), *args[1:]]
     names = [name for name, _ in facts.parameters[facts.positional :]]
     return func(*args[: facts.positional], **dict(zip(names, args[facts.positional :], strict=True)))

@@ -3,34 +3,55 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.support.errors import FusionError
 
 MIXES_PATHS = "it mixes paths"
+Dims = int | Sequence[int] | None
 _MOST_PRODUCTS = 1 << 24
+_STARTS = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
+
+
+class PathsFoundLateError(FusionError):
+    """A tensor turned out to have a row for each path, after work on it that cannot be dealt out by rows."""
+
+
+class Paths(NamedTuple):
+    """How the paths lie along an axis: `outer` times over, each time with a run of entries for each."""
+
+    number: int = 1
+    outer: int = 1
+
+
+_ONE = Paths()
 
 
 def _binary(primitive: str, *, swapped: bool = False) -> Callable[["Value", "Operand"], "Value"]:
     return lambda a, b: apply(primitive, b, a) if swapped else apply(primitive, a, b)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Value:
     """A tensor whose entries are the positions `index` of `node`.
 
-    If `axis` is set, the real tensor is `paths` times longer there, with the paths outermost, and `index` is
-    one path's share. A `summed` value is one path's term of a sum over all paths.
+    If `axis` is set, the real tensor holds all the paths along it, and `index` is one path's share.
+    A `summed` value is one path's term of a sum over all paths. The arguments of a rule have a
+    `dtype`, and what it works out need not.
     """
 
     node: ir.Node
-    index: np.ndarray
+    index: Index
     axis: int | None = None
-    paths: int = 1
+    paths: Paths = _ONE
     summed: bool = False
+    dtype: torch.dtype | None = None
 
     @property
     def ndim(self) -> int:
@@ -38,46 +59,96 @@ class Value:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(size * self.paths if i == self.axis else size for i, size in enumerate(self.index.shape))
+        return tuple(
+            [axis.size * (self.paths.number if i == self.axis else 1) for i, axis in enumerate(self.index.axes)]
+        )
 
-    def read(self, *shape: int) -> ir.Read:
-        return ir.Read(self.node, self.index.reshape(shape or -1))
+    def read(self) -> ir.Read:
+        return ir.Read(self.node, self.index)
+
+    def viewed(self, index: Index, axis: int | None) -> "Value":
+        return Value(self.node, index, axis, self.paths, self.summed, self.dtype)
+
+    def within(self, dim: int) -> int:
+        """`dim`, counted from the front, for an operation that works along it."""
+        if dim % self.ndim == self.axis:
+            raise FusionError(MIXES_PATHS)
+        return dim % self.ndim
 
     def with_rank(self, ndim: int) -> "Value":
         extra = ndim - self.ndim
-        axis = None if self.axis is None else self.axis + extra
-        return replace(self, index=self.index.reshape((1,) * extra + self.index.shape), axis=axis)
+        index = Index((Axis(1),) * extra + self.index.axes, self.index.origin, self.index.inner)
+        return self.viewed(index, None if self.axis is None else self.axis + extra) if extra else self
 
     def unsqueeze(self, dim: int) -> "Value":
-        dim %= self.ndim + 1
-        axis = self.axis if self.axis is None or self.axis < dim else self.axis + 1
-        return replace(self, index=np.expand_dims(self.index, dim), axis=axis)
+        return self.with_rank(self.ndim + 1).movedim(0, dim)
+
+    def permute(self, order: Sequence[int]) -> "Value":
+        order = [dim % self.ndim for dim in order]
+        return self.viewed(self.index.transpose(order), None if self.axis is None else order.index(self.axis))
+
+    def movedim(self, source: int, target: int) -> "Value":
+        order = list(range(self.ndim))
+        order.insert(target % self.ndim, order.pop(source))
+        return self.permute(order)
+
+    def transpose(self, first: int = -2, second: int = -1) -> "Value":
+        order = list(range(self.ndim))
+        order[first], order[second] = order[second], order[first]
+        return self.permute(order)
+
+    def narrow(self, dim: int, entries: range) -> "Value":
+        if entries == range(self.shape[dim]):
+            return self
+        if not entries:
+            return lift(0).expand([0 if i == dim % self.ndim else size for i, size in enumerate(self.shape)])
+        if dim % self.ndim == self.axis:  # Whole batches, such as `cat` lays end to end, may be taken apart again.
+            (*before, size), after = self.shape[: self.axis + 1], self.shape[self.axis + 1 :]
+            batch = size // self.paths.outer
+            if entries.step == 1 and entries.start % batch == len(entries) % batch == 0:
+                batches = self.reshape((*before, self.paths.outer, batch, *after))
+                batches = batches.narrow(self.axis, range(entries.start // batch, entries.stop // batch))
+                return batches.reshape((*before, len(entries), *after))
+        return self.viewed(self.index.slice(self.within(dim), entries), self.axis)
+
+    def entry(self, dim: int, at: int) -> "Value":
+        """It keeps the axis."""
+        return self.narrow(dim, range(self.shape[dim])[at:][:1])
+
+    def select(self, dim: int, at: int) -> "Value":
+        dim, row = self.within(dim), self.entry(dim, at).index
+        axis = self.axis if self.axis is None or self.axis < dim else self.axis - 1
+        return self.viewed(row.reshape(row.shape[:dim] + row.shape[dim + 1 :]), axis)
 
     def reshape(self, shape: Sequence[int]) -> "Value":
         if self.axis is None:
-            return replace(self, index=self.index.reshape(shape))
-        before = math.prod(self.index.shape[: self.axis])
+            return self.viewed(self.index.reshape(shape), None)
+        number, before = self.paths.number, math.prod(self.index.shape[: self.axis]) * self.paths.outer
         for axis, size in enumerate(shape):
-            if math.prod(shape[:axis]) == before and size % self.paths == 0:
-                local = (*shape[:axis], size // self.paths, *shape[axis + 1 :])
-                return replace(self, index=self.index.reshape(local), axis=axis)
+            outer, rest = divmod(before, math.prod(shape[:axis]))
+            if not rest and size % (outer * number) == 0:
+                index = self.index.reshape((*shape[:axis], size // number, *shape[axis + 1 :]))
+                return replace(self, index=index, axis=axis, paths=Paths(number, outer))
         raise FusionError(f"{MIXES_PATHS} in a reshape")
 
     def expand(self, shape: Sequence[int]) -> "Value":
+        if tuple(shape) == self.shape:
+            return self
         value = self.with_rank(len(shape))
         local = [value.index.shape[i] if i == value.axis else size for i, size in enumerate(shape)]
-        return replace(value, index=np.broadcast_to(value.index, local))
+        return value.viewed(value.index.expand(local), value.axis)
 
-    def along_paths(self, axis: int, paths: int) -> "Value":
+    def along_paths(self, axis: int, paths: Paths) -> "Value":
         """This value with the paths on `axis`, where it meets a tensor that has them there."""
-        if self.axis == axis:
+        if (self.axis, self.paths) == (axis, paths):
             return self
-        if self.axis is not None or self.summed or self.index.shape[axis] % paths:
-            raise FusionError(MIXES_PATHS)
         shape = self.index.shape
-        rows = np.moveaxis(self.index.reshape(*shape[:axis], paths, -1, *shape[axis + 1 :]), axis, 0)
-        read = _for_each_path(self.node, rows)
-        return Value(read.node, read.index, axis, paths)
+        if self.axis is not None or self.summed or shape[axis] % math.prod(paths):
+            raise FusionError(MIXES_PATHS)
+        before, after, share = shape[:axis], shape[axis + 1 :], shape[axis] // paths.number
+        rows = self.reshape((*before, paths.outer, paths.number, share // paths.outer, *after))
+        read = _for_each_path(self.node, rows.movedim(axis + 1, 0).index)
+        return Value(read.node, read.index.reshape((*before, share, *after)), axis, paths, dtype=self.dtype)
 
     def __neg__(self) -> "Value":
         return apply("neg", self)
@@ -92,23 +163,50 @@ class Value:
 Operand = Value | float
 
 
-def _for_each_path(node: ir.Node, rows: np.ndarray) -> ir.Read:
+def _for_each_path(node: ir.Node, rows: Index) -> ir.Read:
     """One path's share of a node that holds all paths, where row p has path p's positions."""
-    if _repeats(rows, 0):
-        return ir.Read(node, rows[0])
-    flat = rows.reshape(len(rows), -1)
+    if rows.repeats(0, at_any_cost=True):
+        return ir.Read(node, rows.once([0]).reshape(rows.shape[1:]))
+    key = (rows.origin, rows.axes) if rows.is_affine else rows
+    if key not in node.shares:
+        needed = rows.once([axis for axis in range(1, rows.ndim) if rows.repeats(axis)])
+        index = Index.dense(needed.shape[1:]).expand(rows.shape[1:])
+        node.shares[key] = ir.Read(_share(node, needed), index)
+    return node.shares[key]
+
+
+def _share(node: ir.Node, rows: Index) -> ir.Node:
+    def shared_out(read: ir.Read) -> ir.Read:
+        count = read.index.size // node.size
+        return _for_each_path(read.node, read.index.through(rows if count == 1 else rows.refined(count)))
+
+    size = math.prod(rows.shape[1:])
     if isinstance(node, ir.Constant):
-        node = ir.PathConstant(flat.shape[1], node, flat)
-    elif isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
-        reads = tuple(_for_each_path(read.node, read.index[flat]) for read in node.operands)
-        node = replace(node, size=flat.shape[1], operands=reads)
-    else:
-        raise FusionError("it combines the time with a per-path constant before either meets the state")
-    return ir.Read(node, np.arange(node.size).reshape(rows.shape[1:]))
+        return ir.PathConstant(size, node, rows)
+    if isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
+        return replace(node, size=size, operands=tuple(map(shared_out, node.operands)))
+    if isinstance(node, ir.Gather):
+        source, positions = map(shared_out, node.operands)
+        if is_strided(source.index):
+            return ir.Gather(size, (source, positions), node.uniform and positions.node is node.operands[1].node)
+    raise PathsFoundLateError("it combines the time with a per-path constant before either meets the state")
 
 
-def whole(node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: int = 1, summed: bool = False) -> Value:
-    return Value(node, np.arange(node.size).reshape(shape), axis, paths, summed)
+def is_strided(index: Index) -> bool:
+    """Along its last axis."""
+    return index.inner is None and index.axes[-1].is_affine
+
+
+def whole(
+    node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: Paths = _ONE, summed: bool = False
+) -> Value:
+    return Value(node, Index.dense(shape), axis, paths, summed)
+
+
+def like(node: ir.Node, *values: Value) -> Value:
+    """All of `node`, in the shape of the first of the values that it was made from."""
+    first = values[0]
+    return whole(node, first.index.shape, first.axis, first.paths, any(value.summed for value in values))
 
 
 def lift(operand: Any) -> Value:
@@ -123,10 +221,16 @@ def fixed(array: np.ndarray) -> Value:
     return whole(ir.Constant(array.size, array.ravel()), array.shape)
 
 
+def counting(x: Value, dim: int) -> Value:
+    """0, 1, 2, … along an axis of x."""
+    return fixed(np.arange(x.shape[x.within(dim)]).reshape(-1, *[1] * (x.ndim - 1 - dim % x.ndim)))
+
+
 def aligned(operands: Sequence[Operand]) -> list[Value]:
     """The operands broadcast to one shape, with the paths on one axis."""
     values = [lift(operand) for operand in operands]
-    shape = np.broadcast_shapes(*(value.shape for value in values))
+    shapes = {value.shape for value in values}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     return with_common_paths([value.expand(shape) for value in values])
 
 
@@ -137,78 +241,118 @@ def with_common_paths(values: Sequence[Value]) -> list[Value]:
     return list(values)
 
 
+def without_repeats(values: Sequence[Value], axes: Sequence[int]) -> list[Value]:
+    """Along those of these axes on which every value repeats, one entry is enough."""
+    first = values[0]
+    idle = [
+        axis
+        for axis in axes
+        if axis != first.axis and first.index.axes[axis].size > 1 and all(v.index.repeats(axis) for v in values)
+    ]
+    return [value.viewed(value.index.once(idle), value.axis) for value in values] if idle else list(values)
+
+
 def apply(primitive: str, *operands: Operand) -> Value:
     if primitive == "mul" and any(isinstance(operand, int | float) and operand == 1 for operand in operands):
         return lift(operands[1] if operands[0] == 1 else operands[0])
     if len(operands) != ir.PRIMITIVES[primitive].arity:
         raise FusionError(f"the compiler has no rule for {primitive} with {len(operands)} arguments")
-    values = aligned(operands)
-    first = values[0]
-    # Along an axis on which every operand repeats, one entry is enough.
-    once = tuple(slice(1 if all(_repeats(v.index, i) for v in values) else None) for i in range(first.ndim))
-    indices = [np.asarray(value.index[once]) for value in values]
-    reads = tuple(ir.Read(value.node, index.ravel()) for value, index in zip(values, indices, strict=True))
-    node = ir.Map(indices[0].size, reads, primitive)
-    index = np.broadcast_to(np.arange(node.size).reshape(indices[0].shape), first.index.shape)
-    return Value(node, index, first.axis, first.paths, any(value.summed for value in values))
+    full = aligned(operands)
+    values = without_repeats(full, range(full[0].ndim))
+    node = ir.Map(values[0].index.size, tuple(value.read() for value in values), primitive)
+    return like(node, *values).expand(full[0].shape)
 
 
-def where(condition: Operand, yes: Operand, no: Operand) -> Value:
-    return apply("where", condition, yes, no)
-
-
-def axes_of(value: Value, dims: int | Sequence[int] | None) -> list[int]:
+def axes_of(value: Value, dims: Dims) -> list[int]:
     """The axes that ATen's `dim` argument names: all of them if it is absent or empty."""
     if isinstance(dims, int):
         dims = [dims]
     return sorted({dim % value.ndim for dim in dims}) if dims and value.ndim else list(range(value.ndim))
 
 
-def reduce(primitive: str, value: Value, dims: int | Sequence[int] | None, keepdim: bool = True) -> Value:
+def reduce(primitive: str, value: Value, dims: Dims = None, keepdim: bool = False) -> Value:
     axes = axes_of(value, dims)
     over_paths = value.axis in axes
     if over_paths and primitive != "add":
         raise FusionError(MIXES_PATHS)
     others = [axis for axis in range(value.ndim) if axis not in axes]
-    if value.axis is None and others[:1] == [0] and value.shape[0] > 1 and _repeats(value.index, 0):
-        row = reduce(primitive, replace(value, index=value.index[:1]), axes, keepdim)
-        return row.expand((value.shape[0], *row.shape[1:]))
-    shape = [1 if i in axes else size for i, size in enumerate(value.index.shape) if keepdim or i in others]
-    index = value.index.transpose(others + axes).reshape(math.prod(shape), -1)
+
+    def reduced(shape: Sequence[int]) -> list[int]:
+        return [1 if i in axes else size for i, size in enumerate(shape) if keepdim or i in others]
+
+    full = reduced(value.shape)
+    if not value.index.size:
+        return lift(_STARTS[primitive]).expand(full)
+    (value,) = without_repeats([value], others)
+    shape, index = reduced(value.index.shape), value.index.transpose(others + axes)
     axis = None if over_paths or value.axis is None else value.axis if keepdim else others.index(value.axis)
-    summed = value.summed or over_paths
-    if index.shape[1] == 1:
-        return Value(value.node, index.reshape(shape), axis, value.paths, summed)
-    start = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}[primitive]
-    node = ir.Reduce(len(index), (ir.Read(value.node, index),), primitive, start)
-    return whole(node, shape, axis, value.paths, summed)
+    result = Value(value.node, index, axis, value.paths, value.summed or over_paths)
+    if index.size == math.prod(shape):
+        return result.viewed(index.reshape(shape), axis).expand(full)
+    node = ir.Reduce(math.prod(shape), (ir.Read(value.node, index),), primitive, _STARTS[primitive])
+    return whole(node, shape, axis, value.paths, result.summed).expand(full)
+
+
+def scan(primitive: str, value: Value, dim: int) -> Value:
+    rows = value.movedim(value.within(dim), -1)
+    (needed,) = without_repeats([rows], range(rows.ndim - 1))
+    node = ir.Scan(needed.index.size, (ir.Read(needed.node, needed.index.grouped(rows.ndim - 1, 1)),), primitive)
+    return like(node, needed).expand(rows.shape).movedim(-1, dim)
 
 
 def matmul(a: Value, b: Value) -> Value:
     """(..., M, K) times (..., K, N)."""
-    if a.axis is None and b.axis is None and a.shape[-2] > 1 and _repeats(a.index, a.ndim - 2):
-        row = matmul(replace(a, index=a.index[..., :1, :]), b)  # So that it still counts as alike for all paths.
-        return row.expand((*row.shape[:-2], a.shape[-2], row.shape[-1]))
-    a, b = aligned([a.unsqueeze(-1), b.unsqueeze(-3)])
+    full = aligned([a.unsqueeze(-1), b.unsqueeze(-3)])
+    last = full[0].ndim - 1
+    a, b = without_repeats(full, [*range(last - 1), last])
     if a.index.size > _MOST_PRODUCTS:
         raise FusionError(f"a matrix product of {a.index.size:,} terms a path is too large for a kernel")
     *batch, rows, terms, columns = a.index.shape
+    shape = (*full[0].shape[:-2], full[0].shape[-1])
+    if not terms:
+        return lift(0).expand(shape)
     if math.prod(batch) * rows * columns <= 4:
-        return reduce("add", a * b, -2, keepdim=False)  # Too few outputs to hide the latency of each sum.
-    over_paths = a.axis == a.ndim - 2
-    axis = None if over_paths or a.axis is None else min(a.axis, a.ndim - 2)
+        return total(a * b, -2, False).expand(shape)  # Too few outputs to hide the latency of each sum.
+    over_paths = a.axis == last - 1
+    axis = None if over_paths or a.axis is None else min(a.axis, last - 1)
     # The operand that is loaded once and reused goes first; the other runs along the longer side.
     flipped = rows > columns
-    first, second = (b.index.swapaxes(-1, -3), a.index.swapaxes(-1, -3)) if flipped else (a.index, b.index)
+    first, second = (b.transpose(-1, -3), a.transpose(-1, -3)) if flipped else (a, b)
     reads = (
-        ir.Read((b if flipped else a).node, first[..., 0].reshape(-1, terms)),
-        ir.Read((a if flipped else b).node, second.swapaxes(-1, -2).reshape(-1, second.shape[-1], terms)),
+        ir.Read(first.node, first.index.once([last]).grouped(last - 1, 2)),
+        ir.Read(second.node, second.transpose().index.grouped(last - 1, 1, 1)),
     )
     node = ir.Contract(math.prod(batch) * rows * columns, reads)
-    index = np.arange(node.size).reshape(*batch, second.shape[-3], second.shape[-1])
-    summed = a.summed or b.summed or over_paths
-    return Value(node, index.swapaxes(-1, -2) if flipped else index, axis, a.paths, summed)
+    product = whole(node, (*batch, columns, rows)).transpose() if flipped else whole(node, (*batch, rows, columns))
+    return Value(node, product.index, axis, a.paths, a.summed or b.summed or over_paths).expand(shape)
 
 
-def _repeats(index: np.ndarray, axis: int) -> bool:
-    return index.shape[axis] == 1 or index.strides[axis] == 0 or not np.diff(index, axis=axis).any()
+absolute, exp, expm1, log, log1p, sqrt, tanh, erf, floor, maximum, minimum, equal, unequal, where = (
+    partial(apply, name)
+    for name in "abs exp expm1 log log1p sqrt tanh erf floor maximum minimum eq ne where".split()  # noqa: SIM905
+)
+
+
+def total(x: Value, dims: Dims, keepdim: bool = True) -> Value:
+    return reduce("add", x, dims, keepdim)
+
+
+def largest(x: Value, dims: Dims, keepdim: bool = True) -> Value:
+    return reduce("maximum", x, dims, keepdim)
+
+
+def smallest(x: Value, dims: Dims, keepdim: bool = True) -> Value:
+    return reduce("minimum", x, dims, keepdim)
+
+
+def is_nan(x: Operand) -> Value:
+    return unequal(x, x)
+
+
+def truth(x: Operand) -> Value:
+    return x if isinstance(x, Value) and isinstance(x.node, ir.Map) and x.node.is_predicate else unequal(x, 0)
+
+
+def assuming(x: Operand, holds: Value) -> Value:
+    """x. A step in which that does not hold is left to the eager engine, if x is needed at all."""
+    return apply("assume", x, holds)

@@ -33,8 +33,10 @@ class _Geometry(NamedTuple):
         for axis, (size, stride, padding, dilation) in reversed(list(enumerate(zip(*self, strict=True), 2))):
             width, shape = dilation * (size - 1) + 1, list(patches.shape[:-1])
             patches = aten.slice_backward(patches, [*shape, width], -1, 0, width, dilation)
-            shape[axis] = space[axis - 2] + 2 * padding
+            shape[axis] = (shape[axis] - 1) * stride + width
             patches = aten.unfold_backward(patches, shape, axis, width, stride)
+            unreached = space[axis - 2] + 2 * padding - shape[axis]
+            patches = aten.constant_pad_nd(patches, [0] * (2 * (patches.ndim - axis) - 1) + [unreached])
         return aten.constant_pad_nd(patches, self._edges(-1))
 
     def _edges(self, sign: int) -> list[int]:
@@ -51,15 +53,18 @@ def convolution(
     transposed: bool,
     output_padding: Sequence[int],
     groups: int,
-) -> Tensor | None:
+) -> Tensor:
+    geometry = _Geometry.of(weight.shape[2:], stride, padding, dilation)
     if transposed:
-        return None
-    patches = _Geometry.of(weight.shape[2:], stride, padding, dilation).patches(x)
-    rows, filters = _rows(patches, groups), weight.reshape(groups, len(weight) // groups, -1)
-    outputs = patches.shape[2 : x.ndim]
-    y = torch.bmm(rows, filters.mT).view(groups, len(x), math.prod(outputs), -1).permute(1, 0, 3, 2)
-    y = y.reshape(len(x), len(weight), *outputs).contiguous()
-    return y if bias is None else y + bias.view(-1, *[1] * len(outputs))
+        extras = list(output_padding) * (len(geometry.kernel) // len(output_padding))
+        space = [
+            (length - 1) * step - 2 * edge + gap * (size - 1) + 1 + extra
+            for length, extra, size, step, edge, gap in zip(x.shape[2:], extras, *geometry, strict=True)
+        ]
+        y = _scattering(geometry, x, weight, groups, space)
+    else:
+        y = _gathering(geometry.patches(x), weight, groups)
+    return y if bias is None else y + bias.view(-1, *[1] * (x.ndim - 2))
 
 
 def convolution_backward(
@@ -74,19 +79,37 @@ def convolution_backward(
     output_padding: Sequence[int],
     groups: int,
     wanted: Sequence[bool],
-) -> tuple[Tensor | None, ...] | None:
-    if transposed:
-        return None
-    geometry, outputs = _Geometry.of(weight.shape[2:], stride, padding, dilation), grad.shape[2:]
-    by_row = grad.reshape(len(x), groups, len(weight) // groups, -1).permute(1, 0, 3, 2).flatten(1, 2)
-    for_x = for_weight = None
+) -> tuple[Tensor | None, ...]:
+    geometry = _Geometry.of(weight.shape[2:], stride, padding, dilation)
+    image, responses = (grad, x) if transposed else (x, grad)
+    patches, for_x, for_weight = geometry.patches(image)[:, :, *map(slice, responses.shape[2:])], None, None
     if wanted[0]:
-        rows = torch.bmm(by_row, weight.reshape(groups, len(weight) // groups, -1))
-        patches = rows.view(groups, len(x), math.prod(outputs), weight.shape[1], -1).permute(1, 0, 3, 2, 4)
-        for_x = geometry.overlaid(patches.reshape(*x.shape[:2], *outputs, *geometry.kernel), x.shape[2:])
+        for_x = (
+            _gathering(patches, weight, groups)
+            if transposed
+            else _scattering(geometry, grad, weight, groups, x.shape[2:])
+        )
     if wanted[1]:
-        for_weight = torch.bmm(by_row.mT, _rows(geometry.patches(x), groups)).view(weight.shape)
+        for_weight = torch.bmm(_by_row(responses, groups).mT, _rows(patches, groups)).view(weight.shape)
     return for_x, for_weight, grad.sum([0, *range(2, grad.ndim)]) if wanted[2] else None
+
+
+def _gathering(patches: Tensor, weight: Tensor, groups: int) -> Tensor:
+    batch, outputs = len(patches), patches.shape[2 : weight.ndim]
+    y = torch.bmm(_rows(patches, groups), weight.reshape(groups, len(weight) // groups, -1).mT)
+    y = y.view(groups, batch, math.prod(outputs), -1).permute(1, 0, 3, 2)
+    return y.reshape(batch, len(weight), *outputs).contiguous()
+
+
+def _scattering(geometry: _Geometry, y: Tensor, weight: Tensor, groups: int, space: Sequence[int]) -> Tensor:
+    """The adjoint of `_gathering` from the patches of an image of size `space`."""
+    rows = torch.bmm(_by_row(y, groups), weight.reshape(groups, len(weight) // groups, -1))
+    patches = rows.view(groups, len(y), math.prod(y.shape[2:]), weight.shape[1], -1).permute(1, 0, 3, 2, 4)
+    return geometry.overlaid(patches.reshape(len(y), -1, *y.shape[2:], *geometry.kernel), space)
+
+
+def _by_row(y: Tensor, groups: int) -> Tensor:
+    return y.reshape(len(y), groups, y.shape[1] // groups, -1).permute(1, 0, 3, 2).flatten(1, 2)
 
 
 def _rows(patches: Tensor, groups: int) -> Tensor:
@@ -100,8 +123,10 @@ def distances(x: Tensor, y: Tensor, p: float, _: object = None) -> Tensor:
     return torch.linalg.vector_norm(x.unsqueeze(-2) - y.unsqueeze(-3), p, -1)
 
 
-def distances_backward(grad: Tensor, x: Tensor, y: Tensor, p: float, result: Tensor) -> Tensor | None:
-    if p not in (1, 2):
-        return None
+def distances_backward(grad: Tensor, x: Tensor, y: Tensor, p: float, result: Tensor) -> Tensor:
     gaps, result = x.unsqueeze(-2) - y.unsqueeze(-3), result.unsqueeze(-1)
-    return (grad.unsqueeze(-1) * (gaps.sign() if p == 1 else torch.where(result == 0, 0, gaps / result))).sum(-2)
+    if p in (0, 1, math.inf):
+        slopes = gaps.sign() * (gaps.abs() == result if p > 1 else p)
+    else:
+        slopes = torch.where(gaps == 0, 0, gaps / result if p == 2 else gaps.sign() * (gaps.abs() / result) ** (p - 1))
+    return (grad.unsqueeze(-1) * slopes).sum(-2)

@@ -1,7 +1,7 @@
-"""The intermediate form: what one path computes in one step.
+"""The first form of a program: a graph of what one path computes in one step.
 
-A node is a flat array of numbers. It reads other nodes through tables of positions, so no view, slice or
-broadcast ever becomes code of its own. Truth values are the numbers 0 and 1.
+A node is an array of numbers. It reads other nodes through index expressions, which have its axes, so no view, slice
+or broadcast ever becomes code of its own. Truth values are the numbers 0 and 1, and integers are whole numbers.
 """
 
 import functools
@@ -12,42 +12,33 @@ from typing import NamedTuple
 import numpy as np
 
 from tamed_torch.brownian.tree import Tree
-from tamed_torch.compiler.frontend.tape import Ref
+from tamed_torch.compiler.ir.index import Index
 from tamed_torch.loop import Normal
 
 
 class Primitive(NamedTuple):
-    code: str
+    arity: int
     cost: float  # Roughly the vector instructions that it takes.
     predicate: bool = False
 
-    @property
-    def arity(self) -> int:
-        return self.code.count("{")
 
-
-_LANE_BY_LANE = ("tan", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erfc", "lgamma")
+_LANE_BY_LANE = 600
 PRIMITIVES = {
-    "copy": Primitive("{0}", 0),
-    "neg": Primitive("-{0}", 1),
-    "add": Primitive("{0} + {1}", 1),
-    "sub": Primitive("{0} - {1}", 1),
-    "mul": Primitive("{0} * {1}", 1),
-    "div": Primitive("{0} / {1}", 12),
-    "where": Primitive("select({0}, {1}, {2})", 1),
-    **{name: Primitive(f"tt_{name}({{0}})", cost) for name, cost in [
-        ("abs", 1), ("floor", 6), ("round", 5), ("sqrt", 20), ("exp", 16), ("expm1", 24), ("log", 28),
-        ("log1p", 40), ("tanh", 24), ("sin", 24), ("cos", 24), ("erf", 32), ("digamma", 600),
-        ("exp2", 24), ("log2", 36), ("log10", 36),
-        *((name, 600) for name in _LANE_BY_LANE),
-    ]},
-    **{name: Primitive(f"tt_{name}({{0}}, {{1}})", cost) for name, cost in [
-        ("maximum", 3), ("minimum", 3), ("copysign", 2), ("pow", 60), ("hypot", 30),
-        ("fmod", 600), ("atan2", 600),
-    ]},
-    **{name: Primitive(f"{{0}} {sign} {{1}}", 1, predicate=True) for name, sign in [
-        ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "=="), ("ne", "!="),
-    ]},
+    **{name: Primitive(1, cost) for name, cost in {
+        "copy": 0, "neg": 1, "abs": 1, "single": 2, "floor": 6, "round": 5, "sqrt": 20, "exp": 16, "expm1": 24,
+        "exp2": 24, "log": 28, "log1p": 40, "log2": 36, "log10": 36, "tanh": 24, "sin": 24, "cos": 24, "erf": 32,
+        "log1p_exp": 36,
+        **dict.fromkeys(("tan", "asin", "acos", "atan", "asinh", "acosh", "atanh"), _LANE_BY_LANE),
+        **dict.fromkeys(("erfc", "lgamma", "digamma"), _LANE_BY_LANE),
+    }.items()},
+    **{name: Primitive(2, cost) for name, cost in {
+        "add": 1, "sub": 1, "mul": 1, "div": 12, "maximum": 3, "minimum": 3, "copysign": 2, "pow": 60, "hypot": 30,
+        "fmod": _LANE_BY_LANE, "atan2": _LANE_BY_LANE,
+    }.items()},
+    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), Primitive(2, 1, predicate=True)),
+    "where": Primitive(3, 1),
+    # Its first operand. Where the second is false, the kernel stops before this step, which it cannot do rightly.
+    "assume": Primitive(2, 2),
 }  # fmt: skip
 
 _serials = itertools.count()
@@ -58,6 +49,9 @@ class Node:
     size: int
     # Nodes are made after what they read, so this number sorts them into a valid order.
     serial: int = field(default_factory=lambda: next(_serials), init=False)
+    is_read: bool = field(default=False, init=False)
+    # For a node that holds all paths side by side: one path's share of it, by the positions that were asked for.
+    shares: dict[object, "Read"] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def reads(self) -> tuple["Read", ...]:
@@ -71,10 +65,10 @@ class Node:
 @dataclass(eq=False)
 class Read:
     node: Node
-    index: np.ndarray
+    index: Index
 
     def in_order(self) -> bool:
-        return self.index.size == self.node.size and np.array_equal(self.index.ravel(), np.arange(self.index.size))
+        return self.index.size == self.node.size and self.index.counts_up()
 
 
 class Shared(Node):
@@ -84,6 +78,10 @@ class Shared(Node):
 @dataclass(eq=False)
 class Literal(Shared):
     value: float
+
+
+def is_zero(node: Node) -> bool:
+    return isinstance(node, Literal) and not node.value
 
 
 @dataclass(eq=False)
@@ -121,7 +119,7 @@ class PathConstant(Node):
     """Row p of `index` holds path p's positions in `constant`."""
 
     constant: Constant
-    index: np.ndarray
+    index: Index
 
 
 @dataclass(eq=False)
@@ -136,6 +134,10 @@ class Noise(Node):
 @dataclass(eq=False)
 class Computed(Node):
     operands: tuple[Read, ...]
+
+    def __post_init__(self) -> None:
+        for read in self.operands:
+            read.node.is_read = True
 
     @property
     def reads(self) -> tuple[Read, ...]:
@@ -153,6 +155,10 @@ class Map(Computed):
     primitive: str
 
     @property
+    def is_predicate(self) -> bool:
+        return PRIMITIVES[self.primitive].predicate
+
+    @property
     def cost(self) -> float:
         return self.size * PRIMITIVES[self.primitive].cost
 
@@ -163,6 +169,36 @@ class Reduce(Computed):
 
     primitive: str
     start: float
+
+
+@dataclass(eq=False)
+class Scan(Computed):
+    """out[r, i] = the primitive folded over operand[r, : i + 1]."""
+
+    primitive: str
+
+
+@dataclass(eq=False)
+class Gather(Computed):
+    """out[i] = first[i, second[i]]. The last axis of the first is affine, and the second lies within it."""
+
+    uniform: bool  # Whether all paths have the same positions.
+
+    @property
+    def cost(self) -> float:
+        return self.size * (2 if self.uniform else 30)
+
+
+@dataclass(eq=False)
+class Scatter(Computed):
+    """out[r, :] = first[r, :]; and then out[r, second[r, k]] is set to third[r, k], or with `adds` raised by it."""
+
+    uniform: bool
+    adds: bool
+
+    @property
+    def cost(self) -> float:
+        return self.size + self.operands[1].index.size * (3 if self.uniform else 40)
 
 
 class Contract(Computed):
@@ -177,7 +213,7 @@ class Contract(Computed):
 class Assemble(Computed):
     """out[targets[j][i]] = operand j[i]. With `adds`, operands after the first are added to what is there."""
 
-    targets: tuple[np.ndarray, ...]
+    targets: tuple[Index, ...]
     adds: bool = False
 
 
@@ -198,7 +234,7 @@ class Summed:
     """Where a tape value's sum over the steps is found: in a total, or in an extra part of the state."""
 
     node: Node
-    index: np.ndarray
+    index: Index
     path_axis: int | None = None
 
 
@@ -219,11 +255,9 @@ class Program:
     parts: int
     feeds: int
     # The state's parts, then sums for each path, of which the last are the tallies.
-    updates: tuple[tuple[Carried, Map], ...]
+    updates: tuple[tuple[Carried, Map | Scatter], ...]
     tallies: int
-    # The tape's totals are linear in these sums, and are finished from them after the loop.
-    totals: tuple[Ref, ...]
-    sums: dict[Ref, Summed]
+    sums: tuple[Summed, ...]
     # The nodes in the order in which they run. A stage reads only itself and those before it.
     stages: dict[str, tuple[Node, ...]]
     tree: Tree | None = None
@@ -238,3 +272,16 @@ class Program:
     @functools.cached_property
     def cost(self) -> float:
         return sum(node.cost for node in self.nodes)
+
+    @functools.cached_property
+    def assumes(self) -> bool:
+        return any(isinstance(node, Map) and node.primitive == "assume" for node in self.nodes)
+
+    @functools.cached_property
+    def listed(self) -> int:
+        """The positions that it holds in tables."""
+        indices = [read.index for node in self.nodes for read in node.reads]
+        indices += [node.index for node in self.nodes if isinstance(node, PathConstant)]
+        indices += [target for node in self.nodes if isinstance(node, Assemble) for target in node.targets]
+        fixed = [node for node in self.nodes if isinstance(node, Constant) and isinstance(node.source, np.ndarray)]
+        return sum(index.listed for index in indices) + sum(node.size for node in fixed)

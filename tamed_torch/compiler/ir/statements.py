@@ -1,250 +1,259 @@
-"""Writes the blocks of a scheduled program as C++ statements, and keeps the layout of the memory that they use.
+"""The loops of each stage of a scheduled program, with a lane or a thread for each path."""
 
-Nothing of the user's reaches the text: it holds sizes, positions and the names of primitives.
-"""
-
-import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from tamed_torch.compiler.ir import nest
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.schedule import LOCAL_SIZE, Block, schedule
+from tamed_torch.compiler.ir.index import Index
+from tamed_torch.compiler.ir.memory import Memory
+from tamed_torch.compiler.ir.nest import GROUP, ONE, ROW, SHORT, ZERO, Expression, I, Term, argument, call, select
+from tamed_torch.compiler.ir.repeats import repeats
+from tamed_torch.compiler.ir.schedule import Block, Section, schedule
+
+BROKEN, KEY, MEMBER, OPENING, TURN = map(Expression, ("broken", "key", "member", "opening", "turn"))
 
 
-class Writer:
-    def __init__(self, program: ir.Program, lanes: int, accumulators: int, first_feed: int) -> None:
-        self._program, self._lanes, self._accumulators, self._first_feed = program, lanes, accumulators, first_feed
+class Stages(nest.Builder):
+    def __init__(self, program: ir.Program, lanes: int, accumulators: int) -> None:
+        super().__init__()
+        self._program, self._lanes, self._accumulators = program, lanes, accumulators
         self.plan = schedule(program)
-        self.lines: list[str] = []
-        self.constants: dict[ir.Constant, int] = {}
-        self.totals: dict[ir.Node, slice] = {}
-        self.totals_size = 0
-        self._number = {node: number for number, node in enumerate(program.nodes)}
-        self._depth = 0
-        self._tables: dict[bytes, int] = {}
-        self._table_size = 0
-
-    def tables(self) -> np.ndarray:
-        return np.frombuffer(b"".join(self._tables), np.int32).copy()
+        self.memory = Memory(program, self.plan)
+        self.array = self.memory.array
+        self._bodies: dict[str, list[nest.Statement]] = {}
 
     def stage(self, stage: str, declared: bool = False) -> None:
-        for block in self.plan.blocks:
-            if block.stage != stage:
-                continue
-            for node in block.nodes:
-                if node in self.plan.stored and not declared:
-                    self.declare(node)
-            if block.size is None:
-                self._standalone(block.nodes[0])
-            else:
-                self._fused(block, block.size)
+        sections = [section for section in self.plan.sections if section.stage == stage]
+        for section in sections:
+            if not (declared or section.is_turn):
+                self._make_room(section)
+        if stage not in self._bodies:
+            bodies = list(map(self._section, sections))
+            self._bodies[stage] = list(self._rolled(bodies, [section.is_turn for section in sections], "n"))
+        self.add(*self._bodies[stage])
 
-    def assign(self, node: ir.Node, value: str) -> None:
-        """`value` is code for entry `i`."""
+    def make_room(self, node: ir.Node) -> None:
+        if node not in self.plan.offsets:
+            self.declare("vreal", self.memory.name(node), sizes=[node.size])
+
+    def fill(self, node: ir.Node, value: Expression) -> None:
+        """`value` is entry `I`."""
         with self.loop("i", node.size):
-            self.line(f"{self.name(node)}[i] = {value};")
+            self.assign(self.array(node)[I], value)
 
-    def load(self, node: ir.Node, port: int, row: str) -> None:
-        self.assign(node, f"load(a.ports[{port}], {row}, i, group)")
+    def load(self, node: ir.Node, port: Expression, row: Term) -> None:
+        self.fill(node, call("load", port, row, I, GROUP))
 
-    def store(self, node: ir.Node, port: int, row: str) -> None:
+    def store(self, node: ir.Node, port: Expression, row: Term) -> None:
         with self.loop("i", node.size):
-            self.line(f"store(a.ports[{port}], {row}, i, group, {self.name(node)}[i]);")
+            self.do("store", port, row, I, GROUP, self.array(node)[I])
+
+    # Sections
+
+    def _make_room(self, section: Section) -> None:
+        for node in section.nodes:
+            if node in self.plan.stored:
+                self.make_room(node)
+
+    def _section(self, section: Section) -> list[nest.Statement]:
+        body: list[nest.Statement] = []
+        with self.into(body):
+            if section.is_turn:
+                self._make_room(section)
+            for block in section.blocks:
+                if block.size is None:
+                    self._standalone(block.nodes[0])
+                else:
+                    self._fused(block, block.size)
+        return [nest.Scope(body)] if section.is_turn else body
+
+    def _rolled(
+        self, bodies: Sequence[list[nest.Statement]], alike: Sequence[bool], name: str
+    ) -> Iterator[nest.Statement]:
+        """Of the bodies that may be `alike`, those become a loop whose code is the same but for places in memory."""
+        offsets, done = [list[int]() for _ in bodies], 0
+        outlines = [nest.outline(body, offsets[at]) if alike[at] else at for at, body in enumerate(bodies)]
+        for repeat in repeats(outlines, fewest_turns=3, fewest_items=3):
+            yield from _joined(bodies[done : repeat.start])
+            table = np.concatenate(offsets[repeat.start : repeat.stop]).astype(int).reshape(repeat.turns, -1)
+            turn, done = Expression(name), repeat.stop
+            places = (self.memory.position(Index.of(column), [turn]) for column in table.T)
+            body = nest.with_offsets(_joined(bodies[repeat.start :][: repeat.period]), places)
+            yield nest.For(turn, 0, turn < repeat.turns, 1, "never", body)
+        yield from _joined(bodies[done:])
 
     # Loops shared by several nodes
 
     def _fused(self, block: Block, size: int) -> None:
         rows = block.rows or 1
         shape = (rows, size // rows)
-        reductions = [node for node in block.nodes if isinstance(node, ir.Reduce)]
         # Four running sums, taken in turn, hide the latency of an addition and lose less to rounding.
-        ways = 4 if shape[1] > LOCAL_SIZE else 1
-        with self.loop("r", rows):
-            for node in reductions:
-                starts = ", ".join(f"{self.name(node)}_{way} = {_literal(node.start)}" for way in range(ways))
-                self.line(f"vreal {starts};")
+        ways = range(4 if shape[1] > SHORT else 1)
+        with self.loop("r", rows) as row:
+            partial = {
+                node: [self.declare("vreal", f"{self.memory.name(node)}_{way}", nest.splat(node.start)) for way in ways]
+                for node in block.nodes
+                if isinstance(node, ir.Reduce)
+            }
             with self.loop("i", shape[1]):
-                self._fused_body(block, shape, ways)
-            for node in reductions:
-                partial = [f"{self.name(node)}_{way}" for way in range(ways)]
-                combine = ir.PRIMITIVES[node.primitive].code.format
-                self.line(f"{self.name(node)}[r] = {functools.reduce(lambda x, y: f'({combine(x, y)})', partial)};")
+                self._fused_body(block, shape, (row, I), partial)
+            for node, sums in partial.items():
+                self.assign(self.array(node)[row], functools.reduce(functools.partial(call, node.primitive), sums))
 
-    def _fused_body(self, block: Block, shape: tuple[int, int], ways: int) -> None:
-        here = self._position(np.arange(math.prod(shape)).reshape(shape), "ri")
-        stores = []
+    def _fused_body(
+        self, block: Block, shape: Sequence[int], entry: Sequence[Term], partial: dict[ir.Reduce, list[Expression]]
+    ) -> None:
+        here, stores = self.memory.position(Index.dense(shape), entry), []
         for node in block.nodes:
-            name = self.name(node)
             operands = [
-                f"{self.name(read.node)}_value"
-                if read.node in block.nodes
-                else self._entry(read.node, read.index.reshape(shape), "ri")
+                Expression(f"{self.memory.name(read.node)}_value")
+                if self.plan.home.get(read.node) is block
+                else self.memory.entry(read, shape, entry)
                 for read in node.reads
             ]
             if isinstance(node, ir.Total):
-                self.line(f"totals[{self._total(node, node.size)} + {here}] += {self._counted(operands[0])};")
+                total = self.memory.total(node, node.size)[here]
+                self.assign(total, total + self._counted(operands[0]))
             elif isinstance(node, ir.Reduce):
-                folded = ir.PRIMITIVES[node.primitive].code.format(f"{name}_0", operands[0])
-                turns = "".join(f"{name}_{way} = {name}_{way + 1}; " for way in range(ways - 1))
-                self.line(f"{{ const vreal folded = {folded}; {turns}{name}_{ways - 1} = folded; }}")
+                sums, name = partial[node], f"{self.memory.name(node)}_folded"
+                folded = self.declare("const vreal", name, call(node.primitive, sums[0], operands[0]))
+                self.add(*map(nest.Assign, sums, [*sums[1:], folded]))
             else:
                 assert isinstance(node, ir.Map)
-                self._map(node, operands, block)
+                value = self._map(node, operands, block)
                 if node in self.plan.stored or node in self.plan.in_place:
-                    stores.append(f"{self.name(self.plan.in_place.get(node, node))}[{here}] = {name}_value;")
-        for line in stores:  # Last, since an update in place must follow every read of the old entry.
-            self.line(line)
+                    stores.append(nest.Assign(self.array(self.plan.in_place.get(node, node))[here], value))
+        self.add(*stores)  # Last, since an update in place must follow every read of the old entry.
 
-    def _map(self, node: ir.Map, operands: list[str], block: Block) -> None:
-        name, primitive = self.name(node), ir.PRIMITIVES[node.primitive]
+    def _map(self, node: ir.Map, operands: list[Expression], block: Block) -> Expression:
+        name = self.memory.name(node)
         if node.primitive == "where":
-            test = node.operands[0].node
-            has_mask = test in block.nodes and isinstance(test, ir.Map) and ir.PRIMITIVES[test.primitive].predicate
-            operands[0] = f"{self.name(test)}_mask" if has_mask else f"{operands[0]} != splat(0)"
-        code = primitive.code.format(*operands)
-        if primitive.predicate:
-            self.line(f"const auto {name}_mask = {code};")
-            code = f"select({name}_mask, splat(1), splat(0))"
-        self.line(f"const vreal {name}_value = {code};")
+            value = select(self._mask(node.operands[0].node, operands[0], block), *operands[1:])
+        elif node.primitive == "assume":
+            self.assign(BROKEN, select(self._mask(node.operands[1].node, operands[1], block), BROKEN, ONE))
+            value = operands[0]
+        else:
+            value = call(node.primitive, *operands)
+        if node.is_predicate:
+            value = select(self.declare("const auto", f"{name}_mask", value), ONE, ZERO)
+        return self.declare("const vreal", f"{name}_value", value)
+
+    def _mask(self, test: ir.Node, value: Expression, block: Block) -> Expression:
+        at_hand = isinstance(test, ir.Map) and test.is_predicate and self.plan.home[test] is block
+        return Expression(f"{self.memory.name(test)}_mask") if at_hand else value.differs(ZERO)
 
     # Nodes with loops of their own
 
+    @functools.singledispatchmethod
     def _standalone(self, node: ir.Node) -> None:
-        if isinstance(node, ir.PathFeed):
-            self.load(node, self._first_feed + node.position, "row")
-        elif isinstance(node, ir.Noise):
-            self._noise(node)
-        elif isinstance(node, ir.Contract):
-            self._contract(node)
-        elif isinstance(node, ir.OuterTotal):
-            self._outer_total(node)
-        else:
-            assert isinstance(node, ir.Assemble)
-            for part, (read, targets) in enumerate(zip(node.operands, node.targets, strict=True)):
-                with self.loop("i", targets.size):
-                    target, sign = self._position(targets, "i"), "+=" if node.adds and part else "="
-                    self.line(f"{self.name(node)}[{target}] {sign} {self._entry(read.node, read.index, 'i')};")
+        raise NotImplementedError(type(node).__name__)
 
+    @_standalone.register
+    def _feed(self, node: ir.PathFeed) -> None:
+        self.load(node, self.memory.port("feeds", node.position), ROW)
+
+    @_standalone.register
     def _noise(self, node: ir.Noise) -> None:
-        name = self.name(node)
-        where = f"key, a.first_step + row + {node.normal.ahead}, a.first_path + group.first, {node.normal.stream}u"
-        if node.size <= 2:
-            self.line(f"draw_few<{node.size}>({name}, block_{name}[member], turn == opening, a.backward, {where});")
+        step, path = argument("first_step") + ROW + node.normal.ahead, argument("first_path") + GROUP.field("first")
+        where = (KEY, step, path, node.normal.stream)
+        if node.size > 2:
+            self.do("draw", self.array(node), *where, sizes=[node.size])
         else:
-            self.line(f"draw<{node.size}>({name}, {where});")
+            block, empty = Expression(f"block_{self.memory.name(node)}")[MEMBER], TURN.equals(OPENING)
+            self.do("draw_few", self.array(node), block, empty, argument("backward"), *where, sizes=[node.size])
 
+    @_standalone.register
+    def _assemble(self, node: ir.Assemble) -> None:
+        bodies = [list[nest.Statement]() for _ in node.operands]
+        for part, (read, targets) in enumerate(zip(node.operands, node.targets, strict=True)):
+            shape = (math.prod(targets.shape[:-1]), *targets.shape[-1:]) if targets.size > SHORT else (1, targets.size)
+            with self.into(bodies[part]), self.loop("r", shape[0]) as row, self.loop("i", shape[1]):
+                target = self.memory.entry(ir.Read(node, targets), shape, (row, I))
+                value = self.memory.entry(read, shape, (row, I))
+                self.assign(target, target + value if node.adds and part else value)
+        self.add(*self._rolled(bodies, [len(bodies) > 2 * SHORT] * len(bodies), "part"))
+
+    @_standalone.register
+    def _scan(self, node: ir.Scan) -> None:
+        (read,) = node.operands
+        rows, count = shape = read.index.shape
+        with self.loop("r", rows) as row:
+            running = self.declare("vreal", "running", self.memory.entry(read, shape, (row, 0)))
+            self.assign(self.array(node)[row * count], running)
+            with self.loop("i", count - 1):
+                self.assign(running, call(node.primitive, running, self.memory.entry(read, shape, (row, I + 1))))
+                self.assign(self.array(node)[row * count + I + 1], running)
+
+    @_standalone.register
+    def _gather(self, node: ir.Gather) -> None:
+        source, positions = node.operands
+        stride = source.index.axes[-1].stride
+        with self.loop("i", node.size):
+            start = self.memory.position(source.index.once([source.index.ndim - 1]).reshape([node.size]), [I])
+            at = self.memory.entry(positions, [node.size], [I])
+            if node.uniform:
+                value = self.memory.at(source.node, start + call("first_lane", at) * stride)
+            else:
+                value = call("gather", self.array(source.node) + start, at, stride)
+            self.assign(self.array(node)[I], value)
+
+    @_standalone.register
+    def _scatter(self, node: ir.Scatter) -> None:
+        base, positions, source = node.operands
+        (rows, width), shape = base.index.shape, positions.index.shape
+        if node not in self.plan.in_place:
+            self.fill(node, self.memory.entry(base, [node.size], [I]))
+        with self.loop("r", rows) as row, self.loop("i", shape[1]):
+            at, value = (self.memory.entry(read, shape, (row, I)) for read in (positions, source))
+            into = self.array(self.plan.in_place.get(node, node)) + row * width
+            if node.uniform:
+                target = into[call("first_lane", at)]
+                self.assign(target, target + value if node.adds else value)
+            else:
+                self.do("scatter", into, at, value, sizes=[node.adds])
+
+    @_standalone.register
     def _contract(self, node: ir.Contract) -> None:
         first, second = node.operands
         groups, columns, terms = second.index.shape
         width = math.ceil(columns / math.ceil(columns / self._accumulators))
         whole = columns // width * width
-        with self.loop("g", groups):
+        with self.loop("g", groups) as group:
             for start, stop, count in ((0, whole, width), (whole, columns, columns - whole)):
                 if not count:
                     continue
-                index = second.index[:, start:stop].reshape(groups, -1, count, terms)
-                with self.loop("b", index.shape[1], unroll=index.shape[1] == 1):
-                    self.line(f"vreal sums[{count}];")
-                    with self.loop("j", count, unroll=True):
-                        self.line("sums[j] = splat(0);")
-                    with self.loop("k", terms, unroll=terms * node.size <= LOCAL_SIZE**2):
-                        self.line(f"const vreal factor = {self._entry(first.node, first.index, 'gk')};")
+                part = ir.Read(second.node, second.index.slice(1, range(start, stop)))
+                shape = (groups, (stop - start) // count, count, terms)
+                with self.loop("b", shape[1], unroll=shape[1] == 1) as block:
+                    sums = self.declare("vreal", "sums", sizes=[count])
+                    with self.loop("j", count, unroll=True) as j:
+                        self.assign(sums[j], ZERO)
+                    with self.loop("k", terms, unroll=terms * node.size <= SHORT**2) as k:
+                        factor = self.memory.entry(first, (groups, terms), (group, k))
+                        factor = self.declare("const vreal", "factor", factor)
                         with self.loop("j", count, unroll=True):
-                            self.line(f"sums[j] = tt_fma(factor, {self._entry(second.node, index, 'gbjk')}, sums[j]);")
+                            other = self.memory.entry(part, shape, (group, block, j, k))
+                            self.assign(sums[j], call("tt_fma", factor, other, sums[j]))
                     with self.loop("j", count, unroll=True):
-                        self.line(f"{self.name(node)}[g * {columns} + {start} + b * {count} + j] = sums[j];")
+                        self.assign(self.array(node)[group * columns + start + block * count + j], sums[j])
 
+    @_standalone.register
     def _outer_total(self, node: ir.OuterTotal) -> None:
-        rows, columns = (read.index.size for read in node.operands)
-        offset = self._total(node, rows * -(-columns // self._lanes))
-        with self.scope(""):
-            for label, read in zip(("left", "right"), node.operands, strict=True):
-                self.line(f"const auto {label} = [&](int i) {{")
-                self.line(f"    return {self._counted(self._entry(read.node, read.index, 'i'))};")
-                self.line("};")
-            self.line(f"add_outer<{rows}, {columns}>(totals + {offset}, left, right);")
+        rows, columns = sizes = [read.index.size for read in node.operands]
+        total = self.memory.total(node, rows * -(-columns // self._lanes))
+        sides = (self._counted(self.memory.entry(read, [read.index.size], [I])) for read in node.operands)
+        self.do("add_outer", total, *(call("function", I, side) for side in sides), sizes=sizes)
 
-    def _counted(self, term: str) -> str:
+    def _counted(self, term: Expression) -> Expression:
         """Nothing from a spare lane, nor from a path that sits the node out."""
         if verdict := self._program.told.get("verdict"):
-            term = f"select({self.name(verdict)}[0] != splat(0), {term}, splat(0))"
-        return f"active({term}, group)"
-
-    # Addresses
-
-    def _entry(self, node: ir.Node, index: np.ndarray, variables: Sequence[str]) -> str:
-        if isinstance(node, ir.Literal):
-            return _literal(node.value)
-        position = self._position(index, variables)
-        if isinstance(node, ir.Constant):
-            if node not in self.constants:
-                self.constants[node] = sum(other.size for other in self.constants)
-            return f"splat(constants[{self.constants[node]} + {position}])"
-        if isinstance(node, ir.SharedFeed):
-            return f"splat(shared(a.ports[{self._first_feed + node.position}], row)[{position}])"
-        return f"{self.name(node)}[{position}]"
-
-    def _position(self, index: np.ndarray, variables: Sequence[str]) -> str:
-        """Code for index[variables]: arithmetic where the table is regular, and a lookup where it is not."""
-        origin = int(index.flat[0])
-        steps = [np.moveaxis(index, axis, -1)[(0,) * (index.ndim - 1)] - origin for axis in range(index.ndim)]
-        if not np.array_equal(index, origin + sum(np.ix_(*steps))):
-            return self._lookup(index.ravel(), self._position(np.arange(index.size).reshape(index.shape), variables))
-        terms = [str(origin)] if origin else []
-        for variable, offsets in zip(variables, steps, strict=True):
-            if offsets.any():
-                regular = np.array_equal(offsets, offsets[1] * np.arange(offsets.size))
-                terms.append(f"{variable} * {offsets[1]}" if regular else self._lookup(offsets, variable))
-        return " + ".join(terms) or "0"
-
-    def _lookup(self, table: np.ndarray, position: str) -> str:
-        if table.size <= LOCAL_SIZE:  # Spelled out, so that an unrolled loop has constant positions.
-            return f"nth({position}, {', '.join(map(str, table.tolist()))})"
-        data = table.astype(np.int32).tobytes()
-        if data not in self._tables:
-            self._tables[data] = self._table_size
-            self._table_size += table.size
-        return f"tables[{self._tables[data]} + {position}]"
-
-    def _total(self, node: ir.Node, size: int) -> int:
-        self.totals[node] = slice(self.totals_size, self.totals_size + size)
-        self.totals_size += size
-        return self.totals[node].start
-
-    # Text
-
-    def name(self, node: ir.Node) -> str:
-        return f"v{self._number[node]}"
-
-    def declare(self, node: ir.Node) -> None:
-        if node in self.plan.offsets:
-            self.line(f"const Array {self.name(node)} = arena + {self.plan.offsets[node]};")
-        else:
-            self.line(f"vreal {self.name(node)}[{node.size}];")
-
-    def line(self, text: str) -> None:
-        self.lines.append("    " * self._depth + text)
-
-    @contextlib.contextmanager
-    def scope(self, opening: str) -> Iterator[None]:
-        self.line(f"{opening} {{".lstrip())
-        self._depth += 1
-        yield
-        self._depth -= 1
-        self.line("}")
-
-    def loop(self, variable: str, count: int, unroll: bool | None = None) -> contextlib.AbstractContextManager[None]:
-        if count > 1:
-            self.line("UNROLL" if unroll else "UNROLL_SHORT" if unroll is None and count <= LOCAL_SIZE else "NO_UNROLL")
-        return self.scope(f"for (index {variable} = 0; {variable} < {count}; ++{variable})")
+            term = select(self.array(verdict)[0].differs(ZERO), term, ZERO)
+        return call("active", term, GROUP)
 
 
-def _literal(value: float) -> str:
-    if math.isnan(value):
-        return "splat(INFINITE - INFINITE)"
-    if math.isinf(value):
-        return "splat(INFINITE)" if value > 0 else "splat(-INFINITE)"
-    return f"splat(real({value!r}))"
+def _joined(bodies: Sequence[list[nest.Statement]]) -> list[nest.Statement]:
+    return [statement for body in bodies for statement in body]

@@ -1,28 +1,50 @@
-"""Writes what a kernel does inside one step's tree. `engines/walk.py` is the same walk in Python.
+"""What a kernel does inside one step's tree. `engines/walk.py` is the same walk in Python.
 
 The lanes of a vector walk together. Each holds the depth of the next node that it needs, and sits out the rest.
 Beyond its plan's arena, a walk keeps the right half at each depth above it, and going back its trail.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from tamed_torch.brownian.tree import SOUND
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.statements import Writer
+from tamed_torch.compiler.ir.nest import (
+    ARENA,
+    GROUP,
+    ONE,
+    ROW,
+    ZERO,
+    Expression,
+    Forever,
+    I,
+    Jump,
+    Scope,
+    anywhere,
+    argument,
+    call,
+    select,
+    splat,
+)
+from tamed_torch.compiler.ir.statements import Stages
 
 TALLIES = 3
+ALLOWANCE = Expression("allowance")
 _WORTH_REPEATING = 5000  # A costlier step gains less from a second copy of its code than compiling that takes.
+_AT, _PLACE, _HALVES, _WANTED, _SPLITS, _TAKEN, _PRESENT, _VERDICT = map(
+    Expression, ("at", "place", "halves", "wanted_depth", "splits", "taken", "present", "verdict")
+)
+_DEPTH = _PLACE.field("depth")
 
 
-class TreeWriter:
-    def __init__(self, out: Writer, program: ir.Program, tally_port: int) -> None:
+class TreeWalk:
+    def __init__(self, out: Stages, program: ir.Program) -> None:
         assert program.tree is not None
-        self._out, self._program, self._tree, self._tally_port = out, program, program.tree, tally_port
-        self._told = {field: out.name(node) for field, node in program.told.items()}
+        self._out, self._program, self._tree = out, program, program.tree
+        self._told = {field: out.array(node) for field, node in program.told.items()}
         self._size = math.prod(self._tree.shape)
-        self._kind = f"<{self._size}, {str(self._tree.areas).lower()}>"
-        self._noise = [out.name(node) for node in program.noise]
+        self._sizes = (self._size, self._tree.areas)
+        self._noise = [out.array(node) for node in program.noise]
         self._trail: list[ir.Node] = []
         if program.attempt and "verdict" in program.told:
             self._trail = [*program.attempt.parts, *program.noise, *program.told.values()]
@@ -34,9 +56,10 @@ class TreeWriter:
         out = self._out
         out.stage("inputs")
         for node in self._program.told.values():
-            out.declare(node)
-        out.line("const Address at = {a.seed, a.first_step + row, a.first_path + group.first};")
-        out.line("Place place = {1, 0};")
+            out.make_room(node)
+        step, path = argument("first_step") + ROW, argument("first_path") + GROUP.field("first")
+        out.declare("const Address", _AT.name, call("make_address", argument("seed"), step, path))
+        out.declare("Place", _PLACE.name, call("root_place"))
         self._tell()
 
     def walk(self, attempt: ir.Attempt) -> None:
@@ -46,120 +69,135 @@ class TreeWriter:
             return
         # The root comes first by itself, where the compiler knows its place and keeps no account of the walk.
         out.stage("attempt")
-        with out.scope(f"if (RARELY(any_lane({out.name(attempt.doubt)}[0] != splat(0))))"):
+        with out.when(call("RARELY", anywhere(self._holds(attempt.doubt)))):
             self._descend(attempt, root_is_tried=True)
-        with out.scope("else"):
+        with out.otherwise():
             for part, proposal in zip(attempt.parts, attempt.proposals, strict=True):
-                out.assign(part, f"{out.name(proposal)}[i]")
+                out.fill(part, out.array(proposal)[I])
 
     def _descend(self, attempt: ir.Attempt, root_is_tried: bool) -> None:
         out = self._out
-        out.line(f"const Array halves = arena + {out.plan.arena_size};")
-        out.line("vreal wanted_depth = splat(0), splits = splat(0);")
-        out.line("index taken = 0;")
-        with out.scope("for (;;)"):
+        out.declare("const Array", _HALVES.name, ARENA + out.plan.arena_size)
+        out.declare("vreal", _WANTED.name, ZERO)
+        out.declare("vreal", _SPLITS.name, ZERO)
+        out.declare("index", _TAKEN.name, 0)
+        with out.inside(Forever([])):
             if not root_is_tried:
                 out.stage("attempt")
-            self._judge(attempt)
-            out.line(f"const auto takes = verdict != splat(0), unsound = verdict > splat({SOUND});")
+            doubted = self._judge(attempt)
+            takes = out.declare("const auto", "takes", _VERDICT.differs(ZERO))
             if self._trail:
                 # The run forward measured the trail, so it cannot be longer; this only keeps the memory safe.
-                with out.scope("if (any_lane(takes) && taken < a.trail)"):
-                    out.line(f"{self._told['verdict']}[0] = verdict;")
+                with out.when(anywhere(takes).and_then(argument("trail") > _TAKEN)):
+                    out.assign(self._told["verdict"][0], _VERDICT)
                     for node, entry in self._trail_entries():
                         with out.loop("i", node.size):
-                            out.line(f"{entry} = {out.name(node)}[i];")
-                    out.line("++taken;")
-            self._commit(list(zip(attempt.parts, attempt.proposals, strict=True)), "takes")
-            out.line("if (place.depth == 0 && !doubted) break;")
-            self._move_on()
+                            out.assign(entry, out.array(node)[I])
+                    out.assign(_TAKEN, _TAKEN + 1)
+            self._commit(list(zip(attempt.parts, attempt.proposals, strict=True)), takes)
+            with out.when(_DEPTH.equals(0).and_then(call("not", doubted))):
+                out.add(Jump("break"))
+            self._move_on(takes)
             self._tell()
             if root_is_tried:
                 out.stage("attempt", declared=True)
         if self._trail:
-            with out.scope("while (taken-- > 0)"):
-                for node, entry in self._trail_entries():
-                    out.assign(node, entry)
-                out.stage("step")
-                self._commit(self._program.updates, f"{self._told['verdict']}[0] != splat(0)")
+            self._retrace()
 
-    def _judge(self, attempt: ir.Attempt) -> None:
+    def _retrace(self) -> None:
         out = self._out
-        out.line("const auto present = wanted_depth == splat(real(place.depth));")
-        out.line(f"vreal verdict = select(present, splat({SOUND}), splat(0));")
-        out.line(f"const bool doubted = any_lane(present & ({out.name(attempt.doubt)}[0] != splat(0)));")
-        with out.scope("if (RARELY(doubted))"):
-            limit = "splat(real(place.depth < a.depth ? a.budget : 0))"
-            out.line(f"{self._told['spent']}[0] = select(splits >= {limit}, splat(1), splat(0));")
-            out.stage("review")
-            out.line(f"verdict = select(present, {out.name(attempt.verdict)}[0], splat(0));")
-            for proposal, reviewed in zip(attempt.proposals, attempt.reviewed, strict=True):
-                out.assign(proposal, f"{out.name(reviewed)}[i]")
+        with out.inside(Forever([])):
+            with out.when(_TAKEN.equals(0)):
+                out.add(Jump("break"))
+            out.assign(_TAKEN, _TAKEN - 1)
+            for node, entry in self._trail_entries():
+                out.fill(node, entry)
+            out.stage("step")
+            self._commit(self._program.updates, self._told["verdict"][0].differs(ZERO))
 
-    def _move_on(self) -> None:
+    def _judge(self, attempt: ir.Attempt) -> Expression:
+        out = self._out
+        out.declare("const auto", _PRESENT.name, _WANTED.equals(splat(_DEPTH)))
+        out.declare("vreal", _VERDICT.name, select(_PRESENT, splat(SOUND), ZERO))
+        doubted = out.declare("const bool", "doubted", anywhere(_PRESENT & self._holds(attempt.doubt)))
+        with out.when(call("RARELY", doubted)):
+            budget = splat(call("choose", argument("depth") > _DEPTH, argument("budget"), 0))
+            out.assign(self._told["spent"][0], select(budget <= _SPLITS, ONE, ZERO))
+            out.stage("review")
+            out.assign(_VERDICT, select(_PRESENT, out.array(attempt.verdict)[0], ZERO))
+            for proposal, reviewed in zip(attempt.proposals, attempt.reviewed, strict=True):
+                out.fill(proposal, out.array(reviewed)[I])
+        return doubted
+
+    def _move_on(self, takes: Expression) -> None:
         """To the left half if any lane splits, and else to the node after this one; or out of the loop."""
-        out, noise = self._out, self._noise
-        out.line("const auto halving = present & (verdict == splat(0));")
-        out.line("const Place next = successor(place);")
-        out.line("wanted_depth = select(present, splat(real(next.depth)), wanted_depth);")
-        out.line("wanted_depth = select(halving, splat(real(place.depth + 1)), wanted_depth);")
-        out.line("splits += select(halving, splat(1), splat(0));")
+        out = self._out
+        halving = out.declare("const auto", "halving", _PRESENT & _VERDICT.equals(ZERO))
+        after = out.declare("const Place", "next", call("successor", _PLACE))
+        out.assign(_WANTED, select(halving, splat(_DEPTH + 1), select(_PRESENT, splat(after.field("depth")), _WANTED)))
+        out.assign(_SPLITS, _SPLITS + select(halving, ONE, ZERO))
         if not self._trail:
-            out.line("taken += any_lane(takes);")
-            out.line(f"if (any_lane(unsound)) {self._tally(0, '{} + select(unsound, splat(1), splat(0))')}")
-        with out.scope("if (any_lane(halving))"):
-            out.line(f"const Array right = halves + place.depth * {self.level_size};")
-            rights = ["right", f"right + {self._size}"][: len(noise)]
-            if self._tree.halves:
-                for node, right, suffix in zip(self._program.noise, rights, ("", "_area"), strict=False):
-                    with out.loop("i", node.size):
-                        out.line(f"{out.name(node)}[i] = {self._told['left' + suffix]}[i];")
-                        out.line(f"({right})[i] = {self._told['right' + suffix]}[i];")
-            else:
-                self._halve(noise, rights)
-            out.line("place = left_half(place);")
-        with out.scope("else if (next.depth > 0)"):
-            out.line("place = next;")
+            out.assign(_TAKEN, _TAKEN + anywhere(takes))
+            with out.when(anywhere(unsound := splat(SOUND) < _VERDICT)):
+                self._tally(0, lambda count: count + select(unsound, ONE, ZERO))
+        with out.when(anywhere(halving)):
+            self._enter_left_half()
+        with out.otherwise():
+            with out.when(after.field("depth").equals(0)):
+                if not self._trail:
+                    with out.when(_TAKEN > 1):
+                        self._tally(1, lambda count: count + _SPLITS)
+                        self._tally(2, lambda longest: call("maximum", longest, splat(_TAKEN)))
+                out.add(Jump("break"))
+            out.assign(_PLACE, after)
             for number, node in enumerate(self._program.noise):
-                out.assign(node, f"halves[(place.depth - 1) * {self.level_size} + {number * self._size} + i]")
-        with out.scope("else"):
-            if not self._trail:
-                out.line(f"if (taken > 1) {self._tally(1, '{} + splits')}")
-                out.line(f"if (taken > 1) {self._tally(2, 'tt_maximum({}, splat(real(taken)))')}")
-            out.line("break;")
-        out.line("--allowance;")
+                out.fill(node, _HALVES[(_DEPTH - 1) * self.level_size + number * self._size + I])
+        out.assign(ALLOWANCE, ALLOWANCE - 1)
+
+    def _enter_left_half(self) -> None:
+        out = self._out
+        rights = [_HALVES + (_DEPTH * self.level_size + number * self._size) for number in range(len(self._noise))]
+        if self._tree.halves:
+            for noise, right, suffix in zip(self._noise, rights, ("", "_area"), strict=False):
+                with out.loop("i", self._size):
+                    out.assign(noise[I], self._told["left" + suffix][I])
+                    out.assign(right[I], self._told["right" + suffix][I])
+        else:
+            self._halve(self._noise, rights)
+        out.assign(_PLACE, call("left_half", _PLACE))
 
     def _tell(self) -> None:
         """Fill the fields that follow from the place."""
         out, told = self._out, self._told
         if self._tree.walk:
-            out.line(f"{told['start']}[0] = splat(real(start_of(place)));")
-            out.line(f"{told['length']}[0] = splat(real(length_of(place)));")
-            out.line(f"{told['root']}[0] = splat(real(root_of(place)));")
-            out.line(f"{told['last']}[0] = splat(real(is_last(place)));")
+            for field in ("start", "length", "root", "last"):
+                out.assign(told[field][0], splat(call(f"{field}_of", _PLACE)))
         if self._tree.looks:
-            with out.scope(""):
-                out.line("const double look = look_within(place, a.looks[row]);")
-                out.line(f"{told['look']}[0] = splat(real(look));")
+            with out.inside(Scope([])):
+                look = out.declare("const double", "look", call("look_within", _PLACE, argument("looks")[ROW]))
+                out.assign(told["look"][0], splat(look))
                 if self._tree.bridges:
-                    out.line(f"draw_bridge{self._kind}({told['bridge']}, at, place, {self._noise[-1]}, look);")
+                    out.do("draw_bridge", told["bridge"], _AT, _PLACE, self._noise[-1], look, sizes=self._sizes)
         if self._tree.halves:
             self._halve(*([told[side], told.get(f"{side}_area", told[side])] for side in ("left", "right")))
 
-    def _halve(self, lefts: Sequence[str], rights: Sequence[str]) -> None:
-        arrays = ", ".join(f"{names[0]}, {names[-1]}" for names in (self._noise, lefts, rights))
-        self._out.line(f"halve{self._kind}(at, place, {arrays});")
+    def _halve(self, lefts: Sequence[Expression], rights: Sequence[Expression]) -> None:
+        arrays = (pair[end] for pair in (self._noise, lefts, rights) for end in (0, -1))
+        self._out.do("halve", _AT, _PLACE, *arrays, sizes=self._sizes)
 
-    def _commit(self, updates: Sequence[tuple[ir.Node, ir.Node]], mask: str) -> None:
+    def _holds(self, truth: ir.Node) -> Expression:
+        return self._out.array(truth)[0].differs(ZERO)
+
+    def _commit(self, updates: Sequence[tuple[ir.Node, ir.Node]], mask: Expression) -> None:
         for old, new in updates:
-            self._out.assign(old, f"select({mask}, {self._out.name(new)}[i], {self._out.name(old)}[i])")
+            self._out.fill(old, select(mask, self._out.array(new)[I], self._out.array(old)[I]))
 
-    def _trail_entries(self) -> Iterator[tuple[ir.Node, str]]:
+    def _trail_entries(self) -> Iterator[tuple[ir.Node, Expression]]:
         offset = 0
         for node in self._trail:
-            yield node, f"halves[a.depth * {self.level_size} + taken * {self.trail_size} + {offset} + i]"
+            yield node, _HALVES[argument("depth") * self.level_size + _TAKEN * self.trail_size + offset + I]
             offset += node.size
 
-    def _tally(self, row: int, update: str) -> str:
-        where = f"a.ports[{self._tally_port}], {row}, 0, group"
-        return f"store({where}, {update.format(f'load({where})')});"
+    def _tally(self, row: int, update: Callable[[Expression], Expression]) -> None:
+        where = (self._out.memory.port("tallies"), row, 0, GROUP)
+        self._out.do("store", *where, update(call("load", *where)))

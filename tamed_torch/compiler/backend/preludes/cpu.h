@@ -116,6 +116,28 @@ OUT_OF_LINE void store(const Port& port, index row, index entry, Group group, vr
     else for (int lane = 0; lane < group.count; ++lane) to[lane * port.path] = x[lane];
 }
 
+DEVICE const real* shared(const Port& port, index row) { return port.data + row * port.row; }
+
+// Positions that were computed are whole reals, and lie within their array.
+DEVICE index first_lane(vreal at) { return index(at[0]); }
+#define SHARED_LANE(lane) from[index(at[lane]) * stride]
+#define OWN_LANE(lane) SHARED_LANE(lane)[lane]
+OUT_OF_LINE vreal gather(const real* from, vreal at, index stride) { return vreal{EACH_LANE(SHARED_LANE)}; }
+OUT_OF_LINE vreal gather(const vreal* from, vreal at, index stride) { return vreal{EACH_LANE(OWN_LANE)}; }
+template <bool adds> OUT_OF_LINE void scatter(vreal* to, vreal at, vreal x) {
+    for (int lane = 0; lane < LANES; ++lane) {
+        real& entry = ((real*)(to + index(at[lane])))[lane];
+        entry = adds ? entry + x[lane] : x[lane];
+    }
+}
+
+typedef float vsingle __attribute__((vector_size(4 * LANES)));
+DEVICE vreal tt_single(vreal x) {
+    vsingle rounded = __builtin_convertvector(x, vsingle);
+    asm("" : "+m"(rounded));  // Some releases of GCC drop a conversion there and back.
+    return __builtin_convertvector(rounded, vreal);
+}
+
 template <int half> DEVICE vreal interleave(vreal a, vreal b) {
 #define INTERLEAVED(lane) (half * LANES / 2 + (lane) / 2 + (lane) % 2 * LANES)
 #if defined(__clang__)

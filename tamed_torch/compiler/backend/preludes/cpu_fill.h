@@ -1,14 +1,5 @@
 
 // Noise for the eager engine. Lanes run along the output (rows, paths, blocks), so any shape fills them.
-struct Fill {
-    real* out;
-    const index* first_blocks;
-    const index* streams;
-    index rows, paths, blocks, first_path;
-    wide seed;
-    index taken;
-};
-
 extern "C" void run(Fill* fill) {
     const Fill f = *fill;
     const Key key = make_key(f.seed);

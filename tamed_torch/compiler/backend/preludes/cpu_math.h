@@ -173,6 +173,14 @@ DEVICE vreal tt_log1p(vreal x) {
     return log_edges(sum, normal_log(sum) + select(sum < 2, lost * (2 - sum), splat(0)));
 }
 
+// With e = exp(-|x|), log(1 + e) = 2 atanh(s) for s = e / (2 + e), which is at most 1/3.
+DEVICE vreal tt_log1p_exp(vreal x) {
+    const vreal small = tt_exp(-tt_abs(x)), ratio = small / (2 + small), square = ratio * ratio;
+    vreal sum = splat(0);
+    UNROLL for (int odd = DOUBLE ? 33 : 13; odd > 1; odd -= 2) sum = tt_fma(sum, square, splat(real(2.0 / odd)));
+    return at_least(x, 0) + tt_fma(ratio, tt_fma(sum, square, -small), small);
+}
+
 DEVICE vreal tt_pow(vreal x, vreal y) {
     const vreal result = tt_exp(y * normal_log(x));
     const vmask special = ~((x >= SMALLEST_NORMAL) & (x < INFINITE) & (tt_abs(y) < INFINITE));

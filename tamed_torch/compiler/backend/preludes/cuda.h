@@ -44,6 +44,14 @@ DEVICE void store(const Port& port, index row, index entry, Group group, vreal x
     port.data[row * port.row + group.first * port.path + entry * port.entry] = x;
 }
 
+DEVICE const real* shared(const Port& port, index row) { return port.data + row * port.row; }
+
+DEVICE index first_lane(vreal at) { return index(at); }
+template <class From> DEVICE vreal gather(From from, vreal at, index stride) { return from[index(at) * stride]; }
+template <bool adds, class To> DEVICE void scatter(To to, vreal at, vreal x) {
+    to[index(at)] = adds ? to[index(at)] + x : x;
+}
+
 template <int rows, int columns, class Left, class Right> DEVICE void add_outer(Array total, Left left, Right right) {
     for (int m = 0; m < rows; ++m) {
         const vreal factor = left(m);
@@ -61,6 +69,8 @@ UNARY(tt_asinh, asinh) UNARY(tt_acosh, acosh) UNARY(tt_atanh, atanh)
 UNARY(tt_exp2, exp2) UNARY(tt_log2, log2) UNARY(tt_log10, log10) BINARY(tt_hypot, hypot)
 UNARY(tt_erf, erf) UNARY(tt_erfc, erfc) UNARY(tt_lgamma, lgamma)
 BINARY(tt_copysign, copysign) BINARY(tt_pow, pow) BINARY(tt_fmod, fmod) BINARY(tt_atan2, atan2)
+DEVICE vreal tt_log1p_exp(vreal x) { return (x > 0 ? x : 0) + tt_log1p(tt_exp(-tt_abs(x))); }
+DEVICE vreal tt_single(vreal x) { return float(x); }
 DEVICE vreal tt_fma(vreal a, vreal b, vreal c) { return LIBM(fma)(a, b, c); }
 DEVICE vreal tt_maximum(vreal a, vreal b) { return a != a || a > b ? a : b; }
 DEVICE vreal tt_minimum(vreal a, vreal b) { return a != a || a < b ? a : b; }

@@ -6,12 +6,13 @@ struct Place {
     int depth;
 };
 
+DEVICE Place root_place() { return {1, 0}; }
 DEVICE double length_of(Place place) { return 1.0 / double(wide(1) << place.depth); }
 DEVICE double root_of(Place place) {
     return (place.depth & 1 ? 0.7071067811865476 : 1.0) / double(wide(1) << place.depth / 2);
 }
 DEVICE double start_of(Place place) { return double(place.node - (wide(1) << place.depth)) * length_of(place); }
-DEVICE bool is_last(Place place) { return (place.node & (place.node + 1)) == 0; }
+DEVICE bool last_of(Place place) { return (place.node & (place.node + 1)) == 0; }
 DEVICE Place left_half(Place place) { return {2 * place.node, place.depth + 1}; }
 
 // The node that begins where this one ends. After the last, its depth is 0.
@@ -30,6 +31,8 @@ struct Address {
     wide seed;
     index step, path;
 };
+
+DEVICE Address make_address(wide seed, index step, index path) { return {seed, step, path}; }
 
 OUT_OF_LINE void draw_node(vreal* four, wide seed, wide node, unsigned which, index block, index path) {
     const unsigned stream = 0x80000000u + (which << 30) + unsigned(node & 0x3FFFFFFF);

@@ -1,0 +1,61 @@
+"""What a launch passes to a kernel. One table gives both the C++ struct and the packing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Struct:
+    """Each field is eight bytes. After them come the ports: an address and three strides each."""
+
+    name: str
+    fields: Mapping[str, str]
+
+    def text(self, ports: int = 0) -> str:
+        lines = [f"{kind} {name};" for name, kind in self.fields.items()] + [f"Port ports[{ports}];"] * bool(ports)
+        return f"struct {self.name} {{\n" + "".join(f"    {line}\n" for line in lines) + "};\n"
+
+    def pack(self, values: Mapping[str, int | Tensor | None], ports: Sequence[Tensor | None] = ()) -> np.ndarray:
+        """A field that is left out is 0."""
+        given = map(values.get, self.fields)
+        words = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in given]
+        for port in ports:
+            words += (0, 0, 0, 0) if port is None else (port.data_ptr(), *port.stride())
+        return np.array(words, np.uint64)
+
+
+def _indices(*names: str) -> dict[str, str]:
+    return dict.fromkeys(names, "index")
+
+
+LAUNCH = Struct(
+    "Arguments",
+    {
+        **_indices("begin", "end", "tasks", "first_path", "first_step", "steps", "backward"),
+        "seed": "wide",
+        "slots": "const int*",  # For each step, where its state is kept, or −1.
+        "looks": "const double*",
+        "constants": "const real*",
+        "tables": "const int*",
+        "arena": "real*",
+        "totals": "real*",
+        **_indices("arena_size", "totals_size"),
+        "stops": "int*",  # For each task, the turns that it may take: fewer than the steps once an assumption fails.
+        "turns_done": "int*",  # For each tile of paths that walk.
+        **_indices("allowance", "depth", "budget", "trail"),
+        **_indices("tasks_taken", "workers"),  # Counters for the threads of a CPU.
+    },
+)
+FILL = Struct(
+    "Fill",
+    {
+        "out": "real*",
+        "first_blocks": "const index*",
+        "streams": "const index*",
+        "seed": "wide",
+        **_indices("rows", "paths", "blocks", "first_path", "taken"),
+    },
+)

@@ -1,0 +1,71 @@
+"""Kernels hold every number as a real. This makes each dtype round and wrap as it does in torch, or refuses."""
+
+import torch
+
+from tamed_torch.compiler.frontend.operations import remainder, trunc
+from tamed_torch.compiler.frontend.values import Value, apply, assuming, truth
+from tamed_torch.support.errors import FusionError
+
+# Rounding these from float64 gives float32's own result.
+_EXACT = {
+    "add", "sub", "rsub", "mul", "div", "neg", "abs", "sign", "sgn", "sqrt", "reciprocal", "floor", "ceil", "trunc",
+    "lt", "le", "gt", "ge", "eq", "ne", "where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max",
+    "relu", "cat", "stack", "write", "fill", "zero", "searchsorted", "bucketize", "constant_pad_nd",
+}  # fmt: skip
+_NOT_FOR_INTEGERS = ("bitwise", "mm", "bmm", "addmm", "baddbmm", "addmv", "mv", "dot", "addcmul", "avg_", "upsample")
+
+
+def is_integer(dtype: torch.dtype | None) -> bool:
+    return dtype is not None and not (dtype.is_floating_point or dtype.is_complex or dtype == torch.bool)
+
+
+def check(name: str, working: torch.dtype, real: torch.dtype) -> None:
+    """Whether a kernel of `real` can do this operation, which torch does in the dtype `working`."""
+    if is_integer(working):
+        if name.startswith(_NOT_FOR_INTEGERS):
+            raise FusionError(f"the compiler has no rule for {name} of integers")
+    elif working != torch.bool and working.to_real() != real and not (working == torch.float32 and name in _EXACT):
+        raise FusionError(f"it computes in {working} as well as {real}")
+
+
+def operand(x: Value, working: torch.dtype, real: torch.dtype) -> Value:
+    if is_integer(working) and x.dtype != torch.bool:
+        if not is_integer(x.dtype):
+            raise FusionError(f"it gives a real number to an operation on {working}")
+        return _exactly(x, real, torch.iinfo(working))
+    return apply("single", x) if working == torch.float32 != real and x.dtype != working else x
+
+
+def result(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
+    if dtype == torch.bool:
+        return truth(x)
+    if not is_integer(dtype):
+        return apply("single", x) if dtype == torch.float32 != real else x
+    x, limits = _exactly(x, real), torch.iinfo(dtype)
+    if limits.max >= _first_gap(real):
+        return x
+    wrapped = remainder(x, 2**limits.bits)
+    return wrapped - (wrapped > limits.max) * 2**limits.bits + 0.0
+
+
+def cast(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
+    if x.dtype == dtype:
+        return x
+    if dtype != torch.bool and not is_integer(dtype):
+        check("fill", dtype, real)
+    elif x.dtype is not None and x.dtype.is_floating_point:
+        check("trunc", x.dtype, real)
+        return truth(x) if dtype == torch.bool else _exactly(trunc(x), real, torch.iinfo(dtype))
+    return result(x, dtype, real)
+
+
+def _exactly(x: Value, real: torch.dtype, limits: torch.iinfo | None = None) -> Value:
+    """x, if no digit of it can have been lost. Adding 0 drops the sign of −0, which no integer has."""
+    low, high = -_first_gap(real), _first_gap(real)
+    if limits is not None:
+        low, high = max(low, limits.min - 1), min(high, limits.max + 1)
+    return assuming(x + 0.0, (x > low) * (x < high))
+
+
+def _first_gap(real: torch.dtype) -> float:
+    return 2 / torch.finfo(real).eps

@@ -1,0 +1,284 @@
+"""Indexing by tensors. Positions that are constant become views and writes; others are looked up in the kernel."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from tamed_torch.compiler.frontend import assembly
+from tamed_torch.compiler.frontend.values import (
+    MIXES_PATHS,
+    Operand,
+    Value,
+    aligned,
+    apply,
+    assuming,
+    fixed,
+    floor,
+    is_strided,
+    lift,
+    like,
+    minimum,
+    where,
+    with_common_paths,
+    without_repeats,
+)
+from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.index import Index
+from tamed_torch.support.errors import FusionError
+
+Positions = Value | np.ndarray
+_LONGEST = 1 << 24  # Positions are held as reals.
+
+
+def taken(source: Value, positions: Value) -> Value:
+    """source[..., positions[...]], where the leading axes broadcast, and the positions are known to lie within."""
+    length = source.shape[source.within(-1)]
+    if not (is_strided(source.index) or _known(positions) is not None):
+        source = apply("copy", source)
+    full, spread = aligned([source, positions.unsqueeze(-1)])
+    uniform = positions.axis is None and spread.node is positions.node
+    (source, spread), shape = without_repeats([full, spread], range(full.ndim - 1)), full.shape[:-1]
+    at = spread.select(-1, 0)
+    if source.index.repeats(source.ndim - 1):
+        return source.select(-1, 0).expand(shape)
+    if (known := _known(at)) is not None:
+        return source.viewed(source.index.through(_picked(source.index.shape, known)), at.axis).expand(shape)
+    if not is_strided(source.index):
+        source = like(ir.Map(source.index.size, (source.read(),), "copy"), source)
+    _check_length(length, at)
+    return like(ir.Gather(at.index.size, (source.read(), at.read()), uniform), at, source).expand(shape)
+
+
+def scattered(base: Value, positions: Value, source: Operand, adds: bool, axes: int = 1) -> Value:
+    """base (..., n), after base[..., positions[..., k]] has been set to source[..., k], where k is `axes` axes."""
+    lead = base.ndim - 1
+    spread = positions.with_rank(lead + axes)
+    spread, source = aligned([spread.expand((*base.shape[:-1], *spread.shape[lead:])), source])
+    if not spread.index.size:
+        return base
+    if spread.axis is not None and spread.axis >= lead:  # Each path adds its own term to a tensor that all share.
+        if base.axis is not None or not adds:
+            raise FusionError(MIXES_PATHS)
+        source = Value(source.node, source.index, None, source.paths, summed=True)
+    else:
+        base, spread, source = with_common_paths([base, spread, source])
+    length = base.shape[base.within(-1)]
+    if (known := _known(spread)) is not None:
+        rows = np.arange(base.index.size // length).reshape(*base.index.shape[:-1], *[1] * axes)
+        return assembly.patched(base, [(source.read(), Index.of(rows * length + known))], adds, source)
+    _check_length(length, spread)
+    reads = [ir.Read(base.node, base.index.grouped(lead, 1))]
+    reads += [ir.Read(each.node, each.index.grouped(lead, axes)) for each in (spread, source)]
+    uniform = positions.axis is None and spread.node is positions.node
+    return like(ir.Scatter(base.index.size, tuple(reads), uniform, adds), base, source)
+
+
+def _known(positions: Value) -> np.ndarray | None:
+    node = positions.node
+    if isinstance(node, ir.Literal):
+        return np.full(positions.index.shape, int(node.value))
+    is_fixed = isinstance(node, ir.Constant) and isinstance(node.source, np.ndarray)
+    return node.source[positions.index.table()] if is_fixed else None  # type: ignore[attr-defined]
+
+
+def _picked(shape: Sequence[int], positions: np.ndarray) -> Index:
+    return Index.of(np.arange(math.prod(shape[:-1])).reshape(shape[:-1]) * shape[-1] + positions)
+
+
+def _check_length(length: int, positions: Value) -> None:
+    if positions.summed:
+        raise FusionError(MIXES_PATHS)
+    if length > _LONGEST:
+        raise FusionError(f"it indexes an axis of {length:,} entries by value")
+
+
+def _within(positions: Positions, length: int, wraps: bool = False) -> Any:
+    """Where torch would raise, the kernel stops, and meanwhile reads entry 0."""
+    if isinstance(positions, np.ndarray):
+        return positions.astype(np.int64) % length
+    if wraps:
+        positions = where(positions < 0, positions + length, positions)
+    inside = (positions >= 0) * (positions < length)
+    return assuming(where(inside, positions, 0), inside)
+
+
+def _value(positions: Positions) -> Value:
+    return fixed(np.asarray(positions)) if not isinstance(positions, Value) else positions
+
+
+# Along one axis
+
+
+def _rows(x: Value, dim: int, index: Positions) -> tuple[Value, Value]:
+    """Both with `dim` last, for `gather` and `scatter`."""
+    positions = _value(_within(index, x.shape[x.within(dim)])).with_rank(x.ndim)
+    return x.movedim(dim, -1), positions.movedim(dim, -1)
+
+
+def _cropped(x: Value, shape: Sequence[int]) -> Value:
+    for dim, size in enumerate(shape):
+        x = x.narrow(dim, range(size))
+    return x
+
+
+def gather(x: Value, dim: int, index: Positions) -> Value:
+    rows, positions = _rows(x, dim, index)
+    return taken(_cropped(rows, positions.shape[:-1]).unsqueeze(-2), positions).movedim(-1, dim)
+
+
+def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction: str | None = None) -> Value:
+    if reduction not in (None, "add"):
+        raise FusionError(f"scatter is not compiled with reduce={reduction!r}")
+    if not math.prod(index.shape):
+        return base
+    rows, positions = _rows(base, dim, index)
+    source = lift(source)
+    source = _cropped(source.movedim(dim, -1), positions.shape) if source.ndim else source
+    part = scattered(_cropped(rows, positions.shape[:-1]), positions, source, reduction == "add")
+    if part.shape != rows.shape:
+        part = assembly.put(rows, part, lambda places: _cropped(places, positions.shape[:-1]))
+    return part.movedim(-1, dim)
+
+
+# NumPy's advanced indexing
+
+
+class _Address(NamedTuple):
+    """x[indices] is `taken` of `rows(x)` at `positions`: first the axes that are not indexed, then the indices' own."""
+
+    order: list[int]
+    lead: int
+    positions: Value
+    # For each axis of the result, which axis of that layout it is.
+    result: list[int]
+
+    @classmethod
+    def of(cls, shape: Sequence[int], indices: Sequence[Positions | None]) -> "_Address":
+        given = {dim: index for dim, index in enumerate(_without_masks(indices)) if index is not None}
+        spread = np.broadcast_shapes(*(index.shape for index in given.values()))
+        others, first = [dim for dim in range(len(shape)) if dim not in given], min(given)
+        labels: list[Any] = [("index", axis) for axis in range(len(spread))]
+        adjacent = max(given) - first + 1 == len(given)
+        result = [*others[:first], *labels, *others[first:]] if adjacent else [*labels, *others]
+        # An index that only counts along an axis, as arange(paths) does, leaves that axis as it is.
+        counted = {}
+        for dim, index in given.items():
+            if isinstance(index, np.ndarray) and index.size == shape[dim] > 1 and index.size in index.shape:
+                axis = len(spread) - index.ndim + index.shape.index(index.size)
+                if np.array_equal(index.ravel(), np.arange(index.size)) and axis not in counted:
+                    counted[axis] = dim
+        indexed = [dim for dim in given if dim not in counted.values()]
+        terms = [
+            (_within(given[dim], shape[dim], wraps=True), math.prod(shape[later] for later in indexed[at + 1 :]))
+            for at, dim in enumerate(indexed)
+        ]
+        if not all(isinstance(index, np.ndarray | np.integer) for index, _ in terms):
+            terms = [(_value(index), stride) for index, stride in terms]
+        flat = _value(
+            functools.reduce(lambda a, b: a + b, [index * stride for index, stride in terms] or [np.int64(0)])
+        )
+        axes = [*counted, *(axis for axis in range(len(spread)) if axis not in counted)]
+        positions = flat.expand(spread).permute(axes).with_rank(len(others) + len(spread))
+        layout = [*others, *(labels[axis] for axis in axes)]
+        lead = [*others, *counted.values()]
+        return cls([*lead, *indexed], len(lead), positions, [layout.index(label) for label in result])
+
+    def rows(self, x: Value) -> Value:
+        x = x.permute(self.order)
+        if x.axis is not None and x.axis >= self.lead:
+            raise FusionError(f"{MIXES_PATHS} by an index")
+        return x.reshape((*x.shape[: self.lead], math.prod(x.shape[self.lead :])))
+
+
+def _without_masks(indices: Sequence[Positions | None]) -> list[Positions | None]:
+    flat: list[Positions | None] = []
+    for index in indices:
+        if isinstance(index, Value) and index.dtype in (torch.bool, torch.uint8):
+            raise FusionError("it selects by a mask, so that the size of a tensor depends on the state")
+        is_mask = isinstance(index, np.ndarray) and index.dtype in (np.bool_, np.uint8)
+        if is_mask and not index.ndim:  # type: ignore[union-attr]
+            raise FusionError("it indexes by a single truth value")
+        flat += np.nonzero(index) if is_mask else [index]  # type: ignore[arg-type]
+    return flat
+
+
+def index(x: Value, indices: Sequence[Positions | None]) -> Value:
+    address = _Address.of(x.shape, indices)
+    rows = address.rows(x)
+    while rows.ndim <= address.positions.ndim:
+        rows = rows.unsqueeze(-2)
+    return taken(rows, address.positions).permute(address.result)
+
+
+def index_put(
+    base: Value, indices: Sequence[Positions | None], source: Operand, adds: bool, _unsafe: bool = False
+) -> Value:
+    source, given = lift(source), [each for each in indices if each is not None]
+    if not all(math.prod(each.shape) for each in given) or not source.index.size:
+        return base
+    if len(given) == 1 and isinstance(mask := given[0], Value) and mask.dtype == torch.bool:
+        behind = base.ndim - mask.ndim - [each is None for each in indices].index(False)
+        if math.prod(source.shape[: max(source.ndim - behind, 0)]) == 1:
+            source = source.reshape(source.shape[max(source.ndim - behind, 0) :])
+            return where(mask.reshape((*mask.shape, *[1] * behind)), base + source if adds else source, base)
+    address = _Address.of(base.shape, indices)
+    rank = address.positions.ndim
+    source = source.reshape(source.shape[max(source.ndim - rank, 0) :]).with_rank(rank)
+    source = source.permute(np.argsort(address.result).tolist())
+    rows = scattered(address.rows(base), address.positions, source, adds, rank - address.lead)
+    return rows.reshape([base.shape[dim] for dim in address.order]).permute(np.argsort(address.order).tolist())
+
+
+def _flat(x: Any) -> Any:
+    return x.reshape([math.prod(x.shape)])
+
+
+def _along(x: Value, dim: int, positions: Positions) -> list[Positions | None]:
+    """As indices. Unlike those, these may not be negative."""
+    return [*[None] * (dim % x.ndim), _flat(_within(positions, x.shape[dim]))]
+
+
+def searchsorted(
+    knots: Value, x: Operand, _int32: bool, right: bool, side: str | None = None, sorter: Any = None
+) -> Value:
+    """The bisection that torch makes, so that it agrees on NaN too."""
+    if sorter is not None:
+        raise FusionError("searchsorted is not compiled with a sorter")
+    length, start = knots.shape[-1], lift(0)
+    end, rows = lift(length), knots.unsqueeze(-2) if knots.ndim > 1 else knots
+    for _ in range(length.bit_length()):
+        middle = floor((start + end) * 0.5)
+        knot = taken(rows, minimum(middle, length - 1))
+        before = (knot > x if right or side == "right" else knot >= x) + (middle >= end)
+        start, end = where(before, start, middle + 1), where(before, middle, end)
+    return start
+
+
+SELECTING: dict[str, Callable[..., Any]] = {
+    "gather": gather,
+    "index": index,
+    "_unsafe_index": index,
+    "index_select": lambda x, dim, positions: index(x, _along(x, dim, positions)),
+}
+RULES: dict[str, Callable[..., Any]] = {
+    **SELECTING,
+    "scatter": scatter,
+    "scatter_add": lambda base, dim, positions, source: scatter(base, dim, positions, source, "add"),
+    **dict.fromkeys(("index_put", "_index_put_impl", "_unsafe_index_put"), index_put),
+    "index_add": lambda base, dim, positions, source, alpha: index_put(
+        base, _along(base, dim, positions), source * alpha, True
+    ),
+    "index_copy": lambda base, dim, positions, source: index_put(base, _along(base, dim, positions), source, False),
+    "index_fill": lambda base, dim, positions, value: index_put(
+        base, [*[None] * (dim % base.ndim), positions], value, False
+    ),
+    "put": lambda base, positions, source, adds: index_put(
+        _flat(base), [_flat(positions)], _flat(source), adds
+    ).reshape(base.shape),
+    "searchsorted": searchsorted,
+    "bucketize": lambda x, knots, int32, right: searchsorted(knots, x, int32, right),
+}

@@ -1,0 +1,113 @@
+"""Sorting and selection. Each entry's rank comes from comparing it with all the others, which needs no branch."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from tamed_torch.compiler.frontend.indexing import scattered, taken
+from tamed_torch.compiler.frontend.values import (
+    Value,
+    apply,
+    assuming,
+    counting,
+    equal,
+    is_nan,
+    largest,
+    lift,
+    reduce,
+    scan,
+    smallest,
+    total,
+    unequal,
+    where,
+)
+from tamed_torch.support.errors import FusionError
+
+_LONGEST = 1024
+
+
+def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) -> Value | list[Value]:
+    """max and min: of two tensors, of everything, or along an axis together with the first such position."""
+    if not isinstance(dim, int):
+        return reduce(primitive, x) if dim is None else apply(primitive, x, dim)
+    best = reduce(primitive, x, dim, keepdim=True)
+    places = where(equal(x, best) + is_nan(x), counting(x, dim), math.inf)
+    return [total(best, dim, keepdim), smallest(places, dim, keepdim)]
+
+
+def position_of(primitive: str, x: Value, dim: int | None, keepdim: bool) -> Value:
+    rows = x.reshape([math.prod(x.shape)]) if dim is None else x
+    return extreme(primitive, rows, dim or 0, keepdim)[1]  # type: ignore[index]
+
+
+def running(primitive: str, x: Value, dim: int) -> list[Value]:
+    best = scan(primitive, x, dim)
+    return [best, scan("maximum", where(equal(x, best) + is_nan(x), counting(x, dim), 0), dim)]
+
+
+def sort(x: Value, dim: int, descending: bool) -> list[Value]:
+    """Stable, with NaN as the largest."""
+    rows = x.movedim(x.within(dim), -1)
+    if rows.shape[-1] > _LONGEST:
+        raise FusionError(f"it sorts {rows.shape[-1]:,} numbers, and a kernel at most {_LONGEST:,}")
+    own, other, places = rows.unsqueeze(-1), rows.unsqueeze(-2), counting(rows, -1)
+    low, high = (own, other) if descending else (other, own)
+    # Of two equals, the earlier one comes first.
+    ahead = where(places < places.unsqueeze(-1), (low <= high) + is_nan(high), equal((low >= high) + is_nan(low), 0))
+    ranks = total(unequal(ahead, 0), -1, False)
+    blank = lift(0).expand(rows.shape)
+    return [scattered(blank, ranks, each, adds=False).movedim(-1, dim) for each in (rows, places)]
+
+
+def _chosen(x: Value, dim: int, descending: bool, ranks: range) -> list[Value]:
+    """torch leaves open which of two equals it takes, so at a tie a kernel does not offer their positions."""
+    values, places = sort(x, dim, descending)
+    near = values.narrow(dim, range(max(ranks.start - 1, 0), min(ranks.stop + 1, x.shape[dim])))
+    before, after = (near.narrow(dim, range(start, near.shape[dim] - 1 + start)) for start in (0, 1))
+    ties = total(equal(before, after), dim) if before.index.size else lift(0)
+    return [values.narrow(dim, ranks), assuming(places.narrow(dim, ranks), equal(ties, 0))]
+
+
+def topk(x: Value, count: int, dim: int, descending: bool, in_order: bool) -> list[Value]:
+    if not in_order and count > 1:
+        raise FusionError("topk is compiled only with sorted=True")
+    return _chosen(x, dim, descending, range(count))
+
+
+def kthvalue(x: Value, rank: int, dim: int, keepdim: bool) -> list[Value]:
+    return [total(each, dim, keepdim) for each in _chosen(x, dim, False, range(rank - 1, rank))]
+
+
+def median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Value]:
+    if not x.index.size:
+        return [lift(math.nan)]
+    if dim is None:
+        return median(x.reshape([math.prod(x.shape)]), 0)[:1]
+    peak, first_nan = extreme("maximum", x, dim, keepdim)  # type: ignore[misc]
+    rank = (x.shape[dim] - 1) // 2
+    middle = [total(each.entry(dim, rank), dim, keepdim) for each in sort(x, dim, False)]
+    return [where(is_nan(peak), lost, found) for lost, found in zip((peak, first_nan), middle, strict=True)]
+
+
+def max_of_windows(x: Value, windows: Value) -> list[Value]:
+    """Over the last axis of x, whose positions the rows of `windows` hold."""
+    candidates = taken(x.unsqueeze(-2).unsqueeze(-2), windows)
+    best = largest(candidates, -1)
+    first = smallest(where(equal(candidates, best), windows, math.inf), -1, False)
+    last_nan = largest(where(is_nan(candidates), windows, 0), -1, False)
+    return [best.select(-1, 0), where(is_nan(best.select(-1, 0)), last_nan, first)]
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "max": partial(extreme, "maximum"),
+    "min": partial(extreme, "minimum"),
+    "argmax": partial(position_of, "maximum"),
+    "argmin": partial(position_of, "minimum"),
+    "cummax": partial(running, "maximum"),
+    "cummin": partial(running, "minimum"),
+    "sort": sort,
+    "topk": topk,
+    "kthvalue": kthvalue,
+    "median": median,
+}

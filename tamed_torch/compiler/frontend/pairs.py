@@ -1,0 +1,220 @@
+"""Complex numbers, as pairs of real values."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tamed_torch.compiler.frontend import operations
+from tamed_torch.compiler.frontend.assembly import cat, stack
+from tamed_torch.compiler.frontend.values import (
+    Operand,
+    Value,
+    absolute,
+    apply,
+    equal,
+    exp,
+    fixed,
+    lift,
+    log,
+    matmul,
+    maximum,
+    sqrt,
+    unequal,
+    where,
+)
+from tamed_torch.support.errors import FusionError
+
+_LONGEST_DIRECT_TRANSFORM = 16
+
+
+class Pair(NamedTuple):
+    real: Value
+    imag: Value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.real.shape
+
+    def each(self, function: Callable[..., Value], *args: Any) -> "Pair":
+        return Pair(function(self.real, *args), function(self.imag, *args))
+
+
+Number = Pair | Operand | complex
+
+
+def pair(z: Number) -> Pair:
+    if isinstance(z, complex):
+        return Pair(lift(z.real), lift(z.imag))
+    return z if isinstance(z, Pair) else Pair(lift(z), lift(0).expand(lift(z).shape))
+
+
+def by_parts(rule: Callable[..., Any], linear_in: Sequence[int], *args: Any) -> Any:
+    """For a rule that is linear in those arguments together."""
+
+    def part(arg: Any, which: int) -> Any:
+        return tuple(part(item, which) for item in arg) if type(arg) is tuple else pair(arg)[which]
+
+    parts = [rule(*(part(arg, which) if at in linear_in else arg for at, arg in enumerate(args))) for which in (0, 1)]
+    return list(map(Pair, *parts)) if isinstance(parts[0], list) else Pair(*map(lift, parts))
+
+
+def product(times: Callable[[Any, Any], Value], x: Number, y: Number) -> Pair:
+    if not isinstance(y, Pair | complex):
+        return pair(x).each(times, y)
+    if not isinstance(x, Pair | complex):
+        return pair(y).each(lambda part: times(x, part))
+    (a, b), (c, d) = pair(x), pair(y)
+    return Pair(times(a, c) - times(b, d), times(a, d) + times(b, c))
+
+
+multiply = partial(product, partial(apply, "mul"))
+
+
+def add(x: Number, y: Number, alpha: Number = 1) -> Pair:
+    (a, b), (c, d) = pair(x), multiply(pair(y), alpha)
+    return Pair(a + c, b + d)
+
+
+def conjugate(z: Pair) -> Pair:
+    return Pair(z.real, -z.imag)
+
+
+def modulus(z: Pair) -> Value:
+    return apply("hypot", *z)
+
+
+def angle(z: Pair) -> Value:
+    return apply("atan2", z.imag, z.real)
+
+
+def divide(x: Number, y: Number) -> Pair:
+    if not isinstance(y, Pair | complex):
+        return pair(x).each(lambda part: part / y)
+    scale = maximum(*map(absolute, pair(y)))  # So that no square overflows.
+    unit = divide(pair(y), scale)
+    return divide(multiply(x, conjugate(unit)), (unit.real * unit.real + unit.imag * unit.imag) * scale)
+
+
+def polar(radius: Operand, turn: Value) -> Pair:
+    return Pair(radius * apply("cos", turn), radius * apply("sin", turn))
+
+
+def exponential(z: Pair) -> Pair:
+    return polar(exp(z.real), z.imag)
+
+
+def logarithm(z: Pair) -> Pair:
+    return Pair(log(modulus(z)), angle(z))
+
+
+def root(z: Pair) -> Pair:
+    large = sqrt(0.5 * (modulus(z) + absolute(z.real)))
+    small = where(equal(large, 0), 0, absolute(z.imag) / (2 * large))
+    return Pair(where(z.real < 0, small, large), apply("copysign", where(z.real < 0, large, small), z.imag))
+
+
+def power(z: Pair, exponent: Any) -> Pair:
+    if isinstance(exponent, complex) and not exponent.imag:
+        exponent = exponent.real
+    if not isinstance(exponent, int | float) or (exponent % 1 and exponent != 0.5):
+        raise FusionError("complex numbers are raised only to whole powers and to ½")
+    if exponent <= 0:
+        return divide(1, power(z, -exponent)) if exponent else pair(1)
+    if exponent <= 1:
+        return z if exponent == 1 else root(z)
+    half = power(z, exponent // 2)
+    return multiply(multiply(half, half), z) if exponent % 2 else multiply(half, half)
+
+
+def _wave(z: Pair, own: str, other: str, sign: int) -> Pair:
+    cosh, sinh = (operations.RULES[name](z.imag) for name in ("cosh", "sinh"))
+    return Pair(apply(own, z.real) * cosh, sign * apply(other, z.real) * sinh)
+
+
+# Fourier transforms
+
+
+def _turns(rows: int, columns: int, length: int, sign: int) -> Pair:
+    angles = sign * 2 * math.pi / length * (np.outer(np.arange(rows), np.arange(columns)) % length)
+    return Pair(fixed(np.cos(angles)), fixed(np.sin(angles)))
+
+
+def _transformed(z: Pair | Value, sign: int) -> Pair:
+    """Along the last axis, by Cooley and Tukey's splitting down to small matrices."""
+    *lead, length = z.shape
+    first = max(factor for factor in range(1, math.isqrt(length) + 1) if length % factor == 0)
+    if length <= _LONGEST_DIRECT_TRANSFORM or first == 1:
+        return product(lambda x, y: matmul(x.unsqueeze(-2), y).select(-2, 0), z, _turns(length, length, length, sign))
+    grid = _moved(z, lambda x: x.reshape((*lead, first, length // first)).transpose())
+    twisted = multiply(_transformed(grid, sign), _turns(length // first, first, length, sign))
+    return _transformed(twisted.each(Value.transpose), sign).each(lambda x: x.transpose().reshape(z.shape))
+
+
+def _moved(z: Any, move: Callable[[Value], Value]) -> Any:
+    return z.each(move) if isinstance(z, Pair) else move(z)
+
+
+def fourier(z: Any, dims: Sequence[int], normalization: int, forward: bool) -> Pair:
+    for dim in dims:
+        rows = _moved(z, lambda x, dim=dim: x.movedim(x.within(dim), -1))  # type: ignore[misc]
+        z = _transformed(rows, -1 if forward else 1).each(Value.movedim, -1, dim)
+    return multiply(pair(z), math.prod(z.shape[dim] for dim in dims) ** (-normalization / 2))
+
+
+def fourier_of_reals(x: Value, dims: Sequence[int], normalization: int, one_sided: bool) -> Pair:
+    length = x.shape[dims[-1]]
+    half = fourier(x, dims[-1:], normalization, True)
+    half = half.each(Value.narrow, dims[-1], range(length // 2 + 1 if one_sided else length))
+    return fourier(half, dims[:-1], normalization, True)
+
+
+def fourier_to_reals(z: Pair, dims: Sequence[int], normalization: int, length: int) -> Value:
+    last, mirrored = dims[-1], range((length - 1) // 2, 0, -1)
+    z = fourier(z.each(Value.narrow, last, range(length // 2 + 1)), dims[:-1], normalization, False)
+    rest = conjugate(z.each(Value.narrow, last, mirrored)) if mirrored else None
+    full = Pair(*(cat(each, last) for each in zip(z, rest, strict=True))) if rest else z
+    return fourier(full, [last], normalization, False).real
+
+
+# For each operation that is linear: in which of its arguments. A view is linear in its first.
+LINEAR: dict[str, Sequence[int]] = {
+    **dict.fromkeys(("cat", "stack", "diag_embed", "tril", "triu", "gather", "index", "index_select"), (0,)),
+    **dict.fromkeys(("select_backward", "slice_backward", "diagonal_backward", "unfold_backward"), (0,)),
+    **dict.fromkeys(("neg", "_neg_view", "sum", "mean", "cumsum", "zero", "_to_copy"), (0,)),
+    **dict.fromkeys(("copy", "fill", "write", "select_scatter", "slice_scatter"), (0, 1)),
+    **dict.fromkeys(("masked_fill", "index_put", "_index_put_impl", "constant_pad_nd"), (0, 2)),
+    **dict.fromkeys(("scatter", "scatter_add", "index_add"), (0, 3)),
+    "where": (1, 2),
+}
+RULES: dict[str, Callable[..., Any]] = {
+    "complex": Pair,
+    "polar": polar,
+    "view_as_real": lambda z: stack(z, -1),
+    "view_as_complex": lambda x: Pair(x.select(-1, 0), x.select(-1, 1)),
+    **dict.fromkeys(("_conj", "_conj_physical", "conj_physical"), conjugate),
+    "add": add,
+    "sub": lambda x, y, alpha=1: add(x, pair(y).each(Value.__neg__), alpha),
+    "rsub": lambda x, y, alpha=1: add(y, pair(x).each(Value.__neg__), alpha),
+    "mul": multiply,
+    "div": divide,
+    "reciprocal": lambda z: divide(1, z),
+    "pow": power,
+    "sqrt": root,
+    "abs": modulus,
+    "angle": angle,
+    "sgn": lambda z: z.each(lambda part: where(equal(modulus(z), 0), 0, part / modulus(z))),
+    "exp": exponential,
+    "log": logarithm,
+    "sin": lambda z: _wave(z, "sin", "cos", 1),
+    "cos": lambda z: _wave(z, "cos", "sin", -1),
+    "eq": lambda x, y: math.prod(map(equal, pair(x), pair(y))),
+    "ne": lambda x, y: sum(map(unequal, pair(x), pair(y))),
+    **{name: partial(product, operations.RULES[name]) for name in ("mm", "bmm", "mv", "dot")},
+    "linalg_vector_norm": lambda z, *args: operations.vector_norm(modulus(z), *args),
+    "_fft_c2c": fourier,
+    "_fft_r2c": fourier_of_reals,
+    "_fft_c2r": fourier_to_reals,
+}

@@ -1,0 +1,164 @@
+"""Applies the rule for one call of the tape, with the arguments that the operator's schema names."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from tamed_torch.compiler.frontend import (
+    assembly,
+    dtypes,
+    factorisations,
+    indexing,
+    operations,
+    ordering,
+    pairs,
+    pooling,
+    special,
+    views,
+)
+from tamed_torch.compiler.frontend.pairs import Pair
+from tamed_torch.compiler.frontend.tape import Call, signature
+from tamed_torch.compiler.frontend.values import Value, lift
+from tamed_torch.support.errors import FusionError
+
+Lowered = Value | Pair
+_CASTS = ("_to_copy", "copy")
+# These only choose entries, which is exact in any dtype.
+_MOVES = views.RULES | indexing.SELECTING
+_RULES: dict[str, Callable[..., Any]] = {
+    **_MOVES, **assembly.RULES, **indexing.RULES, **ordering.RULES, **pooling.RULES, **factorisations.RULES,
+    **operations.RULES, **special.RULES,
+}  # fmt: skip
+NAMES = {*_RULES, *views.RESHAPES, *pairs.RULES, *_CASTS, "as_strided"}
+# How a result is stored or worked out, which does not change it. Any other argument goes to the rule.
+_IMMATERIAL = {"layout", "device", "pin_memory", "non_blocking", "memory_format", "sparse_grad", "stable"}
+_POSITIONS = {"index", "indices", "pivots", "mask", "condition"}
+
+
+def lowered(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype) -> list[Lowered]:
+    """The results, in a kernel of `real`, of a call that torch computes in the dtype `working`."""
+    if not any(math.prod(shape) for shape, _ in call.results):
+        return [_fitted(0, *each) for each in call.results]
+    if call.name in views.RESHAPES or call.name in views.RULES:
+        results = _listed(_view(call, args))
+    elif call.name in _CASTS:
+        results = [_cast(args[_CASTS.index(call.name)], call.results[0][1], real)]
+    elif call.name == "write":
+        results = [_written(*args)]
+    else:
+        results = _computed(call, args, working, real)
+    # A rule leaves out the last results if nothing may use them, as with the statistics of a batch norm.
+    return [_fitted(result, *each) for result, each in zip(results, call.results, strict=False)]
+
+
+def _view(call: Call, args: Sequence[Any], forwards: bool = True) -> Any:
+    x, (shape, dtype) = args[0], call.results[0]
+    if isinstance(x, Pair):
+        return pairs.by_parts(lambda part: _view(call, [part, *args[1:]]), [0], x)
+    if call.name == "view" and isinstance(args[1], torch.dtype) and dtype != x.dtype:
+        raise FusionError(f"it reads the bits of a tensor as {dtype}")
+    if call.name in views.RESHAPES:
+        return views.RESHAPES[call.name](x, shape)
+    result = views.RULES[call.name](*(_with_an_axis(call, args) if call.func else args))
+    return list(map(assembly.forwarded, result)) if isinstance(result, list) else assembly.forwarded(result)
+
+
+def _written(base: Lowered, value: Lowered, view: Call, position: int) -> Lowered:
+    if view.name == "view_as_real" and isinstance(value, Value):
+        return pairs.RULES["view_as_complex"](value)
+    if view.name not in views.RESHAPES and view.name not in views.RULES:
+        raise FusionError(f"it writes through {view.name}")
+    if isinstance(base, Pair):
+        return pairs.by_parts(_written, (0, 1), base, value, view, position)
+    assert isinstance(value, Value)
+    if view.name in views.RESHAPES and math.prod(value.shape) == math.prod(base.shape) and value.dtype == base.dtype:
+        return value.reshape(base.shape)
+    return assembly.put(base, value, lambda x: _listed(_view(view, [x, *view.args[1:]]))[position])
+
+
+def _cast(x: Any, dtype: torch.dtype, real: torch.dtype) -> Lowered:
+    if dtype.is_complex:
+        dtypes.check("complex", dtype, real)
+        return pairs.pair(x)
+    if isinstance(x, Pair) and dtype == torch.bool:
+        raise FusionError("it takes a complex number for a truth value")
+    return dtypes.cast(x.real if isinstance(x, Pair) else lift(x), dtype, real)
+
+
+def _computed(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype) -> list[Any]:
+    names = [name for name, _ in signature(call.func).parameters]
+    named = {name: arg for name, arg in zip(names, _with_an_axis(call, args), strict=True) if name not in _IMMATERIAL}
+    if (dtype := named.pop("dtype", None)) is not None:
+        named[names[0]] = _cast(named[names[0]], dtype, real)
+    is_complex = working.is_complex or any(isinstance(arg, Pair | complex) for arg in _flat(named.values()))
+    rule, moves = _rule(call, len(named), is_complex), call.name in _MOVES
+    if not moves:
+        dtypes.check(call.name, working, real)
+        if working != real and not is_complex:
+            named |= {name: _operand(arg, working, real) for name, arg in named.items() if name not in _POSITIONS}
+    if dtypes.is_integer(working) and call.name == "pow" and isinstance(args[1], Value):
+        raise FusionError("it raises an integer to a power that is computed or large")
+    results = _listed(rule(*named.values()))
+    if dtypes.is_integer(working) and call.name == "sum" and args[0].dtype != torch.bool:
+        # Terms that cancel may have passed through a sum that was rounded.
+        sizes = dtypes.result(rule(operations.absolute(args[0]), *list(named.values())[1:]), torch.int64, real)
+        results = [results[0] + 0 * sizes]
+    return [
+        result if moves or isinstance(result, Pair) else dtypes.result(lift(result), dtype, real)
+        for result, (_, dtype) in zip(results, call.results, strict=False)
+    ]
+
+
+@functools.cache
+def _takes(rule: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(rule).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _rule(call: Call, count: int, is_complex: bool) -> Callable[..., Any]:
+    by_parts = is_complex and call.name in pairs.LINEAR
+    rule = (pairs.RULES if is_complex and not by_parts else _RULES).get(call.name)
+    if rule is None:
+        raise FusionError(f"the compiler has no rule for the operation {call.name}{' of complex numbers' * is_complex}")
+    if not _takes(rule, count):
+        raise FusionError(f"the compiler has no rule for the arguments of {call.func}")
+    return functools.partial(pairs.by_parts, rule, pairs.LINEAR[call.name]) if by_parts else rule
+
+
+def _operand(arg: Any, working: torch.dtype, real: torch.dtype) -> Any:
+    if type(arg) is tuple:
+        return tuple(_operand(item, working, real) for item in arg)
+    return replace(dtypes.operand(arg, working, real), dtype=arg.dtype) if isinstance(arg, Value) else arg
+
+
+def _with_an_axis(call: Call, args: Sequence[Any]) -> Sequence[Any]:
+    """torch lets a single number stand for a vector of one, wherever an operation works along an axis."""
+    first = args[0]
+    has_axis = any(name.startswith("dim") for name, _ in signature(call.func).parameters)
+    if has_axis and isinstance(first, Value | Pair) and not first.shape:
+        return [first.each(Value.with_rank, 1) if isinstance(first, Pair) else first.with_rank(1), *args[1:]]
+    return args
+
+
+def _fitted(result: Any, shape: tuple[int, ...], dtype: torch.dtype) -> Lowered:
+    if dtype.is_complex:
+        return pairs.pair(result).each(_fitted, shape, dtype.to_real())  # type: ignore[arg-type]
+    value = lift(result if math.prod(shape) else 0)
+    value = value.reshape(shape) if value.ndim > len(shape) else value.expand(shape)
+    return Value(value.node, value.index, value.axis, value.paths, value.summed, dtype)
+
+
+def _listed(results: Any) -> list[Any]:
+    return results if isinstance(results, list) else [results]
+
+
+def _flat(args: Any) -> list[Any]:
+    return [item for arg in args for item in (arg if type(arg) is tuple else [arg])]

@@ -1,0 +1,228 @@
+"""Index expressions: where each entry of a tensor lies in a flat array, in a form that does not grow with it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+# Up to this many entries, a table is quicker to look up than nested views are to work out.
+TABULATED = 1 << 16
+
+
+class Axis(NamedTuple):
+    """Entry i lies at stride · ((i + shift) mod size); or, where nothing is that regular, at listed[i]."""
+
+    size: int
+    stride: int = 0
+    shift: int = 0
+    listed: np.ndarray | None = None
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.shift and self.listed is None
+
+    def scaled(self, factor: int) -> "Axis":
+        return Axis(self.size, self.stride * factor, self.shift, None if self.listed is None else self.listed * factor)
+
+    def offsets(self, entries: np.ndarray) -> np.ndarray:
+        if self.listed is not None:
+            return self.listed[entries]
+        return self.stride * ((entries + self.shift) % self.size if self.shift else entries)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Index:
+    """A position is `origin` plus an offset for each axis. With an `inner` index, it counts that one's entries."""
+
+    axes: tuple[Axis, ...]
+    origin: int = 0
+    inner: "Index | None" = None
+
+    @classmethod
+    def dense(cls, shape: Sequence[int]) -> "Index":
+        return cls(tuple(Axis(size, math.prod(shape[axis + 1 :])) for axis, size in enumerate(shape)))
+
+    @classmethod
+    def of(cls, table: np.ndarray) -> "Index":
+        """The most regular form of a table of positions."""
+        origin = int(table.flat[0])
+        if table.size == 1:
+            return cls((Axis(1),) * table.ndim, origin)
+        edges = [np.moveaxis(table, axis, -1)[(0,) * (table.ndim - 1)] - origin for axis in range(table.ndim)]
+        if np.array_equal(table, origin + sum(np.ix_(*edges))):
+            return cls(tuple(map(_fitted, edges)), origin)
+        return cls(cls.dense(table.shape).axes, 0, cls((Axis(table.size, listed=table.ravel()),)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple([axis.size for axis in self.axes])
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.inner is None and all(axis.is_affine for axis in self.axes)
+
+    @property
+    def listed(self) -> int:
+        """The numbers that its tables hold."""
+        return sum(axis.size for axis in self.axes if axis.listed is not None) + (
+            self.inner.listed if self.inner else 0
+        )
+
+    def table(self) -> np.ndarray:
+        return self._positions(np.ix_(*map(np.arange, self.shape)))
+
+    def _positions(self, entries: Sequence[np.ndarray]) -> np.ndarray:
+        positions = np.asarray(self.origin + sum(map(Axis.offsets, self.axes, entries)))
+        return self.inner._positions(np.unravel_index(positions, self.inner.shape)) if self.inner else positions
+
+    def repeats(self, axis: int, at_any_cost: bool = False) -> bool:
+        """Whether it is known that the position does not depend on this axis."""
+        own = self.axes[axis]
+        if own.size <= 1 or (own.listed is None and not own.stride):
+            return True
+        if self.inner is None:
+            return own.listed is not None and not np.ptp(own.listed)
+        return (at_any_cost or self.size <= TABULATED) and not np.diff(self.table(), axis=axis).any()
+
+    def counts_up(self) -> bool:
+        """Whether entry i lies at position i."""
+        flat = self.reshape([self.size])
+        return flat.is_affine and flat.origin == 0 and (flat.axes[0].stride == 1 or flat.size == 1)
+
+    def reshape(self, shape: Sequence[int]) -> "Index":
+        if tuple(shape) == self.shape:
+            return self
+        long = [axis for axis in self.axes if axis.size != 1]
+        if [axis.size for axis in long] != [size for size in shape if size != 1]:
+            return self.through(Index.dense(shape))
+        remaining = iter(long)
+        return Index(tuple(Axis(1) if size == 1 else next(remaining) for size in shape), self.origin, self.inner)
+
+    def grouped(self, *counts: int) -> "Index":
+        """With so many consecutive axes joined into each of the new ones."""
+        ends = list(itertools.accumulate(counts, initial=0))
+        joined = [_joined(self.axes[start:stop]) for start, stop in itertools.pairwise(ends)]
+        return Index(tuple(axis for axis, _ in joined), self.origin + sum(move for _, move in joined), self.inner)
+
+    def refined(self, count: int) -> "Index":
+        """For an array in which each entry has become `count` consecutive ones, along a new last axis."""
+        if self.inner is not None:
+            return Index.of(self.table()[..., None] * count + np.arange(count))
+        return Index((*(axis.scaled(count) for axis in self.axes), Axis(count, 1)), self.origin * count)
+
+    def transpose(self, order: Sequence[int]) -> "Index":
+        return Index(tuple(self.axes[axis] for axis in order), self.origin, self.inner)
+
+    def expand(self, shape: Sequence[int]) -> "Index":
+        axes = (axis if axis.size == size else Axis(size) for axis, size in zip(self.axes, shape, strict=True))
+        return Index(tuple(axes), self.origin, self.inner)
+
+    def slice(self, axis: int, entries: range) -> "Index":
+        own = self.axes[axis]
+        if entries == range(own.size):
+            return self
+        if own.is_affine:
+            return self._with(axis, own.stride * entries.start, Axis(len(entries), own.stride * entries.step))
+        if len(entries) > TABULATED:
+            return self.through(Index.dense(self.shape).slice(axis, entries))
+        return self.take(axis, np.array(entries))
+
+    def take(self, axis: int, entries: np.ndarray) -> "Index":
+        offsets = self.axes[axis].offsets(entries)
+        return self._with(axis, int(offsets[0]), _fitted(offsets - offsets[0]))
+
+    def once(self, axes: Sequence[int]) -> "Index":
+        """Only the first entry along these axes."""
+        index = self
+        for axis in axes:
+            index = index.slice(axis, range(1))
+        return index
+
+    def roll(self, axis: int, by: int) -> "Index":
+        own = self.axes[axis]
+        if own.listed is not None:
+            return self.take(axis, np.roll(np.arange(own.size), by))
+        return self._with(axis, 0, Axis(own.size, own.stride, (own.shift - by) % own.size if own.stride else 0))
+
+    def _with(self, axis: int, move: int, new: Axis) -> "Index":
+        return Index((*self.axes[:axis], new, *self.axes[axis + 1 :]), self.origin + move, self.inner)
+
+    def through(self, outer: "Index") -> "Index":
+        """The entries of this index that `outer` picks, counting them in order."""
+        if outer.inner is not None:
+            return Index(outer.axes, outer.origin, self.through(outer.inner))
+        if (collapsed := self._collapsed(outer)) is not None:
+            return collapsed
+        nested = Index(outer.axes, outer.origin, self)
+        return Index.of(nested.table()) if 0 < nested.size <= TABULATED else nested
+
+    def _collapsed(self, outer: "Index") -> "Index | None":
+        """Two affine views are one, if stepping along the outer one never carries from one inner axis to the next."""
+        if not all(axis.is_affine for axis in self.axes):
+            return None
+        digits = _merged(self.axes)
+        if len(digits) == 1:
+            step = digits[0].stride
+            return Index(tuple(axis.scaled(step) for axis in outer.axes), self.origin + outer.origin * step, self.inner)
+        if not all(axis.is_affine and axis.stride >= 0 for axis in outer.axes):
+            return None
+        sizes, strides = [digit.size for digit in digits], [digit.stride for digit in digits]
+        start = reach = _digits(outer.origin, sizes)
+        axes = []
+        for axis in outer.axes:
+            steps = _digits(axis.stride, sizes)
+            reach = [far + (axis.size - 1) * step for far, step in zip(reach, steps, strict=True)]
+            axes.append(Axis(axis.size, _dot(steps, strides)))
+        if any(far >= size for far, size in zip(reach, sizes, strict=True)):
+            return None
+        return Index(tuple(axes), self.origin + _dot(start, strides), self.inner)
+
+
+def _fitted(offsets: np.ndarray) -> Axis:
+    """They start at 0."""
+    stride = int(offsets[1]) if len(offsets) > 1 else 0
+    is_regular = np.array_equal(offsets, stride * np.arange(len(offsets)))
+    return Axis(len(offsets), stride) if is_regular else Axis(len(offsets), listed=offsets)
+
+
+def _joined(axes: Sequence[Axis]) -> tuple[Axis, int]:
+    """One axis for them all, and what it adds to the origin."""
+    if len(axes) == 1:
+        return axes[0], 0
+    if all(axis.is_affine for axis in axes) and len(merged := _merged(axes)) == 1:
+        return merged[0], 0
+    offsets = Index(tuple(axes)).table().ravel()
+    return _fitted(offsets - offsets[0]), int(offsets[0])
+
+
+def _merged(axes: Sequence[Axis]) -> list[Axis]:
+    merged: list[Axis] = []
+    for axis in axes:
+        if merged and merged[-1].stride == axis.stride * axis.size:
+            merged[-1] = Axis(merged[-1].size * axis.size, axis.stride)
+        elif axis.size != 1:
+            merged.append(axis)
+    return merged or [Axis(1)]
+
+
+def _digits(number: int, sizes: Sequence[int]) -> list[int]:
+    digits = []
+    for size in reversed(sizes[1:]):
+        number, digit = divmod(number, size)
+        digits.append(digit)
+    return [number, *reversed(digits)]
+
+
+def _dot(first: Sequence[int], second: Sequence[int]) -> int:
+    return sum(a * b for a, b in zip(first, second, strict=True))

@@ -1,0 +1,187 @@
+"""The second form of a program: nested loops of loads, stores and masked arithmetic.
+
+It says what runs in what order. A back end decides how it is spelt, and what a "vreal" is: a vector with a lane for
+each path, or one thread's number. Nothing of the user's is in it but sizes and positions.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+
+class Offset(int):
+    """A place in memory. Stretches of code that differ only in these can be turns of one loop."""
+
+    __slots__ = ()
+
+
+def _operator(name: str, swapped: bool = False) -> Callable[["Expression", "Term"], "Expression"]:
+    return lambda a, b: Expression(name, (b, a) if swapped else (a, b))
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Expression:
+    """A variable; or, with operands, a primitive, an operator or a function of the preludes."""
+
+    name: str
+    operands: tuple["Term", ...] | None = None
+    sizes: tuple[int | bool, ...] = ()  # Arguments that must be known when it is compiled.
+
+    __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
+    __sub__, __mul__, __floordiv__, __mod__ = map(_operator, ("sub", "mul", "div", "mod"))
+    __lt__, __gt__, __ge__, equals, differs = map(_operator, ("lt", "gt", "ge", "eq", "ne"))
+    __and__, and_then, __getitem__ = map(_operator, ("both", "and_then", "entry"))
+
+    def field(self, name: str) -> "Expression":
+        return Expression("field", (self, Expression(name)))
+
+
+Term = Expression | int | float
+Unrolling = Literal["always", "never", "if it keeps registers"] | None
+
+
+class Declare(NamedTuple):
+    kind: str
+    variable: Expression
+    value: Term | None = None
+    sizes: tuple[Term, ...] = ()
+
+
+class Assign(NamedTuple):
+    target: Expression
+    value: Term
+
+
+class Do(NamedTuple):
+    call: Expression
+
+
+class For(NamedTuple):
+    variable: Expression
+    start: Term
+    test: Expression
+    step: Term
+    unrolling: Unrolling
+    body: list["Statement"]
+
+
+class Forever(NamedTuple):
+    body: list["Statement"]
+
+
+class If(NamedTuple):
+    test: Expression
+    body: list["Statement"]
+    otherwise: list["Statement"]
+
+
+class Scope(NamedTuple):
+    body: list["Statement"]
+
+
+class Jump(NamedTuple):
+    kind: Literal["break", "continue"]
+
+
+Statement = Declare | Assign | Do | For | Forever | If | Scope | Jump
+SHORT = 16  # Arrays up to this size are variables, which compilers keep in registers.
+LAUNCH, ARENA, GROUP, ROW, I = map(Expression, ("a", "arena", "group", "row", "i"))  # noqa: E741
+
+
+def call(name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> Expression:
+    return Expression(name, operands, tuple(sizes))
+
+
+def splat(number: Term) -> Expression:
+    """The same real in every lane."""
+    return call("splat", call("real", number))
+
+
+def select(mask: Expression, yes: Term, no: Term) -> Expression:
+    return call("select", mask, yes, no)
+
+
+def anywhere(mask: Expression) -> Expression:
+    return call("any_lane", mask)
+
+
+def argument(name: str) -> Expression:
+    return LAUNCH.field(name)
+
+
+ZERO, ONE = splat(0), splat(1)
+
+
+class Builder:
+    """Collects statements into the innermost open body."""
+
+    def __init__(self) -> None:
+        self.body: list[Statement] = []
+
+    def add(self, *statements: Statement) -> None:
+        self.body += statements
+
+    def declare(self, kind: str, name: str, value: Term | None = None, sizes: Sequence[Term] = ()) -> Expression:
+        self.add(Declare(kind, variable := Expression(name), value, tuple(sizes)))
+        return variable
+
+    def assign(self, target: Expression, value: Term) -> None:
+        self.add(Assign(target, value))
+
+    def do(self, name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> None:
+        self.add(Do(call(name, *operands, sizes=sizes)))
+
+    @contextlib.contextmanager
+    def into(self, body: list[Statement]) -> Iterator[None]:
+        outer, self.body = self.body, body
+        yield
+        self.body = outer
+
+    def inside(self, statement: For | Forever | If | Scope) -> contextlib.AbstractContextManager[None]:
+        self.add(statement)
+        return self.into(statement.body)
+
+    @contextlib.contextmanager
+    def loop(self, name: str, count: int, unroll: bool | None = None) -> Iterator[Expression]:
+        unrolling: Unrolling = "always" if unroll else "never"
+        if unroll is None and count <= SHORT:
+            unrolling = "if it keeps registers"
+        variable = Expression(name)
+        with self.inside(For(variable, 0, variable < count, 1, unrolling if count > 1 else None, [])):
+            yield variable
+
+    def when(self, test: Expression) -> contextlib.AbstractContextManager[None]:
+        return self.inside(If(test, [], []))
+
+    def otherwise(self) -> contextlib.AbstractContextManager[None]:
+        branch = self.body[-1]
+        assert isinstance(branch, If)
+        return self.into(branch.otherwise)
+
+
+def outline(item: Any, offsets: list[int]) -> Any:
+    """A hashable copy without the offsets, which go to the list."""
+    if type(item) is Offset:
+        offsets.append(item)
+        return None
+    if type(item) is Expression:
+        return item.name, item.sizes, item.operands and outline(item.operands, offsets)
+    if isinstance(item, tuple | list):
+        return type(item), *[outline(part, offsets) for part in item]
+    return repr(item)  # As text, −0 is not 0.
+
+
+def with_offsets(item: Any, offsets: Iterator[Term]) -> Any:
+    if type(item) is Offset:
+        return next(offsets)
+    if type(item) is Expression:
+        return Expression(item.name, with_offsets(item.operands, offsets), item.sizes)
+    if isinstance(item, tuple | list):
+        parts = [with_offsets(part, offsets) for part in item]
+        return type(item)(parts) if type(item) in (tuple, list) else type(item)(*parts)
+    return item
+
+
+def length(body: Sequence[Statement]) -> int:
+    return sum(1 + length(getattr(each, "body", ())) + length(getattr(each, "otherwise", ())) for each in body)
