@@ -81,3 +81,10 @@ def test_files_of_version_1_still_open():
     )
     draws = tt.sample(gaussian, resume=STORED / "draws-v1.safetensors", draws=5)
     torch.testing.assert_close(draws.values, expected["draws"])
+
+
+def test_modules_that_release_0_1_pickled_give_the_same_paths():
+    stored = torch.load(STORED / "modules-v1.pt", weights_only=False)
+    for name, sde in stored["models"].items():
+        torch.testing.assert_close(sde.path(stored["x0"], [0, 0.4, 1.2], seed=1), stored["paths"][name])
+    assert len(stored["models"]) == 5
