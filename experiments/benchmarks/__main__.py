@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.benchmarks import guard, limits, samplers
+from experiments.benchmarks import guard, latent, limits, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
@@ -17,6 +17,7 @@ from tamed_torch.support import checks
 LIMITS = {
     "auto": limits.auto_against_a_loop,
     "cold": limits.cold_start,
+    "large": limits.large_programs,
     "scaling": limits.scaling,
     "memory": limits.memory,
     "estimator": limits.estimator,
@@ -73,7 +74,13 @@ def time_samplers(options):
         )
 
 
-TIMED = {"steppers": time_steppers, "guard": guard.costs, "precision": guard.precision, "samplers": time_samplers}
+TIMED = {
+    "steppers": time_steppers,
+    "guard": guard.costs,
+    "precision": guard.precision,
+    "latent": latent.training_step,
+    "samplers": time_samplers,
+}
 SECTIONS = (*TIMED, *LIMITS)
 
 

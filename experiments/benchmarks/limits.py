@@ -56,6 +56,42 @@ def cold_start(device):
         yield name, f"{empty:.1f} s with an empty cache, {full:.1f} s with a full one"
 
 
+_INNER_LOOP = """
+data = torch.randn(800)
+def drift(x):
+    variance, total = x[:, 0] ** 2, 0
+    for value in data:
+        variance = 0.1 + 0.1 * value**2 + 0.5 * x[:, 1].tanh() ** 2 * variance
+        total = total + value / variance
+    return total[:, None] / 800 - x
+sde, x0 = tt.TamedEulerSDE(drift, engine="fused"), torch.ones(256, 2, device=device)
+print(seconds(lambda: sde(x0, 50)))
+"""
+_LARGE_STATE = """
+sde, x0 = tt.TamedEulerSDE(lambda x: -x - x**3), torch.zeros(1, 4_000_000, device=device)
+before, start = peak(device), seconds(lambda: sde(x0, 5))
+sde(x0, 100)
+print({})
+"""
+
+
+def large_programs(device):
+    def cold(code, **settings):
+        opening = (
+            "import torch, tamed_torch as tt\nfrom experiments.benchmarks.timing import peak, seconds\n"
+            f"device = '{device}'\n"
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            return in_new_process(opening + code, os.environ | {"TAMED_TORCH_CACHE": cache, **settings})
+
+    yield "an inner loop of 800 turns", f"{cold(_INNER_LOOP):.1f} s with an empty cache"
+    yield "one path of 4,000,000", f"{cold(_LARGE_STATE.format('start')):.1f} s for its first 5 steps"
+    memory = _LARGE_STATE.format("(peak(device) - before) / (2 * x0.nbytes)")
+    # By default glibc keeps freed blocks of under 32 MB, and cannot always use them again.
+    used, held = cold(memory, MALLOC_MMAP_THRESHOLD_="1000000"), cold(memory)
+    yield "its memory", f"{used:.1f} × that of its state and output; {held:.1f} × with what the allocator holds on to"
+
+
 def scaling(device):
     base = Workload("base", cubic, (1024, 100), 500)
     works = [
@@ -76,17 +112,12 @@ def memory(device):
         "torchsde, backpropagation": (True, "with_torchsde"),
         "torchsde, adjoint": (True, "with_torchsde_adjoint"),
     }
-    peak = (
-        "torch.cuda.max_memory_allocated()"
-        if device != "cpu"
-        else "1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss"
-    )
     for name, (backward, stepper) in cases.items():
         code = (
-            "import resource, torch\nfrom experiments.benchmarks import steppers, workloads as w\npeaks = []\n"
+            "from experiments.benchmarks import steppers, timing, workloads as w\npeaks = []\n"
             "for steps in (1000, 10_000):\n"
             f"    work = w.Workload('', w.network, (1024, 2), steps, {backward})\n"
-            f"    steppers.{stepper}(work, *work.inputs('{device}'))()\n    peaks.append({peak})\n"
+            f"    steppers.{stepper}(work, *work.inputs('{device}'))()\n    peaks.append(timing.peak('{device}'))\n"
             "print(peaks[1] - peaks[0])"
         )
         yield name, f"{in_new_process(code) / 1e6:,.0f} MB more for 10,000 steps than for 1,000"

@@ -1,9 +1,11 @@
 """Timing, and measurements that need a process of their own."""
 
+import re
 import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
 
@@ -35,6 +37,13 @@ def ratio(first, second, patience=6.0):
     while len(ratios) < 10 or time.perf_counter() - began < patience:
         ratios += [seconds(first) / seconds(second), 1 / (seconds(second) / seconds(first))]
     return statistics.median(ratios)
+
+
+def peak(device):
+    """The most bytes that this process has held. `getrusage` would start from its parent's figure."""
+    if device != "cpu":
+        return torch.cuda.max_memory_allocated()
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def in_new_process(code, env=None):
