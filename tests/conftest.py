@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tamed_torch.engines import costs, fused
 from tamed_torch.engines.fused import Fused
 from tamed_torch.stepping.guard import Probe
 from tests import cuda_on_host
@@ -61,6 +62,17 @@ def force_splits(monkeypatch):
     def install(depth):
         monkeypatch.setattr(Probe, "doubt", lambda self, y: (y == y).flatten(1).all(1))
         monkeypatch.setattr(Probe, "too_long", lambda self, length: torch.as_tensor(length) > 2.0**-depth)
+
+    return install
+
+
+@pytest.fixture
+def lanes_within(monkeypatch):
+    """Call it to put the lanes of all later kernels within a path, or with False across the paths."""
+
+    def install(within=True):
+        monkeypatch.setattr(costs, "verdict", lambda *_: costs.Verdict(within, None))
+        monkeypatch.setattr(fused, "_structures", type(fused._structures)())
 
     return install
 

@@ -16,7 +16,7 @@ import torch
 from torch.nn import functional as F
 
 import tamed_torch as tt
-from tamed_torch.engines import fused
+from tamed_torch.engines import costs, fused
 
 DT, STEPS, OFFSET = 0.1, 7, 0.0137  # The offset keeps jumps away from the values that integers and steps give.
 INTEGERS = (torch.int64, torch.int32, torch.int8, torch.uint8)
@@ -170,7 +170,7 @@ def generated(r, x, w, backward):
 
 
 def compare(seed):
-    """Raises if the engines differ. Returns the reason for a refusal, or else None."""
+    """Raises if the engines differ. Returns the reason for a refusal, if any. Odd seeds put lanes within a path."""
     r = random.Random(seed)
     backward, shape = r.random() < 0.5, (r.choice([1, 3, 4, 6, 11]), *r.choice([(4,), (6,), (2, 3), (3, 4), (3, 3)]))
     x, w = constant(r, *shape).requires_grad_(backward), constant(r, 4).requires_grad_(backward)
@@ -178,7 +178,10 @@ def compare(seed):
     for engine in ("eager", "fused"):
         sde = tt.TamedEulerSDE(drift, 0.1, DT, alpha=0, engine=engine, check=False)
         try:
-            with mock.patch.object(fused, "check_against_eager", lambda *_: False):
+            with (
+                mock.patch.object(fused, "check_against_eager", lambda *_: False),
+                mock.patch.object(costs, "verdict", lambda *_: costs.Verdict(seed % 2 == 1, None)),
+            ):
                 y = sde(x, STEPS, seed=0)
                 results.append((y, *(torch.autograd.grad(y.sum(), (x, w), materialize_grads=True) if backward else ())))
         except tt.FusionError as error:

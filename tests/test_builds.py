@@ -12,7 +12,7 @@ from torch import nn
 
 import tamed_torch as tt
 from tamed_torch.compiler.backend import toolchain
-from tamed_torch.compiler.ir import across_paths
+from tamed_torch.compiler.ir import time_loop
 from tests.helpers import assert_engines_agree, cubic
 
 SDE = tt.TamedEulerSDE
@@ -68,7 +68,7 @@ def test_an_inner_loop_is_rolled(backend):
 
 
 def test_a_step_that_is_too_large_stays_eager_with_a_reason(monkeypatch):
-    monkeypatch.setattr(across_paths, "_MOST_STATEMENTS", 50)
+    monkeypatch.setattr(time_loop, "_MOST_STATEMENTS", 50)
     assert "too long to build" in SDE(recursion(21)).explain(torch.zeros(64, 2, dtype=torch.float64), 100)
 
 

@@ -5,7 +5,6 @@ import itertools
 import re
 import shutil
 import subprocess
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,8 +13,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import tamed_torch as tt
 from tamed_torch.compiler.backend import cuda
-from tamed_torch.engines import choice, fused
-from tamed_torch.loop import Span
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.tables.table import Table
@@ -114,13 +111,10 @@ def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
     assert len(caught) == 1 and torch.equal(results[0], results[2]) and not host.driver.contexts
 
 
-@pytest.mark.parametrize(("shape", "words"), [((16, 2), "too few"), ((4096, 2000), "too large"), ((4096, 8), None)])
-def test_auto_stays_eager_where_a_thread_a_path_would_lose(shape, words):
-    state = (torch.zeros(shape),)
-    traced = fused.Traced(SDE(cubic)._integrator(state[0]).loop(state, Span(range(2), 0)), state, Span(range(2), 0))
-    traced.like = SimpleNamespace(is_cuda=True)
-    objection = choice._why_eager_is_faster(traced)
-    assert words in objection if words else objection is None
+@pytest.mark.parametrize(("shape", "within"), [((16, 200), True), ((4096, 2000), True), ((65536, 8), False)])
+def test_a_block_carries_a_path_where_a_thread_would_lose(shape, within):
+    source = SDE(cubic).kernel_source(torch.zeros(shape), "cuda")
+    assert ("__syncthreads" in source) == within and reports(source)
 
 
 def run_everything(device):

@@ -138,10 +138,10 @@ def test_source_holds_no_values_and_does_not_grow_with_the_dimension():
     assert source(1.25, 10_000).count("\n") == source(1.25, 100).count("\n")
 
 
-def test_auto_leaves_short_runs_idle_lanes_and_big_networks_to_torch():
+def test_auto_leaves_short_runs_and_big_networks_to_torch():
     big = nn.Sequential(nn.Linear(2, 1024), nn.Linear(1024, 1024), nn.Linear(1024, 2))
     assert "too few" in SDE(cubic).explain(torch.zeros(4, 2), 5)
-    assert "lanes" in SDE(cubic).explain(torch.zeros(1, 100_000), 100)
+    assert "so large a state" in SDE(cubic).explain(torch.zeros(1, 4_000_000), 100)
     assert "BLAS" in SDE(big).explain(torch.zeros(256, 2), 100)
     assert SDE(cubic).explain(torch.zeros(4, 2), 100).startswith("fused")
 

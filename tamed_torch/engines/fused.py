@@ -1,5 +1,6 @@
 """The fused engine: records the step afresh for each call, and runs the whole loop in its kernel."""
 
+import functools
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from tamed_torch.compiler.backend.target import Target
 from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
 from tamed_torch.compiler.frontend.recorder import record, recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape, replayed
+from tamed_torch.engines import costs
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.support.errors import FusionError, KernelError
@@ -30,6 +32,7 @@ class _Structure:
     """What all calls with one structure share. Failures are kept as text, so that they are not repeated."""
 
     lowered: Lowered | str
+    calls: int = 0
     kernels: dict[Any, Kernel | str] = field(default_factory=dict)
 
     @property
@@ -60,7 +63,9 @@ class Traced:
         structure = _structures.get(key)
         if structure is None:
             try:
-                structure = _Structure(lower(self.tape, outline))
+                structure = _Structure(
+                    lower(self.tape, outline), sum(call.func is not None for call in self.tape.calls)
+                )
             except FusionError as error:
                 structure = _Structure(str(error))
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
@@ -71,11 +76,15 @@ class Traced:
             raise FusionError(structure.lowered)
         self.lowered, self.program, self._structure = structure.lowered, structure.lowered.program, structure
 
+    @functools.cached_property
+    def verdict(self) -> costs.Verdict:
+        return costs.verdict(self.program, self._structure.calls, self.like.dtype, self.like.is_cuda)
+
     def kernel(self, target: Target) -> Kernel:
         kernels = self._structure.kernels
         if target not in kernels:
             try:
-                kernels[target] = Kernel(self.program, target, self.like.dtype)
+                kernels[target] = Kernel(self.program, target, self.like.dtype, self.verdict.within)
             except KernelError as error:
                 kernels[target] = str(error)
             except FusionError as error:  # It is too large for any target.
@@ -93,7 +102,8 @@ class Traced:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
             dialect = cpu.dialect()
-        return render(self.program, dialect, self.like.dtype)[0]
+        within = costs.verdict(self.program, self._structure.calls, self.like.dtype, target == "cuda").within
+        return render(self.program, dialect, self.like.dtype, within)[0]
 
 
 class Fused:

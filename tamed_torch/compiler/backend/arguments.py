@@ -46,6 +46,7 @@ LAUNCH = Struct(
         "stops": "int*",  # For each task, the turns that it may take: fewer than the steps once an assumption fails.
         "turns_done": "int*",  # For each tile of paths that walk.
         **_indices("allowance", "depth", "budget", "trail"),
+        "team": "void*",
         **_indices("tasks_taken", "workers"),  # Counters for the threads of a CPU.
     },
 )

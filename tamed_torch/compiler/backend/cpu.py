@@ -17,12 +17,13 @@ from tamed_torch.brownian import noise
 from tamed_torch.compiler.backend import cache, toolchain
 from tamed_torch.compiler.backend.arguments import FILL
 from tamed_torch.compiler.backend.render import Dialect, header_text, prelude
-from tamed_torch.compiler.backend.target import Launcher
+from tamed_torch.compiler.backend.target import Crew, Launcher
 from tamed_torch.support.errors import KernelError
 
 _PRELUDES = ("base.h", "cpu.h", "series.h", "cpu_math.h", "special.h", "noise.h")
 # Without contraction, a path's bits do not depend on what the optimiser chose to fuse.
 _FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing", "-w")
+_TASKS_TO_EVEN_OUT = 8  # For each thread. With fewer, the last ones would leave threads idle.
 _TASKS_WITH_TOTALS = 32  # Fixed, so that sums over the paths round alike for any number of threads.
 
 
@@ -66,6 +67,12 @@ class Cpu:
     def workers(self, tasks: int) -> int:
         return min(tasks, torch.get_num_threads())
 
+    def crew(self, tasks: int, *, shares_work: bool) -> Crew:
+        threads = torch.get_num_threads()
+        if not shares_work or tasks % threads == 0 or tasks >= _TASKS_TO_EVEN_OUT * threads:
+            return Crew(self.workers(tasks), self.workers(tasks))
+        return Crew(threads, 1, team_size=threads)
+
     def fill_blocks(self, source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
         """A compiled `noise.BlockFiller`."""
         out = torch.empty(len(streams), source.paths, 4 * count, dtype=source.dtype, device="cpu")
@@ -86,7 +93,7 @@ class Cpu:
 
 
 def dialect(vector_bytes: int = 16, accumulators: int = 12) -> Dialect:
-    return Dialect(_PRELUDES, "cpu_entry.h", vector_bytes, accumulators)
+    return Dialect(_PRELUDES, "cpu", vector_bytes, accumulators)
 
 
 def target() -> Cpu:

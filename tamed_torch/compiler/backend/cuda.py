@@ -10,10 +10,10 @@ import torch
 
 from tamed_torch.compiler.backend import cache
 from tamed_torch.compiler.backend.render import Dialect
-from tamed_torch.compiler.backend.target import Launcher
+from tamed_torch.compiler.backend.target import Crew, Launcher
 from tamed_torch.support.errors import KernelError
 
-DIALECT = Dialect(("base.h", "cuda.h", "series.h", "special.h", "noise.h"), "cuda_entry.h", None, 16)
+DIALECT = Dialect(("base.h", "cuda.h", "series.h", "special.h", "noise.h"), "cuda", None, 16)
 BLOCK = 128
 _OPTIONS = ("--std=c++17", "--fmad=false", "--ptxas-options=-v")
 _MOST_THREADS = 1 << 18
@@ -48,8 +48,8 @@ class Cuda:
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         return min(tiles, _MOST_THREADS, max(BLOCK, _MOST_SCRATCH // max(scratch_bytes, 1)))
 
-    def workers(self, tasks: int) -> int:
-        return tasks
+    def crew(self, tasks: int, *, shares_work: bool) -> Crew:
+        return Crew(tasks * (BLOCK if shares_work else 1), tasks)
 
     def _launch(self, function: Any, words: np.ndarray, workers: int) -> None:
         # The driver copies the parameters before it returns. The tensors that they point to belong to this

@@ -14,12 +14,14 @@ from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import Target
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
+from tamed_torch.compiler.ir.sweeps import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
 
 _MOST_STEPS = 1 << 16
 _STEPS_WORTH_A_LOAD = 128  # Split the paths before cutting shorter, as each launch loads and stores the state.
 _MOST_STAGED = 1 << 24
+_TEAM_WORDS = 16  # For a `Team`, and for each of its members.
 _FULL_WAVE = 1 << 14  # A GPU takes as long over a few threads as over this many.
 
 
@@ -36,18 +38,23 @@ class Captured(NamedTuple):
 
 
 class Kernel:
-    def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype) -> None:
-        self.program, self.target, self.dtype = program, target, dtype
-        self.source, self.mapped = render(program, target.dialect, dtype)
+    """With `within`, its lanes run along one path's arrays, and else across the paths."""
+
+    def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype, within: bool) -> None:
+        self.target, self.dtype, self.within = target, dtype, within
+        self.source, self.mapped = render(program, target.dialect, dtype, within)
+        self.program, self.path_minor = self.mapped.program, target.path_minor and not within
         self.launch = target.build(self.source)
-        self.cost = program.cost + 20
+        self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
         self._tables = torch.from_numpy(self.mapped.memory.tables())
 
     def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Captured:
         memory = self.mapped.memory
         host, later = np.zeros(1 + memory.constants_size), []
         for node, offset in memory.constants.items():
-            if isinstance(node.source, np.ndarray):
+            if isinstance(node, ir.Rearranged):
+                later.append((offset, _entries(_source_of(node, tensors), node.index)))
+            elif isinstance(node.source, np.ndarray):
                 host[offset : offset + node.size] = node.source
             elif node.source in numbers:
                 host[offset] = numbers[node.source]
@@ -59,9 +66,7 @@ class Kernel:
             constants[offset : offset + len(flat)].copy_(flat)
         path_constants = []
         for per_path in memory.path_constants:
-            source = per_path.constant.source
-            values = torch.tensor(source) if isinstance(source, np.ndarray) else _reals(tensors[source])
-            rows = _entries(values.to(device, self.dtype), per_path.index)
+            rows = _entries(_source_of(per_path.constant, tensors).to(device, self.dtype), per_path.index)
             path_constants.append(self.laid_out(rows.reshape(1, len(rows), -1), copy=True))
         return Captured(self._tables.to(device), constants, path_constants)
 
@@ -77,10 +82,10 @@ class Kernel:
 
     def laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
         """(rows, paths, entries), in the order of memory that the target prefers."""
-        ordered = values.mT if self.target.path_minor else values
+        ordered = values.mT if self.path_minor else values
         if copy or not ordered.is_contiguous():
             ordered = ordered.clone(memory_format=torch.contiguous_format)
-            return ordered.mT if self.target.path_minor else ordered
+            return ordered.mT if self.path_minor else ordered
         return values
 
 
@@ -102,11 +107,11 @@ class _Run:
 
         self.length, self._width = self._launch_size()
         tiles, totals_size = -(-min(self._width, paths) // tile), mapped.memory.totals_size
-        arena_size = mapped.memory.plan.arena_size
+        arena_size = mapped.arena_size
         arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
         scratch = (arena_size + totals_size) * like.element_size()
         self._tasks = tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
-        self._workers = kernel.target.workers(tasks)
+        self._crew = crew = kernel.target.crew(tasks, shares_work=mapped.shares_work)
         self._partial = like.new_zeros(tasks * totals_size * mapped.lanes)
         self._totals = like.new_zeros(totals_size, mapped.lanes, dtype=torch.float64)
         self._turns_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
@@ -114,7 +119,7 @@ class _Run:
         self._fields: dict[str, int | Tensor | None] = {
             "tasks": tasks, "backward": span.backward, "seed": span.seed, "first_path": span.first_path,
             "constants": captured.constants, "tables": captured.tables,
-            "arena": like.new_empty(self._workers * arena_size * mapped.lanes), "arena_size": arena_size,
+            "arena": like.new_empty(crew.arenas * arena_size * mapped.lanes), "arena_size": arena_size,
             "totals": self._partial, "totals_size": totals_size, "turns_done": self._turns_done, "stops": self._stops,
         }  # fmt: skip
         if walk:
@@ -176,13 +181,15 @@ class _Run:
         while True:
             if self._stops is not None:
                 self._stops.fill_(turns)
-            self._kernel.launch(LAUNCH.pack(fields, ports), self._workers)
+            if size := self._crew.team_size:
+                fields["team"] = torch.tensor([size, *[0] * (_TEAM_WORDS * (size + 1))], device="cpu")
+            self._kernel.launch(LAUNCH.pack(fields, ports), self._crew.threads)
             turns = turns if self._stops is None else int(self._stops.min())
             if done is None or int(done.min()) >= turns:
                 break
         if partial := self._partial.numel():
             by_task = self._partial.view(self._tasks, partial // self._tasks)
-            by_task = self._partial.view(-1, self._tasks).T if self._kernel.target.path_minor else by_task
+            by_task = self._partial.view(-1, self._tasks).T if self._kernel.path_minor else by_task
             self._totals += by_task.sum(0, dtype=torch.float64).view_as(self._totals)
             self._partial.zero_()
         return turns
@@ -197,6 +204,7 @@ class _Run:
         length = min(_MOST_STEPS, affordable / at_once)
         if any(feed.per_path for feed in self._loop.feeds) or (target.path_minor and len(span.keep) > 1):
             length = min(length, _MOST_STAGED / sum(part.numel() for part in self._state))
+        groups /= cuda.BLOCK if target.path_minor and self._kernel.within else 1
         return max(1, int(length)), math.ceil(groups * lanes / self._tile) * self._tile
 
     def _fed(self, feed: Feed, steps: range) -> Tensor:
@@ -217,6 +225,10 @@ class _Run:
             rows, columns = (read.index.size for read in node.operands)
             return _entries(values.view(rows, -1)[:, :columns].flatten().to(kernel.dtype), entry.index)
         return _entries(values.sum(1).to(kernel.dtype), entry.index)
+
+
+def _source_of(node: ir.Constant, tensors: Mapping[int, Tensor]) -> Tensor:
+    return torch.tensor(node.source) if isinstance(node.source, np.ndarray) else _reals(tensors[node.source])
 
 
 def _reals(tensor: Tensor) -> Tensor:

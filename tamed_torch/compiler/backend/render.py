@@ -11,7 +11,10 @@ import torch
 from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.ir import nest
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.across_paths import Mapped, map_across_paths
+from tamed_torch.compiler.ir.statements import Stages
+from tamed_torch.compiler.ir.sweeps import within_a_path
+from tamed_torch.compiler.ir.time_loop import Mapped, time_loop
+from tamed_torch.compiler.ir.within_path import WithinPath
 
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "mod": "%", "lt": "<", "le": "<=", "gt": ">", "ge": ">=",
@@ -25,7 +28,8 @@ _FORMS = {
     "entry": "{}[{}]",
     "field": "{}.{}",
     "choose": "({} ? {} : {})",
-    "function": "[&](int {}) {{ return {}; }}",
+    "function": "[&](index {}) {{ return {}; }}",
+    "of_two": "[](vreal {}, vreal {}) {{ return {}; }}",
     "zeros": "{{}}",
 }
 _PRAGMAS = {"always": "UNROLL ", "never": "NO_UNROLL ", "if it keeps registers": "UNROLL_SHORT ", None: ""}
@@ -34,12 +38,16 @@ _PRAGMAS = {"always": "UNROLL ", "never": "NO_UNROLL ", "if it keeps registers":
 @dataclass(frozen=True)
 class Dialect:
     preludes: tuple[str, ...]
-    entry: str
+    name: str  # Its entries, and its prelude for lanes within a path, are named after it.
     vector_bytes: int | None  # None: one path a thread.
     accumulators: int  # Outputs of a matrix product that fit in registers together.
 
     def lanes(self, dtype: torch.dtype) -> int:
         return self.vector_bytes // dtype.itemsize if self.vector_bytes else 1
+
+    def width(self, dtype: torch.dtype) -> int:
+        """The entries of one path that go together: a vector's, or a warp's."""
+        return self.lanes(dtype) if self.vector_bytes else 32
 
 
 def prelude(dialect: Dialect, dtype: torch.dtype) -> str:
@@ -52,16 +60,24 @@ def header_text(name: str) -> str:
     return resources.files(__package__).joinpath("preludes", name).read_text(encoding="utf-8")
 
 
-def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype) -> tuple[str, Mapped]:
+def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bool = False) -> tuple[str, Mapped]:
     """A kernel's source, and the nest that it was printed from."""
-    mapped = map_across_paths(program, dialect.lanes(dtype), dialect.accumulators)
+    name, width = dialect.name + "_within" * within, dialect.width(dtype)
+    if within:
+        program = within_a_path(program, width)
+        stages: Stages = WithinPath(program, width, always_shares=not dialect.vector_bytes)
+    else:
+        stages = Stages(program, dialect.lanes(dtype), width, dialect.accumulators)
+    mapped = time_loop(program, stages)
+    fixed_size = 0 if program.attempt else mapped.arena_size  # A walk's depends on its depth.
     opening = "DEVICE void run_task(const Arguments& a, index task, Array arena, Array totals)"
     parts = [
         prelude(dialect, dtype),
+        f"#define ARENA_SIZE {fixed_size}\n{header_text(f'{name}.h')}{header_text('within.h')}" if within else "",
         header_text("tree.h") if program.tree else "",
         LAUNCH.text(sum(mapped.memory.ports.values())),
         *(f"{line}\n" for line in _block(opening, mapped.body)),
-        header_text(dialect.entry),
+        header_text(f"{name}_entry.h"),
     ]
     return "".join(parts), mapped
 
@@ -88,6 +104,10 @@ def _lines(statement: nest.Statement) -> Iterator[str]:
             yield from _block(f"{_PRAGMAS[unrolling]}for ({counting})", body)
         case nest.Forever(body):
             yield from _block("for (;;)", body)
+        case nest.Visit(call, kind, variable, copies, body):
+            function = f"[{'=' if copies else '&'}]({kind} {variable.name}) INLINED"
+            *lines, _ = _block(f"{_text(call)[:-1]}, {function}", body)
+            yield from (*lines, "});")
         case nest.Scope(body):
             yield from _block("", body)
         case nest.If(test, body, otherwise):

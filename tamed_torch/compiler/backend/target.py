@@ -1,7 +1,7 @@
 """What a kind of device must provide to run kernels."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,6 +9,12 @@ from tamed_torch.compiler.backend.render import Dialect
 
 # (the packed `Arguments`, the workers to start)
 Launcher = Callable[[np.ndarray, int], None]
+
+
+class Crew(NamedTuple):
+    threads: int
+    arenas: int  # For the tasks that run at once.
+    team_size: int = 0  # If CPU threads share each task's loops.
 
 
 class Target(Protocol):
@@ -23,5 +29,5 @@ class Target(Protocol):
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         """Among how many tasks to deal the tiles of paths."""
 
-    def workers(self, tasks: int) -> int:
-        """How many tasks run at once, each with an arena of its own."""
+    def crew(self, tasks: int, *, shares_work: bool) -> Crew:
+        """Who does those tasks, whose loops several threads may be able to share."""

@@ -95,6 +95,17 @@ class Index:
             return own.listed is not None and not np.ptp(own.listed)
         return (at_any_cost or self.size <= TABULATED) and not np.diff(self.table(), axis=axis).any()
 
+    def is_one_to_one(self) -> bool:
+        """Whether it is known that no two entries have one position."""
+        if not self.is_affine:
+            return self.size <= TABULATED and np.unique(self.table()).size == self.size
+        reach = 0
+        for size, stride in sorted(((axis.size, abs(axis.stride)) for axis in self.axes), key=lambda each: each[1]):
+            if size > 1 and stride <= reach:
+                return False
+            reach += (size - 1) * stride
+        return True
+
     def counts_up(self) -> bool:
         """Whether entry i lies at position i."""
         flat = self.reshape([self.size])
@@ -162,10 +173,23 @@ class Index:
         """The entries of this index that `outer` picks, counting them in order."""
         if outer.inner is not None:
             return Index(outer.axes, outer.origin, self.through(outer.inner))
-        if (collapsed := self._collapsed(outer)) is not None:
-            return collapsed
+        if (regular := self._collapsed(outer) or self._rearranged(outer)) is not None:
+            return regular
         nested = Index(outer.axes, outer.origin, self)
         return Index.of(nested.table()) if 0 < nested.size <= TABULATED else nested
+
+    def _rearranged(self, outer: "Index") -> "Index | None":
+        """If the outer view only reorders, repeats and rolls whole axes of this one."""
+        whole = {
+            dense[:2]: own for dense, own in zip(Index.dense(self.shape).axes, self.axes, strict=True) if own.size > 1
+        }
+        axes = []
+        for axis in outer.axes:
+            own = Axis(axis.size) if axis.size == 1 or not axis.stride else whole.pop(axis[:2], None)
+            if own is None or axis.listed is not None or (axis.shift and own.listed is not None):
+                return None
+            axes.append(own._replace(shift=(own.shift + axis.shift) % own.size))
+        return None if outer.origin or whole else Index(tuple(axes), self.origin, self.inner)
 
     def _collapsed(self, outer: "Index") -> "Index | None":
         """Two affine views are one, if stepping along the outer one never carries from one inner axis to the next."""
@@ -198,6 +222,7 @@ def _fitted(offsets: np.ndarray) -> Axis:
 
 def _joined(axes: Sequence[Axis]) -> tuple[Axis, int]:
     """One axis for them all, and what it adds to the origin."""
+    axes = [axis for axis in axes if axis.size != 1]
     if len(axes) == 1:
         return axes[0], 0
     if all(axis.is_affine for axis in axes) and len(merged := _merged(axes)) == 1:

@@ -80,11 +80,21 @@ class Scope(NamedTuple):
     body: list["Statement"]
 
 
+class Visit(NamedTuple):
+    """A call whose last argument is the body, as a function of the variable. Other threads get a body that `copies`."""
+
+    call: Expression
+    kind: str
+    variable: Expression
+    copies: bool
+    body: list["Statement"]
+
+
 class Jump(NamedTuple):
     kind: Literal["break", "continue"]
 
 
-Statement = Declare | Assign | Do | For | Forever | If | Scope | Jump
+Statement = Declare | Assign | Do | For | Forever | If | Scope | Visit | Jump
 SHORT = 16  # Arrays up to this size are variables, which compilers keep in registers.
 LAUNCH, ARENA, GROUP, ROW, I = map(Expression, ("a", "arena", "group", "row", "i"))  # noqa: E741
 
@@ -138,7 +148,7 @@ class Builder:
         yield
         self.body = outer
 
-    def inside(self, statement: For | Forever | If | Scope) -> contextlib.AbstractContextManager[None]:
+    def inside(self, statement: For | Forever | If | Scope | Visit) -> contextlib.AbstractContextManager[None]:
         self.add(statement)
         return self.into(statement.body)
 

@@ -92,6 +92,13 @@ class Constant(Shared):
 
 
 @dataclass(eq=False)
+class Rearranged(Constant):
+    """These entries of its source, in order."""
+
+    index: Index
+
+
+@dataclass(eq=False)
 class SharedFeed(Shared):
     position: int
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.nest import SHORT
 from tamed_torch.compiler.ir.repeats import repeats
 
 _KEPT_BY_THE_LOOP = ir.Carried | ir.PathConstant | ir.Told
@@ -46,7 +45,7 @@ class Schedule:
     arena_size: int
 
 
-def schedule(program: ir.Program) -> Schedule:
+def schedule(program: ir.Program, most_in_variables: int) -> Schedule:
     readers: _Readers = defaultdict(list)
     for node in program.nodes:
         for read in node.reads:
@@ -78,7 +77,11 @@ def schedule(program: ir.Program) -> Schedule:
     }
     lifetimes |= {node: (place[node], last_use[node]) for node in program.nodes if node in stored}
     offsets = _allocate(
-        {node: span for node, span in lifetimes.items() if node.size > SHORT or span[1] > ends.get(node, end)}
+        {
+            node: span
+            for node, span in lifetimes.items()
+            if node.size > most_in_variables or span[1] > ends.get(node, end)
+        }
     )
     arena_size = max((at + node.size for node, at in offsets.items()), default=0)
     return Schedule(sections, home, stored, in_place, offsets, arena_size)
@@ -123,7 +126,7 @@ def _group(section: Section, readers: _Readers) -> dict[ir.Node, Block]:
 def _own_block(node: ir.Node) -> Block:
     if isinstance(node, ir.Reduce):
         return Block(node.operands[0].index.size, node.size)
-    return Block(node.size if isinstance(node, ir.Map | ir.Total) else None)
+    return Block(node.size if type(node) in (ir.Map, ir.Total) else None)
 
 
 def _compatible(block: Block, other: Block) -> bool:

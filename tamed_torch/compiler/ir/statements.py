@@ -1,5 +1,6 @@
 """The loops of each stage of a scheduled program, with a lane or a thread for each path."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -13,15 +14,21 @@ from tamed_torch.compiler.ir.memory import Memory
 from tamed_torch.compiler.ir.nest import GROUP, ONE, ROW, SHORT, ZERO, Expression, I, Term, argument, call, select
 from tamed_torch.compiler.ir.repeats import repeats
 from tamed_torch.compiler.ir.schedule import Block, Section, schedule
+from tamed_torch.compiler.ir.sweeps import VECTORS_A_BLOCK
 
-BROKEN, KEY, MEMBER, OPENING, TURN = map(Expression, ("broken", "key", "member", "opening", "turn"))
+KEY, MEMBER, OPENING, TURN = map(Expression, ("key", "member", "opening", "turn"))
 
 
 class Stages(nest.Builder):
-    def __init__(self, program: ir.Program, lanes: int, accumulators: int) -> None:
+    """`lanes` paths go together. A long sum takes its terms in turn into `ways` partial ones."""
+
+    def __init__(
+        self, program: ir.Program, lanes: int, ways: int, accumulators: int, most_in_variables: int = SHORT
+    ) -> None:
         super().__init__()
-        self._program, self._lanes, self._accumulators = program, lanes, accumulators
-        self.plan = schedule(program)
+        self._program, self.lanes, self.ways, self._accumulators = program, lanes, ways, accumulators
+        self.plan = schedule(program, most_in_variables)
+        self.broken, self.arena_size, self.shares_work = Expression("broken"), self.plan.arena_size, False
         self.memory = Memory(program, self.plan)
         self.array = self.memory.array
         self._bodies: dict[str, list[nest.Statement]] = {}
@@ -40,16 +47,23 @@ class Stages(nest.Builder):
         if node not in self.plan.offsets:
             self.declare("vreal", self.memory.name(node), sizes=[node.size])
 
+    def begin_checks(self) -> None:
+        self.declare("vreal", self.broken.name, ZERO)
+
+    def each_entry(self, size: int) -> contextlib.AbstractContextManager[object]:
+        """A loop of `I`, in any order."""
+        return self.loop("i", size)
+
     def fill(self, node: ir.Node, value: Expression) -> None:
         """`value` is entry `I`."""
-        with self.loop("i", node.size):
+        with self.each_entry(node.size):
             self.assign(self.array(node)[I], value)
 
     def load(self, node: ir.Node, port: Expression, row: Term) -> None:
         self.fill(node, call("load", port, row, I, GROUP))
 
     def store(self, node: ir.Node, port: Expression, row: Term) -> None:
-        with self.loop("i", node.size):
+        with self.each_entry(node.size):
             self.do("store", port, row, I, GROUP, self.array(node)[I])
 
     # Sections
@@ -91,21 +105,19 @@ class Stages(nest.Builder):
     def _fused(self, block: Block, size: int) -> None:
         rows = block.rows or 1
         shape = (rows, size // rows)
-        # Four running sums, taken in turn, hide the latency of an addition and lose less to rounding.
-        ways = range(4 if shape[1] > SHORT else 1)
         with self.loop("r", rows) as row:
-            partial = {
-                node: [self.declare("vreal", f"{self.memory.name(node)}_{way}", nest.splat(node.start)) for way in ways]
+            folds = {
+                node: RunningFold(self, self.memory.name(node), node.primitive, node.start, shape[1], shape[1] > SHORT)
                 for node in block.nodes
                 if isinstance(node, ir.Reduce)
             }
             with self.loop("i", shape[1]):
-                self._fused_body(block, shape, (row, I), partial)
-            for node, sums in partial.items():
-                self.assign(self.array(node)[row], functools.reduce(functools.partial(call, node.primitive), sums))
+                self._fused_body(block, shape, (row, I), folds)
+            for node, fold in folds.items():
+                self.assign(self.array(node)[row], fold.result())
 
     def _fused_body(
-        self, block: Block, shape: Sequence[int], entry: Sequence[Term], partial: dict[ir.Reduce, list[Expression]]
+        self, block: Block, shape: Sequence[int], entry: Sequence[Term], folds: dict[ir.Reduce, "RunningFold"]
     ) -> None:
         here, stores = self.memory.position(Index.dense(shape), entry), []
         for node in block.nodes:
@@ -119,9 +131,7 @@ class Stages(nest.Builder):
                 total = self.memory.total(node, node.size)[here]
                 self.assign(total, total + self._counted(operands[0]))
             elif isinstance(node, ir.Reduce):
-                sums, name = partial[node], f"{self.memory.name(node)}_folded"
-                folded = self.declare("const vreal", name, call(node.primitive, sums[0], operands[0]))
-                self.add(*map(nest.Assign, sums, [*sums[1:], folded]))
+                folds[node].add(I, operands[0])
             else:
                 assert isinstance(node, ir.Map)
                 value = self._map(node, operands, block)
@@ -134,7 +144,7 @@ class Stages(nest.Builder):
         if node.primitive == "where":
             value = select(self._mask(node.operands[0].node, operands[0], block), *operands[1:])
         elif node.primitive == "assume":
-            self.assign(BROKEN, select(self._mask(node.operands[1].node, operands[1], block), BROKEN, ONE))
+            self.assign(self.broken, select(self._mask(node.operands[1].node, operands[1], block), self.broken, ONE))
             value = operands[0]
         else:
             value = call(node.primitive, *operands)
@@ -148,36 +158,41 @@ class Stages(nest.Builder):
 
     # Nodes with loops of their own
 
-    @functools.singledispatchmethod
     def _standalone(self, node: ir.Node) -> None:
+        self._of_its_kind(node)
+
+    @functools.singledispatchmethod
+    def _of_its_kind(self, node: ir.Node) -> None:
         raise NotImplementedError(type(node).__name__)
 
-    @_standalone.register
+    @_of_its_kind.register
     def _feed(self, node: ir.PathFeed) -> None:
         self.load(node, self.memory.port("feeds", node.position), ROW)
 
-    @_standalone.register
+    @_of_its_kind.register
     def _noise(self, node: ir.Noise) -> None:
-        step, path = argument("first_step") + ROW + node.normal.ahead, argument("first_path") + GROUP.field("first")
-        where = (KEY, step, path, node.normal.stream)
+        where = noise_address(node)
         if node.size > 2:
             self.do("draw", self.array(node), *where, sizes=[node.size])
         else:
             block, empty = Expression(f"block_{self.memory.name(node)}")[MEMBER], TURN.equals(OPENING)
             self.do("draw_few", self.array(node), block, empty, argument("backward"), *where, sizes=[node.size])
 
-    @_standalone.register
+    @_of_its_kind.register
     def _assemble(self, node: ir.Assemble) -> None:
         bodies = [list[nest.Statement]() for _ in node.operands]
         for part, (read, targets) in enumerate(zip(node.operands, node.targets, strict=True)):
-            shape = (math.prod(targets.shape[:-1]), *targets.shape[-1:]) if targets.size > SHORT else (1, targets.size)
-            with self.into(bodies[part]), self.loop("r", shape[0]) as row, self.loop("i", shape[1]):
-                target = self.memory.entry(ir.Read(node, targets), shape, (row, I))
-                value = self.memory.entry(read, shape, (row, I))
-                self.assign(target, target + value if node.adds and part else value)
+            with self.into(bodies[part]):
+                self._patch(node, read, targets, node.adds and part > 0)
         self.add(*self._rolled(bodies, [len(bodies) > 2 * SHORT] * len(bodies), "part"))
 
-    @_standalone.register
+    def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
+        shape = (math.prod(targets.shape[:-1]), *targets.shape[-1:]) if targets.size > SHORT else (1, targets.size)
+        with self.loop("r", shape[0]) as row, self.loop("i", shape[1]):
+            target, value = (self.memory.entry(each, shape, (row, I)) for each in (ir.Read(node, targets), read))
+            self.assign(target, target + value if adds else value)
+
+    @_of_its_kind.register
     def _scan(self, node: ir.Scan) -> None:
         (read,) = node.operands
         rows, count = shape = read.index.shape
@@ -188,7 +203,7 @@ class Stages(nest.Builder):
                 self.assign(running, call(node.primitive, running, self.memory.entry(read, shape, (row, I + 1))))
                 self.assign(self.array(node)[row * count + I + 1], running)
 
-    @_standalone.register
+    @_of_its_kind.register
     def _gather(self, node: ir.Gather) -> None:
         source, positions = node.operands
         stride = source.index.axes[-1].stride
@@ -201,12 +216,13 @@ class Stages(nest.Builder):
                 value = call("gather", self.array(source.node) + start, at, stride)
             self.assign(self.array(node)[I], value)
 
-    @_standalone.register
+    @_of_its_kind.register
     def _scatter(self, node: ir.Scatter) -> None:
         base, positions, source = node.operands
         (rows, width), shape = base.index.shape, positions.index.shape
         if node not in self.plan.in_place:
-            self.fill(node, self.memory.entry(base, [node.size], [I]))
+            with self.loop("i", node.size):
+                self.assign(self.array(node)[I], self.memory.entry(base, [node.size], [I]))
         with self.loop("r", rows) as row, self.loop("i", shape[1]):
             at, value = (self.memory.entry(read, shape, (row, I)) for read in (positions, source))
             into = self.array(self.plan.in_place.get(node, node)) + row * width
@@ -216,7 +232,7 @@ class Stages(nest.Builder):
             else:
                 self.do("scatter", into, at, value, sizes=[node.adds])
 
-    @_standalone.register
+    @_of_its_kind.register
     def _contract(self, node: ir.Contract) -> None:
         first, second = node.operands
         groups, columns, terms = second.index.shape
@@ -241,10 +257,10 @@ class Stages(nest.Builder):
                     with self.loop("j", count, unroll=True):
                         self.assign(self.array(node)[group * columns + start + block * count + j], sums[j])
 
-    @_standalone.register
+    @_of_its_kind.register
     def _outer_total(self, node: ir.OuterTotal) -> None:
         rows, columns = sizes = [read.index.size for read in node.operands]
-        total = self.memory.total(node, rows * -(-columns // self._lanes))
+        total = self.memory.total(node, rows * -(-columns // self.lanes))
         sides = (self._counted(self.memory.entry(read, [read.index.size], [I])) for read in node.operands)
         self.do("add_outer", total, *(call("function", I, side) for side in sides), sizes=sizes)
 
@@ -253,6 +269,50 @@ class Stages(nest.Builder):
         if verdict := self._program.told.get("verdict"):
             term = select(self.array(verdict)[0].differs(ZERO), term, ZERO)
         return call("active", term, GROUP)
+
+
+class RunningFold:
+    """A sum, or another fold, of `count` terms, in the one order that both mappings keep.
+
+    If `interleaved`, term k goes to partial sum k mod `ways`, as it would in a vector. After each block of terms, those
+    are added by halves into the total. That also hides the latency of an addition, and loses less to rounding.
+    """
+
+    def __init__(self, out: Stages, name: str, primitive: str, start: float, count: int, interleaved: bool) -> None:
+        self._out, self._primitive, self._start, self._count = out, primitive, nest.splat(start), count
+        self._ways = out.ways if interleaved else 1
+        self._block = VECTORS_A_BLOCK * self._ways if interleaved else count
+        self._partial = out.declare("vreal", f"{name}_partial", sizes=[self._ways])
+        self._total = out.declare("vreal", f"{name}_total", self._start) if count > self._block else None
+        self._clear()
+
+    def add(self, k: Expression, *term: Expression) -> None:
+        partial = self._partial[k & self._ways - 1]
+        self._out.assign(partial, call("tt_fma", *term, partial) if term[1:] else call(self._primitive, partial, *term))
+        if self._total is not None:
+            with self._out.when(call("RARELY", ((k + 1) % self._block).equals(0))):
+                self._out.assign(self._total, call(self._primitive, self._total, self._by_halves()))
+                self._clear()
+
+    def result(self) -> Expression:
+        if self._total is None:
+            return self._by_halves()
+        return call(self._primitive, self._total, self._by_halves()) if self._count % self._block else self._total
+
+    def _clear(self) -> None:
+        with self._out.loop("way", self._ways, unroll=True) as way:
+            self._out.assign(self._partial[way], self._start)
+
+    def _by_halves(self) -> Expression:
+        sums = [self._partial[way] for way in range(self._ways)]
+        while half := len(sums) // 2:
+            sums = [call(self._primitive, *pair) for pair in zip(sums[:half], sums[half:], strict=True)]
+        return sums[0]
+
+
+def noise_address(node: ir.Noise) -> tuple[Term, ...]:
+    step, path = argument("first_step") + ROW + node.normal.ahead, argument("first_path") + GROUP.field("first")
+    return KEY, step, path, node.normal.stream
 
 
 def _joined(bodies: Sequence[list[nest.Statement]]) -> list[nest.Statement]:

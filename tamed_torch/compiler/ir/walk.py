@@ -77,7 +77,7 @@ class TreeWalk:
 
     def _descend(self, attempt: ir.Attempt, root_is_tried: bool) -> None:
         out = self._out
-        out.declare("const Array", _HALVES.name, ARENA + out.plan.arena_size)
+        out.declare("const Array", _HALVES.name, ARENA + out.arena_size)
         out.declare("vreal", _WANTED.name, ZERO)
         out.declare("vreal", _SPLITS.name, ZERO)
         out.declare("index", _TAKEN.name, 0)
@@ -91,7 +91,7 @@ class TreeWalk:
                 with out.when(anywhere(takes).and_then(argument("trail") > _TAKEN)):
                     out.assign(self._told["verdict"][0], _VERDICT)
                     for node, entry in self._trail_entries():
-                        with out.loop("i", node.size):
+                        with out.each_entry(node.size):
                             out.assign(entry, out.array(node)[I])
                     out.assign(_TAKEN, _TAKEN + 1)
             self._commit(list(zip(attempt.parts, attempt.proposals, strict=True)), takes)
@@ -159,7 +159,7 @@ class TreeWalk:
         rights = [_HALVES + (_DEPTH * self.level_size + number * self._size) for number in range(len(self._noise))]
         if self._tree.halves:
             for noise, right, suffix in zip(self._noise, rights, ("", "_area"), strict=False):
-                with out.loop("i", self._size):
+                with out.each_entry(self._size):
                     out.assign(noise[I], self._told["left" + suffix][I])
                     out.assign(right[I], self._told["right" + suffix][I])
         else:

@@ -97,6 +97,7 @@ DEVICE vbits narrow(const vwide* halves) { return (vbits)((halves[0] & 0xFFFFFFF
 DEVICE vreal to_real(vbits x) { return __builtin_convertvector((vint)x, vreal); }
 #endif
 DEVICE vreal negate_if_odd(vreal x, vbits word) { return (vreal)((vbits)x ^ word << (8 * sizeof(real) - 1)); }
+DEVICE void put(vreal* to, index at, vreal x) { to[at] = x; }
 DEVICE vreal pick(const vreal* four, int which) { return four[which]; }
 
 DEVICE Group make_group(index first, index end) { return {first, int(end - first < LANES ? end - first : LANES)}; }

@@ -35,6 +35,9 @@ DEVICE vreal pick(const vreal* four, int which) {
     return which < 2 ? (which == 0 ? a : b) : (which == 2 ? c : d);
 }
 
+DEVICE void put(Array to, index at, vreal x) { to[at] = x; }
+DEVICE void put(vreal* to, int at, vreal x) { to[at] = x; }
+
 DEVICE Group make_group(index first, index) { return {first, 1}; }
 DEVICE vreal active(vreal x, Group) { return x; }
 DEVICE vreal load(const Port& port, index row, index entry, Group group) {

@@ -63,10 +63,10 @@ template <int size, class To> DEVICE void draw(To to, const Key& key, index step
 }
 
 // One or two normals a step: consecutive steps share the block that `four` holds.
-template <int size>
-DEVICE void draw_few(vreal* to, vreal* four, bool empty, bool backward, const Key& key, index step, index path,
+template <int size, class To>
+DEVICE void draw_few(To to, vreal* four, bool empty, bool backward, const Key& key, index step, index path,
                      unsigned stream) {
     const int used = int(step * size) & 3;
     if (empty || used == (backward ? 4 - size : 0)) draw_block(four, key, step * size >> 2, path, stream);
-    UNROLL for (int i = 0; i < size; ++i) to[i] = pick(four, used + i);
+    UNROLL for (int i = 0; i < size; ++i) put(to, i, pick(four, used + i));
 }

@@ -69,10 +69,10 @@ DEVICE void halve(Address at, Place place, Whole whole, Whole area, Left left, L
             const int i = 4 * block + j;
             if (i >= size) continue;
             const vreal increment = whole[i], own = area[i], middle = bulge<areas>(own, first[j]);
-            left[i] = (increment + middle) * ROOT_HALF, right[i] = (increment - middle) * ROOT_HALF;
+            put(left, i, (increment + middle) * ROOT_HALF), put(right, i, (increment - middle) * ROOT_HALF);
             if (!areas) continue;
-            left_area[i] = area_of_half(own, first[j], second[j]);
-            right_area[i] = area_of_half(own, first[j], -second[j]);
+            put(left_area, i, area_of_half(own, first[j], second[j]));
+            put(right_area, i, area_of_half(own, first[j], -second[j]));
         }
     });
 }
@@ -102,6 +102,6 @@ DEVICE void draw_bridge(To to, Address at, Place place, Area area, double look) 
             inside = 2 * inside - later, node = 2 * node + later;
         }
         UNROLL for (int j = 0; j < 4; ++j)
-            if (4 * block + j < size) to[4 * block + j] = sums[j];
+            if (4 * block + j < size) put(to, 4 * block + j, sums[j]);
     });
 }

@@ -1,4 +1,4 @@
-"""A program's whole time loop as a nest, in the mapping where a SIMD lane or a GPU thread carries a path."""
+"""A program's whole time loop as a nest, around the stages of either mapping."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from tamed_torch.compiler.ir import nest
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.memory import CONSTANTS, TABLES, Memory
 from tamed_torch.compiler.ir.nest import GROUP, ROW, ZERO, Expression, For, I, anywhere, argument, call
-from tamed_torch.compiler.ir.statements import BROKEN, KEY, MEMBER, OPENING, TURN, Stages
+from tamed_torch.compiler.ir.statements import KEY, MEMBER, OPENING, TURN, Stages
 from tamed_torch.compiler.ir.walk import ALLOWANCE, TreeWalk
 from tamed_torch.support.errors import FusionError
 
@@ -20,17 +20,20 @@ _TASK, _FIRST, _SLOT, _STOP = map(Expression, ("task", "first", "slot", "stop"))
 class Mapped:
     """What one task does, and the memory that it expects."""
 
+    program: ir.Program
     body: list[nest.Statement]
     memory: Memory
+    arena_size: int
+    shares_work: bool  # Whether several threads can work on one path.
     lanes: int
     tile: int  # Groups of paths that take turns.
-    # Beyond the plan's arena, a walk needs this much for each level of depth, and for each node of its trail.
+    # Beyond `arena_size`, a walk needs this much for each level of depth, and for each node of its trail.
     level_size: int
     trail_size: int
 
 
-def map_across_paths(program: ir.Program, lanes: int, accumulators: int) -> Mapped:
-    mapped = _TimeLoop(program, lanes, accumulators).build()
+def time_loop(program: ir.Program, stages: Stages) -> Mapped:
+    mapped = _TimeLoop(program, stages).build()
     if (length := nest.length(mapped.body)) > _MOST_STATEMENTS:
         raise FusionError(
             f"its kernel would have {length:,} statements that do not repeat, and over {_MOST_STATEMENTS:,} take too "
@@ -40,9 +43,8 @@ def map_across_paths(program: ir.Program, lanes: int, accumulators: int) -> Mapp
 
 
 class _TimeLoop:
-    def __init__(self, program: ir.Program, lanes: int, accumulators: int) -> None:
-        self._program, self._lanes = program, lanes
-        self._out = out = Stages(program, lanes, accumulators)
+    def __init__(self, program: ir.Program, out: Stages) -> None:
+        self._program, self._lanes, self._out = program, out.lanes, out
         self._resident: dict[ir.Node, Expression] = {
             **{old: out.memory.port("carried", number) for number, (old, _) in enumerate(program.updates)},
             **{node: out.memory.port("path constants", at) for at, node in enumerate(out.memory.path_constants)},
@@ -50,7 +52,7 @@ class _TimeLoop:
         self._in_variables = [node for node in self._resident if node not in out.plan.offsets]
         self._tree = TreeWalk(out, program) if program.tree else None
         # A short step is one chain of dependent instructions; several groups of paths in turn fill its gaps.
-        self._tile = 4 if lanes > 1 and program.cost < 1000 and not out.plan.arena_size else 1
+        self._tile = 4 if out.lanes > 1 and program.cost < 1000 and not out.plan.arena_size else 1
 
     def build(self) -> Mapped:
         out, tree, width = self._out, self._tree, self._tile * self._lanes
@@ -66,7 +68,9 @@ class _TimeLoop:
         if self._program.assumes:
             out.assign(argument("stops")[_TASK], _STOP)
         sizes = (tree.level_size, tree.trail_size) if tree else (0, 0)
-        return Mapped(out.body, out.memory, self._lanes, self._tile, *sizes)
+        return Mapped(
+            self._program, out.body, out.memory, out.arena_size, out.shares_work, self._lanes, self._tile, *sizes
+        )
 
     def _tile_of_paths(self) -> None:
         out, name, walks = self._out, self._out.memory.name, self._program.attempt is not None
@@ -112,7 +116,7 @@ class _TimeLoop:
     def _step(self) -> None:
         out, program = self._out, self._program
         if program.assumes:
-            out.declare("vreal", BROKEN.name, ZERO)
+            out.begin_checks()
         if self._tree:
             self._tree.begin()
         if self._tree and program.attempt:
@@ -123,7 +127,7 @@ class _TimeLoop:
                 if new not in out.plan.in_place:
                     out.fill(old, out.array(new)[I])
         if program.assumes:
-            with out.when(call("RARELY", anywhere(call("active", BROKEN, GROUP).differs(ZERO)))):
+            with out.when(call("RARELY", anywhere(call("active", out.broken, GROUP).differs(ZERO)))):
                 out.assign(_STOP, TURN)
         with out.when(_SLOT >= 0):
             for number, (old, _) in enumerate(program.updates[: program.parts]):

@@ -1,0 +1,148 @@
+// The CPU target with lanes within one path. One thread runs the time loop, and shares its long loops out.
+#define INLINED __attribute__((always_inline))
+
+// Up to LANES consecutive entries.
+struct Run {
+    index at;
+    int count;
+};
+DEVICE vreal within(Run run, vreal x, vreal otherwise) {
+    return run.count == LANES ? x : select(lane_numbers() < bits(run.count), x, otherwise);
+}
+
+// Spare lanes repeat the last entry, so that they hold nothing slow or undefined.
+template <class Position> DEVICE vreal gather_from(const real* data, Run run, Position position) {
+#define GATHERED(lane) data[position(run.at + ((lane) < run.count ? (lane) : run.count - 1))]
+    return vreal{EACH_LANE(GATHERED)};
+}
+
+// An array of one real an entry.
+struct Cells {
+    real* data;
+    INLINED Cells operator+(index by) const { return {data + by}; }
+    INLINED vreal operator[](index at) const { return splat(data[at]); }
+    INLINED vreal operator[](Run run) const {
+        if (run.count == LANES) return *(const unaligned_vreal*)(data + run.at);
+        return gather_from(data, run, [](index at) { return at; });
+    }
+};
+
+template <class Position> DEVICE vreal gather_run(Cells from, Run run, Position position) {
+    return gather_from(from.data, run, position);
+}
+template <class Position> DEVICE void scatter_run(Cells to, Run run, Position position, vreal x) {
+    UNROLL for (int lane = 0; lane < LANES; ++lane)
+        if (lane < run.count) to.data[position(run.at + lane)] = x[lane];
+}
+template <index shift, index size> DEVICE vreal rolled_run(Cells from, Run run) {
+    const index at = run.at < size - shift ? run.at + shift : run.at + shift - size;
+    if (!RARELY(at + run.count > size)) return from[Run{at, run.count}];
+    return gather_from(from.data, Run{at, run.count}, [](index at) { return at < size ? at : at - size; });
+}
+
+DEVICE void put(int* to, index at, index x) { to[at] = x; }
+DEVICE void put(Cells to, index at, vreal x) { to.data[at] = x[0]; }
+DEVICE void put_one(Cells to, index at, vreal x) { put(to, at, x); }
+DEVICE void put(Cells to, Run run, vreal x) {
+    if (run.count == LANES) *(unaligned_vreal*)(to.data + run.at) = x;
+    else scatter_run(to, run, [](index at) { return at; }, x);
+}
+DEVICE void flag(Cells to, index at, vreal failed) {
+    real one = 1;
+    if (RARELY(any_lane(failed != 0))) __atomic_store(to.data + at, &one, __ATOMIC_RELAXED);
+}
+
+DEVICE vreal gather(Cells from, vreal at, index stride) { return from[first_lane(at) * stride]; }
+template <bool adds> DEVICE void scatter(Cells to, vreal at, vreal x) {
+    put(to, first_lane(at), adds ? to[first_lane(at)] + x : x);
+}
+
+// Lane i takes in lane i + half, for half = LANES / 2, ..., 1.
+template <class Operation> DEVICE vreal fold_lanes(vreal x, Operation operation) {
+    UNROLL for (int half = LANES / 2; half; half /= 2) {
+#define OPPOSITE(lane) x[(lane) ^ half]
+        x = operation(x, vreal{EACH_LANE(OPPOSITE)});
+    }
+    return x;
+}
+
+template <index size, index length, class Body> DEVICE void each_run(index part, Body body) {
+    constexpr index whole = size / LANES * LANES;
+    const index stop = size <= length || (part + 1) * length > whole ? whole : (part + 1) * length;
+    NO_UNROLL for (index at = part * length; at < stop; at += LANES) body(Run{at, LANES});
+    if constexpr (whole < size)
+        if (part == whole / length) body(Run{whole, size - whole});
+}
+
+// Beyond the end, a run of whole vectors does the last one's work again.
+template <index size, index length> DEVICE Run run_from(index at) {
+    return {size % length && at > size - LANES ? size - LANES : at, LANES};
+}
+
+template <index size> DEVICE void draw_run(Cells to, Run run, const Key& key, index step, index path, unsigned stream) {
+    const index block = step * ((size + 3) / 4) + run.at;
+    const vbits low = (lane_numbers() + unsigned(block)) & 0xFFFFFFFFu, high = vbits{} + unsigned(block >> 32);
+    vbits counter[4] = {low, low < unsigned(block) ? high + 1 : high, vbits{} + unsigned(path), vbits{} + stream};
+    vreal four[4];
+    normals_from(key, counter, four);
+    transpose<4>(four);
+    if (4 * (run.at + LANES) <= size) __builtin_memcpy(to.data + 4 * run.at, four, sizeof(four));
+    else __builtin_memcpy(to.data + 4 * run.at, four, (size - 4 * run.at) * sizeof(real));
+}
+
+// No thread waits for another to arrive: the leader takes any share that its owner has not. So it is no harm if
+// fewer threads start than were asked for, or if one has lost its core.
+struct Team {
+    index shares, job, items;
+    void (*call)(const void* body, index begin, index end);
+    const void* body;
+    index apart[11];
+    struct {
+        index claimed, done, apart[14];
+    } members[];
+};
+
+extern "C" int sched_yield();
+DEVICE void wait_a_little(int& spins) {
+    if (++spins > 2000) sched_yield();
+#if defined(__SSE2__)
+    __builtin_ia32_pause();
+#endif
+}
+
+OUT_OF_LINE void take_share(Team* team, index job, index which) {
+    index before = job - 1;
+    auto& member = team->members[which];
+    if (!__atomic_compare_exchange_n(&member.claimed, &before, job, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) return;
+    team->call(team->body, team->items * which / team->shares, team->items * (which + 1) / team->shares);
+    __atomic_store_n(&member.done, job, __ATOMIC_RELEASE);
+}
+
+OUT_OF_LINE void lead(Team* team) {
+    const index job = team->job + 1;
+    __atomic_store_n(&team->job, job, __ATOMIC_RELEASE);
+    for (index which = 0; which < team->shares; ++which)
+        if (__atomic_load_n(&team->members[which].claimed, __ATOMIC_RELAXED) < job) take_share(team, job, which);
+    for (index which = 0; which < team->shares; ++which)
+        for (int spins = 0; __atomic_load_n(&team->members[which].done, __ATOMIC_ACQUIRE) < job;) wait_a_little(spins);
+}
+
+OUT_OF_LINE void help(Team* team, index which) {
+    for (index done = 0; done >= 0;) {
+        index job;
+        for (int spins = 0; (job = __atomic_load_n(&team->job, __ATOMIC_ACQUIRE)) == done;) wait_a_little(spins);
+        if ((done = job) > 0) take_share(team, job, which);
+    }
+}
+
+template <class Body> OUT_OF_LINE void call_each(const void* shared_body, index begin, index end) {
+    const Body body = *(const Body*)shared_body;  // A copy of its own, which no store can alias.
+    NO_UNROLL for (index item = begin; item < end; ++item) body(item);
+}
+
+template <class Body> DEVICE void share(void* threads, index items, const Body& body) {
+    Team* team = (Team*)threads;
+    if (!team) return call_each<Body>(&body, 0, items);
+    team->items = items, team->call = call_each<Body>, team->body = &body;
+    lead(team);
+}

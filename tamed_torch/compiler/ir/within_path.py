@@ -1,0 +1,203 @@
+"""The loops of a program of sweeps: lanes run along an axis of one path's arrays, and threads share each long loop.
+
+Everything lies in the arena, one real an entry. Read at a single position, an entry fills all lanes; so the walk,
+and the nodes that have no sweep, run as they do across paths.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+
+from tamed_torch.compiler.ir import nest
+from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.index import Index
+from tamed_torch.compiler.ir.nest import ARENA, ONE, ZERO, Expression, I, Term, Visit, argument, call, select
+from tamed_torch.compiler.ir.statements import RunningFold, Stages, noise_address
+from tamed_torch.compiler.ir.sweeps import VECTORS_A_BLOCK, Sweep, TotalSweep, access_cost, merged
+
+_WORTH_SHARING = 5000  # Vector instructions. Handing work to another core costs about a tenth of this.
+_IN_FLIGHT = 4  # Vectors whose sums advance together, which hides the latency of each.
+_ITEM, _LANE, _K = map(Expression, ("item", "lane", "k"))
+_IN_MEMORY = ("arena", "halves", "totals", "a")
+
+
+class WithinPath(Stages):
+    """`always_shares` is for a GPU, whose threads all run the whole nest."""
+
+    def __init__(self, program: ir.Program, width: int, always_shares: bool) -> None:
+        super().__init__(program, 1, width, 0, most_in_variables=0)
+        self._always_shares, self.shares_work = always_shares, False
+        self._segment = width * (_IN_FLIGHT if always_shares else VECTORS_A_BLOCK)
+        self.broken = ARENA[self.plan.arena_size]
+        self.arena_size = self.plan.arena_size + 1
+
+    def assign(self, target: Expression, value: Term) -> None:
+        root = target
+        while root.operands and isinstance(root.operands[0], Expression):
+            root = root.operands[0]
+        if target.operands and root.name in _IN_MEMORY:
+            self.do("put", *target.operands, value)
+        else:
+            super().assign(target, value)
+
+    def begin_checks(self) -> None:
+        self.assign(self.broken, ZERO)
+
+    @contextlib.contextmanager
+    def each_entry(self, size: int) -> Iterator[None]:
+        with self._items([-(-size // self._segment)], 3 * size / self.ways) as (part,), self._vectors(size, part):
+            yield
+
+    @contextlib.contextmanager
+    def _items(self, counts: Sequence[int], cost: float) -> Iterator[list[Term]]:
+        """A loop over all the combinations of these counts, in any order."""
+        total = math.prod(counts)
+        shares = self._always_shares or (cost > _WORTH_SHARING and total > 1)
+        self.shares_work |= shares
+        shared = Visit(call("share", argument("team"), total), "index", _ITEM, True, [])
+        with self.inside(shared) if shares else self.loop(_ITEM.name, total, unroll=False):
+            yield [
+                _ITEM // math.prod(counts[axis + 1 :]) % count if count > 1 else 0 for axis, count in enumerate(counts)
+            ]
+
+    def _vectors(self, size: int, part: Term, length: int = 0) -> contextlib.AbstractContextManager[None]:
+        return self.inside(Visit(call("each_run", part, sizes=[size, length or self._segment]), "Run", I, False, []))
+
+    def _standalone(self, node: ir.Node) -> None:
+        if isinstance(node, Sweep):
+            self._sweep(node)
+        elif isinstance(node, ir.Noise) and node.size > 2:
+            blocks = -(-node.size // 4)
+            length = self._segment // _IN_FLIGHT
+            with (
+                self._items([-(-blocks // length)], node.cost / self.ways) as (part,),
+                self._vectors(blocks, part, length),
+            ):
+                self.do("draw_run", self.array(node), I, *noise_address(node), sizes=[node.size])
+        else:
+            super()._standalone(node)
+
+    def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
+        source, targets = merged([read.index.reshape(targets.shape), targets])
+        if targets.size < self.ways or not targets.is_one_to_one():
+            super()._patch(node, read, targets, adds)
+            return
+        costs = [
+            (access_cost(source, axis, self.ways) + access_cost(targets, axis, self.ways))
+            * -(-size // self.ways)
+            / size
+            for axis, size in enumerate(targets.shape)
+        ]
+        axis = costs.index(min(costs))
+        with self._entries(targets.shape, axis, min(costs) * targets.size) as entry:
+            value = self._loaded(ir.Read(read.node, source), entry, axis)
+            self._stored(self.array(node), targets, entry, axis, value, adds)
+
+    @contextlib.contextmanager
+    def _entries(self, shape: Sequence[int], lane_axis: int, cost: float) -> Iterator[list[Term]]:
+        counts = [-(-size // self._segment) if axis == lane_axis else size for axis, size in enumerate(shape)]
+        with self._items(counts, cost) as entry, self._vectors(shape[lane_axis], entry[lane_axis]):
+            yield entry
+
+    def _sweep(self, node: Sweep) -> None:
+        shape, axis, fold = node.operands[0].index.shape, node.lane_axis, node.fold
+        adds = isinstance(node, TotalSweep)
+        out = self.memory.total(node, node.size) if adds else self.array(self.plan.in_place.get(node, node))
+        if fold is None:
+            with self._entries(shape, axis, node.cost) as entry:
+                value = self._worked_out(node, entry)[-1]
+                self._stored(out, node.target, entry, axis, self._counted(value) if adds else value, adds)
+        elif axis == len(shape) - 1:
+            self._along_the_fold(node, out)
+        elif fold.primitive == "fma" and shape[axis] >= _IN_FLIGHT * self.ways:
+            self._products(node, out)
+        else:
+            with self._entries(shape[:-1], axis, node.cost) as entry:
+                running = RunningFold(self, "sum", fold.primitive, fold.start, shape[-1], fold.interleaved)
+                with self.loop(_K.name, shape[-1]):
+                    running.add(_K, *self._folded(node, [*entry, _K]))
+                self._stored(out, node.target, entry, axis, running.result(), False)
+
+    def _along_the_fold(self, node: Sweep, out: Expression) -> None:
+        assert node.fold is not None
+        (*outputs, count), length = node.operands[0].index.shape, VECTORS_A_BLOCK * self.ways
+        with self._items([*outputs, -(-count // length)], node.cost) as entry:
+            sums = self.declare("vreal", "sums", nest.splat(node.fold.start))
+            with self._vectors(count, entry[-1], length):
+                folded = call(node.fold.primitive, sums, *self._folded(node, entry))
+                self.assign(sums, call("within", I, folded, sums))
+            a, b = map(Expression, "xy")
+            total = call("fold_lanes", sums, call("of_two", a, b, call(node.fold.primitive, a, b)))
+            self.do("put_one", out, self.memory.position(node.target, entry[: node.target.ndim]), total)
+
+    def _products(self, node: Sweep, out: Expression) -> None:
+        (*outputs, count), axis = node.operands[0].index.shape, node.lane_axis
+        length = _IN_FLIGHT * self.ways
+        counts = [-(-size // length) if at == axis else size for at, size in enumerate(outputs)]
+        with self._items(counts, node.cost) as entry:
+            sums = self.declare("vreal", "sums", call("zeros"), [_IN_FLIGHT])
+
+            @contextlib.contextmanager
+            def each_vector() -> Iterator[Expression]:
+                with self.loop("j", _IN_FLIGHT, unroll=True) as j:
+                    start = call("add", call("mul", entry[axis], length), j * self.ways)
+                    self.declare("const Run", I.name, call("run_from", start, sizes=[outputs[axis], length]))
+                    yield sums[j]
+
+            with self.loop(_K.name, count, unroll=False), each_vector() as running:
+                self.assign(running, call("tt_fma", *self._folded(node, [*entry, _K]), running))
+            with each_vector() as running:
+                self._stored(out, node.target, entry, axis, running, False)
+
+    def _folded(self, node: Sweep, entry: Sequence[Term]) -> list[Expression]:
+        """The factors of a product, or the one term of any other fold."""
+        if node.fold and node.fold.primitive == "fma":
+            return [self._loaded(read, entry, node.lane_axis) for read in node.operands]
+        return self._worked_out(node, entry)[-1:]
+
+    def _worked_out(self, node: Sweep, entry: Sequence[Term]) -> list[Expression]:
+        values, masks = [], {}
+        for read in node.operands:
+            values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
+        for primitive, places in node.terms:
+            operands, tested = [values[at] for at in places], places[primitive == "assume"]
+            mask = masks.get(tested, values[tested].differs(ZERO))
+            if primitive == "assume":
+                self.do("flag", *self.broken.operands or (), call("within", I, select(mask, ZERO, ONE), ZERO))
+            if primitive == "where":
+                value = select(mask, *operands[1:])
+            else:
+                value = operands[0] if primitive == "assume" else call(primitive, *operands)
+            if ir.PRIMITIVES[primitive].predicate:
+                masks[len(values)] = self.declare("const auto", f"m{len(values)}", value)
+                value = select(masks[len(values)], ONE, ZERO)
+            values.append(self.declare("const vreal", f"e{len(values)}", value))
+        return values
+
+    def _loaded(self, read: ir.Read, entry: Sequence[Term], axis: int) -> Expression:
+        node, index, own = read.node, read.index, read.index.axes[axis]
+        if isinstance(node, ir.Literal) or (own.listed is None and (not own.stride or own.size == 1)):
+            return self.memory.at(node, self._start(index, entry, axis))
+        array = call("cells", self.array(node)) if isinstance(node, ir.Shared) else self.array(node)
+        if access_cost(index, axis, self.ways) > 2:
+            return call("gather_run", array, I, self._by_lane(index, entry, axis))
+        if own.shift:
+            row = Index((*index.axes[:axis], own._replace(shift=0), *index.axes[axis + 1 :]), index.origin)
+            return call("rolled_run", array + self._start(row, entry, axis), I, sizes=[own.shift, own.size])
+        return (array + self._start(index, entry, axis))[I]
+
+    def _stored(
+        self, out: Expression, target: Index, entry: Sequence[Term], axis: int, value: Expression, adds: bool
+    ) -> None:
+        if access_cost(target, axis, self.ways) == 1:
+            place = (out + self._start(target, entry, axis))[I]
+            self.assign(place, place + value if adds else value)
+        else:
+            positions = self._by_lane(target, entry, axis)
+            self.do("scatter_run", out, I, positions, call("gather_run", out, I, positions) + value if adds else value)
+
+    def _start(self, index: Index, entry: Sequence[Term], axis: int) -> Term:
+        return self.memory.position(index.once([axis]), [*entry[:axis], 0, *entry[axis + 1 :]])
+
+    def _by_lane(self, index: Index, entry: Sequence[Term], axis: int) -> Expression:
+        return call("function", _LANE, self.memory.position(index, [*entry[:axis], _LANE, *entry[axis + 1 :]]))

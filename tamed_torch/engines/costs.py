@@ -1,0 +1,80 @@
+"""What a step costs on each engine and in each mapping, from its program alone.
+
+The unit is a vector instruction, as in `Program.cost`. The machine is taken to have two cores and vectors of 64 bytes,
+so that one call gives one result whatever the threads.
+"""
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+
+from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.sweeps import cost_within, within_a_path
+
+_CALL_COST = 15_000  # Dispatching one torch operation.
+_MEMORY_COST = 10  # Writing a vector to a tensor and reading it back.
+_CACHED_BYTES = 1 << 20
+_LEAST_GAIN = 1.5  # Lanes within a path lose more to short loops than the count shows.
+_LARGEST_GPU_STATE, _WARP, _WARPS_A_BLOCK = 1024, 32, 4
+# One GPU thread runs about this many instructions in the time that torch takes to launch an operation; and this many
+# threads run at once.
+_GPU_CALL_COST, _GPU_THREADS = 2_000, 1 << 14
+
+
+class Verdict(NamedTuple):
+    within: bool  # Whether a kernel is faster with its lanes within a path.
+    objection: str | None  # Why eager is faster still.
+
+
+_verdicts: WeakKeyDictionary[ir.Program, dict[bool, Verdict]] = WeakKeyDictionary()
+
+
+def verdict(program: ir.Program, calls: int, dtype: torch.dtype, is_cuda: bool) -> Verdict:
+    """`calls` is the number of torch operations in an eager step."""
+    known = _verdicts.setdefault(program, {})
+    if is_cuda not in known:
+        known[is_cuda] = _on_a_gpu(program, calls) if is_cuda else _on_a_cpu(program, calls, dtype)
+    return known[is_cuda]
+
+
+def _within(program: ir.Program, width: int, to_beat: float) -> float:
+    """For one path. Rewriting a long program takes a while, so it is done only where it may win."""
+    least = sum(node.cost / width + 2 for node in program.nodes if node.cost)
+    return cost_within(within_a_path(program, width), width) if least < to_beat else math.inf
+
+
+def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
+    lanes, paths = 64 // dtype.itemsize, program.paths
+    products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract | ir.OuterTotal))
+    weights = sum(node.size for node in program.nodes if isinstance(node, ir.Constant)) * dtype.itemsize
+    written = sum(node.size for node in program.nodes if not isinstance(node, ir.Shared))
+    # A kernel streams all the weights for each group of paths, where BLAS reuses them from the cache.
+    streamed = products if weights > _CACHED_BYTES else 0
+    # A group of long paths does not stay in the cache between loops.
+    spilled = 2 * written if 64 * max(node.size for node, _ in program.updates) > _CACHED_BYTES else 0
+    across = max(math.ceil(paths / lanes), 2) * (program.cost + streamed + spilled)
+    within = _LEAST_GAIN * paths * (_within(program, lanes, across / paths / _LEAST_GAIN) + 4 * streamed / lanes)
+    within += 0 if program.cost > lanes * 5000 else within * (paths == 1)  # Its loops are too short to share.
+    eager = calls * _CALL_COST + paths / lanes * (program.cost + _MEMORY_COST * written)
+    objection = None
+    if min(across, within / _LEAST_GAIN) > eager:
+        objection = f"{paths} path(s) would leave most SIMD lanes idle"
+        objection = "its matrix products are large, and BLAS is faster at those" if streamed else objection
+    return Verdict(within < across, objection)
+
+
+def _on_a_gpu(program: ir.Program, calls: int) -> Verdict:
+    paths, size = program.paths, max(node.size for node, _ in program.updates)
+    across = program.cost * max(1, paths / _GPU_THREADS) if size <= _LARGEST_GPU_STATE else math.inf
+    waves = max(1, paths * _WARP * _WARPS_A_BLOCK / _GPU_THREADS)
+    # Its warps share the long loops, but each runs the short ones and waits at their barriers.
+    within = waves * _within(program, _WARP, across / waves) / 2
+    eager = calls * _GPU_CALL_COST + program.cost * paths / _GPU_THREADS
+    objection = None
+    if any(isinstance(node, ir.OuterTotal) and node.size > _LARGEST_GPU_STATE for node in program.nodes):
+        objection = "a kernel would keep a copy of a weight's gradient for each path, where cuBLAS takes one product"
+    elif min(across, within) > eager:
+        objection = f"{paths:,} paths are too few to fill a GPU with a block for each"
+    return Verdict(within < across, objection)
