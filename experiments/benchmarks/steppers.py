@@ -126,6 +126,13 @@ def with_diffrax(work, weights, x0):
     return _jax_runner(work, weights, x0, solve)
 
 
+def with_numba(work, weights, x0):
+    """None for a network, which is not what Numba is for."""
+    from experiments.benchmarks import numba_loops
+
+    return numba_loops.runner(work, x0)
+
+
 STEPPERS = {
     "tamed_torch": ours,
     "torch loop": torch_loop,
@@ -133,4 +140,5 @@ STEPPERS = {
     "JAX scan": jax_scan,
     "JAX scan, noise first": partial(jax_scan, at_once=True),
     "Diffrax": with_diffrax,
+    "Numba": with_numba,
 }

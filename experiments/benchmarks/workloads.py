@@ -17,6 +17,16 @@ def lattice(xp, weights, x):
     return x + 0.2 * (neighbours - 6 * x) - x**3
 
 
+def field(xp, weights, x):
+    neighbours = sum(xp.roll(x, shift, axis) for axis in (1, 2) for shift in (1, -1))
+    return neighbours - 4 * x + x - x**3
+
+
+def particles(xp, weights, x):
+    gaps = x[:, :, None] - x[:, None]
+    return (xp.exp(-(gaps * gaps).sum(-1))[..., None] * gaps).sum(2) - x**3
+
+
 def network(xp, weights, x):
     hidden = x
     for depth, (matrix, bias) in enumerate(zip(weights[::2], weights[1::2], strict=True)):
@@ -47,7 +57,11 @@ WORKLOADS = [
     Workload("cubic, 65,536 × 1 × 500", cubic, (65536, 1), 500),
     Workload("cubic, 1,024 × 100 × 500", cubic, (1024, 100), 500),
     Workload("cubic, 16 × 2 × 20,000", cubic, (16, 2), 20000),
+    Workload("cubic, 1 × 2 × 200,000", cubic, (1, 2), 200_000),
+    Workload("a field, 1 × 256² × 500", field, (1, 256, 256), 500),
+    Workload("particles, 1 × (256, 3) × 200", particles, (1, 256, 3), 200),
     Workload("Ginzburg–Landau, 64 × 10³ × 500", lattice, (64, 10, 10, 10), 500),
     Workload("network, 1,024 × 2 × 500", network, (1024, 2), 500),
+    Workload("network, 128 × 2 × 20", network, (128, 2), 20),
     Workload("network, forward and backward", network, (1024, 2), 500, backward=True),
 ]
