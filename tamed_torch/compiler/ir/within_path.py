@@ -156,7 +156,8 @@ class WithinPath(Stages):
         return self._worked_out(node, entry)[-1:]
 
     def _worked_out(self, node: Sweep, entry: Sequence[Term]) -> list[Expression]:
-        values, masks = [], {}
+        values: list[Expression] = []
+        masks: dict[int, Expression] = {}
         for read in node.operands:
             values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
         for primitive, places in node.terms:
