@@ -20,7 +20,7 @@ from tamed_torch.compiler.backend.render import Dialect, header_text, prelude
 from tamed_torch.compiler.backend.target import Crew, Launcher
 from tamed_torch.support.errors import KernelError
 
-_PRELUDES = ("base.h", "cpu.h", "series.h", "cpu_math.h", "special.h", "noise.h")
+_PRELUDES = ("base.h", "cpu.h", "series.h", "cpu_math.h", "special.h", "noise.h", "cpu_noise.h")
 # Without contraction, a path's bits do not depend on what the optimiser chose to fuse.
 _FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing", "-w")
 _TASKS_TO_EVEN_OUT = 8  # For each thread. With fewer, the last ones would leave threads idle.

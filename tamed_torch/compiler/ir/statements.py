@@ -28,6 +28,7 @@ class Stages(nest.Builder):
         super().__init__()
         self._program, self.lanes, self.ways, self._accumulators = program, lanes, ways, accumulators
         self.plan = schedule(program, most_in_variables)
+        self._draws_ahead = program.paths == 1 < lanes
         self.broken, self.arena_size, self.shares_work = Expression("broken"), self.plan.arena_size, False
         self.memory = Memory(program, self.plan)
         self.array = self.memory.array
@@ -46,6 +47,13 @@ class Stages(nest.Builder):
     def make_room(self, node: ir.Node) -> None:
         if node not in self.plan.offsets:
             self.declare("vreal", self.memory.name(node), sizes=[node.size])
+
+    def make_room_for_noise(self, node: ir.Noise, groups: int) -> None:
+        """For what is drawn in one step and used in later ones."""
+        if self._draws_ahead:
+            self.declare("Drawn", f"drawn_{self.memory.name(node)}")
+        elif node.size <= 2:
+            self.declare("vreal", f"block_{self.memory.name(node)}", call("zeros"), [groups, 4])
 
     def begin_checks(self) -> None:
         self.declare("vreal", self.broken.name, ZERO)
@@ -172,7 +180,11 @@ class Stages(nest.Builder):
     @_of_its_kind.register
     def _noise(self, node: ir.Noise) -> None:
         where = noise_address(node)
-        if node.size > 2:
+        if self._draws_ahead:
+            self.do(
+                "draw_ahead", self.array(node), Expression(f"drawn_{self.memory.name(node)}"), *where, sizes=[node.size]
+            )
+        elif node.size > 2:
             self.do("draw", self.array(node), *where, sizes=[node.size])
         else:
             block, empty = Expression(f"block_{self.memory.name(node)}")[MEMBER], TURN.equals(OPENING)

@@ -52,7 +52,7 @@ class _TimeLoop:
         self._in_variables = [node for node in self._resident if node not in out.plan.offsets]
         self._tree = TreeWalk(out, program) if program.tree else None
         # A short step is one chain of dependent instructions; several groups of paths in turn fill its gaps.
-        self._tile = 4 if out.lanes > 1 and program.cost < 1000 and not out.plan.arena_size else 1
+        self._tile = 4 if 1 < out.lanes < program.paths and program.cost < 1000 and not out.plan.arena_size else 1
 
     def build(self) -> Mapped:
         out, tree, width = self._out, self._tree, self._tile * self._lanes
@@ -84,8 +84,8 @@ class _TimeLoop:
         for node in self._in_variables:
             out.declare("vreal", f"tile_{name(node)}", sizes=[self._tile, node.size])
         for node in self._program.nodes:
-            if isinstance(node, ir.Noise) and node.size <= 2:
-                out.declare("vreal", f"block_{name(node)}", call("zeros"), [self._tile, 4])
+            if isinstance(node, ir.Noise):
+                out.make_room_for_noise(node, self._tile)
         with self._each_group():
             for node, port in self._resident.items():
                 out.load(node, port, 0)

@@ -80,12 +80,8 @@ template <index size, index length> DEVICE Run run_from(index at) {
 }
 
 template <index size> DEVICE void draw_run(Cells to, Run run, const Key& key, index step, index path, unsigned stream) {
-    const index block = step * ((size + 3) / 4) + run.at;
-    const vbits low = (lane_numbers() + unsigned(block)) & 0xFFFFFFFFu, high = vbits{} + unsigned(block >> 32);
-    vbits counter[4] = {low, low < unsigned(block) ? high + 1 : high, vbits{} + unsigned(path), vbits{} + stream};
     vreal four[4];
-    normals_from(key, counter, four);
-    transpose<4>(four);
+    draw_blocks(four, key, step * ((size + 3) / 4) + run.at, path, stream);
     if (4 * (run.at + LANES) <= size) __builtin_memcpy(to.data + 4 * run.at, four, sizeof(four));
     else __builtin_memcpy(to.data + 4 * run.at, four, (size - 4 * run.at) * sizeof(real));
 }

@@ -46,6 +46,15 @@ DEVICE void draw_block(vreal* four, const Key& key, index block, index path, uns
     normals_from(key, counter, four);
 }
 
+// Calls visit(block) for each block of four in `size` numbers. A few are unrolled, to keep them in registers.
+template <int size, class Visit> DEVICE void each_block(Visit visit) {
+    if constexpr (size <= 16) {
+        UNROLL for (int block = 0; block < (size + 3) / 4; ++block) visit(block);
+    } else {
+        NO_UNROLL for (int block = 0; block < (size + 3) / 4; ++block) visit(block);
+    }
+}
+
 // Three or more normals a step.
 template <int size, class To> DEVICE void draw(To to, const Key& key, index step, index path, unsigned stream) {
     constexpr int blocks = (size + 3) / 4;

@@ -39,15 +39,6 @@ OUT_OF_LINE void draw_node(vreal* four, wide seed, wide node, unsigned which, in
     draw_block(four, make_key(seed + (node >> 30) * 0x9E3779B97F4A7C15ull), block, path, stream);
 }
 
-// Calls visit(block) for each block of four in `size` numbers. A few are unrolled, to keep them in registers.
-template <int size, class Visit> DEVICE void each_block(Visit visit) {
-    if constexpr (size <= 16) {
-        UNROLL for (int block = 0; block < (size + 3) / 4; ++block) visit(block);
-    } else {
-        NO_UNROLL for (int block = 0; block < (size + 3) / 4; ++block) visit(block);
-    }
-}
-
 template <bool areas> DEVICE vreal bulge(vreal area, vreal first) {
     return areas ? area * HALF_ROOT_THREE + first * real(0.5) : first;
 }
