@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.brownian.tree import Tree
+from tamed_torch.support.tensors import is_plain
 
 State = tuple[Tensor, ...]
 Step = Callable[..., Sequence[Tensor]]
@@ -54,13 +55,18 @@ class Loop:
     owner: object = None
     tally: Step | None = None
     tree: Tree | None = None
+    # Makes a loop that agrees with this one to rounding, and costs eager less. It is for plain CPU tensors.
+    lean: Callable[[], "Loop"] | None = None
 
     def wrapped(self, decorator: Callable[[Step], Step]) -> "Loop":
         """With `decorator` around each function that may call the user's."""
         tree = self.tree
         if tree and tree.walk:
             tree = replace(tree, walk=replace(tree.walk, attempt=decorator(tree.walk.attempt)))
-        return replace(self, step=decorator(self.step), tree=tree)
+        return replace(self, step=decorator(self.step), tree=tree, lean=None)
+
+    def for_eager(self, like: Tensor) -> "Loop":
+        return self.lean() if self.lean and like.is_cpu and is_plain(like) else self
 
     def shallow(self, depth: int) -> "Loop":
         """For probes. Eager visits each node that any path needs with the whole batch, which can take minutes."""

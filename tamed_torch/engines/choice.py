@@ -15,7 +15,7 @@ from tamed_torch.support.errors import FallbackWarning, FusionError, KernelError
 ENGINES = ("auto", "eager", "fused")
 Runner = Eager | Fused | Stretches
 
-_SHORT_STEPS, _SHORT_NUMBERS = 50, 1 << 24
+_SHORT_STEPS, _SHORT_NUMBERS = 16, 1 << 24
 _SHORT_WALK = 8  # A step that is split costs eager a call for each node that any path needs.
 # Recording such a step and checking its kernel take twice the memory of an eager run, and the time of many steps.
 _HUGE_STATE, _STEPS_FOR_A_HUGE_STATE = 1 << 21, 256

@@ -29,7 +29,7 @@ class Eager:
         source, fill = span.source(like), self.filler(like)
         budget = _NUMBERS_AT_ONCE.get(like.device.type, 1 << 18)
         kept, slots = _Kept(span, state), {step: slot for slot, step in enumerate(span.keep.tolist())}
-        loop, tree, walker = self.loop, self.loop.tree, None
+        loop, tree, walker = self.loop.for_eager(like), self.loop.tree, None
         if tree:
             walker = Walker(loop.step, tree, tree.brownian or Bridges(source, tree.shape, fill), parts, like)
         totals: State = ()

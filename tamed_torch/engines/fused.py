@@ -2,24 +2,21 @@
 
 import functools
 from collections import OrderedDict
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 
-from tamed_torch.brownian.tree import SOUND, Node
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.kernel import Kernel, target_for
 from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import Target
 from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
-from tamed_torch.compiler.frontend.recorder import record, recorded_unevaluated
-from tamed_torch.compiler.frontend.tape import Tape, replayed
+from tamed_torch.compiler.frontend.tape import replayed
 from tamed_torch.engines import costs
 from tamed_torch.engines.first_use import check_against_eager
-from tamed_torch.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.engines.recording import record_step
+from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import FusionError, KernelError
 from tamed_torch.support.tensors import is_plain
 
@@ -41,7 +38,6 @@ class _Structure:
 
 
 _structures: OrderedDict[Any, _Structure] = OrderedDict()
-_stateless: WeakKeyDictionary[Any, tuple[int, str]] = WeakKeyDictionary()
 _checked_sources: set[tuple[Any, str]] = set()
 
 
@@ -143,63 +139,3 @@ def _forget_the_oldest() -> None:
         sum(structure.positions for structure in list(_structures.values())[:-2]) > _MOST_POSITIONS
     ):
         _structures.popitem(last=False)
-
-
-def record_step(loop: Loop, state: State, span: Span) -> Tape:
-    """Records two steps and compares them, which shows most state that is kept in Python."""
-    steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
-    like = state[0]
-    normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
-    feeds = [feed.values(steps) for feed in loop.feeds]
-    told, walk = loop.tree.told() if loop.tree else {}, loop.tree and loop.tree.walk
-    samples = {"length": 1, "root": 1, "last": 1, "look": 0.5, "verdict": SOUND}
-    fields = [
-        like.new_full(() if shape is None else (len(like), *shape), samples.get(name, 0))
-        for name, shape in told.items()
-    ]
-
-    def step(*inputs: Any) -> Sequence[torch.Tensor]:
-        parts, given = inputs[: len(state)], inputs[len(state) : len(inputs) - len(told)]
-        node = [Node(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
-        inputs = (*parts, *map(_scaled, given, loop.normals), *given[len(normals) :], *node)
-        if walk:
-            return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs))
-        results = loop.step(*inputs)
-        return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
-
-    first_feed = len(state) + len(normals)
-    shared_feeds = {at: feed for at, feed in enumerate(loop.feeds, first_feed) if not feed.per_path}
-    shared_fields = {at: each for at, each in enumerate(fields, first_feed + len(feeds)) if not each.ndim}
-
-    def timeline(steps: range) -> dict[int, torch.Tensor]:
-        columns = {at: feed.values(steps) for at, feed in shared_feeds.items()}
-        return columns | {at: each.expand(len(steps)) for at, each in shared_fields.items()}
-
-    def recorded(parts: Sequence[torch.Tensor], row: int) -> tuple[Tape, list[torch.Tensor]]:
-        inputs = [*parts, *normals, *(feed[row] for feed in feeds), *fields]
-        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline)
-
-    tape, results = recorded(state, 0)
-    outline = (len(tape.calls), repr(tape.numbers))
-    remembers = isinstance(loop.owner, torch.nn.Module)
-    # A backward step is made from a forward one that has already been compared.
-    if len(steps) > 1 and not (remembers and _stateless.get(loop.owner) == outline):
-        again, _ = recorded(state, 0) if tape.assumptions else recorded(results[: len(state)], 1)
-        if not tape.same_as(again):
-            raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
-        if remembers:
-            _stateless[loop.owner] = outline
-    return tape
-
-
-def _scaled(zeros: torch.Tensor, normal: Normal) -> torch.Tensor:
-    return zeros if normal.scale == 1 else _times(zeros, normal.scale)[0]
-
-
-@recorded_unevaluated
-def _times(zeros: torch.Tensor, factor: float) -> State:
-    return (factor * zeros,)
-
-
-def snapshot(tape: Tape) -> Tape:
-    return replace(tape, constants={call: tensor.clone() for call, tensor in tape.constants.items()})

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.engines.eager import Eager
-from tamed_torch.engines.fused import Fused, record_step, snapshot
+from tamed_torch.engines.fused import Fused
 from tamed_torch.engines.normals import eager_engine
+from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.engines.surroundings import Surroundings
@@ -49,7 +50,7 @@ def run(runner: Runner, state: State, span: Span) -> Outcome:
     elif not needed:
         draws = randomness.state(state[0].device)
         try:
-            return eager_engine(loop.wrapped(_until_a_graph_begins)).run(state, span)
+            return eager_engine(loop.for_eager(state[0]).wrapped(_until_a_graph_begins)).run(state, span)
         except _GraphBeginsError:
             randomness.restore(draws, state[0].device)
 
@@ -118,7 +119,7 @@ class _Record:
             torch.is_autocast_enabled(self._device.type),
             torch.get_autocast_dtype(self._device.type),
         )
-        self._tape = snapshot(runner.tape) if isinstance(runner, Fused) else None
+        self._tape = runner.tape.snapshot() if isinstance(runner, Fused) else None
         # A kernel keeps only states within a segment, so it can afford longer ones than a graph can.
         affordable = _BYTES_OF_A_SEGMENT // sum(part.nbytes for part in state) if self._tape else 0
         self._segments = list(span.unseen().pieces(max(math.isqrt(len(span.steps)) + 1, affordable)))

@@ -1,7 +1,8 @@
 """The paper's scheme with a fixed taming: X′ = X + tame(Δt f(X)) + σΔB."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,25 +13,19 @@ from tamed_torch.compiler.frontend.recorder import recorded_once, recorded_uneva
 from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.grid import as_column
+from tamed_torch.stepping.lean import lean_loop
 from tamed_torch.stepping.outputs import looked_at
 from tamed_torch.stepping.schemes import SCHEMES
 from tamed_torch.stepping.stepper import Problem
 from tamed_torch.stepping.taming import TAMINGS, lengths
-from tamed_torch.support.tensors import is_plain
-from tamed_torch.support.transforms import is_recording
 
 _lengths = recorded_unevaluated(lengths)
 
 
-def _drifted(x: Tensor, drift: Tensor, dt: float, taming: str, alpha: float) -> State:
-    move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
-    return x + move, *sizes
-
-
 @recorded_once
-def _tamed_euler(x: Tensor, drift: Tensor, shock: Tensor, *settings: Any) -> State:
-    moved, *sizes = _drifted(x, drift, *settings)
-    return moved + shock, *sizes
+def _tamed_euler(x: Tensor, drift: Tensor, shock: Tensor, dt: float, taming: str, alpha: float) -> State:
+    move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
+    return x + move + shock, *sizes
 
 
 @dataclass(frozen=True)
@@ -45,12 +40,8 @@ class Tamed:
 
     def advance(self, start: Point, dt: float, *increments: Tensor) -> State:
         """The next state, and then the arguments for `taming.lengths`."""
-        increment, settings = SCHEMES[self.scheme].combine(*increments), (dt, self.taming, self.alpha)
-        if start.equation.constant is None or is_recording() or not is_plain(start.y):
-            shock = start.shock(increment)  # First, as its form may give the drift too.
-            return _tamed_euler(start.y, start.drift, shock, *settings)
-        moved, *sizes = _drifted(start.y, start.drift, *settings)  # The same, with two arrays fewer alive at once.
-        return moved.add_(start.shock(increment)), *sizes
+        shock = start.shock(SCHEMES[self.scheme].combine(*increments))
+        return _tamed_euler(start.y, start.drift, shock, dt, self.taming, self.alpha)
 
     def loop(self, problem: Problem, like: Tensor, parts: int, looks: bool) -> Loop:
         equation, grid, given = problem.equation, problem.grid, problem.noise
@@ -73,4 +64,8 @@ class Tamed:
             feeds.insert(0, Feed(lambda steps: root * torch.stack([given.over(n)[0] for n in steps]), True))
         inside = given.inside if given else None
         tree = Tree(equation.noise_shape, looks=True, bridges=True, brownian=inside) if looks else None
-        return Loop(step, normals, tuple(feeds), equation.owner, _lengths if weighs else None, tree)
+        loop = Loop(step, normals, tuple(feeds), equation.owner, _lengths if weighs else None, tree)
+        is_the_default = (self.taming, count, parts, tree) == ("norm", 1, 1, None) and self.alpha and like.ndim > 1
+        if is_the_default and equation.constant is not None:
+            return replace(loop, lean=functools.partial(lean_loop, loop, equation, like, grid.dt, self.alpha))
+        return loop

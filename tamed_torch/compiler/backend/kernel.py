@@ -1,5 +1,6 @@
 """A built kernel: packs its arguments, and cuts a run into short launches."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -59,11 +60,10 @@ class Kernel:
             elif node.source in numbers:
                 host[offset] = numbers[node.source]
             else:
-                later.append((offset, tensors[node.source]))
+                later.append((offset, _as_reals(tensors[node.source])))
         constants = torch.from_numpy(host).to(device, self.dtype)
         for offset, tensor in later:
-            flat = _reals(tensor)
-            constants[offset : offset + len(flat)].copy_(flat)
+            constants.as_strided(tensor.shape, _dense_strides(tensor.shape), offset).copy_(tensor)
         path_constants = []
         for per_path in memory.path_constants:
             rows = _entries(_source_of(per_path.constant, tensors).to(device, self.dtype), per_path.index)
@@ -228,11 +228,17 @@ class _Run:
 
 
 def _source_of(node: ir.Constant, tensors: Mapping[int, Tensor]) -> Tensor:
-    return torch.tensor(node.source) if isinstance(node.source, np.ndarray) else _reals(tensors[node.source])
+    source = node.source
+    return torch.tensor(source) if isinstance(source, np.ndarray) else _as_reals(tensors[source]).reshape(-1)
 
 
-def _reals(tensor: Tensor) -> Tensor:
-    return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor.resolve_neg()).reshape(-1)
+def _as_reals(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+@functools.lru_cache(maxsize=1024)
+def _dense_strides(shape: Sequence[int]) -> list[int]:
+    return [axis.stride for axis in Index.dense(shape).axes]
 
 
 def _entries(values: Tensor, index: Index) -> Tensor:

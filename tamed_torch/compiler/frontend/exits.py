@@ -35,6 +35,8 @@ class Watched(Protocol):
 
     def seal(self, tensor: Tensor, name: str) -> None: ...
 
+    def scripted(self, function: Any, args: Any, kwargs: dict[str, Any], call: Callable[..., Any]) -> Any: ...
+
 
 class ExitGuard(TorchFunctionMode):
     def __init__(self, recorder: Watched) -> None:
@@ -42,11 +44,14 @@ class ExitGuard(TorchFunctionMode):
         self._recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, recorder, kwargs = getattr(func, "__name__", ""), self._recorder, kwargs or {}
+        return self._recorder.scripted(func, args, kwargs or {}, self._call)
+
+    def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name, recorder = getattr(func, "__name__", ""), self._recorder
         if name in _OTHER_FORMS and (result := _OTHER_FORMS[name](self, func, *args, **kwargs)) is not NotImplemented:
             return result
         if isinstance(out := kwargs.get("out"), Tensor):
-            result = self.__torch_function__(func, types, args, {key: kwargs[key] for key in kwargs.keys() - {"out"}})
+            result = self._call(func, args, {key: kwargs[key] for key in kwargs.keys() - {"out"}})
             if isinstance(result, Tensor) and (result.shape, result.dtype) == (out.shape, out.dtype):
                 return out.copy_(result)
         before = recorder.from_python
@@ -113,7 +118,7 @@ class ExitGuard(TorchFunctionMode):
             dim = x.ndim - sum(map(_axes_taken, index[at:])) if is_late else sum(map(_axes_taken, index[:at]))
             x, index[at] = torch.ops.aten.index.Tensor(x, [*[None] * dim, index[at].long()[None]]), 0
         self._recorder.seal(x, "an entry that it has taken by a computed number")
-        return self.__torch_function__(func, (), (x, tuple(index)))
+        return self._call(func, (x, tuple(index)), {})
 
     def _set_item(self, func: Any, x: Tensor, index: Any, value: Any) -> Any:
         if isinstance(value, masked.Selection):

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -16,10 +16,11 @@ from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatc
 from tamed_torch.compiler.frontend.aliases import Aliases, Memory, Varies, View, layout
 from tamed_torch.compiler.frontend.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.frontend.rewrites import rewrite_for
+from tamed_torch.compiler.frontend.script import Idle, Script
 from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Signature, Tape, replayed, result_of, signature
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import tensors_in
-from tamed_torch.support.transforms import RecordAgainError, unwrapped
+from tamed_torch.support.transforms import RecordAgainError, is_wrapped, unwrapped
 
 _Pure = Callable[..., tuple[Tensor, ...]]
 # For some steps: the values of the inputs that all paths share, by position, with a row for each step.
@@ -37,8 +38,15 @@ _WHOLE_LAYERS = [
     for kind, setting in [(f"{kind}_sdp", f"sdp_use_{kind}") for kind in ("flash", "mem_efficient", "cudnn")]
     + [(library, f"{library}_enabled") for library in ("mkldnn", "cudnn")]
 ]
+_DIFFERENTIATING = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
 _CHECKS = {"_linalg_check_errors": 0, "_assert_async": True}
 _STRUCTURE = ("ord", "p", "correction", "scales", "scales_d", "scales_h", "scales_w")
+
+
+class Recording(NamedTuple):
+    tape: Tape
+    results: Sequence[Tensor]
+    script: Script | None
 
 
 def record(
@@ -46,8 +54,8 @@ def record(
     inputs: Sequence[Tensor],
     shared: Container[int] = (),
     timeline: Timeline | None = None,
-) -> tuple[Tape, list[Tensor]]:
-    """The tape of `step(*inputs)`, and its result. The first input's first axis holds the paths."""
+) -> Recording:
+    """Of `step(*inputs)`. The first input's first axis holds the paths."""
     with torch.inference_mode(False), torch.no_grad():
         # Copies, because the step may also capture the very tensors that it is called on.
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
@@ -61,7 +69,13 @@ def record(
             raise
         except Exception as error:
             raise RecordingError(f"recording it failed ({type(error).__name__}: {error})") from error
-        return recorder.finish(results), results
+        return recorder.finish(results)
+
+
+def would_be_the_same(recording: Recording, step: Callable[..., Sequence[Tensor]]) -> bool:
+    """Whether `step` has this tape too, on inputs of the same shapes."""
+    with torch.inference_mode(False), torch.no_grad(), _ONE_AT_A_TIME:
+        return recording.script is not None and recording.script.is_followed_by(step)
 
 
 @contextlib.contextmanager
@@ -96,9 +110,7 @@ def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
     def tape_for(layouts: tuple[Any, ...], settings: tuple[Any, ...]) -> list[Tape]:
         return []
 
-    def wrapped(*args: Any) -> tuple[Tensor, ...]:
-        if (recorder := current()) is None or torch.is_grad_enabled():
-            return function(*args)
+    def spliced(recorder: Recorder, args: Any) -> tuple[Tensor, ...]:
         with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
             tensors = list(tensors_in(args))
             settings = args[len(tensors) :]
@@ -108,8 +120,16 @@ def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
                 recorder.splice(known[0], tensors, results)
                 return results
         with _pop_mode_temporarily():
-            known.append(record(lambda *inputs: function(*inputs, *settings), tensors)[0])
-        return wrapped(*args)
+            known.append(record(lambda *inputs: function(*inputs, *settings), tensors).tape)
+        return spliced(recorder, args)
+
+    def wrapped(*args: Any) -> tuple[Tensor, ...]:
+        mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
+        if not isinstance(mode, Recorder | Idle) or torch.is_grad_enabled():
+            return function(*args)
+        if isinstance(mode, Idle):
+            return mode.prompter.answer(function, args)
+        return mode.scripted(function, args, {}, lambda *_: spliced(mode, args))
 
     return wrapped
 
@@ -135,6 +155,7 @@ class Recorder(TorchDispatchMode):
         self._timeline = timeline
         self._assumptions: list[Ref] = []
         self._rewriting: list[Any] = []
+        self._script, self._depth, self._work = Script(inputs), 0, 0
         self.from_python = 0  # Counts the tensors that were made from Python's data.
         self.numbers_read = 0  # Counts the times that Python read more of the time than a truth value.
         for position, tensor in enumerate(inputs):
@@ -153,17 +174,39 @@ class Recorder(TorchDispatchMode):
     def seal(self, tensor: Tensor, name: str) -> None:
         self._aliases.memory(unwrapped(tensor)).sealed = name
 
-    def finish(self, results: Sequence[Tensor]) -> Tape:
+    def scripted(self, function: Any, args: Any, kwargs: dict[str, Any], call: Callable[..., Any]) -> Any:
+        """Makes a call from Python. The script has the outermost ones that did any work."""
+        before, lists_before = self._work, self.from_python
+        self._depth += 1
+        try:
+            result = call(function, args, kwargs)
+        finally:
+            self._depth -= 1
+        if self._work > before and not self._depth and self._script.is_complete:
+            self._script.add(function, args, kwargs, result)
+        if self.from_python > lists_before:  # The tensors in a list are copied unseen.
+            lists = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
+            self._script.is_complete &= next(tensors_in(lists), None) is None
+        # A gradient may run the user's Python, which a script would skip.
+        self._script.is_complete &= function not in _DIFFERENTIATING
+        return result
+
+    def finish(self, results: Sequence[Tensor]) -> Recording:
         if self._refusals:
             raise FusionError(self._refusals[0])
         aliases = self._aliases
         outputs, assumptions = tuple(map(aliases.ref, results)), tuple(self._assumptions)
-        return Tape(
+        script = self._script
+        if script.is_complete:
+            script.close(results, lambda tensor: is_wrapped(tensor) or aliases.memory(tensor).outside)
+        tape = Tape(
             tuple(aliases.calls), outputs, assumptions, aliases.constants, aliases.numbers, aliases.captures_gradients
         )
+        return Recording(tape, results, script if script.is_complete and not assumptions else None)
 
     def splice(self, tape: Tape, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         aliases = self._aliases
+        self._work += 1
         memories = list(map(aliases.memory, inputs))
         refs, varies = (
             tuple(map(aliases.ref, inputs, memories)),
@@ -223,11 +266,16 @@ class Recorder(TorchDispatchMode):
             memories = [self._aliases.memory(tensor, outside=not fresh) for tensor in tensors]
             varies = max([each.varies for each in memories if facts.name not in _SHAPE_ONLY], default=Varies.NEVER)
             self._screen(facts, args, varies)
+            self._work += 1
+            self._script.is_complete &= bool(self._depth) and not facts.reshapes_in_place
             if varies and (rewritten := self._rewritten(func, args, kwargs)) is not None:
                 return rewritten
-            if facts.mutates:
-                return self._writing(func, args, kwargs, memories[0], varies)
-            return self._making(func, args, kwargs, memories, varies)
+            result = (self._writing if facts.mutates else self._making)(func, args, kwargs, memories, varies)
+            if not varies and any(each.outside for each in memories):
+                # A view of the user's tensor follows its values. Anything else that is worked out from it would not.
+                outputs = [self._aliases.memory(each) for each in tensors_in([result])]
+                self._script.is_complete &= bool(outputs) and all(each.outside for each in outputs)
+            return result
 
     def _screen(self, facts: Signature, args: Sequence[Any], varies: Varies) -> None:
         """Refuse before the call runs, so that recording leaves no side effect."""
@@ -250,8 +298,8 @@ class Recorder(TorchDispatchMode):
         finally:
             self._rewriting.pop()
 
-    def _writing(self, func: Any, args: Any, kwargs: dict[str, Any], memory: Memory, varies: Varies) -> Any:
-        facts, target = signature(func), args[0]
+    def _writing(self, func: Any, args: Any, kwargs: dict[str, Any], memories: list[Memory], varies: Varies) -> Any:
+        facts, target, memory = signature(func), args[0], memories[0]
         self._aliases.before_write(memory, varies)
         if varies:
             call = Call(facts.name, func, self._freeze(facts, args, kwargs), (result_of(target),))
@@ -313,7 +361,10 @@ class Recorder(TorchDispatchMode):
             return tuple(self._argument(item, indexing) for item in value)
         if not isinstance(value, Tensor):
             return value
-        return Indices.of(value) if indexing and not self.varies(value) else self._aliases.ref(value)
+        if not indexing or self.varies(value):
+            return self._aliases.ref(value)
+        self._script.is_complete &= not self._aliases.memory(value).outside
+        return Indices.of(value)
 
 
 def _refuse(refusals: list[str], reason: str) -> NoReturn:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +69,9 @@ class Tape:
     numbers: dict[int, float]
     captures_gradients: bool
 
+    def snapshot(self) -> "Tape":
+        return replace(self, constants={call: tensor.clone() for call, tensor in self.constants.items()})
+
     def same_as(self, other: "Tape") -> bool:
         return (
             (self.calls, self.outputs) == (other.calls, other.outputs)
@@ -130,6 +133,7 @@ class Signature(NamedTuple):
     numeric: frozenset[int]
     indexing: frozenset[int]
     mutates: bool
+    reshapes_in_place: bool
     has_out: bool
     random: bool
 
@@ -148,6 +152,7 @@ def signature(func: Any) -> Signature:
         numeric=frozenset(i for i, kind in enumerate(kinds) if kind in ("Tensor", "number", "float")),
         indexing=frozenset(i for i, argument in enumerate(arguments) if argument.name in ("index", "indices")),
         mutates=any(writes) and torch.Tag.inplace_view not in func.tags,
+        reshapes_in_place=torch.Tag.inplace_view in func.tags,
         has_out=any(writes[1:]),
         random=torch.Tag.nondeterministic_seeded in func.tags,
     )

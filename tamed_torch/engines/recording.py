@@ -1,0 +1,93 @@
+"""Records a loop's step afresh for each call, or shows that the last recording still holds."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+
+from tamed_torch.brownian.tree import SOUND, Node
+from tamed_torch.compiler.frontend.recorder import Recording, record, recorded_unevaluated, would_be_the_same
+from tamed_torch.compiler.frontend.tape import Tape
+from tamed_torch.loop import Loop, Normal, Span, State
+from tamed_torch.support.errors import FusionError
+
+_SAMPLES = {"length": 1, "root": 1, "last": 1, "look": 0.5, "verdict": SOUND}
+_MOST_KEPT = 1 << 22  # A script keeps the numbers that the step worked out.
+
+
+class _Known(NamedTuple):
+    """Of a module that has shown no state: its tape in brief, and the latest recording with its inputs' layout."""
+
+    outline: tuple[int, str]
+    layout: Any
+    recording: Recording | None
+
+
+_known: WeakKeyDictionary[Any, _Known] = WeakKeyDictionary()
+
+
+def record_step(loop: Loop, state: State, span: Span) -> Tape:
+    """Records two steps and compares them, which shows most state that is kept in Python."""
+    steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
+    like = state[0]
+    feeds = [feed.values(steps) for feed in loop.feeds]
+    told, walk = loop.tree.told() if loop.tree else {}, loop.tree and loop.tree.walk
+
+    def step(*inputs: Any) -> Sequence[torch.Tensor]:
+        parts, given = inputs[: len(state)], inputs[len(state) : len(inputs) - len(told)]
+        node = [Node(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
+        inputs = (*parts, *map(_scaled, given, loop.normals), *given[len(loop.normals) :], *node)
+        if walk:
+            return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs))
+        results = loop.step(*inputs)
+        return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
+
+    remembers = isinstance(loop.owner, torch.nn.Module)
+    known = _known.get(loop.owner) if remembers else None
+    shapes = [part.shape for part in state], [feed.shape[1:] for feed in feeds], [feed.per_path for feed in loop.feeds]
+    layout = shapes, loop.normals, told, like.dtype, like.device
+    if known and known.recording and known.layout == layout and would_be_the_same(known.recording, step):
+        return known.recording.tape
+
+    normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
+    fields = [
+        like.new_full(() if shape is None else (len(like), *shape), _SAMPLES.get(name, 0))
+        for name, shape in told.items()
+    ]
+    first_feed = len(state) + len(normals)
+    shared_feeds = {at: feed for at, feed in enumerate(loop.feeds, first_feed) if not feed.per_path}
+    shared_fields = {at: each for at, each in enumerate(fields, first_feed + len(feeds)) if not each.ndim}
+
+    def timeline(steps: range) -> dict[int, torch.Tensor]:
+        columns = {at: feed.values(steps) for at, feed in shared_feeds.items()}
+        return columns | {at: each.expand(len(steps)) for at, each in shared_fields.items()}
+
+    def recorded(parts: Sequence[torch.Tensor], row: int) -> Recording:
+        inputs = [*parts, *normals, *(feed[row] for feed in feeds), *fields]
+        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline)
+
+    recording = recorded(state, 0)
+    tape, outline = recording.tape, (len(recording.tape.calls), repr(recording.tape.numbers))
+    is_stateless = known is not None and known.outline == outline
+    # A backward step is made from a forward one that has already been compared.
+    if len(steps) > 1 and not is_stateless:
+        recording = recorded(state, 0) if tape.assumptions else recorded(recording.results[: len(state)], 1)
+        if not (is_stateless := tape.same_as(recording.tape)):
+            raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
+    if is_stateless and remembers:
+        is_small = (
+            recording.script and sum(math.prod(shape) for call in tape.calls for shape, _ in call.results) < _MOST_KEPT
+        )
+        _known[loop.owner] = _Known(outline, layout, recording if is_small else None)
+    return tape
+
+
+def _scaled(zeros: torch.Tensor, normal: Normal) -> torch.Tensor:
+    return zeros if normal.scale == 1 else _times(zeros, normal.scale)[0]
+
+
+@recorded_unevaluated
+def _times(zeros: torch.Tensor, factor: float) -> State:
+    return (factor * zeros,)
