@@ -96,6 +96,10 @@ def convolution_backward(
 
 def _gathering(patches: Tensor, weight: Tensor, groups: int) -> Tensor:
     batch, outputs = len(patches), patches.shape[2 : weight.ndim]
+    if groups == 1:  # A product for each line of the image, along which a kernel's reads are then evenly spaced.
+        lines = patches.movedim(1, weight.ndim - 1).flatten(weight.ndim - 1).flatten(0, weight.ndim - 3)
+        y = torch.bmm(lines, weight.flatten(1).T.expand(len(lines), -1, -1))
+        return y.view(batch, *outputs, -1).movedim(-1, 1).contiguous()
     y = torch.bmm(_rows(patches, groups), weight.reshape(groups, len(weight) // groups, -1).mT)
     y = y.view(groups, batch, math.prod(outputs), -1).permute(1, 0, 3, 2)
     return y.reshape(batch, len(weight), *outputs).contiguous()

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -116,7 +117,8 @@ class Index:
             return self
         long = [axis for axis in self.axes if axis.size != 1]
         if [axis.size for axis in long] != [size for size in shape if size != 1]:
-            return self.through(Index.dense(shape))
+            counts = _grouping(self.shape, shape) if self.size > TABULATED >= max(shape) else None
+            return self.grouped(*counts) if counts else self.through(Index.dense(shape))
         remaining = iter(long)
         return Index(tuple(Axis(1) if size == 1 else next(remaining) for size in shape), self.origin, self.inner)
 
@@ -218,6 +220,13 @@ def _fitted(offsets: np.ndarray) -> Axis:
     stride = int(offsets[1]) if len(offsets) > 1 else 0
     is_regular = np.array_equal(offsets, stride * np.arange(len(offsets)))
     return Axis(len(offsets), stride) if is_regular else Axis(len(offsets), listed=offsets)
+
+
+def _grouping(old: Sequence[int], new: Sequence[int]) -> list[int] | None:
+    """How many old axes make each new one, if none is split."""
+    ends = {math.prod(old[:axes]): axes for axes in range(len(old) + 1)}
+    stops = [ends.get(size, -1) for size in itertools.accumulate(new, operator.mul)]
+    return None if -1 in stops else [stop - start for start, stop in itertools.pairwise([0, *stops])]
 
 
 def _joined(axes: Sequence[Axis]) -> tuple[Axis, int]:

@@ -109,7 +109,7 @@ class WithinPath(Stages):
                 self._stored(out, node.target, entry, axis, self._counted(value) if adds else value, adds)
         elif axis == len(shape) - 1:
             self._along_the_fold(node, out)
-        elif fold.primitive == "fma" and shape[axis] >= _IN_FLIGHT * self.ways:
+        elif fold.primitive == "fma" and shape[axis] > self.ways:
             self._products(node, out)
         else:
             with self._entries(shape[:-1], axis, node.cost) as entry:
@@ -132,14 +132,15 @@ class WithinPath(Stages):
 
     def _products(self, node: Sweep, out: Expression) -> None:
         (*outputs, count), axis = node.operands[0].index.shape, node.lane_axis
-        length = _IN_FLIGHT * self.ways
+        in_flight = min(_IN_FLIGHT, -(-outputs[axis] // self.ways))
+        length = in_flight * self.ways
         counts = [-(-size // length) if at == axis else size for at, size in enumerate(outputs)]
         with self._items(counts, node.cost) as entry:
-            sums = self.declare("vreal", "sums", call("zeros"), [_IN_FLIGHT])
+            sums = self.declare("vreal", "sums", call("zeros"), [in_flight])
 
             @contextlib.contextmanager
             def each_vector() -> Iterator[Expression]:
-                with self.loop("j", _IN_FLIGHT, unroll=True) as j:
+                with self.loop("j", in_flight, unroll=True) as j:
                     start = call("add", call("mul", entry[axis], length), j * self.ways)
                     self.declare("const Run", I.name, call("run_from", start, sizes=[outputs[axis], length]))
                     yield sums[j]
