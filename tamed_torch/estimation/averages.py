@@ -35,7 +35,7 @@ class _Ensemble:
             outcome = self.simulator.together((self.x,), self.dt, count * self.stride, keep)
             self.x = outcome.state[0]
             total = total + self.simulator.observe(outcome.kept[0].flatten(0, 1)).unflatten(0, (count, -1)).sum(0)
-        self.stretches = [*self.stretches[-1:], torch.as_tensor(total).cpu() / observations]
+        self.stretches = [*self.stretches[-1:], torch.as_tensor(total, device="cpu") / observations]
         return self
 
     def finer(self, observations: int) -> "_Ensemble":

@@ -17,8 +17,8 @@ class Moments:
     """Merged batch by batch about the mean, so that a large mean does not cancel the variance."""
 
     count: int = 0
-    mean: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
-    squares: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
+    mean: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64, device="cpu"))
+    squares: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64, device="cpu"))
 
     def add(self, values: Tensor) -> None:
         mean, total = values.mean(0), self.count + len(values)

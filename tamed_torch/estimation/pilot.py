@@ -192,7 +192,7 @@ def _without_stragglers(simulator: Simulator, scouts: Tensor, pool: Tensor, spre
     away = (scouts - centre) / spread
     distance = away.abs().reshape(PATHS, -1).amax(1)
     slow = distance > _NEARBY
-    for share in torch.linspace(0, 1, 64).tolist() if slow.any() else ():
+    for share in torch.linspace(0, 1, 64, device="cpu").tolist() if slow.any() else ():
         for reach in (distance ** (share - 1) * (_NEARBY / 4) ** (1 - share), 1 - 0.75 * share + 0 * distance):
             drift = simulator.terms(centre + along_paths(reach, pool) * (scouts - centre), dW)[0]
             slow &= (drift / spread * away).reshape(PATHS, -1).sum(1) < 0

@@ -20,6 +20,7 @@ from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn
+from tamed_torch.support.tensors import on_the_host
 
 # Euler's bias in σ is about half of (step × stiffness), and the same in the drift.
 _STEP_TIMES_STIFFNESS = 0.04
@@ -58,7 +59,7 @@ def fit(
     """
     checks.choice("loss", loss, ("auto", *LOSSES))
     seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
-    with torch.inference_mode(False), torch.enable_grad(), _quiet_lightning(), _threads_for(drift):
+    with torch.inference_mode(False), torch.enable_grad(), on_the_host(), _quiet_lightning(), _threads_for(drift):
         ordered = None if loss == "auto" else loss != "score"
         data = SeriesDataModule(
             series, dt, times=times, ordered=ordered, batch_size=2048, batches=min(25, steps), seed=seed
@@ -83,7 +84,8 @@ def fit(
         _train(learner, data, steps, device, progress)
         if data.ordered:
             balance(learner, data)
-        return learner.sde() if isinstance(drift, nn.Module) else learner.sde().requires_grad_(False)
+        sde = learner.sde().to(device)  # A trainer leaves its module on the CPU.
+        return sde if isinstance(drift, nn.Module) else sde.requires_grad_(False)
 
 
 def _coarseness(learner: DriftLearner, data: SeriesDataModule) -> float:

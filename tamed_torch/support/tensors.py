@@ -1,5 +1,6 @@
 """Small questions about tensors."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,6 +16,11 @@ def is_plain(tensor: Tensor) -> bool:
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
     )
+
+
+def on_the_host() -> contextlib.AbstractContextManager[Any]:
+    """New tensors go to the CPU, whatever torch's default device is."""
+    return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 def along_paths(values: Tensor, like: Tensor) -> Tensor:
