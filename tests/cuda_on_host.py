@@ -46,14 +46,15 @@ template <class T> static void atomicAdd(T* to, T x) {
 static float __int_as_float(int word) { return __builtin_bit_cast(float, word); }
 """
 _GRID = """
-static Arguments* arguments;
+static void* arguments;
+template <class Given> static void call(void (*kernel)(Given)) { kernel(*(Given*)arguments); }
 static void* run_thread(void* number) {
     threadIdx.x = (long)number;
-    run(*arguments);
+    call(run);
     return 0;
 }
 extern "C" void launch(unsigned blocks, unsigned threads, void** parameters) {
-    blockDim.x = threads, arguments = (Arguments*)parameters[0];
+    blockDim.x = threads, arguments = parameters[0];
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
 #ifdef ARENA_SIZE
         pthread_t started[1024];

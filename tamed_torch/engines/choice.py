@@ -1,13 +1,16 @@
 """Chooses the engine from the call alone, never from timings or the cache, so one call gives one result."""
 
 import functools
+import sys
 
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.recorder import RecordingError
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, Traced
+from tamed_torch.engines.graphs import graphed
 from tamed_torch.engines.normals import eager_engine
+from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Span, State
 from tamed_torch.support.errors import FallbackWarning, FusionError, KernelError, warn
@@ -37,12 +40,16 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
         return eager_engine(loop)
     if engine == "auto" and (objection := _why_not_record(loop, state[0], len(span.steps), repeats)):
         return eager_engine(loop, objection)
+    left_to_torch = loop
     try:
-        traced = Traced(loop, state, span)
+        tape = record_step(loop, state, span)
+        if state[0].is_cuda:
+            left_to_torch = graphed(loop, tape, sys.maxsize if repeats else len(span.steps))
+        traced = Traced(loop, state, span, tape)
         if engine == "fused":
             return Fused(traced, state, span)
         if objection := traced.verdict.objection:
-            return eager_engine(loop, objection)
+            return eager_engine(left_to_torch, objection)
         lanes = "within each path" if traced.verdict.within else "across the paths"
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")
     except FusionError as error:
@@ -56,7 +63,7 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
     if kind is KernelError and failure not in _warned:
         _warned.add(failure)
         warn(f"{failure}; using the slower eager engine", FallbackWarning)
-    return eager_engine(loop, f"the step cannot be compiled: {failure}")
+    return eager_engine(left_to_torch, f"the step cannot be compiled: {failure}")
 
 
 def _why_not_record(loop: Loop, like: Tensor, steps: int, repeats: bool) -> str | None:

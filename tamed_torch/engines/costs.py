@@ -21,6 +21,8 @@ _LARGEST_GPU_STATE, _WARP, _WARPS_A_BLOCK = 1024, 32, 4
 # One GPU thread runs about this many instructions in the time that torch takes to launch an operation; and this many
 # threads run at once.
 _GPU_CALL_COST, _GPU_THREADS = 2_000, 1 << 14
+_LARGEST_GPU_GRADIENT = 256  # About here, a copy for each path moves as many bytes as the whole eager step.
+_CUBLAS_GAIN = 4  # A thread loads a weight for each product, and an SM does a quarter as many loads as products.
 
 
 class Verdict(NamedTuple):
@@ -53,10 +55,11 @@ def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
     # A kernel streams all the weights for each group of paths, where BLAS reuses them from the cache.
     streamed = products if weights > _CACHED_BYTES else 0
     # A group of long paths does not stay in the cache between loops.
-    spilled = 2 * written if 64 * max(node.size for node, _ in program.updates) > _CACHED_BYTES else 0
+    group_bytes = 64 * max(node.size for node, _ in program.updates)
+    spilled = 0 if group_bytes <= _CACHED_BYTES else _MEMORY_COST * written * (1 + (group_bytes > 16 * _CACHED_BYTES))
     across = max(math.ceil(paths / lanes), 2) * (program.cost + streamed + spilled)
     within = _LEAST_GAIN * paths * (_within(program, lanes, across / paths / _LEAST_GAIN) + 4 * streamed / lanes)
-    within += 0 if program.cost > lanes * 5000 else within * (paths == 1)  # Its loops are too short to share.
+    within += 0 if program.cost > lanes * 5000 else within * (paths == 1) / 2  # Its loops are too short to share.
     eager = calls * _CALL_COST + paths / lanes * (program.cost + _MEMORY_COST * written)
     objection = None
     if min(across, within / _LEAST_GAIN) > eager:
@@ -71,10 +74,12 @@ def _on_a_gpu(program: ir.Program, calls: int) -> Verdict:
     waves = max(1, paths * _WARP * _WARPS_A_BLOCK / _GPU_THREADS)
     # Its warps share the long loops, but each runs the short ones and waits at their barriers.
     within = waves * _within(program, _WARP, across / waves) / 2
-    eager = calls * _GPU_CALL_COST + program.cost * paths / _GPU_THREADS
+    products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract))
+    eager = calls * _GPU_CALL_COST + (program.cost - products * (1 - 1 / _CUBLAS_GAIN)) * paths / _GPU_THREADS
     objection = None
-    if any(isinstance(node, ir.OuterTotal) and node.size > _LARGEST_GPU_STATE for node in program.nodes):
+    if any(isinstance(node, ir.OuterTotal) and node.size > _LARGEST_GPU_GRADIENT for node in program.nodes):
         objection = "a kernel would keep a copy of a weight's gradient for each path, where cuBLAS takes one product"
     elif min(across, within) > eager:
-        objection = f"{paths:,} paths are too few to fill a GPU with a block for each"
+        objection = "its matrix products are large, and cuBLAS is faster at those"
+        objection = objection if 2 * products > program.cost else f"{paths:,} paths are too few to fill a GPU"
     return Verdict(within < across, objection)

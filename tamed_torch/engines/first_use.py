@@ -12,6 +12,7 @@ from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import KernelError
+from tamed_torch.support.precision import exact_products
 
 _STEPS = 5  # Enough to cross from one block of noise to the next.
 _DEPTH = 2
@@ -26,7 +27,7 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
     eager = Eager(loop) if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else eager_engine(loop)
-    with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
+    with torch.no_grad(), exact_products(), torch.autocast(like.device.type, enabled=False):
         state = tuple(part.detach() for part in state)
         try:
             got = run(loop, state, span)

@@ -12,13 +12,12 @@ from tamed_torch.compiler.backend.kernel import Kernel, target_for
 from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import Target
 from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
-from tamed_torch.compiler.frontend.tape import replayed
+from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines import costs
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.engines.recording import record_step
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import FusionError, KernelError
-from tamed_torch.support.tensors import is_plain
 
 _MOST_PROGRAMS = 128
 _MOST_POSITIONS = 1 << 23  # In the tables of irregular views.
@@ -44,16 +43,10 @@ _checked_sources: set[tuple[Any, str]] = set()
 class Traced:
     """A loop's step, recorded and lowered but not yet built. Raises `FusionError` if it cannot be fused."""
 
-    def __init__(self, loop: Loop, state: State, span: Span) -> None:
+    def __init__(self, loop: Loop, state: State, span: Span, tape: Tape | None = None) -> None:
         like = state[0]
-        if like.dtype not in (torch.float32, torch.float64):
-            raise FusionError(f"kernels compute in float32 or float64, not {like.dtype}")
-        if like.device.type not in ("cpu", "cuda") or not all(map(is_plain, state)):
-            raise FusionError("the state is not a plain CPU or CUDA tensor, or is inside a torch.func transform")
-        if loop.tree and loop.tree.brownian:
-            raise FusionError("a kernel cannot ask a Brownian object for the noise inside a step")
         self.loop, self.like = loop, like
-        self.tape = record_step(loop, state, span)
+        self.tape = tape or record_step(loop, state, span)
         outline = Outline.of(loop, len(state), retraces=span.backward)
         key = (self.tape.calls, self.tape.outputs, outline)
         structure = _structures.get(key)

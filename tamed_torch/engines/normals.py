@@ -1,11 +1,14 @@
 """Compiled noise for the eager engine, where there is a compiler."""
 
 import contextlib
+import functools
 
+import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
-from tamed_torch.compiler.backend import cpu
+from tamed_torch.compiler.backend import fill, kernel
+from tamed_torch.compiler.backend.target import Target
 from tamed_torch.engines.eager import Eager, draw
 from tamed_torch.loop import Loop, Normal, Span
 from tamed_torch.support.errors import KernelError
@@ -23,10 +26,22 @@ def normals_like(like: Tensor, seed: int, shape: tuple[int, ...] | None = None, 
 
 
 def filler(like: Tensor) -> noise.BlockFiller:
-    return _compiled_or_reference if like.is_cpu and is_plain(like) else noise.fill_blocks
+    return _compiled_or_reference if (like.is_cpu or like.is_cuda) and is_plain(like) else noise.fill_blocks
 
 
 def _compiled_or_reference(source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
     with contextlib.suppress(KernelError):  # No warning: whoever asked for eager did not ask for a compiler.
-        return cpu.target().fill_blocks(source, first_blocks, streams, count)
+        target = kernel.target_for(source.device)
+        if _is_right(target, source.dtype, source.device):
+            return fill.fill_blocks(target, source, first_blocks, streams, count)
     return noise.fill_blocks(source, first_blocks, streams, count)
+
+
+@functools.cache
+def _is_right(target: Target, dtype: torch.dtype, device: torch.device) -> bool:
+    rows = torch.tensor([0, 2**32 - 2], device=device)
+    sample = noise.Source(2**40 + 1, 7, 50, dtype, device), rows, rows % 5, 3
+    try:
+        return torch.allclose(fill.fill_blocks(target, *sample), noise.fill_blocks(*sample), atol=1e-3)
+    except KernelError:
+        return False

@@ -1,6 +1,5 @@
 """Records a loop's step afresh for each call, or shows that the last recording still holds."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,9 +11,9 @@ from tamed_torch.compiler.frontend.recorder import Recording, record, recorded_u
 from tamed_torch.compiler.frontend.tape import Tape
 from tamed_torch.loop import Loop, Normal, Span, State
 from tamed_torch.support.errors import FusionError
+from tamed_torch.support.tensors import is_plain
 
 _SAMPLES = {"length": 1, "root": 1, "last": 1, "look": 0.5, "verdict": SOUND}
-_MOST_KEPT = 1 << 22  # A script keeps the numbers that the step worked out.
 
 
 class _Known(NamedTuple):
@@ -32,6 +31,12 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
     """Records two steps and compares them, which shows most state that is kept in Python."""
     steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
     like = state[0]
+    if like.dtype not in (torch.float32, torch.float64):
+        raise FusionError(f"kernels compute in float32 or float64, not {like.dtype}")
+    if like.device.type not in ("cpu", "cuda") or not all(map(is_plain, state)):
+        raise FusionError("the state is not a plain CPU or CUDA tensor, or is inside a torch.func transform")
+    if loop.tree and loop.tree.brownian:
+        raise FusionError("a kernel cannot ask a Brownian object for the noise inside a step")
     feeds = [feed.values(steps) for feed in loop.feeds]
     told, walk = loop.tree.told() if loop.tree else {}, loop.tree and loop.tree.walk
 
@@ -77,10 +82,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         if not (is_stateless := tape.same_as(recording.tape)):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
     if is_stateless and remembers:
-        is_small = (
-            recording.script and sum(math.prod(shape) for call in tape.calls for shape, _ in call.results) < _MOST_KEPT
-        )
-        _known[loop.owner] = _Known(outline, layout, recording if is_small else None)
+        _known[loop.owner] = _Known(outline, layout, recording if recording.script else None)
     return tape
 
 

@@ -11,12 +11,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from tamed_torch.brownian import noise
 from tamed_torch.compiler.backend import cache, toolchain
-from tamed_torch.compiler.backend.arguments import FILL
-from tamed_torch.compiler.backend.render import Dialect, header_text, prelude
+from tamed_torch.compiler.backend.render import Dialect
 from tamed_torch.compiler.backend.target import Crew, Launcher
 from tamed_torch.support.errors import KernelError
 
@@ -64,23 +61,11 @@ class Cpu:
         # Each task finishes at least one step, however long its walk, so few tasks keep a launch short.
         return min(tiles, 8 * torch.get_num_threads() if walks else 1024)
 
-    def workers(self, tasks: int) -> int:
-        return min(tasks, torch.get_num_threads())
-
     def crew(self, tasks: int, *, shares_work: bool) -> Crew:
         threads = torch.get_num_threads()
         if not shares_work or tasks % threads == 0 or tasks >= _TASKS_TO_EVEN_OUT * threads:
-            return Crew(self.workers(tasks), self.workers(tasks))
+            return Crew(min(tasks, threads), min(tasks, threads))
         return Crew(threads, 1, team_size=threads)
-
-    def fill_blocks(self, source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
-        """A compiled `noise.BlockFiller`."""
-        out = torch.empty(len(streams), source.paths, 4 * count, dtype=source.dtype, device="cpu")
-        tensors = {"out": out, "first_blocks": first_blocks, "streams": streams}
-        sizes = {"rows": len(streams), "paths": source.paths, "blocks": count, "first_path": source.first_path}
-        launch = self.build(_fill_source(self.dialect, source.dtype))
-        launch(FILL.pack({**tensors, **sizes, "seed": source.seed}), self.workers(1 + out.numel() // 2**15))
-        return out
 
     def _shared_library(self, source: str) -> bytes:
         with tempfile.TemporaryDirectory() as folder:
@@ -111,11 +96,6 @@ def _target(compiler: str, march: str, search_path: str) -> Cpu | str:
         return Cpu((*toolchain.find(compiler, search_path), *_FLAGS, f"-march={march}" if march else native))
     except KernelError as error:
         return str(error)
-
-
-@functools.cache
-def _fill_source(dialect: Dialect, dtype: torch.dtype) -> str:
-    return prelude(dialect, dtype) + FILL.text() + header_text("cpu_fill.h")
 
 
 def _launch(run: Any, words: np.ndarray, workers: int) -> None:

@@ -1,6 +1,6 @@
 """What a kind of device must provide to run kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +17,7 @@ class Crew(NamedTuple):
     team_size: int = 0  # If CPU threads share each task's loops.
 
 
-class Target(Protocol):
+class Target(Hashable, Protocol):
     dialect: Dialect
     # Whether neighbouring paths must be neighbours in memory, for coalesced loads and stores.
     path_minor: bool

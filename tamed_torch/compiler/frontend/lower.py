@@ -18,7 +18,7 @@ from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.loop import Loop, Normal
 from tamed_torch.support.errors import FusionError
 
-_MOST_ENTRIES = 1 << 22
+_MOST_ENTRIES = 1 << 26
 # Their results do not tell in which dtype they work.
 _COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize"}
 _RANKING = {"argmax", "argmin", "any", "all", "isnan", "isinf", "isposinf", "isneginf", "logical_not"}

@@ -19,6 +19,7 @@ from tamed_torch.compiler.frontend.rewrites import rewrite_for
 from tamed_torch.compiler.frontend.script import Idle, Script
 from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Signature, Tape, replayed, result_of, signature
 from tamed_torch.support.errors import FusionError
+from tamed_torch.support.precision import exact_products
 from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import RecordAgainError, is_wrapped, unwrapped
 
@@ -61,7 +62,7 @@ def record(
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
         recorder = Recorder(inputs, shared, timeline)
         try:
-            with _ONE_AT_A_TIME, _layers_taken_apart(), ExitGuard(recorder), recorder:
+            with _ONE_AT_A_TIME, _layers_taken_apart(), exact_products(), ExitGuard(recorder), recorder:
                 results = list(step(*inputs))
         except RecordAgainError:
             return record(step, inputs, shared, timeline)

@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import is_wrapped
 
+_MOST_KEPT = 1 << 21  # Numbers in the results. A step with more takes longer to run than to record.
 _VALUES = {int, bool, str, type(None), type(...), torch.dtype, torch.device, torch.memory_format, torch.layout}
 
 
@@ -27,6 +29,7 @@ class Script:
         self.is_complete = True
         self._inputs, self._settings = inputs, _settings()
         self._lines: list[tuple[Any, Any, Any]] = []
+        self._kept = 0
         self._results: Sequence[Tensor] = ()
         self._seen: dict[int, Tensor] = {}  # Kept alive, so that their ids stay their own.
         self._outside: list[tuple[Tensor, Any]] = []
@@ -36,6 +39,9 @@ class Script:
             self._lines.append((function, _outline((args, *kwargs.items()), self._seen), result))
         except _DiffersError:
             self.is_complete = False
+        self._kept += sum(tensor.numel() for tensor in tensors_in([result]))
+        if self._kept > _MOST_KEPT:
+            self.is_complete, self._lines, self._seen = False, [], {}
 
     def close(self, results: Sequence[Tensor], is_outside: Callable[[Tensor], bool]) -> None:
         self._results = results
