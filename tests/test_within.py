@@ -1,5 +1,10 @@
 """The mapping whose lanes run within a path: against eager, and to the bit against the mapping across paths."""
 
+import os
+import shutil
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch import nn
@@ -8,7 +13,7 @@ import tamed_torch as tt
 from tamed_torch.models.energies import FORMULAS
 from tests import cuda_on_host
 from tests.equations import simple
-from tests.helpers import cubic
+from tests.helpers import ROOT, cubic
 from tests.test_operations import GROUPS, assert_alike, gradient
 
 SDE = tt.TamedEulerSDE
@@ -124,3 +129,14 @@ def test_the_sampler_and_srk_agree_to_the_bit_in_either_mapping(lanes_within):
 def test_the_call_alone_chooses_the_mapping(shape, within):
     reason = SDE(cubic).explain(torch.zeros(shape), 100)
     assert reason.startswith("fused") and ("within" in reason) == within
+
+
+def test_cuda_blocks_and_cpu_teams_are_clean_under_threadsanitizer():
+    runtime = subprocess.run(["c++", "-print-file-name=libtsan.so"], capture_output=True, text=True).stdout.strip()
+    if not runtime.startswith("/") or not shutil.which("setarch"):
+        pytest.skip("ThreadSanitizer, or setarch to lay out memory for it, is not installed")
+    command = ["setarch", "-R", "env", f"LD_PRELOAD={runtime}", sys.executable, "-m", "tests.sanitized"]
+    settings = {"OMP_NUM_THREADS": "1", "TSAN_OPTIONS": "ignore_noninstrumented_modules=1 exitcode=0"}
+    result = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
+    clean, _, planted = result.stderr.partition("WITHOUT BARRIERS")
+    assert "ThreadSanitizer" not in clean and "data race" in planted, result.stderr[-3000:]

@@ -1,0 +1,36 @@
+"""Runs kernels that share a path among threads, for `test_within.py` to watch with ThreadSanitizer."""
+
+import os
+import sys
+
+import pytest
+import torch
+
+from tamed_torch.compiler.backend import cpu
+from tamed_torch.compiler.backend.target import Crew
+from tamed_torch.engines import costs, fused
+from tests import cuda_on_host
+from tests.test_within import solved_with_gradients
+
+
+def compare(name, taming):
+    torch.testing.assert_close(*(solved_with_gradients(name, engine, taming, 1) for engine in ("fused", "eager")))
+
+
+del os.environ["LD_PRELOAD"]  # The compiler need not be watched.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(fused, "check_against_eager", lambda *_: True)
+    patch.setattr(costs, "verdict", lambda *_: costs.Verdict(True, None))
+    patch.setattr(cpu, "_FLAGS", (*cpu._FLAGS, "-fsanitize=thread"))
+    patch.setattr(cpu, "_openmp", lambda: None)  # It cannot see OpenMP's own waiting.
+    patch.setattr(cpu.Cpu, "crew", lambda self, tasks, shares_work: Crew(3, 1, 3) if shares_work else Crew(1, 1))
+    compare("field", "norm")
+
+    patch.setattr(cuda_on_host, "FLAGS", [*cuda_on_host.FLAGS, "-fsanitize=thread"])
+    cuda_on_host.install(patch, blocks=True)
+    compare("regression", "norm")
+    compare("looking up", "adaptive")
+
+    print("WITHOUT BARRIERS", file=sys.stderr, flush=True)
+    patch.setattr(cuda_on_host, "_INTRINSICS", cuda_on_host._INTRINSICS + "#define __syncthreads()\n")
+    solved_with_gradients("one number", "fused", "norm", 1)
