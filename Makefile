@@ -23,7 +23,7 @@ wheel: .venv/installed-dev
 bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks
 
-gpu: .venv/installed-dev .venv/installed-bench
+gpu: .venv/installed-dev .venv/installed-bench-cuda
 	$(BIN)/tamed-torch simulate --device cuda
 	$(BIN)/pytest -m cuda
 	$(BIN)/python -m experiments.benchmarks --device cuda

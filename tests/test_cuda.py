@@ -12,7 +12,10 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import tamed_torch as tt
+from experiments import gpu_counts
+from experiments.benchmarks import steppers, workloads
 from tamed_torch.compiler.backend import cuda
+from tamed_torch.engines import costs, fused
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.tables.table import Table
@@ -26,7 +29,8 @@ PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
 
 def reports(source):
-    results = [cuda.compile_cubin(source, architecture) for architecture in (75, 80, 90)]
+    known = cuda._bindings().nvrtc.nvrtcGetSupportedArchs()[1]  # NVRTC 13 has dropped sm_70.
+    results = [cuda.compile_cubin(source, architecture) for architecture in (70, 75, 80, 90) if architecture in known]
     assert all(cubin.startswith(b"\x7fELF") for cubin, _ in results)
     return [report for _, report in results]
 
@@ -53,9 +57,17 @@ def test_nvrtc_compiles_each_posterior(posteriors, name, dtype):
     reports(SDE.langevin(energy).kernel_source(torch.zeros(4, dim, dtype=dtype), "cuda"))
 
 
-def test_nvrtc_compiles_every_other_step_function(monkeypatch):
-    compile_cubin, bindings = cuda.compile_cubin, cuda._bindings
-    target = cuda_on_host.install(monkeypatch).target
+@pytest.mark.parametrize("blocks", [False, True])
+def test_nvrtc_compiles_every_other_step_function(blocks, monkeypatch):
+    sources, build = set(), fused.Traced.kernel
+    monkeypatch.setattr(costs, "verdict", lambda *_: costs.Verdict(blocks, None))
+    monkeypatch.setattr(fused.Traced, "kernel", lambda self, at: sources.add(self.source("cuda")) or build(self, at))
+    run_every_step_function()
+    assert len(sources) >= 12
+    assert all(cuda.compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in sources)
+
+
+def run_every_step_function():
     layers = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 2))
     SDE(layers, engine="fused")(torch.zeros(5, 2), 3).sum().backward()
     tt.sample(FORMULAS["quartic"], 2, chains=16, draws=200, engine="fused", seed=0)
@@ -64,15 +76,12 @@ def test_nvrtc_compiles_every_other_step_function(monkeypatch):
         y0, options = torch.full((5, size), 9.0, requires_grad=True), {"engine": "fused", "bounds": (-20, None)}
         sde = simple(lambda t, y: cubic(y), lambda t, y: y.cos())
         tt.sdeint(sde, y0, [0, 0.03, 0.3], dt=0.1, options=options, **settings).sum().backward()
-    monkeypatch.setattr(cuda, "_bindings", bindings)
-    assert len(target._launchers) >= 12
-    assert all(compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in target._launchers)
 
 
 @PRECISIONS
 @pytest.mark.parametrize("size", [1, 2, 3, 8])
 def test_a_small_state_stays_in_registers(size, dtype):
-    for report in reports(SDE(cubic).kernel_source(torch.zeros(4, size, dtype=dtype), "cuda")):
+    for report in reports(SDE(cubic).kernel_source(torch.zeros(65536, size, dtype=dtype), "cuda")):
         assert set(re.findall(r"(\d+) bytes (?:stack frame|spill)", report)) == {"0"}, report
 
 
@@ -115,6 +124,19 @@ def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
 def test_a_block_carries_a_path_where_a_thread_would_lose(shape, within):
     source = SDE(cubic).kernel_source(torch.zeros(shape), "cuda")
     assert ("__syncthreads" in source) == within and reports(source)
+
+
+def test_the_default_sampler_fuses_with_a_block_for_each_chain(posteriors):
+    energy, dim, _ = posteriors.build("german_credit", torch.float32)
+    traced = gpu_counts.traced_by(lambda: tt.sample(energy, dim, seed=0))[-1]
+    assert gpu_counts.counted(traced).startswith("a block for each path") and reports(traced.source("cuda"))
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.TamingWarning")
+def test_cublas_gets_a_wide_network_and_its_gradient():
+    work = workloads.Workload("", workloads.network, (8192, 2), 2, backward=True, width=256)
+    forward, backward = gpu_counts.traced_by(steppers.ours(work, *work.inputs(), engine="fused"))
+    assert all(re.match("eager.*cuBLAS", gpu_counts.counted(traced)) for traced in (forward, backward))
 
 
 def run_everything(device):

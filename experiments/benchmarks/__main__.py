@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.benchmarks import guard, latent, limits, samplers
+from experiments.benchmarks import guard, latent, limits, peak, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
@@ -18,6 +18,7 @@ LIMITS = {
     "auto": limits.auto_against_a_loop,
     "cold": limits.cold_start,
     "large": limits.large_programs,
+    "peak": peak.share_of_the_peak,
     "scaling": limits.scaling,
     "memory": limits.memory,
     "estimator": limits.estimator,
@@ -30,24 +31,19 @@ def time_steppers(options):
         inputs = work.inputs(options.device, getattr(torch, options.dtype))
         runs = {name: build(work, *inputs) for name, build in STEPPERS.items()}
         runs |= {"torchsde adjoint": with_torchsde_adjoint(work, *inputs)} if work.backward else {}
-        times = best_of({name: run for name, run in runs.items() if name.split()[0] not in options.skip})
+        times = best_of({name: run for name, run in runs.items() if run and name.split()[0] not in options.skip})
         ours = times.pop("tamed_torch")
         ratios[work.name] = {name: elapsed / ours for name, elapsed in times.items()}
         yield (
             work.name,
             f"{ours * 1e3:.1f} ms; " + ", ".join(f"{name} {ratio:.1f}×" for name, ratio in ratios[work.name].items()),
         )
-    figure, ((axis,),) = plots.grid(1, 1, 9, 4.5)
+    figure, ((axis,),) = plots.grid(1, 1, 9, 8)
     peers = list(ratios[WORKLOADS[0].name])
     for number, peer in enumerate(peers):
-        bars = axis.barh(
-            np.arange(len(ratios)) + 0.17 * (number - 2),
-            [row[peer] - 1 for row in ratios.values()],
-            0.16,
-            1,
-            label=peer,
-        )
-        axis.bar_label(bars, [f"{row[peer]:.1f}" for row in ratios.values()], fontsize=7, padding=2)
+        rows = {at + 0.145 * (number - 2.5): row[peer] for at, row in enumerate(ratios.values()) if peer in row}
+        bars = axis.barh(list(rows), np.array(list(rows.values())) - 1, 0.135, 1, label=peer)
+        axis.bar_label(bars, [f"{ratio:.1f}" for ratio in rows.values()], fontsize=6, padding=2)
     axis.set(
         xscale="log",
         xlabel="the peer's time over tamed_torch's",
@@ -89,7 +85,9 @@ def main():
     parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"by default, all of {', '.join(SECTIONS)}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", default="float32", choices=("float32", "float64"), help="for the steppers")
-    parser.add_argument("--skip", nargs="*", default=[], choices=("torch", "torchsde", "JAX", "Diffrax"), help="peers")
+    parser.add_argument(
+        "--skip", nargs="*", default=[], choices=("torch", "torchsde", "JAX", "Diffrax", "Numba"), help="peers"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     options = parser.parse_args()
     try:

@@ -9,9 +9,12 @@ import torch
 import tamed_torch as tt
 from experiments.benchmarks import steppers
 from experiments.benchmarks.timing import best_of, in_new_process
-from experiments.benchmarks.workloads import Workload, cubic, network
+from experiments.benchmarks.workloads import Workload, cubic, field, network
 
 _FILTERS = torch.randn(8, 8, 3, 3) / 9
+
+# By default glibc keeps freed blocks of under 32 MB, and cannot always use them again.
+_NO_HOARDING = {"MALLOC_MMAP_THRESHOLD_": "100000"}
 
 
 def convolution(xp, weights, x):
@@ -30,6 +33,7 @@ def auto_against_a_loop(device):
         Workload("a convolution, 32 × 8 × 16 × 16", convolution, (32, 8, 16, 16), 100),
         Workload("mixes paths, 1,024 × 10", mean_field, (1024, 10), 100),
         Workload("mixes paths, 16 × 2", mean_field, (16, 2), 100),
+        Workload("the same for 1,000 steps", mean_field, (16, 2), 1000),
     ]:
         inputs = work.inputs(device)
         times = best_of({"ours": steppers.ours(work, *inputs), "loop": steppers.torch_loop(work, *inputs)})
@@ -87,8 +91,7 @@ def large_programs(device):
     yield "an inner loop of 800 turns", f"{cold(_INNER_LOOP):.1f} s with an empty cache"
     yield "one path of 4,000,000", f"{cold(_LARGE_STATE.format('start')):.1f} s for its first 5 steps"
     memory = _LARGE_STATE.format("(peak(device) - before) / (2 * x0.nbytes)")
-    # By default glibc keeps freed blocks of under 32 MB, and cannot always use them again.
-    used, held = cold(memory, MALLOC_MMAP_THRESHOLD_="1000000"), cold(memory)
+    used, held = cold(memory, **_NO_HOARDING), cold(memory)
     yield "its memory", f"{used:.1f} × that of its state and output; {held:.1f} × with what the allocator holds on to"
 
 
@@ -103,6 +106,20 @@ def scaling(device):
     times = best_of({work.name: steppers.ours(work, *work.inputs(device)) for work in works}, 3)
     for work in works[1:]:
         yield f"ten times the {work.name}", f"{times[work.name] / times['base']:.1f} × the time"
+    fields = [Workload(f"{side}²", field, (1, side, side), 300) for side in (256, 810, 2560)]
+    times = best_of({work: steppers.ours(work, *work.inputs(device)) for work in fields}, 1)
+    for work in fields:
+        code = (
+            "import torch\nfrom experiments.benchmarks import steppers, timing, workloads as w\n"
+            "def run(side):\n    work = w.Workload('', w.field, (1, side, side), 300)\n"
+            f"    steppers.ours(work, *work.inputs('{device}'))()\n    return timing.peak('{device}')\n"
+            f"before = run(64)\nprint(run({work.shape[1]}) - before)"
+        )
+        memory = in_new_process(code, os.environ | _NO_HOARDING)
+        yield (
+            f"a field of {work.name}",
+            f"{times[work] / times[fields[0]]:.1f} × the first's time; {memory / 1e6:.0f} MB",
+        )
 
 
 def memory(device):

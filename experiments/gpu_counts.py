@@ -1,0 +1,78 @@
+"""python -m experiments.gpu_counts: what two jobs would take on a GPU, from ptxas and from counting. It needs none."""
+
+import re
+import sys
+from unittest import mock
+
+import torch
+
+import tamed_torch as tt
+from experiments.benchmarks import samplers, steppers, workloads
+from tamed_torch.compiler.backend import cuda
+from tamed_torch.compiler.backend.render import render
+from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.engines import costs, fused
+
+ARCHITECTURE, BYTES = 80, 4
+
+
+def traced_by(job):
+    """The steps that it lowers when it runs on the CPU, each program once."""
+    found, original = {}, fused.Traced.__init__
+
+    def noting(self, *args):
+        original(self, *args)
+        found[self.program] = self
+
+    with mock.patch.object(fused.Traced, "__init__", noting):
+        job()
+    return list(found.values())
+
+
+def counted(traced):
+    program, calls = traced.program, sum(call.func is not None for call in traced.tape.calls)
+    verdict = costs.verdict(program, calls, torch.float32, is_cuda=True)
+    if verdict.objection:
+        return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
+    source, mapped = render(program, cuda.DIALECT, torch.float32, verdict.within)
+    report = cuda.compile_cubin(source, ARCHITECTURE)[1]
+    registers, shared, local = (
+        int((re.search(rf"(\d+) {words}", report) or [0, 0])[1]) for words in ("registers", "bytes smem", "bytes stack")
+    )
+    in_global = [node for node in mapped.memory.plan.offsets if shared < BYTES * mapped.arena_size]
+    reads = [read for node in mapped.program.nodes for read in node.reads]
+    own = sum(node.size for node in in_global) + sum(read.index.size for read in reads if read.node in in_global)
+    own += 2 * mapped.memory.totals_size
+    common = sum(read.index.size for read in reads if isinstance(read.node, ir.Constant | ir.SharedFeed))
+    return (
+        f"a {'block' if verdict.within else 'thread'} for each path; {registers} registers, {shared:,} bytes shared, "
+        f"{local:,} local; a step moves {BYTES * own * program.paths / 1e6:,.1f} MB of the paths' own, and loads "
+        f"{BYTES * common * program.paths / 1e6:,.1f} MB from {BYTES * mapped.memory.constants_size / 1e3:,.0f} kB "
+        f"that all share. Eager would take {_eager(traced.tape)}"
+    )
+
+
+def _eager(tape):
+    """Each operation that is no view reads its arguments and writes its results once."""
+    calls = [call for call in tape.calls if call.func is not None and not call.func.is_view]
+    layouts = [layout for call in calls for layout in call.results]
+    layouts += [tape.calls[ref.call].results[ref.position] for call in calls for ref in call.refs()]
+    moved = sum(torch.Size(shape).numel() * dtype.itemsize for shape, dtype in layouts)
+    return f"{len(calls)} launches a step, which move {moved / 1e6:,.1f} MB"
+
+
+def main():
+    if samplers.POSTERIORS.is_dir():
+        energy, dim, _ = samplers.reference_energies().build("german_credit", torch.float32)
+        print("german_credit:", counted(traced_by(lambda: tt.sample(energy, dim, seed=0, progress=False))[-1]))
+    else:
+        print("german_credit is skipped: the posteriors in ../shared are not here", file=sys.stderr)
+    for width in (16, 256):
+        work = workloads.Workload("", workloads.network, (65_536, 2), 2, backward=True, width=width)
+        steps = traced_by(steppers.ours(work, *work.inputs(), engine="fused", check=False))
+        for way, traced in zip(("forward", "backward"), steps, strict=True):
+            print(f"a network of width {width}, 65,536 paths, {way}:", counted(traced))
+
+
+if __name__ == "__main__":
+    main()
