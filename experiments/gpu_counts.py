@@ -1,5 +1,6 @@
 """python -m experiments.gpu_counts: what two jobs would take on a GPU, from ptxas and from counting. It needs none."""
 
+import math
 import re
 import sys
 from unittest import mock
@@ -9,11 +10,19 @@ import torch
 import tamed_torch as tt
 from experiments.benchmarks import samplers, steppers, workloads
 from tamed_torch.compiler.backend import cuda
-from tamed_torch.compiler.backend.render import render
+from tamed_torch.compiler.backend.kernel import Kernel
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.engines import costs, fused
 
 ARCHITECTURE, BYTES = 80, 4
+
+
+class _Unlaunched(cuda.Cuda):
+    def __init__(self):
+        pass
+
+    def build(self, source):
+        return None
 
 
 def traced_by(job):
@@ -34,8 +43,9 @@ def counted(traced):
     verdict = costs.verdict(program, calls, torch.float32, is_cuda=True)
     if verdict.objection:
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
-    source, mapped = render(program, cuda.DIALECT, torch.float32, verdict.within)
-    report = cuda.compile_cubin(source, ARCHITECTURE)[1]
+    kernel = Kernel(program, _Unlaunched(), torch.float32, verdict.within)
+    mapped, report = kernel.mapped, cuda.compile_cubin(kernel.source, ARCHITECTURE)[1]
+    steps, paths = kernel.launch_size(1000)
     registers, shared, local = (
         int((re.search(rf"(\d+) {words}", report) or [0, 0])[1]) for words in ("registers", "bytes smem", "bytes stack")
     )
@@ -45,7 +55,8 @@ def counted(traced):
     own += 2 * mapped.memory.totals_size
     common = sum(read.index.size for read in reads if isinstance(read.node, ir.Constant | ir.SharedFeed))
     return (
-        f"a {'block' if verdict.within else 'thread'} for each path; {registers} registers, {shared:,} bytes shared, "
+        f"a {'block' if verdict.within else 'thread'} for each path; {math.ceil(program.paths / paths) / steps:.3f} "
+        f"launches a step; {registers} registers, {shared:,} bytes shared, "
         f"{local:,} local; a step moves {BYTES * own * program.paths / 1e6:,.1f} MB of the paths' own, and loads "
         f"{BYTES * common * program.paths / 1e6:,.1f} MB from {BYTES * mapped.memory.constants_size / 1e3:,.0f} kB "
         f"that all share. Eager would take {_eager(traced.tape)}"

@@ -80,6 +80,19 @@ class Kernel:
                 break
         return run.outcome(untaken)
 
+    def launch_size(self, steps: int) -> tuple[int, int]:
+        """The steps and the paths of one launch, in a run of so many steps."""
+        on_a_gpu, lanes, tile = self.target.path_minor, self.mapped.lanes, self.mapped.tile
+        affordable = self.target.launch_cost / self.cost
+        fewest_groups = _FULL_WAVE if on_a_gpu else 8 * tile
+        groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(steps, 1)))
+        threads_each = cuda.BLOCK if on_a_gpu and self.within else 1
+        needed = math.ceil(self.program.paths / lanes) * threads_each
+        at_once = max(min(groups, needed), fewest_groups if on_a_gpu else 1)
+        return max(1, int(min(_MOST_STEPS, affordable / at_once))), math.ceil(
+            groups / threads_each / tile
+        ) * tile * lanes
+
     def laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
         """(rows, paths, entries), in the order of memory that the target prefers."""
         ordered = values.mT if self.path_minor else values
@@ -105,7 +118,9 @@ class _Run:
         self._tallies = [each.view(paths) for each in tallies]
         self._kept = span.empty_kept(state)
 
-        self.length, self._width = self._launch_size()
+        self.length, self._width = kernel.launch_size(len(span.steps))
+        if any(feed.per_path for feed in loop.feeds) or (kernel.path_minor and len(span.keep) > 1):
+            self.length = max(1, min(self.length, _MOST_STAGED // sum(part.numel() for part in state)))
         tiles, totals_size = -(-min(self._width, paths) // tile), mapped.memory.totals_size
         arena_size = mapped.arena_size
         arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
@@ -193,19 +208,6 @@ class _Run:
             self._totals += by_task.sum(0, dtype=torch.float64).view_as(self._totals)
             self._partial.zero_()
         return turns
-
-    def _launch_size(self) -> tuple[int, int]:
-        """The steps and the paths of one launch."""
-        target, lanes, span = self._kernel.target, self._kernel.mapped.lanes, self._span
-        affordable = target.launch_cost / self._kernel.cost
-        fewest_groups = _FULL_WAVE if target.path_minor else 8 * self._kernel.mapped.tile
-        groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(len(span.steps), 1)))
-        at_once = max(min(groups, math.ceil(self._paths / lanes)), fewest_groups if target.path_minor else 1)
-        length = min(_MOST_STEPS, affordable / at_once)
-        if any(feed.per_path for feed in self._loop.feeds) or (target.path_minor and len(span.keep) > 1):
-            length = min(length, _MOST_STAGED / sum(part.numel() for part in self._state))
-        groups /= cuda.BLOCK if target.path_minor and self._kernel.within else 1
-        return max(1, int(length)), math.ceil(groups * lanes / self._tile) * self._tile
 
     def _fed(self, feed: Feed, steps: range) -> Tensor:
         values = feed.values(steps)
