@@ -1,10 +1,12 @@
+import functools
+
 import pytest
 import torch
 from scipy import stats
 
 import tamed_torch as tt
 from tamed_torch.brownian import noise
-from tamed_torch.compiler.backend import cpu
+from tamed_torch.compiler.backend import cpu, fill
 from tests.helpers import assert_mean
 
 
@@ -28,7 +30,7 @@ def test_compiled_noise_equals_the_reference_across_counter_carries(dtype, size)
     source = noise.Source(2**64 - 5, 2**32 - 37, 37, dtype, torch.device("cpu"))
     first = 2**34 // noise.stride(size) - 3
     steps = range(first, first + 7)
-    compiled = noise.normals(source, steps, size, 2, cpu.target().fill_blocks)
+    compiled = noise.normals(source, steps, size, 2, functools.partial(fill.fill_blocks, cpu.target()))
     torch.testing.assert_close(
         compiled, noise.normals(source, steps, size, 2), rtol=0, atol=30 * torch.finfo(dtype).eps
     )
