@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tamed_torch import model_file
 from tamed_torch.brownian import noise
-from tamed_torch.compiler.frontend.recorder import recorded_once
+from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.engines import surroundings
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.fused import Traced

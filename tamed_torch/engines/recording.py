@@ -7,7 +7,8 @@ from weakref import WeakKeyDictionary
 import torch
 
 from tamed_torch.brownian.tree import SOUND, Node
-from tamed_torch.compiler.frontend.recorder import Recording, record, recorded_unevaluated, would_be_the_same
+from tamed_torch.compiler.frontend.recorder import Recording, record, would_be_the_same
+from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape
 from tamed_torch.loop import Loop, Normal, Span, State
 from tamed_torch.support.errors import FusionError

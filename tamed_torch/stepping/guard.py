@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED
-from tamed_torch.compiler.frontend.recorder import recorded_once, recorded_unevaluated
+from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval
 from tamed_torch.support import randomness

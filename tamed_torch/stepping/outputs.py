@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import Node
-from tamed_torch.compiler.frontend.recorder import recorded_unevaluated
+from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.loop import State
 from tamed_torch.stepping.equation import Point
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import Tree
-from tamed_torch.compiler.frontend.recorder import recorded_once, recorded_unevaluated
+from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
 from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.grid import as_column

@@ -16,14 +16,13 @@ from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatc
 from tamed_torch.compiler.frontend.aliases import Aliases, Memory, Varies, View, layout
 from tamed_torch.compiler.frontend.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.frontend.rewrites import rewrite_for
-from tamed_torch.compiler.frontend.script import Idle, Script
+from tamed_torch.compiler.frontend.script import Script
 from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Signature, Tape, replayed, result_of, signature
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.precision import exact_products
 from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import RecordAgainError, is_wrapped, unwrapped
 
-_Pure = Callable[..., tuple[Tensor, ...]]
 # For some steps: the values of the inputs that all paths share, by position, with a row for each step.
 Timeline = Callable[[range], Mapping[int, Tensor]]
 # torch saves and restores a global flag around each dispatch mode, which overlapping threads would leave set.
@@ -99,50 +98,6 @@ class RecordingError(FusionError):
 def current() -> "Recorder | None":
     mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
     return mode if isinstance(mode, Recorder) else None
-
-
-def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
-    """For a pure function of tensors and then settings: it is recorded once, and later copied into each tape.
-
-    No result may be a view.
-    """
-
-    @functools.lru_cache(maxsize=256)
-    def tape_for(layouts: tuple[Any, ...], settings: tuple[Any, ...]) -> list[Tape]:
-        return []
-
-    def spliced(recorder: Recorder, args: Any) -> tuple[Tensor, ...]:
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
-            tensors = list(tensors_in(args))
-            settings = args[len(tensors) :]
-            known = tape_for(tuple((*result_of(tensor), tensor.device) for tensor in tensors), settings)
-            if known:
-                results = function(*args) if evaluated else _placeholders(known[0], tensors[0].device)
-                recorder.splice(known[0], tensors, results)
-                return results
-        with _pop_mode_temporarily():
-            known.append(record(lambda *inputs: function(*inputs, *settings), tensors).tape)
-        return spliced(recorder, args)
-
-    def wrapped(*args: Any) -> tuple[Tensor, ...]:
-        mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
-        if not isinstance(mode, Recorder | Idle) or torch.is_grad_enabled():
-            return function(*args)
-        if isinstance(mode, Idle):
-            return mode.prompter.answer(function, args)
-        return mode.scripted(function, args, {}, lambda *_: spliced(mode, args))
-
-    return wrapped
-
-
-def recorded_unevaluated(function: _Pure) -> _Pure:
-    """As `recorded_once`, for results that the user's functions never see. While recording, they are zeros."""
-    return recorded_once(function, evaluated=False)
-
-
-def _placeholders(tape: Tape, device: torch.device) -> tuple[Tensor, ...]:
-    layouts = (tape.calls[ref.call].results[ref.position] for ref in tape.outputs)
-    return tuple(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in layouts)
 
 
 class Recorder(TorchDispatchMode):

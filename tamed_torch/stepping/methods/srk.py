@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from tamed_torch.compiler.frontend.recorder import recorded_once
+from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval, Method, Move
 

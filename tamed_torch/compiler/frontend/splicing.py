@@ -1,0 +1,57 @@
+"""The library's own formulas are recorded once, and then copied into each tape that calls them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
+
+from tamed_torch.compiler.frontend.recorder import Recorder, record
+from tamed_torch.compiler.frontend.script import Idle
+from tamed_torch.compiler.frontend.tape import Tape, result_of
+from tamed_torch.support.tensors import tensors_in
+
+_Pure = Callable[..., tuple[Tensor, ...]]
+
+
+def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
+    """For a pure function of tensors and then settings. No result may be a view."""
+
+    @functools.lru_cache(maxsize=256)
+    def tape_for(layouts: tuple[Any, ...], settings: tuple[Any, ...]) -> list[Tape]:
+        return []
+
+    def spliced(recorder: Recorder, args: Any) -> tuple[Tensor, ...]:
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            tensors = list(tensors_in(args))
+            settings = args[len(tensors) :]
+            known = tape_for(tuple((*result_of(tensor), tensor.device) for tensor in tensors), settings)
+            if known:
+                results = function(*args) if evaluated else _placeholders(known[0], tensors[0].device)
+                recorder.splice(known[0], tensors, results)
+                return results
+        with _pop_mode_temporarily():
+            known.append(record(lambda *inputs: function(*inputs, *settings), tensors).tape)
+        return spliced(recorder, args)
+
+    def wrapped(*args: Any) -> tuple[Tensor, ...]:
+        mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
+        if not isinstance(mode, Recorder | Idle) or torch.is_grad_enabled():
+            return function(*args)
+        if isinstance(mode, Idle):
+            return mode.prompter.answer(function, args)
+        return mode.scripted(function, args, {}, lambda *_: spliced(mode, args))
+
+    return wrapped
+
+
+def recorded_unevaluated(function: _Pure) -> _Pure:
+    """As `recorded_once`, for results that the user's functions never see. While recording, they are zeros."""
+    return recorded_once(function, evaluated=False)
+
+
+def _placeholders(tape: Tape, device: torch.device) -> tuple[Tensor, ...]:
+    layouts = (tape.calls[ref.call].results[ref.position] for ref in tape.outputs)
+    return tuple(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in layouts)
