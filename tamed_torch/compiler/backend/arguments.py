@@ -31,9 +31,11 @@ def _indices(*names: str) -> dict[str, str]:
     return dict.fromkeys(names, "index")
 
 
+_COUNTERS = _indices("taken", "workers")  # For the threads of a CPU. They must come first.
 LAUNCH = Struct(
     "Arguments",
     {
+        **_COUNTERS,
         **_indices("begin", "end", "tasks", "first_path", "first_step", "steps", "backward"),
         "seed": "wide",
         "slots": "const int*",  # For each step, where its state is kept, or −1.
@@ -47,16 +49,16 @@ LAUNCH = Struct(
         "turns_done": "int*",  # For each tile of paths that walk.
         **_indices("allowance", "depth", "budget", "trail"),
         "team": "void*",
-        **_indices("tasks_taken", "workers"),  # Counters for the threads of a CPU.
     },
 )
 FILL = Struct(
     "Fill",
     {
+        **_COUNTERS,
         "out": "real*",
         "first_blocks": "const index*",
         "streams": "const index*",
         "seed": "wide",
-        **_indices("rows", "paths", "blocks", "first_path", "taken"),
+        **_indices("rows", "paths", "blocks", "first_path"),
     },
 )

@@ -100,6 +100,13 @@ DEVICE vreal negate_if_odd(vreal x, vbits word) { return (vreal)((vbits)x ^ word
 DEVICE void put(vreal* to, index at, vreal x) { to[at] = x; }
 DEVICE vreal pick(const vreal* four, int which) { return four[which]; }
 
+// A thread's own copy of the arguments, less the two counters at their start, which other threads are changing.
+template <class Given> DEVICE Given own_copy(const Given* given) {
+    Given copy;
+    __builtin_memcpy((index*)&copy + 2, (const index*)given + 2, sizeof(Given) - 2 * sizeof(index));
+    return copy;
+}
+
 DEVICE Group make_group(index first, index end) { return {first, int(end - first < LANES ? end - first : LANES)}; }
 DEVICE vreal active(vreal x, Group group) { return select(lane_numbers() < bits(group.count), x, splat(0)); }
 
