@@ -135,7 +135,7 @@ def test_source_holds_no_values_and_does_not_grow_with_the_dimension():
         return SDE(lambda x: -rate * x - x.roll(1, 1) ** 3).kernel_source(torch.zeros(4, size))
 
     assert source(1.25, 100) == source(7.5, 100)
-    assert source(1.25, 10_000).count("\n") == source(1.25, 100).count("\n")
+    assert source(1.25, 1_000_000).count("\n") == source(1.25, 10_000).count("\n")
 
 
 def test_auto_leaves_short_runs_and_big_networks_to_torch():

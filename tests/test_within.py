@@ -13,7 +13,7 @@ import tamed_torch as tt
 from tamed_torch.models.energies import FORMULAS
 from tests import cuda_on_host
 from tests.equations import simple
-from tests.helpers import ROOT, cubic
+from tests.helpers import ROOT, assert_engines_agree, cubic
 from tests.test_operations import GROUPS, assert_alike, gradient
 
 SDE = tt.TamedEulerSDE
@@ -106,6 +106,15 @@ def test_cuda_blocks_on_real_threads(name, monkeypatch, lanes_within, kernel_ste
     taming = "adaptive" if name == "looking up" else "norm"
     torch.testing.assert_close(*(solved_with_gradients(name, engine, taming, 2) for engine in ("fused", "eager")))
     assert kernel_steps["backward"] == 2
+
+
+@pytest.mark.parametrize("on_cuda", [False, True])
+def test_a_kernel_stops_where_an_assumption_fails(on_cuda, monkeypatch, lanes_within, kernel_steps):
+    lanes_within()
+    if on_cuda:
+        cuda_on_host.install(monkeypatch, blocks=True)
+    assert_engines_agree(lambda t, x: -x if t < 0.32 else x.cos(), torch.randn(2, 37), steps=12)
+    assert kernel_steps["forward"] == 11
 
 
 def test_noise_is_the_same_across_a_carry_of_its_counter(lanes_within):

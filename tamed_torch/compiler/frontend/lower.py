@@ -104,10 +104,12 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
     if tree:  # What comes from outside is there before the tree's own code runs.
         needed = _reachable([*itertools.chain(*roots.values()), *noise, *(attempt.parts if attempt else ())])
         roots = {"inputs": [node for node in needed if not node.reads] + list(lowering.told.values()), **roots}
+    stages = _staged(roots)
+    assumes = any(isinstance(node, ir.Map) and node.primitive == "assume" for node in itertools.chain(*stages.values()))
     program = ir.Program(
         paths=lowering.paths, parts=parts, feeds=len(outline.per_path_feeds), updates=tuple(updates),
-        tallies=len(tallies), sums=tuple(sums), stages=_staged(roots), tree=tree, noise=noise, told=lowering.told,
-        attempt=attempt,
+        tallies=len(tallies), sums=tuple(sums), stages=stages, assumes=assumes, tree=tree, noise=noise,
+        told=lowering.told, attempt=attempt,
     )  # fmt: skip
     return Lowered(program, summed, totals)
 

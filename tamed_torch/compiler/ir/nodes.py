@@ -267,6 +267,7 @@ class Program:
     sums: tuple[Summed, ...]
     # The nodes in the order in which they run. A stage reads only itself and those before it.
     stages: dict[str, tuple[Node, ...]]
+    assumes: bool  # Whether it may stop before a step.
     tree: Tree | None = None
     noise: tuple[Node, ...] = ()
     told: dict[str, Told] = field(default_factory=dict)
@@ -279,10 +280,6 @@ class Program:
     @functools.cached_property
     def cost(self) -> float:
         return sum(node.cost for node in self.nodes)
-
-    @functools.cached_property
-    def assumes(self) -> bool:
-        return any(isinstance(node, Map) and node.primitive == "assume" for node in self.nodes)
 
     @functools.cached_property
     def listed(self) -> int:
