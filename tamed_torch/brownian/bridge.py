@@ -1,6 +1,6 @@
 """The Brownian motion inside a step, as a pure function of (seed, path, step, node of the step's binary tree).
 
-`compiler/preludes/tree.h` is the same function for kernels, and `compiler/tree.py` has the conventions. The split
+The prelude `tree.h` is the same function for kernels, and `tree.py` has the conventions. The split
 of the space–time Lévy area is Foster's, as in Jelinčič, Foster and Kidger, arXiv:2405.06464.
 """
 

@@ -2,7 +2,7 @@
 
 Philox4x32-10 is keyed by the seed and counts (block, block >> 32, path, stream). Each block of four words
 gives four normals by the Box–Muller transform, and a path's steps use up its blocks in order.
-`compiler/preludes/noise.h` is the same function for kernels.
+The prelude `noise.h` is the same function for kernels.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The eager engine's walk over the tree of one step. `compiler/walk.py` writes the same walk for kernels."""
+"""The eager engine's walk over the tree of one step. `compiler/ir/walk.py` writes the same walk for kernels."""
 
 import math
 from collections.abc import Callable, Sequence
