@@ -191,7 +191,7 @@ class _Address(NamedTuple):
         x = x.permute(self.order)
         if x.axis is not None and x.axis >= self.lead:
             raise FusionError(f"{MIXES_PATHS} by an index")
-        return x.reshape((*x.shape[: self.lead], math.prod(x.shape[self.lead :])))
+        return x.flatten(x.ndim - self.lead)
 
 
 def _without_masks(indices: Sequence[Positions | None]) -> list[Positions | None]:
@@ -233,13 +233,9 @@ def index_put(
     return rows.reshape([base.shape[dim] for dim in address.order]).permute(np.argsort(address.order).tolist())
 
 
-def _flat(x: Any) -> Any:
-    return x.reshape([math.prod(x.shape)])
-
-
 def _along(x: Value, dim: int, positions: Positions) -> list[Positions | None]:
     """As indices. Unlike those, these may not be negative."""
-    return [*[None] * (dim % x.ndim), _flat(_within(positions, x.shape[dim]))]
+    return [*[None] * (dim % x.ndim), _within(positions, x.shape[dim]).flatten()]
 
 
 def searchsorted(
@@ -277,7 +273,7 @@ RULES: dict[str, Callable[..., Any]] = {
         base, [*[None] * (dim % base.ndim), positions], value, False
     ),
     "put": lambda base, positions, source, adds: index_put(
-        _flat(base), [_flat(positions)], _flat(source), adds
+        base.flatten(), [positions.flatten()], source.flatten(), adds
     ).reshape(base.shape),
     "searchsorted": searchsorted,
     "bucketize": lambda x, knots, int32, right: searchsorted(knots, x, int32, right),

@@ -37,7 +37,7 @@ def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) ->
 
 
 def position_of(primitive: str, x: Value, dim: int | None, keepdim: bool) -> Value:
-    rows = x.reshape([math.prod(x.shape)]) if dim is None else x
+    rows = x.flatten() if dim is None else x
     return extreme(primitive, rows, dim or 0, keepdim)[1]  # type: ignore[index]
 
 
@@ -83,7 +83,7 @@ def median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Valu
     if not x.index.size:
         return [lift(math.nan)]
     if dim is None:
-        return median(x.reshape([math.prod(x.shape)]), 0)[:1]
+        return median(x.flatten(), 0)[:1]
     peak, first_nan = extreme("maximum", x, dim, keepdim)  # type: ignore[misc]
     rank = (x.shape[dim] - 1) // 2
     middle = [total(each.entry(dim, rank), dim, keepdim) for each in sort(x, dim, False)]

@@ -16,10 +16,6 @@ from tamed_torch.support.errors import FusionError
 _MOST_WEIGHTS = 1 << 24
 
 
-def _flat(x: Value, rank: int) -> Value:
-    return x.reshape((*x.shape[:-rank], math.prod(x.shape[-rank:])))
-
-
 def linear(name: str, rank: int, x: Value, *args: Any) -> Value:
     """torch runs the operation on an image for each pixel, which shows the weights that are not 0."""
     pixels = math.prod(x.shape[-rank:])
@@ -34,7 +30,7 @@ def linear(name: str, rank: int, x: Value, *args: Any) -> Value:
     responses = getattr(torch.ops.aten, name)(units, *rest)
     weights = responses.reshape(pixels, -1).T.numpy()
     outputs, inputs = np.nonzero(weights)
-    terms = indexing.taken(_flat(x, rank).unsqueeze(-2), fixed(inputs)) * fixed(weights[outputs, inputs])
+    terms = indexing.taken(x.flatten(rank).unsqueeze(-2), fixed(inputs)) * fixed(weights[outputs, inputs])
     sums = indexing.scattered(lift(0).expand((*x.shape[:-rank], len(weights))), fixed(outputs), terms, adds=True)
     return sums.reshape((*x.shape[:-rank], *responses.shape[2:]))
 
@@ -45,7 +41,7 @@ def _max_of(x: Value, entries: Sequence[np.ndarray]) -> list[Value]:
     for size, rows in zip(x.shape[-rank:], entries, strict=True):
         windows = (windows[:, None, :, None] * size + rows[None, :, None, :]).reshape(len(windows) * len(rows), -1)
     shape = (*x.shape[:-rank], *map(len, entries))
-    return [each.reshape(shape) for each in max_of_windows(_flat(x, rank), fixed(windows))]
+    return [each.reshape(shape) for each in max_of_windows(x.flatten(rank), fixed(windows))]
 
 
 def max_pool(rank: int, x: Value, kernel: Any, stride: Any, padding: Any, dilation: Any, ceiling: bool) -> list[Value]:
@@ -69,9 +65,9 @@ def adaptive_max_pool(rank: int, x: Value, counts: Sequence[int]) -> list[Value]
 
 
 def max_pool_backward(rank: int, grad: Value, x: Value, *settings_and_places: Any) -> Value:
-    places, zeros = settings_and_places[-1], _flat(lift(0).expand(x.shape), rank)
-    places = _flat(places if isinstance(places, Value) else fixed(places), rank)
-    return indexing.scatter(zeros, -1, places, _flat(grad, rank), "add").reshape(x.shape)
+    places, zeros = settings_and_places[-1], lift(0).expand(x.shape).flatten(rank)
+    places = (places if isinstance(places, Value) else fixed(places)).flatten(rank)
+    return indexing.scatter(zeros, -1, places, grad.flatten(rank), "add").reshape(x.shape)
 
 
 _LINEAR = {

@@ -131,6 +131,11 @@ class Value:
                 return replace(self, index=index, axis=axis, paths=Paths(number, outer))
         raise FusionError(f"{MIXES_PATHS} in a reshape")
 
+    def flatten(self, rank: int | None = None) -> "Value":
+        """With its last `rank` axes, or all of them, joined into one."""
+        first = 0 if rank is None else self.ndim - rank
+        return self.reshape((*self.shape[:first], math.prod(self.shape[first:])))
+
     def expand(self, shape: Sequence[int]) -> "Value":
         if tuple(shape) == self.shape:
             return self

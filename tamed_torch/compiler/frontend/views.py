@@ -31,7 +31,7 @@ def flip(x: Value, dims: Sequence[int]) -> Value:
 
 def roll(x: Value, shifts: Sequence[int], dims: Sequence[int]) -> Value:
     if not dims:
-        return roll(x.reshape([math.prod(x.shape)]), shifts, [0]).reshape(x.shape)
+        return roll(x.flatten(), shifts, [0]).reshape(x.shape)
     for shift, dim in zip(shifts, dims, strict=True):
         x = x.viewed(x.index.roll(x.within(dim), shift), x.axis)
     return x

@@ -25,6 +25,10 @@ class Axis(NamedTuple):
     def is_affine(self) -> bool:
         return not self.shift and self.listed is None
 
+    @property
+    def stands_still(self) -> bool:
+        return self.listed is None and not self.stride
+
     def scaled(self, factor: int) -> "Axis":
         return Axis(self.size, self.stride * factor, self.shift, None if self.listed is None else self.listed * factor)
 
@@ -90,7 +94,7 @@ class Index:
     def repeats(self, axis: int, at_any_cost: bool = False) -> bool:
         """Whether it is known that the position does not depend on this axis."""
         own = self.axes[axis]
-        if own.size <= 1 or (own.listed is None and not own.stride):
+        if own.size <= 1 or own.stands_still:
             return True
         if self.inner is None:
             return own.listed is not None and not np.ptp(own.listed)

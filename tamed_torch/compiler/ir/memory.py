@@ -72,7 +72,7 @@ class Memory:
             index = Index.of(index.table())
         position: Term = Offset(index.origin)
         for axis, variable in zip(index.axes, variables, strict=True):
-            if axis.size > 1 and (axis.stride or axis.listed is not None):
+            if axis.size > 1 and not axis.stands_still:
                 position = call("add", position, self._offset(axis, variable))
         if index.inner is None:
             return position

@@ -225,7 +225,7 @@ class _Rewriter:
         return self._kept(ir.Read(kind(target.size, operands, terms, target, lane_axis, fold, cost), target))
 
     def _packs_well(self, node: ir.Node, index: Index) -> bool:
-        reuse = math.prod(axis.size for axis in index.axes if axis.listed is None and not axis.stride)
+        reuse = math.prod(axis.size for axis in index.axes if axis.stands_still)
         return reuse >= _REUSE_TO_PACK or (isinstance(node, ir.Constant) and index.size // reuse <= 2 * node.size)
 
     def _packed(self, read: ir.Read, lane_axis: int) -> ir.Read:
@@ -233,7 +233,7 @@ class _Rewriter:
         node, index = read.node, read.index
         if access_cost(index, lane_axis, self._width) <= 2 or not self._packs_well(node, index):
             return read
-        needed = index.once([at for at, axis in enumerate(index.axes) if axis.listed is None and not axis.stride])
+        needed = index.once([at for at, axis in enumerate(index.axes) if axis.stands_still])
         order = [*(axis for axis in range(index.ndim) if axis != lane_axis), lane_axis]
         source = needed.transpose(order).reshape([size for size in needed.transpose(order).shape if size > 1] or [1])
         if (key := (node, _key(source))) not in self._packs:
