@@ -171,7 +171,7 @@ class Stages(nest.Builder):
 
     @functools.singledispatchmethod
     def _of_its_kind(self, node: ir.Node) -> None:
-        raise NotImplementedError(type(node).__name__)
+        raise TypeError(f"a {type(node).__name__} has no loops of its own")
 
     @_of_its_kind.register
     def _feed(self, node: ir.PathFeed) -> None:
