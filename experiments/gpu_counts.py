@@ -12,7 +12,7 @@ from experiments.benchmarks import samplers, steppers, workloads
 from tamed_torch.compiler.backend import cuda
 from tamed_torch.compiler.backend.kernel import Kernel
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.engines import costs, fused
+from tamed_torch.engines import fused
 
 ARCHITECTURE, BYTES = 80, 4
 
@@ -39,8 +39,7 @@ def traced_by(job):
 
 
 def counted(traced):
-    program, calls = traced.program, sum(call.func is not None for call in traced.tape.calls)
-    verdict = costs.verdict(program, calls, torch.float32, is_cuda=True)
+    program, verdict = traced.program, traced.verdict(is_cuda=True)
     if verdict.objection:
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
     kernel = Kernel(program, _Unlaunched(), torch.float32, verdict.within)

@@ -48,9 +48,10 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
         traced = Traced(loop, state, span, tape)
         if engine == "fused":
             return Fused(traced, state, span)
-        if objection := traced.verdict.objection:
+        within, objection = traced.verdict(state[0].is_cuda)
+        if objection:
             return eager_engine(left_to_torch, objection)
-        lanes = "within each path" if traced.verdict.within else "across the paths"
+        lanes = "within each path" if within else "across the paths"
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")
     except FusionError as error:
         kind, failure = type(error), str(error)

@@ -1,6 +1,5 @@
-"""The fused engine: records the step afresh for each call, and runs the whole loop in its kernel."""
+"""The fused engine: lowers a step's tape once for each structure, and runs the whole loop in its kernel."""
 
-import functools
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -65,15 +64,14 @@ class Traced:
             raise FusionError(structure.lowered)
         self.lowered, self.program, self._structure = structure.lowered, structure.lowered.program, structure
 
-    @functools.cached_property
-    def verdict(self) -> costs.Verdict:
-        return costs.verdict(self.program, self._structure.calls, self.like.dtype, self.like.is_cuda)
+    def verdict(self, is_cuda: bool) -> costs.Verdict:
+        return costs.verdict(self.program, self._structure.calls, self.like.dtype, is_cuda)
 
     def kernel(self, target: Target) -> Kernel:
         kernels = self._structure.kernels
         if target not in kernels:
             try:
-                kernels[target] = Kernel(self.program, target, self.like.dtype, self.verdict.within)
+                kernels[target] = Kernel(self.program, target, self.like.dtype, self.verdict(self.like.is_cuda).within)
             except KernelError as error:
                 kernels[target] = str(error)
             except FusionError as error:  # It is too large for any target.
@@ -91,7 +89,7 @@ class Traced:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
             dialect = cpu.dialect()
-        within = costs.verdict(self.program, self._structure.calls, self.like.dtype, target == "cuda").within
+        within = self.verdict(target == "cuda").within
         return render(self.program, dialect, self.like.dtype, within)[0]
 
 
