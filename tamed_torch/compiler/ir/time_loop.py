@@ -52,7 +52,9 @@ class _TimeLoop:
         self._in_variables = [node for node in self._resident if node not in out.plan.offsets]
         self._tree = TreeWalk(out, program) if program.tree else None
         # A short step is one chain of dependent instructions; several groups of paths in turn fill its gaps.
-        self._tile = 4 if 1 < out.lanes < program.paths and program.cost < 1000 and not out.plan.arena_size else 1
+        # A second thread does more for it still, so there are two tiles wherever there are two groups.
+        is_short = out.lanes > 1 and program.cost < 1000 and not out.plan.arena_size
+        self._tile = max(1, min(4, -(-program.paths // out.lanes) // 2)) if is_short else 1
 
     def build(self) -> Mapped:
         out, tree, width = self._out, self._tree, self._tile * self._lanes
