@@ -16,6 +16,7 @@ from tamed_torch.compiler.ir.repeats import repeats
 from tamed_torch.compiler.ir.schedule import Block, Section, schedule
 from tamed_torch.compiler.ir.sweeps import VECTORS_A_BLOCK
 
+_LIGHT_LOOP = 10  # Instructions an entry. In a heavier loop, a partial sum's trip to memory is hidden.
 KEY, MEMBER, OPENING, TURN = map(Expression, ("key", "member", "opening", "turn"))
 
 
@@ -119,10 +120,20 @@ class Stages(nest.Builder):
                 for node in block.nodes
                 if isinstance(node, ir.Reduce)
             }
-            with self.loop("i", shape[1]):
+            is_light = sum(node.cost for node in block.nodes) <= _LIGHT_LOOP * size
+            in_rounds = folds and is_light and shape[1] > SHORT and self.lanes > 1
+            with self._in_rounds(shape[1]) if in_rounds else self.loop("i", shape[1]):
                 self._fused_body(block, shape, (row, I), folds)
             for node, fold in folds.items():
                 self.assign(self.array(node)[row], fold.result())
+
+    @contextlib.contextmanager
+    def _in_rounds(self, count: int) -> Iterator[None]:
+        """A loop of `I`, unrolled once through the partial sums, so that those stay in registers."""
+        with self.loop("lap", -(-count // self.ways), unroll=False) as lap, self.loop("way", self.ways, True) as way:
+            self.declare("const index", I.name, lap * self.ways + way)
+            with self.when(I < count) if count % self.ways else contextlib.nullcontext():
+                yield
 
     def _fused_body(
         self, block: Block, shape: Sequence[int], entry: Sequence[Term], folds: dict[ir.Reduce, "RunningFold"]
