@@ -116,8 +116,10 @@ DEVICE vreal tt_tanh(vreal x) {
         // A minimax rational fit up to 9, with a relative error of 2e-8. Beyond, it passes 1 and is cut there.
         constexpr real above[] = {1.338428302e-08, 2.063581815e-05, 3.497457365e-03, 1.338268667e-01, 1};
         constexpr real below[] = {7.790246173e-07, 3.288516891e-04, 2.588436007e-02, 4.671600759e-01, 1};
-        const vreal near = at_least(at_most(x, 10), -10), square = near * near;
-        return at_least(at_most(near * polynomial(above, square) / polynomial(below, square), 1), -1);
+        // As integers, since that leaves the multipliers free. A NaN comes through in x.
+        const vint raw = (vint)(x * x), limit = (vint)splat(100);
+        const vreal square = (vreal)(raw < limit ? raw : limit);
+        return at_least(at_most(x * polynomial(above, square) / polynomial(below, square), 1), -1);
     }
     const vreal grown = bounded_expm1(2 * at_most(tt_abs(x), 20));
     return tt_copysign(grown / (grown + 2), x);
