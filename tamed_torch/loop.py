@@ -17,11 +17,16 @@ Step = Callable[..., Sequence[Tensor]]
 
 @dataclass(frozen=True)
 class Normal:
-    """Normals (paths, *shape) of sd `scale`, new at each step. With `ahead`, those of a later step."""
+    """Normals (paths, *shape) of sd `scale`, new at each step. With `ahead`, those of a later step.
+
+    `needed` is the position of one of the step's inputs. Where its first entry is 0, the step must make no use of
+    these normals, so that a kernel need not draw them.
+    """
 
     shape: tuple[int, ...]
     stream: int = 0
     ahead: int = 0
+    needed: int | None = None
     scale: float = field(default=1.0, compare=False)  # Here, so that eager can apply it to many steps at once.
 
     @property
@@ -57,6 +62,8 @@ class Loop:
     tree: Tree | None = None
     # Makes a loop that agrees with this one to rounding, and costs eager less. It is for plain CPU tensors.
     lean: Callable[[], "Loop"] | None = None
+    # The step catches the error of a factorisation that fails, and gives that path NaN. So a kernel need not stop.
+    forgiving: bool = False
 
     def wrapped(self, decorator: Callable[[Step], Step]) -> "Loop":
         """With `decorator` around each function that may call the user's."""

@@ -1,5 +1,6 @@
 """Small matrices, one for each path: Cholesky, LU with partial pivoting, and what is solved with them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,6 +28,9 @@ from tamed_torch.compiler.frontend.values import (
 from tamed_torch.support.errors import FusionError
 
 _LARGEST = 32
+# Their last argument says whether to raise on failure. In its place, NAN_ON_FAILURE asks for results of NaN.
+CHECKED = ("linalg_cholesky_ex", "linalg_lu_factor_ex", "_linalg_solve_ex", "linalg_inv_ex")
+NAN_ON_FAILURE = "nan"
 
 
 def _size(matrix: Value) -> int:
@@ -46,12 +50,13 @@ def _diagonal(matrix: Value) -> Value:
     return views.diagonal(matrix, 0, -2, -1)
 
 
-def _no_failure(pivots_are_good: Value) -> Value:
+def _no_failure(pivots_are_good: Value, check: bool | str) -> Value:
     """LAPACK's `info`. What it leaves behind after a failure is for the eager engine to tell."""
-    return assuming(0, smallest(pivots_are_good, -1, False))
+    succeeds = smallest(pivots_are_good, -1, False)
+    return where(succeeds, 0, math.nan) if check == NAN_ON_FAILURE else assuming(0, succeeds)
 
 
-def cholesky(matrix: Value, upper: bool, _check: bool = False) -> list[Value]:
+def cholesky(matrix: Value, upper: bool, check: bool | str = False) -> list[Value]:
     size, columns = _size(matrix), []
     matrix = matrix.transpose() if upper else matrix
     for done in range(size):
@@ -60,7 +65,7 @@ def cholesky(matrix: Value, upper: bool, _check: bool = False) -> list[Value]:
         if done < size - 1:
             matrix = _rest(matrix, -1, -2) - _rest(column, -2) * _rest(column, -2).transpose()
     factor = cat(columns, -1)
-    info = _no_failure(_diagonal(factor) > 0)
+    info = _no_failure(_diagonal(factor) > 0, check)
     factor = factor + info.unsqueeze(-1).unsqueeze(-1)
     return [factor.transpose() if upper else factor, info]
 
@@ -93,7 +98,7 @@ def _swapped(matrix: Value, row: int, other: Value) -> Value:
     return where(equal(rows, row), total(where(chosen, matrix, 0), -2), where(chosen, matrix.entry(-2, row), matrix))
 
 
-def lu_factor(matrix: Value, pivoting: bool = True, _check: bool = False) -> list[Value]:
+def lu_factor(matrix: Value, pivoting: bool = True, check: bool | str = False) -> list[Value]:
     if not pivoting:
         raise FusionError("LU is compiled only with pivoting")
     size, pivots = _size(matrix), []
@@ -107,7 +112,7 @@ def lu_factor(matrix: Value, pivoting: bool = True, _check: bool = False) -> lis
                 columns > at, matrix - factors * matrix.entry(-2, at), where(equal(columns, at), factors, matrix)
             )
             matrix = where(rows > at, below, matrix)
-    info = _no_failure(absolute(_diagonal(matrix)) > 0)
+    info = _no_failure(absolute(_diagonal(matrix)) > 0, check)
     return [matrix + info.unsqueeze(-1).unsqueeze(-1), cat(pivots, -1).select(-2, 0) + 1, info]
 
 
@@ -132,15 +137,15 @@ def is_vector(matrix: Any, right: Any) -> bool:
     return right.ndim == 1 or tuple(right.shape) == tuple(matrix.shape[:-1])
 
 
-def solve(matrix: Value, right: Value, left: bool, _check: bool) -> list[Value]:
-    factors, pivots, info = lu_factor(matrix)
+def solve(matrix: Value, right: Value, left: bool, check: bool | str) -> list[Value]:
+    factors, pivots, info = lu_factor(matrix, True, check)
     if is_vector(matrix, right):
         return [lu_solve(factors, pivots, right.unsqueeze(-1)).select(-1, 0), factors, pivots, info]
     return [lu_solve(factors, pivots, right, left), factors, pivots, info]
 
 
-def inverse(matrix: Value, _check: bool) -> list[Value]:
-    factors, pivots, info = lu_factor(matrix)
+def inverse(matrix: Value, check: bool | str) -> list[Value]:
+    factors, pivots, info = lu_factor(matrix, True, check)
     return [lu_solve(factors, pivots, fixed(np.eye(_size(matrix)))), info]
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from tamed_torch.brownian.tree import Tree
-from tamed_torch.compiler.frontend import rules
+from tamed_torch.compiler.frontend import factorisations, rules
 from tamed_torch.compiler.frontend.pairs import Pair
 from tamed_torch.compiler.frontend.tape import LEAVES, Call, Indices, Ref, Tape, ancestors, substituted
 from tamed_torch.compiler.frontend.values import Paths, PathsFoundLateError, Value, assuming, equal, lift, whole
@@ -35,11 +35,12 @@ class Outline:
     tallies: bool
     tree: Tree | None
     retraces: bool  # It goes back over steps whose assumptions have held.
+    forgiving: bool
 
     @classmethod
     def of(cls, loop: Loop, parts: int, retraces: bool) -> "Outline":
         tree, feeds = loop.tree and loop.wrapped(lambda _: tuple).tree, tuple(feed.per_path for feed in loop.feeds)
-        return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces)
+        return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving)
 
 
 class Lowered(NamedTuple):
@@ -132,8 +133,16 @@ class _Lowering:
             self._input(ir.PathFeed if per_path else ir.SharedFeed, position, per_path=per_path)
         told = outline.tree.told() if outline.tree else {}
         self.told = {name: self._input(ir.Told, per_path=shape is not None) for name, shape in told.items()}
+        for at, normal in enumerate(outline.normals, outline.parts):
+            if normal.needed is not None:  # Made again, since a node must be younger than what it reads.
+                flag = ir.Read(self.inputs[normal.needed], Index.dense([1]))
+                self.inputs[at] = ir.Noise(normal.size, normal, (flag,))
+                self._values[at] = [replace(self.value(Ref(at)), node=self.inputs[at])]
 
-        assumed = () if outline.retraces else tape.assumptions
+        checked = {ref: tape.calls[ref.call].args[0].call for ref in tape.assumptions}
+        raising = {ref: call for ref, call in checked.items() if tape.calls[call].name in factorisations.CHECKED}
+        self._forgiven = set(raising.values() if outline.forgiving else ())
+        assumed = [ref for ref in tape.assumptions if not outline.retraces and checked[ref] not in self._forgiven]
         for number in sorted({ref.call for ref in ancestors(tape.calls, (*tape.outputs, *assumed))}):
             call = tape.calls[number]
             if call.func is not None and all(self._can_wait(ref) for ref in call.refs()):
@@ -204,11 +213,14 @@ class _Lowering:
     def _results(self, number: int) -> Sequence[rules.Lowered]:
         if number not in self._values:
             call = self._tape.calls[number]
-            self._values[number] = [_leaf(number, call)] if call.name in LEAVES else self._lower(call)
+            is_leaf = call.name in LEAVES
+            self._values[number] = [_leaf(number, call)] if is_leaf else self._lower(call, number in self._forgiven)
         return self._values[number]
 
-    def _lower(self, call: Call) -> Sequence[rules.Lowered]:
+    def _lower(self, call: Call, forgiven: bool) -> Sequence[rules.Lowered]:
         args = substituted(call.args, self._result, Indices.array)
+        if forgiven:
+            args[-1] = factorisations.NAN_ON_FAILURE
         if call.name == "assume":
             if args[0].summed:
                 raise FusionError("it branches on a sum over the paths")

@@ -131,11 +131,18 @@ class PathConstant(Node):
 
 @dataclass(eq=False)
 class Noise(Node):
+    """With an operand, it is drawn only in steps in which that is not 0."""
+
     normal: Normal
+    operands: tuple[Read, ...] = ()
+
+    @property
+    def reads(self) -> tuple[Read, ...]:
+        return self.operands
 
     @property
     def cost(self) -> float:
-        return 50 * self.size
+        return (15 if self.operands else 50) * self.size
 
 
 @dataclass(eq=False)

@@ -190,6 +190,15 @@ class Stages(nest.Builder):
 
     @_of_its_kind.register
     def _noise(self, node: ir.Noise) -> None:
+        if not node.operands or node.size <= 2:  # So few share their block with the next step's.
+            self._draw(node)
+            return
+        with self.when(nest.anywhere(self.memory.at(node.operands[0].node, 0).differs(ZERO))):
+            self._draw(node)
+        with self.otherwise():
+            self.fill(node, ZERO)
+
+    def _draw(self, node: ir.Noise) -> None:
         where = noise_address(node)
         if self._draws_ahead:
             self.do(

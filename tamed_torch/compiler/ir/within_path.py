@@ -7,6 +7,7 @@ and the nodes that have no sweep, run as they do across paths.
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from tamed_torch.compiler.ir import nest
 from tamed_torch.compiler.ir import nodes as ir
@@ -66,16 +67,17 @@ class WithinPath(Stages):
     def _standalone(self, node: ir.Node) -> None:
         if isinstance(node, Sweep):
             self._sweep(node)
-        elif isinstance(node, ir.Noise) and node.size > 2:
-            blocks = -(-node.size // 4)
-            length = self._segment // _IN_FLIGHT
-            with (
-                self._items([-(-blocks // length)], node.cost / self.ways) as (part,),
-                self._vectors(blocks, part, length),
-            ):
-                self.do("draw_run", self.array(node), I, *noise_address(node), sizes=[node.size])
         else:
             super()._standalone(node)
+
+    def _draw(self, node: ir.Noise) -> None:
+        if node.size <= 2:
+            super()._draw(node)
+            return
+        blocks, length = -(-node.size // 4), self._segment // _IN_FLIGHT
+        cost = replace(node, operands=()).cost / self.ways
+        with self._items([-(-blocks // length)], cost) as (part,), self._vectors(blocks, part, length):
+            self.do("draw_run", self.array(node), I, *noise_address(node), sizes=[node.size])
 
     def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
         source, targets = merged([read.index.reshape(targets.shape), targets])
