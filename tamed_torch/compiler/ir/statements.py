@@ -132,7 +132,7 @@ class Stages(nest.Builder):
         """A loop of `I`, unrolled once through the partial sums, so that those stay in registers."""
         with self.loop("lap", -(-count // self.ways), unroll=False) as lap, self.loop("way", self.ways, True) as way:
             self.declare("const index", I.name, lap * self.ways + way)
-            with self.when(I < count) if count % self.ways else contextlib.nullcontext():
+            with self.when(count > I) if count % self.ways else contextlib.nullcontext():
                 yield
 
     def _fused_body(
