@@ -17,7 +17,7 @@ from torch import Tensor
 PathLike = str | os.PathLike[str]
 
 # The newest of each. A file takes the oldest version that can hold it, so that earlier releases open it too.
-VERSIONS = {"model": 2, "draws": 1, "paths": 1}
+VERSIONS = {"model": 2, "draws": 2, "paths": 1}
 
 
 @contextlib.contextmanager

@@ -13,4 +13,5 @@ def counter(label: str, total: float | None, unit: str, show: bool | None) -> It
         yield lambda count: None
         return
     with tqdm(desc=label, total=total, unit=unit, unit_scale=True, delay=0 if show else 2, leave=False) as bar:
-        yield bar.update
+        # Work that turns out longer than planned waits at the end of the bar.
+        yield lambda count: bar.update(count if total is None else min(count, total - bar.n))

@@ -32,3 +32,13 @@ def replaying(states: Sequence[Tensor], device: torch.device) -> Iterator[None]:
         yield
     finally:
         restore(before, device)
+
+
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    with replaying([], device):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

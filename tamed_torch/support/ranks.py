@@ -31,6 +31,9 @@ class Ranks:
         """The first rank's value."""
         return value if self.size == 1 else self._from_all(value)[0]
 
+    def largest(self, value: int) -> int:
+        return value if self.size == 1 else max(self._from_all(value))
+
     def _from_all(self, value: Any) -> list[Any]:
         values: list[Any] = [None] * self.size
         dist.all_gather_object(values, value)
