@@ -1,0 +1,92 @@
+"""Looks at the chains for the two ways in which rounding spoils a sampler, and finds the care that mends them.
+
+An energy's error of 0.1 or more makes the Metropolis test reject good moves. And near an edge a constrained value is
+rounded onto it, so that the tail beyond is never visited.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tamed_torch.sampling.targets import Care, Target
+
+_POINTS = 12
+_MOST_ERROR, _HARMFUL_ERROR = 0.06, 0.5
+# Of the states. Far fewer lie beyond the edge than within a hundred roundings of it.
+_FEW_BLURRED, _MANY_BLURRED = 5e-4, 5e-3
+_MOST_BEND = 0.05
+
+
+class NeedsCareError(Exception):
+    """The chains have come to where rounding would spoil them."""
+
+    def __init__(self, care: Care) -> None:
+        self.care = care
+
+
+def review(target: Target, x: Tensor) -> None:
+    """These states should be typical ones."""
+    if (care := _needed_care(target, x)) != target.care:
+        raise NeedsCareError(care)
+
+
+def _needed_care(target: Target, x: Tensor) -> Care:
+    care = target.care
+    if x.device.type not in ("cpu", "cuda"):  # It may have no float64.
+        return care
+    is_blurred = any(each.float().mean() > _FEW_BLURRED for each in target.blurred(x).values())
+    if x.dtype == torch.float32:
+        error = _float32_error(target, x)
+        if error is None or not (is_blurred or error > _MOST_ERROR):
+            return care
+        care = replace(care, doubles=True)
+    has_tails = is_blurred and len(target.blurred(x, but_for_tails=True)) < len(target.shapes)
+    return replace(care, tails=care.tails or has_tails)
+
+
+def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Iterator[str]:
+    """What is left at the end of a run. `values` are constrained draws, a row each."""
+    remedy = (
+        "Pass dtype=torch.float64, with the energy's tensors in it" if x.dtype == torch.float32 else "Reparametrise"
+    )
+    for name, blurred in target.blurred(x, but_for_tails=target.care.tails).items():
+        if (share := float(blurred.float().mean())) > _MANY_BLURRED:
+            yield f"{share:.1%} of the draws of {name} are within rounding of an edge, so a tail is cut off. {remedy}"
+    if target.care.tails and _bends(target, x):
+        yield "some draws are nearer to an edge than float64 can tell, and the tail there is no power. Reparametrise"
+    if float(energy.abs().median()) * torch.finfo(x.dtype).eps > _HARMFUL_ERROR:
+        yield f"the energy is about {float(energy.median()):.1e}, too large for its differences to be known. {remedy}"
+    spread, size = values.double().std(0), values.double().abs().mean(0)
+    if ((spread > 0) & (spread < size * torch.finfo(values.dtype).eps / 2) & target.care.doubles).any():
+        yield "the draws differ by less than float32 resolves. Shift the parameters nearer to 0, or use float64"
+
+
+def _float32_error(target: Target, x: Tensor) -> float | None:
+    """Of the energy, with that of the state itself. None if the energy does not run in float64, or changes there."""
+    x = x[:: math.ceil(len(x) / _POINTS)]
+    wide = target.taking(Care(doubles=True))
+    signs = torch.arange(x.numel(), dtype=torch.float64, device=x.device).square().cos().view_as(x)
+    try:
+        value, gradient = target.evaluate(x)
+        exact = wide.evaluate(x.double() * (1 + signs * torch.finfo(x.dtype).eps / 2))[0]
+    except (RuntimeError, TypeError, ValueError, IndexError):
+        return None
+    errors = value - exact
+    allowed = 1 + 1e-2 * exact.abs() + 1e-5 * (gradient * x).abs().sum(1)
+    if not (errors.abs() / allowed).nan_to_num(math.inf).median() < 10:
+        return None
+    return 1.5 * float((errors - errors.nanmedian()).abs().nanmedian())
+
+
+def _bends(target: Target, x: Tensor) -> bool:
+    near = target.resolved(x)
+    outside = (near != x).any(1)
+    if outside.float().mean() <= _MANY_BLURRED:
+        return False
+    near, away = near[outside][:_POINTS], (x - near)[outside][:_POINTS]
+    unit = away / away.abs().amax(1, keepdim=True)
+    first, second, third = (target.evaluate(near - 2 * steps * unit)[0] for steps in range(3))
+    return bool(((first - 2 * second + third).abs() > _MOST_BEND * (first - second).abs()).float().mean() > 0.5)

@@ -1,0 +1,76 @@
+"""Where the chains start."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from tamed_torch.brownian import noise
+from tamed_torch.engines.normals import normals_like
+from tamed_torch.sampling.targets import Target
+from tamed_torch.stepping.functions import energy_and_gradient
+from tamed_torch.support import randomness
+
+_STREAM = 1
+_ATTEMPTS, _ATTEMPTS_AT_UNIT_SIZE = 100, 20
+_OTHER_SIZES = (0.3, 3.0, 0.03, 10.0)
+_REMEDY = "pass an init inside the support, or declare constraints through dim={name: constraint}"
+
+
+def given(target: Target, init: Any, chains: int | None, dtype: torch.dtype | None, device: Any) -> Tensor:
+    x = target.unconstrained(init).to(device, dtype)
+    if chains is not None and len(x) not in (1, chains):
+        raise ValueError(f"init holds {len(x)} starts, but chains={chains}; give one start, or one for each chain")
+    x = _sampled_in(x).expand(chains or len(x), -1).contiguous()
+    _refuse_bad(target, x, "")
+    return x
+
+
+def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
+    """Standard normals, or a distribution's own samples. A chain draws again until its energy is finite."""
+    x, good = _sampled_in(like), like.new_zeros(len(like), dtype=torch.bool)
+    for attempt in range(_ATTEMPTS):
+        own_seed = noise.derived_seed(seed, attempt) if attempt else seed
+        is_early = attempt < _ATTEMPTS_AT_UNIT_SIZE
+        new = _own_samples(target, target.distribution, like, own_seed) if target.distribution and is_early else None
+        if new is None:
+            size = 1.0 if is_early else _OTHER_SIZES[attempt % len(_OTHER_SIZES)]
+            new = size * normals_like(like, own_seed, stream=_STREAM)
+        x = torch.where(good[:, None], x, new)
+        value, gradient = target.evaluate(x)
+        good = value.isfinite() & gradient.isfinite().all(1) & x.isfinite().all(1)
+        if good.all():
+            return x
+    if not good.any():
+        _refuse_bad(target, x, f", after {_ATTEMPTS} attempts")
+    donors = good.nonzero()[:, 0]
+    return torch.where(good[:, None], x, x[donors[torch.arange(len(x), device=x.device) % len(donors)]])
+
+
+def _sampled_in(x: Tensor) -> Tensor:
+    if x.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"sampling needs float32 or float64, but got {x.dtype}")
+    return x
+
+
+def _own_samples(target: Target, distribution: Distribution, like: Tensor, seed: int) -> Tensor | None:
+    with contextlib.suppress(NotImplementedError), randomness.seeded(seed, like.device), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A sample that torch warns of is drawn again.
+        return target.unconstrained(distribution.sample((len(like),))).to(like)
+    return None
+
+
+def _refuse_bad(target: Target, x: Tensor, tried: str) -> None:
+    value, gradient = target.evaluate(x)
+    for name, values in (("start", x), ("energy", value[:, None]), ("energy's gradient", gradient)):
+        bad = (~values.isfinite()).any(1).nonzero()[:, 0]
+        if len(bad):
+            where = f"at the start of chain {int(bad[0])} ({len(bad)} of {len(x)} chains{tried})"
+            try:
+                energy_and_gradient(target.energy, x[bad[:1]].expand_as(x))
+            except Exception as error:
+                raise ValueError(f"the energy fails {where}: {error}; {_REMEDY}") from error
+            raise ValueError(f"the {name} is not finite {where}; {_REMEDY}")
