@@ -165,7 +165,7 @@ def test_draws_that_are_wrong_say_so(energy, options, words):
         (lambda x: x.log().sum(1), {"init": torch.tensor([[1.0, 1], [1, 1], [1, -1]])}, "chain 2"),
         (gaussian, {"draws": 10**11}, "thin"),
         (gaussian, {"init": torch.zeros(3, 2), "chains": 4}, "3 starts"),
-        (gaussian, {"method": "nuts"}, "'tmala'"),
+        (gaussian, {"method": "gibbs"}, "'tmala'"),
         (D.Poisson(1.0), {}, "support"),
     ],
 )
@@ -190,7 +190,7 @@ def test_statistics_match_arviz(chains, length, memory):
         "mcse_mean": arviz.mcse(array),
     }
     theirs |= {"r_hat": arviz.rhat(array)} if chains > 1 else {}
-    assert {name: ours[name] for name in theirs} == pytest.approx(
+    assert {name: float(ours[name]) for name in theirs} == pytest.approx(
         {name: float(value) for name, value in theirs.items()}, rel=1e-6
     )
 

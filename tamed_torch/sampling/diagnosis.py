@@ -6,9 +6,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from tamed_torch.sampling import rounding
+from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, r_hat, split
-from tamed_torch.sampling.transition import ChainState, Force
+from tamed_torch.sampling.stopping import MOST_R_HAT, Stopping
+from tamed_torch.sampling.tempering import Ladders
+from tamed_torch.sampling.transition import ChainState
 from tamed_torch.stepping.taming import removed_fraction
 from tamed_torch.support.errors import ConvergenceWarning, NonFiniteWarning, TamingWarning, warn
 
@@ -18,9 +22,11 @@ _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.01
 
 
-def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool) -> None:
+def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, stopping: Stopping | None) -> None:
+    """`states` are some of the draws in free coordinates."""
+    state, force = chains.state, chains.force
     lost = (~state.x.isfinite()).any(1).nonzero()[:, 0]
-    if len(lost):
+    if len(lost) and draws.info["method"] == "tula":
         warn(
             f"{len(lost)} of {len(state.x)} chains are not finite; the first is chain {int(lost[0])}. Use "
             "method='auto', which rejects such moves, or a smaller dt",
@@ -28,7 +34,7 @@ def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool)
         )
         return
     problems = list(_disagreement(draws))
-    if not problems and state.x.abs().max() > torch.finfo(state.x.dtype).max ** 0.45:
+    if not problems and not state.x.abs().max() < torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
     if draws.info["method"] == "tula":
         removed = float(removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median())
@@ -40,10 +46,25 @@ def check(draws: Draws, state: ChainState, force: Force, saw_another_mode: bool)
             )
     else:
         problems += _rejections(state, draws.info["iterations"])
+    problems += rounding.problems(
+        chains.target, states, state.energy, draws._flat()[:, -100:].flatten(0, 1)[:_MOST_CHAINS]
+    )
+    if isinstance(chains, Ladders) and not chains.is_crossed(draws.info["iterations"]):
+        problems.append(
+            f"the ladder is not being crossed: replicas came down its {chains.rungs} rungs {chains.trips:.1f} times "
+            "for each chain, so the modes' weights may be wrong. The target may change abruptly with the temperature, "
+            "as a spike on a slab does. Raise draws or thin, or sample each mode by itself through init"
+        )
+    if stopping and not stopping.is_met:
+        problems.append(
+            f"after {draws.values.shape[1]:,} draws a chain, the smallest ESS is {stopping.smallest_ess:,.0f} and the "
+            f"largest R-hat {stopping.largest_r_hat:.3f}, where ess={stopping.ess:,} needs that many and {MOST_R_HAT}. "
+            "Allow more with draws, or reparametrise"
+        )
     if saw_another_mode:
         problems.append(
             "warm-up restarted chains that had come to rest at a much higher energy than the "
-            "others, so there may be another mode. Start all chains there, through init, to look at it"
+            "others, so there may be another mode. Use method='tempered' to weigh it"
         )
     if problems:
         warn("; also, ".join(problems), ConvergenceWarning)
@@ -73,7 +94,7 @@ def _disagreement(draws: Draws) -> Iterator[str]:
     wanted = max(100, 4000 // len(values), _NUMBERS_EXAMINED // values[:, 0].numel())
     values = values[:, :: max(1, count // wanted)]
     columns = max(1, 4 * _NUMBERS_EXAMINED // values[:, :, 0].numel())
-    found = [_scores(split(block)) for block in values.split(columns, 2)]
+    found = [_scores(split(block.permute(2, 0, 1))) for block in values.split(columns, 2)]
     disagreement, trend = (torch.cat(scores) for scores in zip(*found, strict=True))
     # Short chains differ by chance, by about their autocorrelation time over their length.
     limit = math.sqrt(1.1 + 12 / values.shape[1])
@@ -85,18 +106,19 @@ def _disagreement(draws: Draws) -> Iterator[str]:
     elif disagreement.max() > limit:
         yield (
             f"the chains disagree in {draws.names[int(disagreement.argmax())]} (R-hat {disagreement.max():.2f}). The "
-            "target may have several modes or no finite integral; if not, lengthen warmup and raise draws or thin"
+            "target may have several modes, between which tempering moves (method='tempered'), or no finite integral; "
+            "if not, lengthen warmup and raise draws or thin"
         )
 
 
 def _scores(halves: Tensor) -> tuple[Tensor, Tensor]:
     """R-hat, and the shift from the first halves to the second over its limit, for location and for scale."""
-    halves = halves - halves[:, ::8].mean((0, 1))
-    halves = halves / halves[:, ::8].abs().mean((0, 1)).clamp_min(torch.finfo(halves.dtype).tiny)
+    halves = halves - halves[..., ::8].mean((1, 2), keepdim=True)
+    halves = halves / halves[..., ::8].abs().mean((1, 2), keepdim=True).clamp_min(torch.finfo(halves.dtype).tiny)
     disagreement, trend = [], []
     for quantity in (halves, halves.abs()):
         disagreement.append(r_hat(quantity))
-        first, second = quantity.mean(1).chunk(2)
+        first, second = quantity.mean(2).T.chunk(2)
         shift = second - first
         noise = shift.std(0) / math.sqrt(len(shift)) if len(shift) >= 16 else torch.full_like(shift[0], math.inf)
         trend.append(shift.mean(0).abs() / (6 * noise).clamp_min(0.05))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tamed_torch.sampling import statistics
@@ -24,7 +25,8 @@ class Draws:
         values: `(chains, draws, *shape)`. Named parameters lie end to end on the last axis; `draws[name]`
             gives one of them in its own shape.
         info: The method, engine, seed and step; the rate of acceptance; and the counts of gradients, of
-            divergent and of non-finite proposals, and of chains that warm-up restarted.
+            divergent and of non-finite proposals, and of chains that warm-up restarted. Where they apply, the
+            rungs of a ladder, and the precision that a float32 energy was raised to.
     """
 
     values: Tensor
@@ -52,8 +54,8 @@ class Draws:
         """Mean, sd, quantiles, the mean's Monte Carlo error, bulk and tail ESS and rank-normalised R-hat."""
         import pandas
 
-        rows = [statistics.describe(column.cpu().double()) for column in self._flat().unbind(2)]
-        return pandas.DataFrame(rows, index=self.names)
+        columns = statistics.by_coordinate(statistics.describe, self._flat(), torch.float64)
+        return pandas.DataFrame({name: column.numpy() for name, column in columns.items()}, index=self.names)
 
     def plot(self, path: files.PathLike | None = None) -> "Figure":
         """Histograms and traces of the first coordinates, written to `path` if one is given."""
@@ -79,7 +81,7 @@ class Draws:
 
     def save(self, path: files.PathLike) -> None:
         settings = {"info": self.info, "shapes": self._shapes, "sampler": self._settings}
-        files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings)
+        files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, self._version())
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Draws":
@@ -90,6 +92,13 @@ class Draws:
     def __repr__(self) -> str:
         facts = ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in self.info.items())
         return f"Draws({tuple(self.values.shape)}, {facts})"
+
+    def _version(self) -> int:
+        """Version 2 adds NUTS, tempering, a diagonal metric, and an energy that is evaluated with care."""
+        is_diagonal = (
+            "metric0" in self._tensors and self._tensors["metric0"].ndim == 1 and "metric1" not in self._tensors
+        )
+        return 1 + (is_diagonal or "care" in self._settings or self.info.get("method") in ("nuts", "tempered"))
 
     def _flat(self) -> Tensor:
         return self.values.reshape(*self.values.shape[:2], math.prod(self.values.shape[2:]))

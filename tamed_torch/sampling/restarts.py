@@ -7,7 +7,6 @@ from torch import Tensor
 
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.transition import ChainState
-from tamed_torch.stepping.functions import energy_and_gradient
 
 _NEGLIGIBLE = 15  # A difference of log masses.
 _CHAINS_EXAMINED = 3
@@ -45,7 +44,7 @@ def _depth_below(chains: Chains, chain: int) -> float:
     width = 0.5 * state.log_step[chain].double().exp()
     offsets = metric.push(width * torch.eye(state.x.shape[1], dtype=torch.float64, device=width.device))
     points = (state.x[chain] + torch.cat([offsets, -offsets])).to(state.x)
-    ahead, back = metric.pull(energy_and_gradient(chains.energy, points)[1].double()).chunk(2)
+    ahead, back = metric.pull(chains.target.evaluate(points)[1].double()).chunk(2)
     hessian = (ahead - back) / (2 * width)
     # Its asymmetry is the error of the differences, and a curvature below that is no curvature.
     symmetric, error = (hessian + hessian.T) / 2, (hessian - hessian.T).abs().max()

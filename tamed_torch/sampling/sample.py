@@ -1,25 +1,29 @@
 """The `sample` function."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.engines.normals import normals_like
+from tamed_torch.sampling import launch, starts
 from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.run import Run, refuse_too_many
+from tamed_torch.sampling.stopping import Stopping, chains_for
 from tamed_torch.sampling.targets import Target
 from tamed_torch.support import checks
+from tamed_torch.support import progress as bars
 from tamed_torch.support.files import PathLike
 from tamed_torch.support.ranks import Ranks
 
-METHODS = ("auto", "thmc", "tmala", "tula")
-_DEFAULT_CHAINS = 128
-_START_STREAM = 1
+METHODS = ("auto", *launch.METHODS)
+_DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000
 
 
 def sample(
@@ -28,7 +32,8 @@ def sample(
     *,
     init: Tensor | Mapping[str, Tensor] | None = None,
     chains: int | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
+    ess: int | None = None,
     method: str = "auto",
     dt: float | None = None,
     batched: bool = True,
@@ -49,14 +54,19 @@ def sample(
         energy: A function or module from `(chains, *shape)` to `(chains,)`, or a `torch.distributions` object.
         dim: The size or shape of a point. Or a dict from each parameter's name to a shape, a constraint from
             `torch.distributions.constraints`, or `(shape, constraint)`; the energy then takes a dict.
-        init: The starts, `(chains, *shape)`, or a dict of them. By default, standard normals.
-        chains: By default `len(init)`, or 128.
-        draws: The draws to keep from each chain.
-        method: "thmc" (tamed Hamiltonian trajectories, which is what "auto" runs) and "tmala" are exact.
-            "tula" is the paper's scheme, with its bias.
-        dt: Used as given, with no preconditioner: Δt for "tula" and "tmala", the leapfrog step for "thmc".
+        init: The starts, `(chains, *shape)`, or a dict of them. By default, standard normals or a distribution's own
+            samples, drawn again where the energy is not finite.
+        chains: By default `len(init)`, or 128, or what suits `ess`.
+        draws: The draws to keep from each chain, by default 1,000. With `ess`, the most to keep.
+        ess: Stop as soon as every coordinate has this bulk and tail ESS, and an R-hat below 1.01.
+        method: "thmc" (tamed Hamiltonian trajectories), "nuts" (which finds each one's length), "tempered" (for
+            several modes) and "tmala" are exact. "tula" is the paper's scheme, with its bias. "auto" is "thmc", or
+            "tempered" for a mixture distribution.
+        dt: Used as given, with no preconditioner: Δt for "tula" and "tmala", the leapfrog step for "thmc"
+            and "nuts".
         batched: False for an energy of one point.
-        warmup: Iterations before the first draw. By default 300, and more for few chains.
+        warmup: Iterations before the first draw. By default about 300, and more for few chains or until the
+            estimates settle.
         thin: Iterations between kept draws.
         resume: Earlier draws, or their file. The result is those and `draws` more, with their settings.
         checkpoint: A file that is written every few seconds and on Ctrl-C. If it exists, the run goes on
@@ -65,9 +75,11 @@ def sample(
         progress: By default, a bar appears after two seconds.
         distributed: Under `torchrun`, split the chains over the ranks, which must all make this call.
     """
-    method = "thmc" if checks.choice("method", method, METHODS) == "auto" else method
+    checks.choice("method", method, METHODS)
     checks.choice("engine", engine, ENGINES)
-    draws, thin = checks.integer("draws", draws, 1), checks.integer("thin", thin, 1)
+    draws = None if draws is None else checks.integer("draws", draws, 1)
+    ess = None if ess is None else math.ceil(checks.positive("ess", ess))
+    thin = checks.integer("thin", thin, 1)
     dt = None if dt is None else checks.positive("dt", dt)
     warmup = None if warmup is None else checks.integer("warmup", warmup)
     chains = None if chains is None else checks.integer("chains", chains, 1, noise.MAX_PATHS)
@@ -76,12 +88,16 @@ def sample(
     show = progress if ranks.rank == 0 else False
     save = None if checkpoint is None or ranks.rank else lambda result: result.save(checkpoint)
 
+    if method == "tempered" and dt is not None:
+        raise ValueError(f"method='tempered' learns a step for each temperature, but got dt={dt}; leave dt out")
+
     earlier = resume if resume is None or isinstance(resume, Draws) else Draws.load(resume)
-    total = draws + (earlier.values.shape[1] if earlier else 0)
+    total = (draws or _DEFAULT_DRAWS) + (earlier.values.shape[1] if earlier else 0)
     if earlier is None and checkpoint is not None and ranks.first(Path(checkpoint).exists()):
         earlier = Draws.load(checkpoint)
-        asked = {"method": method, "dt": dt, "thin": thin, "warmup": warmup, "seed": seed, "chains": chains}
-        _refuse_other_settings(earlier, checkpoint, asked, total)
+        asked: dict[str, Any] = {"dt": dt, "thin": thin, "warmup": warmup, "seed": seed, "chains": chains}
+        asked |= {} if method == "auto" else {"method": method}
+        _refuse_other_settings(earlier, checkpoint, asked, math.inf if ess and not draws else total)
     if earlier and not earlier._settings:
         raise ValueError("these draws cannot be resumed, as thinning dropped the last one; resume the original")
     if dim is None:
@@ -91,10 +107,32 @@ def sample(
     with torch.inference_mode(False), torch.no_grad():
         if earlier:
             device = device or target.infer_like(len(earlier.values), earlier.values.dtype, None).device
-            return Run.restore(target, earlier, device, ranks).collect(total, show, save)
-        seed = ranks.first(checks.seed(seed))
-        x = _starts(target, init, chains, total, seed, dtype, device)
-        return Run.start(target, x, method, dt, thin, warmup, seed, engine, ranks, show).collect(total, show, save)
+            run = Run.restore(target, earlier, device, ranks)
+        else:
+            seed = ranks.first(checks.seed(seed))
+            is_default = not ess and chains in (None, _DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
+            x = _starts(target, init, chains, 1 if ess else total, ess, seed, dtype, device, ranks)
+            settings = launch.Settings(_chosen(method, energy, dt), dt, thin, warmup)
+            plan = settings.plan(len(x), target.size, hurried=ess is not None)
+            forecast = Forecast(len(x), total, plan.iterations + total * settings.stride) if is_default else None
+            with bars.counter("warm-up", plan.iterations, "iteration", show) as update:
+
+                def report(iterations: int, seconds: float) -> None:
+                    update(iterations)
+                    if forecast:
+                        forecast.note(iterations, seconds)
+
+                warm, tuning = launch.warmed_up(target, x, settings, plan, seed, engine, ranks, report)
+            run = Run.after_warm_up(warm, settings, tuning, x.dtype)
+        return run.collect(Stopping(ess, len(run.values), draws and total) if ess else total, show, save)
+
+
+def _chosen(method: str, energy: Any, dt: float | None) -> str:
+    if method != "auto":
+        return method
+    while hasattr(energy, "base_dist"):
+        energy = energy.base_dist
+    return "tempered" if isinstance(energy, MixtureSameFamily) and dt is None else "thmc"
 
 
 def _dim_of(init: Any) -> Any:
@@ -108,30 +146,23 @@ def _dim_of_draws(draws: Draws) -> Any:
 
 
 def _starts(
-    target: Target,
-    init: Any,
-    chains: int | None,
-    draws: int,
-    seed: int,
-    dtype: torch.dtype | None,
-    device: Any,
-) -> Tensor:
-    if init is None:
-        chains = chains or _DEFAULT_CHAINS
-        refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
-        x = normals_like(target.infer_like(chains, dtype, device), seed, stream=_START_STREAM)
-    else:
-        x = target.unconstrained(init).to(device, dtype)
-        if chains is not None and len(x) not in (1, chains):
-            raise ValueError(f"init holds {len(x)} starts, but chains={chains}; give one start, or one for each chain")
-        x = x.expand(chains or len(x), -1)
-    if x.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"sampling needs float32 or float64, but got {x.dtype}")
-    refuse_too_many(len(x), draws, target.size, x)
-    return x.contiguous()
+    target: Target, init: Any, chains: int | None, draws: int, ess: int | None, seed: int,
+    dtype: torch.dtype | None, device: torch.device | None, ranks: Ranks,
+) -> Tensor:  # fmt: skip
+    if init is not None:
+        x = starts.given(target, init, chains, dtype, device)
+        if ess and chains is None and len(x) == 1:
+            x = x.repeat(chains_for(ess, x.device, ranks.size), 1)
+        refuse_too_many(len(x), draws, target.size, x)
+        return x
+    if ess and chains is None:
+        chains = chains_for(ess, target.infer_like(2, dtype, device).device, ranks.size)
+    chains = chains or _DEFAULT_CHAINS
+    refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
+    return starts.drawn(target, target.infer_like(chains, dtype, device), seed)
 
 
-def _refuse_other_settings(earlier: Draws, path: PathLike, asked: dict[str, Any], total: int) -> None:
+def _refuse_other_settings(earlier: Draws, path: PathLike, asked: dict[str, Any], total: float) -> None:
     saved = earlier._settings | {"seed": earlier.info["seed"], "chains": len(earlier.values)}
     for name, value in asked.items():
         if value != saved.get(name) and (value is not None or name == "dt"):

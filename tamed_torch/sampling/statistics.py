@@ -1,66 +1,116 @@
 """Effective sample sizes and R-hat, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 
-Each function takes one quantity's draws, (chains, draws), in float64.
+The last two axes of each argument are the chains and the draws, and any before them hold the quantities.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
 FEWEST_DRAWS = 4
+CONVERGENCE = ("ess_bulk", "ess_tail", "r_hat")
+_NUMBERS_AT_ONCE = 1 << 17
+Columns = dict[str, Tensor]
 
 
-def describe(values: Tensor) -> dict[str, float]:
-    low, median, high = np.quantile(values.numpy(), (0.05, 0.5, 0.95)).tolist()
-    sd = float(values.std()) if values.numel() > 1 else math.nan
-    row = {"mean": float(values.mean()), "sd": sd, "q5": low, "median": median, "q95": high}
-    if values.shape[1] < FEWEST_DRAWS or not sd > 0:
-        return row | dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), math.nan)
+def by_coordinate(statistic: Callable[[Tensor], Columns], values: Tensor, dtype: torch.dtype) -> Columns:
+    """Of draws (chains, draws, coordinates), in pieces that stay in the cache. Sorting takes one thread for each."""
+    pieces = values.split(max(1, _NUMBERS_AT_ONCE // max(1, values[..., 0].numel())), 2)
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        found = list(pool.map(lambda piece: statistic(piece.permute(2, 0, 1).to("cpu", dtype).contiguous()), pieces))
+    return {name: torch.cat([each[name] for each in found]) for name in found[0]}
+
+
+def describe(values: Tensor) -> Columns:
+    pooled = values.flatten(-2)
+    low, median, high = _quantiles(pooled, (0.05, 0.5, 0.95))
+    sd = pooled.std(-1) if pooled.shape[-1] > 1 else torch.full_like(low, math.nan)
+    columns = {"mean": pooled.mean(-1), "sd": sd, "q5": low, "median": median, "q95": high}
+    if values.shape[-1] < FEWEST_DRAWS:
+        return columns | dict.fromkeys(("mcse_mean", *CONVERGENCE), torch.full_like(sd, math.nan))
+    error = sd / effective_size(split(values)).sqrt()
+    return columns | {"mcse_mean": error.where(sd > 0, math.nan)} | convergence(values)
+
+
+def convergence(values: Tensor) -> Columns:
+    """NaN for a constant."""
     halves = split(values)
-    scores = _normal_scores(halves)
-    folded = _normal_scores((halves - float(np.median(halves.numpy()))).abs())
-    return row | {
-        "mcse_mean": sd / math.sqrt(effective_size(halves)),
-        "ess_bulk": effective_size(scores),
-        "ess_tail": min(effective_size((halves <= bound).double()) for bound in (low, high)),
-        "r_hat": float(torch.maximum(r_hat(scores), r_hat(folded))),
-    }
+    scores, median = _normal_scores(halves)
+    folded, _ = _normal_scores((halves - median[..., None, None]).abs())
+    tails = [
+        (halves <= bound[..., None, None]).to(values.dtype) for bound in _quantiles(values.flatten(-2), (0.05, 0.95))
+    ]
+    found = (
+        effective_size(scores),
+        torch.minimum(*map(effective_size, tails)),
+        torch.maximum(r_hat(scores), r_hat(folded)),
+    )
+    varies = values.amax((-2, -1)) > values.amin((-2, -1))
+    return {name: column.where(varies, math.nan) for name, column in zip(CONVERGENCE, found, strict=True)}
 
 
 def split(values: Tensor) -> Tensor:
     """Each chain's two halves as two chains, so that a trend counts as disagreement."""
-    half = values.shape[1] // 2
-    return torch.cat([values[:, :half], values[:, -half:]])
+    half = values.shape[-1] // 2
+    return torch.cat([values[..., :half], values[..., -half:]], -2)
 
 
 def r_hat(halves: Tensor) -> Tensor:
-    """Further axes, after the chains and the draws, are kept."""
-    means = halves.mean(1, keepdim=True)
-    length = halves.shape[1]
-    within = (halves - means).square_().mean(1).mean(0) * (length / (length - 1))
-    return ((length - 1) / length + means[:, 0].var(0) / within).sqrt()
+    means, length = halves.mean(-1, keepdim=True), halves.shape[-1]
+    within = (halves - means).square_().mean((-2, -1)) * (length / (length - 1))
+    return ((length - 1) / length + means[..., 0].var(-1) / within).sqrt()
 
 
-def effective_size(halves: Tensor) -> float:
+def effective_size(halves: Tensor) -> Tensor:
     """Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
-    length, total = halves.shape[1], halves.numel()
-    means = halves.mean(1, keepdim=True)
-    power = torch.fft.rfft(halves - means, 2 * length).abs().square().mean(0)
-    covariance = torch.fft.irfft(power)[:length] / length
-    pooled = covariance[0] + means.var()
-    if not pooled > 0:
-        return float(total)
-    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / pooled
-    correlation[0] = 1
-    pairs = correlation[: max(1, (length - 1) // 2) * 2].reshape(-1, 2).sum(1)
-    count = min(int((pairs > 0).cumprod(0).sum()), len(pairs) - 1)
-    time = 2 * pairs[:count].cummin(0).values.sum() - 1 + correlation[2 * count].clamp_min(0)
-    return total / max(float(time), 1 / math.log10(total))
+    length, total = halves.shape[-1], math.prod(halves.shape[-2:])
+    means, padded = halves.mean(-1, keepdim=True), _quick_length(2 * length)
+    power = torch.view_as_real(torch.fft.rfft(halves - means, padded)).square_().mean(-3).sum(-1)
+    covariance = torch.fft.irfft(power, padded)[..., :length] / length
+    pooled = covariance[..., :1] + means.var(-2)
+    correlation = 1 - (covariance[..., :1] * length / (length - 1) - covariance) / pooled
+    correlation[..., 0] = 1
+    pairs = correlation[..., : max(1, (length - 1) // 2) * 2].unflatten(-1, (-1, 2)).sum(-1)
+    count = (pairs > 0).cumprod(-1).sum(-1, keepdim=True).clamp_max(pairs.shape[-1] - 1)
+    counted = pairs.cummin(-1).values * (torch.arange(pairs.shape[-1], device="cpu") < count)
+    time = 2 * counted.sum(-1) - 1 + correlation.gather(-1, 2 * count)[..., 0].clamp_min(0)
+    return torch.where(pooled[..., 0] > 0, total / time.clamp_min(1 / math.log10(total)), total)
 
 
-def _normal_scores(values: Tensor) -> Tensor:
-    _, which, counts = np.unique(values.numpy(), return_inverse=True, return_counts=True)
-    ranks = torch.from_numpy(np.cumsum(counts) - (counts - 1) / 2)  # Ties share their mean rank.
-    return torch.special.ndtri((ranks - 0.375) / (values.numel() + 0.25))[torch.from_numpy(which)].view_as(values)
+def _quick_length(least: int) -> int:
+    """A Fourier transform of a prime length is slow."""
+    unit = 1 << max(1, least.bit_length() - 3)
+    return -(-least // unit) * unit
+
+
+def _quantiles(rows: Tensor, shares: tuple[float, ...]) -> list[Tensor]:
+    ordered, last = np.sort(rows.numpy()), rows.shape[-1] - 1
+    places = [(math.floor(share * last), share * last % 1) for share in shares]
+    between = [ordered[..., at] + part * (ordered[..., min(at + 1, last)] - ordered[..., at]) for at, part in places]
+    return [torch.from_numpy(np.asarray(each)) for each in between]
+
+
+def _normal_scores(values: Tensor) -> tuple[Tensor, Tensor]:
+    """And the median."""
+    rows = values.flatten(-2).numpy().reshape(-1, count := math.prod(values.shape[-2:]))
+    order = (np.argsort(rows) + count * np.arange(len(rows))[:, None]).ravel()
+    ordered = rows.ravel()[order]
+    is_new = np.r_[True, ordered[1:] != ordered[:-1]]
+    is_new[::count] = True
+    firsts = np.flatnonzero(is_new)
+    ties = np.diff(firsts, append=len(order))  # They share their mean rank.
+    scores = np.empty_like(ordered)
+    scores[order] = np.repeat(_scores_by_half_rank(count, values.dtype)[2 * (firsts % count) + ties - 1], ties)
+    median = (ordered[(count - 1) // 2 :: count] + ordered[count // 2 :: count]) / 2
+    return torch.from_numpy(scores).view_as(values), torch.from_numpy(median).view(values.shape[:-2])
+
+
+@functools.lru_cache(maxsize=1)
+def _scores_by_half_rank(count: int, dtype: torch.dtype) -> np.ndarray:
+    ranks = 1 + torch.arange(2 * count - 1, dtype=torch.float64, device="cpu") / 2
+    return torch.special.ndtri((ranks - 0.375) / (count + 0.25)).to(dtype).numpy()

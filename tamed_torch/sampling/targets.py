@@ -9,31 +9,44 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints
+from torch.distributions import Distribution, constraints
 
-from tamed_torch.stepping.functions import batch
-from tamed_torch.support import checks
+from tamed_torch.sampling.bijections import Bijection, onto
+from tamed_torch.stepping.functions import batch, energy_and_gradient
+from tamed_torch.support import checks, transforms
 from tamed_torch.support.capture import Substitution
+from tamed_torch.support.precision import InDouble
 
 Shapes = dict[str, tuple[int, ...]]
 _UNNAMED = "x"
+_REACH = 64  # A tail is followed this many times as far as the difference that gives its slope.
+_VALIDATION = ("satisfy the constraint", "within the support")
+
+
+@dataclass(frozen=True)
+class Care:
+    """What it takes to evaluate an energy rightly, where its own arithmetic does not."""
+
+    doubles: bool = False  # Every float32 tensor that it meets is taken as float64.
+    tails: bool = False  # Nearer to an edge than float64 can tell, the density goes on as a power of the distance.
 
 
 @dataclass(frozen=True)
 class _Block:
     shape: tuple[int, ...]
-    transform: Transform | None
+    bijection: Bijection
 
     @property
     def free_shape(self) -> tuple[int, ...]:
-        return tuple(self.transform.inverse_shape(self.shape)) if self.transform else self.shape
+        return self.bijection.free_shape(self.shape)
 
 
 class Target:
     """`dim` is a size, a shape, or a dict from names to a shape, a constraint or a pair (shape, constraint)."""
 
     def __init__(self, energy: Any, dim: Any, batched: bool) -> None:
-        self.named = isinstance(dim, Mapping)
+        self.named, self.care = isinstance(dim, Mapping), Care()
+        self.distribution = energy if isinstance(energy, Distribution) else None
         if isinstance(energy, Distribution):
             self._blocks = {
                 _UNNAMED: _block("the distribution", (energy.batch_shape + energy.event_shape, energy.support))
@@ -50,22 +63,61 @@ class Target:
         self.shapes: Shapes = {name: block.shape for name, block in self._blocks.items()}
         self._sizes = [math.prod(block.free_shape) for block in self._blocks.values()]
         self.size = sum(self._sizes)
+        self._in_double = InDouble()
+
+    def taking(self, care: Care) -> "Target":
+        target = copy.copy(self)
+        target.care = care
+        return target
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The energy and its gradient. Both are NaN for a chain at which the energy raises a numerical error."""
+        try:
+            return energy_and_gradient(self.energy, x)
+        except (torch.linalg.LinAlgError, ArithmeticError, ValueError) as error:
+            is_numerical = not isinstance(error, ValueError) or any(words in str(error) for words in _VALIDATION)
+            if not is_numerical or transforms.is_recording():
+                raise
+        if len(x) == 1:
+            return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
+        values, gradients = zip(*map(self.evaluate, x.chunk(2)), strict=True)
+        return torch.cat(values), torch.cat(gradients)
 
     def energy(self, x: Tensor) -> Tensor:
+        with self._in_double if self.care.doubles else contextlib.nullcontext():
+            if not self.care.tails:
+                return self._plain(x)
+            near = self.resolved(x)
+            at_the_limit = self._plain(near)
+            return at_the_limit + _REACH * (at_the_limit - self._plain(near - (x - near) / _REACH))
+
+    def _plain(self, x: Tensor) -> Tensor:
         values, corrections = {}, []
         for name, block, free in self._split(x):
-            values[name] = block.transform(free) if block.transform else free
-            if block.transform:
-                corrections.append(block.transform.log_abs_det_jacobian(free, values[name]).reshape(len(x), -1).sum(1))
+            values[name], terms = block.bijection.forward(free)
+            corrections += [] if terms is None else [terms.reshape(len(x), -1).sum(1)]
         with _without_validation():
             total = self._energy(values if self.named else values[_UNNAMED])
         fits = isinstance(total, Tensor) and total.shape == x.shape[:1]  # If not, the caller says what is wrong.
         return total - sum(corrections) if corrections and fits else total
 
-    def constrained(self, x: Tensor) -> Tensor:
+    def resolved(self, x: Tensor) -> Tensor:
+        """The nearest state whose values float64 tells from their edges."""
+        parts = [(free, block.bijection.resolved(free)) for _, block, free in self._split(x)]
+        return _joined([free if near is None else near for free, near in parts])
+
+    def blurred(self, x: Tensor, but_for_tails: bool = False) -> dict[str, Tensor]:
+        """For each parameter and chain, whether rounding has begun to eat its distance from an edge."""
+        return {
+            name: block.bijection.blurred(free)
+            for name, block, free in self._split(x)
+            if not but_for_tails or block.bijection.resolved(free) is None
+        }
+
+    def constrained(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """(n, size) free coordinates as (n, ...) values, with the parameters end to end."""
-        parts = [block.transform(free) if block.transform else free for _, block, free in self._split(x)]
-        return parts[0].reshape(len(x), -1) if len(parts) == 1 else torch.cat([p.reshape(len(x), -1) for p in parts], 1)
+        maps = [(block.bijection, free) for _, block, free in self._split(x)]
+        return _joined([bijection.inside(bijection.forward(free)[0].to(dtype)) for bijection, free in maps])
 
     def unconstrained(self, init: Tensor | Mapping[str, Tensor]) -> Tensor:
         values = init if isinstance(init, Mapping) else {_UNNAMED: init}
@@ -77,8 +129,8 @@ class Target:
             if value.shape != (len(parts[0] if parts else value), *block.shape):
                 label = f"init[{name!r}]" if self.named else "init"
                 raise ValueError(f"{label} must have shape (chains, *{block.shape}), but has {tuple(value.shape)}")
-            parts.append((block.transform.inv(value) if block.transform else value).reshape(len(value), -1))
-        return torch.cat(parts, 1)
+            parts.append(block.bijection.inverse(value))
+        return _joined(parts)
 
     def infer_like(self, chains: int, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
         """A state in the dtype and on the device of the energy's own tensors, unless they are given."""
@@ -106,6 +158,11 @@ class Target:
             start += size
 
 
+def _joined(parts: list[Tensor]) -> Tensor:
+    rows = [part.reshape(len(part), -1) for part in parts]
+    return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
+
+
 def _block(label: str, spec: Any) -> _Block:
     if isinstance(spec, constraints.Constraint):
         spec = ((), spec)
@@ -114,20 +171,25 @@ def _block(label: str, spec: Any) -> _Block:
     shape = tuple(checks.integer(label, size, 1) for size in (sizes if isinstance(sizes, tuple | list) else [sizes]))
     if len(shape) < constraint.event_dim:
         raise ValueError(f"{label} needs a shape with {constraint.event_dim} axes: give (shape, constraint)")
-    while hasattr(constraint, "base_constraint"):  # Independence and mixtures do not change the support.
-        constraint = constraint.base_constraint
-    try:
-        return _Block(shape, None if constraint is constraints.real else biject_to(constraint))
-    except RuntimeError:
-        raise ValueError(
-            f"{label} has support {constraint}, but gradient-based sampling needs a smooth map onto it"
-        ) from None
+    if (bijection := onto(constraint, shape)) is None:
+        raise ValueError(f"{label} has support {constraint}, but gradient-based sampling needs a smooth map onto it")
+    block = _Block(shape, bijection)
+    if len(block.free_shape) < len(shape) and shape[-1] != shape[-2]:
+        raise ValueError(f"{label} is {constraint}, so its matrices must be square, but it has shape {shape}")
+    return block
 
 
 def _negative_log_density(distribution: Distribution) -> Any:
-    distribution = copy.copy(distribution)
-    distribution._validate_args = False
+    distribution = _unchecked(distribution)
     return lambda x: -distribution.log_prob(x).reshape(len(x), -1).sum(1)
+
+
+def _unchecked(distribution: Distribution) -> Distribution:
+    """Those that it is built from too."""
+    distribution = copy.copy(distribution)
+    parts = {name: _unchecked(part) for name, part in vars(distribution).items() if isinstance(part, Distribution)}
+    vars(distribution).update(parts, _validate_args=False)
+    return distribution
 
 
 @contextlib.contextmanager

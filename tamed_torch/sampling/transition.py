@@ -3,9 +3,12 @@
 A trajectory of one step proposes exactly the paper's move with Δt = ε²/2, and its energy error is the
 Metropolis ratio of the tamed proposal in both directions: that is "tmala", and without the test, "tula".
 A tamed kick depends on the position alone, so it keeps volume and reversibility, and the test stays exact.
+
+A point's coordinates lie along the last axis, and its numbers have a last axis of 1.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,18 +16,18 @@ import torch
 from torch import Tensor
 
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.stepping.functions import Function, energy_and_gradient
 from tamed_torch.stepping.taming import tame
 
 TARGET_ACCEPTANCE = 0.8
 # What a proposal outside the support counts for in tuning. At 0, a wall would drive the step to nothing.
 WALL_CREDIT = 0.55
-_DIVERGENT = 50.0
+DIVERGENT = 50.0
 _PLUNGE = -10.0
+Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]  # From states to their energies and gradients.
 
 
 class ChainState(NamedTuple):
-    """Slopes are gradients in whitened coordinates. Numbers of a chain have shape (chains, 1)."""
+    """Between trajectories. Slopes are gradients in whitened coordinates."""
 
     x: Tensor
     slope: Tensor
@@ -34,21 +37,47 @@ class ChainState(NamedTuple):
     acceptance: Tensor
     divergent: Tensor
     not_finite: Tensor
-    # The trajectory under way, which means nothing between trajectories.
-    trial: Tensor
-    trial_slope: Tensor
+
+    @classmethod
+    def at(cls, x: Tensor, slope: Tensor, energy: Tensor, log_step: Tensor) -> "ChainState":
+        return cls(x, slope, energy, log_step, *[torch.zeros_like(energy)] * 3)
+
+
+class Tip(NamedTuple):
+    """The moving end of a trajectory."""
+
+    x: Tensor
+    slope: Tensor
     momentum: Tensor
-    initial_total: Tensor
 
 
 class Controls(NamedTuple):
     """What varies by step, alike for all chains."""
 
+    draws: Tensor  # Whether the step uses its normals.
     begins: Tensor
     ends: Tensor
     stretch: Tensor
     gain: Tensor
     unadjusted: Tensor
+
+
+class Verdict(NamedTuple):
+    """On a point that a trajectory has reached."""
+
+    error: Tensor  # Of the total energy; infinite where that is not finite.
+    finite: Tensor
+    probability: Tensor
+    credit: Tensor  # What it counts for in tuning the step.
+
+    @classmethod
+    def of(cls, error: Tensor) -> "Verdict":
+        finite = error.abs() < math.inf
+        error = torch.where(finite, error, math.inf)
+        probability = (-error).clamp_max(0).exp()
+        # A plunge in the total energy means that taming holds a far chain back, and a longer step frees it.
+        credit = torch.where(finite, probability, WALL_CREDIT) + 0.3 * (error < _PLUNGE).to(error.dtype)
+        return cls(error, finite, probability, credit)
 
 
 @dataclass(frozen=True)
@@ -68,46 +97,54 @@ class Force:
         return tame(slope * -self.weight, x, self.taming, self.alpha) * (1 / self.weight)
 
 
-def leapfrog(
-    energy: Function, force: Force, metric: Metric, now: ChainState, controls: Controls, normals: Tensor
-) -> ChainState:
-    """`normals` has d + 2 columns: a momentum, and two whose squares make the test's exponential variable."""
+class Dynamics(NamedTuple):
+    evaluate: Evaluate
+    force: Callable[[Tensor, Tensor], Tensor]
+    metric: Metric
+
+    def leapfrog(self, tip: Tip, step: Tensor) -> tuple[Tip, Tensor]:
+        """The next point, and its energy."""
+        momentum = tip.momentum + 0.5 * step * self.force(tip.slope, tip.x)
+        x = tip.x + self.metric.push(step * momentum)
+        energy, gradient = self.evaluate(x)
+        slope = self.metric.pull(gradient)
+        return Tip(x, slope, momentum + 0.5 * step * self.force(slope, x)), energy.unsqueeze(-1)
+
+
+def fixed_length(
+    dynamics: Dynamics, now: ChainState, tip: Tip, initial_total: Tensor, controls: Controls, normals: Tensor
+) -> tuple[ChainState, Tip, Tensor, Tensor]:
+    """A step of a trajectory whose length is set ahead. It returns its arguments' next values, and the tip's energy.
+
+    `normals` has d + 2 columns: a momentum, and two whose squares make the test's exponential variable.
+    """
     begins, ends = controls.begins > 0, controls.ends > 0
-    fresh, exponential = normals[:, :-2], _kinetic(normals[:, -2:])
-    step = now.log_step.exp() * controls.stretch
-    trial = torch.where(begins, now.x, now.trial)
-    slope = torch.where(begins, now.slope, now.trial_slope)
-    momentum = torch.where(begins, fresh, now.momentum)
-    initial_total = torch.where(begins, now.energy + _kinetic(fresh), now.initial_total)
+    fresh, exponential = normals[..., :-2], kinetic(normals[..., -2:])
+    initial_total = torch.where(begins, now.energy + kinetic(fresh), initial_total)
+    tip = either(begins, Tip(now.x, now.slope, fresh), tip)
+    tip, energy = dynamics.leapfrog(tip, now.log_step.exp() * controls.stretch)
 
-    momentum = momentum + 0.5 * step * force(slope, trial)
-    trial = trial + metric.push(step * momentum)
-    value, gradient = energy_and_gradient(energy, trial)
-    value, slope = value[:, None], metric.pull(gradient)
-    momentum = momentum + 0.5 * step * force(slope, trial)
-
-    error = value + _kinetic(momentum) - initial_total
-    finite = error.abs() < math.inf
-    error = torch.where(finite, error, math.inf)
-    accepted = ends & ((error < exponential) | (controls.unadjusted > 0))
-    probability = (-error).clamp_max(0).exp()
-    # A plunge in the total energy means that taming holds a far chain back, and a longer step frees it.
-    credit = torch.where(finite, probability, WALL_CREDIT) + 0.3 * (error < _PLUNGE).to(error.dtype)
-    adaptation = controls.gain * (credit - TARGET_ACCEPTANCE)
-    return ChainState(
-        torch.where(accepted, trial, now.x),
-        torch.where(accepted, slope, now.slope),
-        torch.where(accepted, value, now.energy),
-        now.log_step + controls.ends * adaptation,
-        now.acceptance + controls.ends * probability,
-        now.divergent + (ends & finite & (error > _DIVERGENT)),
-        now.not_finite + (ends & ~finite),
-        trial,
-        slope,
-        momentum,
-        initial_total,
+    verdict = Verdict.of(energy + kinetic(tip.momentum) - initial_total)
+    accepted = ends & ((verdict.error < exponential) | (controls.unadjusted > 0))
+    state = ChainState(
+        torch.where(accepted, tip.x, now.x),
+        torch.where(accepted, tip.slope, now.slope),
+        torch.where(accepted, energy, now.energy),
+        now.log_step + controls.ends * controls.gain * (verdict.credit - TARGET_ACCEPTANCE),
+        now.acceptance + controls.ends * verdict.probability,
+        now.divergent + (ends & verdict.finite & (verdict.error > DIVERGENT)),
+        now.not_finite + (ends & ~verdict.finite),
     )
+    return state, tip, initial_total, energy
 
 
-def _kinetic(momentum: Tensor) -> Tensor:
-    return 0.5 * (momentum * momentum).sum(1, keepdim=True)
+def either(test: Tensor, yes: Tip, no: Tip) -> Tip:
+    return Tip(*(torch.where(test, *pair) for pair in zip(yes, no, strict=True)))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def kinetic(momentum: Tensor) -> Tensor:
+    return 0.5 * dot(momentum, momentum)

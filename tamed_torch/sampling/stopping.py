@@ -1,0 +1,68 @@
+"""For `ess=`: how many chains to run, and when they have drawn enough. Nothing here depends on a timing."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tamed_torch.sampling import statistics
+
+MOST_R_HAT = 1.01
+# R-hat is near 1 only once each chain has an ESS of its own of some hundreds, so more chains would draw more in all.
+_ESS_A_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS = 250, 4, 128
+_FEWEST_DRAWS = 100
+_SUSPECTS = 64
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.15, 3.0
+_MOST_DRAWS_AN_EFFECTIVE_ONE = 200
+_HOPELESS_R_HAT, _PATIENCE = 1.3, 4000
+
+
+def chains_for(ess: int, device: torch.device, ranks: int) -> int:
+    if device.type != "cpu":
+        return _MOST_CHAINS
+    return max(min(max(2 ** round(math.log2(ess / _ESS_A_CHAIN)), _FEWEST_CHAINS), _MOST_CHAINS), ranks)
+
+
+class Stopping:
+    """Looks only at the coordinates that were worst last time, until those pass."""
+
+    def __init__(self, ess: int, chains: int, most_draws: int | None) -> None:
+        self.ess = ess
+        self._most = most_draws or max(_PATIENCE, math.ceil(_MOST_DRAWS_AN_EFFECTIVE_ONE * ess / chains))
+        self._first = min(self._most, max(_FEWEST_DRAWS, math.ceil(1.5 * ess / chains)))
+        self._suspects: Tensor | None = None
+        self.smallest_ess, self.largest_r_hat = 0.0, math.inf
+
+    @property
+    def is_met(self) -> bool:
+        return self.smallest_ess >= self.ess and self.largest_r_hat < MOST_R_HAT
+
+    def wanted(self, values: Tensor) -> int:
+        """The draws to have at the next look; as many as there are, to stop. `values` is (chains, draws, numbers)."""
+        count, width = values.shape[1:]
+        if count < self._first or count < statistics.FEWEST_DRAWS:
+            return max(count, self._first)
+        everything = torch.arange(width, device="cpu")
+        suspects = everything[:: math.ceil(width / _SUSPECTS)] if self._suspects is None else self._suspects
+        shortfall = self._look(values, suspects, width / len(suspects) if self._suspects is None else 1)
+        if len(suspects) < width and (shortfall <= 1 or count >= self._most):
+            shortfall = self._look(values, everything, 1)
+            shortfall *= 1 if self.is_met else _MARGIN  # Others will be the worst next time.
+        if shortfall <= 1 or (count >= _PATIENCE and self.largest_r_hat > _HOPELESS_R_HAT):
+            return count
+        growth = min(max(_MARGIN * shortfall, _LEAST_GROWTH), _MOST_GROWTH)
+        return max(count, min(self._most, math.ceil(count * growth)))
+
+    def _look(self, values: Tensor, columns: Tensor, unseen: float) -> float:
+        """How many times the present draws it should take. The worst of `unseen` times as many columns is worse."""
+        chosen = values if len(columns) == values.shape[2] else values[:, :, columns]
+        found = statistics.by_coordinate(statistics.convergence, chosen, values.dtype)
+        sizes = torch.minimum(found["ess_bulk"], found["ess_tail"]).nan_to_num(math.inf, math.inf)
+        r_hats = found["r_hat"].nan_to_num(1)
+        if not sizes.isfinite().any():  # Nothing moved.
+            sizes = torch.ones_like(sizes)
+        # The thousandth is for a summary's other rounding.
+        self.smallest_ess, self.largest_r_hat = 0.999 * float(sizes.min()), 1 + 1.001 * (float(r_hats.max()) - 1)
+        shortfalls = torch.maximum(self.ess / 0.999 / sizes, 1.002 * (r_hats - 1) / (MOST_R_HAT - 1))
+        self._suspects = columns[shortfalls.argsort(descending=True)[:_SUSPECTS]]
+        return float(shortfalls.max()) * unseen**0.08

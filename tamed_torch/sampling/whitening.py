@@ -1,0 +1,131 @@
+"""Learns the preconditioner from states and their gradients, as centred rows in float64.
+
+S = LLᵀ solves S·Cov(∇U)·S = Cov(x) (Seyboldt et al., arXiv:2603.18845). For a Gaussian that is its covariance
+exactly, from any d + 1 points, even before the chains have converged.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tamed_torch.sampling.metric import Metric
+
+_RIDGE = 1e-6
+_HARMLESS = 2.0  # A variance within this factor of the diagonal's is not worth a direction.
+_RANKS = (0, 8, 16, 32, 64, 128)  # Few, since each is a kernel of its own.
+_TURNS = 3
+_SMALLEST_TO_PRUNE = 32
+
+
+def learned(old: Metric, x: Tensor, slope: Tensor, least_product: float, step_cost: float) -> Metric:
+    """`step_cost` is that of a step without a metric, in multiply-adds."""
+    if not old.is_dense:
+        return _low_rank(old, x, old.unpull(slope), least_product, step_cost)
+    z = old.whiten(x)
+    spread, steepness = z.T @ z / len(z), slope.T @ slope / len(z)
+    scale, floor = _diagonal(spread.diagonal(), steepness.diagonal(), least_product)
+    outer = scale * scale[:, None]
+    variances, axes = _balance(spread / outer, (steepness + floor.diag()) * outer)
+    return Metric(((old.factors[0] * scale) @ (axes * variances.sqrt()) @ axes.T,))
+
+
+def pruned(metric: Metric, step_cost: float) -> Metric:
+    """A dense one as a diagonal and a low rank, if that makes a trajectory cheaper."""
+    size = len(metric.factors[0])
+    if not metric.is_dense or size < _SMALLEST_TO_PRUNE:
+        return metric
+    factor, dual = metric.factors[0], torch.linalg.inv(metric.factors[0]).T
+    scale, axes = factor.new_ones(size), factor.new_zeros(size, 0)
+    for _ in range(_TURNS):
+        scale = scale * _bulk_scale(factor.T / scale, dual.T * scale, axes, 0)
+        variances, axes = _by_strength(*torch.linalg.eigh((factor.T / scale).T @ (factor.T / scale)))
+        rank, cost = _cheapest_rank(variances, size, step_cost)
+        best, axes = _assembled(scale, variances, axes, rank), axes[:, : max(rank, _RANKS[1])]
+    return best if cost < (step_cost + 2 * size**2) * _HARMLESS else metric
+
+
+def widest_variance(z: Tensor) -> float:
+    """The largest variance of centred rows in any direction, found on one half and measured on the other."""
+    first, second = z[: len(z) // 2], z[len(z) // 2 :]
+    along = (second @ _leading_directions(first, 1, 4)).square().mean()
+    return float(torch.maximum(along, z.square().mean(0).max()))
+
+
+def _diagonal(spread: Tensor, steepness: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The factor for each coordinate's scale, and what was added to its gradient's variance.
+
+    A smooth density has Var(x)·Var(∇U) ≥ 1. Far less means a wall that the gradient does not show.
+    """
+    moved = spread > 0
+    floor = torch.where(moved, (least_product / spread - steepness).clamp_min(0), 0)
+    return torch.where(moved, (spread / (steepness + floor)) ** 0.25, 1), floor
+
+
+def _balance(spread: Tensor, steepness: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and axes of S. The ridge leaves S = 1 in directions that the points do not span."""
+    ridge = (_RIDGE * steepness.diagonal().clamp_min(1e-100)).diag()
+    values, axes = torch.linalg.eigh(steepness + ridge)
+    roots = values.clamp_min(1e-14 * values[-1]).sqrt()
+    inner_values, inner_axes = torch.linalg.eigh((axes * roots).T @ (spread + ridge) @ (axes * roots))
+    half = (axes / roots) @ (inner_axes * inner_values.clamp_min(0) ** 0.25)
+    variances, axes = torch.linalg.eigh(half @ half.T)
+    return variances.clamp(1e-4, 1e4), axes
+
+
+def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, step_cost: float) -> Metric:
+    """Where the diagonal is right, a Gaussian's z and slope are equal. So their difference spans what it misses."""
+    scale, size = old.factors[0], x.shape[1]
+    axes = old.factors[1][:, old.factors[2] != 0] if old.rank else x.new_zeros(size, 0)
+    count = max(2 * _RANKS[1], 2 * axes.shape[1])
+    for _ in range(_TURNS):
+        scale = scale * _bulk_scale(x / scale, gradient * scale, axes, least_product)
+        # Directions picked from noise look extreme on the rows that picked them, so other rows measure them.
+        (z, held_z), (slope, held_slope) = (x / scale).chunk(2), (gradient * scale).chunk(2)
+        basis = _leading_directions(z - slope, max(1, min(count, len(z) // 2, 3 * _RANKS[-1] // 2)), 2)
+        z, slope = held_z @ basis, held_slope @ basis
+        variances, within = _by_strength(*_balance(z.T @ z, slope.T @ slope))
+        strong = int((variances.log().abs() > math.log(_HARMLESS)).sum())
+        new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost)[0])
+        if not new.rank and strong < len(variances):
+            break
+        axes, count = (basis @ within)[:, :strong], max(count, 2 * strong)
+    return new
+
+
+def _bulk_scale(z: Tensor, slope: Tensor, axes: Tensor, least_product: float) -> Tensor:
+    """From what is left of the rows across these axes, along which a few extremes would drown the rest."""
+    spread, steepness = ((rows - rows @ axes @ axes.T).square().mean(0) for rows in (z, slope))
+    left = (1 - axes.square().sum(1)).clamp_min(0)
+    return torch.where(left > 0.1, _diagonal(spread, steepness, least_product * left**2)[0], 1)
+
+
+def _by_strength(variances: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+    order = variances.log().abs().argsort(descending=True)
+    return variances[order], axes[:, order]
+
+
+def _cheapest_rank(variances: Tensor, size: int, step_cost: float) -> tuple[int, float]:
+    """And the cost of a trajectory, whose steps number about the ratio of the widest scale to the narrowest."""
+
+    def cost(rank: int) -> float:
+        rest = variances[min(rank, len(variances) - 1) :]  # Those not seen may be as strong as the weakest that were.
+        ratio = max(float(rest.max()), _HARMLESS) / min(float(rest.min()), 1 / _HARMLESS)
+        return (step_cost + 4 * size * rank) * math.sqrt(ratio)
+
+    rank = min((rank for rank in _RANKS if rank <= len(variances)), key=cost)
+    return rank, cost(rank)
+
+
+def _assembled(scale: Tensor, variances: Tensor, axes: Tensor, rank: int) -> Metric:
+    stretch = torch.where(variances.log().abs() > math.log(_HARMLESS) / 2, variances.sqrt() - 1, 0)
+    return Metric((scale, axes[:, :rank].contiguous(), stretch[:rank]) if rank else (scale,))
+
+
+def _leading_directions(rows: Tensor, count: int, turns: int) -> Tensor:
+    """Subspace iteration, from a fixed start so that warm-up draws nothing from torch's generator."""
+    entries = torch.arange(len(rows) * count, dtype=rows.dtype, device=rows.device)
+    basis = torch.linalg.qr(rows.T @ (entries * entries).cos().reshape(-1, count))[0]
+    for _ in range(turns):
+        basis = torch.linalg.qr(rows.T @ torch.linalg.qr(rows @ basis)[0])[0]
+    return basis
