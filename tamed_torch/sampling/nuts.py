@@ -2,6 +2,8 @@
 
 It is the multinomial form (Betancourt, arXiv:1701.02434). A trajectory doubles, at a random end, by a branch as long
 as itself. The branch is dropped if any of its aligned stretches of 2, 4, 8, … points turns back on itself.
+As in Stan, each half of a stretch is also tested with the next point of the other half. Without that, a trajectory
+on a whitened target can step over its turn again and again.
 """
 
 import math
@@ -46,6 +48,7 @@ class Tree(NamedTuple):
     branch_log_weight: Tensor
     branch_length: Tensor  # When it is complete.
     taken: Tensor  # Of the branch's steps.
+    is_last: Tensor  # The trajectory had turned by the branch's first point.
     probabilities: Tensor
     credits: Tensor
     chosen_energy: Tensor
@@ -59,15 +62,16 @@ class Tree(NamedTuple):
     far_slope: Tensor
     far_momentum: Tensor
     momentum_sum: Tensor
-    # For the open stretch of each length: its first momentum, and the sum before that.
+    # For the open stretch of each length: its first momentum, the one before that, and the sum up to there.
     first_momenta: Tensor
+    earlier_momenta: Tensor
     earlier_sums: Tensor
 
     @classmethod
     def unplanted(cls, state: ChainState) -> "Tree":
         number, point = torch.zeros_like(state.energy), torch.zeros_like(state.x)
         levels = point[:, None].expand(-1, _LEVELS, -1)
-        return cls._make([number + 1, *[number] * 9, *[point] * 9, levels, levels])
+        return cls._make([number + 1, *[number] * 10, *[point] * 9, *[levels] * 3])
 
 
 def turn(
@@ -82,20 +86,21 @@ def turn(
 
     branch_log_weight = torch.logaddexp(tree.branch_log_weight, -verdict.error)
     chooses = for_point <= (-verdict.error - branch_log_weight).exp()
+    tree, stretch_turns, seam_turns = _extended(tree, tip)
     tree = tree._replace(
-        **tip._asdict(),
         chosen_x=torch.where(chooses, tip.x, tree.chosen_x),
         chosen_slope=torch.where(chooses, tip.slope, tree.chosen_slope),
         chosen_energy=torch.where(chooses, energy, tree.chosen_energy),
         probabilities=tree.probabilities + verdict.probability,
         credits=tree.credits + verdict.credit,
     )
-    tree, stretch_turns = _extended(tree)
     fails = stretch_turns | (verdict.error > DIVERGENT)
     joins = (tree.taken == tree.branch_length) & ~fails
     # Favouring the new half moves the chain further, and leaves the law as it is.
     moves = active & joins & (for_branch < (branch_log_weight - tree.log_weight).exp())
-    turns = (dot(tree.momentum_sum, tree.momentum) <= 0) | (dot(tree.momentum_sum, tree.far_momentum) >= 0)
+    turns = _turned(tree.momentum_sum, -tree.far_momentum, tree.momentum)
+    is_last = torch.where(tree.taken == 1, turns.to(done.dtype), tree.is_last)
+    turns = turns | seam_turns | (is_last > 0)
     steps = tree.branch_length - 1 + tree.taken
     ends = active & (fails | (joins & (turns | (steps >= orders.longest))))
 
@@ -115,6 +120,7 @@ def turn(
         branch_log_weight=torch.where(joins, -math.inf, branch_log_weight),
         branch_length=torch.where(joins, 2 * tree.branch_length, tree.branch_length),
         taken=torch.where(joins, 0, tree.taken),
+        is_last=is_last,
     )
     return done, state, tree
 
@@ -142,19 +148,27 @@ def _ready(now: ChainState, tree: Tree, active: Tensor, fresh: Tensor, stretch: 
     )
 
 
-def _extended(tree: Tree) -> tuple[Tree, Tensor]:
-    """By the point at its moving end; and whether a stretch that ends there has turned."""
+def _extended(tree: Tree, tip: Tip) -> tuple[Tree, Tensor, Tensor]:
+    """By a point. And whether a stretch inside the branch has turned; or, if it is complete, it with the point before."""
     lengths = 2.0 ** torch.arange(1, _LEVELS + 1, dtype=tree.x.dtype, device=tree.x.device).unsqueeze(1)
-    taken, momentum, momentum_sum = tree.taken + 1, tree.momentum[:, None], tree.momentum_sum + tree.momentum
+    taken, momentum, momentum_sum = tree.taken + 1, tip.momentum[:, None], tree.momentum_sum + tip.momentum
     laps = taken[:, None] * (1 / lengths)
     place = (laps - laps.floor()) * lengths
     opens, closes = place == 1, place == 0
     spans = momentum_sum[:, None] - tree.earlier_sums
-    turns = closes & ((dot(spans, momentum) <= 0) | (dot(spans, tree.first_momenta) <= 0))
+    turns = (closes | (place == lengths / 2 + 1)) & _turned(spans, tree.first_momenta, momentum)
+    seams = closes & _turned(spans + tree.earlier_momenta, tree.earlier_momenta, momentum)
+    is_second_half = laps / 2 == (laps / 2).floor()
     extended = tree._replace(
+        **tip._asdict(),
         taken=taken,
         momentum_sum=momentum_sum,
         first_momenta=torch.where(opens, momentum, tree.first_momenta),
+        earlier_momenta=torch.where(opens, tree.momentum[:, None], tree.earlier_momenta),
         earlier_sums=torch.where(opens, tree.momentum_sum[:, None], tree.earlier_sums),
     )
-    return extended, turns.any(1)
+    return extended, (turns | (seams & is_second_half)).any(1), (seams & (laps == 1)).any(1)
+
+
+def _turned(total: Tensor, first: Tensor, last: Tensor) -> Tensor:
+    return (dot(total, first) <= 0) | (dot(total, last) <= 0)
