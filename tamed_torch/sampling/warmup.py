@@ -110,7 +110,7 @@ class WarmUp:
                 change = self._learn(window, None, early=False)
                 self._measure_width(window, None)
                 self._set_length(_MOST_LEAPFROGS)
-                is_settled = change < _SETTLED_SCALES and self._tuning.leapfrogs > 0.7 * before - 1
+                is_settled = change < _SETTLED_SCALES and 0.7 * before - 1 < self._tuning.leapfrogs < 2 * before + 1
                 if is_settled and number >= (2 if plan.may_shorten else len(_LATE)):
                     break
         if window:

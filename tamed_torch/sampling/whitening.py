@@ -16,6 +16,8 @@ _HARMLESS = 2.0  # A variance within this factor of the diagonal's is not worth 
 _RANKS = (0, 8, 16, 32, 64, 128)  # Few, since each is a kernel of its own.
 _TURNS = 3
 _SMALLEST_TO_PRUNE = 32
+_ROWS_FOR_A_TRACE = 256
+_COST_OF_A_DIRECTION = 8  # For each coordinate: four products, which wait for memory.
 
 
 def learned(old: Metric, x: Tensor, slope: Tensor, least_product: float, step_cost: float) -> Metric:
@@ -40,16 +42,27 @@ def pruned(metric: Metric, step_cost: float) -> Metric:
     for _ in range(_TURNS):
         scale = scale * _bulk_scale(factor.T / scale, dual.T * scale, axes, 0)
         variances, axes = _by_strength(*torch.linalg.eigh((factor.T / scale).T @ (factor.T / scale)))
-        rank, cost = _cheapest_rank(variances, size, step_cost)
+        rank, cost = _cheapest_rank(variances, size, step_cost, 1.0, 0.0)
         best, axes = _assembled(scale, variances, axes, rank), axes[:, : max(rank, _RANKS[1])]
-    return best if cost < (step_cost + 2 * size**2) * _HARMLESS else metric
+    return best if cost < (step_cost + 2 * size**2) * size**0.25 else metric
 
 
 def widest_variance(z: Tensor) -> float:
     """The largest variance of centred rows in any direction, found on one half and measured on the other."""
-    first, second = z[: len(z) // 2], z[len(z) // 2 :]
+    first, second = z.chunk(2)
     along = (second @ _leading_directions(first, 1, 4)).square().mean()
-    return float(torch.maximum(along, z.square().mean(0).max()))
+    return max(float(along), float(z.square().mean(0).max()), _weighted_variance(z))
+
+
+def _squared_trace(rows: Tensor) -> float:
+    """tr(C²), from the products of independent rows. Unlike an eigenvalue, it needs far fewer rows than columns."""
+    first, second = (half - half.mean(0) for half in rows[:: math.ceil(len(rows) / _ROWS_FOR_A_TRACE)].chunk(2))
+    return float((first @ second.T).square().mean())
+
+
+def _weighted_variance(rows: Tensor) -> float:
+    """The mean of C's eigenvalues, each weighted by itself. It sees many wide directions, of which none stands out."""
+    return _squared_trace(rows) / max(float(rows.square().sum(1).mean()), 1e-300)
 
 
 def _diagonal(spread: Tensor, steepness: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -84,9 +97,10 @@ def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, st
         (z, held_z), (slope, held_slope) = (x / scale).chunk(2), (gradient * scale).chunk(2)
         basis = _leading_directions(z - slope, max(1, min(count, len(z) // 2, 3 * _RANKS[-1] // 2)), 2)
         z, slope = held_z @ basis, held_slope @ basis
+        unseen = _weighted_variance(held_z - z @ basis.T), _squared_trace(held_slope - slope @ basis.T)
         variances, within = _by_strength(*_balance(z.T @ z, slope.T @ slope))
         strong = int((variances.log().abs() > math.log(_HARMLESS)).sum())
-        new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost)[0])
+        new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost, *unseen)[0])
         if not new.rank and strong < len(variances):
             break
         axes, count = (basis @ within)[:, :strong], max(count, 2 * strong)
@@ -105,13 +119,16 @@ def _by_strength(variances: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     return variances[order], axes[:, order]
 
 
-def _cheapest_rank(variances: Tensor, size: int, step_cost: float) -> tuple[int, float]:
-    """And the cost of a trajectory, whose steps number about the ratio of the widest scale to the narrowest."""
+def _cheapest_rank(variances: Tensor, size: int, step_cost: float, widest: float, stiffness: float) -> tuple[int, float]:
+    """And the cost of a trajectory. It lasts as long as the widest scale, in steps of (Σ curvature²)^(−1/4).
+
+    `widest` and `stiffness` are that variance and that sum in the directions that `variances` leaves out.
+    """
 
     def cost(rank: int) -> float:
-        rest = variances[min(rank, len(variances) - 1) :]  # Those not seen may be as strong as the weakest that were.
-        ratio = max(float(rest.max()), _HARMLESS) / min(float(rest.min()), 1 / _HARMLESS)
-        return (step_cost + 4 * size * rank) * math.sqrt(ratio)
+        rest = torch.cat([variances[rank:], variances.new_ones(max(rank, 1))])
+        steps = math.sqrt(max(widest, float(rest.max()))) * max(stiffness + float(rest.pow(-2).sum()), size) ** 0.25
+        return (step_cost + _COST_OF_A_DIRECTION * size * rank) * steps
 
     rank = min((rank for rank in _RANKS if rank <= len(variances)), key=cost)
     return rank, cost(rank)
