@@ -51,7 +51,8 @@ def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
     lanes, paths = 64 // dtype.itemsize, program.paths
     products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract | ir.OuterTotal))
     weights = sum(node.size for node in program.nodes if isinstance(node, ir.Constant)) * dtype.itemsize
-    written = sum(node.size for node in program.nodes if not isinstance(node, ir.Shared))
+    sizes = [node.size for node in program.nodes if not isinstance(node, ir.Shared)]
+    written, uncached = sum(sizes), sum(size for size in sizes if size * paths * dtype.itemsize > _CACHED_BYTES)
     # A kernel streams all the weights for each group of paths, where BLAS reuses them from the cache.
     streamed = products if weights > _CACHED_BYTES else 0
     # A group of long paths does not stay in the cache between loops.
@@ -60,7 +61,7 @@ def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
     across = max(math.ceil(paths / lanes), 2) * (program.cost + streamed + spilled)
     within = _LEAST_GAIN * paths * (_within(program, lanes, across / paths / _LEAST_GAIN) + 4 * streamed / lanes)
     within += 0 if program.cost > lanes * 5000 else within * (paths == 1) / 2  # Its loops are too short to share.
-    eager = calls * _CALL_COST + paths / lanes * (program.cost + _MEMORY_COST * written)
+    eager = calls * _CALL_COST + paths / lanes * (program.cost + _MEMORY_COST * (written + 3 * uncached))
     objection = None
     if min(across, within / _LEAST_GAIN) > eager:
         objection = f"{paths} path(s) would leave most SIMD lanes idle"
