@@ -149,7 +149,7 @@ def _ready(now: ChainState, tree: Tree, active: Tensor, fresh: Tensor, stretch: 
 
 
 def _extended(tree: Tree, tip: Tip) -> tuple[Tree, Tensor, Tensor]:
-    """By a point. And whether a stretch inside the branch has turned; or, if it is complete, it with the point before."""
+    """By a point. And whether a stretch of the branch has turned, and whether all of it with the point before has."""
     lengths = 2.0 ** torch.arange(1, _LEVELS + 1, dtype=tree.x.dtype, device=tree.x.device).unsqueeze(1)
     taken, momentum, momentum_sum = tree.taken + 1, tip.momentum[:, None], tree.momentum_sum + tip.momentum
     laps = taken[:, None] * (1 / lengths)

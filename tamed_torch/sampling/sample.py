@@ -152,11 +152,11 @@ def _starts(
     if init is not None:
         x = starts.given(target, init, chains, dtype, device)
         if ess and chains is None and len(x) == 1:
-            x = x.repeat(chains_for(ess, x.device, ranks.size), 1)
+            x = x.repeat(chains_for(ess, target.size, x.device, ranks.size), 1)
         refuse_too_many(len(x), draws, target.size, x)
         return x
     if ess and chains is None:
-        chains = chains_for(ess, target.infer_like(2, dtype, device).device, ranks.size)
+        chains = chains_for(ess, target.size, target.infer_like(2, dtype, device).device, ranks.size)
     chains = chains or _DEFAULT_CHAINS
     refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
     return starts.drawn(target, target.infer_like(chains, dtype, device), seed)

@@ -10,6 +10,8 @@ from tamed_torch.sampling import statistics
 MOST_R_HAT = 1.01
 # R-hat is near 1 only once each chain has an ESS of its own of some hundreds, so more chains would draw more in all.
 _ESS_A_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS = 250, 4, 128
+# But a small state has a chain in each SIMD lane, and the lanes share one pass over the data.
+_LANES, _SMALL_STATE = 16, 256
 _FEWEST_DRAWS = 100
 _SUSPECTS = 64
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.15, 3.0
@@ -17,10 +19,11 @@ _MOST_DRAWS_AN_EFFECTIVE_ONE = 200
 _HOPELESS_R_HAT, _PATIENCE = 1.3, 4000
 
 
-def chains_for(ess: int, device: torch.device, ranks: int) -> int:
+def chains_for(ess: int, size: int, device: torch.device, ranks: int) -> int:
     if device.type != "cpu":
         return _MOST_CHAINS
-    return max(min(max(2 ** round(math.log2(ess / _ESS_A_CHAIN)), _FEWEST_CHAINS), _MOST_CHAINS), ranks)
+    fewest = _LANES if size <= _SMALL_STATE else _FEWEST_CHAINS
+    return max(min(2 ** round(math.log2(ess / _ESS_A_CHAIN)), _MOST_CHAINS), fewest, ranks)
 
 
 class Stopping:

@@ -119,7 +119,9 @@ def _by_strength(variances: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     return variances[order], axes[:, order]
 
 
-def _cheapest_rank(variances: Tensor, size: int, step_cost: float, widest: float, stiffness: float) -> tuple[int, float]:
+def _cheapest_rank(
+    variances: Tensor, size: int, step_cost: float, widest: float, stiffness: float
+) -> tuple[int, float]:
     """And the cost of a trajectory. It lasts as long as the widest scale, in steps of (Σ curvature²)^(−1/4).
 
     `widest` and `stiffness` are that variance and that sum in the directions that `variances` leaves out.
