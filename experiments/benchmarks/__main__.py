@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.benchmarks import guard, latent, limits, peak, samplers
+from experiments.benchmarks import guard, large_posteriors, latent, limits, peak, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
@@ -76,6 +76,7 @@ TIMED = {
     "precision": guard.precision,
     "latent": latent.training_step,
     "samplers": time_samplers,
+    "ess": large_posteriors.seconds_to_an_ess,
 }
 SECTIONS = (*TIMED, *LIMITS)
 

@@ -1,0 +1,156 @@
+"""The seconds until every coordinate of a large posterior has a bulk and tail ESS of 1,000, warm-up included.
+
+`sample(ess=1000)` has to find out when to stop, and waits for R-hat too. A peer is spared both: its time is that of its
+warm-up, and that of its draws scaled to exactly this ESS.
+"""
+
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import tamed_torch as tt
+
+ESS, SEEDS = 1000, (1, 2, 3)
+RELEASE = "1916b25"
+# Warm-up iterations, and whether the mass matrix has a low rank. With less warm-up its ESS a second falls.
+NUTPIE_SETTINGS = {"counts": [(150, False), (400, False)], "rows": [(100, False), (100, True)]}
+NUTPIE_DRAWS = {"counts": 1000, "rows": 400}
+
+
+def counts_data():
+    return torch.poisson(torch.exp(1 + torch.sin(torch.arange(2000) / 50)), torch.Generator().manual_seed(0))
+
+
+def rows_data():
+    generator = torch.Generator().manual_seed(0)
+    design, truth = torch.randn(100_000, 20, generator=generator), torch.randn(20, generator=generator) / 2
+    return design, torch.bernoulli(torch.sigmoid(design @ truth), generator=generator)
+
+
+def energy_of(name, device="cpu"):
+    if name == "counts":
+        counts = counts_data().to(device)
+        return lambda x: 50 * (x[:, 1:] - x[:, :-1]).square().sum(1) + (x.exp() - counts * x).sum(1), 2000
+    design, outcomes = (each.to(device) for each in rows_data())
+
+    def logistic(x):
+        logits = x @ design.T
+        return (torch.nn.functional.softplus(logits) - outcomes * logits).sum(1) + x.square().sum(1) / 2
+
+    return logistic, 20
+
+
+def pymc_model(name):
+    """As bare potentials, which cost PyMC less than its distributions do."""
+    import pymc
+
+    with pymc.Model() as model:
+        if name == "counts":
+            x = pymc.Flat("x", shape=2000)
+            pymc.Potential(
+                "U", (counts_data().numpy() * x - pymc.math.exp(x)).sum() - 50 * ((x[1:] - x[:-1]) ** 2).sum()
+            )
+        else:
+            design, outcomes = (each.double().numpy() for each in rows_data())
+            x = pymc.Normal("x", shape=20)
+            logits = pymc.math.dot(design, x)
+            pymc.Potential("U", (outcomes * logits - pymc.math.log1pexp(logits)).sum())
+    return model
+
+
+def timed(function, **options):
+    began = time.perf_counter()
+    return function(**options), time.perf_counter() - began
+
+
+def smallest_ess(values):
+    import arviz
+
+    data = arviz.convert_to_dataset(np.asarray(values, np.float64))
+    return min(float(arviz.ess(data, method=method)["x"].min()) for method in ("bulk", "tail"))
+
+
+def scaled(run, draws):
+    warm_up = timed(run, draws=1)[1]
+    values, whole = timed(run, draws=draws)
+    return warm_up + (whole - warm_up) * ESS / smallest_ess(values)
+
+
+def ours(name, device):
+    energy, dim = energy_of(name, device)
+
+    def run(seed):
+        return tt.sample(energy, dim, ess=ESS, seed=seed, progress=False)
+
+    cold = timed(run, seed=SEEDS[0])[1]
+    times = [timed(run, seed=seed)[1] for seed in SEEDS]
+    return statistics.median(times), cold - times[0]
+
+
+def released(name, device):
+    energy, dim = energy_of(name, device)
+
+    def run(draws, warmup=None):
+        return tt.sample(energy, dim, chains=4, draws=draws, warmup=warmup, seed=SEEDS[0], progress=False).values.cpu()
+
+    compiling = timed(run, draws=1, warmup=30)[1] - timed(run, draws=1, warmup=30)[1]
+    return scaled(run, 1000), compiling
+
+
+def with_nutpie(name, device):
+    import nutpie
+
+    model, compiling = timed(nutpie.compile_pymc_model, model=pymc_model(name))
+
+    def seconds(tune, low_rank):
+        def run(draws):
+            trace = nutpie.sample(
+                model, draws=draws, tune=tune, chains=os.cpu_count(), seed=SEEDS[0], save_warmup=False,
+                progress_bar=False, low_rank_modified_mass_matrix=low_rank,
+            )  # fmt: skip
+            return trace.posterior["x"].values
+
+        return scaled(run, NUTPIE_DRAWS[name])
+
+    return min(seconds(*settings) for settings in NUTPIE_SETTINGS[name]), compiling
+
+
+def by_itself(contestant, name, device):
+    """In a new process with empty caches: the seconds to that ESS, and those of compiling."""
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        if contestant is released:
+            archive = subprocess.run(["git", "archive", RELEASE, "tamed_torch"], cwd=root, capture_output=True)
+            if archive.returncode:
+                return None
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+        places = {"PYTHONPATH": os.pathsep.join([folder, str(root)]), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        places |= dict.fromkeys(("TAMED_TORCH_CACHE", "NUMBA_CACHE_DIR"), f"{folder}/cache")
+        if contestant is with_nutpie:  # Its chains already have a core each.
+            places |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        command = [sys.executable, "-W", "ignore", __file__, contestant.__name__, name, device]
+        result = subprocess.run(command, env=os.environ | places, capture_output=True, text=True, check=True)
+    return [float(word) for word in result.stdout.split()[-2:]]
+
+
+def seconds_to_an_ess(options):
+    for name in NUTPIE_SETTINGS:
+        own, compiling = by_itself(ours, name, options.device)
+        yield f"{name}, tamed_torch", f"{own:.1f} s | compiling {compiling:.1f} s"
+        for label, peer in (("nutpie", with_nutpie), (f"commit {RELEASE} with 4 chains", released)):
+            if found := by_itself(peer, name, options.device):
+                yield f"{name}, {label}", f"{found[0]:.1f} s, {found[0] / own:.1f}× | compiling {found[1]:.1f} s"
+
+
+if __name__ == "__main__":
+    print(*globals()[sys.argv[1]](*sys.argv[2:]))
