@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import tamed_torch as tt
-from tamed_torch.tables import rows
+from tamed_torch.tables import source
 
 CLEAN = "date,höhe,flow\n2024-01-12,1.5,-20\n2024-01-13,,1234.25\n2024-01-15,2.25,3e-1\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -134,6 +134,6 @@ def test_nothing_is_dropped_in_silence(read, content, words):
 
 
 def test_the_size_limit(read, monkeypatch):
-    monkeypatch.setattr(rows, "MOST_BYTES", 10)
+    monkeypatch.setattr(source, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match="limited to"):
         read(CLEAN)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from tamed_torch.tables.rows import decode
+from tamed_torch.tables.source import decode
 
 _MOST_BYTES = 65_536
 _VERSION = "1"

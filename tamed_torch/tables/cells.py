@@ -1,24 +1,55 @@
 """What a cell holds: a number, a date, a gap or text."""
 
-import datetime
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas
 
-GAPS = {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "<na>", "nat"}
+GAPS = {
+    "",
+    ".",
+    "..",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "-nan",
+    "#n/a",
+    "null",
+    "none",
+    "<na>",
+    "nat",
+}
+GAPS |= {"*" * count for count in range(1, 17)}
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s?|\s?[$€£¥₹]$")
 _NUMBERS = {
-    decimal: re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{decimal}\d*)?|\{decimal}\d+)([eE][+-]?\d+)?")
+    decimal: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{decimal}\d*)?|\{decimal}\d+)([eE][+-]?\d+|[dD][+-]\d+)?",
+        re.ASCII,
+    )
     for decimal, group in (".,", ",.")
 }
-_CLOCK = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
-_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK + r"|\d{4}-\d\d")
-_YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _CLOCK)
-_MONTH_NAMED = re.compile(
-    r"(?i)(?=.*\d{2})[\d\s,./:-]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[\d\s,./:-]*([ap]m)?"
-)
+_PYTHONS = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee.", ".")}
+
+_MONTH = f"({'|'.join(MONTHS)})[a-z]{{0,6}}"
+_CLOCK = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
+TIME_OF_DAY = re.compile(r"(?i)(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)?")
+YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK + r"|\d{4}[-/]\d\d")
+YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _CLOCK)
+PERIOD = re.compile(r"(?i)(\d{4})[ :_-]?([QMW])(\d{1,2})|(Q)(\d)[ /-]?(\d{4})")
+MONTH_AND_NUMBER = re.compile(rf"(?i){_MONTH}[ './-]+(\d\d?)|(\d\d?)[ ./-]+{_MONTH}")
+_MONTH_NAMED = re.compile(rf"(?i)(?=.*\d{{2}})[\d\s,./:-]*{_MONTH}[\d\s,./:-]*([ap]m)?|\d\d?/\d{{4}}")
+_DATES = (YEAR_FIRST, YEAR_LAST, TIME_OF_DAY, PERIOD, MONTH_AND_NUMBER, _MONTH_NAMED)
 
 
 class CellError(ValueError):
@@ -29,13 +60,22 @@ class CellError(ValueError):
         self.row = row
 
 
+def tidy(cell: str) -> str:
+    return " ".join(cell.split()) if "\n" in cell else cell.strip()
+
+
 def kind(cell: str) -> str:
     if cell.lower() in GAPS:
         return "gap"
     if reads_as_number(cell, ".") or reads_as_number(cell, ","):
         return "number"
-    is_date = len(cell) < 64 and any(form.fullmatch(cell) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAMED))
-    return "date" if is_date else "text"
+    return "date" if len(cell) < 64 and any(form.fullmatch(cell) for form in _DATES) else "text"
+
+
+def month_of(name: str) -> int | None:
+    """From 1, for a name such as Jan or January."""
+    match = re.fullmatch(_MONTH + r"\.?", name.lower())
+    return MONTHS.index(match[1]) + 1 if match else None
 
 
 def reads_as_number(cell: str, decimal: str) -> bool:
@@ -43,47 +83,29 @@ def reads_as_number(cell: str, decimal: str) -> bool:
 
 
 def _plain(cell: str) -> str:
-    return cell if cell.isascii() and " " not in cell and "'" not in cell else _GROUPING.sub("", cell).replace("−", "-")
+    if cell.isascii() and " " not in cell and "'" not in cell and "$" not in cell:
+        return cell
+    return _CURRENCY.sub(r"\1", _GROUPING.sub("", cell).replace("−", "-"), 1)
 
 
-def numbers(column: Sequence[str], decimal: str) -> np.ndarray:
-    values, group = np.full(len(column), np.nan), "," if decimal == "." else "."
-    for row, cell in enumerate(column):
-        if reads_as_number(cell, decimal):
-            values[row] = float(_plain(cell).replace(group, "").replace(",", "."))
-            if np.isinf(values[row]):
-                raise CellError(row, "is too large for float64")
-        elif cell.lower() not in GAPS:
-            raise CellError(row, f"is not a number with {decimal!r} as its decimal mark, nor a gap such as NA")
-    return values
-
-
-def days(column: Sequence[str], day_first: bool | None) -> np.ndarray:
-    """Days since the earliest date, with NaN for gaps."""
-    parts = [_YEAR_LAST.fullmatch(cell) for cell in column]
-    pairs = [(row, int(match[1]), int(match[2])) for row, match in enumerate(parts) if match]
-    if day_first is None:
-        day_first = any(first > 12 for _, first, _ in pairs)
-        unclear = [row for row, first, second in pairs if first != second]
-        if unclear and not day_first and not any(second > 12 for _, _, second in pairs):
-            raise CellError(
-                unclear[0],
-                "could be day-month or month-day; settle it with day_first (--day_first true|false)",
-            )
-    spelled = [_in_iso_order(match, day_first) if match else cell for cell, match in zip(column, parts, strict=True)]
-    dates = pandas.to_datetime(
-        [cell if kind(cell) == "date" else None for cell in spelled],
-        format="mixed",
-        errors="coerce",
-        utc=True,
+def number(cell: str, decimal: str) -> float:
+    if reads_as_number(cell, decimal):
+        return float(_plain(cell).translate(_PYTHONS[decimal]))
+    if cell.lower() in GAPS:
+        return math.nan
+    raise ValueError(
+        f"is not a number with {decimal!r} as its decimal mark, nor a gap such as NA; if it marks a gap, say so with "
+        "missing (--missing)"
     )
-    for row in np.flatnonzero(dates.isna()).tolist():
-        if column[row].lower() not in GAPS:
-            raise CellError(row, "is not a valid date")
-    return np.asarray((dates - dates.min()) / datetime.timedelta(days=1), dtype=np.float64)
 
 
-def _in_iso_order(match: re.Match[str], day_first: bool) -> str:
-    day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-    year = int(match[3]) + (0 if len(match[3]) == 4 else 1900 if int(match[3]) >= 69 else 2000)  # As POSIX does.
-    return f"{year}-{month}-{day} {match[4] or ''}".strip() if int(month) <= 12 else "invalid"
+def each_distinct(convert: Callable[[str], Any], column: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    """A `ValueError` for a cell gets the first row that holds it."""
+    codes, distinct = pandas.factorize(column)
+    values = np.empty(len(distinct), dtype)
+    for code, cell in enumerate(distinct):
+        try:
+            values[code] = convert(tidy(cell))
+        except ValueError as error:
+            raise CellError(int((codes == code).argmax()), str(error)) from None
+    return values[codes]

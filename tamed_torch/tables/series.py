@@ -99,7 +99,7 @@ def _time_column(table: Table, taken: Sequence[str]) -> str | None:
 
 def _times(table: Table, name: str, backwards: bool | None) -> np.ndarray:
     dated = table.kind(name) == "date"
-    times = table.days(name) if dated else table.numbers(name)
+    times = (lambda s: (s - np.nanmin(s)) / 86400)(table.seconds(name)) if dated else table.numbers(name)
     if np.isnan(times).any():
         raise table.complain(name, int(np.isnan(times).argmax()), "is no time; every row needs one")
     direction = 1 if (np.diff(times) > 0).sum() >= (np.diff(times) < 0).sum() else -1

@@ -1,9 +1,10 @@
-"""A file as named columns, whose cells are converted only when they are asked for."""
+"""A file as named columns, whose odd cells are converted only when they are asked for."""
 
+import contextlib
 import difflib
 import functools
-from collections import Counter
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +12,11 @@ import numpy as np
 
 from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
-from tamed_torch.tables import cells
-from tamed_torch.tables.rows import Row, read_rows
+from tamed_torch.tables import cells, dates, source
+from tamed_torch.tables.body import Body
+from tamed_torch.tables.heading import read_heading, usual_kind
+
+_ROWS_EXAMINED = 500
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Format:
         encoding: A codec's name, such as "cp1250".
         sheet: The sheet of an xlsx workbook.
         skip_lines: Lines at the top to pass over.
+        missing: What marks a gap, such as -99.99 or ND, beside an empty cell and NA.
     """
 
     delimiter: str | None = None
@@ -34,21 +39,33 @@ class Format:
     encoding: str | None = None
     sheet: str | None = None
     skip_lines: int = 0
+    missing: list[str] | None = None
 
 
 class Table:
-    def __init__(self, path: PathLike, form: Format | None = None) -> None:
+    """`ragged` rows may end early.
+
+    Attributes:
+        lines: The line of each row.
+        unnamed: The columns that the file gives no name.
+        gap_marks: Some of the ways in which it writes a gap.
+        commented_out: The lines of comments that look like rows.
+    """
+
+    def __init__(self, path: PathLike, form: Format | None = None, ragged: bool = False) -> None:
         self.path, self._form = Path(path), form or Format()
-        rows, self._delimiter = read_rows(self.path, self._form.delimiter, self._form.encoding, self._form.sheet)
-        header, body = self._header_and_body([row for row in rows if row[0] > self._form.skip_lines])
-        self.lines = [number for number, _ in body]
-        self._columns: dict[str, list[str]] = {}
+        self._marks = [str(mark) for mark in self._form.missing or ()]
+        self.gap_marks: set[str] = set()
+        self.commented_out: list[int] = []
+        self._delimiter, start = "", source.opening(self.path)
+        names, columns = self._read_array() if start.startswith(b"\x93NUMPY") else self._read_text(start, ragged)
+        self._columns: dict[str, list[np.ndarray]] = {}
         self.unnamed: list[str] = []
-        for position, (name, *column) in enumerate(zip(header, *(row for _, row in body), strict=True), 1):
+        for position, (name, pieces) in enumerate(zip(names, columns, strict=True), 1):
             if name in self._columns:
                 raise ValueError(f"{self.path} has two columns named {name!r}; rename one")
-            if name or any(column):
-                self._columns[name or f"column{position}"] = column
+            if name or any(piece.any() if piece.dtype == object else not np.isnan(piece).all() for piece in pieces):
+                self._columns[name or f"column{position}"] = pieces
                 self.unnamed += [] if name else [f"column{position}"]
         self.names = list(self._columns)
 
@@ -64,90 +81,149 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}, only {self.names[:30]}{hint}")
 
     def kind(self, name: str) -> str:
-        return _usual_kind(self._columns[name][:: 1 + len(self.lines) // 500])
+        pieces = self._columns[name]
+        if any(piece.dtype != object and not np.isnan(piece).all() for piece in pieces):
+            return "number"
+        return usual_kind([cell for cell in self._some_text(name) if cell not in self._marks])
+
+    def is_an_index(self, name: str) -> bool:
+        """Whether it is the column that pandas or R writes before a table's own."""
+        if name != self.names[0] or self.kind(name) == "date":
+            return False
+        is_nameless = name in self.unnamed and len(self.unnamed) < len(self.names)
+        return is_nameless or name.lower() in ("unnamed: 0", "index", "rownames", "row.names", "...1")
 
     def numbers(self, name: str) -> np.ndarray:
-        """float64, with NaN for gaps."""
-        return self._converted(name, lambda column: cells.numbers(column, self._decimal))
+        """float64, with NaN for gaps. The caller must not change them."""
+        pieces, start = self._columns[name], 0
+        converted = []
+        for piece in pieces:
+            with self.locating(name, start):
+                converted.append(cells.each_distinct(self._number, piece) if piece.dtype == object else piece)
+            start += len(piece)
+        values = converted[0] if len(converted) == 1 else np.concatenate(converted)
+        if np.isinf(values).any():
+            raise self.complain(name, int(np.isinf(values).argmax()), "is infinite, or too large for float64")
+        if marked := [cells.number(mark, ".") for mark in self._marks if cells.reads_as_number(mark, ".")]:
+            is_marked = np.isin(values, marked)
+            self.gap_marks |= {f"{value:.15g}" for value in np.unique(values[is_marked])}
+            values = np.where(is_marked, np.nan, values)
+        return values
 
-    def days(self, name: str) -> np.ndarray:
-        return self._converted(name, lambda column: cells.days(column, self._form.day_first))
+    def text(self, name: str) -> np.ndarray:
+        """Strings, empty for the user's own marks."""
+        pieces = [piece if piece.dtype == object else _spelled(piece) for piece in self._columns[name]]
+        return cells.each_distinct(lambda cell: "" if cell in self._marks else cell, np.concatenate(pieces), object)
+
+    def seconds(self, name: str) -> np.ndarray:
+        """Of a column of dates or times of day."""
+        pieces = [piece if piece.dtype == object else _spelled(piece) for piece in self._columns[name]]
+        with self.locating(name):
+            return dates.from_text(np.concatenate(pieces), self._form.day_first)
 
     def complain(self, name: str, row: int, problem: str) -> ValueError:
-        cell = self._columns[name][row][:60]
-        return ValueError(f"{self.path}, line {self.lines[row]}, column {name!r}: {cell!r} {problem}")
+        place = f"{self.path}, line {self.lines[row]}, column {name!r}"
+        for piece in self._columns[name]:
+            if row < len(piece):
+                break
+            row -= len(piece)
+        cell = piece[row] if piece.dtype == object else _spelled(piece[row : row + 1])[0]
+        return ValueError(f"{place}: {cells.tidy(cell)[:60]!r} {problem}")
 
-    def _converted(self, name: str, convert: Callable[[list[str]], np.ndarray]) -> np.ndarray:
+    @contextlib.contextmanager
+    def locating(self, name: str, first_row: int = 0) -> Iterator[None]:
         try:
-            return convert(self._columns[name])
+            yield
         except cells.CellError as error:
-            raise self.complain(name, error.row, str(error)) from None
+            raise self.complain(name, first_row + error.row, str(error)) from None
+
+    def drop(self, rows: np.ndarray) -> None:
+        """Those that this mask marks."""
+        for pieces in self._columns.values():
+            masks = np.split(~rows, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
+            pieces[:] = [piece[mask] for piece, mask in zip(pieces, masks, strict=True)]
+        self.lines = self.lines[~rows]
+
+    def _number(self, cell: str) -> float:
+        if cell in self._marks or cell.lower() in cells.GAPS:
+            self.gap_marks.add(cell)
+            return np.nan
+        decimal = self._decimal if "," in cell or "." in cell else "."
+        if decimal is None and cells.kind(cell) == "number":
+            raise ValueError("could be a decimal or thousands; settle it with decimal (--decimal . or ,)")
+        return cells.number(cell, decimal or ".")
+
+    def _some_text(self, name: str) -> list[str]:
+        stride = 1 + len(self.lines) // _ROWS_EXAMINED
+        return [cells.tidy(cell) for piece in self._columns[name] if piece.dtype == object for cell in piece[::stride]]
 
     @functools.cached_property
-    def _decimal(self) -> str:
-        """Taken from the first cell that only one mark explains; 1,234 alone is explained by both."""
-        if self._form.decimal:
-            return checks.choice("decimal", self._form.decimal, (".", ","))
-        unclear = None
-        for name, column in self._columns.items():
-            for row, cell in enumerate(column if self.kind(name) == "number" else ()):
-                fits = [mark for mark in ".," if ("," in cell or "." in cell) and cells.reads_as_number(cell, mark)]
-                if len(fits) == 1:
-                    return fits[0]
-                if fits and ("," in cell) != (self._delimiter == ";"):
-                    unclear = unclear or (name, row)
-        if unclear:
-            raise self.complain(*unclear, "could be a decimal or thousands; settle it with decimal (--decimal . or ,)")
-        return "," if self._delimiter == ";" else "."
+    def _decimal(self) -> str | None:
+        """Where the top of the file did not show it."""
+        if self._known_decimal:
+            return self._known_decimal
+        numeric = [name for name in self.names if self.kind(name) == "number"]
+        return self._decimal_of(cell for name in numeric for cell in self._some_text(name))
 
-    def _header_and_body(self, rows: list[Row]) -> tuple[list[str], list[Row]]:
-        """The body starts at the first row that looks like the last ones. Above it are titles and the header."""
-        late = [row for _, row in rows[len(rows) // 2 :][-500:]]
-        width = Counter(map(len, late)).most_common(1)[0][0] if rows else 0
-        kinds = [_usual_kind([row[i] for row in late if len(row) == width]) for i in range(width)]
+    def _decimal_of(self, numbers: Iterable[str]) -> str | None:
+        """From the first cell that only one mark explains. 1,234 is explained by both."""
+        is_unclear = False
+        for cell in numbers:
+            fits = [mark for mark in ".," if ("," in cell or "." in cell) and cells.reads_as_number(cell, mark)]
+            if len(fits) == 1:
+                return fits[0]
+            is_unclear |= bool(fits) and ("," in cell) != (self._delimiter == ";")
+        return None if is_unclear else "," if self._delimiter == ";" else "."
 
-        def is_data(row: list[str]) -> bool:
-            found = [(cells.kind(cell), usual) for cell, usual in zip(row, kinds, strict=False) if usual != "text"]
-            alike, words = (
-                sum(own == usual != "gap" for own, usual in found),
-                sum(own == "text" for own, _ in found),
-            )
-            return alike > 0 and alike >= words
+    def _read_text(self, start: bytes, ragged: bool) -> tuple[list[str], list[list[np.ndarray]]]:
+        form, is_workbook = self._form, start.startswith(b"PK\x03\x04")
+        blocks = (
+            iter([source.sheet_block(self.path, form.sheet)])
+            if is_workbook
+            else source.text_blocks(self.path, form.encoding)
+        )
+        first = next(blocks, b"")
+        heading = read_heading(self.path, first, "tab" if is_workbook else form.delimiter, form.skip_lines, ragged)
+        self._delimiter = heading.delimiter
+        numeric = [at for at, kind in enumerate(heading.kinds) if kind == "number"]
+        sample = [row[at] for _, row in heading.sample for at in numeric if at < len(row)]
+        given = form.decimal and checks.choice("decimal", form.decimal, (".", ","))
+        decimal = given or self._decimal_of(sample)
+        self._known_decimal = decimal if given or any("." in cell or "," in cell for cell in sample) else None
+        body = Body(self.path, heading, decimal, self._marks, ragged)
+        for block in itertools.chain([first], blocks):
+            body.add(block)
+        self.lines, self.gap_marks, self.commented_out = np.concatenate(body.lines), body.gap_marks, body.commented_out
+        columns = [list(pieces) for pieces in zip(*body.pieces, strict=True)]
+        body.pieces.clear()
+        for pieces in columns:
+            if len({piece.dtype for piece in pieces}) == 1:
+                pieces[:] = [np.concatenate(pieces)]
+            while (extra := sum(map(len, pieces)) - body.count) > 0:
+                last = pieces.pop()
+                pieces += [last[:-extra]] * (len(last) > extra)
+        self.lines = self.lines[: body.count]
+        return heading.names, columns
 
-        def opens_the_body(i: int) -> bool:
-            """A title may hold a number too, but words with it, and a header after it."""
-            has_words = any(cells.kind(cell) == "text" != usual for cell, usual in zip(rows[i][1], kinds, strict=False))
-            return is_data(rows[i][1]) and (not has_words or all(is_data(row) for _, row in rows[i + 1 : i + 4]))
-
-        start = next(filter(opens_the_body, range(len(rows))), None)
-        if start is None:
-            raise ValueError(f"{self.path} holds no rows of numbers")
-        first = [cell for cell in rows[start][1] if cell]
-        if start == 0 and len(first) > 1 and first == list(map(str, range(len(first)))) and "." in "".join(late[-1]):
-            start = 1  # The header that pandas writes for columns without names.
-        above = [row for _, row in rows[:start] if not any(row[width:]) and len(row) >= width - 1]
-        needed = sum(usual != "gap" for usual in kinds)
-        full = [row for row in above if sum(map(bool, row)) >= max(needed - 1, min(needed, 2))]
-        # Of two full rows the second gives units; in a single column, the first is a title.
-        has_units = needed > 1 and len(full) > 1 and sum(map(bool, full[-2])) >= sum(map(bool, full[-1]))
-        header = full[-2 if has_units else -1] if full else []
-        if (
-            not header
-            and any(len(row) > 1 and all(row) for _, row in rows[start - 1 : start])
-            and self._delimiter != " "
-        ):
+    def _read_array(self) -> tuple[list[str], list[list[np.ndarray]]]:
+        try:
+            array = np.load(self.path, allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise ValueError(f"{self.path} is damaged, or holds Python objects ({error})") from None
+        names = list(array.dtype.names or ())
+        if array.ndim not in (1, 2) or not array.size or (names and array.ndim > 1):
             raise ValueError(
-                f"{self.path}, line {rows[start - 1][0]}: the header has {len(rows[start - 1][1])} cells, but rows "
-                f"have {width}; check the delimiter (--delimiter), or pass over the line (--skip_lines)"
+                f"{self.path} has shape {array.shape}, but a table has one or two axes; pass it as an array"
             )
-        padding = [""] * (width - len(header)) if header or width else []
-        header = header + padding if kinds[-1] == "gap" else padding + header  # R leaves row names unnamed.
-        for number, row in rows[start:]:
-            if any(row[width:]) or any(usual != "gap" for usual in kinds[len(row) :]):
-                raise ValueError(f"{self.path}, line {number}: it has {len(row)} cells, but other rows have {width}")
-        return header[:width], [(number, (row + [""] * width)[:width]) for number, row in rows[start:]]
+        columns = [array[name] for name in names] or list(array.reshape(len(array), -1).T)
+        self.lines, self._known_decimal = np.arange(1, len(array) + 1), "."
+        converted = [
+            each.astype(np.float64) if each.dtype.kind in "biuf" else each.astype(str).astype(object)
+            for each in columns
+        ]
+        return names or [""] * len(columns), [[column] for column in converted]
 
 
-def _usual_kind(column: list[str]) -> str:
-    counts = Counter(kind for kind in map(cells.kind, column) if kind != "gap")
-    return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="gap")
+def _spelled(numbers: np.ndarray) -> np.ndarray:
+    distinct, codes = np.unique(numbers, return_inverse=True)
+    return np.array(["" if np.isnan(value) else f"{value:.15g}" for value in distinct], object)[codes]

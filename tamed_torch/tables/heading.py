@@ -1,0 +1,161 @@
+"""What a table's first block shows of it: its delimiter, names and kinds, and the line on which its rows start."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from tamed_torch.tables import cells, rows
+from tamed_torch.tables.rows import Row
+
+_CELLS_EXAMINED, _LINES_EXAMINED = 20_000, 500
+_LABEL = re.compile(r'[\s"]*#\d')  # As in #1. It starts a row, or one that has been commented out.
+
+
+@dataclass(frozen=True)
+class Heading:
+    delimiter: str
+    names: list[str]  # Empty for a column that has none.
+    kinds: list[str]
+    first_line: int
+    blank_is_a_gap: bool
+    sample: list[Row]
+
+    def is_data(self, row: list[str]) -> bool:
+        return len(row) == len(self.kinds) and _is_data(row, self.kinds)
+
+    def is_labelled(self, line: str, row: list[str]) -> bool:
+        """Whether what looks like a comment is a row whose label starts with #."""
+        return self.kinds[0] == "text" and not re.match(r'[\s"]*(#\s|[/@&])', line) and self.is_data(row)
+
+
+def read_heading(path: Path, block: bytes, delimiter: str | None, skip_lines: int, ragged: bool) -> Heading:
+    """`ragged` rows may end early."""
+    lines = list(enumerate(block.decode().split("\n")[:-1], 1))[skip_lines:]
+    if declared := lines and re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]):
+        lines, delimiter = lines[1:], delimiter or declared[1]
+    top = next((at for at, (_, line) in enumerate(lines) if line.strip() and not _is_remark(line)), 0)
+    count = max(20, min(_LINES_EXAMINED, 10 * _CELLS_EXAMINED * len(lines) // max(len(block), 1)))
+    lines = lines[: top + 2 * count] + lines[top + 2 * count :][-count:] * (b'"' not in block)
+    filled = [(number, line) for number, line in lines if line.strip() and not _is_remark(line)]
+    if not filled:
+        raise ValueError(f"{path} holds no rows of numbers")
+    delimiter = rows.named_delimiter(delimiter) if delimiter else rows.detect_delimiter(path, filled)
+    found = rows.split(path, filled, delimiter)
+    if sum(bool(row and _LABEL.match(row[0])) for _, row in found) < len(found) / 2:
+        kinds = _kinds([row for _, row in found if any(row)], ragged)
+        found = [row for row in found if kinds[:1] == ["text"] or not (row[1] and _LABEL.match(row[1][0]))]
+    kinds = _kinds([row for _, row in found if any(row)], ragged)
+    start = _start(path, found, kinds)
+    names = _header(path, found[:start], kinds, delimiter)
+    remarks = [line for number, line in lines if number < found[start][0] and _is_remark(line)]
+    names = names if any(names) else _names_in_remarks(path, remarks, delimiter, len(kinds))
+    body = found[start:]
+    steps = {later[0] - earlier[0] for earlier, later in itertools.pairwise(body)}
+    is_double_spaced = len(body) > 3 and min(steps) > 1
+    is_single = sum(kind != "gap" for kind in kinds) == 1
+    return Heading(delimiter, names, kinds, found[start][0], is_single and not is_double_spaced, body)
+
+
+def _is_remark(line: str) -> bool:
+    return rows.is_comment(line) and not _LABEL.match(line)
+
+
+def _kinds(found: list[list[str]], ragged: bool) -> list[str]:
+    late = found[len(found) // 2 :]
+    width = max(map(len, found)) if ragged else Counter(map(len, late)).most_common(1)[0][0] if late else 0
+    late = [row for row in late if ragged or len(row) == width]
+    kinds = [usual_kind([row[at] for row in late if at < len(row)]) for at in range(width)]
+    # A column that has only gaps there may have numbers earlier.
+    return [
+        "number"
+        if kind == "gap" and any(cells.kind(row[at]) == "number" for row in found[1:] if at < len(row))
+        else kind
+        for at, kind in enumerate(kinds)
+    ]
+
+
+def usual_kind(column: list[str]) -> str:
+    counts = Counter(kind for kind in map(cells.kind, column) if kind != "gap")
+    return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="gap")
+
+
+def _is_data(row: list[str], kinds: list[str]) -> bool:
+    found = [(cells.kind(cell), usual) for cell, usual in zip(row, kinds, strict=False) if usual != "text"]
+    alike = sum(own == usual != "gap" for own, usual in found)
+    return alike > 0 and alike >= sum(own == "text" for own, _ in found)
+
+
+def _start(path: Path, found: list[Row], kinds: list[str]) -> int:
+    """The body starts at the first row that looks like the late ones. Above it are titles and the header."""
+
+    def has_words(row: list[str]) -> bool:
+        return any(cells.kind(cell) == "text" != usual for cell, usual in zip(row, kinds, strict=False))
+
+    def opens_the_body(at: int) -> bool:
+        """A title may hold a number too, but words with it, and a header after it."""
+        following = [row for _, row in found[at + 1 : at + 4] if any(row)]
+        return _is_data(found[at][1], kinds) and (
+            not has_words(found[at][1]) or all(_is_data(row, kinds) for row in following)
+        )
+
+    start = next(filter(opens_the_body, range(len(found))), None)
+    if start is None:
+        raise ValueError(f"{path} holds no rows of numbers")
+    has_header = any(
+        len(row) >= len(kinds) - 1 and sum(map(bool, row)) >= min(2, len(kinds)) for _, row in found[:start]
+    )
+    if not has_header and start + 1 < len(found) and (has_words(found[start][1]) or _is_numbering(found[start:])):
+        return start + 1
+    while start and len(found[start - 1][1]) == len(kinds) and not has_words(found[start - 1][1]):
+        if not any(any(row) for _, row in found[:start]) or (
+            kinds[0] == "text" and found[start - 1][1][0] and start < 2
+        ):
+            break
+        start -= 1  # Rows of gaps.
+    return start
+
+
+def _is_numbering(found: list[Row]) -> bool:
+    """Whether the first row is the header that pandas writes for columns without names."""
+    first = found[0][1]
+    has_index = len(first) > 1 and not first[0] and all(row[0] for _, row in found[1:] if any(row))
+    numbers = first[has_index:]
+    if numbers != list(map(str, range(len(numbers)))):
+        return False
+    return has_index or all(re.search(r"[.,]\d", "".join(row)) for _, row in found[1:6] if any(row))
+
+
+def _header(path: Path, above: list[Row], kinds: list[str], delimiter: str) -> list[str]:
+    width, needed = len(kinds), sum(usual != "gap" for usual in kinds)
+    fitting = [row for _, row in above if not any(row[width:]) and len(row) >= width - 1]
+    full = [row for row in fitting if sum(map(bool, row)) >= max(needed - 1, min(needed, 2) - (row[:1] == [""]), 1)]
+    # Of two full rows the second gives units; in a single column, the first is a title.
+    has_units = needed > 1 and len(full) > 1 and sum(map(bool, full[-2])) >= sum(map(bool, full[-1]))
+    header = full[-2 if has_units else -1] if full else []
+    if not header and above and len(above[-1][1]) > 1 and all(above[-1][1]) and delimiter != " ":
+        raise ValueError(
+            f"{path}, line {above[-1][0]}: the header has {len(above[-1][1])} cells, but rows have {width}; check the "
+            "delimiter (--delimiter), or pass over the line (--skip_lines)"
+        )
+    padding = [""] * (width - len(header))
+    return (header + padding if kinds[-1] == "gap" else padding + header)[:width]  # R leaves row names unnamed.
+
+
+def _names_in_remarks(path: Path, remarks: list[str], delimiter: str, width: int) -> list[str]:
+    """As PLUMED, GROMACS and NumPy write them."""
+    text = "\n".join(remarks)
+    fields = re.search(r"(?m)^#! FIELDS (.*)", text)
+    if fields and len(fields[1].split()) == width:
+        return fields[1].split()
+    if axis := re.search(r'(?m)^@\s+xaxis\s+label\s+"(.*)"', text):
+        legends = {int(number): name for number, name in re.findall(r'(?m)^@\s+s(\d+)\s+legend\s+"(.*)"', text)}
+        legends = legends or dict(enumerate(re.findall(r'(?m)^@\s+yaxis\s+label\s+"(.*)"', text) * (width == 2)))
+        return [axis[1], *(legends.get(number, "") for number in range(width - 1))]
+    last = next((line for line in (each.lstrip("#/ \t") for each in reversed(remarks)) if re.search(r"\w", line)), "")
+    for mark in dict.fromkeys([delimiter, ",", " "] if width > 1 else " "):
+        names = rows.split(path, [(0, last)], mark)[0][1]
+        if len(set(names)) == len(names) == width and all(cells.kind(name) == "text" for name in names):
+            return names
+    return [""] * width

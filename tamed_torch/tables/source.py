@@ -1,0 +1,141 @@
+"""From a file, in any encoding, compression or workbook, to blocks of whole lines in UTF-8."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+MOST_BYTES = 1_000_000_000
+_MOST_BYTES_IN_A_WORKBOOK = 100_000_000
+_BLOCK = 1 << 21  # Characters.
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def opening(path: Path) -> bytes:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    refuse_large(path, path.stat().st_size)
+    with path.open("rb") as file:
+        return file.read(8)
+
+
+def text_blocks(path: Path, encoding: str | None) -> Iterator[bytes]:
+    """Each line ends with one line feed."""
+    start = opening(path)
+    opener = next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), open)
+    try:
+        with opener(path, "rb") as file:
+            encoding = encoding or _marked_encoding(file.peek(200)[:200])
+            # Latin-1 passes the bytes through, for each block to be looked at by itself.
+            text, size = io.TextIOWrapper(file, encoding or "latin-1", newline=""), 0
+            while block := text.read(_BLOCK) + text.readline():
+                while block.count('"') % 2 and len(block) < 2 * _BLOCK and (line := text.readline()):
+                    block += line
+                refuse_large(path, size := size + len(block))
+                yield _normal(path, block.encode() if encoding else block.encode("latin-1"))
+    except (UnicodeError, LookupError) as error:
+        raise _misencoded(path, encoding, error) from None
+    except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged, or cut short ({error})") from None
+
+
+def _normal(path: Path, block: bytes) -> bytes:
+    if not block.isascii() or b"\0" in block:
+        block = _guessed(path, block).replace("\u200b", "").encode()
+    if b"\r" in block:
+        block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return block if block.endswith(b"\n") else block.rstrip(b"\x1a") + b"\n"
+
+
+def decode(path: Path, data: bytes) -> str:
+    encoding = _marked_encoding(data[:200])
+    try:
+        return _guessed(path, data.decode(encoding).encode() if encoding else data)
+    except UnicodeError as error:
+        raise _misencoded(path, encoding, error) from None
+
+
+def _misencoded(path: Path, encoding: str | None, error: Exception) -> ValueError:
+    return ValueError(f"{path} cannot be read as {encoding} ({error}); name its encoding (--encoding)")
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and start.count(0) > len(start) / 3:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _guessed(path: Path, data: bytes) -> str:
+    if b"\0" in data:
+        raise ValueError(f"{path} is not text; save it as CSV, xlsx or npy")
+    try:
+        return data.decode().replace("\ufeff", "")
+    except UnicodeError:
+        return _in_a_code_page(data)
+
+
+def _in_a_code_page(data: bytes) -> str:
+    """Code pages agree on digits and delimiters, so a wrong guess can only misspell a name."""
+    import charset_normalizer
+
+    western = data.decode("cp1252", errors="replace")
+    if "\ufffd" not in western and not re.search(r"[^\x00-\x7f]{3}", western):
+        return western
+    lines = b"\n".join([line for line in data.splitlines() if not line.isascii()][:200])
+    pages = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp936"]
+    best = charset_normalizer.from_bytes(lines, cp_isolation=pages).best()
+    return data.decode(best.encoding, errors="replace") if best else western
+
+
+def refuse_large(path: Path, size: int, most: float = float("inf")) -> None:
+    if size > (most := min(most, MOST_BYTES)):
+        raise ValueError(
+            f"{path} holds over {size / 1e6:,.0f} MB, but such tables are limited to {most / 1e6:,.0f} MB; load it "
+            "yourself and pass a tensor"
+        )
+
+
+def sheet_block(path: Path, sheet: str | None) -> bytes:
+    """With tabs between the cells."""
+    import openpyxl
+
+    data = path.read_bytes()
+    try:
+        size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        refuse_large(path, size, _MOST_BYTES_IN_A_WORKBOOK)
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
+        filled = {page.title: page for page in book.worksheets if any(map(any, page.iter_rows(values_only=True)))}
+        chosen = sheet or (next(iter(filled)) if len(filled) == 1 else None)
+        found = list(filled[chosen].iter_rows(values_only=True)) if chosen in filled else None
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        raise ValueError(f"{path} is damaged, or is no xlsx workbook ({error})") from None
+    if found is None:
+        raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with sheet (--sheet)")
+    width = max(map(len, found))
+    refuse_large(path, width * len(found), _MOST_BYTES_IN_A_WORKBOOK)
+    return _written([*row, *[None] * (width - len(row))] for row in found)
+
+
+def _written(rows: Iterable[list[Any]]) -> bytes:
+    text = io.StringIO()
+    cleaned = (["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in rows)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(cleaned)
+    return text.getvalue().encode()
