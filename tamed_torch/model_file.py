@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tamed_torch.networks import NETWORKS
-from tamed_torch.stepping.functions import Function, NegativeGradient
+from tamed_torch.stepping.functions import Function, NegativeGradient, Temperatures
 from tamed_torch.stepping.taming import ADAPTIVE
 from tamed_torch.support import files
 
@@ -17,13 +17,13 @@ _SIDES = ("low", "high")
 def write_model(
     path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None
 ) -> None:
-    """Version 2 adds bounds and the adaptive taming."""
+    """Version 2 adds bounds, the adaptive taming, and a β for each path."""
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors: dict[str, Tensor] = {}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
     parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
     described = {role: _describe(role, part, tensors) for role, part in parts.items()}
-    version = 2 if bounds or options["taming"] == ADAPTIVE else 1
+    version = 2 if bounds or options["taming"] == ADAPTIVE or isinstance(sigma, Temperatures) else 1
     files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described}, version)
 
 
@@ -50,6 +50,8 @@ def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any
         return {"kind": "number", "value": float(part)}
     if isinstance(part, nn.Module):
         tensors.update(part.state_dict(prefix=f"{role}."))
+    if isinstance(part, Temperatures):
+        return {"kind": "temperatures"}
     if type(part) in NETWORKS.values():
         return {"kind": "network", "name": type(part).__name__, "settings": part.settings}
     return {"kind": "own", "name": getattr(part, "__name__", type(part).__name__)}
@@ -61,6 +63,8 @@ def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: di
         return (
             entry["value"] if kind == "number" else tensors[role] if kind == "tensor" else nn.Parameter(tensors[role])
         )
+    if given is None and kind == "temperatures":
+        return Temperatures(tensors[f"{role}.beta"])
     if given is None and kind != "network":
         raise ValueError(
             f"the {role} in {path} is your own {entry['name']!r}, and files hold no code; pass it as "

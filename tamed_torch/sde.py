@@ -19,7 +19,15 @@ from tamed_torch.loop import Span
 from tamed_torch.stepping.bounds import Bounds, Side, sides
 from tamed_torch.stepping.derivatives import allowing_autograd
 from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
-from tamed_torch.stepping.functions import Function, NegativeGradient, evaluate, noise_shape, same_shape, takes_time
+from tamed_torch.stepping.functions import (
+    Function,
+    NegativeGradient,
+    Temperatures,
+    evaluate,
+    noise_shape,
+    same_shape,
+    takes_time,
+)
 from tamed_torch.stepping.grid import Grid, output_times
 from tamed_torch.stepping.integrator import Integrator, widened
 from tamed_torch.stepping.methods.euler import EULER
@@ -100,12 +108,23 @@ class TamedEulerSDE(nn.Module):
 
     @classmethod
     def langevin(
-        cls, energy: Function, dt: float = 0.01, *, beta: float = 1.0, batched: bool = True, **options: Any
+        cls,
+        energy: Function,
+        dt: float = 0.01,
+        *,
+        beta: float | Tensor | Sequence[float] = 1.0,
+        batched: bool = True,
+        **options: Any,
     ) -> Self:
-        """f = −∇energy and σ = √(2/β), whose invariant law is proportional to exp(−β·energy)."""
+        """f = −∇energy and σ = √(2/β), whose invariant law is proportional to exp(−β·energy).
+
+        `beta` is a number, or one for each path.
+        """
         if not callable(energy):
             raise TypeError(f"energy must be a function or an nn.Module, but got {checks.describe(energy)}")
-        return cls(NegativeGradient(energy, batched), math.sqrt(2 / checks.positive("beta", beta)), dt, **options)
+        is_one = not isinstance(beta, Tensor | np.ndarray | Sequence) or not np.shape(beta)
+        sigma = math.sqrt(2 / checks.positive("beta", beta)) if is_one else Temperatures(beta)
+        return cls(NegativeGradient(energy, batched), sigma, dt, **options)
 
     def forward(
         self,
@@ -241,7 +260,8 @@ class TamedEulerSDE(nn.Module):
             self.dt, self.alpha = dt, alpha
         checks.choice("taming", self.taming, TAMING_NAMES)
         checks.choice("engine", self.engine, ENGINES)
-        if SCHEMES[checks.choice("scheme", self.scheme, SCHEMES)].invariant_law_only and callable(self.sigma):
+        varies = callable(self.sigma) and not isinstance(self.sigma, Temperatures)
+        if SCHEMES[checks.choice("scheme", self.scheme, SCHEMES)].invariant_law_only and varies:
             raise ValueError(
                 f"scheme={self.scheme!r} needs a constant sigma: with a state-dependent one it would not be Itô. "
                 "Use scheme='euler'"
