@@ -1,6 +1,7 @@
 """One style of progress bar."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
@@ -8,8 +9,12 @@ from tqdm import tqdm
 
 @contextlib.contextmanager
 def counter(label: str, total: float | None, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """Yields the function that advances the bar. `show=None` draws it only once a run has taken two seconds."""
-    if show is False:
+    """Yields the function that advances the bar. `show=None` draws it only once a run has taken two seconds.
+
+    A pipe or a log file gets none.
+    """
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if show is False or not is_watched:
         yield lambda count: None
         return
     with tqdm(desc=label, total=total, unit=unit, unit_scale=True, delay=0 if show else 2, leave=False) as bar:
