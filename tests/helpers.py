@@ -45,6 +45,11 @@ def assert_engines_agree(drift, x0, steps=6, sigma=0.3, dt=0.05, **options):
     torch.testing.assert_close(fused, eager, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
+def assert_moment(values, truth, **options):
+    """Chains are independent, so their means give the standard error."""
+    assert_mean(values.double().mean(1), truth, **options)
+
+
 def quadrature(energy, phi):
     x = np.linspace(-10, 10, 40001)
     weights = np.exp(-energy(x))

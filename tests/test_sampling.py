@@ -11,20 +11,17 @@ from torch.distributions import constraints
 
 import tamed_torch as tt
 from tamed_torch.models.energies import double_well, gaussian
-from tamed_torch.sampling import statistics
-from tests.helpers import POSTERIORS, assert_mean, quadrature, run_python, start_python
+from tamed_torch.sampling import forecast, statistics
+from tests.helpers import POSTERIORS, assert_mean, assert_moment, quadrature, run_python, start_python
 
 
-def assert_moment(values, truth, **options):
-    """Chains are independent, so their means give the standard error."""
-    assert_mean(values.double().mean(1), truth, **options)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("auto", torch.float32), ("auto", torch.float64), ("nuts", torch.float32)]
+)
 @pytest.mark.parametrize("name", POSTERIORS)
-def test_reference_posteriors(posteriors, name, dtype):
+def test_reference_posteriors(posteriors, name, method, dtype):
     energy, dim, constrain = posteriors.build(name, dtype)
-    draws = tt.sample(energy, dim, draws=300, seed=int(dtype == torch.float64))
+    draws = tt.sample(energy, dim, chains=32, draws=800, method=method, seed=int(dtype == torch.float64))
     values, reference = constrain(draws.values).double().flatten(0, 1), posteriors.load(name)["reference"]
     mean, sd = torch.tensor(reference["mean"]), torch.tensor(reference["sd"])
     assert draws.values.dtype == dtype and draws.info["engine"] == "fused"
@@ -52,7 +49,14 @@ def test_tula_with_a_step_is_the_papers_scheme(engine):
 
 @pytest.mark.parametrize(
     ("options", "bias"),
-    [({"method": "tmala"}, 0), ({"method": "tula"}, 0.05), ({"dt": 0.3}, 0), ({"engine": "eager"}, 0)],
+    [
+        ({"method": "tmala"}, 0),
+        ({"method": "tula"}, 0.05),
+        ({"dt": 0.3}, 0),
+        ({"engine": "eager"}, 0),
+        ({"method": "nuts", "dt": 0.3}, 0),
+        ({"method": "nuts", "engine": "eager", "warmup": 60}, 0),
+    ],
 )
 def test_each_method_finds_a_gaussian(device, options, bias):
     assert_moment(tt.sample(gaussian, 3, draws=300, seed=0, **options).values ** 2, 1.0, bias=bias)
@@ -80,6 +84,68 @@ def test_rotated_and_ill_conditioned(size, chains):
     whiten = torch.linalg.qr(torch.randn(size, size))[0] / scales
     draws = tt.sample(lambda x: gaussian(x @ whiten), size, chains=chains, draws=2000 if chains == 1 else 150, seed=0)
     assert_mean((draws.values @ whiten)[..., :6].square().reshape(-1, 50, 6).mean(1), 1.0)
+
+
+def test_nuts_is_exact_on_a_skewed_target_with_long_trajectories():
+    draws = tt.sample(lambda x: (x.exp() - 2 * x).sum(1), 2, chains=512, draws=400, method="nuts", dt=0.15, seed=0)
+    assert_moment(torch.cat([draws.values.exp(), (draws.values.exp() - 2) ** 2], 2), 2.0)
+
+
+def test_nuts_sees_its_turns_on_a_whitened_target():
+    assert tt.sample(gaussian, 10, chains=16, draws=100, method="nuts", seed=0).info["leapfrogs"] < 8
+
+
+@pytest.mark.parametrize(("spikes", "ranks"), [(0, {0}), (24, {32, 64})])
+def test_the_data_choose_the_rank(spikes, ranks):
+    axes = torch.linalg.qr(torch.randn(600, 24))[0]
+    excess = (torch.logspace(1.5, 3, 24) - 1) * (torch.arange(24) < spikes)
+    draws = tt.sample(lambda x: gaussian(x) + ((x @ axes).square() * excess).sum(1) / 2, 600, ess=400, seed=0)
+    assert len(draws._tensors.get("metric2", ())) in ranks and draws.info["leapfrogs"] < 20
+    assert_mean(((draws.values @ axes).square() * (1 + excess)).mean(2)[:, -300:].reshape(-1, 30).mean(1), 1.0)
+
+
+def test_a_smooth_field_gets_trajectories_as_long_as_its_slow_waves():
+    draws = tt.sample(lambda x: 100 * gaussian(x - x.roll(1, 1)) + gaussian(x), 600, ess=400, seed=0)
+    assert draws.values.shape[1] < 2000
+    assert_mean(draws.values.square().mean(2)[:, -300:].reshape(-1, 30).mean(1), 401**-0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "nuts"}, {"method": "tmala"}, {"chains": 3}], ids=str)
+def test_ess_stops_soon_after_it_is_reached(options):
+    draws = tt.sample(double_well, 5, ess=3000, seed=0, **options)
+    summary = draws.summary()
+    assert 3000 <= summary[["ess_bulk", "ess_tail"]].min().min() < 9000 and summary["r_hat"].max() < 1.01
+    assert torch.equal(draws.values, tt.sample(double_well, 5, ess=3000, seed=0, **options).values)
+
+
+def test_ess_goes_on_from_earlier_draws_and_says_when_it_falls_short():
+    with pytest.warns(tt.ConvergenceWarning, match="ess=5,000"):
+        short = tt.sample(gaussian, 3, ess=5000, draws=50, seed=0)
+    longer = tt.sample(gaussian, resume=short, ess=5000)
+    assert torch.equal(longer.values[:, :50], short.values) and longer.summary()["ess_tail"].min() >= 5000
+
+
+def test_a_long_default_call_says_so_early(monkeypatch, caplog):
+    monkeypatch.setattr(forecast, "_LONG", 0)
+    monkeypatch.setattr(forecast, "_MEASURABLE", 0)
+    tt.sample(gaussian, 3, ess=100, seed=0)
+    assert not caplog.records
+    tt.sample(gaussian, 3, seed=0)
+    assert len(caplog.records) == 1 and "ess=1000" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("target", "options"),
+    [(gaussian, {"method": "nuts", "thin": 3}), (gaussian, {"method": "tempered"}), (D.Beta(0.1, 0.1), {})],
+    ids=["nuts", "tempered", "promoted"],
+)
+def test_a_stored_run_resumes_with_its_own_method(target, options, tmp_path):
+    tt.sample(target, 3, chains=16, draws=130, seed=0, **options).save(tmp_path / "run")
+    resumed, whole = (
+        tt.sample(target, resume=tmp_path / "run", draws=70),
+        tt.sample(target, 3, chains=16, draws=200, seed=0, **options),
+    )
+    assert torch.equal(resumed.values, whole.values) and resumed.info == whole.info
 
 
 def test_very_many_chains():

@@ -9,7 +9,7 @@ from torch import Tensor
 from tamed_torch.sampling import rounding
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.draws import Draws
-from tamed_torch.sampling.statistics import FEWEST_DRAWS, r_hat, split
+from tamed_torch.sampling.statistics import FEWEST_DRAWS, effective_size, r_hat, split
 from tamed_torch.sampling.stopping import MOST_R_HAT, Stopping
 from tamed_torch.sampling.tempering import Ladders
 from tamed_torch.sampling.transition import ChainState
@@ -20,6 +20,8 @@ _MOST_REMOVED = 0.25
 _NUMBERS_EXAMINED = 1 << 18
 _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.01
+_SLOW, _FEW_EFFECTIVE = 0.1, 400  # An ESS for each draw, and in all.
+_SUSPECTS, _FEWEST_FOR_AN_ESS, _MOST_CHAINS_FOR_AN_ESS = 8, 100, 8
 
 
 def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, stopping: Stopping | None) -> None:
@@ -33,7 +35,7 @@ def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, 
             NonFiniteWarning,
         )
         return
-    problems = list(_disagreement(draws))
+    problems = list(_disagreement(draws, has_tuned_trajectories=bool(chains.metric.factors)))
     if not problems and not state.x.abs().max() < torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
     if draws.info["method"] == "tula":
@@ -85,7 +87,7 @@ def _rejections(state: ChainState, iterations: int) -> Iterator[str]:
         )
 
 
-def _disagreement(draws: Draws) -> Iterator[str]:
+def _disagreement(draws: Draws, has_tuned_trajectories: bool) -> Iterator[str]:
     chains, count = draws.values.shape[:2]
     if count < FEWEST_DRAWS:
         return
@@ -104,10 +106,28 @@ def _disagreement(draws: Draws) -> Iterator[str]:
             "exp(-energy) has a finite integral"
         )
     elif disagreement.max() > limit:
+        cause = (
+            "The ladder is not being crossed often enough to weigh the modes; raise draws or thin, or pass ess"
+            if draws.info["method"] == "tempered"
+            else "The target may have several modes, between which tempering moves (method='tempered'), or no finite "
+            "integral; if not, lengthen warmup and raise draws or thin"
+        )
+        name = draws.names[int(disagreement.argmax())]
+        yield f"the chains disagree in {name} (R-hat {disagreement.max():.2f}). {cause}"
+    elif has_tuned_trajectories and draws.info["method"] in ("thmc", "nuts") and count >= _FEWEST_FOR_AN_ESS:
+        yield from _slowness(draws, disagreement.topk(min(len(disagreement), _SUSPECTS)).indices)
+
+
+def _slowness(draws: Draws, suspects: Tensor) -> Iterator[str]:
+    """A tuned trajectory forgets its start. Where it does not, chains can agree and yet all miss a funnel's neck."""
+    values = draws._flat()[:_MOST_CHAINS_FOR_AN_ESS, :, suspects].permute(2, 0, 1).cpu().double()
+    sizes = effective_size(split(values)) * (len(draws.values) / values.shape[1])
+    size, total, divergent = float(sizes.min()), math.prod(draws.values.shape[:2]), draws.info["divergent"]
+    if size < _SLOW * total and (divergent or size < min(_FEW_EFFECTIVE, _SLOW * total / 2)):
         yield (
-            f"the chains disagree in {draws.names[int(disagreement.argmax())]} (R-hat {disagreement.max():.2f}). The "
-            "target may have several modes, between which tempering moves (method='tempered'), or no finite integral; "
-            "if not, lengthen warmup and raise draws or thin"
+            f"{draws.names[int(suspects[sizes.argmin()])]} mixes slowly (an ESS of {size:,.0f} from {total:,} draws, "
+            f"with {divergent:,} divergent), so the chains may miss a region of high curvature, such as a funnel's "
+            "neck. Reparametrise (non-centred, for a hierarchy)"
         )
 
 

@@ -23,7 +23,7 @@ from tamed_torch.support.files import PathLike
 from tamed_torch.support.ranks import Ranks
 
 METHODS = ("auto", *launch.METHODS)
-_DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000
+DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000
 
 
 def sample(
@@ -110,7 +110,7 @@ def sample(
             run = Run.restore(target, earlier, device, ranks)
         else:
             seed = ranks.first(checks.seed(seed))
-            is_default = not ess and chains in (None, _DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
+            is_default = not ess and chains in (None, DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
             x = _starts(target, init, chains, 1 if ess else total, ess, seed, dtype, device, ranks)
             settings = launch.Settings(_chosen(method, energy, dt), dt, thin, warmup)
             plan = settings.plan(len(x), target.size, hurried=ess is not None)
@@ -157,7 +157,7 @@ def _starts(
         return x
     if ess and chains is None:
         chains = chains_for(ess, target.size, target.infer_like(2, dtype, device).device, ranks.size)
-    chains = chains or _DEFAULT_CHAINS
+    chains = chains or DEFAULT_CHAINS
     refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
     return starts.drawn(target, target.infer_like(chains, dtype, device), seed)
 
