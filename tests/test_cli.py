@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy
 import pandas
 import pytest
 import safetensors.torch
@@ -73,6 +74,50 @@ def test_regressions_find_the_coefficients_that_made_the_table(run, family, targ
     )
     truth = [slope * hours.std(ddof=0) / 3, 0, intercept + slope * (hours.mean() - 5) / 3]
     assert ((summary["mean"] - truth).abs() < 3.5 * summary["sd"]).all()
+
+
+def cars():
+    """With a label that starts with #, a factor, gaps, and a row of totals."""
+    random = numpy.random.default_rng(0)
+    table = pandas.DataFrame({"car": [f"car {n}" for n in range(400)], "weight": random.normal(3000, 800, 400).round()})
+    table["origin"] = random.choice(["usa", "japan", "None"], 400)
+    table["mpg"] = (44 - 0.0067 * table["weight"] + 2 * (table["origin"] == "japan") + random.normal(0, 3, 400)).round(
+        1
+    )
+    table.loc[[5, 9], "weight"], table.loc[20, "origin"], table.loc[[0, 30], "car"] = numpy.nan, None, ["#1", "#2"]
+    return table
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_linear_coefficients_are_those_of_least_squares_in_the_datas_units(run, index):
+    table = cars()
+    total = pandas.DataFrame([["Total", table["weight"].sum(), None, table["mpg"].sum()]], columns=table.columns)
+    pandas.concat([table, total], ignore_index=True).to_csv("cars.csv", index=index)
+    out = run("sample linear --data cars.csv --ess 4000 --seed 0 --out a")
+    assert all(
+        words in out for words in ("397 rows", "1 row (line 402) of totals", "3 rows (lines 7, 11, 22) with gaps")
+    )
+    found, complete = pandas.read_csv("a/coefficients.csv", index_col=0), table.dropna()
+    assert list(found.index) == ["weight", "origin[japan]", "origin[usa]", "intercept", "sigma"]
+    design = numpy.c_[complete["weight"], complete["origin"] == "japan", complete["origin"] == "usa", numpy.ones(397)]
+    best, (misfit,), *_ = numpy.linalg.lstsq(design, complete["mpg"])
+    errors = numpy.sqrt(misfit / 393 * numpy.linalg.inv(design.T @ design).diagonal())
+    assert (abs(found["mean"][:4] - best) < 0.1 * errors).all() and (abs(found["sd"][:4] / errors - 1) < 0.06).all()
+    standardised = pandas.read_csv("a/summary.csv", index_col=0).loc["weight"]
+    assert standardised["mean"] == pytest.approx(found["mean"]["weight"] * complete["weight"].std(ddof=0))
+    assert standardised["unit"] == "per standard deviation"
+    assert "per standard deviation" in tt.Draws.load("a/draws.safetensors").info["parameters"][0]
+
+
+def test_a_response_of_two_words_and_a_row_that_is_commented_out(run):
+    Path("t.csv").write_text("dose,cured\n" + "1,no\n1,no\n1,yes\n5,yes\n5,yes\n5,no\n" * 20 + "#9,no\n")
+    out = run("sample logistic --data t.csv --ess 500 --seed 0 --out a")
+    assert "1 for 'yes'" in out and "1 row (line 122) commented out" in out
+    assert pandas.read_csv("a/coefficients.csv")["mean"][0] == pytest.approx(numpy.log(4) / 4, abs=0.03)
+
+
+def test_a_pipe_gets_no_progress_bar(capsys, tmp_path):
+    assert main(["simulate", "--steps", "50", "--out", str(tmp_path)]) == 0 and not capsys.readouterr().err
 
 
 def test_a_fitted_model_goes_into_simulate_and_estimate(run):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
+from tamed_torch.cli.output import is_first_rank
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
@@ -60,7 +61,7 @@ class Model:
         x0: The start: one number for all coordinates, or one for each.
         data: A regression's table.
         target: Its response. By default, the last column.
-        columns: Its predictors, separated by commas. By default, all the others.
+        columns: Its predictors, separated by commas. By default, all the others but an index or labels.
     """
 
     model: str = "quartic"
@@ -121,7 +122,7 @@ class Problem:
 
 
 def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
-    like, name, names, centre = machine.like(), model.model, None, None
+    like, name, centre = machine.like(), model.model, None
     size = checks.integer("dim", model.dim, 1) if model.dim is not None else len(model.x0 or [0])
     shape: tuple[int, ...] = (size,)
     function: Any
@@ -131,7 +132,9 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
         function, shape = FORMULAS[name], (model.dim or 10,) * 3 if name == "ginzburg_landau" else shape
     elif model.data is not None:
         function = Regression(name, Table(model.data, form), model.target, model.columns).to(like)
-        names, shape = function.names, (len(function.names),)
+        shape = (len(function.names),)
+        if is_first_rank():
+            print(f"{model.data}: {len(function.response):,} rows", *function.notes, sep="\n  ")
     elif ".py:" in name:
         function = users_function(name)
     elif Path(name).is_file() and not name.endswith(".py"):
@@ -153,7 +156,7 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
         name in FORMULAS or name in FAMILIES,
         shape,
         start.expand(math.prod(shape)).reshape(shape),
-        names,
+        function.names if name in FAMILIES else None,
     )
 
 

@@ -40,10 +40,11 @@ def is_first_rank() -> bool:
     return os.environ.get("RANK", "0") == "0"
 
 
-def show(table: pandas.DataFrame) -> None:
-    print(
-        table.to_string(float_format=lambda value: f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}", max_rows=40)
-    )
+def show(table: pandas.DataFrame, every_row: bool = False) -> None:
+    def shown(value: float) -> str:
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+
+    print(table.to_string(float_format=shown, max_rows=None if every_row else 40))
 
 
 def write_csv(path: Path, table: pandas.DataFrame) -> None:

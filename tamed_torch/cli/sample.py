@@ -1,14 +1,25 @@
 """`tamed-torch sample`."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import torch
 
 from tamed_torch.cli.options import Engine, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, announce, is_first_rank, show, write_csv
 from tamed_torch.models.energies import FORMULAS, exact_sd
+from tamed_torch.models.regression import Regression
+from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.sample import DEFAULT_CHAINS, METHODS
 from tamed_torch.sampling.sample import sample as draw
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.tables.table import Format
+
+if TYPE_CHECKING:
+    Method = str
+else:
+    Method = Literal[*METHODS]
 
 
 @dataclass
@@ -16,10 +27,11 @@ class Sampler:
     """The sampler.
 
     Args:
-        method: auto, thmc and tmala are exact; tula is the paper's scheme, with its bias.
-        chains: The chains to run.
-        draws: The draws to keep from each.
-        warmup: Iterations before the first draw. By default 300, or 1,000 for tula and tmala with --dt.
+        method: All are exact but tula, which is the paper's scheme. tempered moves between several modes.
+        ess: Stop as soon as every parameter has this many effective draws.
+        chains: The chains to run. By default 128, or what suits --ess.
+        draws: The draws to keep from each. By default 1,000; with --ess, the most to keep.
+        warmup: Iterations before the first draw. By default about 300, or 1,000 for tula and tmala with --dt.
         thin: Iterations between kept draws.
         dt: Used as given. By default it is learned.
         batched: False if your energy takes one point.
@@ -27,9 +39,10 @@ class Sampler:
         engine: The engine.
     """
 
-    method: Literal["auto", "thmc", "tmala", "tula"] = "auto"
-    chains: int = 128
-    draws: int = 1000
+    method: Method = "auto"
+    ess: int | None = None
+    chains: int | None = None
+    draws: int | None = None
     warmup: int | None = None
     thin: int = 1
     dt: float | None = None
@@ -46,21 +59,48 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
         energy = getattr(energy.to(like.device).drift, "energy", None)
         if energy is None:
             raise ValueError(f"{model.model} holds a drift, not an energy; use simulate or estimate")
-    written = output.reserve("sample", "draws.safetensors", "summary.csv", "draws.png") if is_first_rank() else []
+    is_regression = isinstance(energy, Regression)
+    files = ("draws.safetensors", "summary.csv", "draws.png", *["coefficients.csv"] * is_regression)
+    written = output.reserve("sample", *files) if is_first_rank() else []
+    if sampler.chains is None and not sampler.ess:  # Else a start would count as one chain.
+        sampler.chains = DEFAULT_CHAINS
     draws = draw(
         energy, problem.shape, init=like[None] if model.x0 else None, seed=machine.seed, dtype=like.dtype,
         device=like.device, progress=output.progress, **vars(sampler),
     )  # fmt: skip
     if not written:
         return
-    draws.save(written[0])
-    labelled = replace(draws, _shapes=dict.fromkeys(problem.names, ())) if problem.names else draws
-    summary = labelled.summary()
-    if model.model in FORMULAS and (sd := exact_sd(model.model, like.numel())):
-        summary.insert(1, "exact_mean", 0.0)
-        summary.insert(3, "exact_sd", sd)
-    write_csv(written[1], summary)
-    labelled.plot(written[2])
     print(draws)
-    show(summary)
+    if is_regression:
+        _write_regression(energy, draws, *written)
+    else:
+        draws.save(written[0])
+        summary = draws.summary()
+        if model.model in FORMULAS and (sd := exact_sd(model.model, like.numel())):
+            summary.insert(1, "exact_mean", 0.0)
+            summary.insert(3, "exact_sd", sd)
+        write_csv(written[1], summary)
+        draws.plot(written[2])
+        show(summary)
     announce(written)
+
+
+def _write_regression(regression: Regression, draws: Draws, saved: Path, table: Path, figure: Path, own: Path) -> None:
+    """The sampler's own parameters are standardised, and each file that holds them says so."""
+    units = ["per standard deviation"] * len(regression.predictors) + [
+        "at the predictors' means",
+        "log of the noise's sd",
+    ]
+    units = units[: len(regression.names)]
+    labels = [f"{name} ({unit})" for name, unit in zip(regression.names, units, strict=True)]
+    replace(draws, info=draws.info | {"parameters": labels}).save(saved)
+    summary = replace(draws, _shapes=dict.fromkeys(regression.names, ())).summary()
+    write_csv(table, summary.assign(unit=units))
+    replace(draws, _shapes=dict.fromkeys([label.replace(" (", "\n(") for label in labels], ())).plot(figure)
+    named = regression.coefficients(draws.values)
+    coefficients = Draws(torch.stack(list(named.values()), 2), {}, dict.fromkeys(named, ())).summary()
+    write_csv(own, coefficients)
+    quantity = {"linear": "", "logistic": "the log-odds of ", "poisson": "the log-rate of "}[regression.family]
+    print(f"The change in {quantity}{regression.target} for one unit of each predictor:")
+    show(coefficients, every_row=True)
+    print(f"{table.name}, {figure.name} and {saved.name} are per standard deviation of each predictor")

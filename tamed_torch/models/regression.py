@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tamed_torch.tables.design import design
 from tamed_torch.tables.table import Table
 
 FAMILIES = ("logistic", "linear", "poisson")
@@ -26,10 +27,8 @@ class Regression(nn.Module):
         self, family: str, table: Table, target: str | None = None, columns: Sequence[str] | None = None
     ) -> None:
         super().__init__()
-        target = table.find(-1 if target is None else target)
-        others = [name for name in table.names if name != target]
-        predictors = others if columns is None else [table.find(name) for name in columns]
-        y = _complete(table, target)
+        found = design(table, target, columns, binary=family == "logistic")
+        y, target, self.notes = found.response, found.target, found.notes
         wrong = {
             "logistic": (y != 0) & (y != 1),
             "poisson": (y < 0) | (y % 1 != 0),
@@ -38,11 +37,31 @@ class Regression(nn.Module):
         if wrong.any():
             needed = "0 or 1" if family == "logistic" else "a count"
             raise table.complain(target, int(wrong.argmax()), f"is not {needed}; choose the response with --target")
-        design = np.stack([*(_standardised(table, name) for name in predictors), np.ones_like(y)], 1)
-        self.family, self.names = family, [*predictors, "intercept", *["log_sigma"] * (family == "linear")]
+        if y.min() == y.max() and family == "linear":
+            raise ValueError(f"{table.path}: the response {target!r} is constant; choose another with --target")
+        self.family, self.target, self.predictors = family, target, list(found.predictors)
+        self.names = [*self.predictors, "intercept", *["log_sigma"] * (family == "linear")]
+        if len(set(self.names)) < len(self.names):
+            raise ValueError(f"{table.path}: two of the parameters {self.names} have one name; rename that column")
+        raw = np.stack([*found.predictors.values(), np.ones_like(y)], 1)
+        self._means, self._sds = np.r_[raw.mean(0)[:-1], 0], np.r_[raw.std(0)[:-1], 1]
         self.centre, self.scale = (float(y.mean()), float(y.std())) if family == "linear" else (0.0, 1.0)
-        self.register_buffer("design", torch.from_numpy(design))
-        self.register_buffer("response", torch.from_numpy(_standardised(table, target) if family == "linear" else y))
+        self.register_buffer("design", torch.from_numpy((raw - self._means) / self._sds))
+        self.register_buffer("response", torch.from_numpy((y - self.centre) / self.scale))
+        if np.linalg.matrix_rank(self.design.numpy()) < raw.shape[1]:
+            self.notes.append("some predictors are sums of others, so only the prior tells their coefficients apart")
+
+    def coefficients(self, x: Tensor) -> dict[str, Tensor]:
+        """In the data's units and in float64, from states (..., parameters)."""
+        x, count = x.cpu().double(), len(self._sds)
+        slopes = x[..., :count] / torch.from_numpy(self._sds)
+        slopes[..., -1] -= slopes @ torch.from_numpy(self._means)
+        named = dict(zip(self.names, slopes.unbind(-1), strict=False))
+        return named | (
+            {"sigma" if "sigma" not in named else "sigma of the noise": x[..., -1].exp()}
+            if self.family == "linear"
+            else {}
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         if self.family != "linear":
@@ -53,17 +72,3 @@ class Regression(nn.Module):
         log_sigma = x[:, -1] - np.log(self.scale).item()
         misfit = ((self.response - beta @ self.design.T) ** 2).sum(1) * (-2 * log_sigma).exp()
         return 0.5 * (misfit + (beta * beta).sum(1) + log_sigma**2) + len(self.response) * log_sigma
-
-
-def _complete(table: Table, name: str) -> np.ndarray:
-    values = table.numbers(name)
-    if np.isnan(values).any():
-        raise table.complain(name, int(np.isnan(values).argmax()), "is a gap; fill it, or remove the row")
-    return values
-
-
-def _standardised(table: Table, name: str) -> np.ndarray:
-    values = _complete(table, name)
-    if values.min() == values.max():
-        raise ValueError(f"{table.path}: column {name!r} is constant; leave it out with --columns")
-    return (values - values.mean()) / values.std()

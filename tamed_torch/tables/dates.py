@@ -51,7 +51,7 @@ def from_digits(numbers: np.ndarray) -> np.ndarray | None:
 
 def from_fields(fields: Sequence[np.ndarray]) -> np.ndarray:
     """The year and the month; then, as far as there are any, the day, hour, minute and second."""
-    year, month, day, *clock = (*fields, 1) if len(fields) == 2 else fields
+    year, month, day, *clock = (*fields, np.ones(1)) if len(fields) == 2 else fields
     months = np.nan_to_num(12 * (year - 1970) + month - 1).astype(np.int64)
     first, following = (
         (months + ahead).astype("datetime64[M]").astype("datetime64[D]").astype(int) for ahead in (0, 1)

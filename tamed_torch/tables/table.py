@@ -57,6 +57,7 @@ class Table:
         self._marks = [str(mark) for mark in self._form.missing or ()]
         self.gap_marks: set[str] = set()
         self.commented_out: list[int] = []
+        self.lines: np.ndarray
         self._delimiter, start = "", source.opening(self.path)
         names, columns = self._read_array() if start.startswith(b"\x93NUMPY") else self._read_text(start, ragged)
         self._columns: dict[str, list[np.ndarray]] = {}
@@ -114,6 +115,14 @@ class Table:
         """Strings, empty for the user's own marks."""
         pieces = [piece if piece.dtype == object else _spelled(piece) for piece in self._columns[name]]
         return cells.each_distinct(lambda cell: "" if cell in self._marks else cell, np.concatenate(pieces), object)
+
+    def last_cells(self, name: str, count: int) -> list[str]:
+        last = self._columns[name][-1][-count:]
+        return [cells.tidy(cell) for cell in (last if last.dtype == object else _spelled(last))]
+
+    @property
+    def detects_marks(self) -> bool:
+        return self._form.missing is None
 
     def seconds(self, name: str) -> np.ndarray:
         """Of a column of dates or times of day."""
