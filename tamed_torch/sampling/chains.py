@@ -19,7 +19,7 @@ from tamed_torch.sampling.targets import Target
 from tamed_torch.sampling.transition import ChainState, Controls, Dynamics, Force, Tip, fixed_length
 from tamed_torch.support.ranks import Ranks
 
-_IRRATIONALS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
+_IRRATIONALS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
 PROBE_STEPS = 8
 _NONE = np.arange(0)
 Report = Callable[[int, float], object]
@@ -41,6 +41,7 @@ class Pace:
     jitter: float = 0.0  # Of the step.
     gain: float = 0.0  # Of each chain's own adaptation of its step.
     unadjusted: bool = False
+    depth: float = 0.0  # The step is shortened by exp(−depth·u²), for a uniform u.
     longest: float = math.inf  # For a trajectory that finds its own length.
 
 
@@ -175,11 +176,12 @@ def trajectories(first: int, count: int, pace: Pace) -> tuple[np.ndarray, np.nda
     Lengths and steps vary by low-discrepancy sequences, so that no trajectory resonates with the target.
     """
     numbers = first + 1 + np.arange(count)
-    length_jitter, step_jitter = (numbers * irrational % 1 for irrational in _IRRATIONALS)
-    lengths = np.maximum(1, np.ceil(pace.leapfrogs * (0.5 + length_jitter) - 0.5)).astype(np.int64)
+    length_jitter, step_jitter, descent = (numbers * irrational % 1 for irrational in _IRRATIONALS)
+    shortening = np.exp(pace.depth * descent**2)
+    lengths = np.maximum(1, np.ceil(pace.leapfrogs * shortening * (0.5 + length_jitter) - 0.5)).astype(np.int64)
     ends = np.cumsum(lengths) - 1
     table = np.zeros((ends[-1] + 1, len(Controls._fields)))
     table[ends - lengths + 1, :2], table[ends, 0], table[ends, 2] = 1, 1, 1
-    table[:, 3] = np.repeat(1 + pace.jitter * (2 * step_jitter - 1), lengths)
+    table[:, 3] = np.repeat((1 + pace.jitter * (2 * step_jitter - 1)) / shortening, lengths)
     table[:, 4:] = pace.gain, pace.unadjusted
     return table, ends

@@ -81,7 +81,7 @@ class Draws:
 
     def save(self, path: files.PathLike) -> None:
         settings = {"info": self.info, "shapes": self._shapes, "sampler": self._settings}
-        files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, self._version())
+        files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, files.VERSIONS["draws"])
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Draws":
@@ -92,13 +92,6 @@ class Draws:
     def __repr__(self) -> str:
         facts = ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in self.info.items())
         return f"Draws({tuple(self.values.shape)}, {facts})"
-
-    def _version(self) -> int:
-        """Version 2 adds NUTS, tempering, a diagonal metric, and an energy that is evaluated with care."""
-        is_diagonal = (
-            "metric0" in self._tensors and self._tensors["metric0"].ndim == 1 and "metric1" not in self._tensors
-        )
-        return 1 + (is_diagonal or "care" in self._settings or self.info.get("method") in ("nuts", "tempered"))
 
     def _flat(self) -> Tensor:
         return self.values.reshape(*self.values.shape[:2], math.prod(self.values.shape[2:]))

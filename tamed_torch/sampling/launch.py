@@ -83,7 +83,7 @@ def warmed_up(
     if settings.method == "tempered":
         chains, tuning = (
             Ladders(target, force, ladders(chains.snapshot()), engine, ranks),
-            replace(tuning, saw_another_mode=False),
+            replace(tuning, saw_another_mode=False, depth=0.0),
         )
         chains.tune(Pace(tuning.leapfrogs, tuning.jitter), report)
     return chains, tuning

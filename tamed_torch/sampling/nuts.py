@@ -36,6 +36,7 @@ class Orders(NamedTuple):
     longest: Tensor
     jitter: Tensor
     gain: Tensor
+    depth: Tensor
 
 
 class Tree(NamedTuple):
@@ -80,7 +81,8 @@ def turn(
     """`done` counts each chain's trajectories. Its state is a draw just after that has risen."""
     for_jitter, for_side, for_point, for_branch = (0.5 + 0.5 * torch.erf(coins * math.sqrt(0.5))).split(1, 1)
     active = done < orders.quota
-    tree = _ready(now, tree, active, fresh, 1 + orders.jitter * (2 * for_jitter - 1), for_side < 0.5)
+    stretch = (1 - orders.jitter * (2 * for_jitter - 1)) * (-orders.depth * for_jitter**2).exp()
+    tree = _ready(now, tree, active, fresh, stretch, for_side < 0.5)
     tip, energy = dynamics.leapfrog(Tip(tree.x, tree.slope, tree.momentum), tree.step)
     verdict = Verdict.of(energy + kinetic(tip.momentum) - tree.initial_total)
 

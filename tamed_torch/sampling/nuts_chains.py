@@ -25,7 +25,7 @@ class NutsChains(Chains):
         rows = torch.full((iterations + 1,), len(keep), device=state[0].device)
         rows[torch.from_numpy(keep) + 1] = torch.arange(len(keep), device=rows.device)
         kept = [part.new_empty(len(keep) + 1, chains, size) for part in state[1 : 1 + parts]]
-        orders = [iterations, min(pace.longest, nuts.LONGEST), pace.jitter, pace.gain]
+        orders = [iterations, min(pace.longest, nuts.LONGEST), pace.jitter, pace.gain, pace.depth]
         while (slowest := int(state[0].min())) < iterations:
             each = (self.clock.steps - first_step + pace.leapfrogs) / (slowest + 1)
             length = int(max(4, min((iterations - slowest + 1) * each, _NUMBERS_A_LAUNCH / (chains * size))))
@@ -77,4 +77,4 @@ class NutsChains(Chains):
 
     def _probe(self) -> np.ndarray:
         """The chains rest while the step is recorded."""
-        return np.array([[0, 1, 0, 0]] * 2 + [[PROBE_STEPS, 3, 0, 0]] * PROBE_STEPS, float)
+        return np.array([[0, 1, 0, 0, 0]] * 2 + [[PROBE_STEPS, 3, 0, 0, 0]] * PROBE_STEPS, float)

@@ -81,7 +81,8 @@ class Run:
         refuse_too_many(count, total, width, self.values)
         values = self.values.new_empty(count, total, width)
         values[:, :done] = self.values
-        pace = Pace(self.tuning.leapfrogs, self.tuning.jitter, unadjusted=self.settings.method == "tula")
+        tuning = self.tuning
+        pace = Pace(tuning.leapfrogs, tuning.jitter, unadjusted=self.settings.method == "tula", depth=tuning.depth)
         at_once = max(1, min(_NUMBERS_A_CHUNK // (count * width), 1000 // stride))
         # Replaced in one assignment, so that an interrupt never finds the draws and the state out of step.
         reached = values[:, :done], chains.snapshot()

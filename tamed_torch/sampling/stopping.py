@@ -14,7 +14,7 @@ _ESS_A_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS = 250, 4, 128
 _LANES, _SMALL_STATE = 16, 256
 _FEWEST_DRAWS = 100
 _SUSPECTS = 64
-_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.15, 3.0
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.03, 1.1, 2.0
 _MOST_DRAWS_AN_EFFECTIVE_ONE = 200
 _HOPELESS_R_HAT, _PATIENCE = 1.3, 4000
 
@@ -47,17 +47,17 @@ class Stopping:
             return max(count, self._first)
         everything = torch.arange(width, device="cpu")
         suspects = everything[:: math.ceil(width / _SUSPECTS)] if self._suspects is None else self._suspects
-        shortfall = self._look(values, suspects, width / len(suspects) if self._suspects is None else 1)
+        # The worst of all is worse than the worst of these, and it is dear to look at all.
+        shortfall = self._look(values, suspects) * (width / len(suspects)) ** 0.06
         if len(suspects) < width and (shortfall <= 1 or count >= self._most):
-            shortfall = self._look(values, everything, 1)
-            shortfall *= 1 if self.is_met else _MARGIN  # Others will be the worst next time.
+            shortfall = self._look(values, everything)
         if shortfall <= 1 or (count >= _PATIENCE and self.largest_r_hat > _HOPELESS_R_HAT):
             return count
         growth = min(max(_MARGIN * shortfall, _LEAST_GROWTH), _MOST_GROWTH)
         return max(count, min(self._most, math.ceil(count * growth)))
 
-    def _look(self, values: Tensor, columns: Tensor, unseen: float) -> float:
-        """How many times the present draws it should take. The worst of `unseen` times as many columns is worse."""
+    def _look(self, values: Tensor, columns: Tensor) -> float:
+        """How many times the present draws it should take."""
         chosen = values if len(columns) == values.shape[2] else values[:, :, columns]
         found = statistics.by_coordinate(statistics.convergence, chosen, values.dtype)
         sizes = torch.minimum(found["ess_bulk"], found["ess_tail"]).nan_to_num(math.inf, math.inf)
@@ -68,4 +68,4 @@ class Stopping:
         self.smallest_ess, self.largest_r_hat = 0.999 * float(sizes.min()), 1 + 1.001 * (float(r_hats.max()) - 1)
         shortfalls = torch.maximum(self.ess / 0.999 / sizes, 1.002 * (r_hats - 1) / (MOST_R_HAT - 1))
         self._suspects = columns[shortfalls.argsort(descending=True)[:_SUSPECTS]]
-        return float(shortfalls.max()) * unseen**0.08
+        return float(shortfalls.max())

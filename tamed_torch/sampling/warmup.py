@@ -24,6 +24,8 @@ _TRAJECTORY = 1.5  # About a quarter of a period, after which a Gaussian's chain
 _MOST_LEAPFROGS_EARLY, _MOST_LEAPFROGS = 10, 200
 _MOST_OUTSIDE = 0.2
 _JITTER = 0.2
+# Where this share of the trajectories diverges, the curvature varies, and some of the draws take far shorter steps.
+_ROUGH, _DEPTH = 5e-4, math.log(8)
 _MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 2048, 128, 1 << 22
 _SETTLED_SCALES = math.log(2)
 
@@ -34,6 +36,7 @@ class Tuning:
     jitter: float = 0.0
     restarts: int = 0
     saw_another_mode: bool = False
+    depth: float = 0.0
 
 
 class Plan(NamedTuple):
@@ -68,12 +71,16 @@ class WarmUp:
     def run(self) -> Tuning:
         self._approach()
         self._refine()
+        before, first = self._chains.state, self._chains.clock.iterations
         if self._adapts:
             self._share_step()
         for units in _CLOSING:
             if (window := self._window(units, 0.0)) and self._adapts:
                 self._correct_shared_step(window)
             self._set_length(_MOST_LEAPFROGS)
+        divergent = float((self._chains.state.divergent - before.divergent).mean())
+        if self._adapts and self._hamiltonian and divergent > _ROUGH * (self._chains.clock.iterations - first):
+            self._tuning.depth = _DEPTH
         return self._tuning
 
     def _approach(self) -> None:
@@ -148,11 +155,13 @@ class WarmUp:
         if not all(map(_is_usable, rows)):
             return math.inf
         try:
-            new = whitening.learned(old, rows[0], rows[1], 1e-4 if early else 0.1, chains.step_cost)
+            new, has_more = whitening.learned(old, rows[0], rows[1], 1e-4 if early else 0.1, chains.step_cost)
         except torch.linalg.LinAlgError:  # An improper target's scales overflow; the final check reports it.
             return math.inf
         # A step that the old metric forced to be tiny would take many iterations to grow back.
         self._adopt(new, math.log(0.1 * chains.target.size**-0.25) if early else -math.inf)
+        if has_more and not early:
+            return math.inf
         return float((new.scales() / old.scales()).log().abs().nan_to_num(math.inf).max())
 
     def _adopt(self, new: Metric, least_log_step: float) -> None:

@@ -20,8 +20,8 @@ _ROWS_FOR_A_TRACE = 256
 _COST_OF_A_DIRECTION = 8  # For each coordinate: four products, which wait for memory.
 
 
-def learned(old: Metric, x: Tensor, slope: Tensor, least_product: float, step_cost: float) -> Metric:
-    """`step_cost` is that of a step without a metric, in multiply-adds."""
+def learned(old: Metric, x: Tensor, slope: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
+    """And whether more rows would show more directions. `step_cost` is that without a metric, in multiply-adds."""
     if not old.is_dense:
         return _low_rank(old, x, old.unpull(slope), least_product, step_cost)
     z = old.whiten(x)
@@ -29,7 +29,7 @@ def learned(old: Metric, x: Tensor, slope: Tensor, least_product: float, step_co
     scale, floor = _diagonal(spread.diagonal(), steepness.diagonal(), least_product)
     outer = scale * scale[:, None]
     variances, axes = _balance(spread / outer, (steepness + floor.diag()) * outer)
-    return Metric(((old.factors[0] * scale) @ (axes * variances.sqrt()) @ axes.T,))
+    return Metric(((old.factors[0] * scale) @ (axes * variances.sqrt()) @ axes.T,)), False
 
 
 def pruned(metric: Metric, step_cost: float) -> Metric:
@@ -65,6 +65,11 @@ def _weighted_variance(rows: Tensor) -> float:
     return _squared_trace(rows) / max(float(rows.square().sum(1).mean()), 1e-300)
 
 
+def _directions_that_matter(rows: Tensor) -> float:
+    """tr(C)²/tr(C²): the number of columns if all eigenvalues are equal, and 1 if one outweighs the others."""
+    return float(rows.square().sum(1).mean()) / max(_weighted_variance(rows), 1e-300)
+
+
 def _diagonal(spread: Tensor, steepness: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
     """The factor for each coordinate's scale, and what was added to its gradient's variance.
 
@@ -86,7 +91,7 @@ def _balance(spread: Tensor, steepness: Tensor) -> tuple[Tensor, Tensor]:
     return variances.clamp(1e-4, 1e4), axes
 
 
-def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, step_cost: float) -> Metric:
+def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
     """Where the diagonal is right, a Gaussian's z and slope are equal. So their difference spans what it misses."""
     scale, size = old.factors[0], x.shape[1]
     axes = old.factors[1][:, old.factors[2] != 0] if old.rank else x.new_zeros(size, 0)
@@ -97,14 +102,17 @@ def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, st
         (z, held_z), (slope, held_slope) = (x / scale).chunk(2), (gradient * scale).chunk(2)
         basis = _leading_directions(z - slope, max(1, min(count, len(z) // 2, 3 * _RANKS[-1] // 2)), 2)
         z, slope = held_z @ basis, held_slope @ basis
-        unseen = _weighted_variance(held_z - z @ basis.T), _squared_trace(held_slope - slope @ basis.T)
+        rest = held_z - z @ basis.T, held_slope - slope @ basis.T
+        # Where a few directions stand out of the rest, later rows will find them. Until then, each one found helps.
+        has_more = min(map(_directions_that_matter, rest)) < min(_RANKS[-1], size / 8) and basis.shape[1] < _RANKS[-1]
+        unseen = (1.0, 0.0) if has_more else (_weighted_variance(rest[0]), _squared_trace(rest[1]))
         variances, within = _by_strength(*_balance(z.T @ z, slope.T @ slope))
         strong = int((variances.log().abs() > math.log(_HARMLESS)).sum())
         new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost, *unseen)[0])
         if not new.rank and strong < len(variances):
             break
         axes, count = (basis @ within)[:, :strong], max(count, 2 * strong)
-    return new
+    return new, has_more
 
 
 def _bulk_scale(z: Tensor, slope: Tensor, axes: Tensor, least_product: float) -> Tensor:
