@@ -14,9 +14,15 @@ from tamed_torch.tables.heading import Heading
 
 _MAYBE_A_COMMENT = re.compile(rb'(?m)^[ \t"]*(#|//|@|&)')
 _GAP_SPELLINGS = {spell(gap) for gap in cells.GAPS for spell in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
-_GAPS_EXAMINED = 10
+_GAPS_EXAMINED, _COLUMNS_EXAMINED = 10, 20
 # Before 3.1, its own conversion may be off in the last bit, and counts leading zeros among its 17 digits.
 _EXACTLY = {"float_precision": "round_trip"} if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1) else {}
+
+
+class RaggedError(ValueError):
+    def __init__(self, message: str, width: int) -> None:
+        super().__init__(message)
+        self.width = width
 
 
 @dataclass
@@ -57,7 +63,7 @@ class Body:
         if filled := len(kept.rstrip(b' \t\n"' + self.heading.delimiter.encode())):
             self.count = self._rows + 1 + int(np.cumsum(ends - starts).searchsorted(filled))
         self._rows += len(lines)
-        for position, column in enumerate(columns[:_GAPS_EXAMINED]):
+        for position, column in enumerate(columns[:_COLUMNS_EXAMINED]):
             gaps = np.flatnonzero(np.isnan(column))[:_GAPS_EXAMINED] if column.dtype == np.float64 else ()
             for at in gaps if self.heading.kinds[position] == "number" else ():
                 row = self._cells(0, block[starts[at] : ends[at] - 1].decode())
@@ -75,7 +81,9 @@ class Body:
         if not any(row):
             return heading.blank_is_a_gap or (bool(line.strip()) and len(row) == width)
         if any(row[width:]) or (not self.ragged and any(kind != "gap" for kind in heading.kinds[len(row) :])):
-            raise ValueError(f"{self.path}, line {number}: it has {len(row)} cells, but other rows have {width}")
+            raise RaggedError(
+                f"{self.path}, line {number}: it has {len(row)} cells, but other rows have {width}", width
+            )
         return True
 
     def _parsed(self, block: bytes, lines: np.ndarray) -> list[np.ndarray]:

@@ -48,7 +48,7 @@ YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK + r"|\d{4}[-/]
 YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _CLOCK)
 PERIOD = re.compile(r"(?i)(\d{4})[ :_-]?([QMW])(\d{1,2})|(Q)(\d)[ /-]?(\d{4})")
 MONTH_AND_NUMBER = re.compile(rf"(?i){_MONTH}[ './-]+(\d\d?)|(\d\d?)[ ./-]+{_MONTH}")
-_MONTH_NAMED = re.compile(rf"(?i)(?=.*\d{{2}})[\d\s,./:-]*{_MONTH}[\d\s,./:-]*([ap]m)?|\d\d?/\d{{4}}")
+_MONTH_NAMED = re.compile(rf"(?i)(?=.*\d{{2}})(?!.*,\S*,)[\d\s,./:-]*{_MONTH}[\d\s,./:-]*([ap]m)?|\d\d?/\d{{4}}")
 _DATES = (YEAR_FIRST, YEAR_LAST, TIME_OF_DAY, PERIOD, MONTH_AND_NUMBER, _MONTH_NAMED)
 
 

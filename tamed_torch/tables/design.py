@@ -58,7 +58,7 @@ def _values(table: Table, name: str) -> np.ndarray:
     if table.kind(name) == "date":
         raise table.complain(name, 0, "begins a column of dates; give them as numbers, or leave it out with --columns")
     if table.kind(name) != "text":
-        return sentinels.as_gaps(table, name)
+        return sentinels.as_gaps(table, repr(name), table.numbers(name))
     gaps = cells.GAPS - _LEVELS_THAT_LOOK_LIKE_GAPS
     return cells.each_distinct(lambda cell: "" if cell.lower() in gaps else cell, table.text(name), object)
 

@@ -14,9 +14,8 @@ _MOST_MARKS = 4
 _ALONE = 100  # A skewed law, such as that of incomes, has a long way to its largest value.
 
 
-def as_gaps(table: Table, name: str) -> np.ndarray:
-    """A column's numbers. Unless the user has named the marks, customary ones far outside the rest are gaps."""
-    values = table.numbers(name)
+def as_gaps(table: Table, place: str, values: np.ndarray) -> np.ndarray:
+    """Unless the user has named the marks, customary ones far outside the rest are gaps."""
     for _ in range(_MOST_MARKS * table.detects_marks):
         marks = [mark for mark in _outside(values) if _is_customary(mark)]
         if not marks:
@@ -25,13 +24,13 @@ def as_gaps(table: Table, name: str) -> np.ndarray:
         values = np.where(is_marked, np.nan, values)
         table.gap_marks.add(mark := f"{marks[0]:.15g}")
         warn(
-            f"{table.path}: took {mark} in {name!r} for a gap, {is_marked.sum():,} times, as it lies far outside "
+            f"{table.path}: took {mark} in {place} for a gap, {is_marked.sum():,} times, as it lies far outside "
             "the other values. To keep it, pass missing=[] (--missing '[]')",
             UserWarning,
         )
     for value in _outside(values, least_count=3, far=_FAR_FOR_ONE) if table.detects_marks else ():
         warn(
-            f"{table.path}: {value:.15g} is in {name!r} {(values == value).sum():,} times, far outside the other "
+            f"{table.path}: {value:.15g} is in {place} {(values == value).sum():,} times, far outside the other "
             f"values. If it marks a gap, pass missing=[{value:.15g}] (--missing={value:.15g})",
             UserWarning,
         )

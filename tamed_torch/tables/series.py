@@ -1,28 +1,49 @@
 """A table as a time series."""
 
-import re
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
+from tamed_torch.tables import clock as clocks
+from tamed_torch.tables import dates, layouts, sentinels
+from tamed_torch.tables.body import RaggedError
+from tamed_torch.tables.clock import Clock
 from tamed_torch.tables.table import Format, Table
+from tamed_torch.tables.tracks import TRACK_NAME, Runs, in_time, runs_that_times_show, track_columns
 
-TIME_NAME = re.compile(r"(?i)(t|time|timestamp|date|datetime|age|year|years|day|days|step|seconds)([\W_].*)?")
+_FEWEST_TO_TELL = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` (time, d) with NaN for gaps, increasing `times` (dates in days from the first), both float64."""
+    """`values` (time, d) with NaN for gaps, and increasing `times` (dates in days from the first), both float64.
+
+    Several runs lie end to end, each with its own times; `runs` has them apart. `str` tells what was understood.
+    """
 
     values: Tensor
     times: Tensor
     names: list[str]
     time_name: str | None = None  # None if the file has no times, which then count its rows.
+    _lengths: list[int] | None = field(default=None, repr=False)
+    _account: str = field(default="", repr=False)
+
+    @functools.cached_property
+    def runs(self) -> list["Series"]:
+        if self._lengths is None:
+            return [self]
+        parts = zip(self.values.split(self._lengths), self.times.split(self._lengths), strict=True)
+        return [Series(values, times, self.names, self.time_name) for values, times in parts]
+
+    def __str__(self) -> str:
+        return self._account or repr(self)
 
 
 def read_series(
@@ -31,87 +52,159 @@ def read_series(
     *,
     time: str | int | None = None,
     backwards: bool | None = None,
+    track: str | int | None = None,
+    missing: Sequence[float | str] | float | str | None = None,
+    layout: str | None = None,
     **form: Any,
 ) -> Series:
-    """Read a CSV, text or xlsx table of up to 100 MB. It never drops or retypes data in silence.
+    """Read a CSV, text, xlsx or npy table of up to 1 GB. It never drops or retypes data in silence.
 
     Args:
-        columns: Names or positions; by default, every column but the time.
+        columns: Names or positions; by default, every column but the time and the track.
         time: The column of times, or "none". By default, the column of dates, or the one named like a time.
         backwards: True if larger numbers are earlier, as ages are: `times` is then their negative.
+        track: The column that tells the runs apart, or "none". By default, one named like `particle` or `track`.
+        missing: What marks a gap, beside an empty cell and NA. By default, a number such as −99.99 or −999 that
+            lies far outside the others, with a warning.
+        layout: "columns" for a variable in each; "rows" for a run in each; "months" for a year in each row.
         **form: `delimiter`, `decimal`, `day_first`, `encoding`, `sheet` or `skip_lines`, where detection fails.
     """
-    table = Table(path, Format(**form))
-    names = (
-        None if columns is None else [table.find(c) for c in ([columns] if isinstance(columns, str | int) else columns)]
+    marks = None if missing is None else [str(mark) for mark in np.ravel(np.array(missing, object))]
+    layout = layout and checks.choice("layout", layout, layouts.LAYOUTS)
+    may_detect = layout is None and columns is None and time is None and track is None
+    try:
+        table = Table(path, Format(**form, missing=marks), ragged=layout == "rows")
+    except RaggedError as error:
+        hint = "; if each row is a run, say so with layout (--layout rows)" * (may_detect and error.width > 10)
+        raise ValueError(f"{error}{hint}") from None
+    layout = layouts.detect(table) if may_detect else layout
+    if layout == "months":
+        values, seconds, unused = layouts.by_month(table)
+        notes = [f"left out: {', '.join(unused)}"] if unused else []
+        return _described(table, values[:, None], Clock(["year", "month"], seconds, True), ["value"], None, notes)
+    if layout == "rows":
+        return _from_rows(table)
+    asked = [columns] if isinstance(columns, str | int) else columns
+    return _from_columns(table, asked and [table.find(name) for name in asked], time, backwards, track)
+
+
+def _from_rows(table: Table) -> Series:
+    values, times = layouts.by_row(table)
+    is_known = ~np.isnan(values)
+    lengths = (values.shape[1] - is_known[:, ::-1].argmax(1)) * is_known.any(1)
+    inside = np.arange(values.shape[1]) < lengths[:, None]
+    is_timed = times is not None and (np.diff(times) > 0).all()
+    steps = np.broadcast_to(
+        times if times is not None and is_timed else np.arange(values.shape[1], dtype=float), values.shape
     )
-    index = [name for name in table.unnamed[:1] if len(table.unnamed) < len(table.names) and _counts_rows(table, name)]
+    clock = Clock(["the header"] * bool(is_timed), steps[inside], False)
+    return _described(table, values[inside][:, None], clock, ["value"], (lengths[lengths > 0], "one in each row"), [])
+
+
+def _from_columns(
+    table: Table, names: Any, time: str | int | None, backwards: bool | None, track: str | int | None
+) -> Series:
+    free = [name for name in table.names if name not in (names or ())]
+    index = [name for name in free[:1] if table.is_an_index(name) and _counts_rows(table, name)]
+    free = [name for name in free if name not in index]
+    time = None if time is None else "" if time == "none" else table.find(time)
+    tracks = track_columns(table, [name for name in free if name != time], track)
+    runs = Runs.by(table, tracks)
+    free = [name for name in free if name not in tracks]
     clock = (
-        None
-        if time == "none"
-        else table.find(time)
-        if time is not None
-        else _time_column(table, [*(names or ()), *index])
+        clocks.named(table, time) if time else None if time == "" else clocks.detected(table, free, *runs.grouping())
     )
-    names = [name for name in table.names if name != clock and name not in index] if names is None else names
+    free = [name for name in free if not clock or name not in clock.columns]
+    if clock and not tracks and track != "none":
+        tracks, runs = runs_that_times_show(table, free, clock)
+        free = [name for name in free if name not in tracks]
+    notes = [f"left out: {name}, the table's index" for name in index]
     if not names:
-        raise ValueError(f"{path} has no column of values beside the time {clock!r}; choose them with columns or time")
-    for name in names:
-        if table.kind(name) in ("text", "date"):
-            raise table.complain(
-                name, 0, f"begins a column of no plain numbers; choose from {table.names} with columns (--columns)"
-            )
-    values = np.stack([table.numbers(name) for name in names], 1)
-    if (empty := np.isnan(values).all(0)).any():
-        raise ValueError(
-            f"{path}: column {names[int(empty.argmax())]!r} is all gaps; leave it out with columns (--columns)"
+        twins = [name for name in free if clock and len(free) > 1 and _tells_the_time(table, name, clock)]
+        names, notes = (
+            [name for name in free if name not in twins],
+            notes + [f"left out: {name}, a time too" for name in twins],
         )
-    times = np.arange(len(values), dtype=np.float64) if clock is None else _times(table, clock, backwards)
-    times = -times if backwards else times
-    order = slice(None, None, 1 if times[0] <= times[-1] else -1)
-    return Series(torch.from_numpy(values[order].copy()), torch.from_numpy(times[order].copy()), names, clock)
+    values = _values(table, names, clock)
+    rows = runs.order
+    if clock:
+        rows, clock = in_time(table, values, clock, runs, backwards)
+    else:
+        clock = Clock([], runs.positions(len(values)), False)
+    lengths = None if runs.codes is None else np.bincount(runs.codes if rows is None else runs.codes[rows])
+    why = f"by {' and '.join(tracks)}" if tracks else "where the time starts again"
+    found = None if lengths is None else (lengths[lengths > 0], why)
+    return _described(table, values if rows is None else values[rows], clock, names, found, notes)
 
 
 def _counts_rows(table: Table, name: str) -> bool:
-    """Whether it is the index that pandas and R write beside a table."""
-    return table.kind(name) == "number" and bool((np.diff(table.numbers(name)) == 1).all())
+    """An index that has lost rows, or that starts again for each run, still mostly goes up by one."""
+    steps = np.diff(table.numbers(name)) if table.kind(name) == "number" else np.zeros(1)
+    return bool(len(steps) and (steps == 1).all()) or (
+        (steps == 1).mean() > 0.5 and any(map(TRACK_NAME.fullmatch, table.names))
+    )
 
 
-def _time_column(table: Table, taken: Sequence[str]) -> str | None:
-    free = [name for name in table.names if name not in taken]
-    candidates = [name for name in free if table.kind(name) == "date"]
-    candidates = candidates or [name for name in free if TIME_NAME.fullmatch(name) and len(table.names) > 1]
-    if len(candidates) == 1:
-        return candidates[0]
-    if not candidates and len(table.names) > 1 and free[:1] == table.names[:1] and table.kind(free[0]) == "number":
-        steps = np.diff(table.numbers(free[0]))
-        if len(steps) > 1 and ((steps > 0).all() or (steps < 0).all()):
-            if np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-                return free[0]
-            candidates = free[:1]
-    if candidates:
+def _tells_the_time(table: Table, name: str, clock: Clock) -> bool:
+    """As a frame's number beside its time does, or a decimal year beside a date."""
+    if table.kind(name) != "number" or len(table.lines) < _FEWEST_TO_TELL:
+        return False
+    stride = 1 + len(table.lines) // 1000
+    pair = np.stack([table.numbers(name)[::stride], clock.times[::stride]])
+    pair = pair[:, ~np.isnan(pair).any(0)]
+    return pair.shape[1] > 2 and bool(np.ptp(pair, axis=1).all()) and abs(np.corrcoef(pair)[0, 1]) > 1 - 1e-7
+
+
+def _values(table: Table, names: list[str], clock: Clock | None) -> np.ndarray:
+    if not names:
         raise ValueError(
-            f"{table.path}: it is not clear which column is the time ({' or '.join(map(repr, candidates))}, or none); "
-            "settle it with time (--time NAME or --time none)"
+            f"{table.path} has no column of values beside the time {clock and clock.name!r}; "
+            "choose them with columns or time"
         )
-    return None
+    values = np.empty((len(table.lines), len(names)))
+    for position, name in enumerate(names):
+        if table.kind(name) in ("text", "date"):
+            raise table.complain(
+                name, 0, f"begins a column of no plain numbers; choose from {table.names} with columns (--columns), or "
+                "if it labels the runs, name it as the track (--track)"
+            )  # fmt: skip
+        values[:, position] = column = sentinels.as_gaps(table, repr(name), table.numbers(name))
+        if np.isnan(column).all():
+            raise ValueError(f"{table.path}: column {name!r} is all gaps; leave it out with columns (--columns)")
+    return values
 
 
-def _times(table: Table, name: str, backwards: bool | None) -> np.ndarray:
-    dated = table.kind(name) == "date"
-    times = (lambda s: (s - np.nanmin(s)) / 86400)(table.seconds(name)) if dated else table.numbers(name)
-    if np.isnan(times).any():
-        raise table.complain(name, int(np.isnan(times).argmax()), "is no time; every row needs one")
-    direction = 1 if (np.diff(times) > 0).sum() >= (np.diff(times) < 0).sum() else -1
-    if (disorder := direction * np.diff(times) <= 0).any():
-        raise table.complain(
-            name,
-            int(disorder.argmax()) + 1,
-            "repeats a time or is out of order; sort the rows, or choose another --time, or none",
-        )
-    if direction < 0 and not dated and backwards is None:
-        raise ValueError(
-            f"{table.path}: {name!r} decreases. If it is an age, say so with backwards (--backwards true); if the "
-            "newest row just comes first, with --backwards false"
-        )
-    return times
+def _described(
+    table: Table,
+    values: np.ndarray,
+    clock: Clock,
+    names: list[str],
+    runs: tuple[np.ndarray, str] | None,
+    notes: list[str],
+) -> Series:
+    times = (clock.times - clock.times.min()) / dates.DAY if clock.is_dated else clock.times
+    lines = [
+        f"time: {clock.name}{_interval(times, clock.is_dated)}" if clock.columns else "time: none, so one step a row"
+    ]
+    lines.append(f"variables: {', '.join(names[:20])}{', …' * (len(names) > 20)}")
+    lines.append(
+        f"runs: {len(runs[0]):,}, {runs[1]}, of {runs[0].min():,} to {runs[0].max():,} rows" if runs else "runs: 1"
+    )
+    gaps = int(np.isnan(values).any(1).sum())
+    marks = ", ".join(repr(mark) if mark else "an empty cell" for mark in sorted(table.gap_marks))
+    lines.append(f"gaps: {gaps:,} of {len(values):,} rows" + f", marked by {marks}" * bool(gaps and marks))
+    notes = notes + [f"left out: {len(table.commented_out):,} rows that are commented out"] * bool(table.commented_out)
+    table_of_values, clock_times = (torch.from_numpy(np.require(each, None, ["C", "W"])) for each in (values, times))
+    lengths = runs[0].tolist() if runs and len(runs[0]) > 1 else None
+    account = "\n  ".join([f"{table.path}", *lines, *notes])
+    return Series(table_of_values, clock_times, names, clock.name or None, lengths, account)
+
+
+def _interval(times: np.ndarray, in_days: bool) -> str:
+    steps = np.diff(times[:100_000])
+    if not len(steps := steps[steps > 0]):
+        return ""
+    typical = float(np.median(steps))
+    unit = f" days, which is {typical * dates.DAY:.6g} s" if in_days and typical < 1 else " days" * in_days
+    spread = "" if np.ptp(steps) < 1e-3 * steps.min() else f" (from {steps.min():.6g} to {steps.max():.6g})"
+    return f", every {typical:.6g}{unit}{spread}"

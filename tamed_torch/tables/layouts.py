@@ -1,0 +1,81 @@
+"""Tables whose time runs along the rows: a row for each year, or a row for each run."""
+
+import numpy as np
+
+from tamed_torch.tables import cells, dates, sentinels
+from tamed_torch.tables.table import Table
+
+LAYOUTS = ("columns", "rows", "months")
+_FEWEST_IN_A_ROW = 12
+
+
+def detect(table: Table) -> str:
+    if len(_months(table)) == 12:
+        return "months"
+    names = _steps(table)
+    is_numbered = all(name in table.unnamed or not name.lstrip("tTVXx_").strip("0123456789.") for name in names)
+    if len(names) < _FEWEST_IN_A_ROW or not is_numbered:
+        return "columns"
+    values = np.stack([table.numbers(name)[:500] for name in names[:500]], 1)
+    values = np.where(np.abs(values - np.nanmedian(values)) < 1e30, values, np.nan)
+    changes = (np.abs(np.diff(values, axis=axis)) for axis in (1, 0))
+    along, down = (np.nanmedian(each) if np.isfinite(each).any() else np.inf for each in changes)
+    # Neighbours in time are alike. Tracks that all start at one point are alike too, but less so.
+    if along < 0.8 * down and ((len(names) > len(table.lines) / 50 and along < 0.5 * down) or _is_padded(values)):
+        return "rows"
+    if down < 0.8 * along or (len(names) < len(table.lines) and not _is_padded(values)):
+        return "columns"
+    raise ValueError(
+        f"{table.path} has {len(table.lines):,} rows of {len(names):,} numbers, and it is not clear which way the time "
+        "runs; settle it with layout (--layout rows for a run in each row, or --layout columns)"
+    )
+
+
+def by_month(table: Table) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The values, their times in seconds, and the columns that are not used."""
+    months = _months(table)
+    others = [
+        name for name in table.names if name not in months.values() and not table.is_an_index(name)
+    ] or table.names[:1]
+    years = table.numbers(others[0]) if len(months) == 12 and others[0] not in months.values() else None
+    if years is None:
+        raise ValueError(
+            f"{table.path}: layout 'months' needs a column of years and one for each month, but has {table.names}"
+        )
+    rows = np.flatnonzero(~np.isnan(years))
+    rows = rows[years[rows].argsort()]
+    if (repeats := np.diff(years[rows]) == 0).any():
+        raise table.complain(others[0], int(rows[repeats.argmax() + 1]), "repeats a year")
+    values = np.stack([table.numbers(months[month]) for month in range(1, 13)], 1)[rows].ravel()
+    times = dates.from_fields([years[rows].repeat(12), np.tile(np.arange(1.0, 13), len(rows))])
+    return sentinels.as_gaps(table, "the months", values), times, others[1:]
+
+
+def by_row(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    """(runs, time), and the times if the header gives them."""
+    names = _steps(table)
+    values = np.stack([table.numbers(name) for name in names], 1)
+    is_timed = all(cells.reads_as_number(name, ".") for name in names)
+    times = np.array([cells.number(name, ".") for name in names]) if is_timed else None
+    return sentinels.as_gaps(table, "the rows", values.ravel()).reshape(values.shape), times
+
+
+def _months(table: Table) -> dict[int, str]:
+    named = {month: name for name in table.names if (month := cells.month_of(name))}
+    numbered = {int(name): name for name in table.names[1:] if name.isdecimal() and 1 <= int(name) <= 12}
+    return named or (numbered if table.names[0].lower() in ("year", "yr") and len(table.names) < 20 else {})
+
+
+def _steps(table: Table) -> list[str]:
+    """All but the labels of the runs."""
+    first = table.names[0]
+    is_label = table.is_an_index(first) or table.kind(first) == "text"
+    if len(table.names) > 1 and not is_label and table.kind(first) == "number":
+        counts = len(table.lines) > 2 and (np.diff(table.numbers(first)) == 1).all()
+        is_label = counts or first.lower() in ("track", "track_id", "particle", "run", "id")
+    return [name for name in table.names[int(is_label) :] if table.kind(name) != "date"]
+
+
+def _is_padded(values: np.ndarray) -> bool:
+    gaps = np.isnan(values)
+    return bool(gaps[:, -1].any() and not gaps[:, 0].all() and (gaps[:, 1:] >= gaps[:, :-1]).mean() > 0.99)
