@@ -17,7 +17,11 @@ def shared_work():
     draws = tt.sample(gaussian, 3, chains=33, draws=100, seed=1)
     result = tt.estimate(tt.TamedEulerSDE(cubic), lambda x: x[:, 0] ** 2, torch.zeros(1, 1), tol=0.02, seed=1)
     trees = tt.sample(gaussian, 3, chains=33, draws=30, method="nuts", seed=1)
-    return {"draws": draws.values, "trees": trees.values, "estimate": torch.tensor([result.value, result.error, result.cost])}
+    return {
+        "draws": draws.values,
+        "trees": trees.values,
+        "estimate": torch.tensor([result.value, result.error, result.cost]),
+    }
 
 
 def train_under_ddp():
