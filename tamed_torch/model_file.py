@@ -15,15 +15,21 @@ _SIDES = ("low", "high")
 
 
 def write_model(
-    path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None
+    path: files.PathLike,
+    drift: Function,
+    sigma: Any,
+    options: Mapping[str, Any],
+    bounds: Sequence[Any] | None,
+    measurement_noise: Tensor | None,
 ) -> None:
-    """Version 2 adds bounds, the adaptive taming, and a β for each path."""
+    """Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise."""
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
-    tensors: dict[str, Tensor] = {}
+    tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
     parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
     described = {role: _describe(role, part, tensors) for role, part in parts.items()}
-    version = 2 if bounds or options["taming"] == ADAPTIVE or isinstance(sigma, Temperatures) else 1
+    is_new = bounds or options["taming"] == ADAPTIVE or isinstance(sigma, Temperatures) or measurement_noise is not None
+    version = 2 if is_new else 1
     files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described}, version)
 
 
@@ -36,7 +42,7 @@ def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tupl
         if settings["langevin"]:
             restored = NegativeGradient(restored, settings["langevin"]["batched"])
         bounds = tuple(settings.get(role) and _restore(path, role, settings[role], tensors, None) for role in _SIDES)
-        options = settings["options"] | {"bounds": bounds}
+        options = settings["options"] | {"bounds": bounds, "measurement_noise": tensors.get("measurement_noise")}
         return restored, _restore(path, "sigma", settings["sigma"], tensors, sigma), options
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: its settings are incomplete ({error!r})") from error

@@ -69,6 +69,8 @@ class TamedEulerSDE(nn.Module):
     sde_type = "ito"
     sigma: Any
     bounds: tuple[Side, Side] | None = None  # Also for a module that was pickled without any.
+    # The sd of an observation's error, if `fit` has learned one. It is no part of the paths.
+    measurement_noise: Tensor | None = None
 
     def __init__(
         self,
@@ -215,7 +217,7 @@ class TamedEulerSDE(nn.Module):
         """Write the settings and the weights, but no code, to a safetensors file for `tamed_torch.load`."""
         names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
-        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds))
+        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise)
 
     # torchsde's protocol, untamed, on flat states
 
@@ -319,7 +321,10 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
         sigma: The same, if σ was your own function or module.
     """
     drift, loaded_sigma, options = model_file.read_model(path, drift, sigma)
-    return TamedEulerSDE(drift, loaded_sigma, **options)
+    error = options.pop("measurement_noise")
+    sde = TamedEulerSDE(drift, loaded_sigma, **options)
+    sde.measurement_noise = error
+    return sde
 
 
 @recorded_once
