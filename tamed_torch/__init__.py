@@ -14,6 +14,7 @@ from tamed_torch.sde import TamedEulerSDE, load
 from tamed_torch.support.errors import (
     ConvergenceWarning,
     FallbackWarning,
+    FitWarning,
     FusionError,
     NonFiniteWarning,
     TamingWarning,
@@ -35,6 +36,7 @@ __all__ = [
     "EnergyNetwork",
     "Estimate",
     "FallbackWarning",
+    "FitWarning",
     "FusionError",
     "NonFiniteWarning",
     "Series",

@@ -46,19 +46,18 @@ class Network(nn.Module):
 class _Perceptron(nn.Module):
     """Bounded, since its last hidden layer is."""
 
-    def __init__(self, inputs: int, width: int, outputs: int, sharpness: float = 1.0) -> None:
+    def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
         self.layers = nn.ModuleList([nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)])
         with torch.no_grad():
             for weight in self.layers[-1].parameters():
                 weight.mul_(0.1)
-            for weight in self.layers[0].parameters():
-                weight.mul_(sharpness)
 
     def forward(self, z: Tensor) -> Tensor:
-        for depth, layer in enumerate(self.layers):
-            z = _affine(layer, z.tanh() if depth else z)
-        return z
+        return _affine(self.layers[2], self.hidden(z))
+
+    def hidden(self, z: Tensor) -> Tensor:
+        return _affine(self.layers[1], _affine(self.layers[0], z).tanh()).tanh()
 
 
 class ConfiningDrift(Network):
@@ -70,8 +69,16 @@ class ConfiningDrift(Network):
 
     def __init__(self, dim: int, width: int = 32) -> None:
         super().__init__(dim, width)
+        self.free = _Perceptron(dim, width, dim)
         # With torch's usual start, its features would be nearly linear over the data and add nothing to the cubics.
-        self.free = _Perceptron(dim, width, dim, sharpness=3.0)
+        # So they start as steps that are spread over the data.
+        first, second = (self.free.get_submodule(f"layers.{depth}").state_dict() for depth in (0, 1))
+        sharpness = 1 + 2 / dim
+        first["weight"].copy_(sharpness * functional.normalize(torch.randn(width, dim)))
+        first["bias"].copy_(
+            sharpness * torch.linspace(-2.4, 2.4, width) * (first["weight"][:, 0].sign() if dim == 1 else 0.7)
+        )
+        second["weight"].mul_(0.1).add_(0.7 * torch.eye(width))
         mixed = functional.normalize(torch.randn(min(2 * (dim - 1), width), dim))
         self.directions = nn.Parameter(torch.cat([torch.eye(dim), mixed]))
         self.coefficients = nn.Parameter(torch.zeros(3, len(self.directions), dim))
@@ -79,11 +86,20 @@ class ConfiningDrift(Network):
     def forward(self, x: Tensor) -> Tensor:
         z = self._standard(x)
         excess = self._beyond_the_data(z)
-        u = (z - excess) @ self.directions.to(x).T
-        square = u * u
-        # Hermite polynomials are uncorrelated under a standard normal, so their coefficients train apart.
-        cubics = torch.cat([u, square - 1, u * (square - 3)], -1) @ self.coefficients.to(x).flatten(0, 1)
+        cubics = self._cubics(z - excess) @ self.coefficients.to(x).flatten(0, 1)
         return (self.free(z) + cubics - _CONFINEMENT * excess) * (self.scale / self.time_unit).to(x)
+
+    def _features(self, z: Tensor) -> Tensor:
+        """Those of which it is a linear function, inside the data."""
+        return torch.cat(
+            [self.free.hidden(z), torch.ones_like(z[..., :1]), self._cubics(z - self._beyond_the_data(z))], -1
+        )
+
+    def _cubics(self, z: Tensor) -> Tensor:
+        """Hermite polynomials are uncorrelated under a standard normal, so their coefficients train apart."""
+        u = z @ self.directions.to(z).T
+        square = u * u
+        return torch.cat([u, square - 1, u * (square - 3)], -1)
 
 
 class ContractiveDrift(Network):

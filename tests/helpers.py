@@ -9,6 +9,13 @@ import torch
 import tamed_torch as tt
 
 ROOT = Path(__file__).parent.parent
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "accelerator": "cpu",
+}
 POSTERIORS = [
     "kidiq",
     "earnings",

@@ -8,6 +8,7 @@ import safetensors.torch
 import torch
 
 import tamed_torch as tt
+from experiments.series import TRUTHS
 from tamed_torch.cli.main import COMMANDS, main
 from tests.conftest import SHARED
 from tests.helpers import ROOT
@@ -128,6 +129,21 @@ def test_a_fitted_model_goes_into_simulate_and_estimate(run):
     assert "0 are not finite" in run("simulate a/model.safetensors --steps 60")
     run("estimate a/model.safetensors --tol 0.1 --seed 0 --out b")
     assert json.loads(Path("b/estimate.json").read_text())["value"] == pytest.approx(0.85, abs=0.3)
+
+
+def test_fit_says_what_it_read_and_keeps_tracks_apart(run):
+    truth = TRUTHS["correlated noise"]
+    states = (truth.states(0, 40) + 100).numpy()
+    states[3, 50] = -99.99
+    rows = [(frame, *states[track, frame], track) for frame in range(200) for track in range(40)]
+    pandas.DataFrame(rows, columns=["frame", "x", "y", "particle"]).to_csv("tracks.csv", index=False)
+    out = run("fit tracks.csv --dt 0.05 --noise full --missing -99.99 --steps 50 --seed 0 --out a")
+    for words in ("time: frame, every 1", "variables: x, y", "runs: 40, by particle", "gaps: 1 of 8,000 rows", "99.99"):
+        assert words in out and "NaN" not in out
+    torch.testing.assert_close(tt.load("a/model.safetensors").sigma, truth.sigma, rtol=0.05, atol=0)
+    assert "measurement sd" in run("fit tracks.csv --columns x --missing -99.99 --measurement_noise --steps 25")
+    assert "model sd" in run("fit tracks.csv --missing -99.99 --loss score --steps 25")
+    run("fit tracks.csv --missing -99.99 --between 300,400", fails="from 0 to 199")
 
 
 def test_compare_shows_euler_losing_paths(run):

@@ -1,57 +1,31 @@
 import lightning
-import numpy as np
 import pandas
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lightning.pytorch.callbacks import EarlyStopping
-from scipy import stats
 from torch import nn
 
 import tamed_torch as tt
-from tests.helpers import assert_mean
+from experiments.series import Truth, wells
+from tests.helpers import QUIET, assert_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
-QUIET = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "accelerator": "cpu",
-}
-
-
-def observe(drift, interval, size=1, runs=200, length=200):
-    sde = tt.TamedEulerSDE(drift, 0.7, 0.005, taming="threshold")
-    return sde.path(sde(torch.randn(runs, size), 1500, seed=1), interval * np.arange(length), seed=2).transpose(0, 1)
-
-
-def wells(x):
-    return x - x**3
-
-
-def cycle(x):
-    return x * (1 - (x * x).sum(1, keepdim=True)) + torch.stack([-x[:, 1], x[:, 0]], 1)
-
-
-@pytest.mark.parametrize(("drift", "size", "interval"), [(wells, 1, 0.5), (cycle, 2, 0.05)])
-def test_fit_recovers_the_drift_and_the_noise(drift, size, interval, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    series = observe(drift, interval, size)
-    sde, x = tt.fit(series, interval, seed=0), series.flatten(0, 1)
-    assert (sde.drift(x) - drift(x)).norm() < 0.15 * drift(x).norm() and (sde.sigma / 0.7 - 1).abs().max() < 0.05
-    assert sde(torch.full((4, size), 50.0), 5000).abs().max() < 4 and not list(tmp_path.iterdir())
 
 
 def test_units_do_not_change_the_fit():
-    series = observe(wells, 0.05, runs=20).double()
+    series = Truth(wells, 0.05).states(0, 20).double()
     plain, scaled = (
         tt.fit(a * series + b, dt, steps=50, loss="likelihood", seed=0) for a, b, dt in ((1, 0, 0.05), (1e-6, 3.0, 5e4))
     )
     x = series[0]
     torch.testing.assert_close(scaled.drift(1e-6 * x + 3) * 1e12, plain.drift(x), rtol=1e-3, atol=1e-3)
-    assert (scaled.dt / 1e6, scaled.alpha / 1e6) == pytest.approx((plain.dt, plain.alpha))
+    assert scaled.dt / 1e6 == pytest.approx(plain.dt)
+    far = 5 * x
+    torch.testing.assert_close(
+        (scaled(1e-6 * far + 3, 20, seed=0) - 3) * 1e6, plain(far, 20, seed=0), rtol=0, atol=0.01
+    )
     torch.testing.assert_close(scaled.sigma * 1e9, plain.sigma)
 
 
@@ -102,7 +76,7 @@ def test_your_own_module_learns_in_the_datas_units():
             return self.rate * (5 - x)
 
     spring = Spring()
-    sde = tt.fit(observe(lambda x: 2 * (5 - x), 0.25), 0.25, drift=spring, steps=150, seed=0)
+    sde = tt.fit(Truth(lambda x: 2 * (5 - x), 0.25).states(0), 0.25, drift=spring, steps=150, seed=0)
     assert sde.drift is spring and spring.rate.item() == pytest.approx(2, rel=0.07)
 
 
@@ -115,7 +89,7 @@ def test_an_energy_learned_from_samples_goes_into_sample():
 
 @pytest.mark.parametrize("loss", ["likelihood", "simulation"])
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, loss):
-    series = observe(wells, 0.2, runs=10)
+    series = Truth(wells, 0.2).states(0, 10)
 
     def train(epochs, checkpoint=None):
         data = tt.SeriesDataModule(series, 0.2, batch_size=64, batches=3)
@@ -153,31 +127,6 @@ def test_the_confining_network_pulls_inward_far_away_for_any_weights():
         nn.init.normal_(weight)
     x = 1e7 * torch.randn(500, 3)
     assert ((drift(x) * x).sum(1) < 0).all()
-
-
-def test_ngrip_has_its_two_climates(real_series):
-    series = tt.read_series(real_series / "NGRIP_10yr.csv", ["Ca"], backwards=True)
-    chosen = (series.times >= -59_000) & (series.times <= -27_000)
-    values = -series.values[chosen].log()
-    sde, data = tt.fit(values, times=series.times[chosen], seed=0), values[values.isfinite()]
-    law = sde(data.repeat(3)[:, None].float(), round(20_000 / sde.dt), seed=0)[:, 0]
-    assert stats.wasserstein_distance(law, data) < 0.2
-    grid = np.linspace(*np.quantile(data, [0.02, 0.98]), 60)
-    peaks = [grid[1:-1][np.diff(np.sign(np.diff(stats.gaussian_kde(x, 0.25)(grid)))) < 0] for x in (law, data)]
-    assert len(peaks[1]) == 2 and peaks[0] == pytest.approx(peaks[1], abs=0.35)
-
-
-def test_interest_rates_need_state_dependent_noise(real_series):
-    series = tt.read_series(real_series / "DTB3.csv")
-    cut = len(series.times) * 4 // 5
-    known = series.values[cut:, 0].isfinite()
-    x, interval = series.values[cut:][known], series.times[cut:][known].diff()[:, None]
-    scores = {}
-    for noise in ("constant", "state"):
-        sde = tt.fit(series.values[:cut], times=series.times[:cut], noise=noise, steps=300, seed=0)
-        step = torch.distributions.Normal(x[:-1] + interval * sde.f(0, x[:-1]), sde.g(0, x[:-1]) * interval.sqrt())
-        scores[noise] = step.log_prob(x[1:]).mean()
-    assert scores["state"] > scores["constant"]
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-import pandas
 import torch
 
 from tamed_torch import plots
 from tamed_torch.cli.options import Machine
 from tamed_torch.cli.output import Output, announce, show
 from tamed_torch.support import checks
-from tamed_torch.tables.series import read_series
+from tamed_torch.tables.series import Series, read_series
 from tamed_torch.tables.table import Format
-
-_LAGS, _PATHS = 1000, 256
 
 
 @dataclass
@@ -22,10 +19,12 @@ class Observations:
     """The series.
 
     Args:
-        file: A CSV, text or xlsx table.
+        file: A CSV, text, xlsx or npy table.
         columns: The columns to model, separated by commas. By default, all but the time.
         time: The column of times, or none. By default it is detected.
         backwards: Larger numbers in that column are earlier, as ages are.
+        track: The column that tells the runs apart, or none. By default it is detected.
+        layout: columns for a variable in each, rows for a run in each, months for a year in each row.
         dt: The time between rows, in place of that column.
         between: Two times, as the file has them (dates: in days from the first). Only rows between are used.
         transform: Applied to the values first.
@@ -35,6 +34,8 @@ class Observations:
     columns: list[str] | None = None
     time: str | None = None
     backwards: bool | None = None
+    track: str | None = None
+    layout: Literal["columns", "rows", "months"] | None = None
     dt: float | None = None
     between: list[float] | None = None
     transform: Literal["log", "neglog"] | None = None
@@ -46,58 +47,58 @@ class Training:
 
     Args:
         drift: confining allows several wells or a cycle; contractive has one invariant law for any weights.
-        noise: Constant, or a function of the state.
+        noise: constant or a function of the state, for each variable apart; or full, to let them correlate.
+        measurement_noise: Each observation has an error of its own.
         loss: auto takes the one-step likelihood, then simulation if the rows are far apart.
-        steps: The optimiser's steps. A shorter second pass follows.
+        steps: The most steps of gradient descent. A second pass then refines the fit.
     """
 
     drift: Literal["confining", "contractive"] = "confining"
-    noise: Literal["constant", "state"] = "constant"
+    noise: Literal["constant", "state", "full"] = "constant"
+    measurement_noise: bool = False
     loss: Literal["auto", "likelihood", "simulation", "score"] = "auto"
     steps: int = 800
 
 
 def fit(observations: Observations, training: Training, machine: Machine, output: Output, form: Format) -> None:
     """Learn an SDE from a measured series, and write the model and a figure of how well it fits."""
-    from tamed_torch.learning.fit import fit as learn
+    from tamed_torch.learning.fit import fitted
+    from tamed_torch.learning.report import Report
 
-    device = machine.like().device
-    values, times, names = _read(observations, form)
+    device, runs = machine.like().device, _read(observations, form)
     model, figure = written = output.reserve("fit", "model.safetensors", "fit.png")
-    seed = checks.seed(machine.seed)
-    sde = learn(values, times=times, seed=seed, device=device, progress=output.progress, **vars(training)).cpu()
-    sde.save(model)
-
-    complete = ~values.isnan().any(1)
-    values, times = values[complete], times[complete]
-    spacing = sde.dt * max(1, round(float(times.diff().median()) / sde.dt))
-    with torch.no_grad():
-        starts = values[torch.linspace(0, len(values) - 1, _PATHS).long()].to(machine.like().dtype)
-        simulated = sde.path(starts, spacing * torch.arange(2 * _LAGS, dtype=torch.float64), seed=seed)[_LAGS:].double()
-        report = plots.fit_report(names, values, times, simulated, spacing, sde.f(0, values), sde.g(0, values))
-    plots.finish(report, figure)
-    print(f"{len(values):,} observations and {int((~complete).sum()):,} gaps; the model has dt = {sde.dt:.3g}")
-    law = simulated.flatten(0, 1)
-    moments = {
-        "data mean": values.mean(0),
-        "model mean": law.mean(0),
-        "data sd": values.std(0),
-        "model sd": law.std(0),
-    }
-    show(pandas.DataFrame(moments, index=names))
+    result = fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))
+    result.sde.cpu().save(model)
+    report = Report(result, runs[0].names)
+    plots.finish(report.figure(), figure)
+    gaps = sum(len(run.values) for run in runs) - len(result.data.states)
+    print(f"{len(result.data.states):,} observations and {gaps:,} gaps; the model has dt = {result.sde.dt:.3g}")
+    show(report.moments())
     announce(written)
 
 
-def _read(asked: Observations, form: Format) -> tuple[torch.Tensor, torch.Tensor, list[str]]:
+def _read(asked: Observations, form: Format) -> list[Series]:
     if asked.file is None:
         raise ValueError("name a table: tamed-torch fit FILE")
-    series = read_series(asked.file, asked.columns, time=asked.time, backwards=asked.backwards, **vars(form))
     if asked.between is not None and len(asked.between) != 2:
         raise ValueError(f"--between takes two times, but got {asked.between}")
+    series = read_series(
+        asked.file, asked.columns, time=asked.time, backwards=asked.backwards, track=asked.track, layout=asked.layout,
+        **vars(form),
+    )  # fmt: skip
+    print(series, flush=True)
+    runs = [chosen for run in series.runs if len((chosen := _chosen(run, asked)).values)]
+    if not runs:
+        ends = sorted(float(time) * (-1 if asked.backwards else 1) for time in series.times.aminmax())
+        raise ValueError(f"no row lies --between {asked.between}; the times go from {ends[0]:g} to {ends[1]:g}")
+    return runs
+
+
+def _chosen(run: Series, asked: Observations) -> Series:
     low, high = sorted(asked.between or (-math.inf, math.inf))
-    as_written = -series.times if asked.backwards else series.times
-    chosen = (low <= as_written) & (as_written <= high)
-    values, times, names = series.values[chosen], series.times[chosen], series.names
+    as_written = -run.times if asked.backwards else run.times
+    inside = (low <= as_written) & (as_written <= high)
+    values, times, names = run.values[inside], run.times[inside], run.names
     if asked.dt is not None:
         times = checks.positive("dt", asked.dt) * torch.arange(len(values), dtype=torch.float64)
     if asked.transform:
@@ -105,4 +106,4 @@ def _read(asked: Observations, form: Format) -> tuple[torch.Tensor, torch.Tensor
             raise ValueError(f"--transform needs positive values, but {asked.file} has {float(values[values <= 0][0])}")
         sign = "−" if asked.transform == "neglog" else ""
         values, names = -values.log() if sign else values.log(), [f"{sign}log {name}" for name in names]
-    return values, times, names
+    return Series(values, times, names, run.time_name or "row")

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from tamed_torch.brownian import noise
+from tamed_torch.learning.occupation import find_modes
 from tamed_torch.learning.runs import Run, as_runs
 from tamed_torch.support import checks
 
@@ -59,7 +60,7 @@ class SeriesDataModule(LightningDataModule):
         if (constant := self.states.amin(0) == self.states.amax(0)).any():
             raise ValueError(f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out")
 
-        start, end, interval, position = _transitions(runs)
+        start, end, interval, position, self._segments = _transitions(runs)
         start, end, standard = ((values - centre) / scale for values in (start, end, self.states))
         correlated = (start * end).mean(0).abs().max() > 5 / math.sqrt(max(len(start), 1))
         self.ordered = (runs[0].times is not None or bool(correlated)) if ordered is None else ordered
@@ -73,8 +74,8 @@ class SeriesDataModule(LightningDataModule):
         else:
             time_unit, columns = 1.0, [standard]
             held_out = torch.arange(len(standard)) * validation % 1 < validation
-        self.training_set: Batch = tuple(column[~held_out].float() for column in columns)
-        self.validation_set: Batch = tuple(column[held_out].float() for column in columns)
+        self._runs, self._transitions, self._held_out = runs, tuple(column.float() for column in columns), held_out
+        self._split(self._transitions, held_out)
         self.units: dict[str, Any] = {
             "centre": centre.tolist(),
             "scale": scale.tolist(),
@@ -83,13 +84,63 @@ class SeriesDataModule(LightningDataModule):
             "high": standard.amax(0).tolist(),
             "interval": float(interval.median()) if self.ordered else None,
         }
+        if self.ordered:
+            self.units |= {"modes": find_modes(*columns)} | self._noise_guess(start, end)
+
+    def _in_windows(self) -> None:
+        """Batches become (state, the next states, their intervals, whether each counts), as a filter needs them."""
+        if not self.ordered:
+            raise ValueError("measurement_noise needs a series in time, but these rows are unordered; give dt or times")
+        if len(self.training_set) == 4:
+            return
+        # The first few of a window only let the filter settle, which takes longer the noisier the observations are.
+        share, lengths = max(self.units["error_share"]), self._segments.bincount()
+        settling = math.ceil(1 + 3 * math.sqrt(share / 2 / (1 - share)))
+        settling = min(settling, max(1, int(lengths[self._segments].median()) // 3))
+        counted = max(2 * settling, 6)
+        places = torch.arange(len(self._segments)) - (lengths.cumsum(0) - lengths)[self._segments]
+        firsts = ((places >= settling) & ((places - settling) % counted == 0)).nonzero()[:, 0]
+        _refuse_too_few(len(firsts), "stretches of three or more consecutive observations")
+        rows = firsts[:, None] + torch.arange(-settling, counted)
+        inside = rows.clamp_max(len(places) - 1)
+        counts = (rows == inside) & (self._segments[inside] == self._segments[firsts, None]) & (rows >= firsts[:, None])
+        start, end, interval = self._transitions
+        held_out = self._held_out[firsts]
+        held_out = held_out if 0 < held_out.sum() < len(firsts) else torch.arange(len(firsts)) % 5 == 4
+        self._split((start[rows[:, 0]], end[inside], interval[inside], counts.float()), held_out)
+        self.batch_size = max(min(32, self.batch_size), self.batch_size // counted)
+
+    def _batch(self, number: int) -> Batch:
+        count = len(self.training_set[0])
+        if count <= self.batch_size:
+            return self.training_set
+        generator = torch.Generator().manual_seed(noise.derived_seed(self.seed, number))
+        rows = torch.randint(count, (self.batch_size,), generator=generator)
+        return tuple(column[rows] for column in self.training_set)
+
+    def _validation_batch(self) -> Batch:
+        stride = math.ceil(len(self.validation_set[0]) / min(_MOST_VALIDATED, 8 * self.batch_size))
+        return tuple(column[::stride] for column in self.validation_set)
+
+    def _split(self, columns: Batch, held_out: Tensor) -> None:
+        self.training_set: Batch = tuple(column[~held_out] for column in columns)
+        self.validation_set: Batch = tuple(column[held_out] for column in columns)
+
+    def _noise_guess(self, start: Tensor, end: Tensor) -> dict[str, list[float]]:
+        """The increments' variance, and the share of it that errors of measurement would explain in a linear model."""
+        follows, one = self._segments.diff() == 0, (end - start).square().mean(0)
+        two = (end[1:] - start[:-1])[follows].square().mean(0)
+        error = 1 - (1 - one / 2).square() / (1 - two / 2).clamp_min(1e-3)
+        return {
+            "increment_variance": one.tolist(),
+            "error_share": (2 * error / one).nan_to_num(0).clamp(0.05, 0.995).tolist(),
+        }
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(_RandomBatches(self), batch_size=None, generator=torch.Generator())
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        stride = math.ceil(len(self.validation_set[0]) / min(_MOST_VALIDATED, 8 * self.batch_size))
-        batches: Any = [tuple(column[::stride] for column in self.validation_set)]
+        batches: Any = [self._validation_batch()]
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
 
@@ -102,28 +153,19 @@ class _RandomBatches(Dataset[Batch]):
 
     def __getitem__(self, number: int) -> Batch:
         data = self._data
-        count = len(data.training_set[0])
-        if count <= data.batch_size:
-            return data.training_set
-        epoch = data.trainer.current_epoch if data.trainer else 0
-        generator = torch.Generator().manual_seed(noise.derived_seed(data.seed, epoch * data.batches + number))
-        rows = torch.randint(count, (data.batch_size,), generator=generator)
-        return tuple(column[rows] for column in data.training_set)
+        return data._batch((data.trainer.current_epoch if data.trainer else 0) * data.batches + number)
 
 
 def _transitions(runs: list[Run]) -> Batch:
-    """Starts, ends, intervals, and how far through its run each transition ends."""
+    """Starts, ends, intervals, how far through its run each transition ends, and its stretch of unbroken ones."""
     parts = []
     for run in runs:
-        complete = ~run.values.isnan().any(1)
-        values, times = (
-            run.values[complete],
-            complete.nonzero()[:, 0].double() if run.times is None else run.times,
-        )
+        values, times = run.complete()
         parts.append((values[:-1], values[1:], times.diff(), torch.arange(len(values))[1:] / (len(values) - 1)))
     columns = [torch.cat(column) for column in zip(*parts, strict=True)]
     near = columns[2] <= _LONGEST_INTERVAL * columns[2].median()
-    return tuple(column[near] for column in columns)
+    breaks = torch.cat([torch.arange(len(part[0])) == 0 for part in parts]) | ~near.roll(1)
+    return *(column[near] for column in columns), breaks[near].cumsum(0)
 
 
 def _refuse_too_few(count: int, what: str) -> None:

@@ -1,32 +1,54 @@
-"""The `fit` function: chooses the loss, and trains with a stock `Trainer`."""
+"""The `fit` function: chooses the loss, trains, and checks the result."""
 
 import contextlib
-import copy
-import logging
+import functools
 import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 
-from tamed_torch.learning.balance import balance
-from tamed_torch.learning.data import SeriesDataModule
-from tamed_torch.learning.learner import LOSSES, DriftLearner
+from tamed_torch.learning.data import Batch, SeriesDataModule
+from tamed_torch.learning.descent import descend
+from tamed_torch.learning.diagnosis import Evidence, examine, problems
+from tamed_torch.learning.head import Band, Head
+from tamed_torch.learning.learner import LOSSES, DriftLearner, in_standard_units
+from tamed_torch.learning.refinement import information, refine
+from tamed_torch.networks import ConfiningDrift
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
-from tamed_torch.support.errors import ConvergenceWarning, warn
+from tamed_torch.support.errors import FitWarning, warn
 from tamed_torch.support.tensors import on_the_host
 
-# Euler's bias in σ is about half of (step × stiffness), and the same in the drift.
-_STEP_TIMES_STIFFNESS = 0.04
-_MOST_SUBSTEPS = 32
-_PATH_STEPS_A_BATCH = 1 << 14
-_PATIENCE = 6
+# Of an interval times the drift's rate. Euler's bias is half of that; and up to the second, a transition is Gaussian.
+_FINE, _COARSE = 0.04, 0.4
+_PATH_STEPS_A_BATCH = 1 << 13
+_MOST_TRANSITIONS = 1 << 18  # In one pass. Of more, it takes an even selection.
+
+
+@dataclass(frozen=True)
+class Fit:
+    sde: TamedEulerSDE
+    evidence: Evidence | None  # None for unordered samples.
+    data: SeriesDataModule
+    _learner: DriftLearner
+    _head: Head | None
+    _batch: Batch
+
+    def band(self) -> Band:
+        """Another kind of drift borrows that of a cubic."""
+        learner, head = self._learner, self._head
+        with on_the_host():
+            if head is None:
+                with torch.random.fork_rng(devices=[]):
+                    head = Head(
+                        in_standard_units(ConfiningDrift(len(learner.log_sigma)), learner._units).to(learner.device)
+                    )
+                head.leave_only_cubics()
+            return Band(head.network, head.covariance(information(learner, head, self._batch).honest), learner._units)
 
 
 def fit(
@@ -41,8 +63,11 @@ def fit(
     steps: int = 800,
     device: str | torch.device = "cpu",
     progress: bool | None = None,
+    measurement_noise: bool = False,
 ) -> TamedEulerSDE:
     """Learn dX = f(X) dt + σ(X) dB from observations, and return it in their own units. It writes no files.
+
+    If the model does not explain the data, a `FitWarning` says which check failed, and what to try.
 
     Args:
         series: `(time, d)`, `(runs, time, d)`, a list of runs, a DataFrame or `read_series`' result. A row
@@ -50,103 +75,112 @@ def fit(
         dt: The time between observations. By default the series' own times, or 1 if it has none.
         drift: "confining" (the default: free near the data), "contractive" (one invariant law for any
             weights), or your own module, which is trained in place and in the data's units.
-        noise: "constant" or "state".
+        noise: "constant" or "state", which are diagonal; or "full" for a constant matrix.
         times: Uneven times: `(time,)`, or one such for each run.
         loss: "auto" starts with the one-step "likelihood", and goes on with "simulation" if the intervals
             are too long for it. Rows with no times and no correlation are samples of the invariant law, and
             get "score" matching; `.drift.energy` of that result goes into `sample`.
-        steps: The optimiser's steps. A second pass, which refines the fit, adds up to 40% more.
+        steps: The most steps of gradient descent. A second pass then refines the fit.
+        measurement_noise: Whether each observation has an error of its own. `.measurement_noise` of the result
+            then holds its standard deviations.
     """
+    return fitted(
+        series, dt, drift=drift, noise=noise, seed=seed, times=times, loss=loss, steps=steps, device=device,
+        progress=progress, measurement_noise=measurement_noise,
+    ).sde  # fmt: skip
+
+
+def fitted(
+    series: Any, dt: float | None = None, *, drift: str | nn.Module | None = None, noise: str = "constant",
+    seed: int | None = None, times: Any = None, loss: str = "auto", steps: int = 800,
+    device: str | torch.device = "cpu", progress: bool | None = None, measurement_noise: bool = False,
+) -> Fit:  # fmt: skip
     checks.choice("loss", loss, ("auto", *LOSSES))
     seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
-    with torch.inference_mode(False), torch.enable_grad(), on_the_host(), _quiet_lightning(), _threads_for(drift):
-        ordered = None if loss == "auto" else loss != "score"
-        data = SeriesDataModule(
-            series, dt, times=times, ordered=ordered, batch_size=2048, batches=min(25, steps), seed=seed
-        )
-        first = "likelihood" if data.ordered else "score"
+    with torch.inference_mode(False), torch.enable_grad(), on_the_host():
+        ordered = None if loss == "auto" and not measurement_noise else loss != "score"
+        data = SeriesDataModule(series, dt, times=times, ordered=ordered, batches=min(25, steps), seed=seed)
         # A formula's few parameters may have far to go.
         rate = 0.01 if not isinstance(drift, nn.Module) or sum(p.numel() for p in drift.parameters()) > 100 else 0.05
         learner = DriftLearner(
-            data.units, drift, noise=noise, loss=first, learning_rate=rate, decay_steps=steps, seed=seed
+            data.units, drift, noise=noise, loss="likelihood" if data.ordered else "score", substeps=1,
+            learning_rate=rate, seed=seed, measurement_noise=measurement_noise,
+        ).to(device)  # fmt: skip
+        # The user's own network may have weights that are meant to stay as they are.
+        head = (
+            Head(learner.model)
+            if isinstance(learner.model, ConfiningDrift) and not isinstance(drift, nn.Module)
+            else None
         )
-        if _train(learner, data, steps, device, progress):
-            # It did not overfit, so the held-out time has done its job and may now teach as well.
-            data.training_set = tuple(map(torch.cat, zip(data.training_set, data.validation_set, strict=True)))
+        has_overfitted = _first_pass(learner, head, data, steps, progress)
         coarseness = _coarseness(learner, data) if data.ordered else 0.0
-        # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
-        steps = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness))
-        learner.hparams.update(learning_rate=rate * min(0.7, 0.3 + coarseness), decay_steps=steps)
-        if loss == "simulation" or (loss == "auto" and coarseness > _STEP_TIMES_STIFFNESS):
-            substeps = min(_MOST_SUBSTEPS, max(2, math.ceil(coarseness / _STEP_TIMES_STIFFNESS)))
-            learner.hparams.update(loss="simulation", substeps=substeps)
-            data.batch_size = min(data.batch_size, _PATH_STEPS_A_BATCH // substeps // 16 * 16)
-        _train(learner, data, steps, device, progress)
-        if data.ordered:
-            balance(learner, data)
-        sde = learner.sde().to(device)  # A trainer leaves its module on the CPU.
-        return sde if isinstance(drift, nn.Module) else sde.requires_grad_(False)
+        learner._suit_substeps(1.5 * coarseness)
+        learner._propagates = loss == "auto" and coarseness > _FINE
+        if loss == "simulation" or (loss == "auto" and coarseness > _COARSE):
+            learner.hparams["loss"] = "simulation"
+            data.batch_size = min(data.batch_size, _PATH_STEPS_A_BATCH // learner.hparams["substeps"] // 16 * 16)
+        everything = tuple(map(torch.cat, zip(data.training_set, data.validation_set, strict=True)))
+        batch = _at_most(everything, device)
+        if head:
+            with bars.counter("refining", None, "pass", progress) as update:
+                refine(learner, head, batch, update)
+        else:
+            # If it did not overfit, the held-out time has done its job and may now teach as well.
+            data.training_set = data.training_set if has_overfitted else everything
+            # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
+            steps = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness))
+            learner.hparams["learning_rate"] = rate * min(0.7, 0.3 + coarseness)
+            with bars.counter("refining", steps, "step", progress) as update, _threads_for(drift):
+                descend(learner, data, steps, update, final=True)
+        sde = learner.sde().to(device)
+        sde = sde if isinstance(drift, nn.Module) else sde.requires_grad_(False)
+        evidence = examine(learner, data) if data.ordered else None
+    if evidence and (found := list(problems(evidence, noise, measurement_noise))):
+        warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
+    return Fit(sde, evidence, data, learner, head, batch)
+
+
+def _first_pass(
+    learner: DriftLearner, head: Head | None, data: SeriesDataModule, steps: int, show: bool | None
+) -> bool:
+    """Whether it overfitted."""
+    rival = functools.partial(_solve, learner, head, _at_most(data.training_set, learner.device)) if head else None
+    if learner.log_error is not None:
+        data._in_windows()
+    with bars.counter("fitting", steps, "step", show) as update, _threads_for(learner.model):
+        return not descend(learner, data, steps, update, final=False, rival=rival)
+
+
+@torch.no_grad()
+def _solve(learner: DriftLearner, head: Head, transitions: Batch) -> None:
+    """The weights and a constant noise that are likeliest for one Euler step."""
+    start, end, interval = transitions
+    residuals = (end - start) / interval.sqrt()
+    for _ in range(2):
+        sd = residuals.square().mean(0).sqrt()
+        varies = learner.state_noise is not None and learner.log_error is None
+        residuals = head.solve(learner._standard_sigma if varies else sd.expand_as, start, end, interval)
+    if learner.log_error is not None:  # Such errors inflate the drift as they do the variance of an increment.
+        head.set(head.weights * (1 - torch.tensor(learner._units["error_share"], dtype=torch.float64))[:, None])
+    elif learner.mixing is not None:
+        covariance = residuals.T @ residuals / len(residuals)
+        root = torch.linalg.cholesky(covariance + 1e-6 * covariance.diagonal().diag())
+        learner.log_sigma.copy_(root.diagonal().log())
+        learner.mixing.copy_(root.tril(-1) / root.diagonal()[:, None])
+    else:
+        learner.log_sigma.copy_(residuals.square().mean(0).log() / 2)
+
+
+def _at_most(batch: Batch, device: torch.device) -> Batch:
+    stride = math.ceil(batch[-1].numel() / (_MOST_TRANSITIONS if len(batch) > 1 else math.inf)) or 1
+    return tuple(column[::stride].to(device) for column in batch)
 
 
 def _coarseness(learner: DriftLearner, data: SeriesDataModule) -> float:
     """The drift's rate times the interval. A one-step fit shows 1 − exp(−that)."""
-    start, _, interval = data.training_set
+    start, _, interval = data._transitions
     seen = learner.stiffness(start) * float(interval.square().mean().sqrt())
     return -math.log(max(1 - seen, 0.05)) if math.isfinite(seen) else 0.0
-
-
-def _train(learner: DriftLearner, data: SeriesDataModule, steps: int, device: torch.device, show: bool | None) -> bool:
-    """Whether the last weights were as good on held-out data as any before."""
-    with bars.counter(f"fitting ({learner.hparams['loss']})", steps, "step", show) as update:
-        guard = _StopOverfitting(len(data.validation_set[0]), update)
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" else 1,
-            max_epochs=math.ceil(steps / data.batches),
-            callbacks=[guard],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            gradient_clip_val=1.0,
-            plugins=[LightningEnvironment()],
-        )
-        try:
-            trainer.fit(learner, datamodule=data)
-        except SystemExit:  # Lightning's answer to Ctrl-C, which would end a notebook or a script's own handler.
-            raise KeyboardInterrupt from None
-    if guard.weights is None:
-        warn(
-            "the loss on held-out data was never finite; check the drift module and the data",
-            ConvergenceWarning,
-        )
-    else:
-        learner.load_state_dict(guard.weights)
-    return guard.worse == 0
-
-
-class _StopOverfitting(Callback):
-    """Keeps the latest weights whose held-out loss is the best to within its own noise."""
-
-    def __init__(self, held_out: int, update: Callable[[int], object]) -> None:
-        self.weights: dict[str, Any] | None = None
-        self._best, self._noise, self.worse, self._update = math.inf, 0.7 / math.sqrt(held_out), 0, update
-
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        self._update(1)
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        loss = float(trainer.callback_metrics["val_loss"])
-        if loss < self._best + self._noise:
-            self._best, self.worse, self.weights = (
-                min(loss, self._best),
-                0,
-                copy.deepcopy(pl_module.state_dict()),
-            )
-        else:
-            self.worse += 1
-            trainer.should_stop = self.worse >= _PATIENCE
 
 
 @contextlib.contextmanager
@@ -159,19 +193,3 @@ def _threads_for(drift: Any) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
-
-
-@contextlib.contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Its advice is about a Trainer that the caller of `fit` never sees."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

@@ -1,56 +1,82 @@
 """The losses, each a mean over a batch and over the coordinates."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.loop import Span
-from tamed_torch.sde import TamedEulerSDE
-from tamed_torch.stepping.functions import Function, energy_and_gradient
+from tamed_torch.learning.filtering import Innovations, midpoint_step
+from tamed_torch.stepping.functions import Function, energy_and_gradient, per_path_product
 
-_SIMULATIONS = 8  # From each start.
+PAIRS = 3  # Of simulations from each start.
 _EXACT_LAPLACIAN = 4
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_SIMULATIONS_CURVATURE = 2.6  # That of its loss in the mean, over that of a Gaussian's negative log-likelihood.
 
 
-def one_step(drift: Function, sigma: Function, start: Tensor, end: Tensor, interval: Tensor) -> Tensor:
-    """The negative log-likelihood of one Euler step: right for intervals far below the drift's time scale."""
-    sd = sigma(start) * interval.sqrt()
-    return (0.5 * ((end - start - interval * drift(start)) / sd) ** 2 + sd.log()).mean() + 0.5 * math.log(2 * math.pi)
+def one_step(drift: Tensor, sigma: Tensor, start: Tensor, end: Tensor, interval: Tensor) -> Tensor:
+    """The negative log-likelihood of one Euler step: right for intervals far below the drift's time scale.
+
+    `sigma` is diagonal, or the same lower-triangular matrix for each row.
+    """
+    residuals, root = end - start - interval * drift, interval.sqrt()
+    if sigma.ndim == 3:
+        whitened, sigma = (
+            torch.linalg.solve_triangular(sigma[0].T, residuals, upper=True, left=False),
+            sigma[0].diagonal(),
+        )
+    else:
+        whitened = residuals / sigma
+    return (0.5 * (whitened / root) ** 2 + (sigma * root).log()).mean() + _HALF_LOG_TWO_PI
 
 
-def energy_score(
-    drift: Function,
-    sigma: Function,
-    start: Tensor,
-    end: Tensor,
-    interval: Tensor,
-    substeps: int,
-    seed: int,
-    rank: int,
+def filtered(found: Innovations, counted: Tensor | None) -> Tensor:
+    """The negative log-likelihood of the observations that are `counted`, each given those before it."""
+    each = (0.5 * found.residuals**2 + found.log_sds).mean(2)
+    return (each.mean() if counted is None else (each * counted).sum() / counted.sum()) + _HALF_LOG_TWO_PI
+
+
+def simulated(
+    drift: Function, sigma: Function, start: Tensor, interval: Tensor, substeps: int, pairs: int, seed: int
 ) -> Tensor:
-    """E‖X − end‖ − ½E‖X − X′‖ for simulated X and X′: a proper score with no density; plus the mean's error."""
-    x0, length = start.repeat(_SIMULATIONS, 1), interval.repeat(_SIMULATIONS, 1)
-    root = length.sqrt()
-    # Each path runs on its own clock, on which its interval lasts 1.
-    sde = TamedEulerSDE(
-        lambda x: length * drift(x), lambda x: root * sigma(x), 1 / substeps, taming="threshold", check=False
-    )
-    integrator = sde._integrator(x0)
-    equation = replace(integrator.problem.equation, owner=getattr(drift, "__self__", None))
-    integrator = replace(integrator, problem=replace(integrator.problem, equation=equation), repeats=True)
-    ends = integrator.last(x0, Span(range(substeps), seed, rank * len(x0)))
-    # In units of each coordinate's noise, so that a quiet coordinate counts as much as a loud one.
-    unit = ((end - start).square() / interval).mean(0).sqrt() * interval.sqrt()
-    misses = (ends.view(_SIMULATIONS, *end.shape) - end) / unit
-    apart = sum((misses - misses.roll(shift, 0)).norm(dim=2) for shift in (1, 2, 3)) / 3
-    score = (misses.norm(dim=2) - 0.5 * apart).mean() / math.sqrt(end.shape[1])
+    """(2, pairs, rows, d) ends, on opposite noises within a pair.
+
+    Half of a step's noise comes first and last, which with the midpoint rule is of order 2. For so few steps, a kernel
+    would not repay its checks.
+    """
+    x, step = start.repeat(2 * pairs, 1), interval.repeat(2 * pairs, 1) / substeps
+    like = start.new_empty(pairs * len(start), substeps + 1, start.shape[1])
+    for number, normals in enumerate(normals_like(like, seed).unbind(1)):
+        x = midpoint_step(drift, x, step) if number else x
+        x = x + per_path_product(
+            sigma(x), torch.cat([normals, -normals]) * (step if 0 < number < substeps else step / 2).sqrt()
+        )
+    return x.view(2, pairs, *start.shape)
+
+
+def energy_score(ends: Tensor, end: Tensor, unit: Tensor) -> Tensor:
+    """E‖X − end‖ − ½E‖X − X′‖ for simulated X and X′: a proper score with no density; plus the mean's error.
+
+    `unit` is about the sd of each coordinate's end, so that a quiet one counts as much as a loud one.
+    """
+    misses, pairs = (ends - end) / unit, ends.shape[1]
+    others = misses.roll(1, 1)
+    apart = (_lengths(misses - others) + _lengths(misses - others.flip(0))) / 2
+    score = (_lengths(misses) - 0.5 * apart).mean() / math.sqrt(end.shape[1])
     # The score alone discounts rare jumps, as a median does, and would shift mass between wells. Products of
-    # distinct simulations estimate the squared error of the mean without the simulations' own variance.
-    products = (misses.sum(0).square() - misses.square().sum(0)) / (_SIMULATIONS * (_SIMULATIONS - 1))
-    return score + products.mean()
+    # distinct pairs estimate the squared error of the mean without the simulations' own variance.
+    means = misses.mean(0)
+    products = (means.sum(0).square() - means.square().sum(0)) / (pairs * (pairs - 1))
+    return (score + products.mean()) / _SIMULATIONS_CURVATURE
+
+
+def variances(sigma: Tensor) -> Tensor:
+    return sigma.square().sum(2) if sigma.ndim == 3 else sigma.square()
+
+
+def _lengths(vectors: Tensor) -> Tensor:
+    return vectors[..., 0].abs() if vectors.shape[-1] == 1 else (vectors.square().sum(-1) + 1e-12).sqrt()
 
 
 def score_matching(energy: Function, x: Tensor, seed: int) -> Tensor:

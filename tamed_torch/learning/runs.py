@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.support import checks
-from tamed_torch.tables.series import TIME_NAME, Series
+from tamed_torch.tables.clock import TIME_NAME
+from tamed_torch.tables.series import Series
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,16 @@ class Run:
 
     values: Tensor
     times: Tensor | None
+    names: list[str] | None = None
+
+    def complete(self) -> tuple[Tensor, Tensor]:
+        """The values without gaps, and their times."""
+        known = ~self.values.isnan().any(1)
+        return self.values[known], known.nonzero()[:, 0].double() if self.times is None else self.times
+
+    def labels(self) -> list[str]:
+        size = self.values.shape[1]
+        return list(map(repr, self.names)) if self.names else [f"x[{n}]" if size > 1 else "x" for n in range(size)]
 
 
 def as_runs(series: Any, dt: float | None, times: Any) -> list[Run]:
@@ -26,6 +37,7 @@ def as_runs(series: Any, dt: float | None, times: Any) -> list[Run]:
     dt = None if dt is None else checks.positive("dt", dt)
     listed = isinstance(series, list | tuple) and len(series) > 0 and _is_run(series[0])
     runs = list(series) if listed or getattr(series, "ndim", 0) == 3 else [series]
+    runs = [part for run in runs for part in (run.runs if isinstance(run, Series) else [run])]
     first = None if times is None else next(iter(times), None)
     shared = not (isinstance(first, list | tuple) or getattr(first, "ndim", 0) > 0)
     if not shared and len(times) != len(runs):
@@ -44,11 +56,11 @@ def _is_run(item: Any) -> bool:
 
 
 def _run(data: Any, dt: float | None, times: Any) -> Run:
-    own = None
+    own, names = None, None
     if isinstance(data, pandas.Series | pandas.DataFrame):
-        data, own = _from_frame(pandas.DataFrame(data))
+        data, own, names = _from_frame(pandas.DataFrame(data))
     elif isinstance(data, Series):
-        data, own = data.values, data.times if data.time_name else None
+        data, own, names = data.values, data.times if data.time_name else None, data.names
     values = _numbers("series", data)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
@@ -58,14 +70,14 @@ def _run(data: Any, dt: float | None, times: Any) -> Run:
     times = dt * torch.arange(len(values), dtype=torch.float64) if dt else own if times is None else times
     complete = ~values.isnan().any(1)
     if times is None:
-        return Run(values, None)
+        return Run(values, None, names)
     times = _numbers("times", times)
     if times.shape != values.shape[:1]:
         raise ValueError(f"times must have shape {tuple(values.shape[:1])}, but has {tuple(times.shape)}")
     times = times[complete]
     if not (times.diff() > 0).all() or not times.isfinite().all():
         raise ValueError("times must be finite and strictly increasing; for ages, reverse the rows and negate them")
-    return Run(values[complete], times)
+    return Run(values[complete], times, names)
 
 
 def _numbers(name: str, data: Any) -> Tensor:
@@ -77,7 +89,7 @@ def _numbers(name: str, data: Any) -> Tensor:
         raise TypeError(f"{name} must hold numbers in rows of one length, but got {checks.describe(data)}") from None
 
 
-def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
+def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
     """The time is a column of dates, a column named like a time, or an index that is not a row number."""
     clocks = [name for name in frame if frame[name].dtype.kind in "mM"]
     clocks = clocks or [name for name in frame if TIME_NAME.fullmatch(str(name)) and frame.shape[1] > 1]
@@ -88,7 +100,8 @@ def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None]
     if words:
         raise TypeError(f"the columns {words} hold no numbers; drop or convert them")
     values, index = frame.to_numpy(np.float64, na_value=np.nan), frame.index
+    names = list(map(str, frame))
     index = index.to_timestamp() if isinstance(index, pandas.PeriodIndex) else index
     if index.dtype.kind in "mM":
-        return values, np.asarray((index - index[0]) / pandas.Timedelta(days=1))
-    return values, None if index.dtype.kind != "f" and not index.name else np.asarray(index)
+        return values, np.asarray((index - index[0]) / pandas.Timedelta(days=1)), names
+    return values, None if index.dtype.kind != "f" and not index.name else np.asarray(index), names

@@ -19,6 +19,10 @@ class ConvergenceWarning(RuntimeWarning):
     """Draws, an estimate or a fit should not be trusted as they stand."""
 
 
+class FitWarning(RuntimeWarning):
+    """A fitted model does not explain its data."""
+
+
 class FallbackWarning(RuntimeWarning):
     """A kernel could not be built or failed its check, so the eager engine runs in its place."""
 

@@ -1,0 +1,156 @@
+"""Whole fits of series whose truth is known, and of real ones. A `FitWarning` that a test does not expect fails it."""
+
+import math
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import tamed_torch as tt
+from experiments.fitting import covered
+from experiments.series import TRUTHS, Truth, wells
+from tamed_torch.learning.fit import fitted
+from tests.helpers import QUIET
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+
+
+@pytest.mark.parametrize("name", ["wells, coarse", "cycle", "sinusoid, coarse"])
+def test_fit_recovers_the_drift_and_the_noise(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    truth = TRUTHS[name]
+    states = truth.states(0)
+    sde = tt.fit(states, truth.interval, seed=0)
+    assert truth.miss(sde, states) < 0.15 and (sde.sigma / 0.7 - 1).abs().max() < 0.05
+    assert sde(torch.full((4, truth.size), 50.0), 5000).abs().max() < 5 and not list(tmp_path.iterdir())
+
+
+def test_measurement_noise_is_noticed_and_then_learned(tmp_path):
+    truth = TRUTHS["measurement noise"]
+    states = truth.states(0)
+    series = 4000 + 100 * truth.observed(states, 0)
+    with pytest.warns(tt.FitWarning, match="measurement_noise=True"):
+        assert tt.fit(series, truth.interval, seed=0).measurement_noise is None
+    tt.fit(series, truth.interval, measurement_noise=True, seed=0).save(tmp_path / "model")
+    sde = tt.load(tmp_path / "model")
+    assert Truth(lambda x: 100 * wells((x - 4000) / 100), truth.interval).miss(sde, 4000 + 100 * states) < 0.2
+    assert (float(sde.sigma), float(sde.measurement_noise)) == pytest.approx((70, 15), rel=0.1)
+
+
+def test_correlated_noise_is_noticed_and_then_learned(tmp_path):
+    truth, units = TRUTHS["correlated noise"], torch.tensor([1e-3, 1e6])
+    series = truth.states(0) * units
+    with pytest.warns(tt.FitWarning, match="noise='full'"):
+        tt.fit(series, truth.interval, steps=100, seed=0)
+    tt.fit(series, truth.interval, noise="full", seed=0).save(tmp_path / "model")
+    sigma = tt.load(tmp_path / "model").sigma / units[:, None]
+    torch.testing.assert_close(sigma @ sigma.T, truth.sigma @ truth.sigma.T, rtol=0.05, atol=0)
+
+
+def oscillator_position():
+    def van_der_pol(x):
+        return torch.stack([x[:, 1], 2 * (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]], 1)
+
+    return Truth(van_der_pol, 0.05, 2, torch.tensor([0, 0.3])).states(0, 10, 1000)[..., :1]
+
+
+def price():
+    return 4000 * (0.05 / 252 + 0.2 / math.sqrt(252) * torch.randn(5000)).cumsum(0).exp()
+
+
+def jumps():
+    kicks = torch.randn(40, 300) * (1 + 9 * (torch.rand(40, 300) < 0.02))
+    return (kicks @ (0.9 ** (torch.arange(300) - torch.arange(300)[:, None]).clamp_min(0)).triu())[..., None]
+
+
+def season():
+    noise = Truth(lambda x: -2 * x, 0.05).states(0, 1, 20_000)[0]
+    return noise + 0.6 * (torch.arange(20_000) / 100).sin()[:, None]
+
+
+@pytest.mark.parametrize(
+    ("series", "words"),
+    [
+        (oscillator_position, "not Markov. Add a variable"),
+        (price, "not stationary.*try the log"),
+        (jumps, "heavy tails"),
+        (season, "season"),
+        (lambda: TRUTHS["state noise"].states(0), "noise='state'"),
+    ],
+)
+def test_a_model_that_cannot_explain_the_data_says_why(series, words):
+    with pytest.warns(tt.FitWarning, match=words):
+        tt.fit(series(), 0.05, steps=200, seed=0)
+
+
+def test_a_drift_with_one_well_cannot_explain_two():
+    states = Truth(wells, 0.05, sigma=0.45).states(0, 30, 1500)
+    with pytest.warns(tt.FitWarning, match="drift='confining'"):
+        tt.fit(states, 0.05, drift="contractive", steps=100, seed=0)
+
+
+def test_the_band_holds_the_drift_and_widens_where_data_are_few():
+    truth, shares = TRUTHS["wells, fine"], []
+    for seed in range(8):
+        states = truth.states(seed, 100)
+        fit = fitted(states, truth.interval, seed=seed)
+        shares.append(covered(fit, truth, states))
+    assert np.mean(shares) > 0.95 - 4 * math.sqrt(0.95 * 0.05 / (4 * len(shares)))  # A cubic has four free numbers.
+    crowded, sparse = fit.band().sd(torch.tensor([[[0.9]], [[1.8]]]))
+    assert 2 * crowded < sparse and crowded < 0.15
+
+
+def test_uneven_wells_in_two_dimensions_get_their_weights():
+    def energy(x):
+        along, across = (x[:, 0] + x[:, 1]) / 2**0.5, (x[:, 0] - x[:, 1]) / 2**0.5
+        return along**4 / 4 - along**2 / 2 - 0.1 * along + across**2
+
+    grid = torch.cartesian_prod(*[torch.linspace(-3, 3, 400)] * 2)
+    weight = float((-2 * energy(grid) / 0.7**2).softmax(0)[grid.sum(1) > 0].sum())
+    states = Truth(tt.TamedEulerSDE.langevin(energy).drift, 0.25, 2).states(0)
+    sde = tt.fit(states, 0.25, seed=0)
+    ends = sde(states.flatten(0, 1)[::10], round(60 / sde.dt), seed=0)
+    assert weight > 0.65 and float((ends.sum(1) > 0).float().mean()) == pytest.approx(weight, abs=0.05)
+
+
+def test_a_stock_trainer_learns_both_noises_and_its_checkpoint_holds_them(tmp_path):
+    truth = Truth(torch.neg, 0.05, 2, TRUTHS["correlated noise"].sigma, error=0.15)
+    data = tt.SeriesDataModule(truth.observed(truth.states(0), 0), truth.interval)
+    learner = tt.DriftLearner(
+        data.units, noise="full", measurement_noise=True, substeps=1, learning_rate=0.04, decay_steps=150
+    )
+    trainer = lightning.Trainer(max_epochs=3, **QUIET)
+    trainer.fit(learner, datamodule=data)
+    trainer.save_checkpoint(tmp_path / "last.ckpt")
+    sde = tt.DriftLearner.load_from_checkpoint(tmp_path / "last.ckpt").sde()
+    torch.testing.assert_close(sde.sigma @ sde.sigma.T, truth.sigma @ truth.sigma.T, rtol=0.15, atol=0)
+    assert sde.measurement_noise.tolist() == pytest.approx([0.15, 0.15], rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
+def test_ngrip_has_its_two_climates(real_series):
+    series = tt.read_series(real_series / "NGRIP_10yr.csv", ["Ca"], backwards=True)
+    chosen = (series.times >= -59_000) & (series.times <= -27_000)
+    values = -series.values[chosen].log()
+    sde, data = tt.fit(values, times=series.times[chosen], seed=0), values[values.isfinite()]
+    law = sde(data[:, None].float(), round(10_000 / sde.dt), seed=0)[:, 0]
+    assert stats.wasserstein_distance(law, data) < 0.2
+    grid = np.linspace(*np.quantile(data, [0.02, 0.98]), 60)
+    peaks = [grid[1:-1][np.diff(np.sign(np.diff(stats.gaussian_kde(x, 0.25)(grid)))) < 0] for x in (law, data)]
+    assert len(peaks[1]) == 2 and peaks[0] == pytest.approx(peaks[1], abs=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
+def test_interest_rates_need_state_dependent_noise(real_series):
+    series = tt.read_series(real_series / "DTB3.csv")
+    cut = len(series.times) * 4 // 5
+    known = series.values[cut:, 0].isfinite()
+    x, interval = series.values[cut:][known], series.times[cut:][known].diff()[:, None]
+    scores = {}
+    for noise in ("constant", "state"):
+        sde = tt.fit(series.values[:cut], times=series.times[:cut], noise=noise, steps=300, seed=0)
+        step = torch.distributions.Normal(x[:-1] + interval * sde.f(0, x[:-1]), sde.g(0, x[:-1]) * interval.sqrt())
+        scores[noise] = step.log_prob(x[1:]).mean()
+    assert scores["state"] > scores["constant"]
