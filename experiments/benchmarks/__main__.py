@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.benchmarks import guard, large_posteriors, latent, limits, peak, samplers
+from experiments.benchmarks import guard, large_posteriors, latent, learning, limits, peak, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
@@ -52,7 +52,7 @@ def time_steppers(options):
     )
     axis.invert_yaxis()
     axis.margins(x=0.1)
-    axis.legend(fontsize=8, loc="lower right")
+    plots.legend_above(figure, axis)
     options.out.mkdir(parents=True, exist_ok=True)
     plots.finish(figure, options.out / f"steppers-{options.device}-{options.dtype}.png")
 
@@ -77,6 +77,8 @@ TIMED = {
     "latent": latent.training_step,
     "samplers": time_samplers,
     "ess": large_posteriors.seconds_to_an_ess,
+    "fits": learning.fits,
+    "reading": learning.reading,
 }
 SECTIONS = (*TIMED, *LIMITS)
 

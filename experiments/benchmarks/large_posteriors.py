@@ -4,23 +4,18 @@
 warm-up, and that of its draws scaled to exactly this ESS.
 """
 
-import io
 import os
 import statistics
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
 
 import tamed_torch as tt
+from experiments.benchmarks.release import RELEASE, by_itself
 
 ESS, SEEDS = 1000, (1, 2, 3)
-RELEASE = "1916b25"
 # Warm-up iterations, and whether the mass matrix has a low rank. With less warm-up its ESS a second falls.
 NUTPIE_SETTINGS = {"counts": [(150, False), (400, False)], "rows": [(100, False), (100, True)]}
 NUTPIE_DRAWS = {"counts": 1000, "rows": 400}
@@ -124,31 +119,18 @@ def with_nutpie(name, device):
     return min(seconds(*settings) for settings in NUTPIE_SETTINGS[name]), compiling
 
 
-def by_itself(contestant, name, device):
-    """In a new process with empty caches: the seconds to that ESS, and those of compiling."""
-    root = Path(__file__).parents[2]
-    with tempfile.TemporaryDirectory() as folder:
-        if contestant is released:
-            archive = subprocess.run(["git", "archive", RELEASE, "tamed_torch"], cwd=root, capture_output=True)
-            if archive.returncode:
-                return None
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(folder, filter="data")
-        places = {"PYTHONPATH": os.pathsep.join([folder, str(root)]), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        places |= dict.fromkeys(("TAMED_TORCH_CACHE", "NUMBA_CACHE_DIR"), f"{folder}/cache")
-        if contestant is with_nutpie:  # Its chains already have a core each.
-            places |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        command = [sys.executable, "-W", "ignore", __file__, contestant.__name__, name, device]
-        result = subprocess.run(command, env=os.environ | places, capture_output=True, text=True, check=True)
-    return [float(word) for word in result.stdout.split()[-2:]]
+def measured(contestant, name, device):
+    """The seconds to that ESS, and those of compiling. nutpie's chains already have a core each."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") if contestant is with_nutpie else {}
+    return by_itself(__file__, contestant.__name__, name, device, released=contestant is released, **threads)
 
 
 def seconds_to_an_ess(options):
     for name in NUTPIE_SETTINGS:
-        own, compiling = by_itself(ours, name, options.device)
+        own, compiling = measured(ours, name, options.device)
         yield f"{name}, tamed_torch", f"{own:.1f} s | compiling {compiling:.1f} s"
         for label, peer in (("nutpie", with_nutpie), (f"commit {RELEASE} with 4 chains", released)):
-            if found := by_itself(peer, name, options.device):
+            if found := measured(peer, name, options.device):
                 yield f"{name}, {label}", f"{found[0]:.1f} s, {found[0] / own:.1f}× | compiling {found[1]:.1f} s"
 
 
