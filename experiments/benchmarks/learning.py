@@ -47,6 +47,7 @@ def reading(options):
     tables = {
         "a time and two variables": {"t": rows / 100, "x": x, "y": y},
         "one column with gaps": {"x": np.where(rows % 97 == 5, np.nan, x)},
+        "tracks, one by one": {"frame": rows % 2000, "x": x, "y": y, "particle": rows // 2000},
         "tracks, frame by frame": {"frame": rows // 1000, "x": x, "y": y, "particle": rows % 1000},
         "dates": {"date": pandas.date_range("2000-01-01", periods=ROWS, freq="min"), "x": x},
     }

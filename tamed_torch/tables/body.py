@@ -1,20 +1,27 @@
 """Parses a block of a table's rows with pandas, after looking at those of its lines that are unlike the rest."""
 
 import io
+import os
 import re
-from collections.abc import Collection
+from collections import deque
+from collections.abc import Collection, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas
 
 from tamed_torch.tables import cells, rows
 from tamed_torch.tables.heading import Heading
+from tamed_torch.tables.records import records
 
 _MAYBE_A_COMMENT = re.compile(rb'(?m)^[ \t"]*(#|//|@|&)')
 _GAP_SPELLINGS = {spell(gap) for gap in cells.GAPS for spell in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
 _GAPS_EXAMINED, _COLUMNS_EXAMINED = 10, 20
+_MOST_THREADS = 4
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
 # Before 3.1, its own conversion may be off in the last bit, and counts leading zeros among its 17 digits.
 _EXACTLY = {"float_precision": "round_trip"} if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -25,9 +32,15 @@ class RaggedError(ValueError):
         self.width = width
 
 
+class _Block(NamedTuple):
+    text: bytes
+    ends: np.ndarray  # Of its rows.
+    lines: np.ndarray
+
+
 @dataclass
 class Body:
-    """It grows by blocks. A piece of a column holds float64, or, where pandas found other cells too, their text."""
+    """It grows by blocks. A piece of a column holds float64 or ISO dates, or, if it has other cells too, its text."""
 
     path: Path
     heading: Heading
@@ -42,31 +55,47 @@ class Body:
     _rows: int = 0
     _next_line: int = 1
 
-    def add(self, block: bytes) -> None:
+    def read(self, blocks: Iterable[bytes]) -> None:
+        """pandas lets go of the interpreter as it parses, so a few blocks are under way at a time."""
+        workers = min(_MOST_THREADS, os.cpu_count() or 1)
+        pending: deque[tuple[_Block, Future[list[np.ndarray]]]] = deque()
+        with ThreadPoolExecutor(workers) as pool:
+            for block in map(self._rows_in, blocks):
+                if len(block.lines):
+                    pending.append((block, pool.submit(self._parsed, block.text, block.lines)))
+                if len(pending) > workers:
+                    self._add(*pending.popleft())
+            while pending:
+                self._add(*pending.popleft())
+
+    def _rows_in(self, block: bytes) -> _Block:
         if (skipped := self.heading.first_line - self._next_line) > 0:
             block, self._next_line = block.split(b"\n", skipped)[-1], self.heading.first_line
-        starts, ends, widths, lines = _records(block, self.heading.delimiter)
-        lines, self._next_line = lines + self._next_line, self._next_line + block.count(b"\n")
-        is_odd = (widths != len(self.heading.kinds)) | (starts + 1 == ends)
-        if any(mark in block for mark in (b"#", b"//", b"@", b"&")):
+        found = records(block, self.heading.delimiter, len(self.heading.kinds))
+        starts, ends, lines = found.starts, found.ends, found.lines + self._next_line
+        self._next_line += found.line_feeds
+        is_odd = found.is_uneven | (starts + 1 == ends)
+        if any(mark in block for mark in (b"#", b"@", b"&")) or (b"/" in block and b"//" in block):
             is_odd[ends.searchsorted([match.start() for match in _MAYBE_A_COMMENT.finditer(block)], "right")] = True
         keep = np.ones(len(starts), bool)
         for at in np.flatnonzero(is_odd).tolist():
             keep[at] = self._is_a_row(int(lines[at]), block[starts[at] : ends[at] - 1].decode())
-        kept = block if keep.all() else np.frombuffer(block, np.uint8)[np.repeat(keep, ends - starts)].tobytes()
-        starts, ends, lines = starts[keep], ends[keep], lines[keep]
-        if not len(lines):
-            return
-        columns = self._parsed(kept, lines)
+        if keep.all():
+            return _Block(block, ends, lines)
+        kept = np.frombuffer(block, np.uint8)[np.repeat(keep, ends - starts)].tobytes()
+        return _Block(kept, (ends - starts)[keep].cumsum(), lines[keep])
+
+    def _add(self, block: _Block, parsing: Future[list[np.ndarray]]) -> None:
+        columns = parsing.result()
         self.pieces.append(columns)
-        self.lines.append(lines.astype(np.int32))
-        if filled := len(kept.rstrip(b' \t\n"' + self.heading.delimiter.encode())):
-            self.count = self._rows + 1 + int(np.cumsum(ends - starts).searchsorted(filled))
-        self._rows += len(lines)
+        self.lines.append(block.lines)
+        if filled := len(block.text.rstrip(b' \t\n"' + self.heading.delimiter.encode())):
+            self.count = self._rows + 1 + int(block.ends.searchsorted(np.int32(filled)))
+        self._rows += len(block.lines)
         for position, column in enumerate(columns[:_COLUMNS_EXAMINED]):
             gaps = np.flatnonzero(np.isnan(column))[:_GAPS_EXAMINED] if column.dtype == np.float64 else ()
             for at in gaps if self.heading.kinds[position] == "number" else ():
-                row = self._cells(0, block[starts[at] : ends[at] - 1].decode())
+                row = self._cells(0, block.text[block.ends[at - 1] if at else 0 : block.ends[at] - 1].decode())
                 self.gap_marks.add(row[position] if position < len(row) else "")
 
     def _cells(self, number: int, line: str) -> list[str]:
@@ -89,46 +118,30 @@ class Body:
     def _parsed(self, block: bytes, lines: np.ndarray) -> list[np.ndarray]:
         delimiter, positions = self.heading.delimiter, range(len(self.heading.kinds))
         words = {at for at in positions if self.heading.kinds[at] in ("text", "date") or not self.decimal}
+        stamps = [
+            at
+            for at in words
+            if all(_STAMP.fullmatch("".join(row[at : at + 1])) for _, row in self.heading.sample[:20])
+        ]
         gaps = _GAP_SPELLINGS | set(self.marks)
         header = (delimiter.join(map(str, positions)) + "\n").encode()  # So that it takes no short row for the width.
         try:
             frame = pandas.read_csv(
                 io.BytesIO(header + block), sep=r"\s+" if delimiter == " " else delimiter, header=0, usecols=positions,
-                index_col=False, dtype=dict.fromkeys(words, object), keep_default_na=False, low_memory=False,
+                index_col=False, dtype=dict.fromkeys(words - set(stamps), object), keep_default_na=False,
                 na_values={at: gaps for at in positions if at not in words} if words else gaps, skip_blank_lines=False,
-                decimal=self.decimal if self.decimal != delimiter and self.decimal else ".", skipinitialspace=True,
-                **_EXACTLY,
+                decimal=self.decimal if self.decimal != delimiter and self.decimal else ".", low_memory=False,
+                skipinitialspace=b" " in block, parse_dates=stamps, date_format="ISO8601", **_EXACTLY,
             )  # fmt: skip
         except pandas.errors.ParserError:
             frame = ()
         if len(frame) != len(lines):
             raise ValueError(f"{self.path}, after line {lines[0]}: look for a quote that is never closed")
-        return [
-            column.to_numpy(np.float64) if column.dtype.kind in "iuf" else _as_text(column)
-            for _, column in frame.items()
-        ]
+        return [_as_array(column) for _, column in frame.items()]
 
 
-def _as_text(column: pandas.Series) -> np.ndarray:
+def _as_array(column: pandas.Series) -> np.ndarray:
+    if column.dtype.kind in "iufM":
+        return column.to_numpy("datetime64[us]" if column.dtype.kind == "M" else np.float64)
     values = column.to_numpy(object, na_value="")
     return values if pandas.api.types.infer_dtype(values) == "string" else values.astype(str).astype(object)
-
-
-def _records(block: bytes, delimiter: str) -> tuple[np.ndarray, ...]:
-    """Where each starts and ends, how many cells it has, and its line, from 0. A quoted cell may hold line feeds."""
-    raw = np.frombuffer(block, np.uint8)
-    feeds = np.flatnonzero(raw == ord("\n"))
-    if delimiter == " ":
-        is_space = raw <= ord(" ")
-        marks = np.flatnonzero(~is_space & np.r_[True, is_space[:-1]])
-    else:
-        marks = np.flatnonzero(raw == ord(delimiter))
-    ends = feeds
-    if b'"' in block:
-        quoted = re.compile(rb'(?<![^\n%s]) *"(?:[^"]|"")*+"' % re.escape(delimiter.encode()))
-        bounds = np.array([match.span() for match in quoted.finditer(block)], int).reshape(-1, 2)
-        bounds[:, 0] += 1  # The quote itself may start a cell.
-        ends, marks = (each[bounds.ravel().searchsorted(each, "right") % 2 == 0] for each in (feeds, marks))
-    starts = np.r_[0, ends[:-1] + 1][: len(ends)]
-    widths = np.diff(marks.searchsorted(ends), prepend=0) + (delimiter != " ")
-    return starts, ends + 1, widths, feeds.searchsorted(starts) if len(ends) < len(feeds) else np.arange(len(ends))

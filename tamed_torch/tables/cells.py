@@ -1,5 +1,6 @@
 """What a cell holds: a number, a date, a gap or text."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -64,6 +65,7 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split()) if "\n" in cell else cell.strip()
 
 
+@functools.lru_cache(maxsize=4096)
 def kind(cell: str) -> str:
     if cell.lower() in GAPS:
         return "gap"

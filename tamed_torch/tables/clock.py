@@ -14,6 +14,7 @@ TIME_NAME = re.compile(r"(?i)(t|time|timestamp|date|datetime|age|year|years|day|
 _MAYBE_TIME = re.compile(
     r"(T|(?i:elapsed|frames?|sec|secs|ms|minutes|hours|months?|yr|period|quarter|position_t))([\W_].*)?"
 )
+_ROWS_EXAMINED = 200_000
 _COUNTER = re.compile(r"(?i)frames?|step")
 _FIELDS = [
     re.compile(f"(?i){names}")
@@ -56,13 +57,14 @@ def named(table: Table, name: str) -> Clock:
 def detected(table: Table, free: Sequence[str], order: np.ndarray | None, same_run: np.ndarray | None) -> Clock | None:
     """`order` sorts the rows by run, and `same_run` tells which of them then go on from the one before."""
 
-    def steps(name: str) -> np.ndarray:
+    def steps(name: str, count: int | None = None) -> np.ndarray:
         values = table.numbers(name)
-        found = np.diff(values) if order is None else np.diff(values[order])[same_run]
+        found = np.diff(values[:count] if order is None else values[order[:count]])
+        found = found if same_run is None else found[same_run[: len(found)]]
         return found[~np.isnan(found)]
 
     def is_ordered(name: str, share: float = 1.0) -> bool:
-        found = steps(name) if table.kind(name) == "number" else np.zeros(1)
+        found = steps(name, _ROWS_EXAMINED if share < 1 else None) if table.kind(name) == "number" else np.zeros(1)
         found = found[found != 0] if share < 1 and found.any() else found
         return len(found) > 0 and max((found > 0).mean(), (found < 0).mean()) >= share
 

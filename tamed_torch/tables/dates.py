@@ -36,6 +36,13 @@ def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
     return seconds[codes] + cells.each_distinct(_time_of_day, clocks)
 
 
+def from_stamps(stamps: np.ndarray) -> np.ndarray:
+    """NumPy's, in microseconds."""
+    seconds = stamps.view(np.int64) / 1e6
+    seconds[np.isnat(stamps)] = np.nan
+    return seconds
+
+
 def from_digits(numbers: np.ndarray) -> np.ndarray | None:
     """If all of them are dates such as 20200131."""
     known = numbers[~np.isnan(numbers)]
@@ -67,7 +74,7 @@ def from_fields(fields: Sequence[np.ndarray]) -> np.ndarray:
 
 def _parsed(column: np.ndarray, form: str) -> np.ndarray:
     stamps = pandas.to_datetime(column, format=form, errors="coerce", utc=True).tz_localize(None).as_unit("us")
-    return np.where(stamps.isna(), np.nan, stamps.asi8 / 1e6)
+    return from_stamps(stamps.to_numpy())
 
 
 def _time_of_day(clock: str) -> float:

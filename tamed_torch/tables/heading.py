@@ -10,6 +10,7 @@ from tamed_torch.tables import cells, rows
 from tamed_torch.tables.rows import Row
 
 _CELLS_EXAMINED, _LINES_EXAMINED = 20_000, 500
+_MOST_AT_THE_TOP = 20_000  # Lines, of which many may be comments.
 _LABEL = re.compile(r'[\s"]*#\d')  # As in #1. It starts a row, or one that has been commented out.
 
 
@@ -32,11 +33,11 @@ class Heading:
 
 def read_heading(path: Path, block: bytes, delimiter: str | None, skip_lines: int, ragged: bool) -> Heading:
     """`ragged` rows may end early."""
-    lines = list(enumerate(block.decode().split("\n")[:-1], 1))[skip_lines:]
+    lines = _first_and_last_lines(block, skip_lines)
     if declared := lines and re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]):
         lines, delimiter = lines[1:], delimiter or declared[1]
     top = next((at for at, (_, line) in enumerate(lines) if line.strip() and not _is_remark(line)), 0)
-    count = max(20, min(_LINES_EXAMINED, 10 * _CELLS_EXAMINED * len(lines) // max(len(block), 1)))
+    count = max(20, min(_LINES_EXAMINED, 10 * _CELLS_EXAMINED * block.count(b"\n") // max(len(block), 1)))
     lines = lines[: top + 2 * count] + lines[top + 2 * count :][-count:] * (b'"' not in block)
     filled = [(number, line) for number, line in lines if line.strip() and not _is_remark(line)]
     if not filled:
@@ -56,6 +57,12 @@ def read_heading(path: Path, block: bytes, delimiter: str | None, skip_lines: in
     is_double_spaced = len(body) > 3 and min(steps) > 1
     is_single = sum(kind != "gap" for kind in kinds) == 1
     return Heading(delimiter, names, kinds, found[start][0], is_single and not is_double_spaced, body)
+
+
+def _first_and_last_lines(block: bytes, skipped: int) -> list[tuple[int, str]]:
+    *first, rest = block.decode().split("\n", skipped + _MOST_AT_THE_TOP)
+    last = rest.rsplit("\n", _LINES_EXAMINED + 1)[-_LINES_EXAMINED - 1 : -1]
+    return [*enumerate(first, 1), *enumerate(last, block.count(b"\n") - len(last) + 1)][skipped:]
 
 
 def _is_remark(line: str) -> bool:

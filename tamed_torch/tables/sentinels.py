@@ -45,8 +45,8 @@ def _outside(values: np.ndarray, least_count: int = 1, far: float = _FAR) -> lis
     """The lowest and the highest value, if each stands apart."""
     found = []
     for extreme, nearest in ((np.fmin.reduce(values), np.min), (np.fmax.reduce(values), np.max)):
-        count = int((values == extreme).sum())
-        if count >= least_count and (least_count > 1 or _is_customary(extreme)):
+        count = np.count_nonzero(values == extreme) if least_count > 1 or _is_customary(extreme) else 0
+        if count >= least_count:
             others = values[(values != extreme) & ~np.isnan(values)]
             if len(others) < 3 or len(np.unique(others[:: 1 + len(others) // 1000])) < 2:
                 continue

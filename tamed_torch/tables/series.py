@@ -131,10 +131,14 @@ def _from_columns(
         rows, clock = in_time(table, values, clock, runs, backwards)
     else:
         clock = Clock([], runs.positions(len(values)), False)
-    lengths = None if runs.codes is None else np.bincount(runs.codes if rows is None else runs.codes[rows])
+    lengths = (
+        None
+        if runs.codes is None
+        else np.bincount(runs.codes[rows] if rows is not None and len(rows) < len(values) else runs.codes)
+    )
     why = f"by {' and '.join(tracks)}" if tracks else "where the time starts again"
     found = None if lengths is None else (lengths[lengths > 0], why)
-    return _described(table, values if rows is None else values[rows], clock, names, found, notes)
+    return _described(table, values if rows is None else values.take(rows, 0), clock, names, found, notes)
 
 
 def _counts_rows(table: Table, name: str) -> bool:
@@ -161,17 +165,17 @@ def _values(table: Table, names: list[str], clock: Clock | None) -> np.ndarray:
             f"{table.path} has no column of values beside the time {clock and clock.name!r}; "
             "choose them with columns or time"
         )
-    values = np.empty((len(table.lines), len(names)))
-    for position, name in enumerate(names):
+    columns = []
+    for name in names:
         if table.kind(name) in ("text", "date"):
             raise table.complain(
                 name, 0, f"begins a column of no plain numbers; choose from {table.names} with columns (--columns), or "
                 "if it labels the runs, name it as the track (--track)"
             )  # fmt: skip
-        values[:, position] = column = sentinels.as_gaps(table, repr(name), table.numbers(name))
+        columns.append(column := sentinels.as_gaps(table, repr(name), table.numbers(name)))
         if np.isnan(column).all():
             raise ValueError(f"{table.path}: column {name!r} is all gaps; leave it out with columns (--columns)")
-    return values
+    return np.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
 
 
 def _described(
@@ -190,7 +194,7 @@ def _described(
     lines.append(
         f"runs: {len(runs[0]):,}, {runs[1]}, of {runs[0].min():,} to {runs[0].max():,} rows" if runs else "runs: 1"
     )
-    gaps = int(np.isnan(values).any(1).sum())
+    gaps = np.count_nonzero(functools.reduce(np.logical_or, np.isnan(values).T))
     marks = ", ".join(repr(mark) if mark else "an empty cell" for mark in sorted(table.gap_marks))
     lines.append(f"gaps: {gaps:,} of {len(values):,} rows" + f", marked by {marks}" * bool(gaps and marks))
     notes = notes + [f"left out: {len(table.commented_out):,} rows that are commented out"] * bool(table.commented_out)

@@ -44,7 +44,7 @@ def text_blocks(path: Path, encoding: str | None) -> Iterator[bytes]:
             # Latin-1 passes the bytes through, for each block to be looked at by itself.
             text, size = io.TextIOWrapper(file, encoding or "latin-1", newline=""), 0
             while block := text.read(_BLOCK) + text.readline():
-                while block.count('"') % 2 and len(block) < 2 * _BLOCK and (line := text.readline()):
+                while '"' in block and block.count('"') % 2 and len(block) < 2 * _BLOCK and (line := text.readline()):
                     block += line
                 refuse_large(path, size := size + len(block))
                 yield _normal(path, block.encode() if encoding else block.encode("latin-1"))

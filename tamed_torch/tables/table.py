@@ -83,8 +83,9 @@ class Table:
 
     def kind(self, name: str) -> str:
         pieces = self._columns[name]
-        if any(piece.dtype != object and not np.isnan(piece).all() for piece in pieces):
-            return "number"
+        for piece in pieces:
+            if piece.dtype != object and not (np.isnan(piece[:100]).all() and np.isnan(piece).all()):
+                return "number" if piece.dtype == np.float64 else "date"
         return usual_kind([cell for cell in self._some_text(name) if cell not in self._marks])
 
     def is_an_index(self, name: str) -> bool:
@@ -100,7 +101,9 @@ class Table:
         converted = []
         for piece in pieces:
             with self.locating(name, start):
-                converted.append(cells.each_distinct(self._number, piece) if piece.dtype == object else piece)
+                converted.append(
+                    piece if piece.dtype == np.float64 else cells.each_distinct(self._number, _spelled(piece))
+                )
             start += len(piece)
         values = converted[0] if len(converted) == 1 else np.concatenate(converted)
         if np.isinf(values).any():
@@ -113,12 +116,12 @@ class Table:
 
     def text(self, name: str) -> np.ndarray:
         """Strings, empty for the user's own marks."""
-        pieces = [piece if piece.dtype == object else _spelled(piece) for piece in self._columns[name]]
+        pieces = list(map(_spelled, self._columns[name]))
         return cells.each_distinct(lambda cell: "" if cell in self._marks else cell, np.concatenate(pieces), object)
 
     def last_cells(self, name: str, count: int) -> list[str]:
         last = self._columns[name][-1][-count:]
-        return [cells.tidy(cell) for cell in (last if last.dtype == object else _spelled(last))]
+        return [cells.tidy(cell) for cell in _spelled(last)]
 
     @property
     def detects_marks(self) -> bool:
@@ -126,9 +129,11 @@ class Table:
 
     def seconds(self, name: str) -> np.ndarray:
         """Of a column of dates or times of day."""
-        pieces = [piece if piece.dtype == object else _spelled(piece) for piece in self._columns[name]]
+        pieces = self._columns[name]
+        if len(pieces) == 1 and pieces[0].dtype.kind == "M":
+            return dates.from_stamps(pieces[0])
         with self.locating(name):
-            return dates.from_text(np.concatenate(pieces), self._form.day_first)
+            return dates.from_text(np.concatenate(list(map(_spelled, pieces))), self._form.day_first)
 
     def complain(self, name: str, row: int, problem: str) -> ValueError:
         place = f"{self.path}, line {self.lines[row]}, column {name!r}"
@@ -136,7 +141,7 @@ class Table:
             if row < len(piece):
                 break
             row -= len(piece)
-        cell = piece[row] if piece.dtype == object else _spelled(piece[row : row + 1])[0]
+        cell = _spelled(piece[row : row + 1])[0]
         return ValueError(f"{place}: {cells.tidy(cell)[:60]!r} {problem}")
 
     @contextlib.contextmanager
@@ -200,8 +205,7 @@ class Table:
         decimal = given or self._decimal_of(sample)
         self._known_decimal = decimal if given or any("." in cell or "," in cell for cell in sample) else None
         body = Body(self.path, heading, decimal, self._marks, ragged)
-        for block in itertools.chain([first], blocks):
-            body.add(block)
+        body.read(itertools.chain([first], blocks))
         self.lines, self.gap_marks, self.commented_out = np.concatenate(body.lines), body.gap_marks, body.commented_out
         columns = [list(pieces) for pieces in zip(*body.pieces, strict=True)]
         body.pieces.clear()
@@ -233,6 +237,9 @@ class Table:
         return names or [""] * len(columns), [[column] for column in converted]
 
 
-def _spelled(numbers: np.ndarray) -> np.ndarray:
-    distinct, codes = np.unique(numbers, return_inverse=True)
-    return np.array(["" if np.isnan(value) else f"{value:.15g}" for value in distinct], object)[codes]
+def _spelled(piece: np.ndarray) -> np.ndarray:
+    if piece.dtype == object:
+        return piece
+    distinct, codes = np.unique(piece, return_inverse=True)
+    words = np.datetime_as_string(distinct, "auto") if piece.dtype.kind == "M" else [f"{x:.15g}" for x in distinct]
+    return np.where(np.isnan(distinct), "", words).astype(object)[codes]

@@ -42,11 +42,22 @@ class Runs:
         if self.codes is None:
             return None, None
         order = np.arange(len(self.codes)) if self.order is None else self.order
-        return order, np.diff(self.codes[order]) == 0
+        return order, self.goes_on()
+
+    def goes_on(self, left_out: np.ndarray | None = None) -> np.ndarray:
+        """For the rows in `order` after the first, whether each is in the run of the one before."""
+        assert self.codes is not None
+        ends = np.bincount(self.codes[~left_out] if left_out is not None and left_out.any() else self.codes).cumsum()
+        same = np.ones(ends[-1] + 1, bool)
+        same[ends] = False
+        return same[1:-1]
 
     def positions(self, count: int) -> np.ndarray:
-        lengths = np.array([count]) if self.codes is None else np.bincount(self.codes)
-        return np.arange(count, dtype=np.float64) - (lengths.cumsum() - lengths).repeat(lengths)
+        rows = np.arange(count, dtype=np.float64)
+        if self.codes is not None:
+            lengths = np.bincount(self.codes)
+            rows -= (lengths.cumsum() - lengths).repeat(lengths)
+        return rows
 
 
 def track_columns(table: Table, free: list[str], track: str | int | None) -> list[str]:
@@ -61,7 +72,8 @@ def _has_labels(table: Table, name: str) -> bool:
     labels = table.numbers(name) if kind == "number" else table.text(name)
     if kind == "number" and (labels[:1000] % 1 > 0).any():
         return False
-    return kind in ("number", "text") and len(pandas.unique(labels)) <= len(labels) / 2
+    parts = (labels[:100_000], labels)  # The first is quicker.
+    return kind in ("number", "text") and any(len(pandas.unique(part)) <= len(part) / 2 for part in parts)
 
 
 def runs_that_times_show(table: Table, free: list[str], clock: Clock) -> tuple[list[str], Runs]:
@@ -104,8 +116,8 @@ def in_time(
     def taken(array: np.ndarray) -> np.ndarray:
         return array if rows is None else array[rows]
 
-    same_run = np.True_ if runs.codes is None else np.diff(taken(runs.codes)) == 0
-    steps = np.diff(taken(times))
+    same_run = np.True_ if runs.codes is None else runs.goes_on(is_timeless)
+    steps = np.diff(ordered := taken(times))
     falls = ((steps < 0) & same_run).sum() > ((steps > 0) & same_run).sum()
     is_disordered = ((steps >= 0) if falls else (steps <= 0)) & same_run
     if falls and not is_disordered.any() and not clock.is_dated and backwards is None:
@@ -113,12 +125,12 @@ def in_time(
             f"{table.path}: {name!r} decreases. If it is an age, say so with backwards (--backwards true); if the "
             "newest row just comes first, with --backwards false"
         )
-    times = -times if backwards else times
+    times, ordered = (-times, -ordered) if backwards else (times, ordered)
     if runs.codes is not None and (
         is_disordered.any() or falls != bool(backwards)
     ):  # A tracker's rows come in any order.
         rows = taken(np.arange(len(times)))[np.lexsort((taken(times), taken(runs.codes)))]
-        is_disordered = (np.diff(taken(times)) == 0) & same_run
+        is_disordered = (np.diff(ordered := taken(times)) == 0) & same_run
     if is_disordered.any():
         raise table.complain(
             name,
@@ -127,5 +139,5 @@ def in_time(
             "or choose another --time, or none",
         )
     if runs.codes is None and falls != bool(backwards):
-        rows = taken(np.arange(len(times)))[::-1]
-    return rows, replace(clock, times=taken(times))
+        rows, ordered = taken(np.arange(len(times)))[::-1], ordered[::-1]
+    return rows, replace(clock, times=ordered)
