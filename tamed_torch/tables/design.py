@@ -1,6 +1,7 @@
 """A table as a regression's response and predictors."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -113,8 +114,8 @@ def _rows(lines: list[int]) -> str:
 def _coded(name: str, column: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
     first, *others = levels = sorted(set(column))
     notes.append(f"{name!r} is a factor of {len(levels)} levels, each compared with {first!r}")
-    if len({level.casefold() for level in levels}) < len(levels):
-        notes.append(f"some levels of {name!r} differ only in their capitals, and are kept apart")
+    if len({unicodedata.normalize("NFKC", level).casefold().rstrip(".") for level in levels}) < len(levels):
+        notes.append(f"some levels of {name!r} differ only in their capitals or in how they are typed, and are kept apart")
     return {f"{name}[{level}]": (column == level).astype(np.float64) for level in others}
 
 
