@@ -9,7 +9,7 @@ import torch
 
 import tamed_torch as tt
 from experiments.benchmarks import samplers, steppers, workloads
-from tamed_torch.compiler.backend import cuda
+from tamed_torch.compiler.backend import cuda, nvrtc
 from tamed_torch.compiler.backend.kernel import Kernel
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.engines import fused
@@ -43,7 +43,7 @@ def counted(traced):
     if verdict.objection:
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
     kernel = Kernel(program, _Unlaunched(), torch.float32, verdict.within)
-    mapped, report = kernel.mapped, cuda.compile_cubin(kernel.source, ARCHITECTURE)[1]
+    mapped, report = kernel.mapped, nvrtc.compile_cubin(kernel.source, ARCHITECTURE)[1]
     steps, paths = kernel.launch_size(1000)
     registers, shared, local = (
         int((re.search(rf"(\d+) {words}", report) or [0, 0])[1]) for words in ("registers", "bytes smem", "bytes stack")

@@ -11,10 +11,9 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
-import pytest
 import torch
 
-from tamed_torch.compiler.backend import cuda
+from tamed_torch.compiler.backend import cuda, driver
 from tamed_torch.engines import costs, fused
 
 _INTRINSICS = """
@@ -69,7 +68,9 @@ extern "C" void launch(unsigned blocks, unsigned threads, void** parameters) {
 }
 """
 FLAGS = ["-std=c++17", "-O1", "-w", "-ffp-contract=off", "-pthread", "-shared", "-fPIC"]
-STREAM = 0x5EED
+STREAM, PRIMARY_CONTEXT, HANDLES = 5 << 40, 6 << 40, 7 << 40  # Beyond 32 bits, as real pointers are.
+INVALID_VALUE, OUT_OF_RESOURCES = 1, 701
+ERROR_NAMES = {INVALID_VALUE: b"CUDA_ERROR_INVALID_VALUE", OUT_OF_RESOURCES: b"CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES"}
 
 
 def _host_build(source, architecture):
@@ -85,63 +86,64 @@ _LIBRARIES = []
 
 
 class Driver:
-    """Takes the real bindings' arguments and returns their tuples, and holds the caller to the rules on contexts."""
+    """Is called through the real signatures, and holds the caller to the rules on contexts."""
 
-    def __init__(self, real):
-        self.CUstream, self._codes = real.CUstream, real.CUresult
-        self.ok, self.contexts, self.launches, self.launch_status = real.CUresult.CUDA_SUCCESS, [], [], None
+    def __init__(self):
+        self.contexts, self.launches, self.launch_status = [], [], 0
+        self.functions = {
+            name: ctypes.CFUNCTYPE(ctypes.c_int, *types)(self._with_status(getattr(self, name)))
+            for name, types in driver.SIGNATURES.items()
+        }
 
-    def cuInit(self, Flags):
-        return (self.ok,)
+    @staticmethod
+    def _with_status(method):
+        def call(*arguments):
+            try:
+                return method(*arguments) or 0
+            except AssertionError:  # No exception gets out of a callback.
+                return INVALID_VALUE
 
-    def cuDeviceGet(self, ordinal):
-        return self.ok, ordinal
+        return call
 
-    def cuDevicePrimaryCtxRetain(self, dev):
-        return self.ok, f"primary {dev}"
+    def cuInit(self, flags):
+        assert flags == 0
 
-    def cuCtxPushCurrent(self, ctx):
-        self.contexts.append(ctx)
-        return (self.ok,)
+    def cuGetErrorName(self, status, name):
+        name[0] = ERROR_NAMES[status]
 
-    def cuCtxPopCurrent(self):
-        return self.ok, self.contexts.pop()
+    def cuDeviceGet(self, device, ordinal):
+        device[0] = ordinal
 
-    def cuModuleLoadData(self, image):
-        assert self.contexts == ["primary 0"]
-        return self.ok, _LIBRARIES[int(ctypes.string_at(image))]
+    def cuDevicePrimaryCtxRetain(self, context, device):
+        context[0] = PRIMARY_CONTEXT + device
 
-    def cuModuleGetFunction(self, hmod, name):
+    def cuCtxPushCurrent_v2(self, context):
+        self.contexts.append(context)
+
+    def cuCtxPopCurrent_v2(self, context):
+        context[0] = self.contexts.pop()
+
+    def cuModuleLoadData(self, module, image):
+        assert self.contexts == [PRIMARY_CONTEXT]
+        module[0] = HANDLES + int(ctypes.string_at(image))
+
+    def cuModuleGetFunction(self, function, module, name):
         assert name == b"run"
-        return self.ok, hmod.launch
+        function[0] = module
 
-    def cuLaunchKernel(
-        self,
-        f,
-        gridDimX,
-        gridDimY,
-        gridDimZ,
-        blockDimX,
-        blockDimY,
-        blockDimZ,
-        sharedMemBytes,
-        hStream,
-        kernelParams,
-        extra,
-    ):
-        assert self.contexts == ["primary 0"] and int(hStream) == STREAM
-        assert (gridDimY, gridDimZ, blockDimY, blockDimZ, sharedMemBytes, extra) == (1, 1, 1, 1, 0, 0)
-        if self.launch_status:
-            return (getattr(self._codes, self.launch_status),)
-        self.launches.append(gridDimX * blockDimX)
-        f(gridDimX, blockDimX, ctypes.c_void_p(kernelParams))
-        return (self.ok,)
+    def cuLaunchKernel(self, function, *arguments):
+        blocks, *other_blocks, threads = arguments[:4]
+        *other_threads, shared_bytes, stream, parameters, extra = arguments[4:]
+        assert self.contexts == [PRIMARY_CONTEXT] and (stream, shared_bytes, extra) == (STREAM, 0, None)
+        assert other_blocks == other_threads == [1, 1]
+        if not self.launch_status:
+            self.launches.append(blocks * threads)
+            _LIBRARIES[function - HANDLES].launch(blocks, threads, ctypes.c_void_p(parameters))
+        return self.launch_status
 
 
 def install(monkeypatch, blocks=False):
-    real = pytest.importorskip("cuda.bindings.driver", reason="the CUDA bindings are not installed")
-    driver = Driver(real)
-    bindings = SimpleNamespace(driver=driver, nvrtc=cuda._bindings().nvrtc)
+    stand_in = Driver()
     folder = tempfile.TemporaryDirectory()
 
     def fetch(key, suffix, build):  # Host builds must stay out of the user's cache of cubins.
@@ -149,15 +151,15 @@ def install(monkeypatch, blocks=False):
         path.write_bytes(build())
         return path
 
-    monkeypatch.setattr(cuda, "_bindings", lambda: bindings)
+    monkeypatch.setattr(driver, "_functions", lambda: stand_in.functions)
     monkeypatch.setattr(cuda, "cache", SimpleNamespace(fetch=fetch))
-    monkeypatch.setattr(cuda, "compile_cubin", _cached_host_build)
+    monkeypatch.setattr(cuda, "nvrtc", SimpleNamespace(compile_cubin=_cached_host_build, version=tuple, OPTIONS=()))
     monkeypatch.setattr(torch.cuda, "current_stream", lambda index: SimpleNamespace(cuda_stream=STREAM))
     target = cuda.Cuda(0, 80)
     # Real threads take a millisecond over each barrier, so only the tests that ask for blocks get them.
     monkeypatch.setattr(costs, "verdict", lambda *_: costs.Verdict(blocks, None))
     monkeypatch.setattr(fused, "target_for", lambda device: target)
-    return SimpleNamespace(driver=driver, target=target)
+    return SimpleNamespace(driver=stand_in, target=target)
 
 
 _cached_host_build = functools.cache(_host_build)

@@ -4,9 +4,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import tamed_torch as tt
+from tamed_torch.compiler.backend import nvrtc
+from tamed_torch.support.errors import KernelError
 
 ROOT = Path(__file__).parent.parent
 QUIET = {
@@ -61,6 +64,13 @@ def quadrature(energy, phi):
     x = np.linspace(-10, 10, 40001)
     weights = np.exp(-energy(x))
     return float((phi(x) * weights).sum() / weights.sum())
+
+
+def needs_nvrtc():
+    try:
+        nvrtc.version()
+    except KernelError as error:
+        pytest.skip(str(error), allow_module_level=True)
 
 
 def start_python(code, **env):

@@ -1,6 +1,6 @@
 """What can be shown about CUDA with no GPU. The `backend` fixture runs its source on the host as well."""
 
-import inspect
+import ctypes
 import itertools
 import re
 import shutil
@@ -14,23 +14,23 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import tamed_torch as tt
 from experiments import gpu_counts
 from experiments.benchmarks import steppers, workloads
-from tamed_torch.compiler.backend import cuda
+from tamed_torch.compiler.backend import driver, nvrtc
 from tamed_torch.engines import costs, fused
 from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.tables.table import Table
 from tests import cuda_on_host
 from tests.equations import simple
-from tests.helpers import POSTERIORS, ROOT, cubic
+from tests.helpers import POSTERIORS, ROOT, cubic, needs_nvrtc
 
-driver = pytest.importorskip("cuda.bindings.driver", reason="the CUDA bindings are not installed")
+needs_nvrtc()
 SDE = tt.TamedEulerSDE
 PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
 
 def reports(source):
-    known = cuda._bindings().nvrtc.nvrtcGetSupportedArchs()[1]  # NVRTC 13 has dropped sm_70.
-    results = [cuda.compile_cubin(source, architecture) for architecture in (70, 75, 80, 90) if architecture in known]
+    known = nvrtc.architectures()  # NVRTC 13 has dropped sm_70.
+    results = [nvrtc.compile_cubin(source, architecture) for architecture in (70, 75, 80, 90) if architecture in known]
     assert all(cubin.startswith(b"\x7fELF") for cubin, _ in results)
     return [report for _, report in results]
 
@@ -64,7 +64,7 @@ def test_nvrtc_compiles_every_other_step_function(blocks, monkeypatch):
     monkeypatch.setattr(fused.Traced, "kernel", lambda self, at: sources.add(self.source("cuda")) or build(self, at))
     run_every_step_function()
     assert len(sources) >= 12
-    assert all(cuda.compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in sources)
+    assert all(nvrtc.compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in sources)
 
 
 def run_every_step_function():
@@ -94,13 +94,21 @@ def test_nvcc_compiles_the_source_as_it_is(tmp_path, taming):
     assert (tmp_path / "kernel.o").exists()
 
 
-def test_the_stand_in_driver_has_the_real_signatures():
-    for name, method in vars(cuda_on_host.Driver).items():
-        if name.startswith("cu"):
-            assert (
-                list(inspect.signature(getattr(driver, name)).parameters)
-                == list(inspect.signature(method).parameters)[1:]
-            )
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+def test_the_drivers_signatures_are_those_of_its_header(tmp_path):
+    """Each parameter's size, and whether it is a pointer."""
+    lines = ["#include <cuda.h>", "#include <type_traits>", "template <int...> struct Sizes;"]
+    lines += ["template <class... T> Sizes<(std::is_pointer<T>() ? 0 : int(sizeof(T)))...>* of(CUresult (*)(T...));"]
+    for name, types in driver.SIGNATURES.items():
+        sizes = ", ".join("4" if each in (ctypes.c_int, ctypes.c_uint) else "0" for each in types)
+        lines.append(f"static_assert(std::is_same<decltype(of({name})), Sizes<{sizes}>*>());")
+    (tmp_path / "check.cpp").write_text("\n".join(lines))
+    assert subprocess.run(["nvcc", "-std=c++17", "-c", "check.cpp"], cwd=tmp_path).returncode == 0
+
+
+def test_a_gpu_that_this_nvrtc_does_not_know_gets_a_remedy():
+    with pytest.raises(tt.FusionError, match="sm_30; install torch for an older CUDA"):
+        nvrtc.compile_cubin("", 30)
 
 
 def test_a_long_run_is_cut_into_launches_of_whole_blocks(monkeypatch):
@@ -114,7 +122,7 @@ def test_a_long_run_is_cut_into_launches_of_whole_blocks(monkeypatch):
 
 def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):
     host = cuda_on_host.install(monkeypatch)
-    host.driver.launch_status, x0 = "CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES", torch.zeros(131, 2)
+    host.driver.launch_status, x0 = cuda_on_host.OUT_OF_RESOURCES, torch.zeros(131, 2)
     with pytest.warns(tt.FallbackWarning, match="OUT_OF_RESOURCES") as caught:
         results = [SDE(cubic, engine=engine)(x0, 60, seed=0) for engine in ("auto", "auto", "eager")]
     assert len(caught) == 1 and torch.equal(results[0], results[2]) and not host.driver.contexts

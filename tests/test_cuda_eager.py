@@ -6,21 +6,21 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import tamed_torch as tt
 from tamed_torch.brownian import noise
-from tamed_torch.compiler.backend import cuda, fill
+from tamed_torch.compiler.backend import cuda, fill, nvrtc
 from tamed_torch.engines import fused, graphs
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
 from tamed_torch.loop import Span
 from tests import cuda_on_host
-from tests.helpers import cubic
+from tests.helpers import cubic, needs_nvrtc
 
 SDE = tt.TamedEulerSDE
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_one_launch_draws_a_block_of_noise(dtype, monkeypatch):
-    pytest.importorskip("cuda.bindings")
-    assert cuda.compile_cubin(fill._source(cuda.DIALECT, dtype), 80)[0].startswith(b"\x7fELF")
+    needs_nvrtc()
+    assert nvrtc.compile_cubin(fill._source(cuda.DIALECT, dtype), 80)[0].startswith(b"\x7fELF")
     host, rows = cuda_on_host.install(monkeypatch), torch.tensor([0, 5, 2**32 - 3])
     request = noise.Source(2**50 + 3, 11, 37, dtype, torch.device("cpu")), rows, rows % 7, 5
     torch.testing.assert_close(fill.fill_blocks(host.target, *request), noise.fill_blocks(*request))
