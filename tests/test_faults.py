@@ -22,10 +22,10 @@ def answer():
 
 
 @pytest.mark.parametrize(
-    ("env", "cause"), [({"PATH": ""}, "no C++ compiler"), ({"CXX": "false"}, "compiler false failed")]
+    ("env", "cause"), [({"PATH": ""}, "pip install ziglang"), ({"CXX": "false"}, "compiler false failed")]
 )
 def test_without_a_working_compiler_there_is_one_warning_and_the_same_answer(env, cause, answer):
-    output = run_python(RUN, **{"CXX": "", **env})
+    output = run_python("import sys; sys.modules['ziglang'] = None" + RUN, **{"CXX": "", **env})
     assert output.count("FallbackWarning") == 1 and cause in output and output.split()[-2:] == ["eager", answer]
 
 

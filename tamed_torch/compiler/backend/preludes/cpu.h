@@ -2,6 +2,18 @@
 // <immintrin.h> alone would take longer to compile than most kernels.
 #define DEVICE static inline __attribute__((always_inline))
 #define OUT_OF_LINE static __attribute__((noinline))
+#if defined(_WIN32)
+#define ENTRY extern "C" __declspec(dllexport)
+#else
+#define ENTRY extern "C"
+#endif
+#if defined(NO_RUNTIME)
+// Zig's releases differ on the name of a library's entry point, and Windows has its own for one function.
+extern "C" int DllMainCRTStartup(void*, unsigned, void*) { return 1; }
+extern "C" int _DllMainCRTStartup(void*, unsigned, void*) { return 1; }
+extern "C" float _hypotf(float, float);
+extern "C" float hypotf(float x, float y) { return _hypotf(x, y); }
+#endif
 #define UNROLL _Pragma("GCC unroll 32")
 #define NO_UNROLL _Pragma("GCC unroll 1")
 #define UNROLL_SHORT

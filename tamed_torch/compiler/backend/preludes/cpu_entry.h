@@ -1,6 +1,6 @@
 
 // Every thread calls this, and takes tasks until none is left.
-extern "C" void run(Arguments* launch) {
+ENTRY void run(Arguments* launch) {
     const index worker = __atomic_fetch_add(&launch->workers, 1, __ATOMIC_RELAXED);
     const Arguments a = own_copy(launch);
     for (index task; (task = __atomic_fetch_add(&launch->taken, 1, __ATOMIC_RELAXED)) < a.tasks;)

@@ -1,6 +1,6 @@
 
 // Noise for the eager engine. Lanes run along the output (rows, paths, blocks), so any shape fills them.
-extern "C" void run(Fill* fill) {
+ENTRY void run(Fill* fill) {
     const Fill f = own_copy(fill);
     const Key key = make_key(f.seed);
     const index total = f.rows * f.paths * f.blocks, share = 4096;

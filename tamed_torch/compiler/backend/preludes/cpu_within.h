@@ -98,6 +98,9 @@ struct Team {
     } members[];
 };
 
+#if defined(_WIN32)
+#define sched_yield SwitchToThread
+#endif
 extern "C" int sched_yield();
 DEVICE void wait_a_little(int& spins) {
     if (++spins > 2000) sched_yield();

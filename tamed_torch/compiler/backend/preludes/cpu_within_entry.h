@@ -1,6 +1,6 @@
 
 // Every thread calls this. In a team the first takes all the tasks, and the others help it.
-extern "C" void run(Arguments* launch) {
+ENTRY void run(Arguments* launch) {
     const index worker = __atomic_fetch_add(&launch->workers, 1, __ATOMIC_RELAXED);
     const Arguments a = own_copy(launch);
     if (a.team && worker) return help((Team*)a.team, worker);

@@ -1,0 +1,56 @@
+"""Runs a CPU kernel on several threads. Kernels share out their own work, so no compiler needs OpenMP."""
+
+import ctypes
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+
+_has_launched = _is_forked = False
+
+
+def launch(run: Any, words: np.ndarray, workers: int) -> None:
+    global _has_launched
+    address, _has_launched = ctypes.c_void_p(words.ctypes.data), True
+    if workers == 1:
+        run(address)
+    elif not _is_forked and (parallel := _openmp()) is not None:
+        parallel(run, address, workers, 0)
+    else:
+        helpers = [_pool().submit(run, address) for _ in range(workers - 1)]
+        try:
+            run(address)
+        finally:  # No helper may outlive the memory that it was given.
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+
+
+@functools.cache
+def _openmp() -> Any:
+    """torch's own threads spin for a while after each operation, so other threads would wait for a core."""
+    try:
+        return ctypes.CDLL(None).GOMP_parallel
+    except (AttributeError, OSError, TypeError):
+        return None
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "tamed_torch")
+
+
+def _after_a_fork() -> None:
+    """The child has none of the threads, and OpenMP would wait for them for ever, in torch's own operations too."""
+    global _is_forked
+    _is_forked = True
+    _pool.cache_clear()
+    if _has_launched:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_a_fork)
