@@ -64,4 +64,9 @@ def test_two_ranks_give_one_processes_results_and_train_in_step(tmp_path):
 
 
 if __name__ == "__main__":
-    torch.save(shared_work() | train_under_ddp(), f"{sys.argv[1]}/{os.environ['RANK']}.pt")
+    results = shared_work()
+    assert not torch.distributed.is_initialized()
+    results |= train_under_ddp()
+    beside_the_users_group = tt.sample(gaussian, 3, chains=33, draws=100, seed=1)
+    assert torch.distributed.is_initialized() and torch.equal(beside_the_users_group.values, results["draws"])
+    torch.save(results, f"{sys.argv[1]}/{os.environ['RANK']}.pt")

@@ -1,22 +1,25 @@
 """Splits paths over the processes of `torchrun`. Noise depends on the path alone, so the split changes nothing."""
 
-import atexit
+import functools
+import itertools
 import os
+import pickle
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+_groups_made = itertools.count()
+
 
 class Ranks:
     def __init__(self, enabled: bool = True) -> None:
         launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
-        if enabled and launched and dist.is_available() and not dist.is_initialized():
-            dist.init_process_group("gloo")
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
-        active = enabled and dist.is_available() and dist.is_initialized()
-        self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if active else (0, 1)
+        self.rank, self.size = 0, 1
+        if enabled and dist.is_available() and (dist.get_world_size() > 1 if dist.is_initialized() else launched):
+            self._group = _own_group(dist.distributed_c10d._get_default_store() if dist.is_initialized() else None)
+            self.rank, self.size = self._group.rank(), self._group.size()
 
     def share(self, paths: int) -> slice:
         if paths < self.size:
@@ -35,6 +38,23 @@ class Ranks:
         return value if self.size == 1 else max(self._from_all(value))
 
     def _from_all(self, value: Any) -> list[Any]:
-        values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value)
-        return values
+        data = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8)
+        lengths = [int(length) for length in self._alike_from_all(data.new_tensor([len(data)], dtype=torch.int64))]
+        padded = self._alike_from_all(torch.nn.functional.pad(data, (0, max(lengths) - len(data))))
+        return [pickle.loads(each[:length].numpy().tobytes()) for each, length in zip(padded, lengths, strict=True)]
+
+    def _alike_from_all(self, tensor: Tensor) -> list[Tensor]:
+        gathered = [torch.empty_like(tensor) for _ in range(self.size)]
+        self._group.allgather([gathered], [tensor]).wait()
+        return gathered
+
+
+@functools.lru_cache(maxsize=1)
+def _own_group(users_store: Any) -> Any:
+    """On the host, whatever the user's back end is. torch's registry of groups never learns of it."""
+    if users_store is None:
+        store, rank, size = next(dist.rendezvous("env://"))
+    else:
+        store, rank, size = users_store, dist.get_rank(), dist.get_world_size()
+    prefix = f"tamed_torch/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}/{next(_groups_made)}"
+    return dist.ProcessGroupGloo(dist.PrefixStore(prefix, store), rank, size, dist.default_pg_timeout)
