@@ -2,7 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint wheel bench gpu
+# ArviZ 1 needs Python 3.12.
+NEWEST_PYTHON ?= python3.12
+OLDEST := 'torch==2.9.*' 'arviz==0.20.*' 'pandas==2.2.*' 'ziglang==0.14.*'
+NEWEST := torch 'arviz>=1'
+
+.PHONY: run test lint wheel bench gpu versions oldest newest
 
 run: .venv/installed
 	$(BIN)/tamed-torch sample --config configs/sample_quartic.yaml
@@ -27,6 +32,22 @@ gpu: .venv/installed-dev .venv/installed-bench-cuda
 	$(BIN)/tamed-torch simulate --device cuda
 	$(BIN)/pytest -m cuda
 	$(BIN)/python -m experiments.benchmarks --device cuda
+
+# The suite at both ends of the supported versions. Each takes a CUDA build of torch, of several GB, with its NVRTC.
+versions: oldest newest
+
+oldest newest: %: .venv-%/installed
+	.venv-$@/bin/pytest --numprocesses 2 --dist worksteal --quiet
+
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet $(OLDEST) --editable '.[dev]'
+	touch $@
+
+.venv-newest/installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --upgrade $(NEWEST) --editable '.[dev]'
+	touch $@
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

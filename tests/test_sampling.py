@@ -244,7 +244,8 @@ def test_bad_requests(energy, options, words):
     ("chains", "length", "memory"), [(4, 500, 0.7), (1, 301, 0.0), (16, 200, -0.5), (3, 100, 0.99)]
 )
 def test_statistics_match_arviz(chains, length, memory):
-    arviz.Numba.disable_numba()  # Where Numba is installed, ArviZ takes a path that fails on NumPy 2.4.
+    if hasattr(arviz, "Numba"):  # Where Numba is installed, ArviZ 0 takes a path that fails on NumPy 2.4.
+        arviz.Numba.disable_numba()
     values = torch.randn(chains, length, dtype=torch.float64)
     for n in range(1, length):
         values[:, n] += memory * values[:, n - 1]

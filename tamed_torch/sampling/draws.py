@@ -68,7 +68,8 @@ class Draws:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install 'tamed-torch[arviz]'") from error
-        return arviz.from_dict(posterior={name: self[name].cpu().numpy() for name in self._shapes})
+        groups = {"posterior": {name: self[name].cpu().numpy() for name in self._shapes}}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def thin(self, every: int) -> "Draws":
         """Each `every`-th draw, as `sample(..., thin=every)` would have kept them."""
