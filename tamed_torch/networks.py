@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tamed_torch.support import checks
+from tamed_torch.support.precision import WithConstants, constant
 
 _CONFINEMENT = 2.0
 
 
-class Network(nn.Module):
+class Network(WithConstants):
     """Works on z = (x − centre) / scale and in a time unit of its own, so that its weights are of order 1.
 
     Inside the box `low` ≤ z ≤ `high`, where the data are, nothing confines it.
@@ -31,8 +32,8 @@ class Network(nn.Module):
             "width": checks.integer("width", width, 1),
         }
         for name, value in (("centre", 0.0), ("scale", 1.0), ("low", -3.0), ("high", 3.0)):
-            self.register_buffer(name, torch.full((dim,), value, dtype=torch.float64))
-        self.register_buffer("time_unit", torch.ones((), dtype=torch.float64))
+            self.register_buffer(name, constant([value] * dim))
+        self.register_buffer("time_unit", constant(1.0))
 
     def _standard(self, x: Tensor) -> Tensor:
         if x.shape[-1:] != self.scale.shape:

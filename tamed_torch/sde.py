@@ -40,9 +40,11 @@ from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.files import PathLike
+from tamed_torch.support.opaque import opaque
+from tamed_torch.support.precision import WithConstants, constant
 
 
-class TamedEulerSDE(nn.Module):
+class TamedEulerSDE(WithConstants):
     """dX = f(X) dt + σ dB by Bréhier's tamed Euler scheme, X' = X + Δt f / (1 + αΔt‖f‖) + σΔB.
 
     It takes one drift evaluation a step, has weak order 1, and stays finite for drifts of polynomial growth.
@@ -97,7 +99,7 @@ class TamedEulerSDE(nn.Module):
         elif isinstance(sigma, Tensor) or callable(sigma):
             self.sigma = sigma
         elif isinstance(sigma, list | tuple) or np.ndim(sigma) > 0:
-            self.register_buffer("sigma", torch.as_tensor(sigma, dtype=torch.float64))
+            self.register_buffer("sigma", constant(sigma))
         else:
             self.sigma = checks.positive("sigma", sigma, or_zero=True)
         self.dt, self.alpha, self.taming, self.scheme, self.engine = dt, alpha, taming, scheme, engine
@@ -128,6 +130,7 @@ class TamedEulerSDE(nn.Module):
         sigma = math.sqrt(2 / checks.positive("beta", beta)) if is_one else Temperatures(beta)
         return cls(NegativeGradient(energy, batched), sigma, dt, **options)
 
+    @opaque
     def forward(
         self,
         x0: Tensor,
@@ -150,6 +153,7 @@ class TamedEulerSDE(nn.Module):
             )
             return integrator.last(widened(x0), span).to(x0.dtype) if steps else x0.clone()
 
+    @opaque
     def path(
         self,
         x0: Tensor,
@@ -175,6 +179,7 @@ class TamedEulerSDE(nn.Module):
             (xs,), _ = integrator.path((widened(x0),), times, checks.seed(seed), _first_path(first_path, x0), update)
             return xs.to(x0.dtype)
 
+    @opaque
     def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
         """One step on the given Brownian increment. Leimkuhler–Matthews needs the next step's as well.
 
@@ -196,6 +201,7 @@ class TamedEulerSDE(nn.Module):
         given = replace(integrator, problem=problem, engine="eager")
         return given.last(wide, Span(range(1), checks.seed(None))).to(x.dtype)
 
+    @opaque
     def explain(self, x0: Tensor, steps: int) -> str:
         """Which engine `self(x0, steps)` would run on, and why."""
         try:
@@ -204,6 +210,7 @@ class TamedEulerSDE(nn.Module):
             return f"none: {error}"
         return f"{runner.name}: {runner.reason}"
 
+    @opaque
     def kernel_source(self, x0: Tensor, target: str = "cpu") -> str:
         """The complete C++ or CUDA source of the kernel for states like `x0`."""
         checks.choice("target", target, ("cpu", "cuda"))

@@ -20,6 +20,7 @@ from tamed_torch.engines.surroundings import Surroundings
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness
 from tamed_torch.support.capture import Capture, reaches_beyond
+from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
 
 _STEPS_FOR_PLAIN_AUTOGRAD = 64
@@ -104,6 +105,7 @@ class _Attach(torch.autograd.Function):
         return (*outcome.state, *outcome.kept)
 
     @staticmethod
+    @opaque
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         return None, None, *ctx.record.backward(ctx.saved_tensors, cotangents)
 
@@ -179,6 +181,7 @@ class _Record:
         if self._span.watch:
             self._span.watch(steps, tallies)
 
+    @opaque
     def backward(self, saved: State, cotangents: Sequence[Tensor | None]) -> list[Tensor]:
         parts, count = self._parts, self._parts + len(self.capture.captured)
         states = [saved[start : start + parts] for start in range(count, len(saved), parts)]

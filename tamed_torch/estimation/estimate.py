@@ -20,12 +20,14 @@ from tamed_torch.stepping.tamed import Tamed
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn
+from tamed_torch.support.opaque import opaque
 from tamed_torch.support.ranks import Ranks
 
 METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
 _DEFAULT_NUMBERS = 1e11
 
 
+@opaque
 def estimate(
     sde: TamedEulerSDE,
     phi: Function,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tamed_torch.estimation.simulator import Simulator
 from tamed_torch.estimation.stepping import Scale
+from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import along_paths
 
 PATHS = 512
@@ -118,27 +119,28 @@ def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> 
 
     # Power iteration on differences. They are wide, so that a kink or a jump counts as the paths feel it.
     size = math.sqrt(unit.numel())
-    width, direction, speed = 0.2 * size, simulator.normals(x).double(), 1e-300
+    width, direction, speed = 0.2 * size, in_float64(simulator.normals(x)), 1e-300
+    wide_unit = in_float64(unit)
     for _ in range(4):
         offset = width * direction / length(direction).clamp_min(1e-300)
         moved = simulator.terms(simulator.stepping.inside(x + unit * offset.to(x)), dW)
         direction, jolt = (
-            ((new - old).double() / unit).nan_to_num(0, 0, 0) for new, old in zip(moved, (drift, shock), strict=True)
+            (in_float64(moved[part] - old) / wide_unit).nan_to_num(0, 0, 0) for part, old in enumerate((drift, shock))
         )
         squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, jolt))
         pull = -float((direction * offset / width**2).sum()) / PATHS
         # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
         speed = max(speed, 2 * noisy + squared / max(abs(pull), 0.02 * math.sqrt(squared), 1e-300))
     dt = min(most, 0.5 / speed)
-    reach = 2 * size + 3 * dt * float(length(drift.double() / unit).mean())
-    kick = math.sqrt(dt) * float(length(shock.double() / unit).mean())
+    reach = 2 * size + 3 * dt * float(length(in_float64(drift) / wide_unit).mean())
+    kick = math.sqrt(dt) * float(length(in_float64(shock) / wide_unit).mean())
     simulator.stepping = replace(simulator.stepping, scale=Scale(x.mean(0), unit, reach, 2 * reach + 6 * kick))
     return dt
 
 
 def _contraction(gaps: Tensor, dt: float, interval: float) -> tuple[float | None, float]:
     """The rate at which the slowest coordinate's gap closes, late in its decay, and the constant before it."""
-    decay = gaps.square().mean(1).amax(1).sqrt().double().cpu().numpy()
+    decay = gaps.square().mean(1).amax(1).sqrt().cpu().double().numpy()
     decay /= decay[0]
     if not (decay < _FORGOTTEN).any():
         return None, 1.0

@@ -15,6 +15,7 @@ from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.loop import Loop, Normal, Outcome, Span, State
 from tamed_torch.stepping.functions import Function
 from tamed_torch.support import checks
+from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks
 
 
@@ -51,7 +52,7 @@ class Simulator:
                 f"{checks.describe(values)}"
             )
         self.value_shape = tuple(values.shape[1:])
-        values = values.reshape(len(x), -1).double()
+        values = in_float64(values.reshape(len(x), -1))
         if not math.isfinite(values.sum()):
             culprit = "phi" if x.isfinite().all() else "the state itself"
             raise ValueError(f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma")

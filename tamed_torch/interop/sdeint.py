@@ -19,8 +19,10 @@ from tamed_torch.stepping.stepper import Problem
 from tamed_torch.stepping.tamed import Tamed
 from tamed_torch.support import checks
 from tamed_torch.support.errors import warn
+from tamed_torch.support.opaque import opaque
 
 
+@opaque
 def sdeint(
     sde: Any,
     y0: Tensor,
@@ -52,6 +54,7 @@ def sdeint(
     return _answer("sdeint", request, {}, unused_kwargs, ())
 
 
+@opaque
 def sdeint_adjoint(
     sde: Any,
     y0: Tensor,

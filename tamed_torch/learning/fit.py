@@ -21,6 +21,7 @@ from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import FitWarning, warn
+from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import on_the_host
 
 # Of an interval times the drift's rate. Euler's bias is half of that; and up to the second, a transition is Gaussian.
@@ -90,6 +91,7 @@ def fit(
     ).sde  # fmt: skip
 
 
+@opaque
 def fitted(
     series: Any, dt: float | None = None, *, drift: str | nn.Module | None = None, noise: str = "constant",
     seed: int | None = None, times: Any = None, loss: str = "auto", steps: int = 800,

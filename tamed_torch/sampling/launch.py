@@ -14,6 +14,7 @@ from tamed_torch.sampling.targets import Target
 from tamed_torch.sampling.tempering import Ladders, ladders
 from tamed_torch.sampling.transition import ChainState, Force
 from tamed_torch.sampling.warmup import Plan, Tuning, WarmUp
+from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks
 
 METHODS: dict[str, type[Chains]] = {
@@ -65,7 +66,7 @@ def warmed_up(
     metric, clock = Metric.initial(size, x.device) if dt is None else Metric(), Clock(seed)
     while True:
         energy, gradient = target.evaluate(x)
-        slope = metric.pull(gradient.double()).to(x) if metric.factors else gradient
+        slope = metric.pull(in_float64(gradient)).to(x) if metric.factors else gradient
         state = ChainState.at(x, slope, energy[:, None], torch.full_like(energy[:, None], math.log(step)))
         kind = Chains if settings.method == "tempered" else METHODS[settings.method]
         chains = kind(target, force, Snapshot(state, metric, clock, {}), engine, ranks)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from tamed_torch.support.precision import home_of_float64
+
 _LARGEST_DENSE = 256
 
 
@@ -18,7 +20,7 @@ class Metric:
 
     @classmethod
     def initial(cls, size: int, device: torch.device) -> "Metric":
-        ones = torch.ones(size, dtype=torch.float64, device=device)
+        ones = torch.ones(size, dtype=torch.float64, device=home_of_float64(device))
         return cls((ones.diag() if size <= _LARGEST_DENSE else ones,))
 
     @property

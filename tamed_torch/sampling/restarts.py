@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.transition import ChainState
+from tamed_torch.support.precision import in_float64
 
 _NEGLIGIBLE = 15  # A difference of log masses.
 _CHAINS_EXAMINED = 3
@@ -41,14 +42,14 @@ def restart(chains: Chains, before: ChainState) -> tuple[int, bool]:
 def _depth_below(chains: Chains, chain: int) -> float:
     """How far Newton's method says that the energy falls from this chain: infinite on a slope that is not convex."""
     state, metric = chains.state, chains.metric
-    width = 0.5 * state.log_step[chain].double().exp()
+    width = 0.5 * in_float64(state.log_step[chain]).exp()
     offsets = metric.push(width * torch.eye(state.x.shape[1], dtype=torch.float64, device=width.device))
-    points = (state.x[chain] + torch.cat([offsets, -offsets])).to(state.x)
-    ahead, back = metric.pull(chains.target.evaluate(points)[1].double()).chunk(2)
+    points = (in_float64(state.x[chain]) + torch.cat([offsets, -offsets])).to(state.x)
+    ahead, back = metric.pull(in_float64(chains.target.evaluate(points)[1])).chunk(2)
     hessian = (ahead - back) / (2 * width)
     # Its asymmetry is the error of the differences, and a curvature below that is no curvature.
     symmetric, error = (hessian + hessian.T) / 2, (hessian - hessian.T).abs().max()
     if not hessian.isfinite().all() or torch.linalg.eigvalsh(symmetric)[0] <= error:
         return math.inf
-    slope = state.slope[chain].double()
+    slope = in_float64(state.slope[chain])
     return float(slope @ torch.linalg.solve(symmetric, slope)) / 2

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.sampling.targets import Care, Target
+from tamed_torch.support.precision import has_float64, in_float64
 
 _POINTS = 12
 _MOST_ERROR, _HARMFUL_ERROR = 0.06, 0.5
@@ -35,7 +36,7 @@ def review(target: Target, x: Tensor) -> None:
 
 def _needed_care(target: Target, x: Tensor) -> Care:
     care = target.care
-    if x.device.type not in ("cpu", "cuda"):  # It may have no float64.
+    if not has_float64(x.device):
         return care
     is_blurred = any(each.float().mean() > _FEW_BLURRED for each in target.blurred(x).values())
     if x.dtype == torch.float32:
@@ -59,7 +60,7 @@ def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Itera
         yield "some draws are nearer to an edge than float64 can tell, and the tail there is no power. Reparametrise"
     if float(energy.abs().median()) * torch.finfo(x.dtype).eps > _HARMFUL_ERROR:
         yield f"the energy is about {float(energy.median()):.1e}, too large for its differences to be known. {remedy}"
-    spread, size = values.double().std(0), values.double().abs().mean(0)
+    spread, size = in_float64(values).std(0), in_float64(values).abs().mean(0)
     if ((spread > 0) & (spread < size * torch.finfo(values.dtype).eps / 2) & target.care.doubles).any():
         yield "the draws differ by less than float32 resolves. Shift the parameters nearer to 0, or use float64"
 

@@ -18,6 +18,7 @@ from tamed_torch.sampling.targets import Care, Target
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.sampling.warmup import Tuning
 from tamed_torch.support import checks, progress
+from tamed_torch.support.precision import home_of_float64
 from tamed_torch.support.ranks import Ranks
 
 _NUMBERS_A_CHUNK = 1 << 19
@@ -46,7 +47,10 @@ class Run:
 
     @classmethod
     def restore(cls, target: Target, draws: Draws, device: torch.device, ranks: Ranks) -> "Run":
-        saved, tensors = draws._settings, {name: tensor.to(device) for name, tensor in draws._tensors.items()}
+        saved, wide = draws._settings, home_of_float64(device)
+        tensors = {
+            name: each.to(wide if each.dtype == torch.float64 else device) for name, each in draws._tensors.items()
+        }
         target, state = (
             target.taking(Care(**saved.get("care", {}))),
             ChainState(*map(tensors.__getitem__, ChainState._fields)),

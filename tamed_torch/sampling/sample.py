@@ -20,12 +20,14 @@ from tamed_torch.sampling.targets import Target
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.files import PathLike
+from tamed_torch.support.opaque import opaque
 from tamed_torch.support.ranks import Ranks
 
 METHODS = ("auto", *launch.METHODS)
 DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000
 
 
+@opaque
 def sample(
     energy: Any,
     dim: Any = None,

@@ -22,7 +22,7 @@ def by_coordinate(statistic: Callable[[Tensor], Columns], values: Tensor, dtype:
     """Of draws (chains, draws, coordinates), in pieces that stay in the cache. Sorting takes one thread for each."""
     pieces = values.split(max(1, _NUMBERS_AT_ONCE // max(1, values[..., 0].numel())), 2)
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        found = list(pool.map(lambda piece: statistic(piece.permute(2, 0, 1).to("cpu", dtype).contiguous()), pieces))
+        found = list(pool.map(lambda piece: statistic(piece.permute(2, 0, 1).cpu().to(dtype).contiguous()), pieces))
     return {name: torch.cat([each[name] for each in found]) for name in found[0]}
 
 

@@ -16,6 +16,7 @@ from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.sampling.chains import Chains, Pace, Report, Snapshot, trajectories
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.transition import ChainState, Controls, Dynamics, Tip, Verdict, fixed_length, kinetic
+from tamed_torch.support.precision import in_float64
 
 # s is this many of the target's standard deviations, or more if that is under this many units.
 _WIDTH, _LEAST_SPAN, _MOST_WIDTH = 100.0, 10.0, 1e5
@@ -36,8 +37,8 @@ def ladders(cold: Snapshot) -> Snapshot:
     width = min(max(_WIDTH, _LEAST_SPAN / typical), _MOST_WIDTH)
     barrier = 2 * math.log(width) * math.sqrt(size / 2 / math.pi)  # For a Gaussian: the sum of the rejection rates.
     rungs = min(max(math.ceil(1.5 * barrier) + 2, _FEWEST_RUNGS), _MOST_RUNGS)
-    betas = (width ** -torch.linspace(0, 2, rungs, dtype=torch.float64, device=centre.device)).unsqueeze(1).to(centre)
-    z = metric.whiten((state.x - centre).double()).to(centre)[:, None].repeat(1, rungs, 1)
+    betas = (width ** -torch.linspace(0, 2, rungs, dtype=torch.float64, device="cpu")).unsqueeze(1).to(centre)
+    z = metric.whiten(in_float64(state.x - centre)).to(centre)[:, None].repeat(1, rungs, 1)
     zeros = z.new_zeros(chains, rungs, 1)
     parts = ChainState.at(z, z, zeros, state.log_step[:, None] - betas.log() / 2)
     own = {"centre": centre, "betas": betas, **dict(zip(_RUNG_PARTS, parts, strict=True))}

@@ -15,6 +15,7 @@ from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.nuts_chains import NutsChains
 from tamed_torch.sampling.restarts import laggards, restart
 from tamed_torch.sampling.transition import TARGET_ACCEPTANCE, WALL_CREDIT, ChainState
+from tamed_torch.support.precision import in_float64
 
 # The windows, in thirtieths of the planned length. The metric changes after each but the closing ones.
 _EARLY, _LATE, _CLOSING = 15, (2, 2, 3, 4), (1, 1, 2)
@@ -166,7 +167,7 @@ class WarmUp:
 
     def _adopt(self, new: Metric, least_log_step: float) -> None:
         old, state = self._chains.metric, self._chains.state
-        slope = new.pull(old.unpull(state.slope.double())).to(state.x)
+        slope = new.pull(old.unpull(in_float64(state.slope))).to(state.x)
         if new is not old and all(math.isfinite(part.to(state.x).sum()) for part in (slope, *new.factors)):
             self._chains.change_metric(
                 new, state._replace(slope=slope, log_step=state.log_step.clamp_min(least_log_step))
@@ -205,9 +206,8 @@ def _most_rows(x: Tensor) -> int:
 
 def _centred_rows(kept: Tensor, chosen: Tensor | None) -> Tensor:
     kept = kept if chosen is None or chosen.all() else kept[:, chosen]
-    rows = (
-        kept[:, : _most_rows(kept)].transpose(0, 1).flatten(0, 1).double()
-    )  # By chain, so that halves are independent.
+    # By chain, so that halves are independent.
+    rows = in_float64(kept[:, : _most_rows(kept)].transpose(0, 1).flatten(0, 1))
     return rows - rows.mean(0)
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.support import checks, transforms
+from tamed_torch.support.precision import constant
 
 Side = float | Tensor | None
 
@@ -34,7 +35,7 @@ def _side(value: Any) -> Side:
         return None
     if isinstance(value, list | tuple | Tensor) or np.ndim(value):
         try:
-            side: Any = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
+            side: Any = value if isinstance(value, Tensor) else constant(value)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"a side of bounds must be None, a number or a tensor, but got {value!r}") from None
     else:

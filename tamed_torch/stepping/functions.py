@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tamed_torch.support import checks
 from tamed_torch.support.capture import Substitution, reaches_beyond
 from tamed_torch.support.errors import FusionError
+from tamed_torch.support.precision import WithConstants, constant
 from tamed_torch.support.tensors import along_paths
 
 Function = Callable[..., Tensor]
@@ -164,18 +165,14 @@ class NegativeGradient(nn.Module):
         return -energy_and_gradient(self.energy if self.batched else batch(self.energy), x)[1]
 
 
-class Temperatures(nn.Module):
+class Temperatures(WithConstants):
     """The Langevin noise √(2/β), with a β for each path."""
 
     beta: Tensor
 
     def __init__(self, beta: Any) -> None:
         super().__init__()
-        beta = (
-            beta
-            if isinstance(beta, Tensor) and beta.is_floating_point()
-            else torch.as_tensor(beta, dtype=torch.float64)
-        )
+        beta = beta if isinstance(beta, Tensor) and beta.is_floating_point() else constant(beta)
         if beta.ndim != 1 or not len(beta) or not (beta > 0).all():
             raise ValueError(f"beta must be a positive number, or one for each path, but got {checks.describe(beta)}")
         (self.register_parameter if isinstance(beta, nn.Parameter) else self.register_buffer)("beta", beta)

@@ -1,16 +1,45 @@
-"""Raises the precision in which torch works."""
+"""Raises the precision in which torch works, and keeps float64 off the devices that lack it, such as Apple's."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.support.capture import Substitution
 
 _PRODUCTS = (("cuda", "matmul"), ("cuda", "conv"), ("cuda", "rnn"), ("mkldnn", "matmul"), ("mkldnn", "conv"))
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda", "meta")
+
+
+def home_of_float64(device: torch.device) -> torch.device:
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """On the host, if its own device has none."""
+    return tensor.to(home_of_float64(tensor.device)).double()
+
+
+def constant(values: Any) -> Tensor:
+    """On torch's default device, as precisely as that allows, since the state's dtype is not known yet."""
+    return torch.as_tensor(values, dtype=torch.float64 if has_float64(torch.get_default_device()) else torch.float32)
+
+
+class WithConstants(nn.Module):
+    """Its float64 buffers become float32 on their way to a device that lacks float64."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for name, buffer in self._buffers.items():
+            if buffer is not None and buffer.dtype == torch.float64:
+                destination = fn(buffer.new_empty(0, dtype=torch.float32)).device
+                self._buffers[name] = buffer if has_float64(destination) else buffer.float()
+        return super()._apply(fn, recurse)
 
 
 @contextlib.contextmanager

@@ -115,7 +115,9 @@ def _coded(name: str, column: np.ndarray, notes: list[str]) -> dict[str, np.ndar
     first, *others = levels = sorted(set(column))
     notes.append(f"{name!r} is a factor of {len(levels)} levels, each compared with {first!r}")
     if len({unicodedata.normalize("NFKC", level).casefold().rstrip(".") for level in levels}) < len(levels):
-        notes.append(f"some levels of {name!r} differ only in their capitals or in how they are typed, and are kept apart")
+        notes.append(
+            f"some levels of {name!r} differ only in their capitals or in how they are typed, and are kept apart"
+        )
     return {f"{name}[{level}]": (column == level).astype(np.float64) for level in others}
 
 
