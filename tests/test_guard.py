@@ -1,5 +1,6 @@
 """The walk that splits steps: its bits, its gradients, its budget, and `adaptive=True`."""
 
+import math
 import signal
 import time
 
@@ -223,3 +224,11 @@ def test_a_tighter_tolerance_gives_a_smaller_error(method):
 def test_a_tolerance_that_dt_min_forbids_brings_a_warning():
     with pytest.warns(tt.TamingWarning, match="dt_min=0.1"):
         tt.sdeint(Stiff(), torch.ones(3, 2).double(), [0, 1], dt=0.5, adaptive=True, rtol=0, atol=1e-9, dt_min=0.1)
+
+
+@pytest.mark.parametrize("method", ["euler", "srk"])
+def test_no_step_vaults_a_parabola(method, engine):
+    """From some of these starts a whole step lands at −n, where the drift is the same again."""
+    n0, sde = torch.logspace(6, 9, 1000)[:, None], simple(lambda t, n: 3 * n * (1 - n / 1e6), lambda t, n: 0 * n)
+    n = tt.sdeint(sde, n0, [0, 0.5], method=method, dt=0.05, options={"guard": True, "engine": engine})[-1]
+    torch.testing.assert_close(n, 1e6 / (1 + (1e6 / n0 - 1) * math.exp(-1.5)), rtol=0.06, atol=0)

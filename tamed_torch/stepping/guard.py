@@ -5,7 +5,6 @@ Neither has a unit: each coordinate is compared with itself.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_uneva
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.methods.method import Interval
 from tamed_torch.support import randomness
+from tamed_torch.support.tensors import along_paths
 
 DEPTH, BUDGET = 48, 1024
 # The noise is too wild once √h times its slope passes this: σy then crosses 0 by a draw of 3.5 standard deviations.
@@ -28,6 +28,8 @@ _SHORTEST_BESIDE_A_BOUND = 2.0**-16
 _SHORTEST_AT_A_JUMP = 2.0**-4
 # A drift that is switched on within a step leaps at every scale, until the noise is the larger.
 _SHORTEST_FOR_A_LEAP = 2.0**-24
+# On a parabola the first turn misses moves of 1.65 times the state or more. Halfway, the drift is then nearly 0.
+_VAULT, _BEND = 1.5, 0.3
 
 
 class Probe:
@@ -56,16 +58,15 @@ class Probe:
             self._kicked = None if equation.noise_type == "additive" else self._noise_turn(self._kick)
 
     def doubt(self, y: Tensor) -> Tensor:
-        """For each path: whether the first turn trips, or the step's result `y` is not finite."""
-        noise = () if self._kicked is None else (self._kick, self._kicked)
-        return _doubt(y, self._push, self._pushed, *noise, self._limit)[0]
+        """For each path: whether the first turn trips or may be blind, or the step's result `y` is not finite."""
+        return _doubt(y, self._x, self._push, self._pushed, self._kick, self._kicked, self._limit)[0]
 
     def too_long(self, length: Tensor | float) -> Tensor:
         """For each path. `length` is the node's share of the step."""
         x, length = self._x, _as_tensor(length, self._x)
-        (offset,) = _aimed(self._push, self._pushed, length, self._limit)
+        offset, is_blind = _aimed(x, self._push, self._pushed, self._kick, length, self._limit)
         turns = (self._push, self._pushed, self._drift_turn(offset))
-        (too_long,) = _stiff(x, *turns, length, self._room, self._limit)
+        (too_long,) = _stiff(x, *turns, self._kick, is_blind, length, self._room, self._limit)
         if self._kicked is None:
             return too_long
         return too_long | _wild(x, self._kick, self._kicked, self._noise_turn(self._kicked), self._room)[0]
@@ -100,12 +101,18 @@ class Probe:
 
 
 @recorded_unevaluated
-def _doubt(y: Tensor, push: Tensor, pushed: Tensor, *noise_and_limit: Any) -> tuple[Tensor]:
-    *noise, limit = noise_and_limit
-    excess = pushed.abs() - limit * push.abs()
-    if noise:
-        excess = torch.maximum(excess, noise[1] - _NOISE_LIMIT * noise[0])
+def _doubt(
+    y: Tensor, x: Tensor, push: Tensor, pushed: Tensor, kick: Tensor, kicked: Tensor | None, limit: float
+) -> tuple[Tensor]:
+    excess = torch.maximum(pushed.abs() - limit * push.abs(), _vaults(x, push, kick))
+    if kicked is not None:
+        excess = torch.maximum(excess, kicked - _NOISE_LIMIT * kick)
     return ((_largest(excess + _zero_if_finite(y)) <= 0).logical_not(),)
+
+
+def _vaults(x: Tensor, push: Tensor, kick: Tensor) -> Tensor:
+    """Positive where a move may reach the far side of a parabola such as −x², and find the drift there unchanged."""
+    return torch.minimum(push.abs() - _VAULT * x.abs(), x.abs() - 2 * kick)
 
 
 @recorded_unevaluated
@@ -117,20 +124,32 @@ def _leapt(
 
 
 @recorded_once
-def _aimed(push: Tensor, pushed: Tensor, length: Tensor, limit: float) -> tuple[Tensor]:
-    """A drift that saturates, as tanh does, is flat behind the path. So where it turned back, look ahead again."""
+def _aimed(
+    x: Tensor, push: Tensor, pushed: Tensor, kick: Tensor, length: Tensor, limit: float
+) -> tuple[Tensor, Tensor]:
+    """The second turn's offset, and for each path whether that looks halfway, since the first turn may be blind.
+
+    A drift that saturates, as tanh does, is flat behind the path. So where it turned back, look ahead again.
+    """
+    is_blind = (_largest(_vaults(x, push, kick)) > 0) & (_largest(pushed.abs() - limit * push.abs()) <= 0)
     turned = (pushed * push.sign() < -limit * push.abs()) & (length > _SHORTEST_AT_A_JUMP)
-    return (torch.where(turned, -pushed, pushed),)
+    return torch.where(along_paths(is_blind, x), 0.5 * push, torch.where(turned, -pushed, pushed)), is_blind
 
 
 @recorded_unevaluated
 def _stiff(
-    x: Tensor, first: Tensor, second: Tensor, third: Tensor, length: Tensor, room: Tensor | None, limit: float
-) -> tuple[Tensor]:
+    x: Tensor, first: Tensor, second: Tensor, third: Tensor, kick: Tensor, is_blind: Tensor, length: Tensor,
+    room: Tensor | None, limit: float,
+) -> tuple[Tensor]:  # fmt: skip
     exempt = (first.sign() == second.sign()) & (second.sign() == third.sign()) & (length <= _SHORTEST_FOR_GROWTH)
     if room is not None:
         exempt = exempt | ((room <= first.abs()) & (length <= _SHORTEST_BESIDE_A_BOUND))
-    return (_grows(x, first.abs(), second.abs(), third.abs(), limit, exempt),)
+    vaults = (_vaults(x, first, kick) > 0) & (first.sign() != x.sign())
+    bends = _anywhere(vaults & ((third - 0.5 * second).abs() > _BEND * first.abs()))
+    # Beyond the far side the drift grows again, and the second turn may be the one that lands there.
+    runs_on = _anywhere(vaults & (second * first.sign() > limit * first.abs()))
+    grows = _grows(x, first.abs(), second.abs(), third.abs(), limit, exempt)
+    return (torch.where(is_blind, bends, grows | runs_on),)
 
 
 @recorded_unevaluated
