@@ -49,7 +49,7 @@ class Fit:
                         in_standard_units(ConfiningDrift(len(learner.log_sigma)), learner._units).to(learner.device)
                     )
                 head.leave_only_cubics()
-            return Band(head.network, head.covariance(information(learner, head, self._batch).honest), learner._units)
+            return Band(head.network, head.covariance(information(learner, head, self._batch).certain), learner._units)
 
 
 def fit(

@@ -41,9 +41,14 @@ class Information(NamedTuple):
         return torch.linalg.solve(variance + ridge, self.transitions).mT
 
     @property
+    def certain(self) -> Tensor:
+        """For the band. The invariant law's terms come from the same observations, so they would count them twice."""
+        return self.discount @ self.transitions
+
+    @property
     def honest(self) -> Tensor:
         """The loss insists on the wells' weights by more than the data know."""
-        return self.discount @ self.transitions + self.shape
+        return self.certain + self.shape
 
 
 class _Posterior:
