@@ -8,11 +8,13 @@
 #define ENTRY extern "C"
 #endif
 #if defined(NO_RUNTIME)
-// Zig's releases differ on the name of a library's entry point, and Windows has its own for one function.
+// Zig's releases differ on the name of a library's entry point, and leave these few to the runtime.
 extern "C" int DllMainCRTStartup(void*, unsigned, void*) { return 1; }
 extern "C" int _DllMainCRTStartup(void*, unsigned, void*) { return 1; }
 extern "C" float _hypotf(float, float);
 extern "C" float hypotf(float x, float y) { return _hypotf(x, y); }
+extern "C" real (*LIBM(__imp_lgamma))(real);
+extern "C" real LIBM(lgamma)(real x) { return LIBM(__imp_lgamma)(x); }
 #endif
 #define UNROLL _Pragma("GCC unroll 32")
 #define NO_UNROLL _Pragma("GCC unroll 1")
