@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from tamed_torch.learning.learner import DriftLearner
     from tamed_torch.tables.series import Series, read_series
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConfiningDrift",
     "ContractiveDrift",

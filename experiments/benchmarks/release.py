@@ -22,7 +22,7 @@ def by_itself(script, *arguments, released=False, **environment):
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(folder, filter="data")
         places = {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)]), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        places |= dict.fromkeys(("TAMED_TORCH_CACHE", "NUMBA_CACHE_DIR"), f"{folder}/cache")
+        places |= dict.fromkeys(("TAMED_TORCH_CACHE", "NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"), f"{folder}/cache")
         command = [sys.executable, "-W", "ignore", script, *map(str, arguments)]
         result = subprocess.run(
             command, env=os.environ | places | environment, capture_output=True, text=True, check=True

@@ -181,7 +181,6 @@ class _Record:
         if self._span.watch:
             self._span.watch(steps, tallies)
 
-    @opaque
     def backward(self, saved: State, cotangents: Sequence[Tensor | None]) -> list[Tensor]:
         parts, count = self._parts, self._parts + len(self.capture.captured)
         states = [saved[start : start + parts] for start in range(count, len(saved), parts)]

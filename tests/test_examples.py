@@ -1,0 +1,43 @@
+"""Each script in examples/ runs without a warning of ours, draws its picture, and finds what it says."""
+
+import math
+import runpy
+
+import pytest
+import torch
+
+from tests.helpers import ROOT, assert_mean
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "error::tamed_torch.TamingWarning")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def script(name):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("MPLBACKEND", "agg")
+        names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return names
+
+    return script
+
+
+def test_the_posterior_is_that_of_quadrature(run):
+    names = run("posterior")
+    grid = torch.cartesian_prod(torch.linspace(-0.2, 0.8, 200), torch.linspace(4e-5, 8e-5, 200)).double()
+    weights = (-names["energy"]({"intercept": grid[:, 0], "slope": grid[:, 1]})).softmax(0)
+    assert_mean(names["draws"].values.mean(1), weights @ grid)
+
+
+def test_the_latent_sde_learns_two_wells_on_the_fused_engine(run, kernel_steps):
+    names = run("latent_sde")
+    made, hidden = (names[name][:, -1].abs().quantile(torch.tensor([0.25, 0.5, 0.75])) for name in ("made", "hidden"))
+    torch.testing.assert_close(made, hidden, rtol=0, atol=0.15)
+    assert kernel_steps["backward"] == 40 * 2 * 60
+
+
+def test_the_moved_script_keeps_the_paths_that_torchsde_loses(run):
+    names = run("from_torchsde")
+    assert not names["theirs"].isfinite().all() and (names["ours"] > 0).all()
+    assert_mean(names["ours"][-1] / 1e6, 1 - 0.4**2 / 6, bias=20 * math.exp(-9))  # The mean of its Gamma law.
