@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 # ArviZ 1 needs Python 3.12.
 NEWEST_PYTHON ?= python3.12
-OLDEST := 'torch==2.9.*' 'arviz==0.20.*' 'pandas==2.2.*' 'ziglang==0.14.*'
+OLDEST := 'torch==2.9.*' 'arviz==0.20.*' 'matplotlib==3.8.*' 'pandas==2.2.*' 'ziglang==0.14.*'
 NEWEST := torch 'arviz>=1'
 
 .PHONY: run test lint wheel bench gpu versions oldest newest

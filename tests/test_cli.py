@@ -123,7 +123,7 @@ def test_a_pipe_gets_no_progress_bar(capsys, tmp_path):
 
 def test_a_fitted_model_goes_into_simulate_and_estimate(run):
     run(
-        "fit --drift contractive --loss likelihood --steps 100 --seed 0 --out a",
+        "fit --loss likelihood --steps 100 --seed 0 --out a",
         ROOT / "configs/data/double_well.csv",
     )
     assert "0 are not finite" in run("simulate a/model.safetensors --steps 60")

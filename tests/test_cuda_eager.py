@@ -88,6 +88,7 @@ def test_a_new_kernel_is_recorded_and_checked_without_tf32(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
 def test_the_default_device_does_not_reach_estimate_or_fit():
     """A tensor that is made on the meta device by default fails as soon as it meets one from the CPU."""
     x0, series = torch.zeros(1, 1), torch.randn(500).cumsum(0)
