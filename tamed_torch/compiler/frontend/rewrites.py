@@ -20,7 +20,7 @@ Varies = Callable[[Tensor], int]
 # Which way to round the right-hand side. For == and !=, a number that would need rounding equals nothing.
 _TOWARDS = {"lt": math.inf, "ge": math.inf, "gt": -math.inf, "le": -math.inf, "eq": math.nan, "ne": math.nan}
 
-_SOLVERS = {"cholesky_solve": 0, "linalg_solve_triangular": 1, "_linalg_solve_ex": 1, "linalg_lu_solve": 2}
+_SOLVERS = {"cholesky_solve": 0, "linalg_solve_triangular": 1, "linalg_lu_solve": 2}
 
 
 def _rounded(knots: Tensor, towards: float) -> Tensor:
@@ -66,9 +66,28 @@ def _solved_by_inverse(at: int, varies: Varies, func: Any, *args: Any, **options
     return (solution, *others) if others else solution
 
 
+@functools.cache
+def _factorises_transposes(func: Any, operands: int) -> bool:
+    """Some releases of torch do that for a contiguous real matrix, and their gradients count on it."""
+    with torch._C._DisableTorchDispatch():
+        matrix = torch.tensor([[2.0, 1.0], [0.0, 1.0]], dtype=torch.float32, device="cpu")
+        return bool(next(each for each in func(*[matrix] * operands)[1:] if each.ndim == 2)[1, 0] != 0)
+
+
 def _determinant(varies: Varies, func: Any, matrix: Tensor) -> Any:
-    """Of a contiguous matrix, torch factorises the transpose, and its gradient counts on that."""
-    return func(matrix.mT) if matrix.is_contiguous() else None
+    return func(matrix.mT) if matrix.is_contiguous() and _factorises_transposes(func, 1) else None
+
+
+def _solved(varies: Varies, func: Any, matrix: Tensor, right: Tensor, **options: Any) -> Any:
+    by_inverse = _solved_by_inverse(1, varies, func, matrix, right, **options)
+    if by_inverse or not matrix.is_contiguous() or matrix.is_complex() or not _factorises_transposes(func, 2):
+        return by_inverse
+    factors, pivots, info = torch.ops.aten.linalg_lu_factor_ex(
+        matrix.mT, check_errors=options.get("check_errors", False)
+    )
+    columns = right.unsqueeze(-1) if is_vector(matrix, right) else right
+    solution = torch.ops.aten.linalg_lu_solve(factors, pivots, columns, left=options.get("left", True), adjoint=True)
+    return solution if columns is right else solution.squeeze(-1), factors, pivots, info
 
 
 def _trilinear(varies: Varies, func: Any, *args: Any) -> Tensor:
@@ -108,6 +127,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(_solved_by_inverse, at) for name, at in _SOLVERS.items()},
     **dict.fromkeys(("mm", "mv", "addmm", "addmv", "_sparse_addmm"), _sparse_product),
     **dict.fromkeys(("_linalg_det", "_linalg_slogdet"), _determinant),
+    "_linalg_solve_ex": _solved,
     "_trilinear": _trilinear,
     "convolution": functools.partial(_decomposed, windows.convolution),
     "convolution_backward": functools.partial(_decomposed, windows.convolution_backward),
