@@ -85,6 +85,17 @@ def test_a_model_that_cannot_explain_the_data_says_why(series, words):
         tt.fit(series(), 0.05, steps=200, seed=0)
 
 
+def test_independent_observations_do_not_tell_the_speed():
+    with pytest.warns(tt.FitWarning, match="not its speed"):
+        tt.fit(torch.randn(3000), 1.0, steps=50, loss="likelihood", seed=0)
+
+
+def test_variables_with_a_constant_sum_are_named():
+    x = TRUTHS["wells"].states(0, 20)
+    with pytest.warns(tt.FitWarning, match="linear function of the others"):
+        tt.fit(torch.cat([x, 5 - x], 2), 0.1, steps=50, loss="likelihood", seed=0)
+
+
 def test_a_drift_with_one_well_cannot_explain_two():
     states = Truth(wells, 0.05, sigma=0.45).states(0, 30, 1500)
     with pytest.warns(tt.FitWarning, match="drift='confining'"):

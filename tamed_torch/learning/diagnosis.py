@@ -68,9 +68,14 @@ def problems(evidence: Evidence, noise: str, measurement_noise: bool) -> Iterato
     if not evidence.residuals.isfinite().all():
         yield "its predictions are not finite. Check the drift module, and the data for outliers"
         return
+    size = len(evidence.names)
+    spreads, axes = torch.linalg.eigh(torch.cat(evidence.runs).T.corrcoef().reshape(size, size))
+    if spreads[0] < 1e-9:
+        yield f"{evidence.names[int(axes[:, 0].abs().argmax())]} is a linear function of the others. Leave it out"
+        return
     found = list(_memory(evidence, measurement_noise))
     if not any("not Markov" in problem for problem in found):
-        found += [*_trend(evidence), *_between_variables(evidence, noise)]
+        found += [*_trend(evidence), *_forgetting(evidence), *_between_variables(evidence, noise)]
         found += list(_uneven_noise(evidence, noise)) or _tails(evidence)
     yield from found or list(_drift(evidence)) or _law(evidence)
 
@@ -178,6 +183,18 @@ def _trend(evidence: Evidence) -> Iterator[str]:
         yield (
             f"{evidence.names[worst]} is not stationary, or the series is too short to tell, so the wells and the "
             f"invariant law are guesses. Take out a trend; if it grows or wanders, {remedy}"
+        )
+
+
+def _forgetting(evidence: Evidence) -> Iterator[str]:
+    earlier, later = (torch.cat([run[rows] for run in evidence.runs]) for rows in (slice(None, -1), slice(1, None)))
+    size = len(evidence.names)
+    memory = torch.cat([earlier, later], 1).T.corrcoef()[:size, size:].abs().amax(0)
+    if memory.min() < _CORRELATION:
+        yield (
+            f"{evidence.names[int(memory.argmin())]} all but forgets the last observation (correlation "
+            f"{memory.min():.2f}), so the data show its law but not its speed, and the sizes of the drift and σ are "
+            "guesses. Observe it more often, or fit the law alone with loss='score'"
         )
 
 

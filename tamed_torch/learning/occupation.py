@@ -66,6 +66,9 @@ def find_modes(start: Tensor, end: Tensor, interval: Tensor) -> dict[str, Any] |
     if len(z) < 5 * _ROWS_A_RIDGE:
         return None
     half_diffusion = moves.T @ moves / (2 * len(z))
+    sizes = half_diffusion.diagonal().sqrt()
+    if not torch.linalg.eigvalsh((half_diffusion / sizes / sizes[:, None]).nan_to_num(0))[0] > 1e-6:
+        return None  # Some sum of the variables never changes.
     linear_rates, axes = _slowest(half_diffusion, z.T.cov().reshape(size, size))
     directions, offsets = _ridges(z, axes[:, :2])
     u = z @ directions + offsets
