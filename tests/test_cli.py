@@ -127,6 +127,7 @@ def test_a_fitted_model_goes_into_simulate_and_estimate(run):
         ROOT / "configs/data/double_well.csv",
     )
     assert "0 are not finite" in run("simulate a/model.safetensors --steps 60")
+    assert "0 are not finite" in run("simulate a/model.safetensors --steps 10 --scheme leimkuhler-matthews")
     run("estimate a/model.safetensors --tol 0.1 --seed 0 --out b")
     assert json.loads(Path("b/estimate.json").read_text())["value"] == pytest.approx(0.85, abs=0.3)
 

@@ -18,7 +18,7 @@ from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.networks import Network
 from tamed_torch.sde import TamedEulerSDE, load
 from tamed_torch.stepping.schemes import SCHEMES
-from tamed_torch.stepping.taming import TAMING_NAMES
+from tamed_torch.stepping.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.tables.table import Format, Table
 
@@ -109,6 +109,9 @@ class Problem:
         if equation.sigma is not None:
             del sde.sigma
             sde.sigma = checks.positive("sigma", equation.sigma, or_zero=True)
+        needs_a_fixed_taming = equation.alpha is not None or settings.get("scheme") == "leimkuhler-matthews"
+        if needs_a_fixed_taming and sde.taming == ADAPTIVE:  # As a fitted model's is.
+            sde.taming = "norm"
         for name, value in {"alpha": equation.alpha, "taming": equation.taming, **settings}.items():
             if value is not None:
                 setattr(sde, name, value)

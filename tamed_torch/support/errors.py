@@ -1,6 +1,7 @@
 """The package's warnings and its one exception type."""
 
 import inspect
+import os
 import warnings
 from pathlib import Path
 
@@ -35,7 +36,7 @@ class KernelError(FusionError):
     """The step could be fused, but its kernel failed to build, to launch or to match the eager engine."""
 
 
-_LIBRARIES = (f"{Path(__file__).parents[1]}/", f"{Path(torch.__file__).parent}/")
+_LIBRARIES = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(torch.__file__).parent}{os.sep}")
 
 
 def warn(message: str, category: type[Warning]) -> None:
