@@ -38,7 +38,7 @@ def draws(values: Tensor, names: Sequence[str]) -> Figure:
         histogram(law, shown[:, :, column], color=MODEL)
         law.set(xlabel=literal(names[column]), ylabel="density")
         trace.plot(shown[:4, :, column].T, linewidth=0.5, marker="." if shown.shape[1] < 20 else None)
-        trace.set(xlabel="draw", ylabel=literal(names[column]))
+        trace.set(xlabel="draw", ylabel=literal(names[column]).partition("\n")[0])
     return figure
 
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 
-from tamed_torch.compiler.backend import cpu, toolchain
+from tamed_torch.compiler.backend import cpu, threads, toolchain
 from tamed_torch.compiler.backend.target import Crew
 from tamed_torch.engines import costs, fused
 from tests import cuda_on_host
@@ -22,7 +22,7 @@ with pytest.MonkeyPatch.context() as patch:
     patch.setattr(fused, "check_against_eager", lambda *_: True)
     patch.setattr(costs, "verdict", lambda *_: costs.Verdict(True, None))
     patch.setattr(toolchain, "_FLAGS", (*toolchain._FLAGS, "-fsanitize=thread"))
-    patch.setattr(cpu, "_openmp", lambda: None)  # It cannot see OpenMP's own waiting.
+    patch.setattr(threads, "_openmp", lambda: None)  # It cannot see OpenMP's own waiting.
     patch.setattr(cpu.Cpu, "crew", lambda self, tasks, shares_work: Crew(3, 1, 3) if shares_work else Crew(1, 1))
     compare("field", "norm")
 

@@ -117,6 +117,8 @@ def test_awkward_drifts_get_autograds_gradients(kind):
         def backward(ctx, grad):
             return -grad * ctx.saved_tensors[1], -(grad * ctx.saved_tensors[0]).sum(0)
 
+    if kind == "script" and not hasattr(torch.jit, "trace"):
+        pytest.skip("this torch no longer traces to TorchScript")
     scripted = torch.jit.trace(torch.nn.Tanh(), weight) if kind == "script" else None
     drift = {
         "script": lambda x: weight - scripted(x),

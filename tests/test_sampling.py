@@ -253,7 +253,7 @@ def test_statistics_match_arviz(chains, length, memory):
     ours, array = statistics.describe(values), values.numpy()
     theirs = {
         "ess_bulk": arviz.ess(array, method="bulk"),
-        "ess_tail": arviz.ess(array, method="tail"),
+        "ess_tail": arviz.ess(array, method="tail", prob=(0.05, 0.95)),
         "mcse_mean": arviz.mcse(array),
     }
     theirs |= {"r_hat": arviz.rhat(array)} if chains > 1 else {}

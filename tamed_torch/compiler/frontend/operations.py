@@ -300,7 +300,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "sinh": lambda x: 0.5 * (expm1(x) - expm1(-x)),
     "cosh": lambda x: 0.5 * (exp(x) + exp(-x)),
     "logaddexp": logaddexp,
-    "logit": lambda x, eps: (lambda p: log(p / (1 - p)))(x if eps is None else clamp(x, eps, 1 - eps)),
+    "logit": lambda x, eps: (lambda p: log(p / (1 - p)))(
+        x if eps is None else where(x < eps, eps, clamp(x, None, 1 - eps))
+    ),
     "logit_backward": lambda grad, x, eps: where(
         (x < (eps or 0)) + (x > 1 - (eps or 0)), math.nan if eps is None else 0, grad / (x * (1 - x))
     ),
