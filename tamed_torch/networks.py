@@ -32,7 +32,7 @@ class Network(WithConstants):
             "width": checks.integer("width", width, 1),
         }
         for name, value in (("centre", 0.0), ("scale", 1.0), ("low", -3.0), ("high", 3.0)):
-            self.register_buffer(name, constant([value] * dim))
+            self.register_buffer(name, constant(value).repeat(dim))
         self.register_buffer("time_unit", constant(1.0))
 
     def _standard(self, x: Tensor) -> Tensor:

@@ -119,8 +119,8 @@ with Refusing():
     assert draws.values.device == DEVICE and (abs(draws.summary()["sd"] - 1) < 0.15).all()
     with DEVICE:
         SDE(tt.ConfiningDrift(2), [1.0, 2.0], bounds=(-9, [9, 9]))(x, 2)
-        result = tt.estimate(SDE(torch.neg), lambda x: x[:, 0] ** 2, x[:1], tol=0.3, seed=0)
-        assert abs(result.value - 0.5) < 0.3
+        result = tt.estimate(SDE(torch.neg), torch.square, x[:1], tol=0.3, seed=0)
+        assert result.value.device == DEVICE and (abs(result.value - 0.5) < 0.3).all()
     full, contractive = {"noise": "full", "loss": "likelihood"}, {"noise": "state", "drift": "contractive"}
     for options in (full, contractive, {"loss": "score"}):
         assert tt.fit(series, 0.1, steps=2, device=DEVICE, seed=0, **options)(x, 2).device == DEVICE

@@ -62,7 +62,7 @@ def compare(model: Model, equation: Equation, run: Comparison, machine: Machine,
                 end = solvers.end(name, dt, shared)
                 kept = end.isfinite().all(1)
                 results["paths lost"][name].append(int((~kept).sum()))
-                results["error"][name].append(float((end - reference)[kept].double().norm(dim=1).mean()))
+                results["error"][name].append(float((end - reference)[kept].cpu().double().norm(dim=1).mean()))
                 results["seconds"][name].append(min(solvers.seconds(name, dt) for _ in range(2)))
             update(1)
     columns = {

@@ -51,7 +51,7 @@ def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine
         states = sde.path(x0, times, seed=seed, progress=output.progress)
     files.write_tensors(result, "paths", {"times": times, "states": states}, {"dt": sde.dt, "seed": seed})
     plots.finish(plots.paths(times, states), figure)
-    last = states[-1].flatten(1).double().cpu()
+    last = states[-1].flatten(1).cpu().double()
     print(f"{run.paths:,} paths at t = {times[-1]:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite")
     moments = {"mean": last.mean(0), "sd": last.std(0, correction=0), "mean square": last.square().mean(0)}
     show(pandas.DataFrame(moments, index=problem.names or [f"x[{i}]" for i in range(last.shape[1])]))

@@ -21,6 +21,7 @@ from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn
 from tamed_torch.support.opaque import opaque
+from tamed_torch.support.precision import has_float64
 from tamed_torch.support.ranks import Ranks
 
 METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
@@ -97,9 +98,9 @@ def estimate(
         )
     if problems:
         warn("; ".join(problems), ConvergenceWarning)
-    shape = simulator.value_shape
+    shape, dtype = simulator.value_shape, torch.float64 if has_float64(starts.device) else torch.float32
     value, error, sampling, bias, transient = (
-        part.reshape(shape).to(starts.device) if shape else float(part)
+        part.reshape(shape).to(starts.device, dtype) if shape else float(part)
         for part in (found.value, found.error, found.sampling_error, found.step_bias, found.transient)
     )
     return Estimate(value, error, sampling, bias, transient, simulator.cost, method, rate, found.dt, found.horizon)

@@ -27,7 +27,6 @@ class Integrator:
     stepper: Stepper
     engine: str = "auto"
     check: bool = True
-    repeats: bool = False  # Whether many such runs follow, so that even a short one is worth compiling.
 
     def loop(self, state: State, span: Span) -> Loop:
         problem, looks = self.problem, span.looks is not None
@@ -39,7 +38,7 @@ class Integrator:
         loop = self.loop(state, span)
         asks_in_python = loop.tree is not None and loop.tree.brownian is not None
         engine = self.engine if span.steps and not asks_in_python else "eager"
-        return choose(loop, state, span, engine, repeats=self.repeats)
+        return choose(loop, state, span, engine)
 
     def last(self, x0: Tensor, span: Span) -> Tensor:
         state = self.stepper.start(self.problem, x0)
