@@ -5,10 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from tamed_torch.compiler.frontend import operations
-from tamed_torch.compiler.frontend.assembly import cat, stack
+from tamed_torch.compiler.frontend import layers, operations, reductions
+from tamed_torch.compiler.frontend.assembly import stack
 from tamed_torch.compiler.frontend.values import (
     Operand,
     Value,
@@ -16,18 +14,14 @@ from tamed_torch.compiler.frontend.values import (
     apply,
     equal,
     exp,
-    fixed,
     lift,
     log,
-    matmul,
     maximum,
     sqrt,
     unequal,
     where,
 )
 from tamed_torch.support.errors import FusionError
-
-_LONGEST_DIRECT_TRANSFORM = 16
 
 
 class Pair(NamedTuple):
@@ -134,51 +128,6 @@ def _wave(z: Pair, own: str, other: str, sign: int) -> Pair:
     return Pair(apply(own, z.real) * cosh, sign * apply(other, z.real) * sinh)
 
 
-# Fourier transforms
-
-
-def _turns(rows: int, columns: int, length: int, sign: int) -> Pair:
-    angles = sign * 2 * math.pi / length * (np.outer(np.arange(rows), np.arange(columns)) % length)
-    return Pair(fixed(np.cos(angles)), fixed(np.sin(angles)))
-
-
-def _transformed(z: Pair | Value, sign: int) -> Pair:
-    """Along the last axis, by Cooley and Tukey's splitting down to small matrices."""
-    *lead, length = z.shape
-    first = max(factor for factor in range(1, math.isqrt(length) + 1) if length % factor == 0)
-    if length <= _LONGEST_DIRECT_TRANSFORM or first == 1:
-        return product(lambda x, y: matmul(x.unsqueeze(-2), y).select(-2, 0), z, _turns(length, length, length, sign))
-    grid = _moved(z, lambda x: x.reshape((*lead, first, length // first)).transpose())
-    twisted = multiply(_transformed(grid, sign), _turns(length // first, first, length, sign))
-    return _transformed(twisted.each(Value.transpose), sign).each(lambda x: x.transpose().reshape(z.shape))
-
-
-def _moved(z: Any, move: Callable[[Value], Value]) -> Any:
-    return z.each(move) if isinstance(z, Pair) else move(z)
-
-
-def fourier(z: Any, dims: Sequence[int], normalization: int, forward: bool) -> Pair:
-    for dim in dims:
-        rows = _moved(z, lambda x, dim=dim: x.movedim(x.within(dim), -1))  # type: ignore[misc]
-        z = _transformed(rows, -1 if forward else 1).each(Value.movedim, -1, dim)
-    return multiply(pair(z), math.prod(z.shape[dim] for dim in dims) ** (-normalization / 2))
-
-
-def fourier_of_reals(x: Value, dims: Sequence[int], normalization: int, one_sided: bool) -> Pair:
-    length = x.shape[dims[-1]]
-    half = fourier(x, dims[-1:], normalization, True)
-    half = half.each(Value.narrow, dims[-1], range(length // 2 + 1 if one_sided else length))
-    return fourier(half, dims[:-1], normalization, True)
-
-
-def fourier_to_reals(z: Pair, dims: Sequence[int], normalization: int, length: int) -> Value:
-    last, mirrored = dims[-1], range((length - 1) // 2, 0, -1)
-    z = fourier(z.each(Value.narrow, last, range(length // 2 + 1)), dims[:-1], normalization, False)
-    rest = conjugate(z.each(Value.narrow, last, mirrored)) if mirrored else None
-    full = Pair(*(cat(each, last) for each in zip(z, rest, strict=True))) if rest else z
-    return fourier(full, [last], normalization, False).real
-
-
 # For each operation that is linear: in which of its arguments. A view is linear in its first.
 LINEAR: dict[str, Sequence[int]] = {
     **dict.fromkeys(("cat", "stack", "diag_embed", "tril", "triu", "gather", "index", "index_select"), (0,)),
@@ -212,9 +161,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "cos": lambda z: _wave(z, "cos", "sin", -1),
     "eq": lambda x, y: math.prod(map(equal, pair(x), pair(y))),
     "ne": lambda x, y: sum(map(unequal, pair(x), pair(y))),
-    **{name: partial(product, operations.RULES[name]) for name in ("mm", "bmm", "mv", "dot")},
-    "linalg_vector_norm": lambda z, *args: operations.vector_norm(modulus(z), *args),
-    "_fft_c2c": fourier,
-    "_fft_r2c": fourier_of_reals,
-    "_fft_c2r": fourier_to_reals,
+    **{name: partial(product, layers.RULES[name]) for name in ("mm", "bmm", "mv", "dot")},
+    "linalg_vector_norm": lambda z, *args: reductions.vector_norm(modulus(z), *args),
 }

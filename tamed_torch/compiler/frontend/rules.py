@@ -1,4 +1,8 @@
-"""Applies the rule for one call of the tape, with the arguments that the operator's schema names."""
+"""Applies the rule for one call of the tape.
+
+A rule takes the arguments of the operator's schema, in order, less those that are dealt with here. Its formula follows
+torch's own at the edges (NaN, infinities, ties), since the engines must agree there too.
+"""
 
 import functools
 import inspect
@@ -10,20 +14,24 @@ from typing import Any
 import torch
 
 from tamed_torch.compiler.frontend import (
+    activations,
     assembly,
     dtypes,
     factorisations,
+    fourier,
     indexing,
+    layers,
     operations,
     ordering,
     pairs,
     pooling,
+    reductions,
     special,
     views,
 )
 from tamed_torch.compiler.frontend.pairs import Pair
 from tamed_torch.compiler.frontend.tape import Call, signature
-from tamed_torch.compiler.frontend.values import Value, lift
+from tamed_torch.compiler.frontend.values import Value, absolute, lift
 from tamed_torch.support.errors import FusionError
 
 Lowered = Value | Pair
@@ -32,9 +40,10 @@ _CASTS = ("_to_copy", "copy")
 _MOVES = views.RULES | indexing.SELECTING
 _RULES: dict[str, Callable[..., Any]] = {
     **_MOVES, **assembly.RULES, **indexing.RULES, **ordering.RULES, **pooling.RULES, **factorisations.RULES,
-    **operations.RULES, **special.RULES,
+    **operations.RULES, **activations.RULES, **reductions.RULES, **layers.RULES, **special.RULES,
 }  # fmt: skip
-NAMES = {*_RULES, *views.RESHAPES, *pairs.RULES, *_CASTS, "as_strided"}
+_COMPLEX_RULES = pairs.RULES | fourier.RULES
+NAMES = {*_RULES, *views.RESHAPES, *_COMPLEX_RULES, *_CASTS, "as_strided"}
 # How a result is stored or worked out, which does not change it. Any other argument goes to the rule.
 _IMMATERIAL = {"layout", "device", "pin_memory", "non_blocking", "memory_format", "sparse_grad", "stable"}
 _POSITIONS = {"index", "indices", "pivots", "mask", "condition"}
@@ -106,7 +115,7 @@ def _computed(call: Call, args: list[Any], working: torch.dtype, real: torch.dty
     results = _listed(rule(*named.values()))
     if dtypes.is_integer(working) and call.name == "sum" and args[0].dtype != torch.bool:
         # Terms that cancel may have passed through a sum that was rounded.
-        sizes = dtypes.result(rule(operations.absolute(args[0]), *list(named.values())[1:]), torch.int64, real)
+        sizes = dtypes.result(rule(absolute(args[0]), *list(named.values())[1:]), torch.int64, real)
         results = [results[0] + 0 * sizes]
     return [
         result if moves or isinstance(result, Pair) else dtypes.result(lift(result), dtype, real)
@@ -125,7 +134,7 @@ def _takes(rule: Callable[..., Any], count: int) -> bool:
 
 def _rule(call: Call, count: int, is_complex: bool) -> Callable[..., Any]:
     by_parts = is_complex and call.name in pairs.LINEAR
-    rule = (pairs.RULES if is_complex and not by_parts else _RULES).get(call.name)
+    rule = (_COMPLEX_RULES if is_complex and not by_parts else _RULES).get(call.name)
     if rule is None:
         raise FusionError(f"the compiler has no rule for the operation {call.name}{' of complex numbers' * is_complex}")
     if not _takes(rule, count):

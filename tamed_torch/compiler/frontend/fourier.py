@@ -1,0 +1,58 @@
+"""Discrete Fourier transforms."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tamed_torch.compiler.frontend.assembly import cat
+from tamed_torch.compiler.frontend.pairs import Pair, conjugate, multiply, pair, product
+from tamed_torch.compiler.frontend.values import Value, fixed, matmul
+
+_LONGEST_DIRECT_TRANSFORM = 16
+
+
+def _turns(rows: int, columns: int, length: int, sign: int) -> Pair:
+    angles = sign * 2 * math.pi / length * (np.outer(np.arange(rows), np.arange(columns)) % length)
+    return Pair(fixed(np.cos(angles)), fixed(np.sin(angles)))
+
+
+def _transformed(z: Pair | Value, sign: int) -> Pair:
+    """Along the last axis, by Cooley and Tukey's splitting down to small matrices."""
+    *lead, length = z.shape
+    first = max(factor for factor in range(1, math.isqrt(length) + 1) if length % factor == 0)
+    if length <= _LONGEST_DIRECT_TRANSFORM or first == 1:
+        return product(lambda x, y: matmul(x.unsqueeze(-2), y).select(-2, 0), z, _turns(length, length, length, sign))
+    grid = _moved(z, lambda x: x.reshape((*lead, first, length // first)).transpose())
+    twisted = multiply(_transformed(grid, sign), _turns(length // first, first, length, sign))
+    return _transformed(twisted.each(Value.transpose), sign).each(lambda x: x.transpose().reshape(z.shape))
+
+
+def _moved(z: Any, move: Callable[[Value], Value]) -> Any:
+    return z.each(move) if isinstance(z, Pair) else move(z)
+
+
+def fourier(z: Any, dims: Sequence[int], normalization: int, forward: bool) -> Pair:
+    for dim in dims:
+        rows = _moved(z, lambda x, dim=dim: x.movedim(x.within(dim), -1))  # type: ignore[misc]
+        z = _transformed(rows, -1 if forward else 1).each(Value.movedim, -1, dim)
+    return multiply(pair(z), math.prod(z.shape[dim] for dim in dims) ** (-normalization / 2))
+
+
+def fourier_of_reals(x: Value, dims: Sequence[int], normalization: int, one_sided: bool) -> Pair:
+    length = x.shape[dims[-1]]
+    half = fourier(x, dims[-1:], normalization, True)
+    half = half.each(Value.narrow, dims[-1], range(length // 2 + 1 if one_sided else length))
+    return fourier(half, dims[:-1], normalization, True)
+
+
+def fourier_to_reals(z: Pair, dims: Sequence[int], normalization: int, length: int) -> Value:
+    last, mirrored = dims[-1], range((length - 1) // 2, 0, -1)
+    z = fourier(z.each(Value.narrow, last, range(length // 2 + 1)), dims[:-1], normalization, False)
+    rest = conjugate(z.each(Value.narrow, last, mirrored)) if mirrored else None
+    full = Pair(*(cat(each, last) for each in zip(z, rest, strict=True))) if rest else z
+    return fourier(full, [last], normalization, False).real
+
+
+RULES: dict[str, Callable[..., Any]] = {"_fft_c2c": fourier, "_fft_r2c": fourier_of_reals, "_fft_c2r": fourier_to_reals}
