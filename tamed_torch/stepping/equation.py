@@ -115,9 +115,8 @@ class Point:
     @property
     def spread(self) -> Tensor:
         """g, or where only its products are known, one product that shows the size of each of its rows."""
-        if self._diffusion is not None or self.equation.forms.keys() & {"g", "f_and_g"}:
-            return self.diffusion
-        if self.equation.noise_type == "diagonal":
+        is_known = self._diffusion is not None or self.equation.forms.keys() & {"g", "f_and_g"}
+        if is_known or self.equation.noise_type == "diagonal":
             return self.diffusion
         weights = _uneven_weights(*self.equation.noise_shape)
         return self.shock(torch.tensor(weights, dtype=self.y.dtype, device=self.y.device).expand(len(self.y), -1))

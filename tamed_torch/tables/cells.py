@@ -9,27 +9,8 @@ from typing import Any
 import numpy as np
 import pandas
 
-GAPS = {
-    "",
-    ".",
-    "..",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "#n/a",
-    "null",
-    "none",
-    "<na>",
-    "nat",
-}
-GAPS |= {"*" * count for count in range(1, 17)}
+GAPS = {"", ".", "..", "-", "--", "–", "—", "?", *("*" * count for count in range(1, 17))}
+GAPS |= {"na", "n/a", "n.a.", "nan", "-nan", "#n/a", "null", "none", "<na>", "nat"}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s?|\s?[$€£¥₹]$")

@@ -10,7 +10,7 @@ from tamed_torch.support.errors import FusionError
 _EXACT = {
     "add", "sub", "rsub", "mul", "div", "neg", "abs", "sign", "sgn", "sqrt", "reciprocal", "floor", "ceil", "trunc",
     "lt", "le", "gt", "ge", "eq", "ne", "where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max",
-    "relu", "cat", "stack", "write", "fill", "zero", "searchsorted", "bucketize", "constant_pad_nd",
+    "relu", "cat", "stack", "fill", "zero", "searchsorted", "bucketize", "constant_pad_nd",
 }  # fmt: skip
 _NOT_FOR_INTEGERS = ("bitwise", "mm", "bmm", "addmm", "baddbmm", "addmv", "mv", "dot", "addcmul", "avg_", "upsample")
 

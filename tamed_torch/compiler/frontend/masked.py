@@ -12,20 +12,8 @@ from tamed_torch.support.errors import FusionError
 _REFUSAL = "it selects by a mask, and then uses {}, which is not entry by entry"
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "mod", "floordiv", "and", "or", "xor")
 _BY_ROWS = ("linear", "matmul", "__matmul__")
-_OPERATORS = (
-    "neg",
-    "abs",
-    "invert",
-    "matmul",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    *_ARITHMETIC,
-    *(f"r{n}" for n in _ARITHMETIC),
-)
+_OPERATORS: tuple[str, ...] = ("neg", "abs", "invert", "matmul", "lt", "le", "gt", "ge", "eq", "ne")
+_OPERATORS += (*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC))
 _ENTRY_BY_ENTRY = {
     *(f"__{name}__" for name in _OPERATORS), "where", "square", "clip", "clone", "detach", "to", "float", "double",
     "zeros_like", "ones_like", "full_like", "softplus", "log_sigmoid", "negative", "absolute",

@@ -132,8 +132,8 @@ def _wave(z: Pair, own: str, other: str, sign: int) -> Pair:
 LINEAR: dict[str, Sequence[int]] = {
     **dict.fromkeys(("cat", "stack", "diag_embed", "tril", "triu", "gather", "index", "index_select"), (0,)),
     **dict.fromkeys(("select_backward", "slice_backward", "diagonal_backward", "unfold_backward"), (0,)),
-    **dict.fromkeys(("neg", "_neg_view", "sum", "mean", "cumsum", "zero", "_to_copy"), (0,)),
-    **dict.fromkeys(("copy", "fill", "write", "select_scatter", "slice_scatter"), (0, 1)),
+    **dict.fromkeys(("neg", "_neg_view", "sum", "mean", "cumsum", "zero"), (0,)),
+    **dict.fromkeys(("fill", "select_scatter", "slice_scatter"), (0, 1)),
     **dict.fromkeys(("masked_fill", "index_put", "_index_put_impl", "constant_pad_nd"), (0, 2)),
     **dict.fromkeys(("scatter", "scatter_add", "index_add"), (0, 3)),
     "where": (1, 2),

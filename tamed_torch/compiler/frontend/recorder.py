@@ -116,9 +116,8 @@ class Recorder(TorchDispatchMode):
         self.numbers_read = 0  # Counts the times that Python read more of the time than a truth value.
         for position, tensor in enumerate(inputs):
             ref = aliases.emit(Call("input", None, (), (result_of(tensor),)))
-            aliases.register(
-                tensor, ref, Varies.BY_STEP if position in shared else Varies.BY_PATH
-            ).sealed = "its own input"
+            varies = Varies.BY_STEP if position in shared else Varies.BY_PATH
+            aliases.register(tensor, ref, varies).sealed = "its own input"
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -164,10 +163,8 @@ class Recorder(TorchDispatchMode):
         aliases = self._aliases
         self._work += 1
         memories = list(map(aliases.memory, inputs))
-        refs, varies = (
-            tuple(map(aliases.ref, inputs, memories)),
-            max(Varies.BY_STEP, *[each.varies for each in memories]),
-        )
+        refs = tuple(map(aliases.ref, inputs, memories))
+        varies = max(Varies.BY_STEP, *[each.varies for each in memories])
         shift = len(aliases.calls) - len(refs)
         calls, outputs = _renumbered(tape, refs, shift)
         aliases.calls += calls

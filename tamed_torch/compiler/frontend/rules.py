@@ -65,7 +65,7 @@ def lowered(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype
     return [_fitted(result, *each) for result, each in zip(results, call.results, strict=False)]
 
 
-def _view(call: Call, args: Sequence[Any], forwards: bool = True) -> Any:
+def _view(call: Call, args: Sequence[Any]) -> Any:
     x, (shape, dtype) = args[0], call.results[0]
     if isinstance(x, Pair):
         return pairs.by_parts(lambda part: _view(call, [part, *args[1:]]), [0], x)

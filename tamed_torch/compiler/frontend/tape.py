@@ -165,10 +165,8 @@ def _hashable(value: Any) -> Any:
 def _invoke(func: Any, args: list[Any]) -> Any:
     """Call an overload on a full list of arguments, leaving them unchanged."""
     facts = signature(func)
-    if func._schema.is_mutable or facts.name in (
-        "view",
-        "_unsafe_view",
-    ):  # What is replayed need not have the strides that it had.
+    # What is replayed need not have the strides that it had.
+    if func._schema.is_mutable or facts.name in ("view", "_unsafe_view"):
         args = [args[0].clone(memory_format=torch.contiguous_format), *args[1:]]
     names = [name for name, _ in facts.parameters[facts.positional :]]
     return func(*args[: facts.positional], **dict(zip(names, args[facts.positional :], strict=True)))

@@ -316,10 +316,8 @@ def matmul(a: Value, b: Value) -> Value:
     shape = (*full[0].shape[:-2], full[0].shape[-1])
     if not terms:
         return lift(0).expand(shape)
-    if math.prod(batch) * rows * columns <= 4:
-        return total(a.transpose() * b.transpose(), -1, False).expand(
-            shape
-        )  # Too few outputs to hide the latency of each sum.
+    if math.prod(batch) * rows * columns <= 4:  # Too few outputs to hide the latency of each sum.
+        return total(a.transpose() * b.transpose(), -1, False).expand(shape)
     over_paths = a.axis == last - 1
     axis = None if over_paths or a.axis is None else min(a.axis, last - 1)
     # The operand that is loaded once and reused goes first; the other runs along the longer side.

@@ -27,7 +27,7 @@ class WithinPath(Stages):
 
     def __init__(self, program: ir.Program, width: int, always_shares: bool) -> None:
         super().__init__(program, 1, width, 0, most_in_variables=0)
-        self._always_shares, self.shares_work = always_shares, False
+        self._always_shares = always_shares
         self._segment = width * (_IN_FLIGHT if always_shares else VECTORS_A_BLOCK)
         self.broken = ARENA[self.plan.arena_size]
         self.arena_size = self.plan.arena_size + 1
