@@ -21,12 +21,13 @@ def linear(name: str, rank: int, x: Value, *args: Any) -> Value:
     pixels = math.prod(x.shape[-rank:])
     if pixels**2 > _MOST_WEIGHTS:
         raise FusionError(f"it pools or resamples an image of {pixels:,} pixels")
+    on_the_host: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
     rest = [
-        torch.zeros(pixels, 1, *arg.shape[-rank:]).double().cpu() if isinstance(arg, Value) else arg for arg in args
+        torch.zeros(pixels, 1, *arg.shape[-rank:], **on_the_host) if isinstance(arg, Value) else arg for arg in args
     ]
     if name.startswith(("upsample", "_upsample")) and name.endswith("backward"):
         rest[1] = (pixels, 1, *rest[1][2:])
-    units = torch.eye(pixels, dtype=torch.float64, device="cpu").view(pixels, 1, *x.shape[-rank:])
+    units = torch.eye(pixels, **on_the_host).view(pixels, 1, *x.shape[-rank:])
     responses = getattr(torch.ops.aten, name)(units, *rest)
     weights = responses.reshape(pixels, -1).T.numpy()
     outputs, inputs = np.nonzero(weights)
