@@ -1,9 +1,10 @@
 """Arithmetic, entry by entry, in terms of the primitives."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -30,6 +31,8 @@ from tamed_torch.compiler.frontend.values import (
 )
 from tamed_torch.compiler.ir.nodes import PRIMITIVES
 
+_Factor = TypeVar("_Factor")
+
 
 def sign(x: Value) -> Value:
     return (x > 0) - (x < 0)
@@ -48,13 +51,17 @@ def rounded(x: Value, decimals: int = 0) -> Value:
 def power(x: Operand, exponent: Operand) -> Value:
     if isinstance(exponent, Value) or (exponent % 1 and abs(exponent) != 0.5):
         return apply("pow", x, exponent)
-    x = lift(x)
     if exponent <= 0:
         return 1 / power(x, -exponent) if exponent else lift(1)
-    if exponent <= 1:
-        return x if exponent == 1 else sqrt(x)
-    half = power(x, exponent // 2)
-    return half * half * x if exponent % 2 else half * half
+    return sqrt(x) if exponent == 0.5 else by_squaring(operator.mul, lift(x), exponent)
+
+
+def by_squaring(times: Callable[[_Factor, _Factor], _Factor], x: _Factor, exponent: float) -> _Factor:
+    """To a whole power from 1 on."""
+    if exponent == 1:
+        return x
+    half = by_squaring(times, x, exponent // 2)
+    return times(times(half, half), x) if exponent % 2 else times(half, half)
 
 
 def remainder(x: Operand, y: Operand) -> Value:

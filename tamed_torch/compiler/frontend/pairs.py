@@ -117,10 +117,7 @@ def power(z: Pair, exponent: Any) -> Pair:
         raise FusionError("complex numbers are raised only to whole powers and to ½")
     if exponent <= 0:
         return divide(1, power(z, -exponent)) if exponent else pair(1)
-    if exponent <= 1:
-        return z if exponent == 1 else root(z)
-    half = power(z, exponent // 2)
-    return multiply(multiply(half, half), z) if exponent % 2 else multiply(half, half)
+    return root(z) if exponent == 0.5 else operations.by_squaring(multiply, z, exponent)
 
 
 def _wave(z: Pair, own: str, other: str, sign: int) -> Pair:
