@@ -153,27 +153,36 @@ class Stages(nest.Builder):
                 folds[node].add(I, operands[0])
             else:
                 assert isinstance(node, ir.Map)
-                value = self._map(node, operands, block)
+                masks = [self._mask_at_hand(read.node, block) for read in node.operands]
+                value, _ = self._applied(self.memory.name(node), node.primitive, operands, masks)
                 if node in self.plan.stored or node in self.plan.in_place:
                     stores.append(nest.Assign(self.array(self.plan.in_place.get(node, node))[here], value))
         self.add(*stores)  # Last, since an update in place must follow every read of the old entry.
 
-    def _map(self, node: ir.Map, operands: list[Expression], block: Block) -> Expression:
-        name = self.memory.name(node)
-        if node.primitive == "where":
-            value = select(self._mask(node.operands[0].node, operands[0], block), *operands[1:])
-        elif node.primitive == "assume":
-            self.assign(self.broken, select(self._mask(node.operands[1].node, operands[1], block), self.broken, ONE))
+    def _mask_at_hand(self, node: ir.Node, block: Block) -> Expression | None:
+        at_hand = isinstance(node, ir.Map) and node.is_predicate and self.plan.home[node] is block
+        return Expression(f"{self.memory.name(node)}_mask") if at_hand else None
+
+    def _applied(
+        self, name: str, primitive: str, operands: Sequence[Expression], masks: Sequence[Expression | None]
+    ) -> tuple[Expression, Expression | None]:
+        """The value, and for a predicate its mask too. An operand's mask spares comparing it with 0."""
+
+        def holds(at: int) -> Expression:
+            return masks[at] or operands[at].differs(ZERO)
+
+        if primitive == "where":
+            value = select(holds(0), *operands[1:])
+        elif primitive == "assume":
+            self._break_unless(holds(1))
             value = operands[0]
         else:
-            value = call(node.primitive, *operands)
-        if node.is_predicate:
-            value = select(self.declare("const auto", f"{name}_mask", value), ONE, ZERO)
-        return self.declare("const vreal", f"{name}_value", value)
+            value = call(primitive, *operands)
+        mask = self.declare("const auto", f"{name}_mask", value) if ir.PRIMITIVES[primitive].predicate else None
+        return self.declare("const vreal", f"{name}_value", select(mask, ONE, ZERO) if mask else value), mask
 
-    def _mask(self, test: ir.Node, value: Expression, block: Block) -> Expression:
-        at_hand = isinstance(test, ir.Map) and test.is_predicate and self.plan.home[test] is block
-        return Expression(f"{self.memory.name(test)}_mask") if at_hand else value.differs(ZERO)
+    def _break_unless(self, holds: Expression) -> None:
+        self.assign(self.broken, select(holds, self.broken, ONE))
 
     # Nodes with loops of their own
 

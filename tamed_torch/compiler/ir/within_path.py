@@ -160,23 +160,18 @@ class WithinPath(Stages):
 
     def _worked_out(self, node: Sweep, entry: Sequence[Term]) -> list[Expression]:
         values: list[Expression] = []
-        masks: dict[int, Expression] = {}
         for read in node.operands:
             values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
+        masks: list[Expression | None] = [None] * len(values)
         for primitive, places in node.terms:
-            operands, tested = [values[at] for at in places], places[primitive == "assume"]
-            mask = masks.get(tested, values[tested].differs(ZERO))
-            if primitive == "assume":
-                self.do("flag", *self.broken.operands or (), call("within", I, select(mask, ZERO, ONE), ZERO))
-            if primitive == "where":
-                value = select(mask, *operands[1:])
-            else:
-                value = operands[0] if primitive == "assume" else call(primitive, *operands)
-            if ir.PRIMITIVES[primitive].predicate:
-                masks[len(values)] = self.declare("const auto", f"m{len(values)}", value)
-                value = select(masks[len(values)], ONE, ZERO)
-            values.append(self.declare("const vreal", f"e{len(values)}", value))
+            operands, known = [values[at] for at in places], [masks[at] for at in places]
+            value, mask = self._applied(f"e{len(values)}", primitive, operands, known)
+            values.append(value)
+            masks.append(mask)
         return values
+
+    def _break_unless(self, holds: Expression) -> None:
+        self.do("flag", *self.broken.operands or (), call("within", I, select(holds, ZERO, ONE), ZERO))
 
     def _loaded(self, read: ir.Read, entry: Sequence[Term], axis: int) -> Expression:
         node, index, own = read.node, read.index, read.index.axes[axis]
