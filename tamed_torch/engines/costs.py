@@ -10,6 +10,8 @@ from weakref import WeakKeyDictionary
 
 import torch
 
+from tamed_torch.compiler.backend.cuda import BLOCK
+from tamed_torch.compiler.backend.render import WARP
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.sweeps import cost_within, within_a_path
 
@@ -17,7 +19,7 @@ _CALL_COST = 15_000  # Dispatching one torch operation.
 _MEMORY_COST = 10  # Writing a vector to a tensor and reading it back.
 _CACHED_BYTES = 1 << 20
 _LEAST_GAIN = 1.5  # Lanes within a path lose more to short loops than the count shows.
-_LARGEST_GPU_STATE, _WARP, _WARPS_A_BLOCK = 1024, 32, 4
+_LARGEST_GPU_STATE = 1024
 # One GPU thread runs about this many instructions in the time that torch takes to launch an operation; and this many
 # threads run at once.
 _GPU_CALL_COST, _GPU_THREADS = 2_000, 1 << 14
@@ -72,9 +74,9 @@ def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
 def _on_a_gpu(program: ir.Program, calls: int) -> Verdict:
     paths, size = program.paths, max(node.size for node, _ in program.updates)
     across = program.cost * max(1, paths / _GPU_THREADS) if size <= _LARGEST_GPU_STATE else math.inf
-    waves = max(1, paths * _WARP * _WARPS_A_BLOCK / _GPU_THREADS)
+    waves = max(1, paths * BLOCK / _GPU_THREADS)
     # Its warps share the long loops, but each runs the short ones and waits at their barriers.
-    within = waves * _within(program, _WARP, across / waves) / 2
+    within = waves * _within(program, WARP, across / waves) / 2
     products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract))
     eager = calls * _GPU_CALL_COST + (program.cost - products * (1 - 1 / _CUBLAS_GAIN)) * paths / _GPU_THREADS
     objection = None

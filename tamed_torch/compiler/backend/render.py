@@ -16,6 +16,7 @@ from tamed_torch.compiler.ir.sweeps import within_a_path
 from tamed_torch.compiler.ir.time_loop import Mapped, time_loop
 from tamed_torch.compiler.ir.within_path import WithinPath
 
+WARP = 32
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "mod": "%", "lt": "<", "le": "<=", "gt": ">", "ge": ">=",
     "eq": "==", "ne": "!=", "both": "&", "and_then": "&&",
@@ -47,7 +48,7 @@ class Dialect:
 
     def width(self, dtype: torch.dtype) -> int:
         """The entries of one path that go together: a vector's, or a warp's."""
-        return self.lanes(dtype) if self.vector_bytes else 32
+        return self.lanes(dtype) if self.vector_bytes else WARP
 
 
 def prelude(dialect: Dialect, dtype: torch.dtype) -> str:
