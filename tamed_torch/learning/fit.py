@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -85,17 +86,20 @@ def fit(
         measurement_noise: Whether each observation has an error of its own. `.measurement_noise` of the result
             then holds its standard deviations.
     """
-    return fitted(
-        series, dt, drift=drift, noise=noise, seed=seed, times=times, loss=loss, steps=steps, device=device,
-        progress=progress, measurement_noise=measurement_noise,
-    ).sde  # fmt: skip
+    return _fitted(series, dt, drift, noise, seed, times, loss, steps, device, progress, measurement_noise).sde
+
+
+def fitted(*args: Any, **options: Any) -> Fit:
+    """`fit`, with all that a report needs."""
+    given = inspect.signature(fit).bind(*args, **options)
+    given.apply_defaults()
+    return _fitted(**given.arguments)
 
 
 @opaque
-def fitted(
-    series: Any, dt: float | None = None, *, drift: str | nn.Module | None = None, noise: str = "constant",
-    seed: int | None = None, times: Any = None, loss: str = "auto", steps: int = 800,
-    device: str | torch.device = "cpu", progress: bool | None = None, measurement_noise: bool = False,
+def _fitted(
+    series: Any, dt: float | None, drift: str | nn.Module | None, noise: str, seed: int | None, times: Any, loss: str,
+    steps: int, device: str | torch.device, progress: bool | None, measurement_noise: bool,
 ) -> Fit:  # fmt: skip
     checks.choice("loss", loss, ("auto", *LOSSES))
     seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
@@ -174,7 +178,7 @@ def _solve(learner: DriftLearner, head: Head, transitions: Batch) -> None:
 
 
 def _at_most(batch: Batch, device: torch.device) -> Batch:
-    stride = math.ceil(batch[-1].numel() / (_MOST_TRANSITIONS if len(batch) > 1 else math.inf)) or 1
+    stride = math.ceil(batch[-1].numel() / _MOST_TRANSITIONS)
     return tuple(column[::stride].to(device) for column in batch)
 
 
