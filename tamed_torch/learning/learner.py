@@ -132,7 +132,7 @@ class DriftLearner(LightningModule):
         return losses.energy_score(ends, end, unit)
 
     def _occupation_loss(self, batch: Batch) -> Tensor | float:
-        if not self.modes or len(batch) != 3:
+        if not self.modes:
             return 0.0
         start, _, interval = batch
         return self.modes.misfit(*self._flows(start, interval, self._standard_model(start))) / start.shape[1]
@@ -186,6 +186,11 @@ class DriftLearner(LightningModule):
     @property
     def _is_one_step(self) -> bool:
         return self.hparams["loss"] == "likelihood" and self.log_error is None and not self._propagates
+
+    @property
+    def _simulates(self) -> bool:
+        """With measurement noise, the filter takes the place of either loss."""
+        return self.hparams["loss"] == "simulation" and self.log_error is None
 
     def _suit_substeps(self, coarseness: float) -> None:
         """To the drift's rate times the interval. They never become fewer."""

@@ -60,12 +60,12 @@ class _Posterior:
         noises += [] if learner.state_noise is None else learner.state_noise.logarithm.layers[2].parameters()
         self._noises = [each for each in noises if each is not None and each.requires_grad]
         self.moving = [*head.parameters, *self._noises]
-        self._count, self._shape = float(batch[3].sum() if len(batch) == 4 else len(batch[0])), head.weights.shape
+        self._count = float(len(batch[0]) if learner.log_error is None else batch[3].sum())
+        self._shape = head.weights.shape
         # Simulated paths stray further than the data's.
         cloud = batch[0][:: 1 + len(batch[0]) // 4096]
         cloud = torch.cat([cloud, cloud[::2] + 0.5 * normals_like(cloud[::2], 0)])
         self._features = head.network._features(cloud).detach().cpu().double()
-        self._simulates = learner.hparams["loss"] == "simulation" and len(batch) == 3
         self._tether, self._has_stalled = _TETHER * (not learner._is_one_step), False
         self.point = self._joined([each.detach() for each in self.moving])
 
@@ -121,7 +121,7 @@ class _Posterior:
     def _noise_covariance(self, stiffness: Tensor) -> Tensor:
         """The inverse curvature in the noise's weights, of which `stiffness` is the invariant law's part."""
         learner, size = self._learner, len(stiffness)
-        alone = self._count * (0.1 if self._simulates else 2.0)
+        alone = self._count * (0.1 if learner._simulates else 2.0)
         curvature = alone * torch.eye(len(self.point) - self._shape.numel(), dtype=torch.float64)
         if learner.state_noise is not None:
             return (1 / (curvature.diagonal() + stiffness.mean())).diag()
@@ -141,7 +141,7 @@ class _Posterior:
         """Of the negative log-likelihoods of the transitions, and of the time spent in each place."""
         learner, batch, size = self._learner, self._batch, self._shape[0]
         pairs = _pairs(batch)
-        points = 1 if learner._is_one_step else 2 * pairs if self._simulates else 2 * size
+        points = 1 if learner._is_one_step else 2 * pairs if learner._simulates else 2 * size
         chunks = math.ceil(len(batch[0]) * points / _POINTS_A_CHUNK)
         self._move_to(point)
         learner.zero_grad()
@@ -182,11 +182,8 @@ class _Posterior:
 
 def refine(learner: DriftLearner, head: Head, batch: Batch, update: Callable[[int], object]) -> None:
     posterior = _Posterior(learner, head, batch, update)
-    frozen = [
-        each for each in learner.parameters() if each.requires_grad and not any(each is own for own in posterior.moving)
-    ]
-    for each in frozen:
-        each.requires_grad_(False)
+    for each in learner.parameters():  # Their gradients would only cost time, and this is the last pass.
+        each.requires_grad_(any(each is own for own in posterior.moving))
     for _ in range(_ROUNDS):
         substeps = learner.hparams["substeps"]
         moved = posterior.round()
@@ -194,19 +191,17 @@ def refine(learner: DriftLearner, head: Head, batch: Batch, update: Callable[[in
             learner._suit_substeps(learner.stiffness(batch[0]) * float(batch[2].square().mean().sqrt()))
         if moved < 10 * batch[0].shape[1] and learner.hparams["substeps"] == substeps:
             break
-    for each in frozen:
-        each.requires_grad_(True)
     learner.zero_grad()
 
 
 def information(learner: DriftLearner, head: Head, batch: Batch) -> Information:
     start, interval = batch[0], batch[2]
-    if len(batch) == 4:
+    if learner.log_error is not None:
         with torch.no_grad():
             start, interval = learner._innovations(*batch[:3]).states[batch[3] > 0], interval[batch[3] > 0]
     substeps = 0 if learner._is_one_step else learner.hparams["substeps"]
     transitions, scatter = head.information(learner._standard_model, learner._standard_sigma, start, interval, substeps)
-    scatter = scatter * (learner.hparams["loss"] == "simulation" and len(batch) == 3) / _pairs(batch)
+    scatter = scatter * learner._simulates / _pairs(batch)
     shape, wells = torch.zeros_like(transitions), torch.zeros_like(transitions)
     if learner.modes and learner.model is head.network:
         rows = slice(None, None, 1 + len(start) // 8192)
