@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,7 +26,8 @@ _SCATTER = 0.3  # And by this much of the noise in its gradient.
 Gradient = Callable[[Tensor], Tensor]
 
 
-class Information(NamedTuple):
+@dataclass(frozen=True)
+class Information:
     """The curvature of the loss in the head's weights, by its source."""
 
     transitions: Tensor
@@ -33,7 +35,7 @@ class Information(NamedTuple):
     wells: Tensor
     scatter: Tensor  # The variance that simulation adds to the gradient, most along what a coarse series has blurred.
 
-    @property
+    @cached_property
     def discount(self) -> Tensor:
         """Turns the transitions' gradient into one that is as noisy as its curvature says."""
         variance = self.transitions + self.scatter

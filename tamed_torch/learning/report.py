@@ -1,6 +1,7 @@
 """A fitted model beside its data, as a table and a figure."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from tamed_torch import plots
 from tamed_torch.learning.diagnosis import Evidence
 from tamed_torch.learning.fit import Fit
+from tamed_torch.learning.head import Band
 from tamed_torch.plots import DATA, MODEL
 from tamed_torch.stepping.functions import per_path_product
 
@@ -63,6 +65,10 @@ class Report:
         plots.legend_above(figure, grid[0, 0])
         return figure
 
+    @cached_property
+    def _band(self) -> Band:
+        return self._fit.band()
+
     def _coefficients(self, evidence: Evidence, variable: int, drift_axis: Any, noise_axis: Any) -> None:
         """The points are the model plus what its residuals show. Raw increments are biased if they are long."""
         count = min(_MOST_BINS, max(2, len(evidence.starts) // 40))
@@ -73,7 +79,7 @@ class Report:
         drift, noise = self._fit.sde.f(0, states), self._fit.sde.g(0, states)
         misses = (per_path_product(noise, evidence.residuals.double()) * intervals.sqrt())[bins, variable]
         x, drift, noise = (each[bins, variable].mean(1) for each in (states, drift, _sizes(noise)))
-        time, band = intervals[bins, 0].sum(1), 2 * self._fit.band().sd(states[bins])[:, variable]
+        time, band = intervals[bins, 0].sum(1), 2 * self._band.sd(states[bins])[:, variable]
 
         drift_axis.errorbar(
             x, drift + misses.sum(1) / time, 2 * misses.norm(dim=1) / time, fmt="o", color=DATA, markersize=3,
