@@ -109,7 +109,8 @@ class Problem:
         if equation.sigma is not None:
             del sde.sigma
             sde.sigma = checks.positive("sigma", equation.sigma, or_zero=True)
-        needs_a_fixed_taming = equation.alpha is not None or settings.get("scheme") == "leimkuhler-matthews"
+        scheme = SCHEMES[settings.get("scheme") or sde.scheme]
+        needs_a_fixed_taming = equation.alpha is not None or scheme.invariant_law_only
         if needs_a_fixed_taming and sde.taming == ADAPTIVE:  # As a fitted model's is.
             sde.taming = "norm"
         for name, value in {"alpha": equation.alpha, "taming": equation.taming, **settings}.items():
