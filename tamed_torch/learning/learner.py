@@ -132,7 +132,7 @@ class DriftLearner(LightningModule):
         return losses.energy_score(ends, end, unit)
 
     def _occupation_loss(self, batch: Batch) -> Tensor | float:
-        if not self.modes:
+        if not self.modes or self.hparams["loss"] == "score":
             return 0.0
         start, _, interval = batch
         return self.modes.misfit(*self._flows(start, interval, self._standard_model(start))) / start.shape[1]
