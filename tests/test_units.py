@@ -112,6 +112,20 @@ def test_an_output_during_the_approach_brings_one():
         tt.TamedEulerSDE(cubic, ROOT_TWO, 0.01).path(torch.full((100, 1), 20.0), [0, 0.1, 50])
 
 
+@pytest.mark.parametrize("solver", ["norm", "adaptive", "srk", "reversible_heun"])
+def test_a_drift_below_float32s_spacing_still_acts_beside_noise(solver, engine):
+    """Numbers near 4,000 lie 2.4e-4 apart, and a move here is 1e-4."""
+
+    def solved(drift):
+        x0 = torch.full((2048, 1), 4000.0)
+        if solver in ("norm", "adaptive"):
+            return tt.TamedEulerSDE(drift, 0.1, 1e-3, taming=solver, engine=engine)(x0, 200, seed=0)
+        sde = simple(drift, constant(0.1), sde_type="ito" if solver == "srk" else "stratonovich")
+        return tt.sdeint(sde, x0, [0, 0.2], method=solver, dt=1e-3, options={"seed": 0, "engine": engine})[-1]
+
+    assert_mean(solved(lambda t, y: 0.1 + 0 * y) - 4000, 0.02)
+
+
 def duffing(t, y):
     x, v = y.unbind(1)
     return torch.stack([v, t.cos() - v * (1 + x * x) - x**3], 1)

@@ -58,7 +58,7 @@ class Stepping:
         if self.equation.constant is None:  # Noise that grows faster than the state would throw a far path farther.
             allowed = self.scale.noise_reach + 0.5 * _largest(away)
             shock = shock * (allowed / torch.maximum(allowed, _largest(shock * per_unit)))
-        return mirrored(x + move + shock, self._mirrors)
+        return mirrored(x + (move + shock), self._mirrors)
 
     @functools.cached_property
     def _edges(self) -> Bounds | None:

@@ -17,20 +17,22 @@ def lean_loop(loop: Loop, equation: Equation, like: Tensor, dt: float, alpha: fl
     f, shock, sigma = equation.forms["f"], equation.forms["g_prod"], equation.constant
     axes, one, weighs = tuple(range(1, like.ndim)), like.new_ones(()), loop.tally is not None
     vector_norm: Callable[..., Tensor] = torch.linalg.vector_norm
+    normals, scales_ahead = loop.normals, False
+    if isinstance(sigma, float) and normals:  # Eager then applies σ to many steps in one call.
+        normals, scales_ahead = (replace(normals[0], scale=normals[0].scale * sigma),), True
 
     def step(x: Tensor, dW: Tensor, t: Any = None) -> State:
-        drift = f(t, x)
+        drift, kick = f(t, x), dW if scales_ahead else shock(t, x, dW)
         length = None if drift.requires_grad else vector_norm(drift, 2, axes, True)
         if length is not None and alpha * dt * length.max().item() < 1e18:
-            x = torch.addcdiv(x, drift, torch.add(one, length, alpha=alpha * dt), value=dt)
+            change = torch.addcdiv(kick, drift, torch.add(one, length, alpha=alpha * dt), value=dt)
         else:  # The general form is safe from overflow, and has second derivatives at 0.
             move, before, *_ = norm(dt * drift, x, alpha)
-            x, length = x + move, before / dt
-        x = x.add_(dW, alpha=sigma) if isinstance(sigma, float) else x.add_(shock(t, x, dW))
-        return (x, length) if weighs else (x,)
+            change, length = move + kick, before / dt
+        return (change.add_(x), length) if weighs else (change.add_(x),)
 
     def tally(length: Tensor) -> State:
         before = dt * length.flatten()
         return before, 1 / (1 / before + alpha)
 
-    return replace(loop, step=step, tally=tally if weighs else None)
+    return replace(loop, step=step, normals=normals, tally=tally if weighs else None)

@@ -146,7 +146,8 @@ class _Steps:
             )
             return over.h * functools.reduce(torch.add, terms)
 
-        new = [state[0] + integral([point.drift for _, point in move.drifts]) + move.shock]
+        # The terms meet first, as in `tamed.py`.
+        new = [state[0] + (integral([point.drift for _, point in move.drifts]) + move.shock)]
         new += [total + integral([point.rate for _, point in move.drifts]) for total in state[1 : self.results]]
         return (*new, *(_carried(move.carried, self.results) if move.carried else ())), move
 

@@ -25,7 +25,8 @@ _lengths = recorded_unevaluated(lengths)
 @recorded_once
 def _tamed_euler(x: Tensor, drift: Tensor, shock: Tensor, dt: float, taming: str, alpha: float) -> State:
     move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
-    return x + move + shock, *sizes
+    # Added to a large state by itself, a small move would round away. With the noise, rounding keeps its mean.
+    return x + (move + shock), *sizes
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from tamed_torch.stepping.methods.method import Interval, Method, Move
 def move(y: Tensor, start: Point, over: Interval) -> Move:
     dW = over.increment
     shock = per_path_product(start.diffusion, dW)
-    end = Point(start.equation, over.end, 2 * y - start.y + over.h * start.drift + shock)
+    end = Point(start.equation, over.end, 2 * y - start.y + (over.h * start.drift + shock))
     return Move([(0.5, start), (0.5, end)], 0.5 * (shock + per_path_product(end.diffusion, dW)), end)
 
 
