@@ -126,6 +126,34 @@ def test_a_drift_below_float32s_spacing_still_acts_beside_noise(solver, engine):
     assert_mean(solved(lambda t, y: 0.1 + 0 * y) - 4000, 0.02)
 
 
+def slow_beside_noisy(rate):
+    return simple(lambda t, y: torch.stack([-y[:, 0], rate + 0 * y[:, 1]], 1), constant(1.0, 0.0))
+
+
+@pytest.mark.parametrize("rate", [10, 100, -40])
+def test_a_drift_that_rounding_changes_brings_a_warning(rate):
+    y0 = torch.tensor([0, 1e6]).repeat(8, 1)
+    with pytest.warns(tt.TamingWarning, match=r"the first is \[1\]. Use float64"):
+        wrong = tt.sdeint(slow_beside_noisy(rate), y0, [0, 20], dt=1e-3)
+    right = tt.sdeint(slow_beside_noisy(rate), y0.double(), [0, 20], dt=1e-3)
+    assert float(right[-1, 0, 1]) == pytest.approx(1e6 + 20 * rate, abs=1e-3)
+    assert abs(wrong[-1, 0, 1] - right[-1, 0, 1]) > 100
+
+
+@pytest.mark.parametrize(
+    ("drift", "x0"),
+    [
+        (lambda x: 100 * (2 - x * x), torch.full((1, 1), ROOT_TWO)),
+        (lambda x: 1e6 - x, torch.zeros(1, 1)),
+        (lambda x: x.flip(1) * torch.tensor([1.0, -1]), torch.tensor([[1e3, 1e-3]])),
+        (lambda x: 0 * x, torch.full((1, 1), 1e6)),
+    ],
+    ids=["at rest", "come to rest", "back at a turning point", "no drift"],
+)
+def test_a_move_that_is_rightly_small_brings_none(drift, x0):
+    assert tt.TamedEulerSDE(drift, 0, 2 * math.pi / 1e4, taming="adaptive")(x0, 200_000).isfinite().all()
+
+
 def duffing(t, y):
     x, v = y.unbind(1)
     return torch.stack([v, t.cos() - v * (1 + x * x) - x**3], 1)

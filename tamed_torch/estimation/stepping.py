@@ -36,10 +36,7 @@ class Stepping:
         return point.drift, point.shock(dW)
 
     def noise_size(self, x: Tensor) -> Tensor:
-        if self.equation.constant is not None:
-            return torch.zeros_like(x) + self.equation.constant
-        spread = Point(self.equation, None, self.seen(x)).spread
-        return spread.abs() if spread.ndim == x.ndim else spread.norm(dim=-1)
+        return Point(self.equation, None, self.seen(x)).noise_size
 
     def seen(self, x: Tensor) -> Tensor:
         return self._edges.clamp(x) if self._edges else x

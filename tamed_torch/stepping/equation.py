@@ -122,6 +122,14 @@ class Point:
         return self.shock(torch.tensor(weights, dtype=self.y.dtype, device=self.y.device).expand(len(self.y), -1))
 
     @property
+    def noise_size(self) -> Tensor:
+        """The sd that the noise gives each coordinate in a unit of time."""
+        if self.equation.constant is not None:
+            return torch.zeros_like(self.y) + self.equation.constant
+        spread = self.spread
+        return spread.abs() if spread.ndim == self.y.ndim else spread.norm(dim=-1)
+
+    @property
     def rate(self) -> Tensor:
         """½‖g⁻¹(f − h)‖², the rate of the Kullback–Leibler divergence from the prior."""
         if self._rate is None:

@@ -46,7 +46,7 @@ class Integrator:
         span = report.watching(span) if report else span
         x = gradients.run(self.runner(state, span), state, span).state[0]
         if report:
-            report.finish(x)
+            report.finish(x, span.steps)
         return self._within_bounds(x)
 
     def path(
@@ -90,7 +90,7 @@ class Integrator:
             order = np.concatenate([rows for _, layers in plan for rows in layers]).argsort().tolist()
             outputs = tuple(torch.cat(each)[order] for each in zip(*pieces, strict=True))
         if report and span.steps:
-            report.finish(outputs[0].select(0, -1))
+            report.finish(outputs[0].select(0, -1), span.steps)
         return (self._within_bounds(outputs[0]), *outputs[1:]), state[len(state) - parts :]
 
     def _report(self, x0: Tensor, until_first_output: range) -> Report | None:

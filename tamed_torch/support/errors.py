@@ -9,7 +9,7 @@ import torch
 
 
 class TamingWarning(RuntimeWarning):
-    """A fixed taming removed much of the drift, or the guard fell back on taming, so the result is biased."""
+    """Taming or rounding removed much of the drift, or the guard fell back on taming, so the result is biased."""
 
 
 class NonFiniteWarning(RuntimeWarning):
