@@ -154,6 +154,45 @@ def test_a_move_that_is_rightly_small_brings_none(drift, x0):
     assert tt.TamedEulerSDE(drift, 0, 2 * math.pi / 1e4, taming="adaptive")(x0, 200_000).isfinite().all()
 
 
+def test_a_noise_that_rounding_changes_brings_a_warning():
+    def variance(dt):
+        sde = tt.TamedEulerSDE(lambda x: 1e6 - x, 1.0, dt, taming="adaptive")
+        return (sde(torch.full((4000, 1), 1e6), 1500, seed=0) - 1e6).square()
+
+    with pytest.warns(tt.TamingWarning, match="a step of the noise"):
+        assert variance(1e-3).mean() > 0.57
+    assert_mean(variance(0.02), 0.5, bias=0.02)
+
+
+def test_a_noise_that_dies_away_brings_none():
+    sde = tt.TamedEulerSDE(lambda x: x * (1 - x), lambda x: 0.3 * x * (1 - x), 0.01, taming="adaptive")
+    assert sde(torch.full((64, 1), 0.5), 1500, seed=0).min() > 0.999
+
+
+def test_a_noise_that_the_state_outgrows_brings_none():
+    assert tt.TamedEulerSDE(lambda x: x, 1.0, 1e-3, taming="adaptive")(torch.full((64, 1), 10.0), 11_500).min() > 5e5
+
+
+def test_a_season_in_calendar_years_brings_none():
+    sde = tt.TamedEulerSDE(lambda t, x: (2 * math.pi * t).sin() + 0 * x, 0, 1e-4, taming="adaptive")
+    assert float(sde.path(torch.zeros(1, 1), [2020, 2020.5, 2021])[1]) == pytest.approx(1 / math.pi, rel=1e-3)
+
+
+def test_times_that_float32_cannot_tell_apart_bring_a_warning_if_they_matter():
+    def solved(f, dtype=torch.float32):
+        return float(
+            tt.sdeint(simple(f, constant(0.0)), torch.ones(1, 1, dtype=dtype), [1.7e9, 1.7e9 + 2], dt=0.01)[-1]
+        )
+
+    with pytest.warns(tt.TamingWarning, match="count the time from a nearer origin"):
+        solved(lambda t, y: t.cos() * y)
+    with pytest.warns(tt.TamingWarning, match="count the time from a nearer origin"):
+        solved(lambda t, y: [1.0, 2.0, 3.0][int(float(t) - 1.7e9)] * y)
+    truth = math.exp(math.sin(1.7e9 + 2) - math.sin(1.7e9))
+    assert solved(lambda t, y: t.cos() * y, torch.float64) == pytest.approx(truth, rel=1e-3)
+    assert solved(lambda t, y: -y * (t / 1.7e9)) == pytest.approx(math.exp(-2), rel=1e-3)
+
+
 def duffing(t, y):
     x, v = y.unbind(1)
     return torch.stack([v, t.cos() - v * (1 + x * x) - x**3], 1)

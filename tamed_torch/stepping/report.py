@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from tamed_torch.loop import Span
+from tamed_torch.stepping import rounding
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.solver import Solver
-from tamed_torch.stepping.stalls import stalled
 from tamed_torch.stepping.stepper import Problem, Stepper
 from tamed_torch.stepping.tamed import Tamed
 from tamed_torch.stepping.taming import TAMINGS, lengths
@@ -45,13 +45,8 @@ class Report:
             self._warn_of_bias(self._stepper)
         elif isinstance(self._stepper, Solver) and self._unsound is not None:
             self._warn_of_unsound_steps(self._stepper, self._unsound > 0)
-        if is_plain(x) and (coordinates := stalled(self._problem, steps, self._x0, x)) is not None:
-            warn(
-                f"a step of the drift is too small beside the state for {x.dtype}, so rounding has changed or stopped "
-                f"it in {int(coordinates.sum())} coordinate(s); the first is {coordinates.nonzero()[0].tolist()}. Use "
-                f"float64 or a dt above {self._problem.grid.dt:g}, or measure the state from a nearer origin",
-                TamingWarning,
-            )
+        for loss in rounding.losses(self._problem, steps, self._x0, x) if is_plain(x) else ():
+            warn(loss, TamingWarning)
 
     def _weigh(self, steps: range, tallies: Sequence[Tensor]) -> None:
         moves = self._moves[steps.start >= self._cut]

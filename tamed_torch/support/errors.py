@@ -9,7 +9,7 @@ import torch
 
 
 class TamingWarning(RuntimeWarning):
-    """Taming or rounding removed much of the drift, or the guard fell back on taming, so the result is biased."""
+    """The result is biased: by a fixed taming, by the guard's falling back on taming, or by float32's rounding."""
 
 
 class NonFiniteWarning(RuntimeWarning):

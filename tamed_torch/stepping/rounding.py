@@ -1,0 +1,89 @@
+"""Finds what a run has lost to rounding: steps that are small beside the state, and times that are close together."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch.stepping.equation import Point
+from tamed_torch.stepping.grid import as_column
+from tamed_torch.stepping.stepper import Problem
+from tamed_torch.support import randomness
+
+_FEWEST_STEPS = 1000  # Fewer cannot lose as much as matters, and would feel the cost of looking.
+_MATTERS = 1e-4  # As a share of the state.
+_MOST_MISSED = 0.1  # Of the way that the drift should have gone, or of the noise's variance.
+# In spacings of the numbers near the state. Beyond the first two, rounding misses less than that. Noise over the third
+# rounds the drift up or down at random, which keeps its mean; and a spread of the fourth could be told from none.
+_SMALL_MOVE, _SMALL_KICK, _CARRYING_KICK, _VISIBLE_SPREAD = 5, 0.9, 0.4, 4
+_MOST_CHANGE = 0.01  # Of a coefficient, between two times that are neighbours.
+_SHARES_OF_THE_RUN = (0.2360, 0.5772, 0.8415)  # No round numbers, at which a periodic force might vanish.
+
+
+def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[str]:
+    """What befell the paths from `x0` to `x`, each with its remedy."""
+    if x.dtype == torch.float64 or not steps:
+        return
+    grid = problem.grid
+    first, last = (grid.t0 + step * grid.dt for step in (steps[0], steps[-1]))
+    gap = float(np.spacing(np.float32(max(abs(first), abs(last)))))
+    if problem.equation.timed and gap > grid.dt and _changes_within(gap, problem, first, last, x):
+        yield (
+            f"t has the state's dtype, and near {last:.6g} {x.dtype} holds only times {gap:.3g} apart, between "
+            "which the SDE changes. Use float64, or count the time from a nearer origin"
+        )
+    if len(steps) < _FEWEST_STEPS:
+        return
+    with randomness.replaying([], x.device):
+        found = _lost_terms(_at(problem, first, x0), _at(problem, last, x), grid.dt, len(steps))
+    for term, entries in found.items():
+        if (coordinates := 2 * entries.sum(0) > len(x)).any():
+            yield (
+                f"a step of the {term} is too small beside the state for {x.dtype}, so rounding has changed or stopped "
+                f"it in {int(coordinates.sum())} coordinate(s); the first is {coordinates.nonzero()[0].tolist()}. Use "
+                f"float64 or a dt above {grid.dt:g}, or measure the state from a nearer origin"
+            )
+
+
+def _at(problem: Problem, time: float, x: Tensor) -> Point:
+    return Point(problem.equation, as_column(time, x) if problem.equation.timed else None, x, alone=True)
+
+
+def _changes_within(gap: float, problem: Problem, first: float, last: float, x: Tensor) -> bool:
+    """Both before and after a time, so that a single switch does not count."""
+
+    def coefficients(time: float) -> Tensor:
+        with randomness.replaying([], x.device):
+            point = _at(problem, time, x)
+            return torch.stack([point.drift, point.noise_size], 1).nan_to_num(0, 0, 0)
+
+    changes, sizes = x.new_zeros(()), x.new_zeros(())
+    for time in (first + share * (last - first) for share in _SHARES_OF_THE_RUN):
+        try:
+            values = torch.stack([coefficients(time + shift) for shift in (-gap, 0, gap)])
+        except (LookupError, ValueError):  # A table of the run's times, and one gap leads out of it.
+            return True
+        changes, sizes = changes + values.diff(dim=0).abs().sum(1).amin(0), sizes + values.abs().sum(1).amax(0)
+    return bool((changes > _MOST_CHANGE * sizes).any())
+
+
+def _lost_terms(start: Point, end: Point, dt: float, steps: int) -> dict[str, Tensor]:
+    """For each entry. A term must be small at both ends of the run, as any velocity is while it passes through 0."""
+    x, size = end.y, end.y.abs().minimum(start.y.abs())
+    spacing, kick = size.nextafter(size.new_full((), math.inf)) - size, math.sqrt(dt) * end.noise_size
+    if not (kick < _SMALL_KICK * spacing).any():
+        return {}
+    least, most = torch.stack([math.sqrt(dt) * start.noise_size, kick]).aminmax(dim=0)
+    noise = (most < _SMALL_KICK * spacing) & (math.sqrt(steps) * least > _VISIBLE_SPREAD * spacing)
+
+    early, late = dt * start.drift, dt * end.drift
+    due, gone = steps * (early + late) / 2, x - start.y
+    missed = (gone - due).abs() - steps * (late - early).abs() / 2
+    drift = (most < _CARRYING_KICK * spacing) & (early.abs().maximum(late.abs()) < _SMALL_MOVE * spacing)
+    drift &= (missed > (_MOST_MISSED * due.abs()).maximum(_MATTERS * size)) & (gone.abs() < 3 * due.abs())
+    if drift.any():  # At a point of rest the drift is rounding error too, but there it turns back a little further on.
+        further = Point(end.equation, end.t, x + drift * _MATTERS * size * late.sign(), alone=True)
+        drift &= further.drift.sign() == late.sign()
+    return {"drift": drift, "noise": noise}
