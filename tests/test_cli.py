@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy
@@ -161,6 +164,16 @@ def test_simulate_and_compare_offer_the_guard(run):
     assert float(states[-1].mean()) == pytest.approx(4000, abs=1)
     run("compare far.py:drift --dim 1 --taming adaptive --dts 0.125 --paths 8 --horizon 8 --out b")
     assert pandas.read_csv("b/compare.csv")["tamed error"][0] < 1
+
+
+def test_a_reader_that_leaves_early_is_no_error(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    code = "import sys; from tamed_torch.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", code, "simulate", "--steps=2", "--progress=false", f"--out={tmp_path}"]
+    ended = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True, check=False)
+    os.close(writer)
+    assert (ended.returncode, ended.stderr) == (141, "") and (tmp_path / "paths.safetensors").is_file()
 
 
 def test_results_are_never_overwritten_unasked(run):

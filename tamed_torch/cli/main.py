@@ -43,6 +43,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _run(name, flags)
+        sys.stdout.flush()
+    except BrokenPipeError:  # Whoever read the output has seen enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it ends.
+        return 141
     except KeyboardInterrupt:
         _say("stopped", "interrupted")
         return 130
