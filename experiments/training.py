@@ -3,6 +3,7 @@
 import argparse
 import time
 
+import numpy as np
 import torch
 import torchsde
 from torch import nn
@@ -29,6 +30,7 @@ class Model(nn.Module):
 def train(solve, dt, iterations):
     """Fits the quantiles, over time, of a double well that starts spread out. Returns the last losses' mean."""
     torch.manual_seed(0)
+    np.random.seed(0)  # A named method takes its noise from there, in both libraries.
     model, y0 = Model(), torch.linspace(-4, 4, 512)[:, None]
     target = tt.TamedEulerSDE(lambda x: 2 * x - x**3, 0.7, 1e-3, taming="threshold").path(y0, TIMES).sort(1).values
     optimizer, losses = torch.optim.Adam(model.parameters(), 0.02), []
