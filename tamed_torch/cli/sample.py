@@ -70,7 +70,6 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
     )  # fmt: skip
     if not written:
         return
-    print(draws)
     if is_regression:
         _write_regression(energy, draws, *written)
     else:
@@ -81,6 +80,7 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
             summary.insert(3, "exact_sd", sd)
         write_csv(written[1], summary)
         draws.plot(written[2])
+        print(draws)
         show(summary)
     announce(written)
 
@@ -101,6 +101,7 @@ def _write_regression(regression: Regression, draws: Draws, saved: Path, table: 
     coefficients = Draws(torch.stack(list(named.values()), 2), {}, dict.fromkeys(named, ())).summary()
     write_csv(own, coefficients)
     quantity = {"linear": "", "logistic": "the log-odds of ", "poisson": "the log-rate of "}[regression.family]
+    print(draws)
     print(f"The change in {quantity}{regression.target} for one unit of each predictor:")
     show(coefficients, every_row=True)
     print(f"{table.name}, {figure.name} and {saved.name} are per standard deviation of each predictor")
