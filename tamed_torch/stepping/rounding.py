@@ -36,6 +36,9 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
         )
     if len(steps) < _FEWEST_STEPS:
         return
+    sigma = problem.equation.constant
+    if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
+        return  # The usual case, in two calls to torch.
     with randomness.replaying([], x.device):
         found = _lost_terms(_at(problem, first, x0), _at(problem, last, x), grid.dt, len(steps))
     for term, entries in found.items():
