@@ -1,6 +1,7 @@
 """A torchsde script, moved over: a population that is released far above its capacity. It writes from_torchsde.png."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 import torchsde
 
@@ -19,6 +20,7 @@ class Population(torch.nn.Module):
 
 n0, ts = torch.linspace(1e5, 2e7, 200)[:, None], torch.linspace(0, 3, 61)
 torch.manual_seed(0)
+np.random.seed(0)  # torchsde takes its seed from NumPy.
 theirs = torchsde.sdeint(Population(), n0, ts, dt=0.05)
 ours = tamed_torch.sdeint(Population(), n0, ts, dt=0.05)  # The only change.
 

@@ -2,6 +2,7 @@
 
 import lightning
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
@@ -9,6 +10,7 @@ from torch.utils.data import DataLoader
 import tamed_torch as tt
 
 torch.manual_seed(0)
+np.random.seed(0)  # A named method takes its seed from NumPy, as in torchsde.
 ts, ERROR = torch.linspace(0, 3, 16), 0.15
 truth = tt.TamedEulerSDE(lambda x: 2 * (x - x**3), 0.5, taming="adaptive")
 hidden = truth.path(torch.zeros(1024, 1), ts, seed=0)[..., 0].T
