@@ -10,8 +10,6 @@ from torch import Tensor
 
 from tamed_torch.loop import Span
 from tamed_torch.stepping import rounding
-from tamed_torch.stepping.equation import Point
-from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import Problem, Stepper
 from tamed_torch.stepping.tamed import Tamed
@@ -71,10 +69,10 @@ class Report:
 
     def _starts_far(self, stepper: Tamed) -> bool:
         """Whether the start itself is tamed. It is asked at a later time, so that an early pulse does not count."""
-        equation, grid, x0 = self._problem.equation, self._problem.grid, self._x0
-        t = as_column(grid.points(range(self._cut, self._cut))[0], x0) if equation.timed else None
+        grid, x0 = self._problem.grid, self._x0
+        later = grid.points(range(self._cut, self._cut))[0]
         with randomness.replaying([], x0.device):
-            move = grid.dt * Point(equation, t, x0, alone=True).drift
+            move = grid.dt * self._problem.at(later, x0).drift
         moves = lengths(*TAMINGS[stepper.taming](move, x0, stepper.alpha)[1:])
         return _removed(*_summed([_pooled(moves)])) > _MOST_REMOVED
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from tamed_torch.stepping.equation import Point
-from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.stepper import Problem
 from tamed_torch.support import randomness
 
@@ -40,7 +39,7 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
     if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
         return  # The usual case, in two calls to torch.
     with randomness.replaying([], x.device):
-        found = _lost_terms(_at(problem, first, x0), _at(problem, last, x), grid.dt, len(steps))
+        found = _lost_terms(problem.at(first, x0), problem.at(last, x), grid.dt, len(steps))
     for term, entries in found.items():
         if (coordinates := 2 * entries.sum(0) > len(x)).any():
             yield (
@@ -50,16 +49,12 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
             )
 
 
-def _at(problem: Problem, time: float, x: Tensor) -> Point:
-    return Point(problem.equation, as_column(time, x) if problem.equation.timed else None, x, alone=True)
-
-
 def _changes_within(gap: float, problem: Problem, first: float, last: float, x: Tensor) -> bool:
     """Both before and after a time, so that a single switch does not count."""
 
     def coefficients(time: float) -> Tensor:
         with randomness.replaying([], x.device):
-            point = _at(problem, time, x)
+            point = problem.at(time, x)
             return torch.stack([point.drift, point.noise_size], 1).nan_to_num(0, 0, 0)
 
     changes, sizes = x.new_zeros(()), x.new_zeros(())

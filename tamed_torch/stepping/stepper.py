@@ -7,8 +7,8 @@ from torch import Tensor
 
 from tamed_torch.brownian.tree import Brownian, Noise
 from tamed_torch.loop import Loop, State
-from tamed_torch.stepping.equation import Equation
-from tamed_torch.stepping.grid import Grid
+from tamed_torch.stepping.equation import Equation, Point
+from tamed_torch.stepping.grid import Grid, as_column
 
 
 class GivenNoise(Protocol):
@@ -42,6 +42,10 @@ class Problem:
     def results(self) -> int:
         """The parts of the state that the user gets."""
         return 1 + ("h" in self.equation.forms)
+
+    def at(self, time: float, x: Tensor) -> Point:
+        """The equation at one point, outside any step."""
+        return Point(self.equation, as_column(time, x) if self.equation.timed else None, x, alone=True)
 
 
 class Stepper(Protocol):
