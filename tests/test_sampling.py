@@ -175,6 +175,18 @@ def test_distributions(target):
     assert_moment((values - target.mean) ** 2, target.variance)
 
 
+def test_a_distribution_that_cannot_sample_itself():
+    class OnlyADensity(D.Distribution):
+        support = constraints.real
+
+        def log_prob(self, value):
+            return -((value - 4000) ** 2) / 2
+
+    away = tt.sample(OnlyADensity(validate_args=False), draws=200, seed=0).values - 4000
+    assert_moment(away, 0)
+    assert_moment(away**2, 1)
+
+
 @pytest.mark.parametrize("batched", [True, False])
 def test_named_parameters_with_constraints(batched):
     def energy(p):

@@ -57,6 +57,7 @@ def _sampled_in(x: Tensor) -> Tensor:
 
 
 def _own_samples(target: Target, distribution: Distribution, like: Tensor, seed: int) -> Tensor | None:
+    """None for a distribution that has only a `log_prob`, whose `sample` is torch's unimplemented one."""
     with contextlib.suppress(NotImplementedError), randomness.seeded(seed, like.device), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A sample that torch warns of is drawn again.
         return target.unconstrained(distribution.sample((len(like),))).to(like)
