@@ -1,0 +1,360 @@
+"""Finds the places that a call of some functions can change, without calling them.
+
+From a function the search goes to its closure, its defaults and the globals that it mentions. From an object it goes
+only to those attributes that some function found so far mentions. So a LightningModule's method does not lead to the
+trainer's iterators.
+"""
+
+import argparse
+import array
+import collections
+import functools
+import io
+import itertools
+import random
+import re
+import sys
+import types
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from tamed_torch.effects import watches
+from tamed_torch.effects.code import is_installed, is_trusted, mentions
+from tamed_torch.support import transforms
+
+_ATOMS = {int, float, complex, bool, str, bytes, range, slice, type(None), torch.dtype, torch.device, torch.Size}
+_MOST_ITEMS = 512  # Of a longer container, only this many at each end are searched. It is still watched whole.
+_OPERATORS = "add sub mul truediv matmul pow and or"
+_IMPLICIT = "call getitem setitem delitem getattr getattribute setattr get set iter len contains bool float int index"
+_IMPLICIT += " neg enter exit missing torch_function array"
+# Python and torch call these without any mention.
+_UNMENTIONED = frozenset(
+    [f"__{name}__" for name in _IMPLICIT.split()]
+    + [f"__{side}{name}__" for name in _OPERATORS.split() for side in ("", "r", "i")]
+    + ["forward", "parametrizations"]
+)
+_CONSTRUCTORS = ("__new__", "__init__", "__post_init__")
+# With one of these, a function may use attributes that it does not mention.
+_BY_COMPUTED_NAME = {"getattr", "vars", "__dict__", "attrgetter", "methodcaller", "get_submodule", "_modules"}
+_BY_COMPUTED_NAME |= {prefix + name for prefix in ("", "named_") for name in ("children", "modules", "buffers")}
+_DRAWING = {"random", "rvs", "sample"}  # The last two are SciPy's and pandas'.
+# `x.log()` must not lead to `LightningModule.log`.
+_TENSOR_WORDS = frozenset(name for name in (*dir(Tensor), *dir(torch)) if not name.startswith("_"))
+# Machinery whose state is no part of an SDE, by the start of its module's name.
+_MACHINERY = re.compile(
+    r"(logging|_?thread(ing)?|typing|pathlib|re|enum|_?abc|concurrent|multiprocessing|asyncio)(\.|$)"
+    r"|torch\.(_|fx|jit|distributed)"
+)
+_PLAIN_BASES = (object, nn.Module, types.SimpleNamespace, argparse.Namespace, *argparse.Namespace.__bases__)
+_BOOKKEEPING = frozenset(vars(nn.Module()))
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks")
+_GLOBAL = vars(nn.modules.module)
+
+
+class Reach:
+    """Tensors and arrays of up to `most_bytes` are copied."""
+
+    def __init__(self, roots: Iterable[object], most_bytes: int) -> None:
+        self.watches: list[watches.Watch] = []
+        self.names: set[str] = set(_UNMENTIONED)
+        self.iterators: list[str] = []
+        self.has_weights = self.has_lazy_modules = False
+        self.has_backward_hooks = bool(_GLOBAL["_global_backward_hooks"] or _GLOBAL["_global_backward_pre_hooks"])
+        self._most_bytes = most_bytes
+        self._of_self: set[str] = set()
+        self._strings: set[str] = set()
+        self._seen: dict[int, object] = {}
+        self._classes: set[type] = set()
+        self._pending: list[tuple[Any, str]] = []
+        # Namespaces to follow by name, each with the function that says which of its entries are mentioned.
+        self._spaces: list[tuple[Mapping[str, Any], Callable[[Mapping[str, Any]], Iterable[str]]]] = []
+        self._modules: list[dict[str, Any]] = []
+        self._add(roots, "it")
+        for hooks in _HOOKS:
+            self._add(_GLOBAL[f"_global{hooks}"].values(), "a hook")
+        if parametrize._cache_enabled:
+            self.watches.append(watches.Table(parametrize._cache, "parametrize.cached()"))
+        self._search()
+        self.watches += [watches.Globals(space, tuple(self.names)) for space in self._modules]
+        if not self.names.isdisjoint(_DRAWING):
+            self._add([random.random], "random")
+            self._add([np.random.rand], "numpy.random")
+            self._search()
+
+    def _search(self) -> None:
+        pending = self._pending
+        while pending:
+            while pending:
+                value, label = pending.pop()
+                kind: type = type(value)
+                _visitor(kind)(self, value, label)
+            for space, mentioned in self._spaces:
+                self._add_entries(space, mentioned(space))
+
+    def _add(self, values: Iterable[Any], label: str) -> None:
+        seen = self._seen
+        for value in values:
+            if type(value) not in _ATOMS and id(value) not in seen:
+                seen[id(value)] = value
+                self._pending.append((value, label))
+
+    def _add_entries(self, space: Mapping[str, Any], keys: Iterable[str]) -> None:
+        seen = self._seen
+        for key in keys:
+            value = space.get(key)
+            if type(value) not in _ATOMS:
+                if id(value) not in seen:
+                    seen[id(value)] = value
+                    self._pending.append((value, key))
+            elif type(value) is str and len(value) > 2:
+                self._strings.add(value)
+
+    # Which entries of a namespace may be used
+
+    def _mentioned(self, space: Mapping[str, Any]) -> Iterable[str]:
+        return self.names.intersection(space)
+
+    def _mentioned_of_a_library_module(self, space: Mapping[str, Any]) -> Iterable[str]:
+        return [key for key in self._mentioned(space) if key not in _TENSOR_WORDS or key in self._of_self]
+
+    def _own_attributes(self, space: Mapping[str, Any]) -> Iterable[str]:
+        if self.names.isdisjoint(_BY_COMPUTED_NAME):
+            return self._mentioned(space)
+        return [key for key in space if key in self.names or not (key in _BOOKKEEPING or key == "_trainer")]
+
+    def _own_methods(self, space: Mapping[str, Any]) -> Iterable[str]:
+        if "getattr" not in self.names:
+            return self._mentioned(space)
+        parts = self._strings | {name for name in self.names if name.strip("_") != name and len(name) > 2}
+        return [key for key in space if key in self.names or any(part in key for part in parts if key[:2] != "__")]
+
+    # Code
+
+    def _function(self, function: types.FunctionType, label: str) -> None:
+        code, space = function.__code__, function.__globals__
+        if hasattr(function, "_torchdynamo_orig_callable"):
+            return self._add([function._torchdynamo_orig_callable], label)
+        is_read = not is_trusted(space.get("__name__"))
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            if name != "__class__":
+                watch = watches.Cell(cell, name)
+                self._add(watch.then.values(), name)
+                self.watches += [watch] * is_read
+        if not is_read:
+            return None
+        found = mentions(code)
+        self.names.update(found.attributes, found.globals, found.imports)
+        self._of_self |= found.of_self
+        self.watches += [watches.Globals(space, found.globals), watches.Table(vars(function), "")]
+        self._add_entries(space, found.globals)
+        self._add_entries(vars(function), vars(function))
+        self._add(map(sys.modules.get, found.imports), label)
+        self._add((*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()), "a default argument")
+        return None
+
+    def _method(self, method: Any, label: str) -> None:
+        self._add([getattr(method, "__self__", None), getattr(method, "__func__", None)], label)
+        self.names.add(getattr(method, "__name__", ""))
+
+    def _partial(self, partial: functools.partial[Any], label: str) -> None:
+        self._add((partial.func, *partial.args), label)
+        self._add_entries(partial.keywords, partial.keywords)
+
+    def _property(self, descriptor: property, label: str) -> None:
+        self._add([descriptor.fget, descriptor.fset], label)
+
+    def _wrapper(self, wrapper: Any, label: str) -> None:
+        if hasattr(wrapper, "cache_info") and not is_trusted(wrapper.__module__):
+            self.watches.append(watches.Memo(wrapper, label))
+        self._add([wrapper.__wrapped__], label)
+
+    def _python_module(self, module: types.ModuleType, label: str) -> None:
+        space = vars(module)
+        if not is_trusted(name := space.get("__name__")):
+            self._spaces.append((space, self._mentioned))
+            self._modules.append(space)
+        elif str(name).endswith("random") and not str(name).startswith("torch"):
+            self.names.add("random")
+
+    def _class(self, kind: type, label: str) -> None:
+        """One that the code mentions, and so may construct."""
+        for base in _read_bases(kind):
+            self._add_entries(vars(base), _CONSTRUCTORS)
+        self._methods(kind)
+
+    def _methods(self, kind: type) -> None:
+        for base in _read_bases(kind):
+            if base in self._classes:
+                continue
+            self._classes.add(base)
+            if not is_installed(base.__module__):
+                self.watches.append(watches.ClassAttributes(base, ""))
+                self._spaces.append((vars(base), self._own_methods))
+            else:
+                is_module = issubclass(kind, nn.Module)
+                self._spaces.append((vars(base), self._mentioned_of_a_library_module if is_module else self._mentioned))
+            if _has_unread_code(kind):  # That may call any method that was overridden.
+                inherited = (key for key in vars(base) if key[:2] != "__" and _overrides(kind, key))
+                self._add_entries(vars(base), inherited)
+
+    # Objects
+
+    def _object(self, value: Any, label: str) -> None:
+        kind: type = type(value)
+        self._methods(kind)
+        if members := _members(kind):
+            self.watches.append(watch := watches.Members(value, members))
+            self._follow(kind, {member.__name__: each for member, each in watch.then.items()})
+        if kind.__dictoffset__ and type(space := object.__getattribute__(value, "__dict__")) is dict:
+            self.watches.append(watches.Table(space, ""))
+            self._follow(kind, space)
+
+    def _follow(self, kind: type, space: Mapping[str, Any]) -> None:
+        if _has_unread_code(kind):
+            self._add_entries(space, space.keys() - _BOOKKEEPING)
+        else:
+            self._spaces.append((space, self._mentioned if is_installed(kind.__module__) else self._own_attributes))
+
+    def _torch_module(self, module: nn.Module, label: str) -> None:
+        space, kind = vars(module), type(module)
+        if isinstance(module, torch.jit.ScriptModule):
+            return self._add(module.buffers(), label)
+        if "_orig_mod" in space["_modules"]:
+            return self._add(space["_modules"].values(), label)
+        if "_initialize_hook" in space:  # Its first call changes its class, which cannot be undone.
+            self.has_lazy_modules = True
+            return None
+        self._object(module, label)
+        self.has_backward_hooks |= bool(space["_backward_hooks"] or space["_backward_pre_hooks"])
+        for name in ("_parameters", "_buffers", "_modules"):
+            self.watches.append(watches.Table(table := space[name], ""))
+            if table:
+                self._follow(kind, table) if name == "_modules" else self._add_entries(table, table)
+        for name in _HOOKS:
+            self.watches.append(watches.Table(space[name], "its hooks"))
+            self._add(space[name].values(), "a hook")
+        return None
+
+    def _container(self, container: Any, label: str) -> None:
+        items: Any = container.values() if isinstance(container, dict | types.MappingProxyType) else container
+        if isinstance(container, dict):
+            self.watches.append(watches.Table(container, label))
+        elif isinstance(container, list | collections.deque):
+            self.watches.append(watches.Items(container, label))
+        elif isinstance(container, set):
+            self.watches.append(watches.Set(container, label))
+        if len(container) > 2 * _MOST_ITEMS:
+            last = () if isinstance(container, set | frozenset) else itertools.islice(reversed(items), _MOST_ITEMS)
+            items = (*itertools.islice(items, _MOST_ITEMS), *last)
+        self._add(items, label)
+        if type(container).__module__ != "builtins":
+            self._add([container.default_factory] if isinstance(container, collections.defaultdict) else (), label)
+            self._object(container, label)
+
+    def _tensor(self, tensor: Tensor, label: str) -> None:
+        self.has_weights |= tensor.requires_grad
+        if nn.parameter.is_lazy(tensor):
+            self.has_lazy_modules = True
+        elif _is_in_plain_memory(tensor) and tensor.nbytes <= self._most_bytes:
+            self.watches.append(watches.Values(tensor, label))
+        elif not tensor.is_inference():
+            self.watches.append(watches.Version(tensor, label))
+
+    def _array(self, values: np.ndarray, label: str) -> None:
+        if values.dtype.hasobject:
+            self._add(values.flat[:_MOST_ITEMS], label)
+        elif values.nbytes <= self._most_bytes:
+            self.watches.append(watches.Array(values, label))
+
+    def _buffer(self, values: Any, label: str) -> None:
+        self.watches.append(watches.Buffer(values, label))
+
+    def _generator(self, generator: Any, label: str) -> None:
+        if generator is not torch.default_generator and generator not in torch.cuda.default_generators:
+            self.watches.append(watches.Generator(getattr(generator, "bit_generator", generator), label))
+
+    def _iterator(self, iterator: Any, label: str) -> None:
+        self.iterators.append(label)
+
+    def _reference(self, reference: weakref.ref[Any], label: str) -> None:
+        self._add([reference()], label)
+
+    def _proxy(self, proxy: Any, label: str) -> None:
+        try:
+            self._add([proxy.__repr__.__self__], label)
+        except (ReferenceError, AttributeError):
+            return
+
+    def _nothing(self, value: Any, label: str) -> None:
+        return
+
+
+_Visitor = Callable[[Reach, Any, str], None]
+_METHODS = (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType, type(np.random.rand))
+_CONTAINERS = (dict, list, tuple, set, frozenset, collections.deque, types.MappingProxyType)
+_VISITORS: list[tuple[Any, _Visitor]] = [
+    (Tensor, Reach._tensor),
+    (nn.Module, Reach._torch_module),
+    (types.FunctionType, Reach._function),
+    (_METHODS, Reach._method),
+    (functools.partial, Reach._partial),
+    (property, Reach._property),
+    ((staticmethod, classmethod, type(functools.cache(len))), Reach._wrapper),
+    (types.ModuleType, Reach._python_module),
+    (type, Reach._class),
+    (_CONTAINERS, Reach._container),
+    (np.ndarray, Reach._array),
+    ((bytearray, array.array), Reach._buffer),
+    ((random.SystemRandom, io.IOBase, np.generic, np.ufunc), Reach._nothing),  # `calls.py` sees the first two.
+    ((random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator), Reach._generator),
+    (torch.Generator, Reach._generator),
+    (weakref.ref, Reach._reference),
+    (weakref.ProxyTypes, Reach._proxy),
+]
+
+
+@functools.lru_cache(maxsize=1024)
+def _visitor(kind: type) -> _Visitor:
+    for kinds, visitor in _VISITORS:
+        if issubclass(kind, kinds):
+            return visitor
+    if hasattr(kind, "__next__"):
+        return Reach._nothing if hasattr(kind, "write") else Reach._iterator
+    return Reach._nothing if _MACHINERY.match(str(kind.__module__)) else Reach._object
+
+
+@functools.lru_cache(maxsize=1024)
+def _read_bases(kind: type) -> tuple[type, ...]:
+    return tuple(base for base in kind.__mro__ if not is_trusted(base.__module__))
+
+
+@functools.lru_cache(maxsize=1024)
+def _unread_bases(kind: type) -> tuple[type, ...]:
+    plain = (base for base in kind.__mro__ if base not in _PLAIN_BASES and base.__module__ not in ("abc", "typing"))
+    return tuple(base for base in plain if is_trusted(base.__module__))
+
+
+def _has_unread_code(kind: type) -> bool:
+    return bool(_unread_bases(kind))
+
+
+def _overrides(kind: type, key: str) -> bool:
+    return any(key in vars(base) for base in _unread_bases(kind))
+
+
+@functools.lru_cache(maxsize=1024)
+def _members(kind: type) -> tuple[Any, ...]:
+    spaces = (vars(base) for base in kind.__mro__ if "__slots__" in vars(base))
+    return tuple(each for space in spaces for each in space.values() if type(each) is types.MemberDescriptorType)
+
+
+def _is_in_plain_memory(tensor: Tensor) -> bool:
+    is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided and not tensor.is_nested
+    is_lazy = tensor.is_meta or tensor.is_quantized or tensor.is_conj() or tensor.is_neg()
+    return is_dense and not is_lazy and not transforms.is_wrapped(tensor)

@@ -1,0 +1,356 @@
+"""One class for each kind of place that a call can change. Each remembers what its place held, and can put it back."""
+
+import contextlib
+import copy
+import ctypes
+import operator
+import pickle
+import random
+from collections.abc import Iterable, Iterator
+from types import CellType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch.support.tensors import tensors_in
+
+ABSENT: Any = object()
+
+
+class Effect(NamedTuple):
+    text: str  # Follows "it", as in "it changes `nfe`".
+    slot: "Slot | None" = None  # Where one value took the place of another.
+    is_vital: bool = False  # Whether results or gradients hang on it, as they need not on a counter or a log.
+
+
+class Watch:
+    __slots__ = ("label", "place", "then")
+
+    def __init__(self, place: Any, label: str) -> None:
+        self.place, self.label = place, label
+        self.then = self.read()
+
+    def read(self) -> Any:
+        raise NotImplementedError
+
+    def restore(self) -> bool:
+        """Returns whether that was possible."""
+        raise NotImplementedError
+
+    def is_unchanged(self) -> bool:
+        return bool(self.read() == self.then)
+
+    def effects(self) -> Iterator[Effect]:
+        yield Effect(f"changes `{self.label}`")
+
+    def again(self) -> Self:
+        """A watch on what the same place holds now."""
+        other = copy.copy(self)
+        other.then = self.read()
+        return other
+
+
+class Table(Watch):
+    """A dictionary, such as an object's attributes. Its subclasses present other places as one."""
+
+    __slots__ = ()
+
+    def read(self) -> dict[Any, Any]:
+        return dict(self.place)
+
+    def get(self, key: Any) -> Any:
+        return self.place.get(key, ABSENT)
+
+    def put(self, key: Any, value: Any) -> None:
+        if value is ABSENT:
+            self.place.pop(key, None)
+        else:
+            self.place[key] = value
+
+    def is_unchanged(self) -> bool:
+        now, then = self.read(), self.then
+        return _are_the_same(now.values(), then.values()) and _are_the_same(now, then)
+
+    def restore(self) -> bool:
+        for key, _ in self._differences():
+            self.put(key, self.then.get(key, ABSENT))
+        if not self.is_unchanged():  # Only the order differs, which matters for hooks.
+            for key, value in self.then.items():
+                self.put(key, ABSENT)
+                self.put(key, value)
+        return True
+
+    def effects(self) -> Iterator[Effect]:
+        for key, value in self._differences():
+            tensors = list(tensors_in([value]))
+            if self.then.get(key, ABSENT) is ABSENT or value is ABSENT:
+                yield Effect(f"changes `{self._name(key)}`", None, any(each.requires_grad for each in tensors))
+            else:
+                is_vital = any(each.is_floating_point() for each in tensors)
+                yield Effect(f"changes `{self._name(key)}`", Slot(self, key), is_vital)
+
+    def _name(self, key: Any) -> str:
+        return self.label or str(key)
+
+    def _differences(self) -> list[tuple[Any, Any]]:
+        now = self.read()
+        pairs = ((key, now.get(key, ABSENT)) for key in self.then | now)
+        return [(key, value) for key, value in pairs if value is not self.then.get(key, ABSENT)]
+
+
+class Slot(NamedTuple):
+    table: Table
+    key: Any
+
+    @property
+    def identity(self) -> tuple[int, Any]:
+        return id(self.table.place), self.key
+
+
+class Globals(Table):
+    """Some entries of a module's namespace. Other code changes the rest."""
+
+    __slots__ = ("_keys",)
+
+    def __init__(self, place: dict[str, Any], keys: Iterable[str]) -> None:
+        self._keys = keys
+        super().__init__(place, "")
+
+    def read(self) -> dict[Any, Any]:
+        place = self.place
+        return {key: place.get(key, ABSENT) for key in self._keys}
+
+
+class ClassAttributes(Table):
+    __slots__ = ()
+
+    def read(self) -> dict[Any, Any]:
+        return vars(self.place).copy()
+
+    def get(self, key: Any) -> Any:
+        return vars(self.place).get(key, ABSENT)
+
+    def put(self, key: Any, value: Any) -> None:
+        if value is not ABSENT:
+            setattr(self.place, key, value)
+        elif key in vars(self.place):
+            delattr(self.place, key)
+
+
+class Members(Table):
+    """The attributes of an object with `__slots__`, by their descriptors."""
+
+    __slots__ = ("_members",)
+
+    def __init__(self, place: object, members: Iterable[Any]) -> None:
+        self._members = members
+        super().__init__(place, "")
+
+    def read(self) -> dict[Any, Any]:
+        return {member: self.get(member) for member in self._members}
+
+    def get(self, key: Any) -> Any:
+        try:
+            return key.__get__(self.place)
+        except (AttributeError, ValueError):
+            return ABSENT
+
+    def put(self, key: Any, value: Any) -> None:
+        if value is not ABSENT:
+            key.__set__(self.place, value)
+        else:
+            with contextlib.suppress(AttributeError):
+                key.__delete__(self.place)
+
+    def _name(self, key: Any) -> str:
+        return self.label or key.__name__
+
+
+class Cell(Members):
+    """A variable of an enclosing function."""
+
+    __slots__ = ()
+
+    def __init__(self, place: CellType, label: str) -> None:
+        super().__init__(place, _CONTENTS)
+        self.label = label
+
+
+_CONTENTS = (vars(CellType)["cell_contents"],)
+
+
+class Items(Table):
+    """A list or a deque."""
+
+    __slots__ = ()
+
+    def read(self) -> Any:
+        return list(self.place)
+
+    def get(self, key: Any) -> Any:
+        return self.place[key]
+
+    def put(self, key: Any, value: Any) -> None:
+        self.place[key] = value
+
+    def is_unchanged(self) -> bool:
+        return _are_the_same(self.place, self.then)
+
+    def restore(self) -> bool:
+        self.place.clear()
+        self.place.extend(self.then)
+        return True
+
+    def effects(self) -> Iterator[Effect]:
+        now, text = self.read(), f"changes `{self.label}`"
+        if len(now) != len(self.then):
+            yield Effect(text, None, any(each.requires_grad for each in tensors_in(now[len(self.then) :])))
+            return
+        for index, (value, earlier) in enumerate(zip(now, self.then, strict=True)):
+            if value is not earlier:
+                yield Effect(text, Slot(self, index), any(each.is_floating_point() for each in tensors_in([value])))
+
+
+class Set(Watch):
+    __slots__ = ()
+
+    def read(self) -> set[Any]:
+        return set(self.place)
+
+    def restore(self) -> bool:
+        self.place.clear()
+        self.place.update(self.then)
+        return True
+
+
+class Buffer(Watch):
+    """A `bytearray` or an `array.array`."""
+
+    __slots__ = ()
+
+    def read(self) -> Any:
+        return self.place[:]
+
+    def restore(self) -> bool:
+        self.place[:] = self.then
+        return True
+
+
+class Array(Watch):
+    __slots__ = ()
+
+    def read(self) -> bytes:
+        return np.ndarray.tobytes(self.place)
+
+    def restore(self) -> bool:
+        array = self.place
+        if not array.flags.writeable or array.nbytes != len(self.then):
+            return False
+        np.asarray(array)[...] = np.frombuffer(self.then, array.dtype).reshape(array.shape)
+        return True
+
+
+class Version(Watch):
+    """A tensor whose values are too many to copy."""
+
+    __slots__ = ()
+
+    def read(self) -> Any:
+        return self.place._version
+
+    def restore(self) -> bool:
+        return False
+
+    def effects(self) -> Iterator[Effect]:
+        yield Effect(f"writes to the tensor `{self.label}`", None, True)
+
+
+class Values(Version):
+    """A tensor with a copy of its values, since a write through `.data`, or by a batch norm, leaves no other trace."""
+
+    __slots__ = ("_version",)
+
+    def read(self) -> Any:
+        tensor = self.place
+        if tensor.is_cpu and tensor.is_contiguous():  # This takes a tenth of the time of `clone` and `equal`.
+            return ctypes.string_at(tensor.data_ptr(), tensor.nbytes)
+        return tensor.detach().clone(memory_format=torch.contiguous_format).reshape(-1).view(torch.uint8)
+
+    def __init__(self, place: Tensor, label: str) -> None:
+        super().__init__(place, label)
+        self._version = self._count()
+
+    def is_unchanged(self) -> bool:
+        now, then = self.read(), self.then
+        is_same = type(now) is type(then) and (now == then if type(now) is bytes else torch.equal(now, then))
+        return is_same and self._count() == self._version
+
+    def restore(self) -> bool:
+        tensor, then = self.place, self.then
+        if len(then) != tensor.nbytes:
+            return False
+        if len(then):
+            values = torch.frombuffer(bytearray(then), dtype=torch.uint8) if type(then) is bytes else then
+            with torch.inference_mode(tensor.is_inference()):
+                tensor.data.copy_(values.view(tensor.dtype).reshape(tensor.shape))
+        self._version = self._count()
+        return True
+
+    def again(self) -> Self:
+        return type(self)(self.place, self.label)
+
+    def _count(self) -> int:
+        """Of the writes. One that leaves the values as they are still counts: it may add what is 0 only at first."""
+        return 0 if self.place.is_inference() else self.place._version
+
+
+class Generator(Watch):
+    """Of random numbers: Python's, NumPy's of either kind, or one of torch's that is not its default."""
+
+    __slots__ = ()
+
+    def read(self) -> Any:
+        place = self.place
+        if isinstance(place, random.Random):
+            return place.getstate()
+        if isinstance(place, torch.Generator):
+            return place.get_state().numpy().tobytes()
+        return pickle.dumps(place.get_state(False) if isinstance(place, np.random.RandomState) else place.state)
+
+    def restore(self) -> bool:
+        place = self.place
+        if isinstance(place, random.Random):
+            place.setstate(self.then)
+        elif isinstance(place, torch.Generator):
+            place.set_state(torch.frombuffer(bytearray(self.then), dtype=torch.uint8))
+        elif isinstance(place, np.random.RandomState):
+            place.set_state(pickle.loads(self.then))
+        else:
+            place.state = pickle.loads(self.then)
+        return True
+
+    def effects(self) -> Iterator[Effect]:
+        yield Effect(f"draws random numbers from `{self.label}`", None, True)
+
+
+class Memo(Watch):
+    """A function under `functools.cache`. One entry cannot be taken out, so undoing empties it."""
+
+    __slots__ = ()
+
+    def read(self) -> int:
+        return self.place.cache_info().misses
+
+    def restore(self) -> bool:
+        self.place.cache_clear()
+        self.then = 0
+        return True
+
+    def effects(self) -> Iterator[Effect]:
+        yield Effect(f"adds to the cache of `{self.label}`")
+
+
+def _are_the_same(now: Any, then: Any) -> bool:
+    return len(now) == len(then) and all(map(operator.is_, now, then))
