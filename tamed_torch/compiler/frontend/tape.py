@@ -165,8 +165,10 @@ def _hashable(value: Any) -> Any:
 def _invoke(func: Any, args: list[Any]) -> Any:
     """Call an overload on a full list of arguments, leaving them unchanged."""
     facts = signature(func)
-    # What is replayed need not have the strides that it had.
-    if func._schema.is_mutable or facts.name in ("view", "_unsafe_view"):
-        args = [args[0].clone(memory_format=torch.contiguous_format), *args[1:]]
+    # What is replayed need not have the strides that it had, and some of torch's kernels assume them unchecked.
+    if not func.is_view or facts.name == "view":
+        args = [arg.contiguous() if isinstance(arg, Tensor) and arg.layout == torch.strided else arg for arg in args]
+    if func._schema.is_mutable:
+        args = [args[0].clone(), *args[1:]]
     names = [name for name, _ in facts.parameters[facts.positional :]]
     return func(*args[: facts.positional], **dict(zip(names, args[facts.positional :], strict=True)))
