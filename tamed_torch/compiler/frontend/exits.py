@@ -128,6 +128,13 @@ class ExitGuard(TorchFunctionMode):
             return func(x[(*[slice(None)] * index[0].ndim, *index[1:])], index[0], value)
         return NotImplemented
 
+    def _split(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        """torch reads the cuts straight from memory."""
+        cuts = args[1] if args[1:] else kwargs.get("tensor_indices_or_sections")
+        if isinstance(cuts, Tensor) and self._varies(cuts):
+            self._recorder.read(cuts, "tensor_split")
+        return NotImplemented
+
     def _one_hot(self, func: Any, tensor: Tensor, num_classes: int = -1) -> Any:
         if not self._varies(tensor) or num_classes < 0:
             return NotImplemented
@@ -150,6 +157,7 @@ _OTHER_FORMS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_FILLS, ExitGuard._filled),
     "__getitem__": ExitGuard._item_of,
     "__setitem__": ExitGuard._set_item,
+    "tensor_split": ExitGuard._split,
     "one_hot": ExitGuard._one_hot,
     "pdist": ExitGuard._pdist,
 }

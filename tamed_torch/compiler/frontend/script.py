@@ -17,6 +17,7 @@ from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import is_wrapped
 
 _MOST_KEPT = 1 << 21  # Numbers in the results. A step with more takes longer to run than to record.
+_MOST_CUTS = 1 << 12
 _VALUES = {int, bool, str, type(None), type(...), torch.dtype, torch.device, torch.memory_format, torch.layout}
 
 
@@ -124,7 +125,9 @@ def _may_be_kept(tensor: Tensor) -> bool:
 
 
 def _place(tensor: Tensor) -> Any:
-    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype, tensor.requires_grad
+    # Some functions read integers with no call that a mode could see, as `tensor_split` reads its cuts.
+    values = tensor.tolist() if tensor.dtype == torch.int64 and tensor.is_cpu and tensor.numel() <= _MOST_CUTS else None
+    return values, tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype, tensor.requires_grad
 
 
 def _settings() -> Any:
