@@ -19,16 +19,20 @@ _DEPTH = 2
 # A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
+_CANCELLING = 256  # Units in the last place of the largest total.
 
 
-def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> bool:
-    """Whether it could be checked: a kernel may stop before its first step."""
+def check_against_eager(
+    run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span
+) -> set[int] | None:
+    """The positions of the results that were all zeros. None if the kernel stopped, so that nothing was compared."""
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
     eager = Eager(loop) if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else eager_engine(loop)
     with torch.no_grad(), exact_products(), torch.autocast(like.device.type, enabled=False):
-        state = tuple(part.detach() for part in state)
+        # The loss may skip outputs, or weigh them all alike, which would hide a wrong gradient.
+        state = _cotangents(state) if span.backward else tuple(part.detach() for part in state)
         try:
             got = run(loop, state, span)
             got.state[0].flatten()[0].item()  # A GPU reports a failed launch only when it is waited for.
@@ -38,16 +42,25 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
             raise KernelError(f"a new kernel failed to run ({error})") from error
         span = span.opening(len(span.steps) - len(got.untaken))
         if got.untaken and (span.backward or not span.steps):
-            return False
+            return None
         expected = eager.run(state, span)
+        zeros = {
+            at for at, result in enumerate((*expected.state, *expected.totals)) if not result.nan_to_num(0, 0, 0).any()
+        }
         if _agree(got, expected, expected, eps):
-            return True
+            return zeros
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
         for nudge in (4 * eps, -16 * eps, 64 * eps):
             moved = tuple(part * (1 + nudge) for part in state)
             if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + nudge)).run(moved, span), eps):
-                return True
+                return zeros
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
+
+
+def _cotangents(like: State) -> State:
+    """From a generator of their own, so that the user's draws stay the same."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    return tuple(torch.randn(part.shape, generator=generator, device="cpu").to(part) for part in like)
 
 
 def _scaled_noise(factor: float) -> Callable[[Tensor], noise.BlockFiller]:
@@ -59,14 +72,22 @@ def _agree(got: Outcome, expected: Outcome, nudged: Outcome, eps: float) -> bool
     wrong = torch.stack([_rows_that_differ(a, b, c, eps**0.5 / 4) for a, b, c in by_path]).any(0)
     if wrong.any() or not expected.totals:
         return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
-    totals = (torch.cat([total.flatten() for total in each.totals])[None] for each in (got, expected, nudged))
-    return not _rows_that_differ(next(totals), next(totals), next(totals), 4 * eps**0.5).any()
+    # Each total has its own scale. But one whose terms cancel, as for a bias before a norm, is rounding error alone.
+    floor = (
+        _CANCELLING
+        * eps
+        * max(float(total.abs().nan_to_num(0, 0, 0).sum()) / max(1, total.numel()) for total in expected.totals)
+    )
+    totals = zip(got.totals, expected.totals, nudged.totals, strict=True)
+    return not any(
+        _rows_that_differ(a[None], b[None], c[None], 4 * eps**0.5, floor).any() for a, b, c in totals if a.numel()
+    )
 
 
-def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: float) -> Tensor:
+def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: float, floor: float = 0) -> Tensor:
     got, expected, nudged = (values.reshape(len(values), -1) for values in (got, expected, nudged))
     size = expected.abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
     sensitivity = (nudged - expected).abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
-    allowed = tolerance * (size + size.median()) + 16 * sensitivity + torch.finfo(got.dtype).tiny ** 0.5
+    allowed = tolerance * (size + size.median()) + 16 * sensitivity + floor + torch.finfo(got.dtype).tiny ** 0.5
     same = ((got - expected).abs() <= allowed) | ~(got.isfinite() | expected.isfinite())
     return ~(same | (expected.isfinite() != nudged.isfinite())).all(1)

@@ -13,6 +13,7 @@ from tamed_torch.compiler.backend.target import Target
 from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
 from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines import costs
+from tamed_torch.engines.checked import Doubts
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.engines.recording import record_step
 from tamed_torch.loop import Loop, Outcome, Span, State
@@ -28,6 +29,7 @@ class _Structure:
 
     lowered: Lowered | str
     calls: int = 0
+    operations: frozenset[str] = frozenset()
     kernels: dict[Any, Kernel | str] = field(default_factory=dict)
 
     @property
@@ -36,7 +38,8 @@ class _Structure:
 
 
 _structures: OrderedDict[Any, _Structure] = OrderedDict()
-_checked_sources: set[tuple[Any, str]] = set()
+_checked_sources: set[Any] = set()
+_doubts: dict[Any, Doubts] = {}
 
 
 class Traced:
@@ -51,9 +54,8 @@ class Traced:
         structure = _structures.get(key)
         if structure is None:
             try:
-                structure = _Structure(
-                    lower(self.tape, outline), sum(call.func is not None for call in self.tape.calls)
-                )
+                names = [call.name for call in self.tape.calls if call.func is not None]
+                structure = _Structure(lower(self.tape, outline), len(names), frozenset(names))
             except FusionError as error:
                 structure = _Structure(str(error))
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
@@ -63,6 +65,7 @@ class Traced:
         if isinstance(structure.lowered, str):
             raise FusionError(structure.lowered)
         self.lowered, self.program, self._structure = structure.lowered, structure.lowered.program, structure
+        self.operations = structure.operations
 
     def verdict(self, is_cuda: bool) -> costs.Verdict:
         return costs.verdict(self.program, self._structure.calls, self.like.dtype, is_cuda)
@@ -105,15 +108,25 @@ class Fused:
         with torch.no_grad():
             self._captured = self._kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
         try:
-            known = (target, self._kernel.source)
-            if known not in _checked_sources and span.steps and check_against_eager(self._run, self.loop, state, span):
-                _checked_sources.add(known)
+            # torch finishes some totals outside the kernel, so its source alone does not tell what was checked.
+            if (key := (target, self._kernel.source, traced.operations)) not in _checked_sources and span.steps:
+                self._check(key, state, span)
         except KernelError as error:
             traced.reject(target, str(error))
             raise
 
     def run(self, state: State, span: Span) -> Outcome:
         return self._run(self.loop, state, span)
+
+    def _check(self, key: Any, state: State, span: Span) -> None:
+        doubts = _doubts.get(key)
+        if doubts is not None and not doubts.call_for_a_check(self.tape):
+            return
+        if (zero_results := check_against_eager(self._run, self.loop, state, span)) is not None:
+            _doubts[key] = Doubts.after(doubts, self.tape, zero_results)
+            if not _doubts[key]:
+                _checked_sources.add(key)
+                del _doubts[key]
 
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with torch.no_grad():
