@@ -15,6 +15,7 @@ from tamed_torch.support import transforms
 
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ALWAYS_FITS = 1 << 26
+_STATES_IN_A_SOLVE = 2  # At the least.
 
 
 def number(name: str, value: Any) -> float:
@@ -68,6 +69,8 @@ def state(name: str, value: Any) -> Tensor:
             f"{name} must have shape (paths, *shape) and hold at least one number, but got "
             f"{tuple(value.shape)}; a single point x is x.reshape(1, -1)"
         )
+    # An expanded tensor holds few numbers, but a solve needs several states in full.
+    fits_in_memory(f"a solve from {name}", _STATES_IN_A_SOLVE * value.numel(), value, "use fewer paths a call")
     return value
 
 
