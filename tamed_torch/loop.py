@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
@@ -139,6 +140,16 @@ class Span:
     def part(self, steps: range) -> "Span":
         return replace(self, steps=steps, keep=self.keep[self.slots(steps)])
 
+    def until(self, length: int) -> "Span":
+        """The first `length` steps, with any slot that comes before them."""
+        if length == len(self.steps):
+            return self
+        steps = self.steps[:length]
+        return replace(self, steps=steps, keep=self.keep[: self.slots(steps).stop])
+
+    def after(self, length: int) -> "Span":
+        return self.part(self.steps[length:])
+
     def opening(self, length: int) -> "Span":
         """The `length` steps that are taken first."""
         return self.part(self.steps[-length:] if self.backward else self.steps[:length])
@@ -153,3 +164,12 @@ class Outcome:
     kept: State
     totals: State = ()
     untaken: range = range(0)  # From the step on at which an assumption of a kernel failed.
+
+
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """Of consecutive spans."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    kept = tuple(map(torch.cat, zip(*(each.kept for each in outcomes), strict=True)))
+    totals = tuple(torch.stack(terms).sum(0) for terms in zip(*(each.totals for each in outcomes), strict=True))
+    return replace(outcomes[-1], kept=kept, totals=totals)

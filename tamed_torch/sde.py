@@ -1,5 +1,6 @@
 """The `TamedEulerSDE` module."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,9 +13,8 @@ from torch import Tensor, nn
 from tamed_torch import model_file
 from tamed_torch.brownian import noise
 from tamed_torch.compiler.frontend.splicing import recorded_once
-from tamed_torch.engines import surroundings
+from tamed_torch.effects.snapshot import undone
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.engines.fused import Traced
 from tamed_torch.loop import Span
 from tamed_torch.stepping.bounds import Bounds, Side, sides
 from tamed_torch.stepping.derivatives import allowing_autograd
@@ -28,9 +28,10 @@ from tamed_torch.stepping.functions import (
     same_shape,
     takes_time,
 )
-from tamed_torch.stepping.grid import Grid, output_times
+from tamed_torch.stepping.grid import MOST_STEPS, Grid, output_times
 from tamed_torch.stepping.integrator import Integrator, widened
 from tamed_torch.stepping.methods.euler import EULER
+from tamed_torch.stepping.narrow import Narrow, narrow_for
 from tamed_torch.stepping.schemes import SCHEMES
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import OneIncrement, Problem
@@ -59,7 +60,7 @@ class TamedEulerSDE(WithConstants):
         taming: "norm", "coordinate", "threshold" or "inward"; or "adaptive", which needs no α and suits any
             units: plain Euler steps, each split where it is too long for a path.
         scheme: "euler", or "leimkuhler-matthews", which has order 2 in the invariant law of a gradient drift.
-        engine: "auto", "eager" or "fused". A drift that keeps state in Python needs "eager".
+        engine: "auto", "eager" or "fused". "fused" also says that a side effect, such as a counter, may be skipped.
         time_dependent: Whether the drift takes `(t, x)`, where its signature does not tell.
         noise_type: For torchsde: "general" declares a function σ that returns a matrix.
         state_shape: For torchsde, which passes flat states. By default, the shape in the latest run.
@@ -143,7 +144,7 @@ class TamedEulerSDE(WithConstants):
     ) -> Tensor:
         """The state after `steps` steps. `first_step` resumes a run, and `first_path` splits a batch."""
         integrator = self._integrator(x0)
-        steps, first_step = checks.integer("steps", steps), checks.integer("first_step", first_step)
+        steps, first_step = checks.integer("steps", steps, most=MOST_STEPS), checks.integer("first_step", first_step)
         with bars.counter("stepping", steps, "step", progress) as update:
             span = Span(
                 range(first_step, first_step + steps),
@@ -216,7 +217,7 @@ class TamedEulerSDE(WithConstants):
         checks.choice("target", target, ("cpu", "cuda"))
         state, span = (widened(checks.state("x0", x0)),), Span(range(2), 0)
         try:
-            return Traced(self._integrator(x0).loop(state, span), state, span).source(target)
+            return self._integrator(x0).traced(state, span).source(target)
         except FusionError as error:
             raise FusionError(f"this step has no kernel: {error}") from None
 
@@ -281,13 +282,13 @@ class TamedEulerSDE(WithConstants):
                 "scheme='euler', or a fixed taming"
             )
 
-    def _drift(self, t: Any, x: Tensor, precision: torch.dtype | None = None) -> Tensor:
+    def _drift(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
         inputs = (t, x) if self.time_dependent else (x,)
-        return same_shape("the drift", evaluate("the drift", self.drift, *inputs, precision=precision), x)
+        return same_shape("the drift", evaluate("the drift", self.drift, *inputs, narrow=narrow), x)
 
-    def _sigma(self, t: Any, x: Tensor, precision: torch.dtype | None = None) -> Tensor:
+    def _sigma(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
         inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
-        return evaluate("sigma", self.sigma, *inputs, precision=precision)
+        return evaluate("sigma", self.sigma, *inputs, narrow=narrow)
 
     def _integrator(self, x0: Tensor, t0: float = 0.0) -> Integrator:
         self._validate()
@@ -297,27 +298,25 @@ class TamedEulerSDE(WithConstants):
         return Integrator(problem, Tamed(self.taming, self.alpha, self.scheme, self.check), self.engine, self.check)
 
     def _equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
-        precision, x = checks.state("x0", x0).dtype, widened(x0)
+        narrow, x = narrow_for(checks.state("x0", x0)), widened(x0)
         self._latest_shape = shape = tuple(x.shape[1:])
         if bounds := Bounds.of(self.bounds, x):
             bounds.refuse_outside(x)
         sigma, timed = self.sigma, self.time_dependent
-        forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, precision))}
-        if surroundings.caches_weights():
-            forms["f"](_time(t0, x), x)
+        forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
         if callable(sigma):
-            forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, precision))
-            with surroundings.probing():
-                sample = forms["g"](_time(t0, x), x)
+            forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
+            functions, timed = (self.drift, sigma), timed or takes_time(sigma)
+            sample = _sample_of_noise(forms, functions, _time(t0, x), x)
             shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
-            return Equation(forms, shape, kind, timed or takes_time(sigma), self).bounded(bounds)
+            return Equation(forms, shape, kind, timed, self, functions, narrow=narrow).bounded(bounds)
         size, is_matrix = sigma, False
         if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
             shape, is_matrix = noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
             size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
         forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _shock(dW, sigma)[0]
-        return Equation(forms, shape, "additive", timed, self, size).bounded(bounds)
+        return Equation(forms, shape, "additive", timed, self, (self.drift,), size, narrow=narrow).bounded(bounds)
 
 
 def load(path: PathLike, drift: Function | None = None, *, sigma: Function | None = None) -> TamedEulerSDE:
@@ -334,6 +333,15 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
     return sde
 
 
+def _sample_of_noise(forms: dict[str, Form], functions: tuple[Function, Function], t: Tensor, x: Tensor) -> Tensor:
+    """Only a call tells σ's shape."""
+    with undone(functions[1:], x.device), contextlib.suppress(AttributeError, LookupError, TypeError):
+        return forms["g"](t, x)
+    with undone(functions, x.device):  # σ may use what the drift stores.
+        forms["f"](t, x)
+        return forms["g"](t, x)
+
+
 @recorded_once
 def _shock(dW: Tensor, sigma: float | Tensor) -> tuple[Tensor]:
     return (sigma * dW,)
@@ -344,4 +352,5 @@ def _time(t: float | Tensor, like: Tensor) -> Tensor:
 
 
 def _first_path(value: int, x0: Tensor) -> int:
+    checks.integer("the number of paths", len(x0), most=noise.MAX_PATHS)
     return checks.integer("first_path", value, most=noise.MAX_PATHS - len(x0))

@@ -38,7 +38,8 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
 def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span: Span) -> Eager | Fused:
     if engine == "eager":
         return eager_engine(loop)
-    if engine == "auto" and (objection := _why_not_record(loop, state[0], len(span.steps), repeats)):
+    splits = bool(loop.tree and loop.tree.walk)
+    if engine == "auto" and not repeats and (objection := why_too_short(state[0], len(span.steps), splits)):
         return eager_engine(loop, objection)
     left_to_torch = loop
     try:
@@ -67,10 +68,9 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
     return eager_engine(left_to_torch, f"the step cannot be compiled: {failure}")
 
 
-def _why_not_record(loop: Loop, like: Tensor, steps: int, repeats: bool) -> str | None:
-    few = _SHORT_WALK if loop.tree and loop.tree.walk else _SHORT_STEPS
-    if not repeats and steps < few and steps * like.numel() < _SHORT_NUMBERS:
+def why_too_short(like: Tensor, steps: int, splits: bool) -> str | None:
+    if steps < (_SHORT_WALK if splits else _SHORT_STEPS) and steps * like.numel() < _SHORT_NUMBERS:
         return f"{steps} steps are too few to repay compiling"
-    if not repeats and steps < _STEPS_FOR_A_HUGE_STATE and like.numel() > len(like) * _HUGE_STATE:
+    if steps < _STEPS_FOR_A_HUGE_STATE and like.numel() > len(like) * _HUGE_STATE:
         return f"{steps} steps are too few to repay compiling for so large a state"
     return None

@@ -1,14 +1,16 @@
 """Exact gradients of a loop in little memory: keep checkpoints, and redraw the noise on the way back."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.effects.snapshot import Snapshot
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
@@ -16,7 +18,6 @@ from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
-from tamed_torch.engines.surroundings import Surroundings
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness
 from tamed_torch.support.capture import Capture, reaches_beyond
@@ -35,10 +36,22 @@ class _GraphBeginsError(Exception):
     """A step's result needs a gradient."""
 
 
-def run(runner: Runner, state: State, span: Span) -> Outcome:
+class Purity(NamedTuple):
+    """What the user's functions held when a run began, and a check that raises if they have changed anything since."""
+
+    snapshot: Snapshot
+    verify: Callable[[], None]
+
+
+def keeps_checkpoints(steps: int) -> bool:
+    """Whether an eager run of so many steps may be taken without a graph, and again on the way back."""
+    return torch.is_grad_enabled() and steps > _STEPS_FOR_PLAIN_AUTOGRAD
+
+
+def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
     """`runner.run`, differentiable in the state and in whatever the step captures."""
     if isinstance(runner, Stretches):
-        return runner.run(state, span, run)
+        return runner.run(state, span, functools.partial(_run_a_stretch, purity))
     loop = runner.loop
     if not torch.is_grad_enabled() or not span.steps:
         return runner.run(state, span)
@@ -46,7 +59,7 @@ def run(runner: Runner, state: State, span: Span) -> Outcome:
     if isinstance(runner, Fused):
         if not needed and not runner.tape.captures_gradients:
             return runner.run(state, span)
-    elif len(span.steps) <= _STEPS_FOR_PLAIN_AUTOGRAD or not all(map(is_plain, state)):
+    elif not keeps_checkpoints(len(span.steps)) or not all(map(is_plain, state)):
         return runner.run(state, span)
     elif not needed:
         draws = randomness.state(state[0].device)
@@ -55,21 +68,22 @@ def run(runner: Runner, state: State, span: Span) -> Outcome:
         except _GraphBeginsError:
             randomness.restore(draws, state[0].device)
 
-    record = _Record(runner, state, span)
+    record = _Record(runner, state, span, purity)
     # TorchScript hides the tensors that it uses.
-    if not record.sees_every_gradient() or record.surroundings.buffers_changed():
+    if not record.sees_every_gradient():
         return eager_engine(loop).run(state, span)
-    draws = randomness.state(state[0].device)
     outcome = record.forward()
-    if record.surroundings.forget_new_weights():
-        randomness.restore(draws, state[0].device)
-        return eager_engine(loop).run(state, span.unseen())
     if outcome.untaken == span.steps:
         return replace(outcome, state=state)
     if not needed and not record.capture.captured:
         return outcome
     results = _Attach.apply(record, outcome, *state, *record.capture.captured)
     return replace(outcome, state=results[: len(state)], kept=results[len(state) :])
+
+
+def _run_a_stretch(purity: Purity, runner: Eager | Fused, state: State, span: Span) -> Outcome:
+    purity.verify()  # A later stretch might take a change back.
+    return run(runner, state, span, purity)
 
 
 def _until_a_graph_begins(step: Step) -> Step:
@@ -102,7 +116,8 @@ class _Attach(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *record.checkpoints)  # So that torch frees them after the backward pass.
         record.checkpoints = []
-        return (*outcome.state, *outcome.kept)
+        # torch forbids writing to a result that is a view, and a detached tensor is none.
+        return tuple(part.detach() for part in (*outcome.state, *outcome.kept))
 
     @staticmethod
     @opaque
@@ -113,8 +128,8 @@ class _Attach(torch.autograd.Function):
 class _Record:
     """One run, cut into segments, with the state at the start of each."""
 
-    def __init__(self, runner: Eager | Fused, state: State, span: Span) -> None:
-        self._runner, self._span, self._parts = runner, span, len(state)
+    def __init__(self, runner: Eager | Fused, state: State, span: Span, purity: Purity) -> None:
+        self._runner, self._span, self._parts, self._purity = runner, span, len(state), purity
         self._start = tuple(part.detach() for part in state)
         self._device = state[0].device
         self._autocast = (
@@ -128,7 +143,6 @@ class _Record:
         self._keeps_all = self._tape is not None and len(self._segments) == 1
         self._random_states: list[list[Tensor]] = []
         self._trail = 0
-        self.surroundings = Surroundings(runner.loop.owner)
         self.capture = Capture()
         self.checkpoints: list[Tensor] = []
 
@@ -146,6 +160,8 @@ class _Record:
         state, kept = self._start, self._span.empty_kept(self._start)
         untaken = range(0)
         for steps in self._segments:
+            if not self._tape:
+                self._purity.verify()  # Each segment is taken again from what the functions held at the start.
             self.checkpoints += state
             self._random_states.append([] if self._tape else randomness.state(self._device))
             part = self._span.part(steps)
@@ -188,7 +204,11 @@ class _Record:
             torch.zeros_like(x) if c is None else c for x, c in zip(saved, cotangents[:parts], strict=False)
         )
         kept = [c if len(self._span.keep) else None for c in cotangents[parts:]]
-        with torch.autocast(self._device.type, self._autocast[1], self._autocast[0]), self.surroundings.restored():
+        autocast = torch.autocast(self._device.type, self._autocast[1], self._autocast[0], cache_enabled=False)
+        with autocast, self._purity.snapshot.restored() as not_undone:
+            # Python may have read such a tensor at any step, and the check that follows looks at the first.
+            if not_undone and self._tape is not None and self._tape.assumptions:
+                raise RuntimeError(_CHANGED)
             self._refuse_a_changed_step()
             if torch.is_grad_enabled():
                 return self._differentiable(saved[:parts], states[len(self._segments)], adjoint, kept)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
+from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.brownian.tree import SOUND, Node
 from tamed_torch.compiler.frontend.recorder import Recording, record, would_be_the_same
@@ -25,11 +25,11 @@ class _Known(NamedTuple):
     recording: Recording | None
 
 
-_known: WeakKeyDictionary[Any, _Known] = WeakKeyDictionary()
+_known = WeakIdKeyDictionary()  # By identity, since a module that is a dataclass has no hash.
 
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
-    """Records two steps and compares them, which shows most state that is kept in Python."""
+    """Records two steps and compares them, which shows state that is kept where `effects` cannot look, as in C."""
     steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
     like = state[0]
     if like.dtype not in (torch.float32, torch.float64):
@@ -51,7 +51,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
 
     remembers = isinstance(loop.owner, torch.nn.Module)
-    known = _known.get(loop.owner) if remembers else None
+    known: _Known | None = _known.get(loop.owner) if remembers else None
     shapes = [part.shape for part in state], [feed.shape[1:] for feed in feeds], [feed.per_path for feed in loop.feeds]
     layout = shapes, loop.normals, told, like.dtype, like.device
     if known and known.recording and known.layout == layout and would_be_the_same(known.recording, step):

@@ -1,15 +1,13 @@
 """Runs a loop whose kernel holds only while what Python read stays the same, as for `if t < 1`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
-
-import torch
 
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
 from tamed_torch.engines.normals import eager_engine
-from tamed_torch.loop import Loop, Outcome, Span, State
+from tamed_torch.loop import Loop, Outcome, Span, State, joined
 
 _WORTH_A_RECORDING = 16  # Steps.
 _MOST_KERNELS = 16
@@ -49,8 +47,4 @@ class Stretches:
                 runner = self.choose_again(outcomes[-1].state, span)
                 programs |= {runner.program} if isinstance(runner, Fused) else set()
                 outcomes.append(advance(runner, outcomes[-1].state, span))
-        if len(outcomes) == 1:
-            return outcomes[0]
-        kept = tuple(map(torch.cat, zip(*(each.kept for each in outcomes), strict=True)))
-        totals = tuple(torch.stack(terms).sum(0) for terms in zip(*(each.totals for each in outcomes), strict=True))
-        return replace(outcomes[-1], kept=kept, totals=totals)
+        return joined(outcomes)

@@ -36,7 +36,7 @@ class Stepping:
         return point.drift, point.shock(dW)
 
     def noise_size(self, x: Tensor) -> Tensor:
-        return Point(self.equation, None, self.seen(x)).noise_size
+        return Point(self.equation, None, self.seen(x), alone=True).noise_size
 
     def seen(self, x: Tensor) -> Tensor:
         return self._edges.clamp(x) if self._edges else x

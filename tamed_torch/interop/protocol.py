@@ -1,18 +1,20 @@
 """An SDE in torchsde's protocol, checked as torchsde checks it, as an `Equation`."""
 
+import functools
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from tamed_torch.engines.surroundings import probing
-from tamed_torch.stepping.derivatives import allowing_autograd
+from tamed_torch.effects.snapshot import undone
+from tamed_torch.stepping.derivatives import allowing_autograd, with_autograd
 from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
 from tamed_torch.stepping.functions import in_dtype_of
 from tamed_torch.stepping.methods import METHODS
+from tamed_torch.stepping.narrow import narrow_for
 from tamed_torch.support import checks, transforms
-from tamed_torch.support.capture import Substitution
+from tamed_torch.support.capture import Substitution, reaches
 
 _KEYS_OF_NAMES = {
     "f": "drift",
@@ -48,8 +50,8 @@ def equation_of(
     sde: Any, y0: Tensor, t0: float, names: Mapping[str, str], logqp: bool, channels: int | None
 ) -> Equation:
     """`channels` is the size of a given Brownian motion."""
-    found = {name: getattr(sde, names.get(key or "", name), None) for name, key in _KEYS_OF_NAMES.items()}
-    forms = {name: allowing_autograd(form) for name, form in found.items() if form is not None}
+    found = _methods_of(sde, names, logqp)
+    forms = {name: allowing_autograd(form) for name, form in found.items()}
     if logqp and (missing := [name for name in "fgh" if name not in forms]):
         raise AttributeError(f"logqp needs the methods f, g and h, but the SDE has no {' or '.join(missing)}")
     forms = {name: form for name, form in forms.items() if (name in ("f", "g", "h") if logqp else name != "h")}
@@ -57,51 +59,105 @@ def equation_of(
         able = [name for name in _RESULTS if letter in name.split("_")]
         if not forms.keys() & able:
             raise ValueError(f"the SDE has no {role}; it must define one of {', '.join(able)}")
-    channels = _checked_channels(forms, sde.noise_type, y0.new_full((), t0), y0, channels)
-    equation = Equation(forms, (channels,), sde.noise_type, timed=True, owner=sde)
-    return equation.wrapped(lambda form: _in_precision(form, y0.dtype))
+    if narrow := narrow_for(y0):
+        forms, y0 = {name: functools.partial(narrow.call, form) for name, form in forms.items()}, y0.float()
+    functions, shapes = tuple(found[name] for name in forms), _Shapes(sde.noise_type, y0, channels)
+    # Like torchsde's own checks, these calls move torch's generator on.
+    with undone(functions, None) as reach:
+        shapes.probe(forms, y0.new_full((), t0), only_for_channels=bool(reach.iterators))
+    if reach.iterators:
+        forms = {name: shapes.checking(name, form) for name, form in forms.items()}
+    assert shapes.channels is not None
+    equation = Equation(forms, (shapes.channels,), sde.noise_type, True, sde, functions, narrow=narrow)
+    return equation.wrapped(_in_the_states_dtype)
 
 
-def _checked_channels(forms: Mapping[str, Form], noise_type: str, t: Tensor, y: Tensor, channels: int | None) -> int:
-    if noise_type == "diagonal":
-        if channels not in (None, y.shape[1]):
+def channels_of(sde: Any, y0: Tensor, t0: float, names: Mapping[str, str]) -> int:
+    """The size of the noise, with no other check."""
+    if sde.noise_type in ("diagonal", "scalar"):
+        return y0.shape[1] if sde.noise_type == "diagonal" else 1
+    found, t = _methods_of(sde, names, False), y0.new_full((), t0)
+    if not found.keys() & {"g", "f_and_g"}:
+        raise ValueError("nothing in the SDE tells the size of the noise; pass `bm`, or define g or f_and_g")
+    with undone(found.values(), y0.device):
+        return (found["g"](t, y0) if "g" in found else found["f_and_g"](t, y0)[1]).shape[-1]
+
+
+def _methods_of(sde: Any, names: Mapping[str, str], logqp: bool) -> dict[str, Form]:
+    """A renamed drift or diffusion takes the place of every form that has the old one built in."""
+    renamed = {name: names[key] for name, key in _KEYS_OF_NAMES.items() if key and names.get(key, name) != name}
+    found = {name: form for name in _KEYS_OF_NAMES if (form := getattr(sde, renamed.get(name, name), None)) is not None}
+    if logqp:
+        return found
+    replaced = {letter for name in renamed.keys() & {"f", "g", "f_and_g"} for letter in name.split("_")} - {"and"}
+    stale = {name: found.pop(name) for name in list(found) if name not in renamed and replaced & set(name.split("_"))}
+    # The other half of such a form may be all that there is of it.
+    if "f" not in replaced and "f" not in found and "f_and_g" in stale:
+        found["f"] = functools.partial(_entry_of, stale["f_and_g"], 0)
+    for both, half in (("f_and_g", "g"), ("f_and_g_prod", "g_prod")):
+        if "g" not in replaced and not found.keys() & {"g", "g_prod"} and both in stale:
+            found[half] = functools.partial(_entry_of, stale[both], 1)
+    return found
+
+
+def _entry_of(form: Form, position: int, *inputs: Tensor) -> Tensor:
+    return form(*inputs)[position]
+
+
+class _Shapes:
+    """Checks what the forms return for a state like `y`, and learns the noise's `channels` from that."""
+
+    def __init__(self, noise_type: str, y: Tensor, channels: int | None) -> None:
+        if noise_type == "diagonal" and channels not in (None, y.shape[1]):
             raise ValueError(f"diagonal noise needs a `bm` with {y.shape[1]} channels, but it has {channels}")
-        channels = y.shape[1]
-    for name in (name for name in _RESULTS if name in forms):
-        vector = []
-        if name.endswith("prod"):
-            if channels is None:
-                raise ValueError(f"{name} does not tell the size of the noise; pass `bm`, or define g or f_and_g")
-            vector = [y.new_zeros(len(y), channels)]
-        with probing():
-            values = forms[name](t, y, *vector)
-        for role, value in zip(_RESULTS[name], values if len(_RESULTS[name]) > 1 else [values], strict=True):
-            if not isinstance(value, Tensor):
-                raise TypeError(f"{role} must be a tensor, but {name} returned {checks.describe(value)}")
-            needed: tuple[Any, ...] = tuple(y.shape)
-            if role == "the diffusion" and noise_type != "diagonal":
-                channels = value.shape[2] if channels is None and value.ndim == 3 else channels
-                needed = (*needed, channels or "channels")
-            if value.shape != needed:
-                raise ValueError(
-                    f"with {noise_type} noise, {role} must have shape {needed}, but {name} returned "
-                    f"{tuple(value.shape)}".replace("'channels'", "channels")
-                )
-            try:
-                in_dtype_of("the SDE", value, y.float() if y.element_size() < 4 else y)
-            except TypeError as error:
-                raise PromotionError(*error.args) from None
-    if noise_type == "scalar" and channels != 1:
-        raise ValueError(f"scalar noise has one channel, but this has {channels}; use noise_type='general'")
-    assert channels is not None
-    return channels
+        self._noise_type, self._y, self.channels = noise_type, y, y.shape[1] if noise_type == "diagonal" else channels
+
+    def probe(self, forms: Mapping[str, Form], t: Tensor, only_for_channels: bool) -> None:
+        """`only_for_channels` spares calls that would take items from an iterator."""
+        y = self._y
+        for name in (name for name in _RESULTS if name in forms):
+            if only_for_channels and (self.channels is not None or name in ("f", "h")):
+                continue
+            vector = []
+            if name.endswith("prod"):
+                if self.channels is None:
+                    raise ValueError(f"{name} does not tell the size of the noise; pass `bm`, or define g or f_and_g")
+                vector = [y.new_zeros(len(y), self.channels)]
+            self.checking(name, forms[name])(t, y, *vector)
+        if self._noise_type == "scalar" and self.channels != 1:
+            raise ValueError(f"scalar noise has one channel, but this has {self.channels}; use noise_type='general'")
+
+    def checking(self, name: str, form: Form) -> Form:
+        def call(*inputs: Tensor) -> Any:
+            values = form(*inputs)
+            for role, value in zip(_RESULTS[name], values if len(_RESULTS[name]) > 1 else [values], strict=True):
+                self._check(name, role, value)
+            return values
+
+        return call
+
+    def _check(self, name: str, role: str, value: Any) -> None:
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{role} must be a tensor, but {name} returned {checks.describe(value)}")
+        y = self._y
+        needed: tuple[Any, ...] = tuple(y.shape)
+        if role == "the diffusion" and self._noise_type != "diagonal":
+            self.channels = value.shape[2] if self.channels is None and value.ndim == 3 else self.channels
+            needed = (*needed, self.channels or "channels")
+        if value.shape != needed:
+            raise ValueError(
+                f"with {self._noise_type} noise, {role} must have shape {needed}, but {name} returned "
+                f"{tuple(value.shape)}".replace("'channels'", "channels")
+            )
+        try:
+            in_dtype_of("the SDE", value, y)
+        except TypeError as error:
+            raise PromotionError(*error.args) from None
 
 
-def _in_precision(form: Form, precision: torch.dtype) -> Form:
-    """A 16-bit SDE sees its own dtype, while the state accumulates in float32."""
-
+def _in_the_states_dtype(form: Form) -> Form:
     def call(t: Tensor, y: Tensor, *vector: Tensor) -> Any:
-        value = form(t, y, *vector) if y.dtype == precision else form(*(each.to(precision) for each in (t, y, *vector)))
+        value = form(t, y, *vector)
         if isinstance(value, tuple | list):
             return tuple(in_dtype_of("the SDE", each, y) for each in value)
         return in_dtype_of("the SDE", value, y)
@@ -125,23 +181,23 @@ def without_gradients(equation: Equation, frozen: Iterable[Tensor]) -> Equation:
 def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
     """For an Itô scheme on a Stratonovich SDE: refuses, at any step, noise that depends on the state."""
 
-    def refuse(t: Tensor, y: Tensor) -> None:
-        with torch.inference_mode(False), torch.enable_grad():
-            y = y.detach().clone().requires_grad_()
-            shock = Point(equation, t.clone(), y, alone=True).shock(y.new_ones(len(y), *equation.noise_shape))
-            if shock.requires_grad and torch.autograd.grad(shock.sum(), y, allow_unused=True)[0] is not None:
+    def noise_of(form: Form, t: Tensor, y: Tensor, *vector: Tensor) -> Any:
+        def checked(point: Tensor) -> Any:
+            value = form(t.clone() if t.is_inference() else t, point, *(each.clone() for each in vector))
+            noise = value if isinstance(value, Tensor) else value[1]
+            if noise.requires_grad and reaches(noise, point):
                 raise ValueError(
                     "the tamed scheme is Itô, and differs from Stratonovich where the noise depends on the state; "
                     "leave out method, alpha and taming for the guarded midpoint rule, or convert the drift to Itô form"
                 )
+            return value
 
-    def decorator(form: Form) -> Form:
-        def checked(t: Tensor, y: Tensor, *vector: Tensor) -> Any:
-            if not transforms.is_recording():  # A kernel's formula is the one at the start.
-                refuse(t, y)
-            return form(t, y, *vector)
+        # A kernel's formula is the one at the start.
+        return form(t, y, *vector) if transforms.is_recording() else with_autograd(checked, y)
 
-        return checked if form not in (equation.forms.get("f"), equation.forms.get("h")) else form
-
-    refuse(t0, y0)
-    return equation.wrapped(decorator)
+    forms = {name: functools.partial(noise_of, form) if "g" in name else form for name, form in equation.forms.items()}
+    checked = replace(equation, forms=forms)
+    with undone(equation.functions, y0.device) as reach:
+        if not reach.iterators:  # Then each step is a plain one, and is checked.
+            Point(checked, t0, y0, alone=True).shock(y0.new_ones(len(y0), *equation.noise_shape))
+    return checked

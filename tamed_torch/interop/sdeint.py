@@ -1,6 +1,7 @@
 """`sdeint` and `sdeint_adjoint`, with the signatures, results and errors of torchsde 0.2.6."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,24 @@ def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> An
                 f"method={request.method!r} runs in torchsde with these arguments, and that has no {name!r}; use "
                 "another method, with no adjoint settings and one dtype throughout"
             )
+    if request.option("seed") is not None and request.bm is None:
+        request = replace(request, bm=_seeded_brownian(request))
     return getattr(torchsde, function)(**vars(request), **settings)
+
+
+def _seeded_brownian(request: Request) -> Any:
+    """The Brownian motion that torchsde would make for this call, but from the seed."""
+    import torchsde
+
+    sde, y0, times = request.sde, request.y0, _times(request)
+    protocol.check_kinds(sde, y0)
+    channels = protocol.channels_of(sde, y0, float(times[0]), request.names or {})
+    size = len(y0), channels + (request.logqp and sde.noise_type == "diagonal")
+    areas = {"srk": "space-time", "log_ode": "foster"}.get(request.method or "", "none")
+    start, end = (request.ts if isinstance(request.ts, Tensor) else y0.new_tensor(request.ts))[[0, -1]]
+    return torchsde.BrownianInterval(
+        start, end, size, y0.dtype, y0.device, request.seed(), levy_area_approximation=areas
+    )
 
 
 def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
@@ -153,9 +171,7 @@ def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     state = stepper.start(problem, y)
     if request.extra_solver_state is not None and len(state) > problem.results:
         state = (y, *(part.to(y.dtype) for part in request.extra_solver_state))
-    engine = request.option("engine", "auto")
-    engine = "eager" if request.bm is not None and engine == "auto" else engine  # The wait is for `bm`.
-    integrator = Integrator(problem, stepper, engine, request.option("check", True))
+    integrator = Integrator(problem, stepper, request.option("engine", "auto"), request.option("check", True))
     (ys, *integrals), end = integrator.path(state, times, request.seed())
     results: list[Any] = [ys.to(precision), *(total.diff(dim=0).to(precision) for total in integrals)]
     if request.extra:

@@ -20,8 +20,14 @@ def with_autograd(function: Callable[[Tensor], Any], x: Tensor) -> Any:
         connected = tracking and x.requires_grad
         point = x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
         value = function(point)
-        if connected or (tracking and reaches_beyond(tensors_in([value]), [point])):
+        if connected:
             return value
+    return _connected_if_needed(value, point, tracking)
+
+
+def _connected_if_needed(value: Any, leaf: Tensor, tracking: bool) -> Any:
+    if tracking and reaches_beyond(tensors_in([value]), [leaf]):
+        return value
     return value.detach() if isinstance(value, Tensor) else tuple(each.detach() for each in value)
 
 
@@ -32,7 +38,7 @@ def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
     def call(t: Any, y: Tensor, *rest: Tensor) -> Any:
         nonlocal differentiates
         if not differentiates:
-            had_graph = y.requires_grad
+            had_graph, value = y.requires_grad, None
             try:
                 value = form(t, y, *rest)
                 if y.requires_grad == had_graph:
@@ -41,9 +47,12 @@ def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
                 if not any(words in str(error) for words in _NEEDS_A_GRAPH):
                     raise
             if y.requires_grad != had_graph:
+                value = value if value is None else _connected_if_needed(value, y, torch.is_grad_enabled())
                 y.requires_grad_(False)
             differentiates = True
             transforms.record_again()
+            if value is not None:  # A second call would repeat any effect.
+                return value
         return with_autograd(lambda point: form(t, point, *rest), y)
 
     return call

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tamed_torch.stepping.bounds import Bounds
 from tamed_torch.stepping.functions import per_path_product
+from tamed_torch.stepping.narrow import Narrow
 from tamed_torch.support.tensors import along_paths
 
 Form = Callable[..., Any]
@@ -30,8 +31,10 @@ class Equation:
     noise_type: str
     timed: bool
     owner: object = None
+    functions: tuple[object, ...] = ()  # The user's own, which the forms call.
     constant: Tensor | float | None = None  # If g is constant: the noise's size in each coordinate.
     bounds: Bounds | None = None
+    narrow: Narrow | None = None
 
     def bounded(self, bounds: Bounds | None) -> "Equation":
         return replace(self.wrapped(bounds.around), bounds=bounds) if bounds else self
@@ -85,6 +88,8 @@ class Point:
     def diffusion(self) -> Tensor:
         if self._diffusion is None:
             forms, channels = self.equation.forms, self.equation.noise_shape[-1:]
+            if not self._alone and "f" in forms and "f_and_g" not in forms:
+                _ = self.drift
             if "g" in forms and (self._alone or self._drift is not None or "f_and_g" not in forms):
                 self._diffusion = forms["g"](self.t, self.y)
             elif "f_and_g" in forms:
@@ -105,6 +110,8 @@ class Point:
             drift, shock = forms["f_and_g_prod"](self.t, self.y, v)
             self._drift = drift if self._drift is None else self._drift
             return shock
+        if not self._alone:
+            _ = self.drift  # First, as in a loop by hand: the noise may use what the drift has stored or drawn.
         return forms["g_prod"](self.t, self.y, v) if "g_prod" in forms else per_path_product(self.diffusion, v)
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tamed_torch.stepping.narrow import Narrow
 from tamed_torch.support import checks
 from tamed_torch.support.capture import Substitution, reaches_beyond
 from tamed_torch.support.errors import FusionError
@@ -28,14 +29,14 @@ def takes_time(function: Function) -> bool:
     return sum(p.kind in positional and p.default is p.empty for p in parameters.values()) == 2
 
 
-def evaluate(name: str, function: Function, *inputs: Tensor, precision: torch.dtype | None = None) -> Tensor:
-    """Call it in `precision`, and return a tensor in the dtype of the state, which is the last input."""
+def evaluate(name: str, function: Function, *inputs: Tensor, narrow: Narrow | None = None) -> Tensor:
+    """Call it, and return a tensor in the dtype of the state, which is the last input."""
     x = inputs[-1]
     try:
-        value = function(*(inputs if precision in (None, x.dtype) else (each.to(precision) for each in inputs)))
+        value = narrow.call(function, *inputs) if narrow else function(*inputs)
     except RuntimeError as error:
         if not isinstance(error, FusionError):
-            _blame_weights(name, function, precision or x.dtype, x.device, error)
+            _blame_weights(name, function, narrow.dtype if narrow else x.dtype, x.device, error)
         raise
     return in_dtype_of(name, value, x)
 

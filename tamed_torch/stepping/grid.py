@@ -10,6 +10,8 @@ from torch import Tensor
 
 from tamed_torch.support import checks
 
+MOST_STEPS = 2**36  # In one call. The fastest kernel would take hours.
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -30,8 +32,7 @@ class Grid:
         """The step that reaches each time, and the share of it that this takes, in (0, 1]. t₀ ends step −1."""
         values = times.astype(np.float64)
         position = (values - self.t0) / self.dt
-        if position[-1] > 2**53:
-            raise ValueError(f"dt={self.dt} would take {position[-1]:.3g} steps; use a larger dt")
+        _refuse_too_many(position[-1], self.dt)
         # A time that misses a grid point only by its own rounding is on it.
         rounding = 2 * float(np.finfo(times.dtype).eps) * np.maximum(np.abs(values), abs(self.t0)) / self.dt
         on_grid = np.abs(position - position.round()) <= np.clip(rounding, 1e-9, 0.05)
@@ -70,6 +71,7 @@ class RunningSum(Grid):
     def over(cls, times: np.ndarray, dt: float) -> Grid:
         if np.abs(times[[0, -1]]).max() * np.finfo(times.dtype).eps > dt:  # That sum would never arrive.
             return Grid(float(times[0]), dt).ending_at(times)
+        _refuse_too_many(float(times[-1] - times[0]) / dt, dt)
         most = 2 * math.ceil(float(times[-1] - times[0]) / dt) + 1  # Rounding takes at most half of a step.
         sums = np.cumsum(np.concatenate([times[:1], np.full(most, dt, times.dtype)]), dtype=times.dtype)
         sums = np.append(sums[sums < times[-1]], times[-1]).astype(np.float64)
@@ -85,6 +87,14 @@ class RunningSum(Grid):
         steps = np.searchsorted(self.sums, times[1:]) - 1
         fractions = (times[1:] - self.sums[steps]) / np.diff(self.sums)[steps]
         return np.append(-1, steps), np.append(1.0, fractions)
+
+
+def _refuse_too_many(steps: float, dt: float) -> None:
+    if steps > MOST_STEPS:
+        raise ValueError(
+            f"dt={dt} would take {steps:.3g} steps, and the limit for one call is {MOST_STEPS:,}; use a larger dt, or "
+            "check the unit of the times"
+        )
 
 
 def output_times(ts: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Runs a stepper on a problem's grid, and between its points, for `TamedEulerSDE` and `sdeint` alike."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,13 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.engines import gradients
-from tamed_torch.engines.choice import Runner, choose
+from tamed_torch.effects.snapshot import undone
+from tamed_torch.engines.choice import Runner
+from tamed_torch.engines.fused import Traced
 from tamed_torch.loop import Looks, Loop, Span, State
+from tamed_torch.stepping.equation import Equation
 from tamed_torch.stepping.outputs import stretches
+from tamed_torch.stepping.purity import Solve
 from tamed_torch.stepping.report import Report
 from tamed_torch.stepping.stepper import Problem, Stepper
-from tamed_torch.stepping.timetable import Timetable
+from tamed_torch.stepping.timetable import tabulated
 from tamed_torch.support import checks, randomness
 from tamed_torch.support.tensors import is_plain
 
@@ -28,23 +32,25 @@ class Integrator:
     engine: str = "auto"
     check: bool = True
 
-    def loop(self, state: State, span: Span) -> Loop:
+    def loop(self, state: State, span: Span, equation: Equation) -> Loop:
         problem, looks = self.problem, span.looks is not None
-        if problem.equation.timed and self.engine != "eager":
-            problem = replace(problem, equation=problem.equation.wrapped(lambda form: Timetable(form, span.steps)))
+        problem = problem if equation is problem.equation else replace(problem, equation=equation)
         return self.stepper.loop(problem, state[0], len(state) - looks * problem.results, looks)
 
     def runner(self, state: State, span: Span) -> Runner:
-        loop = self.loop(state, span)
-        asks_in_python = loop.tree is not None and loop.tree.brownian is not None
-        engine = self.engine if span.steps and not asks_in_python else "eager"
-        return choose(loop, state, span, engine)
+        """What would take most of the steps."""
+        return self._solve(state, span).foresee(state, span)
+
+    def traced(self, state: State, span: Span) -> Traced:
+        equation = self.problem.equation
+        with undone(equation.functions, state[0].device):
+            return Traced(self.loop(state, span, tabulated(equation, span.steps)), state, span)
 
     def last(self, x0: Tensor, span: Span) -> Tensor:
         state = self.stepper.start(self.problem, x0)
         report = self._report(x0, span.steps)
         span = report.watching(span) if report else span
-        x = gradients.run(self.runner(state, span), state, span).state[0]
+        x = self._solve(state, span).run(state, span).state[0]
         if report:
             report.finish(x, span.steps)
         return self._within_bounds(x)
@@ -67,23 +73,26 @@ class Integrator:
             state, span = (*start, *state), replace(span, looks=Looks(steps[:0], fractions[:0]))
         report = self._report(start[0], range(steps[:2].max() + 1))
         span = report.watching(span) if report else span
-        runner = self.runner(state, span)
+        solve, pieces = self._solve(state, span), []
 
-        def run(state: State, span: Span, rows: np.ndarray) -> tuple[State, State]:
+        def giving(rows: np.ndarray, span: Span, stretch: range) -> Span:
             inside = rows[rows > 0]
             looks = span.looks and Looks(steps[inside], fractions[inside])
-            outcome = gradients.run(runner, state, replace(span, keep=steps[rows], looks=looks))
-            return outcome.state, outcome.kept
+            return replace(span, steps=stretch, keep=steps[rows], looks=looks)
 
-        plan, pieces = stretches(steps, _STEPS_WORTH_A_START[runner.name]), []
+        is_crowded = (np.diff(steps) == 0).any()
+        plan = stretches(steps, _STEPS_WORTH_A_START[self.runner(state, span).name] if is_crowded else 0)
         for stretch, (first, *others) in plan:
-            before, draws = state, randomness.state(state[0].device) if others else []
-            state, kept = run(before, replace(span, steps=stretch), first)
-            pieces.append(kept)
+            before, device = state, state[0].device
+            earlier = (solve.snapshot(), randomness.state(device)) if others else None
+            outcome = solve.run(before, giving(first, span, stretch))
+            state = outcome.state
+            pieces.append(outcome.kept)
             for rows in others:
-                with randomness.replaying(draws, state[0].device):
-                    again = range(stretch.start, steps[rows[-1]] + 1)
-                    pieces.append(run(before, replace(span.unseen(), steps=again), rows)[1])
+                assert earlier is not None
+                again = giving(rows, span.unseen(), range(stretch.start, steps[rows[-1]] + 1))
+                with randomness.replaying(earlier[1], device):
+                    pieces.append(solve.run_again(earlier[0], before, again).kept)
         # The slot before the first step is left empty for the start, which spares a copy of the whole output.
         outputs = pieces[0] = tuple(map(_starting_with, pieces[0], start))
         if len(pieces) > 1:
@@ -92,6 +101,9 @@ class Integrator:
         if report and span.steps:
             report.finish(outputs[0].select(0, -1), span.steps)
         return (self._within_bounds(outputs[0]), *outputs[1:]), state[len(state) - parts :]
+
+    def _solve(self, state: State, span: Span) -> Solve:
+        return Solve(self.problem, self.stepper, self.engine, functools.partial(self.loop, state, span), span.steps)
 
     def _report(self, x0: Tensor, until_first_output: range) -> Report | None:
         return Report(self.problem, self.stepper, x0, until_first_output) if self.check else None

@@ -8,13 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tamed_torch.effects.snapshot import undone
 from tamed_torch.loop import Span
 from tamed_torch.stepping import rounding
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import Problem, Stepper
 from tamed_torch.stepping.tamed import Tamed
 from tamed_torch.stepping.taming import TAMINGS, lengths
-from tamed_torch.support import randomness, transforms
+from tamed_torch.support import transforms
 from tamed_torch.support.errors import NonFiniteWarning, TamingWarning, warn
 from tamed_torch.support.tensors import is_plain
 
@@ -71,7 +72,9 @@ class Report:
         """Whether the start itself is tamed. It is asked at a later time, so that an early pulse does not count."""
         grid, x0 = self._problem.grid, self._x0
         later = grid.points(range(self._cut, self._cut))[0]
-        with randomness.replaying([], x0.device):
+        with undone(self._problem.equation.functions, x0.device) as reach:
+            if reach.iterators:
+                return False
             move = grid.dt * self._problem.at(later, x0).drift
         moves = lengths(*TAMINGS[stepper.taming](move, x0, stepper.alpha)[1:])
         return _removed(*_summed([_pooled(moves)])) > _MOST_REMOVED

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.effects.snapshot import undone
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.stepper import Problem
-from tamed_torch.support import randomness
 
 _FEWEST_STEPS = 1000  # Fewer cannot lose as much as matters, and would feel the cost of looking.
 _MATTERS = 1e-4  # As a share of the state.
@@ -27,19 +27,24 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
         return
     grid = problem.grid
     first, last = (grid.t0 + step * grid.dt for step in (steps[0], steps[-1]))
-    gap = float(np.spacing(np.float32(max(abs(first), abs(last)))))
+    gap, narrow = float(np.spacing(np.float32(max(abs(first), abs(last))))), problem.equation.narrow
+    cause, remedy = f"t is {x.dtype}", "Use float64"
+    if narrow and narrow.rounds_time:
+        gap *= torch.finfo(narrow.dtype).eps / torch.finfo(x.dtype).eps
+        cause = f"the SDE fails on a {x.dtype} time, so t is {narrow.dtype}"
+        remedy = "Convert t only where it joins the state, with t.to(y.dtype)"
     if problem.equation.timed and gap > grid.dt and _changes_within(gap, problem, first, last, x):
         yield (
-            f"t has the state's dtype, and near {last:.6g} {x.dtype} holds only times {gap:.3g} apart, between "
-            "which the SDE changes. Use float64, or count the time from a nearer origin"
+            f"{cause}, which near {last:.6g} holds only times {gap:.3g} apart, between which the SDE changes. "
+            f"{remedy}, or count the time from a nearer origin"
         )
     if len(steps) < _FEWEST_STEPS:
         return
     sigma = problem.equation.constant
     if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
         return  # The usual case, in two calls to torch.
-    with randomness.replaying([], x.device):
-        found = _lost_terms(problem.at(first, x0), problem.at(last, x), grid.dt, len(steps))
+    with undone(problem.equation.functions, x.device) as reach:
+        found = {} if reach.iterators else _lost_terms(problem.at(first, x0), problem.at(last, x), grid.dt, len(steps))
     for term, entries in found.items():
         if (coordinates := 2 * entries.sum(0) > len(x)).any():
             yield (
@@ -53,7 +58,9 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
     """Both before and after a time, so that a single switch does not count."""
 
     def coefficients(time: float) -> Tensor:
-        with randomness.replaying([], x.device):
+        with undone(problem.equation.functions, x.device) as reach:
+            if reach.iterators:
+                raise LookupError  # It cannot be asked, so it may change.
             point = problem.at(time, x)
             return torch.stack([point.drift, point.noise_size], 1).nan_to_num(0, 0, 0)
 

@@ -17,6 +17,7 @@ from tamed_torch.stepping.clock import Clock
 from tamed_torch.stepping.equation import Equation, Point
 from tamed_torch.stepping.grid import as_column
 from tamed_torch.stepping.guard import Probe, Tolerance
+from tamed_torch.stepping.methods.euler import EULER
 from tamed_torch.stepping.methods.method import Interval, Method, Move
 from tamed_torch.stepping.outputs import looked_at
 from tamed_torch.stepping.stepper import Problem
@@ -31,6 +32,14 @@ class Solver:
     method: Method
     guarded: bool = False
     tolerance: Tolerance | None = None  # In place of the guard's own test.
+
+    @property
+    def splits(self) -> bool:
+        return self.guarded or self.tolerance is not None
+
+    @property
+    def repeats_calls(self) -> bool:
+        return self.splits or not (self.method is EULER or self.method.carries)
 
     def start(self, problem: Problem, y0: Tensor) -> State:
         results = (y0, y0.new_zeros(len(y0)))[: problem.results]

@@ -49,6 +49,14 @@ class Problem:
 
 
 class Stepper(Protocol):
+    @property
+    def splits(self) -> bool:
+        """Whether it may split a step."""
+
+    @property
+    def repeats_calls(self) -> bool:
+        """Whether a step may evaluate the drift or the noise more than once."""
+
     def loop(self, problem: Problem, like: Tensor, parts: int, looks: bool) -> Loop:
         """With `looks`, the state has a copy of each result before its `parts` parts, for outputs between steps."""
 

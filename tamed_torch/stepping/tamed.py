@@ -35,6 +35,7 @@ class Tamed:
     alpha: float
     scheme: str = "euler"
     weighed: bool = False  # Whether the loop tallies the drift's moves, before and after taming.
+    splits = repeats_calls = False
 
     def start(self, problem: Problem, y0: Tensor) -> State:
         return (y0, y0.new_zeros(len(y0)))[: problem.results]

@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from tamed_torch.compiler.frontend import recorder as recording
 from tamed_torch.compiler.frontend.aliases import Varies
 from tamed_torch.compiler.frontend.exits import CONSTRUCTORS, READS, ExitGuard
-from tamed_torch.stepping.equation import Form
+from tamed_torch.stepping.equation import Equation, Form
 from tamed_torch.support import transforms
 from tamed_torch.support.capture import Substitution
 from tamed_torch.support.errors import FusionError
@@ -37,6 +37,10 @@ class _Take(NamedTuple):
 
 class _NewCallError(BaseException):
     """Not an `Exception`, which the user's code might catch."""
+
+
+def tabulated(equation: Equation, steps: range) -> Equation:
+    return equation.wrapped(lambda form: Timetable(form, steps)) if equation.timed else equation
 
 
 class Timetable:

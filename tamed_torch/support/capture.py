@@ -15,17 +15,23 @@ from tamed_torch.support.tensors import tensors_in
 
 def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
     """Whether a gradient of `outputs` flows to any leaf other than through `known`."""
-    seen: set[Any] = {_node(tensor) for tensor in known if tensor.requires_grad}
+    stops = {_node(tensor) for tensor in known if tensor.requires_grad}
+    return any(hasattr(node, "variable") for node in _nodes_behind(outputs, stops))
+
+
+def reaches(output: Tensor, source: Tensor) -> bool:
+    """Whether a gradient of `output` flows to `source`."""
+    return _node(source) in _nodes_behind([output], set())
+
+
+def _nodes_behind(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
     pending = [_node(tensor) for tensor in outputs if tensor.requires_grad]
     while pending:
         node = pending.pop()
-        if node is None or node in seen:
-            continue
-        if hasattr(node, "variable"):
-            return True
-        seen.add(node)
-        pending.extend(parent for parent, _ in node.next_functions)
-    return False
+        if node is not None and node not in seen:
+            yield node
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
 
 
 def _node(tensor: Tensor) -> Any:

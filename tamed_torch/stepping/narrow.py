@@ -1,0 +1,39 @@
+"""Calls an SDE in the 16-bit dtype that it was written for, while the state accumulates in float32."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.support import transforms
+from tamed_torch.support.errors import FusionError
+
+
+@dataclass
+class Narrow:
+    """The time stays in float32, since bfloat16 cannot tell 64.25 from 64.
+
+    A function that joins it to the state for a layer then fails, and from there on gets it rounded.
+    """
+
+    dtype: torch.dtype
+    rounds_time: bool = False
+
+    def call(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
+        """The time, if there is one, is the first input, and the only one without axes."""
+        narrowed = [each.to(self.dtype) for each in inputs]
+        if not inputs[0].ndim and not self.rounds_time:
+            try:
+                return function(inputs[0], *narrowed[1:])
+            except RuntimeError as error:
+                if isinstance(error, FusionError):
+                    raise
+            self.rounds_time = True
+            transforms.record_again()
+        return function(*narrowed)
+
+
+def narrow_for(y0: Tensor) -> Narrow | None:
+    return Narrow(y0.dtype) if y0.element_size() < 4 else None
