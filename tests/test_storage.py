@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 import safetensors.torch
 import torch
@@ -59,6 +61,41 @@ def test_a_damaged_file_gets_a_clear_error(tmp_path, damage):
         )
     with pytest.raises(ValueError, match={"foreign": "other data", "newer": "version 9"}.get(damage, "damaged")):
         tt.load(path)
+
+
+@pytest.mark.parametrize("kind", ["model", "draws"])
+def test_what_was_loaded_no_longer_depends_on_its_file(tmp_path, kind):
+    def loaded(path):
+        if kind == "model":
+            return list(tt.load(path).state_dict().values())
+        draws = tt.Draws.load(path)
+        return [draws.values, *draws._tensors.values()]
+
+    for name in "ab":
+        values = torch.rand(4, 500, 2)
+        draws = tt.Draws(values, {}, {"x": (2,)}, {}, {"x": values[:, -1]})
+        (SDE(tt.ConfiningDrift(2), torch.rand(2)) if kind == "model" else draws).save(tmp_path / name)
+    tensors = loaded(tmp_path / "a")
+    before = [tensor.clone() for tensor in tensors]
+    shutil.copyfile(tmp_path / "b", tmp_path / "a")
+    assert all(map(torch.equal, tensors, before)) and not all(map(torch.equal, loaded(tmp_path / "a"), before))
+    (tmp_path / "a").write_bytes(b"")
+    assert all(map(torch.equal, tensors, before))
+
+
+def test_a_file_that_is_cut_or_changed_anywhere_is_refused_or_unharmed(tmp_path):
+    path, tensors = tmp_path / "paths", {"a": torch.rand(2, 3), "b": torch.arange(2), "none": torch.ones(0, 2)}
+    files.write_tensors(path, "paths", tensors, {"dt": 0.5})
+    data = path.read_bytes()
+    for at in range(len(data)):
+        for damaged in (data[:at], data + b"0", *(data[:at] + new + data[at + 1 :] for new in (b"9", b"-", b"\xff"))):
+            path.write_bytes(damaged)
+            try:
+                found = files.read_tensors(path, "paths")
+            except ValueError as error:
+                assert str(error).startswith(str(path))
+            else:
+                torch.testing.assert_close(found, (tensors, {"dt": 0.5}), rtol=0, atol=0)
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
+
+from tamed_torch.support.safetensors_reader import FormatError, bytes_of, read_body, read_header
 
 PathLike = str | os.PathLike[str]
 
@@ -61,14 +62,22 @@ def write_tensors(
 
 
 def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return the tensors and the settings. Nothing that happens to the file later can change them."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        with safe_open(path, "pt") as file:
-            header = file.metadata() or {}
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
-    except SafetensorError as error:
+        with Path(path).open("rb") as file:
+            header, entries = read_header(file)
+            _check_kind(path, header, kind)
+            tensors = read_body(file, entries)
+    except FormatError as error:
         raise ValueError(f"{path} is damaged, or is no tamed_torch {kind} file ({error})") from error
+    if header.get("sha256") != _digest(tensors, header.get("settings", "")):
+        raise ValueError(f"{path} is damaged: its contents do not match its checksum; restore it from a copy")
+    return tensors, json.loads(header["settings"])
+
+
+def _check_kind(path: PathLike, header: Mapping[str, str], kind: str) -> None:
     if header.get("format") != f"tamed_torch.{kind}":
         raise ValueError(f"{path} holds {header.get('format', 'other data')!r}, not 'tamed_torch.{kind}'")
     if header.get("version") not in [str(version + 1) for version in range(VERSIONS[kind])]:
@@ -76,15 +85,11 @@ def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str
             f"{path} has format version {header.get('version')}, but this release reads up to version "
             f"{VERSIONS[kind]}; upgrade tamed_torch"
         )
-    if header.get("sha256") != _digest(tensors, header.get("settings", "")):
-        raise ValueError(f"{path} is damaged: its contents do not match its checksum; restore it from a copy")
-    return tensors, json.loads(header["settings"])
 
 
 def _digest(tensors: Mapping[str, Tensor], settings: str) -> str:
     digest = hashlib.sha256(settings.encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        if tensor.numel():
-            digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+        digest.update(bytes_of(tensor))
     return digest.hexdigest()
