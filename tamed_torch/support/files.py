@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import os
-import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from tamed_torch.support.safetensors_reader import FormatError, bytes_of, read_body, read_header
+from tamed_torch.support.scratch import folder_beside
 
 PathLike = str | os.PathLike[str]
 
@@ -24,17 +24,34 @@ VERSIONS = {"model": 2, "draws": 2, "paths": 1}
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` only once it is written in full."""
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
-    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
+    with _scratch_file(Path(path)) as scratch:
+        mode = scratch.stat().st_mode  # The umask itself cannot be read without changing it for every thread.
         yield scratch
+        with contextlib.suppress(OSError):  # Some file systems have no permissions.
+            scratch.chmod(mode)  # safetensors puts a private file in its place.
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+        scratch.replace(path)
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now what a later write to `path` would raise. Only a trial tells, as permissions are one cause of many."""
+    with _scratch_file(Path(path)) as scratch:
+        try:
+            scratch.write_bytes(b"\0")
+        except OSError as error:
+            raise type(error)(f"cannot write {path}: {error.strerror}; choose another folder") from error
+
+
+@contextlib.contextmanager
+def _scratch_file(target: Path) -> Iterator[Path]:
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {target}: it is a folder; name a file, or move the folder away")
+    with folder_beside(target) as folder:
+        (folder / target.name).touch()
+        yield folder / target.name
 
 
 def write_text(path: PathLike, text: str) -> None:
