@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from tamed_torch.networks import NETWORKS
 from tamed_torch.stepping.functions import Function, NegativeGradient, Temperatures
 from tamed_torch.stepping.taming import ADAPTIVE
-from tamed_torch.support import files
+from tamed_torch.support import files, packing
 
 _SIDES = ("low", "high")
 
@@ -22,20 +23,22 @@ def write_model(
     bounds: Sequence[Any] | None,
     measurement_noise: Tensor | None,
 ) -> None:
-    """Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise."""
+    """Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds packing."""
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
     parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
     described = {role: _describe(role, part, tensors) for role, part in parts.items()}
     is_new = bounds or options["taming"] == ADAPTIVE or isinstance(sigma, Temperatures) or measurement_noise is not None
-    version = 2 if is_new else 1
-    files.write_tensors(path, "model", tensors, {"options": options, "langevin": langevin, **described}, version)
+    plain, recipes = packing.pack(tensors)
+    settings = {"options": options, "langevin": langevin, **described} | ({"packed": recipes} if recipes else {})
+    files.write_tensors(path, "model", plain, settings, 3 if recipes else 2 if is_new else 1)
 
 
 def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tuple[Function, Any, dict[str, Any]]:
     tensors, settings = files.read_tensors(path, "model")
     try:
+        tensors = packing.unpack(tensors, settings.get("packed", {}))
         if settings["langevin"] and isinstance(drift, NegativeGradient):
             drift = drift.energy
         restored = _restore(path, "drift", settings["drift"], tensors, drift)
@@ -83,12 +86,27 @@ def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: di
             module = NETWORKS[entry["name"]](**entry["settings"])
     expected = module.state_dict() if isinstance(module, nn.Module) else {}
     for name in sorted(expected.keys() | weights.keys()):  # Checked first, so that a mismatch changes nothing.
-        shapes = [tuple(side[name].shape) if name in side else "missing" for side in (weights, expected)]
-        if shapes[0] != shapes[1]:
+        saved, own = (_form(name, side) for side in (weights, expected))
+        takes_any_shape = name in weights and name in expected and is_lazy(expected[name])
+        if saved != own and not takes_any_shape:
             raise ValueError(
-                f"the {role}'s weight {name!r} is {shapes[0]} in {path} but {shapes[1]} in the module; pass a module "
-                "built like the one that was saved"
+                f"the {role}'s weight {name!r} is {saved} in {path} but {own} in the module; pass a module built like "
+                "the one that was saved"
             )
     if weights:
         module.load_state_dict(weights, assign=given is None)
     return module
+
+
+def _form(name: str, state: Mapping[str, Any]) -> str:
+    """Describe what must match for an entry to be copied from one state dict into another."""
+    if name not in state:
+        return "missing"
+    value = state[name]
+    if name.rpartition(".")[2] == "_extra_state" or not isinstance(value, Tensor) or is_lazy(value):
+        return "present"
+    form = f"{'complex ' * value.is_complex()}{tuple(value.shape)}"
+    if value.layout == torch.strided:
+        return form
+    # torch resizes a COO tensor to take the values, but not a compressed one.
+    return f"{form}, {value.layout}" + ("" if value.is_sparse else f" with values {tuple(value.values().shape)}")

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
@@ -18,7 +19,7 @@ from tamed_torch.support.scratch import folder_beside
 PathLike = str | os.PathLike[str]
 
 # The newest of each. A file takes the oldest version that can hold it, so that earlier releases open it too.
-VERSIONS = {"model": 2, "draws": 2, "paths": 1}
+VERSIONS = {"model": 3, "draws": 2, "paths": 1}
 
 
 @contextlib.contextmanager
@@ -65,11 +66,11 @@ def write_tensors(
     stored: dict[str, Tensor] = {}
     seen = set()
     for name, tensor in tensors.items():
-        tensor = tensor.detach().cpu().contiguous()
+        tensor = tensor.detach().cpu().resolve_conj().resolve_neg().contiguous()
         memory = tensor.untyped_storage().data_ptr()
         stored[name] = tensor.clone() if memory in seen else tensor  # safetensors refuses tied weights.
         seen.add(memory)
-    text = json.dumps(settings)
+    text = json.dumps(settings, default=_as_json)
     header = {"format": f"tamed_torch.{kind}", "version": str(version), "settings": text}
     with replacing(path) as scratch:
         try:
@@ -92,6 +93,12 @@ def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str
     if header.get("sha256") != _digest(tensors, header.get("settings", "")):
         raise ValueError(f"{path} is damaged: its contents do not match its checksum; restore it from a copy")
     return tensors, json.loads(header["settings"])
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | Tensor):
+        return value.tolist()
+    raise TypeError(f"cannot save a {type(value).__name__} among the settings; use numbers, strings, lists and dicts")
 
 
 def _check_kind(path: PathLike, header: Mapping[str, str], kind: str) -> None:
