@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tamed_torch import plots
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem
-from tamed_torch.cli.output import Output, announce, show, write_csv
+from tamed_torch.cli.output import Output, result_first, show, write_csv
 from tamed_torch.interop.sdeint import sdeint
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks, progress
@@ -19,6 +19,7 @@ from tamed_torch.tables.table import Format
 
 _NAMES = ("torchsde", "tamed", "guarded")
 _REFINEMENT = 4
+_Results = dict[str, dict[str, list[float]]]  # By quantity and solver, a number for each step.
 
 
 @dataclass
@@ -43,15 +44,29 @@ def compare(model: Model, equation: Equation, run: Comparison, machine: Machine,
     y0 = y0 if model.x0 else torch.full_like(y0, 5)
     steps = sorted({checks.positive("dts", dt) for dt in run.dts}, reverse=True)
     solvers = _Solvers(sde, y0, y0.new_tensor([0, checks.positive("horizon", run.horizon)]), checks.seed(machine.seed))
-    table, figure = written = output.reserve("compare", "compare.csv", "compare.png")
     finest = steps[-1] / _REFINEMENT
-    results: dict[str, dict[str, list[float]]] = {
-        quantity: {name: [] for name in _NAMES} for quantity in ("paths lost", "error", "seconds")
-    }
+    with output.reserve("compare", "compare.csv", "compare.png") as written:
+        results = _measure(solvers, steps, finest, output.progress)
+        columns = {f"{name} {quantity}": results[quantity][name] for quantity in results for name in _NAMES}
+        frame = pandas.DataFrame(columns, index=pandas.Index(steps, name="dt"))
+        with result_first(written, lambda path: write_csv(path, frame)):
+            plots.finish(plots.comparison(steps, results), written[1])
+            print(
+                f"{len(y0):,} paths, by torchsde's Euler, by taming={sde.taming!r}, and by sdeint's guarded default.\n"
+                f"Error: on one Brownian path, the surviving paths' mean distance from a run at dt = {finest:g}.\n"
+                "Seconds: each solver on its own noise, once compiled."
+            )
+            for quantity, by_solver in results.items():
+                print(f"\n{quantity}")
+                show(pandas.DataFrame(by_solver, index=frame.index))
+
+
+def _measure(solvers: "_Solvers", steps: list[float], finest: float, show_progress: bool) -> _Results:
+    results: _Results = {quantity: {name: [] for name in _NAMES} for quantity in ("paths lost", "error", "seconds")}
     with (
         torch.no_grad(),
         warnings.catch_warnings(),
-        progress.counter("comparing", len(steps) + 1, "dt", output.progress) as update,
+        progress.counter("comparing", len(steps) + 1, "dt", show_progress) as update,
     ):
         warnings.filterwarnings("ignore", module="torchsde")
         shared = solvers.brownian(finest, levy_area_approximation="space-time")
@@ -65,21 +80,7 @@ def compare(model: Model, equation: Equation, run: Comparison, machine: Machine,
                 results["error"][name].append(float((end - reference)[kept].cpu().double().norm(dim=1).mean()))
                 results["seconds"][name].append(min(solvers.seconds(name, dt) for _ in range(2)))
             update(1)
-    columns = {
-        f"{name} {quantity}": values for quantity, by_solver in results.items() for name, values in by_solver.items()
-    }
-    frame = pandas.DataFrame(columns, index=pandas.Index(steps, name="dt"))
-    write_csv(table, frame)
-    plots.finish(plots.comparison(steps, results), figure)
-    print(
-        f"{len(y0):,} paths, by torchsde's Euler, by taming={sde.taming!r}, and by sdeint's guarded default.\n"
-        f"Error: on one Brownian path, the surviving paths' mean distance from a run at dt = {finest:g}.\n"
-        "Seconds: each solver on its own noise, once compiled."
-    )
-    for quantity, by_solver in results.items():
-        print(f"\n{quantity}")
-        show(pandas.DataFrame(by_solver, index=frame.index))
-    announce(written)
+    return results
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """`tamed-torch estimate`."""
 
 import json
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import pandas
 import torch
 
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem, users_function
-from tamed_torch.cli.output import Output, announce, is_first_rank, show
+from tamed_torch.cli.output import Output, is_first_rank, result_first, show
 from tamed_torch.estimation.estimate import estimate as integrate
+from tamed_torch.estimation.result import Estimate
 from tamed_torch.support import files
 from tamed_torch.tables.table import Format
 
@@ -45,22 +48,25 @@ def estimate(
     if integral.phi not in _OBSERVABLES and ":" not in integral.phi:
         raise ValueError(f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}")
     phi = _OBSERVABLES.get(integral.phi) or users_function(integral.phi)
-    written = output.reserve("estimate", "estimate.json") if is_first_rank() else []
-    result = integrate(
-        problem.sde(equation), phi, problem.starts(1), tol=integral.tol, seed=machine.seed, method=integral.method,
-        budget=integral.budget, progress=output.progress,
-    )  # fmt: skip
-    if not written:
-        return
+    with output.reserve("estimate", "estimate.json") if is_first_rank() else nullcontext([]) as written:
+        result = integrate(
+            problem.sde(equation), phi, problem.starts(1), tol=integral.tol, seed=machine.seed, method=integral.method,
+            budget=integral.budget, progress=output.progress,
+        )  # fmt: skip
+        if written:
+            _write(result, written)
+
+
+def _write(result: Estimate, written: list[Path]) -> None:
     fields: dict[str, Any] = {
         name: v.tolist() if isinstance(v, torch.Tensor) else v for name, v in asdict(result).items()
     }
-    files.write_text(written[0], json.dumps({"version": 1, **fields}, indent=2) + "\n")
-    parts = ("value", "error", "sampling_error", "step_bias", "transient")
-    table = pandas.DataFrame({name: torch.tensor(fields[name], dtype=torch.float64).flatten() for name in parts})
-    show(table.assign(value=table["value"].map("{:.7g}".format)))
-    print(
-        f"method {result.method}, {result.cost:.3g} drift evaluations, finest dt {result.dt:.3g}, horizon "
-        f"{result.horizon:.3g}"
-    )
-    announce(written)
+    text = json.dumps({"version": 1, **fields}, indent=2) + "\n"
+    with result_first(written, lambda path: files.write_text(path, text)):
+        parts = ("value", "error", "sampling_error", "step_bias", "transient")
+        table = pandas.DataFrame({name: torch.tensor(fields[name], dtype=torch.float64).flatten() for name in parts})
+        show(table.assign(value=table["value"].map("{:.7g}".format)))
+        print(
+            f"method {result.method}, {result.cost:.3g} drift evaluations, finest dt {result.dt:.3g}, horizon "
+            f"{result.horizon:.3g}"
+        )

@@ -8,7 +8,7 @@ import torch
 
 from tamed_torch import plots
 from tamed_torch.cli.options import Machine
-from tamed_torch.cli.output import Output, announce, show
+from tamed_torch.cli.output import Output, result_first, show
 from tamed_torch.support import checks
 from tamed_torch.tables.series import Series, read_series
 from tamed_torch.tables.table import Format
@@ -66,15 +66,15 @@ def fit(observations: Observations, training: Training, machine: Machine, output
     from tamed_torch.learning.report import Report
 
     device, runs = machine.like().device, _read(observations, form)
-    model, figure = written = output.reserve("fit", "model.safetensors", "fit.png")
-    result = fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))
-    result.sde.cpu().save(model)
-    report = Report(result, runs[0].names)
-    plots.finish(report.figure(), figure)
-    gaps = sum(len(run.values) for run in runs) - len(result.data.states)
-    print(f"{len(result.data.states):,} observations and {gaps:,} gaps; the model has dt = {result.sde.dt:.3g}")
-    show(report.moments())
-    announce(written)
+    with output.reserve("fit", "model.safetensors", "fit.png") as written:
+        result = fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))
+        with result_first(written, result.sde.cpu().save):
+            report = Report(result, runs[0].names)
+            plots.finish(report.figure(), written[1])
+            seen = len(result.data.states)
+            gaps = sum(len(run.values) for run in runs) - seen
+            print(f"{seen:,} observations and {gaps:,} gaps; the model has dt = {result.sde.dt:.3g}")
+            show(report.moments())
 
 
 def _read(asked: Observations, form: Format) -> list[Series]:

@@ -1,5 +1,6 @@
 """Parses the command line, runs a command, and turns any failure into one line."""
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -53,10 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("TAMED_TORCH_TRACEBACK"):
             raise
-        _say(
-            "error",
-            error if isinstance(error, ValueError | OSError | ArgumentError) else f"{type(error).__name__}: {error}",
-        )
+        kind = "" if isinstance(error, ValueError | OSError | ArgumentError) else f"{type(error).__name__}: "
+        _say("error", "; ".join([f"{kind}{error}", *getattr(error, "__notes__", ())]))
         return 2 if isinstance(error, ArgumentError) else 1
     finally:
         signal.signal(signal.SIGTERM, previous)
@@ -64,7 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"tamed-torch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # A warning that nobody reads any more must not end the work.
+        print(f"tamed-torch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _run(name: str, flags: list[str]) -> None:

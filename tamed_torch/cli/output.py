@@ -1,13 +1,18 @@
 """Where a command's results go."""
 
+import contextlib
 import itertools
 import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas
 
-from tamed_torch.support import files
+from tamed_torch.support import files, locks
+from tamed_torch.support.scratch import hidden_stem
 
 
 @dataclass
@@ -24,16 +29,87 @@ class Output:
     overwrite: bool = False
     progress: bool = True
 
-    def reserve(self, command: str, *names: str) -> list[Path]:
-        """Called before the work, so that a refusal costs nothing."""
-        numbered = (Path("results") / f"{command}-{number}" for number in itertools.count(1))
-        folder = Path(self.out) if self.out else next(path for path in numbered if not path.exists())
+    @contextlib.contextmanager
+    def reserve(self, command: str, *names: str) -> Iterator[list[Path]]:
+        """Keep other commands out of the folder. Entered before the work, so that a refusal costs nothing."""
+        folder, is_new = self._make_folder(command)
         paths = [folder / name for name in names]
-        taken = [path for path in paths if path.exists()]
-        if taken and not self.overwrite:
-            raise FileExistsError(f"{taken[0]} exists; choose another --out, or pass --overwrite")
-        folder.mkdir(parents=True, exist_ok=True)
-        return paths
+        try:
+            for path in paths:
+                files.check_writable(path)
+            with _alone(folder / ".tamed-torch.lock", folder, "--out"):
+                taken = [path for path in paths if path.exists()]
+                if taken and not self.overwrite:
+                    raise FileExistsError(f"{taken[0]} exists; choose another --out, or pass --overwrite")
+                yield paths
+        except BaseException:
+            if is_new:
+                with contextlib.suppress(OSError):  # Only an empty folder goes.
+                    folder.rmdir()
+            raise
+
+    def _make_folder(self, command: str) -> tuple[Path, bool]:
+        """Return the folder, and whether it is new. Making it claims its number, so two commands never share one."""
+        for number in itertools.count(1):
+            folder = Path(self.out or f"results/{command}-{number}")
+            try:
+                folder.mkdir(parents=True)
+            except OSError as error:
+                if not os.path.lexists(folder):
+                    raise type(error)(
+                        f"cannot make the folder {folder}: {error.strerror}; choose another --out"
+                    ) from error
+                if self.out:
+                    break
+            else:
+                return folder, True
+        if not folder.is_dir():
+            raise NotADirectoryError(f"--out must be a folder, but {folder} is not one; choose another --out")
+        return folder, False
+
+
+@contextlib.contextmanager
+def reserve_checkpoint(path: Path) -> Iterator[None]:
+    """Keep other commands from the file, and refuse one that cannot be written."""
+    files.check_writable(path)
+    with _alone(path.with_name(f"{hidden_stem(path)}.checkpoint.lock"), path, "--checkpoint"):
+        yield
+
+
+@contextlib.contextmanager
+def _alone(lock: Path, guarded: Path, flag: str) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        try:
+            is_locked = stack.enter_context(locks.holding(lock))
+        except locks.BusyError:
+            raise locks.BusyError(
+                f"another command is writing to {guarded}; wait for it to end, or choose another {flag}"
+            ) from None
+        if not is_locked:
+            warnings.warn(f"{guarded} cannot be locked; give no other command the same {flag} now", stacklevel=1)
+        yield
+
+
+@contextlib.contextmanager
+def result_first(paths: list[Path], write: Callable[[Path], object]) -> Iterator[None]:
+    """Write the main result to the first of `paths`. The block then makes the others, and cannot lose it by failing."""
+    result, *others = paths
+    try:
+        write(result)
+    except OSError as error:  # The disk has filled up, or the folder has gone, during the work.
+        with contextlib.suppress(OSError):
+            spare = Path(tempfile.mkdtemp(prefix="tamed-torch-result-")) / result.name
+            write(spare)
+            error.add_note(f"the result is in {spare} instead; move it to a lasting place")
+        raise
+    try:
+        for path in others:  # Or an earlier run's figure could pass for this one's.
+            path.unlink(missing_ok=True)
+        yield
+    except Exception as error:
+        error.add_note(f"the result itself is safe in {result}")
+        raise
+    print("wrote", ", ".join(map(str, paths)))
 
 
 def is_first_rank() -> bool:
@@ -51,7 +127,3 @@ def write_csv(path: Path, table: pandas.DataFrame) -> None:
     """A spreadsheet would run a label that starts like a formula, so such a label gets a quote before it."""
     labels = [f"'{label}" if str(label).lstrip()[:1] in tuple("=+-@") else label for label in table.index]
     files.write_text(path, table.set_axis(pandas.Index(labels, name=table.index.name)).to_csv(lineterminator="\n"))
-
-
-def announce(paths: list[Path]) -> None:
-    print("wrote", ", ".join(map(str, paths)))

@@ -1,5 +1,6 @@
 """`tamed-torch sample`."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import torch
 
 from tamed_torch.cli.options import Engine, Machine, Model, find_problem
-from tamed_torch.cli.output import Output, announce, is_first_rank, show, write_csv
+from tamed_torch.cli.output import Output, is_first_rank, reserve_checkpoint, result_first, show, write_csv
 from tamed_torch.models.energies import FORMULAS, exact_sd
 from tamed_torch.models.regression import Regression
 from tamed_torch.sampling.draws import Draws
@@ -61,31 +62,36 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
             raise ValueError(f"{model.model} holds a drift, not an energy; use simulate or estimate")
     is_regression = isinstance(energy, Regression)
     files = ("draws.safetensors", "summary.csv", "draws.png", *["coefficients.csv"] * is_regression)
-    written = output.reserve("sample", *files) if is_first_rank() else []
     if sampler.chains is None and not sampler.ess:  # Else a start would count as one chain.
         sampler.chains = DEFAULT_CHAINS
-    draws = draw(
-        energy, problem.shape, init=like[None] if model.x0 else None, seed=machine.seed, dtype=like.dtype,
-        device=like.device, progress=output.progress, **vars(sampler),
-    )  # fmt: skip
-    if not written:
-        return
-    if is_regression:
-        _write_regression(energy, draws, *written)
-    else:
-        draws.save(written[0])
+    with ExitStack() as reserved:
+        written = reserved.enter_context(output.reserve("sample", *files)) if is_first_rank() else []
+        if written and sampler.checkpoint is not None:
+            reserved.enter_context(reserve_checkpoint(Path(sampler.checkpoint)))
+        draws = draw(
+            energy, problem.shape, init=like[None] if model.x0 else None, seed=machine.seed, dtype=like.dtype,
+            device=like.device, progress=output.progress, **vars(sampler),
+        )  # fmt: skip
+        if written and is_regression:
+            _write_regression(energy, draws, written)
+        elif written:
+            _write(model.model, draws, written)
+
+
+def _write(model: str, draws: Draws, written: list[Path]) -> None:
+    _, table, figure = written
+    with result_first(written, draws.save):
         summary = draws.summary()
-        if model.model in FORMULAS and (sd := exact_sd(model.model, like.numel())):
+        if model in FORMULAS and (sd := exact_sd(model, len(summary))):
             summary.insert(1, "exact_mean", 0.0)
             summary.insert(3, "exact_sd", sd)
-        write_csv(written[1], summary)
-        draws.plot(written[2])
+        write_csv(table, summary)
+        draws.plot(figure)
         print(draws)
         show(summary)
-    announce(written)
 
 
-def _write_regression(regression: Regression, draws: Draws, saved: Path, table: Path, figure: Path, own: Path) -> None:
+def _write_regression(regression: Regression, draws: Draws, written: list[Path]) -> None:
     """The sampler's own parameters are standardised, and each file that holds them says so."""
     units = ["per standard deviation"] * len(regression.predictors) + [
         "at the predictors' means",
@@ -93,15 +99,16 @@ def _write_regression(regression: Regression, draws: Draws, saved: Path, table: 
     ]
     units = units[: len(regression.names)]
     labels = [f"{name} ({unit})" for name, unit in zip(regression.names, units, strict=True)]
-    replace(draws, info=draws.info | {"parameters": labels}).save(saved)
-    summary = replace(draws, _shapes=dict.fromkeys(regression.names, ())).summary()
-    write_csv(table, summary.assign(unit=units))
-    replace(draws, _shapes=dict.fromkeys([label.replace(" (", "\n(") for label in labels], ())).plot(figure)
-    named = regression.coefficients(draws.values)
-    coefficients = Draws(torch.stack(list(named.values()), 2), {}, dict.fromkeys(named, ())).summary()
-    write_csv(own, coefficients)
-    quantity = {"linear": "", "logistic": "the log-odds of ", "poisson": "the log-rate of "}[regression.family]
-    print(draws)
-    print(f"The change in {quantity}{regression.target} for one unit of each predictor:")
-    show(coefficients, every_row=True)
-    print(f"{table.name}, {figure.name} and {saved.name} are per standard deviation of each predictor")
+    saved, table, figure, own = written
+    with result_first(written, replace(draws, info=draws.info | {"parameters": labels}).save):
+        named = regression.coefficients(draws.values)
+        coefficients = Draws(torch.stack(list(named.values()), 2), {}, dict.fromkeys(named, ())).summary()
+        write_csv(own, coefficients)
+        summary = replace(draws, _shapes=dict.fromkeys(regression.names, ())).summary()
+        write_csv(table, summary.assign(unit=units))
+        replace(draws, _shapes=dict.fromkeys([label.replace(" (", "\n(") for label in labels], ())).plot(figure)
+        quantity = {"linear": "", "logistic": "the log-odds of ", "poisson": "the log-rate of "}[regression.family]
+        print(draws)
+        print(f"The change in {quantity}{regression.target} for one unit of each predictor:")
+        show(coefficients, every_row=True)
+        print(f"{table.name}, {figure.name} and {saved.name} are per standard deviation of each predictor")

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import pandas
 import torch
+from torch import Tensor
 
 from tamed_torch import plots
 from tamed_torch.cli.options import Engine, Equation, Machine, Model, Scheme, find_problem
-from tamed_torch.cli.output import Output, announce, show
+from tamed_torch.cli.output import Output, result_first, show
 from tamed_torch.support import checks, files
 from tamed_torch.tables.table import Format
 
@@ -42,17 +43,20 @@ def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine
     )
     frames = min(checks.integer("frames", run.frames, 1), checks.integer("steps", run.steps, 1))
     checks.fits_in_memory("the frames", (frames + 1) * x0.numel(), x0, "lower --frames or --paths")
-    result, figure = written = output.reserve("simulate", "paths.safetensors", "paths.png")
     times, seed = (
         torch.linspace(0, run.steps, frames + 1, dtype=torch.float64).round() * sde.dt,
         checks.seed(machine.seed),
     )
-    with torch.no_grad():
+    with output.reserve("simulate", "paths.safetensors", "paths.png") as written, torch.no_grad():
         states = sde.path(x0, times, seed=seed, progress=output.progress)
-    files.write_tensors(result, "paths", {"times": times, "states": states}, {"dt": sde.dt, "seed": seed})
-    plots.finish(plots.paths(times, states), figure)
-    last = states[-1].flatten(1).cpu().double()
-    print(f"{run.paths:,} paths at t = {times[-1]:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite")
+        tensors, settings = {"times": times, "states": states}, {"dt": sde.dt, "seed": seed}
+        with result_first(written, lambda path: files.write_tensors(path, "paths", tensors, settings)):
+            plots.finish(plots.paths(times, states), written[1])
+            _summarise(states[-1].flatten(1), float(times[-1]), problem.names)
+
+
+def _summarise(last: Tensor, time: float, names: list[str] | None) -> None:
+    print(f"{len(last):,} paths at t = {time:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite")
+    last = last.cpu().double()
     moments = {"mean": last.mean(0), "sd": last.std(0, correction=0), "mean square": last.square().mean(0)}
-    show(pandas.DataFrame(moments, index=problem.names or [f"x[{i}]" for i in range(last.shape[1])]))
-    announce(written)
+    show(pandas.DataFrame(moments, index=names or [f"x[{i}]" for i in range(last.shape[1])]))
