@@ -137,7 +137,7 @@ def test_a_result_whose_folder_has_gone_is_kept_elsewhere(run, monkeypatch, tmp_
     assert tt.Draws.load(spare).values.shape == (4, 8, 1)
 
 
-@pytest.mark.filterwarnings("always::tamed_torch.ConvergenceWarning")
+@pytest.mark.filterwarnings("always::tamed_torch.TamingWarning")
 def test_a_warning_that_nobody_reads_does_not_lose_the_result(run, monkeypatch):
     class Closed(io.StringIO):
         def write(self, text):
@@ -145,8 +145,8 @@ def test_a_warning_that_nobody_reads_does_not_lose_the_result(run, monkeypatch):
             raise BrokenPipeError
 
     monkeypatch.setattr(sys, "stderr", Closed())
-    run(f"{SAMPLE} --out a")
-    assert "warning" in sys.stderr.getvalue() and Path("a/draws.safetensors").is_file()
+    run("simulate --x0 20 --steps 2 --out a")
+    assert "warning" in sys.stderr.getvalue() and Path("a/paths.safetensors").is_file()
 
 
 def test_a_folder_that_cannot_be_locked_gets_a_warning(run, monkeypatch, capsys):
