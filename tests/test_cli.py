@@ -221,7 +221,7 @@ def test_a_bad_config_gets_one_line(run, text, words):
     ("line", "words"),
     [
         ("simulate --dt 0", "dt must be positive"),
-        ("simulate --paths 100000000000000", "GB"),
+        ("compare --dts []", "at least one step"),
         ("simulate --speed 3", "unknown flag --speed"),
         ("sample cubic", "quartic"),
         ("sample missing.py:energy", "no Python file"),
@@ -233,3 +233,39 @@ def test_a_bad_config_gets_one_line(run, text, words):
 )
 def test_a_bad_command_gets_one_line(run, line, words):
     run(line, fails=words)
+
+
+@pytest.mark.parametrize(
+    ("line", "limit"),
+    [
+        (f"simulate --steps {10**15}", "at most 68,719,476,736"),
+        (f"simulate --steps {10**400} --frames {10**400}", "at most 68,719,476,736"),
+        (f"simulate --steps {2**36} --frames {10**15} --paths 1", "GB is free; lower --frames"),
+        (f"simulate --steps {10**6} --frames {10**6} --paths {10**7}", "GB is free; lower --frames"),
+        (f"simulate --paths {10**11}", "at most 4,294,967,296"),
+        (f"simulate --paths {10**9} --dim {10**6}", "GB is free"),
+        (f"compare --paths {10**11}", "at most 4,294,967,296"),
+        (f"compare --paths {10**9} --dim 1000", "GB is free"),
+        ("simulate --dt 1e308", "1.8e308"),
+        (f"estimate --dim {10**9}", "GB is free"),
+        (f"sample --dim {10**9} --chains 4096 --x0 1", "GB is free"),
+        (f"sample --chains {10**11}", "at most 4,294,967,296"),
+        ("compare --horizon 1.7e9", "at most 4,194,304"),
+        ("compare --dts 0.1,1e-15", "at most 4,194,304"),
+        ("compare --dts 5e-324", "at most 4,194,304"),
+        ("compare --horizon 1e300 --dts 1e299", "3.4e+38"),
+        (f"fit series.csv --steps {10**15}", "at most 68,719,476,736"),
+        *((f"{name} --dim {10**400}", "at most 4,294,967,296") for name in COMMANDS if name != "fit"),
+        *((f"{name} ginzburg_landau --dim {10**6}", "GB is free") for name in COMMANDS if name != "fit"),
+    ],
+    ids=lambda text: text[:50],
+)
+def test_an_absurd_size_is_refused_with_its_limit(run, line, limit):
+    run(line, fails=limit)
+    assert not any(Path().iterdir())
+
+
+def test_a_wide_state_shows_both_ends_of_its_table(run):
+    out = run("simulate --steps 1 --paths 1 --sigma 0 --dt 1e-12 --x0", ",".join(map(str, range(200))))
+    rows = [line.split()[:2] for line in out.splitlines() if line.startswith("x[")]
+    assert rows == [[f"x[{i}]", f"{i:.4g}"] for i in [*range(20), *range(180, 200)]]

@@ -19,6 +19,10 @@ from tamed_torch.tables.table import Format
 
 _NAMES = ("torchsde", "tamed", "guarded")
 _REFINEMENT = 4
+# torchsde adds up its times in the state's dtype, and in float32 the sum of 2²⁴ steps no longer grows.
+_MOST_STEPS = 2**22
+# torchsde's Brownian object keeps Python objects for every step, and caches 45 pairs of increments.
+_BYTES_A_STEP, _WORKING_STATES = 500, 100
 _Results = dict[str, dict[str, list[float]]]  # By quantity and solver, a number for each step.
 
 
@@ -40,10 +44,10 @@ class Comparison:
 def compare(model: Model, equation: Equation, run: Comparison, machine: Machine, output: Output, form: Format) -> None:
     """Run torchsde's Euler, the tamed scheme and the guarded default of sdeint, over a range of steps."""
     problem = find_problem(model, form, machine)
-    sde, y0 = problem.sde(equation, state_shape=problem.shape), problem.starts(run.paths).flatten(1)
+    steps, horizon = _times(run, problem.start)
+    sde, y0 = problem.sde(equation, state_shape=problem.shape), problem.starts(run.paths, _WORKING_STATES).flatten(1)
     y0 = y0 if model.x0 else torch.full_like(y0, 5)
-    steps = sorted({checks.positive("dts", dt) for dt in run.dts}, reverse=True)
-    solvers = _Solvers(sde, y0, y0.new_tensor([0, checks.positive("horizon", run.horizon)]), checks.seed(machine.seed))
+    solvers = _Solvers(sde, y0, y0.new_tensor([0, horizon]), checks.seed(machine.seed))
     finest = steps[-1] / _REFINEMENT
     with output.reserve("compare", "compare.csv", "compare.png") as written:
         results = _measure(solvers, steps, finest, output.progress)
@@ -59,6 +63,29 @@ def compare(model: Model, equation: Equation, run: Comparison, machine: Machine,
             for quantity, by_solver in results.items():
                 print(f"\n{quantity}")
                 show(pandas.DataFrame(by_solver, index=frame.index))
+
+
+def _times(run: Comparison, like: Tensor) -> tuple[list[float], float]:
+    """Return the steps, longest first, and the horizon."""
+    steps = sorted({checks.positive("dts", dt) for dt in run.dts}, reverse=True)
+    horizon, floats = checks.positive("horizon", run.horizon), torch.finfo(like.dtype)
+    if not steps:
+        raise ValueError("--dts needs at least one step, as in --dts 0.25,0.125")
+    if not floats.tiny <= horizon <= floats.max:
+        raise ValueError(
+            f"--horizon must be from {floats.tiny:.3g} to {floats.max:.3g} in {floats.dtype}, but got {horizon:g}; "
+            "choose another unit of time"
+        )
+    if (count := horizon / steps[-1]) > _MOST_STEPS:
+        raise ValueError(
+            f"--horizon {horizon:g} at a step of {steps[-1]:g} takes {count:.3g} steps, but compare takes at most "
+            f"{_MOST_STEPS:,}; lower --horizon or raise --dts, or use simulate"
+        )
+    needed, byte = int(count * _REFINEMENT * _BYTES_A_STEP), torch.empty(0, dtype=torch.uint8)
+    checks.fits_in_memory(
+        f"torchsde's Brownian path over {count:,.0f} steps", needed, byte, "lower --horizon or raise --dts"
+    )
+    return steps, horizon
 
 
 def _measure(solvers: "_Solvers", steps: list[float], finest: float, show_progress: bool) -> _Results:

@@ -12,10 +12,12 @@ import torch
 from tamed_torch.cli.options import Equation, Machine, Model, find_problem, users_function
 from tamed_torch.cli.output import Output, is_first_rank, result_first, show
 from tamed_torch.estimation.estimate import estimate as integrate
+from tamed_torch.estimation.pilot import PATHS
 from tamed_torch.estimation.result import Estimate
 from tamed_torch.support import files
 from tamed_torch.tables.table import Format
 
+_PILOT_STATES = 48  # Two coupled runs and the gap between them, at 16 times each.
 _OBSERVABLES = {
     "mean": lambda x: x,
     "square": lambda x: (x * x).flatten(1).mean(1),
@@ -48,6 +50,7 @@ def estimate(
     if integral.phi not in _OBSERVABLES and ":" not in integral.phi:
         raise ValueError(f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}")
     phi = _OBSERVABLES.get(integral.phi) or users_function(integral.phi)
+    problem.check_room(PATHS, _PILOT_STATES, "estimate needs them to find its step, so lower --dim")
     with output.reserve("estimate", "estimate.json") if is_first_rank() else nullcontext([]) as written:
         result = integrate(
             problem.sde(equation), phi, problem.starts(1), tol=integral.tol, seed=machine.seed, method=integral.method,

@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 
 from tamed_torch import plots
+from tamed_torch.cli import limits
 from tamed_torch.cli.options import Machine
 from tamed_torch.cli.output import Output, result_first, show
 from tamed_torch.support import checks
@@ -65,6 +66,7 @@ def fit(observations: Observations, training: Training, machine: Machine, output
     from tamed_torch.learning.fit import fitted
     from tamed_torch.learning.report import Report
 
+    limits.count("steps", training.steps)
     device, runs = machine.like().device, _read(observations, form)
     with output.reserve("fit", "model.safetensors", "fit.png") as written:
         result = fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
+from tamed_torch.cli import limits
 from tamed_torch.cli.output import is_first_rank
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.models.energies import FORMULAS
@@ -119,15 +120,19 @@ class Problem:
         sde._validate()
         return sde.to(self.start.device)
 
-    def starts(self, paths: int) -> Tensor:
-        elements = checks.integer("paths", paths, 1) * self.start.numel()
-        checks.fits_in_memory(f"{paths:,} paths", 4 * elements, self.start, "ask for fewer")
+    def starts(self, paths: int, copies: int = 4, remedy: str = "lower --paths or --dim") -> Tensor:
+        """Return the first state of a run that will hold `copies` such states at once."""
+        self.check_room(limits.count("paths", paths), copies, remedy)
         return self.start.expand(paths, *self.shape).contiguous()
+
+    def check_room(self, paths: int, copies: int, remedy: str) -> None:
+        what = f"{copies:,} states of shape {(paths, *self.shape)}"
+        checks.fits_in_memory(what, copies * paths * self.start.numel(), self.start, remedy)
 
 
 def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
     like, name, centre = machine.like(), model.model, None
-    size = checks.integer("dim", model.dim, 1) if model.dim is not None else len(model.x0 or [0])
+    size = limits.count("dim", model.dim) if model.dim is not None else len(model.x0 or [0])
     shape: tuple[int, ...] = (size,)
     function: Any
     if (name in FAMILIES) != (model.data is not None):

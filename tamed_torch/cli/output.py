@@ -14,6 +14,8 @@ import pandas
 from tamed_torch.support import files, locks
 from tamed_torch.support.scratch import hidden_stem
 
+MOST_ROWS = 40  # Of a table that is shown.
+
 
 @dataclass
 class Output:
@@ -120,7 +122,7 @@ def show(table: pandas.DataFrame, every_row: bool = False) -> None:
     def shown(value: float) -> str:
         return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
 
-    print(table.to_string(float_format=shown, max_rows=None if every_row else 40))
+    print(table.to_string(float_format=shown, max_rows=None if every_row else MOST_ROWS))
 
 
 def write_csv(path: Path, table: pandas.DataFrame) -> None:

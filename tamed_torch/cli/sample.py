@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 import torch
 
+from tamed_torch.cli import limits
 from tamed_torch.cli.options import Engine, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, is_first_rank, reserve_checkpoint, result_first, show, write_csv
 from tamed_torch.models.energies import FORMULAS, exact_sd
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     Method = str
 else:
     Method = Literal[*METHODS]
+
+_WORKING_STATES = 4  # A position and a proposal, with a gradient each.
 
 
 @dataclass
@@ -64,6 +67,8 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
     files = ("draws.safetensors", "summary.csv", "draws.png", *["coefficients.csv"] * is_regression)
     if sampler.chains is None and not sampler.ess:  # Else a start would count as one chain.
         sampler.chains = DEFAULT_CHAINS
+    chains = limits.count("chains", sampler.chains) if sampler.chains is not None else 1
+    problem.check_room(chains, _WORKING_STATES, "lower --chains or --dim")
     with ExitStack() as reserved:
         written = reserved.enter_context(output.reserve("sample", *files)) if is_first_rank() else []
         if written and sampler.checkpoint is not None:

@@ -1,5 +1,6 @@
 """`tamed-torch simulate`."""
 
+import math
 from dataclasses import dataclass
 
 import pandas
@@ -7,10 +8,14 @@ import torch
 from torch import Tensor
 
 from tamed_torch import plots
+from tamed_torch.cli import limits
 from tamed_torch.cli.options import Engine, Equation, Machine, Model, Scheme, find_problem
-from tamed_torch.cli.output import Output, result_first, show
+from tamed_torch.cli.output import MOST_ROWS, Output, result_first, show
 from tamed_torch.support import checks, files
 from tamed_torch.tables.table import Format
+
+_WORKING_STATES = 5  # The start, and what a step holds.
+_NUMBERS_A_TIME = 16  # To place it on the grid, and to draw it.
 
 
 @dataclass
@@ -37,12 +42,13 @@ class Simulation:
 def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine, output: Output, form: Format) -> None:
     """Run paths of an SDE, and write them with a figure."""
     problem = find_problem(model, form, machine)
-    sde, x0 = (
-        problem.sde(equation, dt=run.dt, scheme=run.scheme, engine=run.engine),
-        problem.starts(run.paths),
-    )
-    frames = min(checks.integer("frames", run.frames, 1), checks.integer("steps", run.steps, 1))
-    checks.fits_in_memory("the frames", (frames + 1) * x0.numel(), x0, "lower --frames or --paths")
+    sde = problem.sde(equation, dt=run.dt, scheme=run.scheme, engine=run.engine)
+    frames = checks.integer("frames", min(run.frames, limits.count("steps", run.steps)), 1)
+    if math.isinf(run.steps * sde.dt):
+        raise ValueError(f"--steps times --dt must be below 1.8e308, but got {run.steps:,} and {sde.dt:g}; lower --dt")
+    clock = torch.empty(0, dtype=torch.float64)
+    checks.fits_in_memory(f"the times of {frames:,} frames", _NUMBERS_A_TIME * frames, clock, "lower --frames")
+    x0 = problem.starts(run.paths, frames + _WORKING_STATES, "lower --frames, --paths or --dim")
     times, seed = (
         torch.linspace(0, run.steps, frames + 1, dtype=torch.float64).round() * sde.dt,
         checks.seed(machine.seed),
@@ -57,6 +63,9 @@ def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine
 
 def _summarise(last: Tensor, time: float, names: list[str] | None) -> None:
     print(f"{len(last):,} paths at t = {time:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite")
-    last = last.cpu().double()
+    # Only the two ends of a long table are shown, and a label for each coordinate of a field would fill the memory.
+    columns = range(last.shape[1])
+    shown = sorted({*columns[:MOST_ROWS], *columns[-MOST_ROWS:]})
+    last = last[:, shown].cpu().double()
     moments = {"mean": last.mean(0), "sd": last.std(0, correction=0), "mean square": last.square().mean(0)}
-    show(pandas.DataFrame(moments, index=names or [f"x[{i}]" for i in range(last.shape[1])]))
+    show(pandas.DataFrame(moments, index=[names[i] if names else f"x[{i}]" for i in shown]))
