@@ -269,3 +269,9 @@ def test_a_wide_state_shows_both_ends_of_its_table(run):
     out = run("simulate --steps 1 --paths 1 --sigma 0 --dt 1e-12 --x0", ",".join(map(str, range(200))))
     rows = [line.split()[:2] for line in out.splitlines() if line.startswith("x[")]
     assert rows == [[f"x[{i}]", f"{i:.4g}"] for i in [*range(20), *range(180, 200)]]
+
+
+def test_a_count_may_have_an_exponent(run):
+    assert "25 paths at t = 0.1," in run("simulate --steps 1e1 --paths 2.5E+1 --seed 1e3")
+    run("simulate --steps 1e15", fails="at most 68,719,476,736")
+    run("simulate --steps 1.25e1", fails="steps")

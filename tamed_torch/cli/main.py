@@ -5,11 +5,13 @@ import dataclasses
 import io
 import json
 import os
+import re
 import signal
 import sys
 import typing
 import warnings
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -107,5 +109,13 @@ def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> l
             raise ArgumentError(None, f"--{name} needs a value")
         if "list" in kind and not values[0].startswith("["):
             values = [json.dumps([item.strip() for value in values for item in value.split(",")])]
+        if kind in (str(int), str(int | None)):
+            values = [_in_digits(values[0])]
         flags.append(f"--{name}={values[0] if values else 'true'}")
     return flags
+
+
+def _in_digits(text: str) -> str:
+    """People write a large count as 1e6. The conversion is exact, since a float would change a long seed."""
+    is_whole = re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d{1,3}", text) and Fraction(text).denominator == 1
+    return str(Fraction(text)) if is_whole else text
