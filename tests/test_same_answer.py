@@ -12,13 +12,14 @@ import tamed_torch as tt
 from tamed_torch.support.errors import KernelError
 
 SDE = tt.TamedEulerSDE
+STEPS = 1200
 
 
 def assert_as_eager(drift, x0, sigma=0.1, fuses=False):
     """A refusal will do, unless it `fuses`. The check on first use is no defence: it sees five steps, once."""
 
     def run(engine):
-        return SDE(drift, sigma, 0.001, alpha=0, engine=engine, check=False)(x0, 1200, seed=0)
+        return SDE(drift, sigma, 0.001, alpha=0, engine=engine, check=False)(x0, STEPS, seed=0)
 
     try:
         result = run("fused")
@@ -62,9 +63,14 @@ FORCINGS = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize("forcing", FORCINGS.values(), ids=FORCINGS)
-def test_time_is_never_frozen(forcing):
-    assert_as_eager(lambda t, x: forcing(t, x) - x, torch.ones(64, 2))
+def test_time_is_never_frozen(kernel_steps, subtests):
+    fused = []
+    for name, forcing in FORCINGS.items():
+        kernel_steps.clear()
+        with subtests.test(name):
+            assert_as_eager(lambda t, x, forcing=forcing: forcing(t, x) - x, torch.ones(64, 2))
+        fused += [name] * (kernel_steps["forward"] >= 0.99 * STEPS)  # The step at which a branch changes is eager.
+    assert len(fused) >= 19, f"these did not fuse: {FORCINGS.keys() - fused}"
 
 
 KNOTS = torch.tensor([0.1, 0.3, 1 + 1e-9], dtype=torch.float64)
@@ -87,9 +93,15 @@ ODD = {
 }
 
 
-@pytest.mark.parametrize("term", ODD.values(), ids=ODD)
-def test_arguments_types_and_extremes(term):
-    assert_as_eager(lambda x: term(x) - x, torch.ones(64, 2), sigma=0.0)
+def test_arguments_types_and_extremes(kernel_steps, subtests):
+    fused = []
+    for name, term in ODD.items():
+        kernel_steps.clear()
+        with subtests.test(name):
+            assert_as_eager(lambda x, term=term: term(x) - x, torch.ones(64, 2), sigma=0.0, fuses=True)
+        fused += [name] * (kernel_steps["forward"] == STEPS)
+    # Each gets a kernel, but a kernel hands back the steps whose integers float32 cannot hold.
+    assert len(fused) >= 12, f"these ran eagerly: {ODD.keys() - fused}"
 
 
 def test_a_state_that_becomes_subnormal_keeps_its_gradient():
