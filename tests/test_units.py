@@ -92,13 +92,20 @@ def test_the_papers_scheme_warns_and_names_the_remedy(case):
         case.by_sdeint(method="tamed_euler")
 
 
-@pytest.mark.parametrize("taming", ["coordinate", "threshold", "inward"])
-@pytest.mark.parametrize("name", CASES)
-def test_another_taming_is_right_or_warns(name, taming, recwarn):
-    case = CASES[name]._replace(paths=min(CASES[name].paths, 2048))
-    values = case.phi(case.by_module(taming))
-    if not any(warning.category is tt.TamingWarning for warning in recwarn):
-        assert_mean(values, case.truth, 4, max(case.tolerance, 1.2 * case.eulers_tolerance) * case.truth)
+@pytest.mark.parametrize(("taming", "fewest_silent"), [("coordinate", 1), ("threshold", 6), ("inward", 7)])
+def test_another_taming_is_right_or_warns(taming, fewest_silent, subtests):
+    right_and_silent = []
+    for name, case in CASES.items():
+        torch.manual_seed(0)
+        with subtests.test(name):
+            try:
+                values = case.phi(case._replace(paths=min(case.paths, 2048)).by_module(taming))
+            except tt.TamingWarning as warning:
+                assert "taming='adaptive'" in str(warning)
+            else:
+                assert_mean(values, case.truth, 4, max(case.tolerance, 1.2 * case.eulers_tolerance) * case.truth)
+                right_and_silent.append(name)
+    assert len(right_and_silent) >= fewest_silent, right_and_silent
 
 
 @pytest.mark.parametrize(("x0", "steps"), [(0.0, 500), (20.0, 500), (100.0, 5000)])
