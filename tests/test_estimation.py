@@ -99,11 +99,23 @@ def test_wells_that_do_not_mix_get_a_warning_and_a_wide_bound():
         tilted_wells(0.15)
 
 
-@pytest.mark.parametrize("budget", [1e3, 3e6])
-def test_a_budget_that_ends_first_leaves_a_true_bound(budget):
+def cut_short(budget, seed):
     with pytest.warns(tt.ConvergenceWarning, match="budget"):
-        result = tt.estimate(SDE(cubic), square, ORIGIN, tol=1e-4, budget=budget, seed=0)
-    assert result.cost <= budget and abs(result.value - TRUTH) <= 1.5 * result.error and result.error > 1e-4
+        result = tt.estimate(SDE(cubic), square, ORIGIN, tol=1e-4, budget=budget, seed=seed)
+    assert result.cost <= budget and result.error > 1e-4
+    return result
+
+
+def test_a_budget_that_ends_in_the_pilot_claims_no_bound():
+    assert cut_short(1e3, 0).error == math.inf
+
+
+@pytest.mark.parametrize(("budget", "widest"), [(1e6, 0.06), (3e6, 0.015)])
+def test_a_budget_that_ends_first_leaves_a_true_bound(budget, widest):
+    """Any bound is true if it is wide enough, so only the narrow ones count."""
+    results = [cut_short(budget, seed) for seed in range(8)]
+    assert all(abs(result.value - TRUTH) <= 1.5 * result.error for result in results)
+    assert sum(abs(result.value - TRUTH) <= result.error <= widest for result in results) >= 6
 
 
 @pytest.mark.parametrize(
