@@ -1,7 +1,7 @@
 """`tamed-torch estimate`."""
 
 import json
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -51,7 +51,8 @@ def estimate(
         raise ValueError(f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}")
     phi = _OBSERVABLES.get(integral.phi) or users_function(integral.phi)
     problem.check_room(PATHS, _PILOT_STATES, "estimate needs them to find its step, so lower --dim")
-    with output.reserve("estimate", "estimate.json") if is_first_rank() else nullcontext([]) as written:
+    with ExitStack() as reserved:
+        written = reserved.enter_context(output.reserve("estimate", "estimate.json")) if is_first_rank() else []
         result = integrate(
             problem.sde(equation), phi, problem.starts(1), tol=integral.tol, seed=machine.seed, method=integral.method,
             budget=integral.budget, progress=output.progress,
