@@ -68,7 +68,7 @@ def read_body(file: BufferedReader, entries: dict[str, Any]) -> dict[str, Tensor
         raise FormatError(f"its tensors need {needed:,} bytes, but it has {present:,}")
     byte = torch.empty(0, dtype=torch.uint8, device="cpu")
     checks.fits_in_memory(f"loading {file.name}", needed, byte, "free some, or use a larger machine")
-    tensors = {name: torch.empty_like(plan, device="cpu") for name, plan in plans.items()}
+    tensors = {name: torch.empty(plan.shape, dtype=plan.dtype, device="cpu") for name, plan in plans.items()}
     for tensor in tensors.values():
         if file.readinto(bytes_of(tensor)) != tensor.nbytes:
             raise FormatError("it was cut short while it was read")
