@@ -19,7 +19,7 @@ _DEPTH = 2
 # A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
-_CANCELLING = 256  # Units in the last place of the largest total.
+_CANCELLING = 64  # Units in the last place of the largest total.
 
 
 def check_against_eager(
@@ -44,9 +44,7 @@ def check_against_eager(
         if got.untaken and (span.backward or not span.steps):
             return None
         expected = eager.run(state, span)
-        zeros = {
-            at for at, result in enumerate((*expected.state, *expected.totals)) if not result.nan_to_num(0, 0, 0).any()
-        }
+        zeros = {at for at, result in enumerate((*expected.state, *expected.totals)) if not _size(result)}
         if _agree(got, expected, expected, eps):
             return zeros
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
@@ -73,15 +71,13 @@ def _agree(got: Outcome, expected: Outcome, nudged: Outcome, eps: float) -> bool
     if wrong.any() or not expected.totals:
         return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
     # Each total has its own scale. But one whose terms cancel, as for a bias before a norm, is rounding error alone.
-    floor = (
-        _CANCELLING
-        * eps
-        * max(float(total.abs().nan_to_num(0, 0, 0).sum()) / max(1, total.numel()) for total in expected.totals)
-    )
-    totals = zip(got.totals, expected.totals, nudged.totals, strict=True)
-    return not any(
-        _rows_that_differ(a[None], b[None], c[None], 4 * eps**0.5, floor).any() for a, b, c in totals if a.numel()
-    )
+    floor = _CANCELLING * eps * max(map(_size, expected.totals))
+    totals = (each for each in zip(got.totals, expected.totals, nudged.totals, strict=True) if each[0].numel())
+    return not any(_rows_that_differ(a[None], b[None], c[None], 4 * eps**0.5, floor).any() for a, b, c in totals)
+
+
+def _size(values: Tensor) -> float:
+    return float(values.abs().nan_to_num(0, 0, 0).max()) if values.numel() else 0
 
 
 def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: float, floor: float = 0) -> Tensor:
