@@ -94,6 +94,7 @@ UNFUSABLE = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the drift or the noise is not pure")
 @pytest.mark.parametrize("name", UNFUSABLE)
 def test_auto_never_changes_an_answer(name):
     drift, x0 = UNFUSABLE[name], torch.randn(8, 8)

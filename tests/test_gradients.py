@@ -90,17 +90,27 @@ def test_second_derivatives(engine, short_segments):
     assert torch.autograd.gradgradcheck(run, (leaf(2, 2), leaf()), fast_mode=True)
 
 
-@pytest.mark.parametrize("change", ["weight", "data", "number", "tensor"])
-def test_a_change_before_the_backward_pass_is_an_error(engine, change):
-    held = {"weight": leaf(2), "rate": 1.0}
-    loss = SDE(lambda x: held["weight"] - held["rate"] * x**3, engine=engine)(leaf(4, 2), 80).sum()
+@pytest.mark.parametrize("through", ["the weight", "its data"])
+def test_a_weight_that_changes_before_the_backward_pass_is_an_error(engine, through):
+    weight = leaf(2)
+    loss = SDE(lambda x: weight - x**3, engine=engine)(leaf(4, 2), 80).sum()
     with torch.no_grad():
-        if change in ("weight", "data"):
-            (held["weight"] if change == "weight" else held["weight"].data).add_(1)
-        else:
-            held.update({"rate": 2.0} if change == "number" else {"weight": held["weight"].clone().requires_grad_()})
+        (weight if through == "the weight" else weight.data).add_(1)
     with pytest.raises(RuntimeError, match=r"changed between|modified by an inplace"):
         loss.backward()
+
+
+@pytest.mark.parametrize("change", ["number", "tensor", "values"])
+def test_the_backward_pass_sees_what_the_drift_held_in_the_forward_one(engine, change):
+    weight = leaf(2)
+    held = {"weight": weight, "rate": 1.0, "shift": torch.ones(2)}
+    sde, x0 = SDE(lambda x: held["weight"] - held["rate"] * x**3 + held["shift"], engine=engine), leaf(4, 2)
+    expected, loss = torch.autograd.grad(by_hand(sde, x0, 80, 1)[-1].sum(), weight), sde(x0, 80, seed=1).sum()
+    held["shift"] += change == "values"
+    held |= {"number": {"rate": 2.0}, "tensor": {"weight": leaf(2)}, "values": {}}[change]
+    now = dict(held, shift=held["shift"].clone())
+    torch.testing.assert_close(torch.autograd.grad(loss, weight), expected)
+    torch.testing.assert_close(held, now)
 
 
 @pytest.mark.parametrize("kind", ["dropout", "late weight", "own function", "script"])

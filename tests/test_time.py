@@ -9,7 +9,7 @@ import torch
 from torch import distributions, nn
 
 import tamed_torch as tt
-from tamed_torch.engines import gradients
+from tamed_torch.engines import gradients, recording
 
 TIMES = [0, 0.033, 0.5, 0.7, 1.0, 1.234, 2.0]
 SCHEDULE = torch.linspace(1, 2, 250, dtype=torch.float64)
@@ -54,16 +54,16 @@ def test_steps_that_are_split_and_runs_in_many_segments(backend, name, monkeypat
     )
 
 
-def test_a_branch_that_flips_on_every_step_is_recorded_only_a_few_times():
-    calls = []
+def test_a_branch_that_flips_on_every_step_is_recorded_only_a_few_times(monkeypatch):
+    recorded, record = [], recording.record
+    monkeypatch.setattr(recording, "record", lambda *args: recorded.append(0) or record(*args))
 
     def drift(t, x):
-        calls.append(torch._C._len_torch_dispatch_stack())
         return x.sin() if (100 * t + 0.5).floor() % 2 == 0 else -x
 
     runs = [tt.TamedEulerSDE(drift, engine=engine)(torch.ones(8, 2), 1000, seed=0) for engine in ("auto", "eager")]
     torch.testing.assert_close(*runs)
-    assert 0 < sum(calls) < 30
+    assert 0 < len(recorded) < 30
 
 
 @pytest.mark.parametrize("engine", ["auto", "fused"])

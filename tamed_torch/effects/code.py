@@ -12,7 +12,8 @@ _LOADS = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"}
 
 
 class Mentions(NamedTuple):
-    attributes: frozenset[str]  # Those that it reads, and its strings, which `getattr` may take.
+    attributes: frozenset[str]  # Those that it reads.
+    strings: frozenset[str]  # `getattr` may take these.
     of_self: frozenset[str]
     globals: tuple[str, ...]
     imports: tuple[str, ...]
@@ -21,7 +22,7 @@ class Mentions(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def mentions(code: CodeType) -> Mentions:
     """With those of the functions that it defines."""
-    attributes, of_self, names, imports = set(), set(), set(), set()
+    attributes, strings, of_self, names, imports = set(), set(), set(), set(), set()
     receiver = None
     for instruction in dis.get_instructions(code):
         operation, argument = instruction.opname, instruction.argval
@@ -39,13 +40,15 @@ def mentions(code: CodeType) -> Mentions:
         if isinstance(constant, CodeType):
             inner = mentions(constant)
             attributes |= inner.attributes
+            strings |= inner.strings
             of_self |= inner.of_self
             names.update(inner.globals)
             imports.update(inner.imports)
         elif isinstance(constant, str) and constant.isidentifier():
-            attributes.add(constant)
+            strings.add(constant)
     # Each object has a constructor, but a call runs only those of the classes that it mentions.
-    return Mentions(frozenset(attributes - {"__init__"}), frozenset(of_self), tuple(names), tuple(imports))
+    attributes.discard("__init__")
+    return Mentions(frozenset(attributes), frozenset(strings), frozenset(of_self), tuple(names), tuple(imports))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -54,6 +57,7 @@ def is_trusted(module: str | None) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def is_installed(module: str) -> bool:
-    file = getattr(sys.modules.get(module), "__file__", None) or ""
-    return "site-packages" in file or "dist-packages" in file
+def origin(module: str | None) -> str:
+    """The installed package that holds it, or "" for the user's own code."""
+    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+    return str(module).partition(".")[0] if "site-packages" in file or "dist-packages" in file else ""

@@ -25,7 +25,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from tamed_torch.effects import watches
-from tamed_torch.effects.code import is_installed, is_trusted, mentions
+from tamed_torch.effects.code import is_trusted, mentions, origin
 from tamed_torch.support import transforms
 
 _ATOMS = {int, float, complex, bool, str, bytes, range, slice, type(None), torch.dtype, torch.device, torch.Size}
@@ -69,6 +69,7 @@ class Reach:
         self._most_bytes = most_bytes
         self._of_self: set[str] = set()
         self._strings: set[str] = set()
+        self._computing: set[str] = set()  # The origins of code that computes the names of attributes.
         self._seen: dict[int, object] = {}
         self._classes: set[type] = set()
         self._pending: list[tuple[Any, str]] = []
@@ -78,6 +79,7 @@ class Reach:
         self._add(roots, "it")
         for hooks in _HOOKS:
             self._add(_GLOBAL[f"_global{hooks}"].values(), "a hook")
+        self.watches.append(watches.Globals(vars(parametrize), ("_cache", "_cache_enabled")))
         if parametrize._cache_enabled:
             self.watches.append(watches.Table(parametrize._cache, "parametrize.cached()"))
         self._search()
@@ -112,7 +114,7 @@ class Reach:
                 if id(value) not in seen:
                     seen[id(value)] = value
                     self._pending.append((value, key))
-            elif type(value) is str and len(value) > 2:
+            elif type(value) is str:
                 self._strings.add(value)
 
     # Which entries of a namespace may be used
@@ -123,16 +125,16 @@ class Reach:
     def _mentioned_of_a_library_module(self, space: Mapping[str, Any]) -> Iterable[str]:
         return [key for key in self._mentioned(space) if key not in _TENSOR_WORDS or key in self._of_self]
 
-    def _own_attributes(self, space: Mapping[str, Any]) -> Iterable[str]:
-        if self.names.isdisjoint(_BY_COMPUTED_NAME):
+    def _attributes(self, package: str, space: Mapping[str, Any]) -> Iterable[str]:
+        if package not in self._computing:
             return self._mentioned(space)
         return [key for key in space if key in self.names or not (key in _BOOKKEEPING or key == "_trainer")]
 
     def _own_methods(self, space: Mapping[str, Any]) -> Iterable[str]:
-        if "getattr" not in self.names:
+        if "" not in self._computing:
             return self._mentioned(space)
-        parts = self._strings | {name for name in self.names if name.strip("_") != name and len(name) > 2}
-        return [key for key in space if key in self.names or any(part in key for part in parts if key[:2] != "__")]
+        parts = [string for string in self._strings if len(string) > 2]
+        return [key for key in space if key in self.names or (key[:2] != "__" and any(part in key for part in parts))]
 
     # Code
 
@@ -149,7 +151,10 @@ class Reach:
         if not is_read:
             return None
         found = mentions(code)
-        self.names.update(found.attributes, found.globals, found.imports)
+        self.names.update(found.attributes, found.strings, found.globals, found.imports)
+        if not (_BY_COMPUTED_NAME.isdisjoint(found.attributes) and _BY_COMPUTED_NAME.isdisjoint(found.globals)):
+            self._computing.add(origin(space.get("__name__")))
+        self._strings |= found.strings
         self._of_self |= found.of_self
         self.watches += [watches.Globals(space, found.globals), watches.Table(vars(function), "")]
         self._add_entries(space, found.globals)
@@ -185,7 +190,7 @@ class Reach:
     def _class(self, kind: type, label: str) -> None:
         """One that the code mentions, and so may construct."""
         for base in _read_bases(kind):
-            self._add_entries(vars(base), _CONSTRUCTORS)
+            self._add_entries(vars(base), () if origin(base.__module__) else _CONSTRUCTORS)
         self._methods(kind)
 
     def _methods(self, kind: type) -> None:
@@ -193,7 +198,7 @@ class Reach:
             if base in self._classes:
                 continue
             self._classes.add(base)
-            if not is_installed(base.__module__):
+            if not origin(base.__module__):
                 self.watches.append(watches.ClassAttributes(base, ""))
                 self._spaces.append((vars(base), self._own_methods))
             else:
@@ -218,8 +223,10 @@ class Reach:
     def _follow(self, kind: type, space: Mapping[str, Any]) -> None:
         if _has_unread_code(kind):
             self._add_entries(space, space.keys() - _BOOKKEEPING)
+        elif (package := origin(kind.__module__)) and not issubclass(kind, nn.Module):
+            self._spaces.append((space, self._mentioned))
         else:
-            self._spaces.append((space, self._mentioned if is_installed(kind.__module__) else self._own_attributes))
+            self._spaces.append((space, functools.partial(self._attributes, package)))
 
     def _torch_module(self, module: nn.Module, label: str) -> None:
         space, kind = vars(module), type(module)
