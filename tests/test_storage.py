@@ -125,3 +125,10 @@ def test_modules_that_release_0_1_pickled_give_the_same_paths():
     for name, sde in stored["models"].items():
         torch.testing.assert_close(sde.path(stored["x0"], [0, 0.4, 1.2], seed=1), stored["paths"][name])
     assert len(stored["models"]) == 5
+
+
+def test_saving_a_function_warns_that_its_weights_are_left_out(tmp_path):
+    layer = torch.nn.Linear(2, 2)
+    for drift in (layer.forward, lambda x: layer(x)):
+        with pytest.warns(UserWarning, match="uses trainable weights"):
+            tt.TamedEulerSDE(drift).save(tmp_path / "model")
