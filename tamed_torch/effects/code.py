@@ -22,7 +22,7 @@ class Mentions(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def mentions(code: CodeType) -> Mentions:
     """With those of the functions that it defines."""
-    attributes, strings, of_self, names, imports = set(), set(), set(), set(), set()
+    attributes, strings, of_self, names, imports = (set[str]() for _ in range(5))
     receiver = None
     for instruction in dis.get_instructions(code):
         operation, argument = instruction.opname, instruction.argval

@@ -1,7 +1,7 @@
 """Runs a new kernel beside the eager engine, on the user's own device and data."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,10 +22,15 @@ _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 _CANCELLING = 64  # Units in the last place of the largest total.
 
 
+@dataclass(frozen=True)
+class Passed:
+    zero_results: set[int]  # The positions of those that were all zeros, and so showed nothing.
+
+
 def check_against_eager(
     run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span
-) -> set[int] | None:
-    """The positions of the results that were all zeros. None if the kernel stopped, so that nothing was compared."""
+) -> Passed | None:
+    """None if the kernel stopped, so that nothing was compared."""
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
@@ -46,12 +51,12 @@ def check_against_eager(
         expected = eager.run(state, span)
         zeros = {at for at, result in enumerate((*expected.state, *expected.totals)) if not _size(result)}
         if _agree(got, expected, expected, eps):
-            return zeros
+            return Passed(zeros)
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
         for nudge in (4 * eps, -16 * eps, 64 * eps):
             moved = tuple(part * (1 + nudge) for part in state)
             if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + nudge)).run(moved, span), eps):
-                return zeros
+                return Passed(zeros)
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
 
 

@@ -122,8 +122,8 @@ class Fused:
         doubts = _doubts.get(key)
         if doubts is not None and not doubts.call_for_a_check(self.tape):
             return
-        if (zero_results := check_against_eager(self._run, self.loop, state, span)) is not None:
-            _doubts[key] = Doubts.after(doubts, self.tape, zero_results)
+        if passed := check_against_eager(self._run, self.loop, state, span):
+            _doubts[key] = Doubts.after(doubts, self.tape, passed.zero_results)
             if not _doubts[key]:
                 _checked_sources.add(key)
                 del _doubts[key]
