@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 
 from tamed_torch.effects.snapshot import ImpureError, Snapshot
 from tamed_torch.effects.watches import Effect
+from tamed_torch.support.errors import FusionError
+from tamed_torch.support.transforms import RecordAgainError
 
 _USES = "getattribute setattr call bool len iter contains getitem setitem int float index hash repr format round abs"
 _USES += " neg pos invert eq ne lt le gt ge"
@@ -37,8 +39,8 @@ def without_reading(function: Callable[..., Any], effects: Sequence[Effect]) -> 
         marks = [_planted(effect, read) for effect in effects]
         try:
             value = function(*inputs)
-        except Exception:
-            if not read and not any(map(_is_in_place, effects)):
+        except Exception as error:
+            if not read and (isinstance(error, FusionError | RecordAgainError) or not any(map(_is_in_place, effects))):
                 raise
             # Code in C refuses the value by its type. If the fault is another, the plain loop meets it too.
             raise ImpureError(read or list(filter(_is_in_place, effects))) from None
