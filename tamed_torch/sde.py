@@ -1,6 +1,5 @@
 """The `TamedEulerSDE` module."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +12,6 @@ from torch import Tensor, nn
 from tamed_torch import model_file
 from tamed_torch.brownian import noise
 from tamed_torch.compiler.frontend.splicing import recorded_once
-from tamed_torch.effects.snapshot import undone
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.loop import Span
 from tamed_torch.stepping.bounds import Bounds, Side, sides
@@ -32,6 +30,7 @@ from tamed_torch.stepping.grid import MOST_STEPS, Grid, output_times
 from tamed_torch.stepping.integrator import Integrator, widened
 from tamed_torch.stepping.methods.euler import EULER
 from tamed_torch.stepping.narrow import Narrow, narrow_for
+from tamed_torch.stepping.sampled import sample_of_noise
 from tamed_torch.stepping.schemes import SCHEMES
 from tamed_torch.stepping.solver import Solver
 from tamed_torch.stepping.stepper import OneIncrement, Problem
@@ -143,8 +142,8 @@ class TamedEulerSDE(WithConstants):
         progress: bool = False,
     ) -> Tensor:
         """The state after `steps` steps. `first_step` resumes a run, and `first_path` splits a batch."""
-        integrator = self._integrator(x0)
         steps, first_step = checks.integer("steps", steps, most=MOST_STEPS), checks.integer("first_step", first_step)
+        integrator = self._integrator(x0, first_step=first_step)
         with bars.counter("stepping", steps, "step", progress) as update:
             span = Span(
                 range(first_step, first_step + steps),
@@ -290,9 +289,9 @@ class TamedEulerSDE(WithConstants):
         inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
         return evaluate("sigma", self.sigma, *inputs, narrow=narrow)
 
-    def _integrator(self, x0: Tensor, t0: float = 0.0) -> Integrator:
+    def _integrator(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Integrator:
         self._validate()
-        problem = Problem(self._equation(x0, t0), Grid(t0, self.dt))
+        problem = Problem(self._equation(x0, t0 + first_step * self.dt), Grid(t0, self.dt))
         if self.taming == ADAPTIVE:
             return Integrator(problem, Solver(EULER, guarded=True), self.engine, self.check)
         return Integrator(problem, Tamed(self.taming, self.alpha, self.scheme, self.check), self.engine, self.check)
@@ -307,7 +306,7 @@ class TamedEulerSDE(WithConstants):
         if callable(sigma):
             forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
             functions, timed = (self.drift, sigma), timed or takes_time(sigma)
-            sample = _sample_of_noise(forms, functions, _time(t0, x), x)
+            sample = sample_of_noise(forms, *functions, _time(t0, x), x)
             shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
             return Equation(forms, shape, kind, timed, self, functions, narrow=narrow).bounded(bounds)
         size, is_matrix = sigma, False
@@ -331,15 +330,6 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
     sde = TamedEulerSDE(drift, loaded_sigma, **options)
     sde.measurement_noise = error
     return sde
-
-
-def _sample_of_noise(forms: dict[str, Form], functions: tuple[Function, Function], t: Tensor, x: Tensor) -> Tensor:
-    """Only a call tells σ's shape."""
-    with undone(functions[1:], x.device), contextlib.suppress(AttributeError, LookupError, TypeError):
-        return forms["g"](t, x)
-    with undone(functions, x.device):  # σ may use what the drift stores.
-        forms["f"](t, x)
-        return forms["g"](t, x)
 
 
 @recorded_once

@@ -1,0 +1,31 @@
+"""Only a call tells the shape of a function σ, and the plain loop would not make that call."""
+
+import contextlib
+from typing import Any
+
+from torch import Tensor
+
+from tamed_torch.effects.snapshot import undone
+from tamed_torch.stepping.equation import Form
+
+
+def sample_of_noise(forms: dict[str, Form], drift: object, sigma: object, t: Tensor, x: Tensor) -> Tensor:
+    """The call is undone. One that takes from an iterator cannot be, so `forms` get it as the first step's own."""
+    with undone([sigma], x.device) as reach, contextlib.suppress(AttributeError, LookupError, TypeError):
+        if not reach.iterators:
+            return forms["g"](t, x)
+    with undone([drift, sigma], x.device) as reach:  # σ may have failed because it uses what the drift stores.
+        if not reach.iterators:
+            return [forms[name](t, x) for name in "fg"][1]
+    values = {name: forms[name](t, x) for name in "fg"}
+    forms |= {name: _beginning_with(value, forms[name]) for name, value in values.items()}
+    return values["g"]
+
+
+def _beginning_with(value: Tensor, form: Form) -> Form:
+    ahead = [value]
+
+    def call(*inputs: Any) -> Any:
+        return ahead.pop() if ahead else form(*inputs)
+
+    return call
