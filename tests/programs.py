@@ -3,12 +3,8 @@
 `python -m tests.programs MINUTES [FIRST_SEED]` compares the engines on them for that long.
 """
 
-import collections
 import math
 import random
-import sys
-import time
-import warnings
 from unittest import mock
 
 import numpy as np
@@ -17,6 +13,7 @@ from torch.nn import functional as F
 
 import tamed_torch as tt
 from tamed_torch.engines import costs, fused
+from tests.trials import run_for_minutes
 
 DT, STEPS, OFFSET = 0.1, 7, 0.0137  # The offset keeps jumps away from the values that integers and steps give.
 INTEGERS = (torch.int64, torch.int32, torch.int8, torch.uint8)
@@ -179,7 +176,7 @@ def compare(seed):
         sde = tt.TamedEulerSDE(drift, 0.1, DT, alpha=0, engine=engine, check=False)
         try:
             with (
-                mock.patch.object(fused, "check_against_eager", lambda *_: False),
+                mock.patch.object(fused, "check_against_eager", lambda *_: None),
                 mock.patch.object(costs, "verdict", lambda *_: costs.Verdict(seed % 2 == 1, None)),
             ):
                 y = sde(x, STEPS, seed=0)
@@ -192,15 +189,4 @@ def compare(seed):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    seed, end = int(sys.argv[2]) if sys.argv[2:] else 0, time.monotonic() + 60 * float(sys.argv[1])
-    outcomes = collections.Counter()
-    while time.monotonic() < end:
-        try:
-            outcomes[compare(seed) or "the same"] += 1
-        except Exception as error:
-            outcomes["DIFFERENT"] += 1
-            print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
-        seed += 1
-    print(*(f"{count} {outcome}" for outcome, count in outcomes.most_common()), sep="\n")
-    sys.exit("DIFFERENT" in outcomes)
+    run_for_minutes(compare)
