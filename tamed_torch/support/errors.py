@@ -25,7 +25,7 @@ class FitWarning(RuntimeWarning):
 
 
 class FallbackWarning(RuntimeWarning):
-    """A kernel could not be built or failed its check, so the eager engine runs in its place."""
+    """A slower loop runs in a kernel's place: the kernel failed, or the drift or the noise has a side effect."""
 
 
 class FusionError(RuntimeError):
