@@ -11,7 +11,7 @@ from torch.distributions import MixtureSameFamily
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.sampling import launch, starts
+from tamed_torch.sampling import launch, starts, supports
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.run import Run, refuse_too_many
@@ -106,7 +106,7 @@ def sample(
         dim = _dim_of(init) if earlier is None else _dim_of_draws(earlier)
     target = Target(energy, dim, batched)
 
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), supports.installed:
         if earlier:
             device = device or target.infer_like(len(earlier.values), earlier.values.dtype, None).device
             run = Run.restore(target, earlier, device, ranks)

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.normals import normals_like
+from tamed_torch.sampling import supports
 from tamed_torch.sampling.targets import Target
 from tamed_torch.stepping.functions import energy_and_gradient
 from tamed_torch.support import randomness
@@ -71,7 +72,13 @@ def _refuse_bad(target: Target, x: Tensor, tried: str) -> None:
         if len(bad):
             where = f"at the start of chain {int(bad[0])} ({len(bad)} of {len(x)} chains{tried})"
             try:
-                energy_and_gradient(target.energy, x[bad[:1]].expand_as(x))
+                with supports.enforced() as notes:
+                    energy_and_gradient(target.energy, x[bad[:1]].expand_as(x))
             except Exception as error:
                 raise ValueError(f"the energy fails {where}: {error}; {_REMEDY}") from error
+            if notes and name == "energy":
+                raise ValueError(
+                    f"the energy is not finite {where}, where it meets {notes[0]}. If that comes from your data, "
+                    f"correct them, or build the distribution with validate_args=False; if not, {_REMEDY}"
+                )
             raise ValueError(f"the {name} is not finite {where}; {_REMEDY}")

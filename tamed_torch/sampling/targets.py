@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from tamed_torch.sampling import membership, supports
 from tamed_torch.sampling.bijections import Bijection, onto
+from tamed_torch.sampling.true_support import true_support
 from tamed_torch.stepping.functions import batch, energy_and_gradient
 from tamed_torch.support import checks, transforms
 from tamed_torch.support.capture import Substitution
@@ -20,7 +22,7 @@ from tamed_torch.support.precision import InDouble
 Shapes = dict[str, tuple[int, ...]]
 _UNNAMED = "x"
 _REACH = 64  # A tail is followed this many times as far as the difference that gives its slope.
-_VALIDATION = ("satisfy the constraint", "within the support")
+_VALIDATION = ("satisfy the constraint", "within the support", "expected to be greater than ndim")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Care:
 class _Block:
     shape: tuple[int, ...]
     bijection: Bijection
+    constraint: constraints.Constraint
 
     @property
     def free_shape(self) -> tuple[int, ...]:
@@ -42,15 +45,17 @@ class _Block:
 
 
 class Target:
-    """`dim` is a size, a shape, or a dict from names to a shape, a constraint or a pair (shape, constraint)."""
+    """`dim` is a size, a shape, or a dict from names to a shape, a constraint or a pair (shape, constraint).
 
-    def __init__(self, energy: Any, dim: Any, batched: bool) -> None:
+    With `as_declared`, a distribution's free coordinates are those of the support that torch declares for it.
+    """
+
+    def __init__(self, energy: Any, dim: Any, batched: bool, as_declared: bool = False) -> None:
         self.named, self.care = isinstance(dim, Mapping), Care()
         self.distribution = energy if isinstance(energy, Distribution) else None
         if isinstance(energy, Distribution):
-            self._blocks = {
-                _UNNAMED: _block("the distribution", (energy.batch_shape + energy.event_shape, energy.support))
-            }
+            support = energy.support if as_declared else true_support(energy)
+            self._blocks = {_UNNAMED: _block("the distribution", (energy.batch_shape + energy.event_shape, support))}
             self._energy, self.named = _negative_log_density(energy), False
         elif not callable(energy):
             raise TypeError(f"energy must be a function, a module or a distribution, but got {checks.describe(energy)}")
@@ -95,10 +100,14 @@ class Target:
         values, corrections = {}, []
         for name, block, free in self._split(x):
             values[name], terms = block.bijection.forward(free)
-            corrections += [] if terms is None else [terms.reshape(len(x), -1).sum(1)]
-        with _without_validation():
+            if terms is not None:
+                membership.promise(values[name], block.constraint)
+                corrections.append(terms.reshape(len(x), -1).sum(1))
+        with supports.enforced() as masks:
             total = self._energy(values if self.named else values[_UNNAMED])
         fits = isinstance(total, Tensor) and total.shape == x.shape[:1]  # If not, the caller says what is wrong.
+        if masks and fits:
+            supports.silence_empty_sums(total)
         return total - sum(corrections) if corrections and fits else total
 
     def resolved(self, x: Tensor) -> Tensor:
@@ -173,31 +182,11 @@ def _block(label: str, spec: Any) -> _Block:
         raise ValueError(f"{label} needs a shape with {constraint.event_dim} axes: give (shape, constraint)")
     if (bijection := onto(constraint, shape)) is None:
         raise ValueError(f"{label} has support {constraint}, but gradient-based sampling needs a smooth map onto it")
-    block = _Block(shape, bijection)
+    block = _Block(shape, bijection, constraint)
     if len(block.free_shape) < len(shape) and shape[-1] != shape[-2]:
         raise ValueError(f"{label} is {constraint}, so its matrices must be square, but it has shape {shape}")
     return block
 
 
 def _negative_log_density(distribution: Distribution) -> Any:
-    distribution = _unchecked(distribution)
     return lambda x: -distribution.log_prob(x).reshape(len(x), -1).sum(1)
-
-
-def _unchecked(distribution: Distribution) -> Distribution:
-    """Those that it is built from too."""
-    distribution = copy.copy(distribution)
-    parts = {name: _unchecked(part) for name, part in vars(distribution).items() if isinstance(part, Distribution)}
-    vars(distribution).update(parts, _validate_args=False)
-    return distribution
-
-
-@contextlib.contextmanager
-def _without_validation() -> Iterator[None]:
-    """Validation raises on a bad proposal, which should only be rejected, and it reads values in Python."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)

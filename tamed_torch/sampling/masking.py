@@ -1,0 +1,258 @@
+"""A distribution's `log_prob` and `cdf`, made right for each element outside the support or with an invalid argument.
+
+torch's formulas are evaluated at a harmless point in place of each such element, and their results are then replaced.
+Replacing the results alone would leave 0 × NaN in the gradient.
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Beta,
+    Chi2,
+    ComposeTransform,
+    Distribution,
+    Independent,
+    IndependentTransform,
+    Kumaraswamy,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Transform,
+    TransformedDistribution,
+    Weibull,
+    Wishart,
+    constraints,
+)
+from torch.distributions.utils import lazy_property
+
+from tamed_torch.sampling import membership
+from tamed_torch.sampling.membership import Checked
+
+Formula = Callable[[Any, Any], Tensor]  # Of a distribution and a value.
+Note = Callable[[str], object]  # Is told of each check that some element may fail.
+_WRAPPERS = (Independent, MixtureSameFamily, TransformedDistribution)
+_REBUILT = (Beta, Chi2, Kumaraswamy, Weibull)  # They keep tensors that are computed from their arguments.
+FACTORISING = (MultivariateNormal, Wishart)
+_FACTOR = "_unbroadcasted_scale_tril"
+
+
+def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> None:
+    """For `FACTORISING` families. A matrix that is not positive definite gets a factor of NaN, to be masked."""
+    for name in ("covariance_matrix", "precision_matrix"):
+        matrix = arguments.get(name)
+        is_square = isinstance(matrix, Tensor) and matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
+        if is_square and (checked := membership.check(matrix, constraints.positive_definite)) is not None:  # type: ignore[arg-type]
+            initialise(distribution, **arguments | {name: checked.safe})
+            factor = torch.where(checked.inside[..., None, None], getattr(distribution, _FACTOR), math.nan)
+            vars(distribution).update({name: matrix.expand_as(getattr(distribution, name)), _FACTOR: factor})  # type: ignore[union-attr]
+            return
+    initialise(distribution, **arguments)
+    if arguments.get("scale_tril") is None:
+        membership.promise(getattr(distribution, _FACTOR), constraints.lower_cholesky)
+
+
+def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
+    safe, arguments = _with_valid_arguments(distribution, note)
+    checked = _in_support(safe, value, note)
+    result = formula(safe, value if checked is None else checked.safe)
+    masks = _argument_masks(arguments, distribution, value, result)
+    if checked is not None:
+        masks.append(_reduced(checked.inside, _summed_axes(distribution, checked, result) - checked.axes))
+    return _filled(result, masks, -math.inf, distribution)
+
+
+def cdf(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
+    """0 below the support, 1 above it, and NaN for an invalid argument."""
+    safe, arguments = _with_valid_arguments(distribution, note)
+    bounds = None if getattr(safe, "_event_shape", ()) else membership.bounds_of(_own_support(safe))
+    checked = None if bounds is None else _in_support(safe, value, note)
+    result = formula(safe, value if checked is None else checked.safe)
+    if checked is not None:
+        result = torch.where(checked.inside, result, _step(value - checked.safe).to(result.dtype))
+    return _filled(result, _argument_masks(arguments, distribution, value, result), math.nan, distribution)
+
+
+def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, note: Note) -> Tensor:
+    """torch knows only the last transform's range. This checks that of each, and the base checks its own support."""
+    axes, masks = len(distribution.event_shape), []
+    total: Any = 0.0
+    for transform in reversed(list(stages(distribution.transforms))):
+        if (checked := membership.check(value, transform.codomain)) is not None:
+            note(f"a value outside the range of {type(transform).__name__}, {transform.codomain}")
+            value = checked.safe
+            masks.append(_reduced(checked.inside, axes - checked.axes))
+        earlier = transform.inv(value)
+        axes += transform.domain.event_dim - transform.codomain.event_dim
+        total = total - _summed(transform.log_abs_det_jacobian(earlier, value), axes - transform.domain.event_dim)
+        value = earlier
+    base = distribution.base_dist
+    total = total + _summed(base.log_prob(value), axes - len(base.event_shape))
+    return _filled(total, masks, -math.inf, distribution)
+
+
+def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Tensor:
+    """A value beyond a transform's range comes from an infinite one, whose result is set at the end."""
+    beyond: Any = None  # −1 or 1 for the side, and 0 within range.
+    for transform in reversed(list(stages(distribution.transforms))):
+        if (checked := membership.check(value, transform.codomain)) is not None:
+            side = (value - checked.safe).detach().sign()
+            beyond, value = side if beyond is None else torch.where(beyond == 0, side, beyond), checked.safe
+        beyond, value = None if beyond is None else beyond * transform.sign, transform.inv(value)
+    result = distribution.base_dist.cdf(value)
+    result = result if beyond is None else torch.where(beyond == 0, result, _step(beyond))
+    return distribution._monotonize_cdf(result)
+
+
+def mixture_log_prob(mixture: MixtureSameFamily, value: Tensor, note: Note) -> Tensor:
+    weights, arguments = _with_valid_arguments(mixture.mixture_distribution, note)
+    components = mixture.component_distribution
+    terms = components.log_prob(mixture._pad(value)) + weights.logits.log_softmax(-1)
+    masks = [checked.inside.all(-1) for checked, _ in arguments]
+    if membership.entrywise(_support(components)) is not constraints.real:
+        # Where no component holds the value, the gradient of logsumexp is NaN.
+        masks.append((terms != -math.inf).any(-1))
+        terms = torch.where(masks[-1][..., None], terms, 0)
+    return _filled(terms.logsumexp(-1), masks, -math.inf, mixture)
+
+
+def stages(transforms: list[Transform]) -> Iterator[Transform]:
+    for transform in transforms:
+        if isinstance(transform, ComposeTransform):
+            yield from stages(transform.parts)
+        elif isinstance(transform, IndependentTransform):
+            yield from stages([transform.base_transform])
+        else:
+            yield transform
+
+
+def declarer(distribution: Distribution) -> type:
+    """The class that declares its support."""
+    return next(kind for kind in type(distribution).__mro__ if "support" in vars(kind))
+
+
+def is_opted_out(distribution: Distribution) -> bool:
+    return vars(distribution).get("_validate_args") is False
+
+
+def _support(distribution: Distribution) -> Any:
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
+def _own_support(distribution: Distribution) -> Any:
+    """None for a wrapper, whose parts check theirs."""
+    is_wrapper = declarer(distribution) in _WRAPPERS and "support" not in vars(distribution)
+    return None if is_wrapper else _support(distribution)
+
+
+def _in_support(distribution: Distribution, value: Any, note: Note) -> Checked | None:
+    support = _own_support(distribution)
+    if isinstance(value, int | float) and support is not constraints.real:
+        value = torch.as_tensor(value)
+    checked = membership.check(value, support) if isinstance(value, Tensor) else None
+    if checked is not None:
+        note(f"a value outside the support of {type(distribution).__name__}, {type(support).__name__.strip('_')}")
+    return checked
+
+
+def _with_valid_arguments(distribution: Any, note: Note) -> tuple[Any, list[tuple[Checked, int]]]:
+    """A copy with harmless arguments in place of invalid ones; and each check, with its constraint's event axes."""
+    found, replacements, named = [], {}, {}
+    for name, argument, constraint in () if is_opted_out(distribution) else _arguments(distribution):
+        if (checked := membership.check(argument, constraint)) is not None:
+            note(f"an invalid {'matrix' if name == _FACTOR else name} of {type(distribution).__name__}")
+            found.append((checked, constraint.event_dim))
+            replacements[id(argument)] = argument, checked.safe
+            named[name] = checked.safe
+    if found and type(distribution) in _REBUILT:
+        given = {name: getattr(distribution, name) for name in distribution.arg_constraints}
+        return type(distribution)(**given | named, validate_args=False), found
+    return _replaced(distribution, replacements, set()) if found else distribution, found
+
+
+def _arguments(distribution: Distribution) -> Iterator[tuple[str, Tensor, Any]]:
+    try:
+        declared = distribution.arg_constraints
+    except NotImplementedError:
+        return
+    given = vars(distribution)
+    if isinstance(distribution, FACTORISING):
+        yield _FACTOR, given[_FACTOR], constraints.lower_cholesky
+        declared = {name: constraint for name, constraint in declared.items() if constraint.event_dim < 2}
+    for name, constraint in declared.items():
+        if isinstance(getattr(type(distribution), name, None), lazy_property):
+            # One of several forms of an argument. The others are derived from it.
+            is_derived = name in ("probs", "logits") and given.get(name) is not given.get("_param")
+            if name not in given or is_derived:
+                continue
+        if constraints.is_dependent(constraint) or membership.entrywise(constraint) is constraints.real:
+            continue
+        if isinstance(argument := getattr(distribution, name, None), Tensor):
+            yield name, argument, constraint
+
+
+def _replaced(thing: Any, replacements: dict[int, tuple[Tensor, Tensor]], enclosing: set[int]) -> Any:
+    """The distributions and transforms that it is built from hold the same tensors, so they are copied too."""
+    if isinstance(thing, Tensor):
+        return replacements.get(id(thing), (thing, thing))[1]
+    if type(thing) is list:
+        return [_replaced(each, replacements, enclosing) for each in thing]
+    if not isinstance(thing, Distribution | Transform) or id(thing) in enclosing:
+        return thing
+    copy, enclosing = object.__new__(type(thing)), enclosing | {id(thing)}
+    for name, part in vars(thing).items():
+        is_stale_inverse = name == "_inv" and isinstance(part, weakref.ref)
+        vars(copy)[name] = None if is_stale_inverse else _replaced(part, replacements, enclosing)
+    return copy
+
+
+def _argument_masks(
+    arguments: list[tuple[Checked, int]], distribution: Distribution, value: Any, result: Tensor
+) -> list[Tensor]:
+    masks, batch = [], getattr(distribution, "_batch_shape", ())
+    for checked, event_axes in arguments:
+        if batch and checked.safe.shape[: len(batch)] == batch:
+            event_axes = checked.safe.ndim - len(batch)
+        # A subclass may sum over axes that it does not declare as those of an event.
+        undeclared = max(getattr(value, "ndim", 0), checked.safe.ndim) - result.ndim
+        is_declared = event_axes or (batch and getattr(distribution, "_event_shape", ()))
+        masks.append(_reduced(checked.inside, (event_axes if is_declared else undeclared) - checked.axes))
+    return masks
+
+
+def _summed_axes(distribution: Distribution, checked: Checked, result: Tensor) -> int:
+    return len(getattr(distribution, "_event_shape", ())) or checked.safe.ndim - result.ndim
+
+
+def _filled(result: Tensor, masks: list[Tensor], filling: float, distribution: Distribution) -> Tensor:
+    if not masks:
+        return result
+    for mask in masks:
+        sizes = zip(reversed(mask.shape), reversed(result.shape), strict=False)
+        if mask.ndim > result.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+            raise TypeError(
+                f"{type(distribution).__name__} returned shape {tuple(result.shape)}, but its constraints give shape "
+                f"{tuple(mask.shape)}, so its impossible elements cannot be found. Declare its batch_shape and "
+                "event_shape, or build it with validate_args=False and return -inf for them yourself"
+            )
+    return torch.where(functools.reduce(torch.logical_and, masks), result, filling)
+
+
+def _reduced(mask: Tensor, axes: int) -> Tensor:
+    axes = min(axes, mask.ndim)
+    return mask.flatten(-axes).all(-1) if axes > 0 else mask
+
+
+def _summed(terms: Tensor, axes: int) -> Tensor:
+    return terms.flatten(-axes).sum(-1) if axes else terms
+
+
+def _step(difference: Tensor) -> Tensor:
+    return torch.where(difference.isnan(), difference, difference > 0).detach()

@@ -1,0 +1,172 @@
+"""Makes `torch.distributions` mask impossible elements, rather than raise or ignore them, while an energy runs.
+
+torch's own checks read values in Python, so they cannot fuse, and one bad proposal would stop every chain. The
+changes to torch last for one call of `sample`, and they act only on a thread that is inside an energy.
+"""
+
+import contextlib
+import functools
+import inspect
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
+
+from tamed_torch.sampling import masking
+from tamed_torch.sampling.detours import Detours
+
+
+class _Thread(threading.local):
+    is_masking = False
+    within: Any = None  # The distribution whose formula is running, and the method's name.
+    notes: list[str] | None = None
+
+
+_thread = _Thread()
+
+
+class _OutsideEnergies:
+    """A value of `_validate_args`. `expand` copies it, so it must be right after the call too."""
+
+    def __bool__(self) -> bool:
+        return not _thread.is_masking
+
+
+class _Installation:
+    """Also the descriptor that stands in for `Distribution._validate_args`, since torch reads that for each check."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.RLock(), 0
+        self._detours, self._default = Detours(), True
+        self._covered: set[type] = set()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if (default := vars(Distribution)["_validate_args"]) is not self:
+                self._default, Distribution._validate_args = default, self  # type: ignore[assignment]
+            if self._users > 1:
+                return
+            for family in masking.FACTORISING:
+                self._detours.add(family.__init__, _construct)
+            pending = [Distribution]
+            while pending:
+                self._cover(kind := pending.pop())
+                pending += kind.__subclasses__()
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._detours.remove_all()
+                self._covered.clear()
+                if vars(Distribution)["_validate_args"] is self:
+                    Distribution._validate_args = self._default
+
+    def __get__(self, distribution: Distribution | None, kind: type) -> Any:
+        if distribution is None:
+            return self._default
+        if not _thread.is_masking:
+            return vars(distribution).get("_validate_args", self._default)
+        if kind not in self._covered:  # The energy has just defined or imported it.
+            self._cover(kind)
+        return False if masking.is_opted_out(distribution) else _OutsideEnergies()
+
+    def __set__(self, distribution: Distribution, value: Any) -> None:
+        vars(distribution)["_validate_args"] = value
+
+    def _cover(self, kind: type) -> None:
+        with self._lock:
+            self._covered.add(kind)
+            for name in ("log_prob", "cdf"):
+                if (function := inspect.getattr_static(kind, name)) is not vars(Distribution)[name]:
+                    self._detours.add(function, functools.partial(_handle, name))
+
+
+installed = _Installation()
+
+
+@contextlib.contextmanager
+def enforced() -> Iterator[list[str]]:
+    """Yields a list that gains a description of each check that some element may fail."""
+    notes: list[str] = [] if _thread.notes is None else _thread.notes
+    with installed, _setting("is_masking", True), _setting("notes", notes):
+        yield notes
+
+
+def silence_empty_sums(energy: Tensor) -> None:
+    """The gradient of a logsumexp whose terms are all −∞ is NaN, even where an outer mixture gives it no weight."""
+    pending, seen = [energy.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [source for source, _ in node.next_functions]
+            if node.name().startswith(("Logsumexp", "Logaddexp")):
+                node.register_hook(_without_nan)
+
+
+def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
+    return tuple(None if each is None else each.masked_fill(each.isnan(), 0) for each in gradients)
+
+
+@contextlib.contextmanager
+def _setting(name: str, value: Any) -> Iterator[None]:
+    before = getattr(_thread, name)
+    setattr(_thread, name, value)
+    try:
+        yield
+    finally:
+        setattr(_thread, name, before)
+
+
+def _note(problem: str) -> None:
+    if _thread.notes is not None:
+        _thread.notes.append(problem)
+
+
+def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> None:
+    arguments = dict(zip(original.__code__.co_varnames[1:], args, strict=False)) | kwargs
+    if _thread.is_masking and arguments.get("validate_args") is not False:
+        masking.construct(original, distribution, arguments)
+    else:
+        original(distribution, *args, **kwargs)
+
+
+def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
+    is_masked = _thread.is_masking and isinstance(distribution, Distribution) and not masking.is_opted_out(distribution)
+    if not is_masked or not (args or kwargs):
+        return original(distribution, *args, **kwargs)
+    key = None if args else next(key for key in (*original.__code__.co_varnames[1:2], *kwargs) if key in kwargs)
+
+    def unmasked(safe: Any, value: Any) -> Tensor:
+        if original.__qualname__ == "MixtureSameFamily.log_prob" and isinstance(safe, MixtureSameFamily):
+            return masking.mixture_log_prob(safe, value, _note)
+        if original.__qualname__.startswith("TransformedDistribution.") and _needs_each_stage_checked(safe):
+            is_cdf = name == "cdf"
+            return masking.transformed_cdf(safe, value) if is_cdf else masking.transformed_log_prob(safe, value, _note)
+        return original(safe, value, *args[1:], **kwargs) if key is None else original(safe, **kwargs | {key: value})
+
+    def formula(safe: Any, value: Any) -> Tensor:
+        with _setting("within", (id(safe), name)):
+            return unmasked(safe, value)
+
+    value = args[0] if key is None else kwargs[key]
+    if _thread.within == (id(distribution), name) or _defers(original, distribution, name):
+        return unmasked(distribution, value)
+    return getattr(masking, name)(formula, distribution, value, _note)
+
+
+def _needs_each_stage_checked(distribution: Distribution) -> bool:
+    """torch's own families, such as `LogNormal`, declare their true supports."""
+    declarer = masking.declarer(distribution)
+    return declarer is TransformedDistribution or not declarer.__module__.startswith("torch.")
+
+
+def _defers(original: Any, distribution: Distribution, name: str) -> bool:
+    """Whether it overrides the method that the support was declared for, and calls that, perhaps on another value."""
+    declarer, names = masking.declarer(distribution), original.__code__.co_names
+    inherited = getattr(declarer, name, None)
+    is_override = inherited not in (None, vars(Distribution)[name]) and inherited.__qualname__ != original.__qualname__
+    return is_override and name in names and ("super" in names or declarer.__name__ in names)
