@@ -197,3 +197,42 @@ def test_a_beta_for_each_path(engine, scheme, tmp_path):
     assert torch.equal(tt.load(tmp_path / "model", gaussian)(torch.zeros(3000, 3), 500, seed=0), x)
     with pytest.raises(ValueError, match=r"3000 values.*3 paths"):
         sde(torch.zeros(3, 3), 1)
+
+
+def cut_gaussian(height):
+    return lambda x: gaussian(x) + torch.where(x[:, 0] > -0.5, 0, height)
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.01, "thin": 20}, {"engine": "eager", "draws": 100}], ids=str)
+def test_tula_stays_inside_a_wall(options):
+    draws = tt.sample(cut_gaussian(math.inf), 1, method="tula", seed=0, **options)
+    assert draws.values.min() > -0.5 and draws.info["acceptance"] < 1
+    assert_moment(draws.values, 0.50916, bias=0.02)  # The scheme's own bias is 1 to 2% of a standard deviation.
+
+
+@pytest.mark.parametrize(("height", "options"), [(1e10, {}), (0.7, {}), (0.7, {"chains": 4})])
+def test_tula_says_that_it_cannot_feel_a_jump(height, options):
+    with pytest.warns(tt.ConvergenceWarning, match="energy jumps by .*method='auto'"):
+        tt.sample(cut_gaussian(height), init=torch.zeros(1, 1), method="tula", seed=0, **{"chains": 128} | options)
+
+
+def test_tula_takes_a_kink_for_no_jump():
+    assert_moment(tt.sample(lambda x: 1e4 * x.abs().sum(1), 2, method="tula", seed=0).values.abs(), 1e-4, bias=1e-5)
+
+
+def test_tula_says_when_its_steps_leap_over_the_support():
+    with pytest.warns(tt.ConvergenceWarning, match="steps are too long"):
+        tt.sample(lambda x: -(1 - 1e4 * x**2).log().sum(1), init=torch.zeros(128, 1), method="tula", dt=0.01, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("energy", "options"),
+    [
+        (lambda x: gaussian(x[:, :1]) + gaussian(x[:, 1:] - 2.0**40), {"init": torch.tensor([[0, 2.0**40]] * 16)}),
+        (gaussian, {"init": torch.ones(16, 2), "method": "tula", "dt": 1e-20}),
+        (gaussian, {"init": torch.ones(16, 2), "method": "tmala", "dt": 1e-20, "draws": 2}),
+    ],
+)
+def test_draws_that_are_all_equal_say_so(energy, options):
+    with pytest.warns(tt.ConvergenceWarning, match="every draw of x.* equals"):
+        tt.sample(energy, seed=0, **{"draws": 100} | options)

@@ -1,16 +1,18 @@
 """The cheap check that ends each call of `sample`."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import rounding
+from tamed_torch.sampling import jumps, rounding
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, effective_size, r_hat, split
 from tamed_torch.sampling.stopping import MOST_R_HAT, Stopping
+from tamed_torch.sampling.targets import Target
 from tamed_torch.sampling.tempering import Ladders
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.stepping.taming import removed_fraction
@@ -20,6 +22,7 @@ _MOST_REMOVED = 0.25
 _NUMBERS_EXAMINED = 1 << 18
 _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.01
+_MOST_AT_A_WALL, _FEWEST_SEGMENTS = 0.5, 32
 _SLOW, _FEW_EFFECTIVE = 0.1, 400  # An ESS for each draw, and in all.
 _SUSPECTS, _FEWEST_FOR_AN_ESS, _MOST_CHAINS_FOR_AN_ESS = 8, 100, 8
 
@@ -36,6 +39,7 @@ def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, 
         )
         return
     problems = list(_disagreement(draws, has_tuned_trajectories=bool(chains.metric.factors)))
+    problems += _sameness(draws, chains.target)
     if not problems and not state.x.abs().max() < torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
     if draws.info["method"] == "tula":
@@ -46,6 +50,7 @@ def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, 
                 "smaller dt, or method='auto'",
                 TamingWarning,
             )
+        problems += _unfelt(chains, states, draws.info["iterations"])
     else:
         problems += _rejections(state, draws.info["iterations"])
     problems += rounding.problems(
@@ -70,6 +75,43 @@ def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, 
         )
     if problems:
         warn("; also, ".join(problems), ConvergenceWarning)
+
+
+def _sameness(draws: Draws, target: Target) -> Iterator[str]:
+    """R-hat passes over a constant, since some entries of a constrained matrix are constants."""
+    if math.prod(draws.values.shape[:2]) < 2:
+        return
+    low, high = draws._flat().amin((0, 1)), draws._flat().amax((0, 1))
+    sizes, start = [math.prod(shape) for shape in target.shapes.values()], 0
+    for name, is_constant in zip(target.shapes, (low == high).split(sizes), strict=True):
+        if is_constant.all() or (is_constant.any() and target.is_entrywise(name)):
+            index = start + int(is_constant.int().argmax())
+            yield (
+                f"every draw of {draws.names[index]} equals {float(low[index]):g}, so the chains never moved, or moved "
+                f"by less than {draws.values.dtype} resolves. Leave dt unset, check that the energy is finite around "
+                "that point and that exp(-energy) has a finite integral, or shift the parameter nearer to 0"
+            )
+            return
+        start += len(is_constant)
+
+
+def _unfelt(chains: Chains, states: Tensor, iterations: int) -> Iterator[str]:
+    """What the gradient does not tell a method with no Metropolis test."""
+    state = chains.state
+    if (outside := int((~state.energy.isfinite()).sum())) > 0:
+        yield f"{outside} chains stand where the energy is not finite. Start a new run, with another file"
+    if (share := float(state.not_finite.mean()) / iterations) > _MOST_AT_A_WALL:
+        yield (
+            f"{share:.0%} of the moves ended where the energy is not finite and were rejected, so steps are too long "
+            "for method='tula' beside this wall. Use method='auto', or a smaller dt"
+        )
+    points = state.x if len(state.x) >= _FEWEST_SEGMENTS else states[:: math.ceil(len(states) / _MOST_CHAINS)]
+    with contextlib.suppress(RuntimeError):  # The energy may hold a tensor with a row for each chain.
+        if jump := jumps.largest_jump(chains.target, points):
+            yield (
+                f"the energy jumps by {jump:.3g} between nearby points, and method='tula' follows only its gradient, "
+                "so the draws ignore the jump. Use method='auto'"
+            )
 
 
 def _rejections(state: ChainState, iterations: int) -> Iterator[str]:

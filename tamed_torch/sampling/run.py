@@ -113,6 +113,7 @@ class Run:
         (state, metric, clock, own), settings, target = snapshot, self.settings, self.chains.target
         iterations, count = clock.iterations - self.warmed, len(values)
         step = math.exp(min(float(state.log_step[0]), 100))
+        walls = float(state.not_finite.mean()) / max(iterations, 1)
         info = {
             "method": settings.method,
             "engine": self.chains.runs_on,
@@ -120,7 +121,7 @@ class Run:
             "dt": settings.dt or (step if settings.hamiltonian else step**2 / 2),
             "leapfrogs": self.tuning.leapfrogs,
             "iterations": iterations,
-            "acceptance": 1.0 if settings.method == "tula" else float(state.acceptance.mean()) / max(iterations, 1),
+            "acceptance": 1 - walls if settings.method == "tula" else float(state.acceptance.mean()) / max(iterations, 1),
             "gradients": clock.steps * count * self.chains.rungs,
             "divergent": round(float(state.divergent.sum())),
             "not_finite": round(float(state.not_finite.sum())),

@@ -110,6 +110,10 @@ class Target:
             supports.silence_empty_sums(total)
         return total - sum(corrections) if corrections and fits else total
 
+    def is_entrywise(self, name: str) -> bool:
+        """Whether each entry of this parameter has a free coordinate of its own."""
+        return self._blocks[name].free_shape == self.shapes[name]
+
     def resolved(self, x: Tensor) -> Tensor:
         """The nearest state whose values float64 tells from their edges."""
         parts = [(free, block.bijection.resolved(free)) for _, block, free in self._split(x)]

@@ -1,7 +1,8 @@
 """One leapfrog step of a tamed Hamiltonian chain, which is every method's step.
 
 A trajectory of one step proposes exactly the paper's move with Δt = ε²/2, and its energy error is the
-Metropolis ratio of the tamed proposal in both directions: that is "tmala", and without the test, "tula".
+Metropolis ratio of the tamed proposal in both directions: that is "tmala", and without the test, "tula",
+which rejects only a move to where the energy is not finite.
 A tamed kick depends on the position alone, so it keeps volume and reversibility, and the test stays exact.
 
 A point's coordinates lie along the last axis, and its numbers have a last axis of 1.
@@ -125,7 +126,7 @@ def fixed_length(
     tip, energy = dynamics.leapfrog(tip, now.log_step.exp() * controls.stretch)
 
     verdict = Verdict.of(energy + kinetic(tip.momentum) - initial_total)
-    accepted = ends & ((verdict.error < exponential) | (controls.unadjusted > 0))
+    accepted = ends & ((verdict.error < exponential) | ((controls.unadjusted > 0) & verdict.finite))
     state = ChainState(
         torch.where(accepted, tip.x, now.x),
         torch.where(accepted, tip.slope, now.slope),
