@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import rounding
+from tamed_torch.sampling import purity, rounding
 from tamed_torch.sampling.chains import Chains, Clock, Pace, Report, Snapshot
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.nuts_chains import NutsChains
@@ -64,6 +64,8 @@ def warmed_up(
     size, dt, force = x.shape[1], settings.dt, settings.force(x.shape[1])
     step = 0.1 * size**-0.25 if dt is None else dt if settings.hamiltonian else math.sqrt(2 * dt)
     metric, clock = Metric.initial(size, x.device) if dt is None else Metric(), Clock(seed)
+    # A ladder is a batch even for one chain.
+    purity.check(target, x.repeat(2, 1) if len(x) == 1 and settings.method == "tempered" else x)
     while True:
         energy, gradient = target.evaluate(x)
         slope = metric.pull(in_float64(gradient)).to(x) if metric.factors else gradient
@@ -77,6 +79,7 @@ def warmed_up(
             target, x = target.taking(needs.care), chains.state.x.double()
             metric, clock = chains.metric, chains.clock
     state = chains.state
+    purity.check(target, state.x)  # At a far start, the size of the energy can hide a fault.
     if settings.method == "tula" and dt is None:
         tuning.jitter = 0.0
         state = state._replace(log_step=state.log_step - math.log(_TULA_SHORTENING))

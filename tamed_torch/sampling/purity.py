@@ -1,0 +1,124 @@
+"""Refuses an energy that is not a fixed function of each chain's own point, for which no method here is right.
+
+Every comparison is between batches of one shape, with a chain in the same row, so rounding is nearly always alike.
+"""
+
+import math
+import pickle
+import random
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch.engines.normals import normals_like
+from tamed_torch.sampling.targets import Target
+from tamed_torch.support import randomness
+
+_STREAM = 3
+_REPEATS = 3
+_MOVES = (1.0, 1e-2, 1e-4)  # In the chains' own spread. The shorter ones are for a target with walls.
+# A difference counts if it passes this share of what a chain's own move does, or this much of the energy itself.
+_SHARE, _HARMFUL = 1e-3, 1e-2
+_ROUNDINGS, _NOISES, _NUDGES = 32, 4, (2, -4, 8, -16)
+_QUIET_SECONDS = 0.02
+_FIXED = (
+    "Draw them once, outside the energy; use all the data rather than a minibatch; and call .eval() on a network "
+    "with dropout"
+)
+
+
+def check(target: Target, x: Tensor) -> None:
+    target.evaluate(x)  # What it sets up on first use, as a lazy layer does, is harmless.
+    energy = _repeatable_energy(target, x)
+    if len(x) > 1:
+        _refuse_mixing(target, x, energy)
+
+
+def _repeatable_energy(target: Target, x: Tensor) -> Tensor:
+    energies: list[Tensor] = []
+
+    def call() -> None:
+        energies.append(target.evaluate(x)[0])
+
+    began = time.perf_counter()
+    used = set.intersection(*(_generators_used(call, x.device) for _ in range(_REPEATS)))
+    if used:  # Another thread may be the one that draws.
+        seconds = max(_QUIET_SECONDS, time.perf_counter() - began)
+        used -= _generators_used(lambda: time.sleep(min(seconds, 1)), x.device)
+    if used:
+        raise ValueError(
+            f"the energy draws random numbers from {' and '.join(sorted(used))}, but the sampler needs the same "
+            f"energy whenever it returns to a point. {_FIXED}"
+        )
+    difference = _finite((torch.stack(energies[1:]) - energies[0]).abs()).amax(0)
+    # A GPU may add in another order at each call.
+    spread = _typical(energies[0] - energies[0].roll(1)) if x.is_cpu else math.inf
+    if (difference > _allowed(spread, energies[0])).any():
+        raise ValueError(
+            f"the energy changed by {float(difference.max()):.2g} between calls at the same point, so it draws random "
+            f"numbers or keeps state, such as its place in a list of minibatches. {_FIXED}"
+        )
+    return energies[0]
+
+
+def _generators_used(call: Callable[[], object], device: torch.device) -> set[str]:
+    before = _generator_states(device)
+    call()
+    return {name for name, state in _generator_states(device).items() if state != before[name]}
+
+
+def _generator_states(device: torch.device) -> dict[str, object]:
+    return {
+        "torch's generator": [state.numpy().tobytes() for state in randomness.state(device)],
+        "NumPy's generator": pickle.dumps(np.random.get_state(legacy=False)),
+        "Python's random": random.getstate(),
+    }
+
+
+def _refuse_mixing(target: Target, x: Tensor, energy: Tensor) -> None:
+    """Moves half of the chains, and looks at the energies of the others."""
+    spread = (x - x.roll(1, 0)).abs().mean(0)
+    # With a mean of its own, so that the mean of many chains moves too.
+    move = torch.where(spread > 0, spread, 1 + x.abs().mean(0) / 16) * (1 + normals_like(x, 0, stream=_STREAM))
+    for half in (0, 1):
+        moves = torch.arange(len(x), device=x.device) % 2 == half
+        for length in _MOVES:
+            try:
+                change = (target.evaluate(torch.where(moves[:, None], x + length * move, x))[0] - energy).abs()
+            except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError):
+                continue  # The chains may never go there.
+            difference = _finite(change).masked_fill(moves, 0)
+            excess = difference - _allowed(_typical(change[moves]), energy)
+            if (excess > 0).any() and (excess > _NOISES * _noise(target, x, energy)).any():
+                raise ValueError(
+                    f"the energy mixes chains: that of chain {int(difference.argmax())} changed by "
+                    f"{float(difference.max()):.2g} when only other chains moved. The first axis holds the chains, so "
+                    "reduce over the others alone, as in .sum(1) for .sum() or .mean(1) for .mean(), and call .eval() "
+                    "on a network with batch normalisation. For an energy of one point, pass batched=False"
+                )
+            if change[~moves].isfinite().all() and change[moves].isfinite().any():
+                break
+
+
+def _allowed(own: float, energy: Tensor) -> Tensor:
+    """`own` is how much the energy varies from one point to another."""
+    return min(_SHARE * own or _HARMFUL, _HARMFUL) + _ROUNDINGS * torch.finfo(energy.dtype).eps * energy.abs()
+
+
+def _noise(target: Target, x: Tensor, energy: Tensor) -> Tensor:
+    """Cancellation can make rounding far larger than the energy suggests. Points a few roundings away show it."""
+    nudged = torch.stack([target.evaluate(x * (1 + nudge * torch.finfo(x.dtype).eps))[0] for nudge in _NUDGES])
+    noise = _finite((nudged - energy).abs()).amax(0)
+    return noise.clamp_min(noise.mean())
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0, 0, 0)
+
+
+def _typical(changes: Tensor) -> float:
+    sizes = changes.abs().cpu()
+    return float(sizes[sizes.isfinite()].median().nan_to_num(0))
