@@ -21,6 +21,7 @@ from tamed_torch.support.ranks import Ranks
 
 _IRRATIONALS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
 PROBE_STEPS = 8
+_ITERATIONS_AT_ONCE = 1 << 13
 _NONE = np.arange(0)
 Report = Callable[[int, float], object]
 _EAGER_COST = 1000  # For each coordinate. Beside its many passes over memory, a matrix product is cheap.
@@ -100,13 +101,23 @@ class Chains:
     def pass_time(self, iterations: int, pace: Pace, report: Report, keep: np.ndarray = _NONE, parts: int = 1) -> State:
         """`advance`, for warm-up. `report` gets the iterations and their seconds."""
         began = time.perf_counter()
-        kept = self.advance(iterations, pace, keep, parts)
+        kept = self._in_pieces(iterations, pace, keep, parts)
         report(iterations, time.perf_counter() - began)
         return kept
 
     def draws(self, count: int, stride: int, pace: Pace) -> Tensor:
         """(count, chains, size): the states after each `stride` more trajectories."""
-        return self.advance(count * stride, pace, np.arange(1, count + 1) * stride - 1)[0]
+        return self._in_pieces(count * stride, pace, np.arange(1, count + 1) * stride - 1, 1)[0]
+
+    def _in_pieces(self, iterations: int, pace: Pace, keep: np.ndarray, parts: int) -> State:
+        """`advance`, with a table of controls that stays small however many iterations there are."""
+        pieces = []
+        for start in range(0, iterations, _ITERATIONS_AT_ONCE):
+            length = min(_ITERATIONS_AT_ONCE, iterations - start)
+            wanted = keep[(start <= keep) & (keep < start + length)] - start
+            kept = self.advance(length, pace, wanted, parts)
+            pieces += [kept] if len(wanted) or not start else []
+        return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
 
     def _build(self) -> None:
         span = self._span(self._probe(), np.arange(1), 2)

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, fields
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import diagnosis
+from tamed_torch.sampling import diagnosis, limits
 from tamed_torch.sampling.chains import Chains, Clock, Pace, Snapshot
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.launch import METHODS, Settings
@@ -17,7 +17,7 @@ from tamed_torch.sampling.stopping import Stopping
 from tamed_torch.sampling.targets import Care, Target
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.sampling.warmup import Tuning
-from tamed_torch.support import checks, progress
+from tamed_torch.support import progress
 from tamed_torch.support.precision import home_of_float64
 from tamed_torch.support.ranks import Ranks
 
@@ -82,7 +82,8 @@ class Run:
 
     def _extend(self, total: int, update: Callable[[int], object], save: Save | None) -> None:
         (count, done, width), chains, stride = self.values.shape, self.chains, self.settings.stride
-        refuse_too_many(count, total, width, self.values)
+        limits.refuse_too_long(self.warmed, total, stride)
+        limits.refuse_too_many(count, total, width, self.values)
         values = self.values.new_empty(count, total, width)
         values[:, :done] = self.values
         tuning = self.tuning
@@ -140,11 +141,6 @@ class Run:
         tensors |= {_OWN + name: tensor for name, tensor in own.items()}
         shape = values.shape[2:] if target.named else next(iter(target.shapes.values()))
         return Draws(values.reshape(*values.shape[:2], *shape), info, target.shapes, saved, tensors)
-
-
-def refuse_too_many(chains: int, draws: int, width: int, like: Tensor) -> None:
-    remedy = "keep fewer draws and space them out with thin, or run fewer chains"
-    checks.fits_in_memory(f"{chains:,} chains of {draws:,} draws", chains * draws * width, like, remedy)
 
 
 def _same_energy(now: Tensor, saved: Tensor) -> bool:

@@ -11,11 +11,11 @@ from torch.distributions import MixtureSameFamily
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.sampling import launch, starts, supports
+from tamed_torch.sampling import launch, limits, starts, supports
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
-from tamed_torch.sampling.run import Run, refuse_too_many
-from tamed_torch.sampling.stopping import Stopping, chains_for
+from tamed_torch.sampling.run import Run
+from tamed_torch.sampling.stopping import Stopping, chains_for, first_look
 from tamed_torch.sampling.targets import Target
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
@@ -79,11 +79,13 @@ def sample(
     """
     checks.choice("method", method, METHODS)
     checks.choice("engine", engine, ENGINES)
-    draws = None if draws is None else checks.integer("draws", draws, 1)
+    fewer = "keep fewer draws and space them out with thin, or pass ess"
+    draws = None if draws is None else limits.count("draws", draws, 1, fewer)
+    limits.refuse_above("ess", ess, "a few thousand serve most purposes")
     ess = None if ess is None else math.ceil(checks.positive("ess", ess))
-    thin = checks.integer("thin", thin, 1)
+    thin = limits.count("thin", thin, 1, "it counts the iterations between two kept draws")
     dt = None if dt is None else checks.positive("dt", dt)
-    warmup = None if warmup is None else checks.integer("warmup", warmup)
+    warmup = None if warmup is None else limits.count("warmup", warmup, 0, "leave it out for the default")
     chains = None if chains is None else checks.integer("chains", chains, 1, noise.MAX_PATHS)
     device = None if device is None else checks.device(device)
     ranks = Ranks(distributed)
@@ -113,9 +115,10 @@ def sample(
         else:
             seed = ranks.first(checks.seed(seed))
             is_default = not ess and chains in (None, DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
-            x = _starts(target, init, chains, 1 if ess else total, ess, seed, dtype, device, ranks)
+            x = _starts(target, init, chains, draws if ess else total, ess, seed, dtype, device, ranks)
             settings = launch.Settings(_chosen(method, energy, dt), dt, thin, warmup)
             plan = settings.plan(len(x), target.size, hurried=ess is not None)
+            limits.refuse_too_long(plan.iterations, _certain(draws if ess else total, ess, len(x)), settings.stride)
             forecast = Forecast(len(x), total, plan.iterations + total * settings.stride) if is_default else None
             with bars.counter("warm-up", plan.iterations, "iteration", show) as update:
 
@@ -148,20 +151,32 @@ def _dim_of_draws(draws: Draws) -> Any:
 
 
 def _starts(
-    target: Target, init: Any, chains: int | None, draws: int, ess: int | None, seed: int,
+    target: Target, init: Any, chains: int | None, draws: int | None, ess: int | None, seed: int,
     dtype: torch.dtype | None, device: torch.device | None, ranks: Ranks,
 ) -> Tensor:  # fmt: skip
+    def refuse_too_many(chains: int, like: Tensor) -> None:
+        limits.refuse_too_wide(chains, target.size, like)
+        limits.refuse_too_many(chains, _certain(draws, ess, chains), target.size, like, ess)
+
     if init is not None:
-        x = starts.given(target, init, chains, dtype, device)
+        x = target.unconstrained(init).to(device, dtype)
         if ess and chains is None and len(x) == 1:
-            x = x.repeat(chains_for(ess, target.size, x.device, ranks.size), 1)
-        refuse_too_many(len(x), draws, target.size, x)
-        return x
+            chains = chains_for(ess, target.size, x.device, ranks.size)
+        refuse_too_many(chains or len(x), x)
+        return starts.given(target, x, chains)
+    like = torch.empty(0, dtype=dtype, device=device)
     if ess and chains is None:
+        limits.refuse_too_wide(2, target.size, like)
         chains = chains_for(ess, target.size, target.infer_like(2, dtype, device).device, ranks.size)
     chains = chains or DEFAULT_CHAINS
-    refuse_too_many(chains, draws, target.size, torch.empty(0, dtype=dtype, device=device))
+    refuse_too_many(chains, like)
     return starts.drawn(target, target.infer_like(chains, dtype, device), seed)
+
+
+def _certain(draws: int | None, ess: int | None, chains: int) -> int:
+    """The draws that each chain is sure to make."""
+    counts = [draws, ess and first_look(ess, chains)]
+    return min(count for count in counts if count)
 
 
 def _refuse_other_settings(earlier: Draws, path: PathLike, asked: dict[str, Any], total: float) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,8 +20,7 @@ _OTHER_SIZES = (0.3, 3.0, 0.03, 10.0)
 _REMEDY = "pass an init inside the support, or declare constraints through dim={name: constraint}"
 
 
-def given(target: Target, init: Any, chains: int | None, dtype: torch.dtype | None, device: Any) -> Tensor:
-    x = target.unconstrained(init).to(device, dtype)
+def given(target: Target, x: Tensor, chains: int | None) -> Tensor:
     if chains is not None and len(x) not in (1, chains):
         raise ValueError(f"init holds {len(x)} starts, but chains={chains}; give one start, or one for each chain")
     x = _sampled_in(x).expand(chains or len(x), -1).contiguous()

@@ -26,13 +26,18 @@ def chains_for(ess: int, size: int, device: torch.device, ranks: int) -> int:
     return max(min(2 ** round(math.log2(ess / _ESS_A_CHAIN)), _MOST_CHAINS), fewest, ranks)
 
 
+def first_look(ess: int, chains: int) -> int:
+    """The draws that each chain makes before their ESS is first estimated."""
+    return max(_FEWEST_DRAWS, math.ceil(1.5 * ess / chains))
+
+
 class Stopping:
     """Looks only at the coordinates that were worst last time, until those pass."""
 
     def __init__(self, ess: int, chains: int, most_draws: int | None) -> None:
         self.ess = ess
         self._most = most_draws or max(_PATIENCE, math.ceil(_MOST_DRAWS_AN_EFFECTIVE_ONE * ess / chains))
-        self._first = min(self._most, max(_FEWEST_DRAWS, math.ceil(1.5 * ess / chains)))
+        self._first = min(self._most, first_look(ess, chains))
         self._suspects: Tensor | None = None
         self.smallest_ess, self.largest_r_hat = 0.0, math.inf
 
