@@ -1,14 +1,16 @@
 """A sampler's run: warmed up, or restored from draws; then it collects draws."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import diagnosis, limits
+from tamed_torch.sampling import diagnosis, limits, provenance, purity
 from tamed_torch.sampling.chains import Chains, Clock, Pace, Snapshot
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.launch import METHODS, Settings
@@ -35,15 +37,18 @@ class Run:
     tuning: Tuning
     warmed: int  # The iterations before the first draw.
     values: Tensor  # (chains, draws so far, numbers)
+    origin: dict[str, Any]
 
     def __post_init__(self) -> None:
         self._due = time.monotonic()
         self._states = self.chains.state.x  # Some of the latest, in free coordinates.
 
     @classmethod
-    def after_warm_up(cls, chains: Chains, settings: Settings, tuning: Tuning, dtype: torch.dtype) -> "Run":
+    def after_warm_up(
+        cls, chains: Chains, settings: Settings, tuning: Tuning, dtype: torch.dtype, origin: dict[str, Any]
+    ) -> "Run":
         none = chains.target.constrained(chains.state.x, dtype)[:, None][:, :0]
-        return cls(chains, settings, tuning, chains.clock.iterations, none)
+        return cls(chains, settings, tuning, chains.clock.iterations, none, origin)
 
     @classmethod
     def restore(cls, target: Target, draws: Draws, device: torch.device, ranks: Ranks) -> "Run":
@@ -55,17 +60,16 @@ class Run:
             target.taking(Care(**saved.get("care", {}))),
             ChainState(*map(tensors.__getitem__, ChainState._fields)),
         )
-        same = target.shapes == draws._shapes and target.size == state.x.shape[1]
-        if not same or not _same_energy(target.evaluate(state.x)[0], state.energy[:, 0]):
-            raise ValueError("these draws came from another target; resume them with the same energy and dim")
         metric = Metric(tuple(tensors[name] for name in sorted(tensors) if name.startswith("metric")))
+        if target.shapes == draws._shapes and target.size == state.x.shape[1]:
+            purity.check(target, state.x)
+        provenance.refuse_another_target(draws, target, state, metric)
         own = {name.removeprefix(_OWN): tensor for name, tensor in tensors.items() if name.startswith(_OWN)}
         settings = Settings(*(saved[field.name] for field in fields(Settings)))
         start = Snapshot(state, metric, Clock(**saved["clock"]), own)
         chains = METHODS[settings.method](target, settings.force(target.size), start, saved["engine"], ranks)
-        return cls(
-            chains, settings, Tuning(**saved["tuning"]), saved.get("warmed", saved["warmup"]), draws._flat().to(device)
-        )
+        warmed, values = saved.get("warmed", saved["warmup"]), draws._flat().to(device)
+        return cls(chains, settings, Tuning(**saved["tuning"]), warmed, values, saved["origin"])
 
     def collect(self, goal: int | Stopping, show: bool | None, save: Save | None) -> Draws:
         """Up to so many draws, or until it is enough. `save` gets them now and then, at the end, and on Ctrl-C."""
@@ -106,11 +110,15 @@ class Run:
                 update(new)
         except KeyboardInterrupt:
             if save:
-                save(self._draws(*reached))
+                with contextlib.suppress(KeyboardInterrupt):  # A second one, while the fingerprint calls the energy.
+                    save(self._draws(*reached))
+                    save = None
+            if save:
+                save(self._draws(*reached, with_fingerprint=False))
             raise
         self.values = values
 
-    def _draws(self, values: Tensor, snapshot: Snapshot) -> Draws:
+    def _draws(self, values: Tensor, snapshot: Snapshot, with_fingerprint: bool = True) -> Draws:
         (state, metric, clock, own), settings, target = snapshot, self.settings, self.chains.target
         iterations, count = clock.iterations - self.warmed, len(values)
         step = math.exp(min(float(state.log_step[0]), 100))
@@ -122,7 +130,9 @@ class Run:
             "dt": settings.dt or (step if settings.hamiltonian else step**2 / 2),
             "leapfrogs": self.tuning.leapfrogs,
             "iterations": iterations,
-            "acceptance": 1 - walls if settings.method == "tula" else float(state.acceptance.mean()) / max(iterations, 1),
+            "acceptance": 1 - walls
+            if settings.method == "tula"
+            else float(state.acceptance.mean()) / max(iterations, 1),
             "gradients": clock.steps * count * self.chains.rungs,
             "divergent": round(float(state.divergent.sum())),
             "not_finite": round(float(state.not_finite.sum())),
@@ -131,6 +141,8 @@ class Run:
             **({"precision": "float64"} if target.care.doubles else {}),
         }
         saved = asdict(settings) | {
+            "version": provenance.VERSION,
+            "origin": self.origin,
             "engine": self.chains.runs_on,
             "clock": asdict(clock),
             "tuning": asdict(self.tuning),
@@ -139,10 +151,7 @@ class Run:
         saved |= {"care": asdict(target.care)} if target.care != Care() else {}
         tensors = state._asdict() | {f"metric{position}": factor for position, factor in enumerate(metric.factors)}
         tensors |= {_OWN + name: tensor for name, tensor in own.items()}
+        if with_fingerprint:
+            tensors[provenance.FINGERPRINT] = provenance.fingerprint(target, state, metric)
         shape = values.shape[2:] if target.named else next(iter(target.shapes.values()))
         return Draws(values.reshape(*values.shape[:2], *shape), info, target.shapes, saved, tensors)
-
-
-def _same_energy(now: Tensor, saved: Tensor) -> bool:
-    tolerance = torch.finfo(now.dtype).eps ** 0.5 * (1 + saved.abs())
-    return bool((((now - saved).abs() <= tolerance) | ~saved.isfinite()).float().mean() > 0.9)

@@ -11,7 +11,7 @@ from torch.distributions import MixtureSameFamily
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.sampling import launch, limits, starts, supports
+from tamed_torch.sampling import launch, limits, provenance, starts, supports
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.run import Run
@@ -72,7 +72,7 @@ def sample(
         thin: Iterations between kept draws.
         resume: Earlier draws, or their file. The result is those and `draws` more, with their settings.
         checkpoint: A file that is written every few seconds and on Ctrl-C. If it exists, the run goes on
-            from it until there are `draws` in all.
+            from it until there are `draws` in all. A run of another target, `dtype` or `init` is refused.
         dtype: With `device`, by default that of `init`, or else of the energy's own tensors.
         progress: By default, a bar appears after two seconds.
         distributed: Under `torchrun`, split the chains over the ranks, which must all make this call.
@@ -104,12 +104,14 @@ def sample(
         _refuse_other_settings(earlier, checkpoint, asked, math.inf if ess and not draws else total)
     if earlier and not earlier._settings:
         raise ValueError("these draws cannot be resumed, as thinning dropped the last one; resume the original")
+    earlier = earlier and provenance.migrated(earlier)
     if dim is None:
         dim = _dim_of(init) if earlier is None else _dim_of_draws(earlier)
-    target = Target(energy, dim, batched)
+    target = Target(energy, dim, batched, as_declared=bool(earlier and earlier._settings["origin"]["as_declared"]))
 
     with torch.inference_mode(False), torch.no_grad(), supports.installed:
         if earlier:
+            provenance.refuse_another_start(earlier, target, init, dtype)
             device = device or target.infer_like(len(earlier.values), earlier.values.dtype, None).device
             run = Run.restore(target, earlier, device, ranks)
         else:
@@ -128,7 +130,7 @@ def sample(
                         forecast.note(iterations, seconds)
 
                 warm, tuning = launch.warmed_up(target, x, settings, plan, seed, engine, ranks, report)
-            run = Run.after_warm_up(warm, settings, tuning, x.dtype)
+            run = Run.after_warm_up(warm, settings, tuning, x.dtype, provenance.origin(init, dtype))
         return run.collect(Stopping(ess, len(run.values), draws and total) if ess else total, show, save)
 
 

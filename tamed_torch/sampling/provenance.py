@@ -1,0 +1,161 @@
+"""What a stored run records of its target and its start, so that only the same call can go on from it."""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.engines.normals import normals_like
+from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.metric import Metric
+from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.transition import ChainState
+from tamed_torch.support import checks
+from tamed_torch.support.errors import warn
+from tamed_torch.support.precision import in_float64
+
+VERSION = 2  # Of a run's record. Version 1 has no number, no fingerprint and no origin.
+FINGERPRINT = "fingerprint"
+_UNKNOWN = "unknown"
+_STREAM = 4
+_REACHES = (0, 4)  # In steps from the chains: where they stand, and out in the tails.
+_NUDGES = (1e-3, 1.7e-3, 2.9e-3)  # In steps: enough to round afresh, too little for the energy to bend.
+_ROUNDINGS, _NOISES, _NEGLIGIBLE = 16, 4, 1e-4
+_SLOPE_SHARE = 0.02
+
+
+def origin(init: Any, dtype: torch.dtype | None) -> dict[str, Any]:
+    return {"init": _digest(init), "dtype_is_the_targets": init is None and dtype is None, "as_declared": False}
+
+
+def migrated(draws: Draws) -> Draws:
+    """With its record in the present version."""
+    version = draws._settings.get("version", 1)
+    if version > VERSION:
+        raise ValueError(f"this run has record version {version}, but this release reads up to {VERSION}; upgrade it")
+    if version == VERSION:
+        return draws
+    unknown = {"init": _UNKNOWN, "dtype_is_the_targets": False, "as_declared": True}
+    return replace(draws, _settings=draws._settings | {"version": VERSION, "origin": unknown})
+
+
+def refuse_another_start(draws: Draws, target: Target, init: Any, dtype: torch.dtype | None) -> None:
+    """An argument that is left out stands for the stored run's own."""
+    saved, remedy = draws._settings["origin"], "or start a new run, with another file"
+    if dtype is None and init is not None:
+        dtype = target.unconstrained(init).dtype
+    if dtype is None and saved["dtype_is_the_targets"]:
+        dtype = target.infer_like(len(draws.values), None, None).dtype
+    if dtype not in (None, draws.values.dtype):
+        raise ValueError(
+            f"the stored run has dtype={draws.values.dtype}, but this call's is {dtype}; pass the run's dtype, {remedy}"
+        )
+    if init is not None and saved["init"] == _UNKNOWN:
+        warn("the stored run does not record its init, so it goes on whatever init is; leave init out", UserWarning)
+    elif init is not None and saved["init"] != _digest(init):
+        raise ValueError(f"the stored run began at another init; leave init out to go on with it, {remedy}")
+
+
+def fingerprint(target: Target, state: ChainState, metric: Metric, shift: float = 0.0) -> Tensor:
+    """(reaches, chains, 3): an energy, its change along a step, and a sum of the point's constrained values.
+
+    The gradient tells what the energy hides: a shift of the data may move the posterior by many standard deviations,
+    and yet change only the last digits of a large energy.
+    """
+    step, rows = _step(state, metric), []
+    for reach in _REACHES:
+        x = state.x + (reach + shift) * step
+        try:
+            energy, gradient = target.evaluate(x)
+        except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError):
+            if not reach:
+                raise
+            energy, gradient = torch.full_like(x[:, 0], math.nan), x * math.nan  # No chain has been that far.
+        values = target.constrained(x, x.dtype).abs()
+        rows.append(torch.stack([energy, (gradient * step).sum(1), values.sum(1)], 1))
+    return torch.stack(rows)
+
+
+def refuse_another_target(draws: Draws, target: Target, state: ChainState, metric: Metric) -> None:
+    if target.shapes != draws._shapes or target.size != state.x.shape[1]:
+        difference: str | None = (
+            f"their shapes are {draws._shapes}, and its own {target.shapes}, or a constraint differs"
+        )
+    elif FINGERPRINT in draws._tensors:
+        difference = _fingerprint_difference(draws._tensors[FINGERPRINT].to(state.x), target, state, metric)
+    else:
+        difference = _state_difference(draws, target, state, metric)
+    if difference:
+        raise ValueError(
+            f"these draws came from another target: {difference}. Resume them with the same energy, data and dim, or "
+            "start a new run, with another file"
+        )
+
+
+def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, metric: Metric) -> str | None:
+    now = fingerprint(target, state, metric)
+    allowed = _ROUNDINGS * torch.finfo(now.dtype).eps * saved.abs() + now.new_tensor([_NEGLIGIBLE, _NEGLIGIBLE, 0])
+    if _differs(now, saved, allowed).any():  # Another machine, or another number of threads, rounds otherwise.
+        noise = _noise(lambda shift: fingerprint(target, state, metric, shift), now)
+        allowed = allowed + _NOISES * (noise + noise.median(1, keepdim=True).values)
+    # Where the energy is not finite, its gradient means nothing.
+    differs = _differs(now, saved, allowed) & (saved[..., :1].isfinite() | now[..., :1].isfinite())
+    names = ("the energy", "the energy's gradient", "the map onto the constraints")
+    return next(
+        (f"{name} has changed" for name, each in zip(names, differs.unbind(2), strict=True) if each.any()), None
+    )
+
+
+def _state_difference(draws: Draws, target: Target, state: ChainState, metric: Metric) -> str | None:
+    """With no fingerprint, the chains' own energies and slopes serve. A kernel made them, and it rounds otherwise."""
+    (energy, gradient), saved, eps = target.evaluate(state.x), state.energy[:, 0], torch.finfo(state.x.dtype).eps
+    if not (saved.isfinite() & energy.isfinite()).all() and draws.info["method"] != "tula":
+        return "some chains stand where its energy is not finite, as it is outside a distribution's support"
+    if _differs(energy, saved, eps**0.5 * (1 + saved.abs())).float().mean() > 0.1:
+        return "the energy has changed"
+    step = _step(state, metric)
+
+    def slope(shift: float) -> Tensor:
+        return metric.pull(in_float64(target.evaluate(state.x + shift * step)[1])).to(state.x)
+
+    now = metric.pull(in_float64(gradient)).to(state.x)
+    allowed = _SLOPE_SHARE * state.slope.abs().nan_to_num(0, 0, 0).mean(0) + _NOISES * _noise(slope, now).mean(0)
+    if _differs(now, state.slope, allowed).any(1).float().mean() > 0.1:
+        return "the energy's gradient has changed"
+    if draws.values.shape[1] and draws.info["method"] != "nuts":  # The state of NUTS is ahead of its last draw.
+        last = draws._flat()[:, -1].to(state.x.device)
+        allowed = torch.finfo(last.dtype).eps ** 0.5 * last.abs().amax(0)
+        if _differs(target.constrained(state.x, last.dtype), last, allowed).any():
+            return "the map onto the constraints has changed"
+    return None
+
+
+def _step(state: ChainState, metric: Metric) -> Tensor:
+    """A move of the size that the chains make, in a direction that is the same on every machine."""
+    return metric.push(in_float64(normals_like(state.x, 0, stream=_STREAM) * state.log_step.exp())).to(state.x)
+
+
+def _noise(function: Callable[[float], Tensor], at_zero: Tensor) -> Tensor:
+    """Second differences, which hold little but rounding."""
+    bends = torch.stack([function(nudge) + function(-nudge) - 2 * at_zero for nudge in _NUDGES])
+    return bends.abs().nan_to_num(math.inf, math.inf).amax(0).where(at_zero.isfinite(), 0)
+
+
+def _differs(now: Tensor, saved: Tensor, allowed: Tensor) -> Tensor:
+    is_finite = now.isfinite() & saved.isfinite()
+    return torch.where(is_finite, (now - saved).abs() > allowed, now.isfinite() != saved.isfinite())
+
+
+def _digest(init: Any) -> str | None:
+    if init is None:
+        return None
+    digest = hashlib.sha256()
+    for name, value in sorted(init.items()) if isinstance(init, Mapping) else [("", init)]:
+        numbers = checks.state("init", value).detach().cpu().double().contiguous()
+        digest.update(f"{name} {list(numbers.shape)}".encode())
+        digest.update(numbers.numpy().data)
+    return digest.hexdigest()
