@@ -49,6 +49,15 @@ class Delayed(D.Exponential):
         return super().log_prob(value + 3)
 
 
+class OwnFormula(D.TransformedDistribution):
+    def __init__(self, rate):
+        super().__init__(D.Gumbel(-rate.log(), 1.0), D.ExpTransform())
+        self.rate = rate
+
+    def log_prob(self, value):
+        return -2 * value.log() - 1 / (self.rate * value) - self.rate.log()
+
+
 class Folded(D.Normal):
     support = constraints.positive
 
@@ -136,6 +145,11 @@ def test_a_subclass_may_call_its_parent_outside_its_own_support():
     with supports.enforced():
         got = Folded(1.0, 1.0).log_prob(t([0.5, -0.5]))
     torch.testing.assert_close(got, t(stats.foldnorm.logpdf([0.5, -0.5], 1)).float())
+
+
+def test_a_transformed_subclass_with_its_own_formula_keeps_the_transforms_range():
+    with supports.enforced():
+        assert OwnFormula(t(1.0)).log_prob(t([1.0, -1])).tolist() == [-1, -math.inf]
 
 
 def test_a_subclass_that_sums_over_an_undeclared_axis_and_is_defined_late():

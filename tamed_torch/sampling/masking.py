@@ -148,7 +148,9 @@ def _support(distribution: Distribution) -> Any:
 
 def _own_support(distribution: Distribution) -> Any:
     """None for a wrapper, whose parts check theirs."""
-    is_wrapper = declarer(distribution) in _WRAPPERS and "support" not in vars(distribution)
+    kind: Any = declarer(distribution)
+    has_own_formula = kind is TransformedDistribution and type(distribution).log_prob is not kind.log_prob
+    is_wrapper = kind in _WRAPPERS and not has_own_formula and "support" not in vars(distribution)
     return None if is_wrapper else _support(distribution)
 
 

@@ -129,7 +129,7 @@ def _is_definite(matrix: Tensor) -> Tensor:
     definite = matrix[..., 0, 0] > 0
     while matrix.shape[-1] > 1:
         column = matrix[..., 1:, :1]
-        matrix = matrix[..., 1:, 1:] - column * (column / matrix[..., :1, :1]).mT
+        matrix = matrix[..., 1:, 1:] - column * (column * matrix[..., :1, :1].reciprocal()).mT
         definite = definite & (matrix[..., 0, 0] > 0)
     return definite
 

@@ -96,11 +96,14 @@ def enforced() -> Iterator[list[str]]:
         yield notes
 
 
-def silence_empty_sums(energy: Tensor) -> None:
-    """The gradient of a logsumexp whose terms are all −∞ is NaN, even where an outer mixture gives it no weight."""
+def silence_empty_sums(energy: Tensor, first: int) -> None:
+    """The gradient of a logsumexp whose terms are all −∞ is NaN, even where an outer mixture gives it no weight.
+
+    `first` is the sequence number of the call's first autograd node. Older nodes are the user's, and are left alone.
+    """
     pending, seen = [energy.grad_fn], set()
     while pending:
-        if (node := pending.pop()) is not None and node not in seen:
+        if (node := pending.pop()) is not None and node not in seen and node._sequence_nr() >= first:
             seen.add(node)
             pending += [source for source, _ in node.next_functions]
             if node.name().startswith(("Logsumexp", "Logaddexp")):

@@ -97,7 +97,7 @@ class Target:
             return at_the_limit + _REACH * (at_the_limit - self._plain(near - (x - near) / _REACH))
 
     def _plain(self, x: Tensor) -> Tensor:
-        values, corrections = {}, []
+        values, corrections, first_node = {}, [], torch.autograd._get_sequence_nr()
         for name, block, free in self._split(x):
             values[name], terms = block.bijection.forward(free)
             if terms is not None:
@@ -107,7 +107,7 @@ class Target:
             total = self._energy(values if self.named else values[_UNNAMED])
         fits = isinstance(total, Tensor) and total.shape == x.shape[:1]  # If not, the caller says what is wrong.
         if masks and fits:
-            supports.silence_empty_sums(total)
+            supports.silence_empty_sums(total, first_node)
         return total - sum(corrections) if corrections and fits else total
 
     def is_entrywise(self, name: str) -> bool:
