@@ -22,7 +22,8 @@ _MOST_REMOVED = 0.25
 _NUMBERS_EXAMINED = 1 << 18
 _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.01
-_MOST_AT_A_WALL, _FEWEST_SEGMENTS = 0.5, 32
+_OFTEN_AT_A_WALL, _MOST_AT_A_WALL = 0.1, 0.5
+_FEWEST_SEGMENTS = 32
 _SLOW, _FEW_EFFECTIVE = 0.1, 400  # An ESS for each draw, and in all.
 _SUSPECTS, _FEWEST_FOR_AN_ESS, _MOST_CHAINS_FOR_AN_ESS = 8, 100, 8
 
@@ -154,6 +155,11 @@ def _disagreement(draws: Draws, has_tuned_trajectories: bool) -> Iterator[str]:
             else "The target may have several modes, between which tempering moves (method='tempered'), or no finite "
             "integral; if not, lengthen warmup and raise draws or thin"
         )
+        if (outside := draws.info["not_finite"] / (draws.info["iterations"] * chains)) > _OFTEN_AT_A_WALL:
+            cause = (
+                f"{outside:.0%} of the proposals ended where the energy is not finite, and such a wall slows the "
+                f"chains; declare it through dim={{name: constraint}} if you can. {cause}"
+            )
         name = draws.names[int(disagreement.argmax())]
         yield f"the chains disagree in {name} (R-hat {disagreement.max():.2f}). {cause}"
     elif has_tuned_trajectories and draws.info["method"] in ("thmc", "nuts") and count >= _FEWEST_FOR_AN_ESS:
