@@ -18,6 +18,12 @@ QUICK = {"draws": 300, "seed": 0, "engine": "fused"}
 SHIFTED = D.TransformedDistribution(D.Exponential(2.0), D.AffineTransform(3.0, 1.0))
 
 
+@pytest.fixture(autouse=True)
+def _torch_validates(monkeypatch):
+    """Any use of torch.compile turns this default off for the rest of the process."""
+    monkeypatch.setattr(D.Distribution, "_validate_args", True)
+
+
 def grid_mean(log_density, low, high):
     x = torch.linspace(low, high, 200_001, dtype=torch.float64)
     return torch.as_tensor(log_density(x.numpy())).softmax(0) @ x
@@ -89,6 +95,8 @@ FAMILIES = {
     "HalfCauchy": (D.HalfCauchy, 2.0, -1.0, 0.5, -1.0),
     "InverseGamma": (lambda a: D.InverseGamma(a, a), 2.0, -1.0, 0.5, -1.0),
     "Weibull": (lambda a: D.Weibull(a, 1.5), 2.0, -1.0, 0.5, -1.0),
+    "small Weibull": (lambda a: D.Weibull(1e-6 * a, 10.0), 2.0, -1.0, 2e-6, -1.0),
+    "large Weibull": (lambda a: D.Weibull(1e6 * a, 10.0), 2.0, -1.0, 2e6, -1.0),
     "Kumaraswamy": (lambda a: D.Kumaraswamy(a, 1.5), 2.0, -1.0, 0.5, 2.0),
     "Pareto": (lambda a: D.Pareto(a, 3.0), 2.0, -1.0, 2.5, 1.0),
     "GeneralizedPareto": (lambda a: D.GeneralizedPareto(0.0, a, -0.5), 1.0, -1.0, 0.5, 3.0),
@@ -264,6 +272,26 @@ def test_masks_fuse_for_an_energy_of_one_point():
 )  # fmt: skip
 def test_a_composite_target_gets_its_true_support(target, mean):
     assert_moment(tt.sample(target, method="thmc", **QUICK).values, mean)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_with_torchs_default_off_masks_still_apply_or_a_warning_comes():
+    D.Distribution.set_default_validate_args(False)
+    plain, expanded = D.Exponential(2.0), D.Exponential(2.0).expand((1,))
+    assert_moment(tt.sample(lambda x: -plain.expand((1,)).log_prob(x).sum(1), 1, **QUICK).values, 0.5)
+    with pytest.raises(UserWarning, match=r"outside its support.*set_default_validate_args"):
+        tt.sample(lambda x: -expanded.log_prob(x).sum(1), 1, **QUICK)
+    D.Distribution.set_default_validate_args(True)
+    expanded = D.Exponential(2.0).expand((1,))
+    assert_moment(tt.sample(lambda x: -expanded.log_prob(x).sum(1), 1, **QUICK).values, 0.5)
+
+
+def test_chains_that_a_wall_slows_name_it():
+    prior = D.Exponential(2.0)
+    with pytest.warns(tt.ConvergenceWarning, match=r"wall slows.*dim=\{name: constraint"):
+        tt.sample(lambda x: -prior.log_prob(x).sum(1), init=torch.ones(128, 20), **QUICK)
+    declared = tt.sample(lambda p: -prior.log_prob(p["x"]).sum(1), {"x": (20, constraints.positive)}, **QUICK)
+    assert_moment(declared.values, 0.5)
 
 
 def test_impossible_data_are_named():

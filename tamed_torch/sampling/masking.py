@@ -32,6 +32,7 @@ from torch.distributions.utils import lazy_property
 
 from tamed_torch.sampling import membership
 from tamed_torch.sampling.membership import Checked
+from tamed_torch.support import transforms
 
 Formula = Callable[[Any, Any], Tensor]  # Of a distribution and a value.
 Note = Callable[[str], object]  # Is told of each check that some element may fail.
@@ -59,7 +60,11 @@ def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> 
 def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
     safe, arguments = _with_valid_arguments(distribution, note)
     checked = _in_support(safe, value, note)
-    result = formula(safe, value if checked is None else checked.safe)
+    point = value if checked is None else checked.safe
+    if isinstance(safe, Weibull):  # A power of value / scale overflows unless the harmless point has the scale's units.
+        for each in filter(None, [checked, *(each for each, _ in arguments)]):
+            point = torch.where(each.inside, point, safe.scale.detach())
+    result = formula(safe, point)
     masks = _argument_masks(arguments, distribution, value, result)
     if checked is not None:
         masks.append(_reduced(checked.inside, _summed_axes(distribution, checked, result) - checked.axes))
@@ -137,6 +142,13 @@ def declarer(distribution: Distribution) -> type:
 
 def is_opted_out(distribution: Distribution) -> bool:
     return vars(distribution).get("_validate_args") is False
+
+
+def first_fault(distribution: Distribution, value: Any) -> str | None:
+    """What `log_prob` would mask, for a distribution that has opted out."""
+    found = [("an invalid argument", membership.check(*each[1:])) for each in _arguments(distribution)]
+    found.append(("a value outside its support", _in_support(distribution, value, lambda _: None)))
+    return next((fault for fault, checked in found if checked and transforms.anywhere(~checked.inside)), None)
 
 
 def _support(distribution: Distribution) -> Any:

@@ -76,7 +76,7 @@ def _refuse_bad(target: Target, x: Tensor, tried: str) -> None:
                 raise ValueError(f"the energy fails {where}: {error}; {_REMEDY}") from error
             if notes and name == "energy":
                 raise ValueError(
-                    f"the energy is not finite {where}, where it meets {notes[0]}. If that comes from your data, "
-                    f"correct them, or build the distribution with validate_args=False; if not, {_REMEDY}"
+                    f"the energy is not finite {where}, where it meets {notes[0]}; {_REMEDY}. If the cause is in your "
+                    "data, correct them; validate_args=False makes a distribution use its formula all the same"
                 )
             raise ValueError(f"the {name} is not finite {where}; {_REMEDY}")

@@ -11,11 +11,14 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
 
 from tamed_torch.sampling import masking
 from tamed_torch.sampling.detours import Detours
+from tamed_torch.support import transforms
+from tamed_torch.support.errors import warn
 
 
 class _Thread(threading.local):
@@ -138,10 +141,13 @@ def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -
 
 
 def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
-    is_masked = _thread.is_masking and isinstance(distribution, Distribution) and not masking.is_opted_out(distribution)
-    if not is_masked or not (args or kwargs):
+    if not (_thread.is_masking and isinstance(distribution, Distribution) and (args or kwargs)):
         return original(distribution, *args, **kwargs)
     key = None if args else next(key for key in (*original.__code__.co_varnames[1:2], *kwargs) if key in kwargs)
+    value = args[0] if key is None else kwargs[key]
+    if masking.is_opted_out(distribution):
+        _warn_if_in_doubt(distribution, value)
+        return original(distribution, *args, **kwargs)
 
     def unmasked(safe: Any, value: Any) -> Tensor:
         if original.__qualname__ == "MixtureSameFamily.log_prob" and isinstance(safe, MixtureSameFamily):
@@ -155,10 +161,26 @@ def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
         with _setting("within", (id(safe), name)):
             return unmasked(safe, value)
 
-    value = args[0] if key is None else kwargs[key]
     if _thread.within == (id(distribution), name) or _defers(original, distribution, name):
         return unmasked(distribution, value)
     return getattr(masking, name)(formula, distribution, value, _note)
+
+
+def _warn_if_in_doubt(distribution: Distribution, value: Any) -> None:
+    """`expand` copies torch's default into its result, where False looks just like the user's own choice."""
+    if Distribution._validate_args or transforms.is_recording() or _is_capturing(value):
+        return
+    if fault := masking.first_fault(distribution, value):
+        warn(
+            f"a {type(distribution).__name__} with validate_args=False met {fault}, which is not masked. torch's "
+            "default is False here, as it is after torch.compile, so the distribution may have taken that from "
+            ".expand(). Call Distribution.set_default_validate_args(True) before you build and sample it",
+            UserWarning,
+        )
+
+
+def _is_capturing(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def _needs_each_stage_checked(distribution: Distribution) -> bool:
