@@ -1,5 +1,6 @@
 """A built kernel: packs its arguments, and cuts a run into short launches."""
 
+import ctypes
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -63,6 +64,9 @@ class Kernel:
                 later.append((offset, _as_reals(tensors[node.source])))
         constants = torch.from_numpy(host).to(device, self.dtype)
         for offset, tensor in later:
+            if _is_laid_out_like(tensor, constants):  # On a small tensor, torch's copy takes five times as long.
+                ctypes.memmove(constants.data_ptr() + offset * self.dtype.itemsize, tensor.data_ptr(), tensor.nbytes)
+                continue
             constants.as_strided(tensor.shape, _dense_strides(tensor.shape), offset).copy_(tensor)
         path_constants = []
         for per_path in memory.path_constants:
@@ -232,6 +236,11 @@ class _Run:
 def _source_of(node: ir.Constant, tensors: Mapping[int, Tensor]) -> Tensor:
     source = node.source
     return torch.tensor(source) if isinstance(source, np.ndarray) else _as_reals(tensors[source]).reshape(-1)
+
+
+def _is_laid_out_like(tensor: Tensor, memory: Tensor) -> bool:
+    is_dense = tensor.dtype is memory.dtype and tensor.is_contiguous() and not tensor.is_neg()
+    return is_dense and tensor.is_cpu and memory.is_cpu and type(tensor) is Tensor and not tensor._is_zerotensor()
 
 
 def _as_reals(tensor: Tensor) -> Tensor:
