@@ -114,6 +114,8 @@ class Span:
     # Gets each piece's steps and its tallies. No piece has steps on both sides of `cut`.
     watch: Callable[[range, Sequence[Tensor]], object] | None = None
     cut: int = 0
+    # Returns a function that makes `watch` forget all that it gets from now on.
+    mark: Callable[[], Callable[[], object]] | None = None
 
     def source(self, like: Tensor) -> noise.Source:
         return noise.Source(self.seed, self.first_path, len(like), like.dtype, like.device)
@@ -128,7 +130,7 @@ class Span:
 
     def unseen(self) -> "Span":
         """For running steps again, which must not be counted again."""
-        return replace(self, on_progress=None, watch=None, cut=0)
+        return replace(self, on_progress=None, watch=None, cut=0, mark=None)
 
     def looks_at(self, steps: range) -> np.ndarray:
         return self.looks.at(steps) if self.looks else np.zeros(len(steps))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from tamed_torch.effects.snapshot import Snapshot
+from tamed_torch.effects.reach import Reach
 from tamed_torch.networks import NETWORKS
 from tamed_torch.stepping.functions import Function, NegativeGradient, Temperatures
 from tamed_torch.stepping.taming import ADAPTIVE
@@ -61,7 +61,7 @@ def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any
         return {"kind": "number", "value": float(part)}
     if isinstance(part, nn.Module):
         tensors.update(part.state_dict(prefix=f"{role}."))
-    elif Snapshot([part]).reach.has_weights:
+    elif Reach([part]).has_weights:
         warn(
             f"the {role} is a function that uses trainable weights, and the file holds only those of a module. Make "
             f"the {role} an nn.Module that owns them, or save them yourself with torch.save",

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from tamed_torch import model_file
 from tamed_torch.brownian import noise
 from tamed_torch.compiler.frontend.splicing import recorded_once
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.loop import Span
 from tamed_torch.stepping.bounds import Bounds, Side, sides
@@ -73,6 +74,7 @@ class TamedEulerSDE(WithConstants):
     bounds: tuple[Side, Side] | None = None  # Also for a module that was pickled without any.
     # The sd of an observation's error, if `fit` has learned one. It is no part of the paths.
     measurement_noise: Tensor | None = None
+    _watcher: Watcher | None = None
 
     def __init__(
         self,
@@ -296,26 +298,34 @@ class TamedEulerSDE(WithConstants):
             return Integrator(problem, Solver(EULER, guarded=True), self.engine, self.check)
         return Integrator(problem, Tamed(self.taming, self.alpha, self.scheme, self.check), self.engine, self.check)
 
+    def _watcher_of(self, *functions: Function | None) -> Watcher:
+        if not (self._watcher and self._watcher.is_of(*functions)):
+            self._watcher = Watcher(*functions, outlives=True)
+        return self._watcher
+
     def _equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
         narrow, x = narrow_for(checks.state("x0", x0)), widened(x0)
-        self._latest_shape = shape = tuple(x.shape[1:])
+        if (shape := tuple(x.shape[1:])) != self._latest_shape:
+            self._latest_shape = shape
         if bounds := Bounds.of(self.bounds, x):
             bounds.refuse_outside(x)
         sigma, timed = self.sigma, self.time_dependent
+        watcher = self._watcher_of(self.drift, sigma if callable(sigma) else None)
         forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
         if callable(sigma):
             forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
-            functions, timed = (self.drift, sigma), timed or takes_time(sigma)
-            sample = sample_of_noise(forms, *functions, _time(t0, x), x)
+            sample = sample_of_noise(forms, watcher, _time(t0, x), x)
             shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
-            return Equation(forms, shape, kind, timed, self, functions, narrow=narrow).bounded(bounds)
+            return Equation(forms, shape, kind, timed or takes_time(sigma), self, watcher, narrow=narrow).bounded(
+                bounds
+            )
         size, is_matrix = sigma, False
         if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
             shape, is_matrix = noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
             size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
         forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _shock(dW, sigma)[0]
-        return Equation(forms, shape, "additive", timed, self, (self.drift,), size, narrow=narrow).bounded(bounds)
+        return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow).bounded(bounds)
 
 
 def load(path: PathLike, drift: Function | None = None, *, sigma: Function | None = None) -> TamedEulerSDE:

@@ -39,7 +39,7 @@ def noticing(effects: list[Effect], reach: Reach) -> Iterator[None]:
                 effects.append(_BUILTINS[function])
             elif function is next and reach.iterators:
                 effects.append(Effect(f"takes items from the iterator `{reach.iterators[0]}`", None, True))
-        elif event == "call" and reach.has_weights and frame.f_code is torch.autograd.backward.__code__:
+        elif event == "call" and frame.f_code is torch.autograd.backward.__code__ and reach.has_weights:
             effects.append(Effect("calls backward(), which adds to the gradients of its weights"))
 
     if sys.getprofile() is not None:

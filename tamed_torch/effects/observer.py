@@ -1,10 +1,11 @@
 """Watches ordinary calls one by one, so that it also sees a change that the next call takes back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from tamed_torch.effects import calls
 from tamed_torch.effects.snapshot import Snapshot
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.effects.watches import Effect
 
 # No method makes this many calls in a step that is not split. A step that is split may make thousands.
@@ -16,10 +17,10 @@ class SeenEnoughError(BaseException):
 
 
 class Observer:
-    """`snapshot` is of `functions` as they are now. With `may_stop`, it ends a long step that has had no effect."""
+    """`snapshot` is of the functions as they are now. With `may_stop`, it ends a long step that has had no effect."""
 
-    def __init__(self, functions: Sequence[object], snapshot: Snapshot, steps: int, may_stop: bool = False) -> None:
-        self._functions, self._snapshot, self._steps, self._may_stop = functions, snapshot, steps, may_stop
+    def __init__(self, watcher: Watcher, snapshot: Snapshot, steps: int, may_stop: bool = False) -> None:
+        self._watcher, self._snapshot, self._steps, self._may_stop = watcher, snapshot, steps, may_stop
         self._calls = 0
         self._effects: dict[Any, Effect] = {}
 
@@ -38,7 +39,7 @@ class Observer:
             with calls.noticing(noticed, self._snapshot.reach):
                 value = function(*inputs)
             if changes := self._snapshot.effects():
-                self._snapshot = Snapshot(self._functions, self._steps)
+                self._snapshot = self._watcher.snapshot(self._steps)
             self._effects |= {each.slot.identity if each.slot else each.text: each for each in (*changes, *noticed)}
             return value
 

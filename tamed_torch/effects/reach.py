@@ -26,7 +26,6 @@ from torch.nn.utils import parametrize
 
 from tamed_torch.effects import watches
 from tamed_torch.effects.code import is_trusted, mentions, origin
-from tamed_torch.support import transforms
 
 _ATOMS = {int, float, complex, bool, str, bytes, range, slice, type(None), torch.dtype, torch.device, torch.Size}
 _MOST_ITEMS = 512  # Of a longer container, only this many at each end are searched. It is still watched whole.
@@ -49,24 +48,25 @@ _TENSOR_WORDS = frozenset(name for name in (*dir(Tensor), *dir(torch)) if not na
 # Machinery whose state is no part of an SDE, by the start of its module's name.
 _MACHINERY = re.compile(
     r"(logging|_?thread(ing)?|typing|pathlib|re|enum|_?abc|concurrent|multiprocessing|asyncio)(\.|$)"
-    r"|torch\.(_|fx|jit|distributed)"
+    r"|torch\.(_|fx|jit|distributed)|tamed_torch\.effects"
 )
 _PLAIN_BASES = (object, nn.Module, types.SimpleNamespace, argparse.Namespace, *argparse.Namespace.__bases__)
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks")
+_BACKWARD_HOOKS = ("_backward_pre_hooks", "_backward_hooks")
+_CODE = tuple(vars(types.FunctionType)[name] for name in ("__code__", "__defaults__"))  # A reload replaces them.
 _GLOBAL = vars(nn.modules.module)
 
 
 class Reach:
-    """Tensors and arrays of up to `most_bytes` are copied."""
-
-    def __init__(self, roots: Iterable[object], most_bytes: int) -> None:
+    def __init__(self, roots: Iterable[object]) -> None:
         self.watches: list[watches.Watch] = []
-        self.names: set[str] = set(_UNMENTIONED)
+        self.tensors: list[tuple[Tensor, str]] = []
+        self.arrays: list[tuple[np.ndarray, str]] = []
         self.iterators: list[str] = []
-        self.has_weights = self.has_lazy_modules = False
-        self.has_backward_hooks = bool(_GLOBAL["_global_backward_hooks"] or _GLOBAL["_global_backward_pre_hooks"])
-        self._most_bytes = most_bytes
+        self.names: set[str] = set(_UNMENTIONED)
+        self.has_lazy_modules = False
+        self._backward_hooks = [_GLOBAL[f"_global{name}"] for name in _BACKWARD_HOOKS]
         self._of_self: set[str] = set()
         self._strings: set[str] = set()
         self._computing: set[str] = set()  # The origins of code that computes the names of attributes.
@@ -78,7 +78,7 @@ class Reach:
         self._modules: list[dict[str, Any]] = []
         self._add(roots, "it")
         for hooks in _HOOKS:
-            self._add(_GLOBAL[f"_global{hooks}"].values(), "a hook")
+            self._add_hooks(_GLOBAL[f"_global{hooks}"])
         self.watches.append(watches.Globals(vars(parametrize), ("_cache", "_cache_enabled")))
         if parametrize._cache_enabled:
             self.watches.append(watches.Table(parametrize._cache, "parametrize.cached()"))
@@ -88,6 +88,14 @@ class Reach:
             self._add([random.random], "random")
             self._add([np.random.rand], "numpy.random")
             self._search()
+
+    @property
+    def has_weights(self) -> bool:
+        return any(tensor.requires_grad for tensor, _ in self.tensors)
+
+    @property
+    def has_backward_hooks(self) -> bool:
+        return any(self._backward_hooks)
 
     def _search(self) -> None:
         pending = self._pending
@@ -116,6 +124,10 @@ class Reach:
                     self._pending.append((value, key))
             elif type(value) is str:
                 self._strings.add(value)
+
+    def _add_hooks(self, hooks: dict[int, Any]) -> None:
+        self.watches.append(watches.Table(hooks, "its hooks"))
+        self._add(hooks.values(), "a hook")
 
     # Which entries of a namespace may be used
 
@@ -157,6 +169,7 @@ class Reach:
         self._strings |= found.strings
         self._of_self |= found.of_self
         self.watches += [watches.Globals(space, found.globals), watches.Table(vars(function), "")]
+        self.watches.append(watches.Members(function, _CODE))
         self._add_entries(space, found.globals)
         self._add_entries(vars(function), vars(function))
         self._add(map(sys.modules.get, found.imports), label)
@@ -169,6 +182,7 @@ class Reach:
 
     def _partial(self, partial: functools.partial[Any], label: str) -> None:
         self._add((partial.func, *partial.args), label)
+        self.watches.append(watches.Table(partial.keywords, ""))
         self._add_entries(partial.keywords, partial.keywords)
 
     def _property(self, descriptor: property, label: str) -> None:
@@ -238,14 +252,13 @@ class Reach:
             self.has_lazy_modules = True
             return None
         self._object(module, label)
-        self.has_backward_hooks |= bool(space["_backward_hooks"] or space["_backward_pre_hooks"])
+        self._backward_hooks += [space[name] for name in _BACKWARD_HOOKS]
         for name in ("_parameters", "_buffers", "_modules"):
             self.watches.append(watches.Table(table := space[name], ""))
             if table:
                 self._follow(kind, table) if name == "_modules" else self._add_entries(table, table)
         for name in _HOOKS:
-            self.watches.append(watches.Table(space[name], "its hooks"))
-            self._add(space[name].values(), "a hook")
+            self._add_hooks(space[name])
         return None
 
     def _container(self, container: Any, label: str) -> None:
@@ -265,19 +278,16 @@ class Reach:
             self._object(container, label)
 
     def _tensor(self, tensor: Tensor, label: str) -> None:
-        self.has_weights |= tensor.requires_grad
         if nn.parameter.is_lazy(tensor):
             self.has_lazy_modules = True
-        elif _is_in_plain_memory(tensor) and tensor.nbytes <= self._most_bytes:
-            self.watches.append(watches.Values(tensor, label))
-        elif not tensor.is_inference():
-            self.watches.append(watches.Version(tensor, label))
+        else:
+            self.tensors.append((tensor, label))
 
     def _array(self, values: np.ndarray, label: str) -> None:
         if values.dtype.hasobject:
             self._add(values.flat[:_MOST_ITEMS], label)
-        elif values.nbytes <= self._most_bytes:
-            self.watches.append(watches.Array(values, label))
+        else:
+            self.arrays.append((values, label))
 
     def _buffer(self, values: Any, label: str) -> None:
         self.watches.append(watches.Buffer(values, label))
@@ -359,9 +369,3 @@ def _overrides(kind: type, key: str) -> bool:
 def _members(kind: type) -> tuple[Any, ...]:
     spaces = (vars(base) for base in kind.__mro__ if "__slots__" in vars(base))
     return tuple(each for space in spaces for each in space.values() if type(each) is types.MemberDescriptorType)
-
-
-def _is_in_plain_memory(tensor: Tensor) -> bool:
-    is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided and not tensor.is_nested
-    is_lazy = tensor.is_meta or tensor.is_quantized or tensor.is_conj() or tensor.is_neg()
-    return is_dense and not is_lazy and not transforms.is_wrapped(tensor)

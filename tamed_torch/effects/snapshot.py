@@ -1,15 +1,14 @@
 """What some functions can reach at one moment."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+import itertools
+import operator
+from collections.abc import Iterator
 
 import torch
 
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.watches import Effect, Version, Watch
-from tamed_torch.support import randomness
-
-_LEAST_BYTES, _BYTES_A_STEP, _MOST_BYTES = 1 << 18, 1 << 14, 1 << 25
 
 
 class ImpureError(BaseException):
@@ -20,12 +19,32 @@ class ImpureError(BaseException):
         self.effects = effects
 
 
-class Snapshot:
-    """A run of more `steps` can afford to copy larger tensors. Of the others, only the version is noted."""
+class Links:
+    """The watches on places that hold other objects. While none of them changes, a search finds the same again."""
 
-    def __init__(self, functions: Iterable[object], steps: int = 0) -> None:
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
-            self.reach = Reach(functions, min(max(_LEAST_BYTES, steps * _BYTES_A_STEP), _MOST_BYTES))
+    def __init__(self, watches: list[Watch]) -> None:
+        self.watches = watches
+        # Most can be compared in one pass that stays in C, which matters for a run of a few steps.
+        views = [watch.view() for watch in watches]
+        self._empty = [view for view in views if view is not None and not len(view)]
+        self._views = [view for view in views if view is not None and len(view)]
+        self._lengths, self._items = list(map(len, self._views)), list(itertools.chain.from_iterable(self._views))
+        self._others = [watch for watch, view in zip(watches, views, strict=True) if view is None]
+
+    def are_unchanged(self) -> bool:
+        return (
+            not any(map(len, self._empty))
+            and list(map(len, self._views)) == self._lengths
+            and all(map(operator.is_, itertools.chain.from_iterable(self._views), self._items))
+            and all(watch.is_unchanged() for watch in self._others)
+        )
+
+
+class Snapshot:
+    """`contents` are the watches on tensors, arrays and random generators."""
+
+    def __init__(self, reach: Reach, links: Links, contents: list[Watch]) -> None:
+        self.reach, self.links, self.contents = reach, links, contents
 
     def effects(self) -> list[Effect]:
         """What has changed since."""
@@ -45,37 +64,37 @@ class Snapshot:
 
         Trainable weights stay as they are, since autograd takes a change to them for an error.
         """
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
-            changed = self._changed()
-            same = set(map(id, self.reach.watches)) - set(map(id, changed))
-            present = [watch if id(watch) in same else watch.again() for watch in self.reach.watches]
+        present = self
+        if changed := self._changed():
+            with unseen():
+                links, contents = ([watch.again() for watch in each] for each in (self.links.watches, self.contents))
+            present = Snapshot(self.reach, Links(links), contents)
         try:
             yield _restore([each for each in changed if not (isinstance(each, Version) and each.place.requires_grad)])
         finally:
-            _restore(_changed(present))
+            present.restore()
 
     def _changed(self) -> list[Watch]:
-        return _changed(self.reach.watches)
+        watches = self.contents if self.links.are_unchanged() else [*self.links.watches, *self.contents]
+        with unseen():
+            return [watch for watch in watches if not watch.is_unchanged()]
+
+
+def unseen() -> contextlib.AbstractContextManager[object]:
+    """Looking at a tensor is no part of a step, so no mode of torch's may see it."""
+    is_in_a_mode = torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack()
+    return _without_modes() if is_in_a_mode else _NOTHING
+
+
+_NOTHING = contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def undone(functions: Iterable[object], device: torch.device | None) -> Iterator[Reach]:
-    """For a call that the plain loop would not make. With a `device`, torch's generators are put back too."""
-    snapshot = Snapshot(functions)
-    # A lazy module keeps the weights that it draws, so later calls must not draw the same numbers.
-    device = None if snapshot.reach.has_lazy_modules else device
-    try:
-        with randomness.replaying([], device) if device else contextlib.nullcontext():
-            yield snapshot.reach
-    finally:
-        snapshot.restore()
-
-
-def _changed(watches: list[Watch]) -> list[Watch]:
+def _without_modes() -> Iterator[None]:
     with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
-        return [watch for watch in watches if not watch.is_unchanged()]
+        yield
 
 
 def _restore(watches: list[Watch]) -> list[Effect]:
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+    with unseen():
         return [effect for watch in watches if not watch.restore() for effect in watch.effects()]

@@ -3,17 +3,19 @@
 import contextlib
 import copy
 import ctypes
+import itertools
 import operator
 import pickle
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from types import CellType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from tamed_torch.support import transforms
 from tamed_torch.support.tensors import tensors_in
 
 ABSENT: Any = object()
@@ -42,6 +44,10 @@ class Watch:
     def is_unchanged(self) -> bool:
         return bool(self.read() == self.then)
 
+    def view(self) -> Collection[Any] | None:
+        """A live collection, if there is one, whose items stay the same objects for as long as it is unchanged."""
+        return None
+
     def effects(self) -> Iterator[Effect]:
         yield Effect(f"changes `{self.label}`")
 
@@ -59,6 +65,9 @@ class Table(Watch):
 
     def read(self) -> dict[Any, Any]:
         return dict(self.place)
+
+    def view(self) -> Collection[Any] | None:
+        return self.place.values()
 
     def get(self, key: Any) -> Any:
         return self.place.get(key, ABSENT)
@@ -122,12 +131,21 @@ class Globals(Table):
         place = self.place
         return {key: place.get(key, ABSENT) for key in self._keys}
 
+    def view(self) -> Collection[Any] | None:
+        return None
+
+    def is_unchanged(self) -> bool:
+        return all(map(operator.is_, map(self.place.get, self.then, itertools.repeat(ABSENT)), self.then.values()))
+
 
 class ClassAttributes(Table):
     __slots__ = ()
 
     def read(self) -> dict[Any, Any]:
         return vars(self.place).copy()
+
+    def view(self) -> Collection[Any] | None:
+        return vars(self.place).values()
 
     def get(self, key: Any) -> Any:
         return vars(self.place).get(key, ABSENT)
@@ -150,6 +168,12 @@ class Members(Table):
 
     def read(self) -> dict[Any, Any]:
         return {member: self.get(member) for member in self._members}
+
+    def view(self) -> Collection[Any] | None:
+        return None
+
+    def is_unchanged(self) -> bool:
+        return all(map(operator.is_, map(self.get, self.then), self.then.values()))
 
     def get(self, key: Any) -> Any:
         try:
@@ -188,6 +212,9 @@ class Items(Table):
 
     def read(self) -> Any:
         return list(self.place)
+
+    def view(self) -> Collection[Any] | None:
+        return self.place
 
     def get(self, key: Any) -> Any:
         return self.place[key]
@@ -272,15 +299,21 @@ class Values(Version):
 
     __slots__ = ("_version",)
 
+    def __init__(self, place: Tensor, label: str) -> None:
+        super().__init__(place, label)
+        self._version = self._count()
+
+    @staticmethod
+    def can_copy(tensor: Tensor, most_bytes: int) -> bool:
+        is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided and not tensor.is_nested
+        is_lazy = tensor.is_meta or tensor.is_quantized or tensor.is_conj() or tensor.is_neg()
+        return is_dense and not is_lazy and not transforms.is_wrapped(tensor) and tensor.nbytes <= most_bytes
+
     def read(self) -> Any:
         tensor = self.place
         if tensor.is_cpu and tensor.is_contiguous():  # This takes a tenth of the time of `clone` and `equal`.
             return ctypes.string_at(tensor.data_ptr(), tensor.nbytes)
         return tensor.detach().clone(memory_format=torch.contiguous_format).reshape(-1).view(torch.uint8)
-
-    def __init__(self, place: Tensor, label: str) -> None:
-        super().__init__(place, label)
-        self._version = self._count()
 
     def is_unchanged(self) -> bool:
         now, then = self.read(), self.then

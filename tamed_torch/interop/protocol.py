@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from tamed_torch.effects.snapshot import undone
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.stepping.derivatives import allowing_autograd, with_autograd
 from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
 from tamed_torch.stepping.functions import in_dtype_of
@@ -61,14 +61,14 @@ def equation_of(
             raise ValueError(f"the SDE has no {role}; it must define one of {', '.join(able)}")
     if narrow := narrow_for(y0):
         forms, y0 = {name: functools.partial(narrow.call, form) for name, form in forms.items()}, y0.float()
-    functions, shapes = tuple(found[name] for name in forms), _Shapes(sde.noise_type, y0, channels)
+    watcher, shapes = Watcher(*(found[name] for name in forms)), _Shapes(sde.noise_type, y0, channels)
     # Like torchsde's own checks, these calls move torch's generator on.
-    with undone(functions, None) as reach:
+    with watcher.undone(None) as reach:
         shapes.probe(forms, y0.new_full((), t0), only_for_channels=bool(reach.iterators))
     if reach.iterators:
         forms = {name: shapes.checking(name, form) for name, form in forms.items()}
     assert shapes.channels is not None
-    equation = Equation(forms, (shapes.channels,), sde.noise_type, True, sde, functions, narrow=narrow)
+    equation = Equation(forms, (shapes.channels,), sde.noise_type, True, sde, watcher, narrow=narrow)
     return equation.wrapped(_in_the_states_dtype)
 
 
@@ -79,7 +79,7 @@ def channels_of(sde: Any, y0: Tensor, t0: float, names: Mapping[str, str]) -> in
     found, t = _methods_of(sde, names, False), y0.new_full((), t0)
     if not found.keys() & {"g", "f_and_g"}:
         raise ValueError("nothing in the SDE tells the size of the noise; pass `bm`, or define g or f_and_g")
-    with undone(found.values(), y0.device):
+    with Watcher(*found.values()).undone(y0.device):
         return (found["g"](t, y0) if "g" in found else found["f_and_g"](t, y0)[1]).shape[-1]
 
 
@@ -197,7 +197,7 @@ def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
 
     forms = {name: functools.partial(noise_of, form) if "g" in name else form for name, form in equation.forms.items()}
     checked = replace(equation, forms=forms)
-    with undone(equation.functions, y0.device) as reach:
+    with equation.watcher.undone(y0.device) as reach:
         if not reach.iterators:  # Then each step is a plain one, and is checked.
             Point(checked, t0, y0, alone=True).shock(y0.new_ones(len(y0), *equation.noise_shape))
     return checked

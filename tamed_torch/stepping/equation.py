@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.stepping.bounds import Bounds
 from tamed_torch.stepping.functions import per_path_product
 from tamed_torch.stepping.narrow import Narrow
@@ -30,8 +31,8 @@ class Equation:
     noise_shape: tuple[int, ...]
     noise_type: str
     timed: bool
-    owner: object = None
-    functions: tuple[object, ...] = ()  # The user's own, which the forms call.
+    owner: object
+    watcher: Watcher  # Of the user's own functions, which the forms call.
     constant: Tensor | float | None = None  # If g is constant: the noise's size in each coordinate.
     bounds: Bounds | None = None
     narrow: Narrow | None = None

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.effects.snapshot import undone
 from tamed_torch.engines.choice import Runner
 from tamed_torch.engines.fused import Traced
 from tamed_torch.loop import Looks, Loop, Span, State
@@ -43,7 +42,7 @@ class Integrator:
 
     def traced(self, state: State, span: Span) -> Traced:
         equation = self.problem.equation
-        with undone(equation.functions, state[0].device):
+        with equation.watcher.undone(state[0].device):
             return Traced(self.loop(state, span, tabulated(equation, span.steps)), state, span)
 
     def last(self, x0: Tensor, span: Span) -> Tensor:

@@ -14,7 +14,7 @@ functions that have been pure in all earlier solves need no first step.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -59,7 +59,7 @@ class Solve:
         if not self._has_begun:
             self._begin(state[0])
         outcomes = []
-        while span.steps:
+        while True:
             steps, outcome = len(span.steps), None
             if self._verdict.plain:
                 outcome = self._plainly().run(state, span)
@@ -69,8 +69,9 @@ class Solve:
                 outcome = self._optimised(state, span)
             if outcome:
                 outcomes.append(outcome)
+                if steps == len(span.steps):
+                    return joined(outcomes)
                 state, span = outcome.state, span.after(steps)
-        return joined(outcomes)
 
     def run_again(self, earlier: Snapshot, state: State, span: Span) -> Outcome:
         """Steps that began at `earlier`. The functions see what they saw then, and nothing that they do lasts."""
@@ -86,7 +87,7 @@ class Solve:
         self._verdict.forget_the_owner()
         if not span.steps:
             return self._plainly()
-        with self.snapshot().restored(), randomness.replaying([], state[0].device), _without_autocast_cache():
+        with self.snapshot().restored(), randomness.replaying([], state[0].device), _WithoutAutocastCache():
             self._begin(state[0])
             span = replace(span.unseen(), keep=span.keep[:0])
             while not self._verdict.plain:
@@ -98,15 +99,15 @@ class Solve:
         return replace(self._plainly(), reason=self._verdict.plain)
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._equation.functions, len(self._steps))
+        return self._equation.watcher.snapshot(len(self._steps))
 
     def _begin(self, like: torch.Tensor) -> None:
         self._has_begun, verdict = True, self._verdict
         verdict.plain = verdict.plain or self._why_nothing_is_gained(like)
         if verdict.plain and not (self._stepper.splits and torch.is_grad_enabled()):  # The guard turns gradients off.
             return
-        self._snapshot = self.snapshot()
-        reach = self._snapshot.reach
+        snapshot = self._equation.watcher.snapshot(len(self._steps), copies_weights=not verdict.was_always_pure)
+        reach = snapshot.reach
         if sees_grad_mode := grad_mode.matters_to(reach.names):
             self._equation = self._equation.wrapped(grad_mode.with_gradients_enabled)
         if (found := obstacles(reach)) and not verdict.plain:
@@ -114,6 +115,7 @@ class Solve:
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
         self._is_a_forecast = verdict.was_always_pure and not self._must_keep and reach.names.isdisjoint(calls.NAMES)
         self._to_watch = 0 if self._is_a_forecast else 2
+        self._snapshot = snapshot if self._is_a_forecast or not verdict.was_always_pure else None
 
     def _why_nothing_is_gained(self, like: torch.Tensor) -> str | None:
         if self._engine == "fused":
@@ -135,7 +137,7 @@ class Solve:
         """One plain step. None if it has been dropped, so that a pure function's bits do not depend on it."""
         snapshot, device, is_first = self._current(), state[0].device, self._to_watch == 2
         may_drop = is_first and not self._must_keep
-        observer = Observer(self._equation.functions, snapshot, len(self._steps), may_drop)
+        observer = Observer(self._equation.watcher, snapshot, len(self._steps), may_drop)
         draws, step, outcome = randomness.state(device), Provisional(span), None
         with contextlib.suppress(SeenEnoughError):
             outcome = eager_engine(self._loop_of(self._equation.wrapped(observer.around))).run(state, step.span)
@@ -145,7 +147,6 @@ class Solve:
             randomness.restore(draws, device)
             self._to_watch, self._snapshot = 0, snapshot
             return None
-        step.keep()
         self._to_watch -= 1
         return outcome
 
@@ -163,14 +164,13 @@ class Solve:
             verdict.took_back(error.effects, snapshot.restore(), is_a_forecast)
             self._runner, self._to_watch = None, 2 * is_a_forecast
             return None
-        trial.keep()
         return outcome
 
     def _trial(self, state: State, span: Span, purity: gradients.Purity, takes_steps: bool) -> Outcome:
         slots = self._verdict.scratch
         middle, outcomes = span.until(len(span.steps) - bool(slots)), []
         try:
-            with _without_autocast_cache():
+            with _WithoutAutocastCache():
                 runner = self._runner = self._runner or self._choose(state, span)
                 if not takes_steps:
                     purity.verify()
@@ -196,16 +196,18 @@ class Solve:
             equation = equation.wrapped(lambda form: scratch.without_reading(form, slots))
         if self._engine != "eager":
             equation = tabulated(equation, self._steps)
-        loop, rest = self._loop_of(equation), replace(span, steps=range(span.steps.start, self._steps.stop))
-        return choose(loop, state, rest, "eager" if loop.tree and loop.tree.brownian else self._engine)
+        if span.steps.stop < self._steps.stop:
+            span = replace(span, steps=range(span.steps.start, self._steps.stop))
+        loop = self._loop_of(equation)
+        return choose(loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine)
 
 
-@contextlib.contextmanager
-def _without_autocast_cache() -> Iterator[None]:
+class _WithoutAutocastCache:
     """A weight that is cast without a graph would stay in the cache, and get no gradient from later calls."""
-    was_enabled = torch.is_autocast_cache_enabled()
-    torch.set_autocast_cache_enabled(False)
-    try:
-        yield
-    finally:
-        torch.set_autocast_cache_enabled(was_enabled)
+
+    def __enter__(self) -> None:
+        self._was_enabled = torch.is_autocast_cache_enabled()
+        torch.set_autocast_cache_enabled(False)
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_autocast_cache_enabled(self._was_enabled)

@@ -2,13 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from tamed_torch.effects.snapshot import undone
 from tamed_torch.loop import Span
 from tamed_torch.stepping import rounding
 from tamed_torch.stepping.solver import Solver
@@ -33,8 +32,8 @@ class Report:
 
     def watching(self, span: Span) -> Span:
         if isinstance(self._stepper, Tamed):
-            return replace(span, watch=self._weigh, cut=self._cut) if self._stepper.alpha else span
-        return replace(span, watch=self._count)
+            return replace(span, watch=self._weigh, cut=self._cut, mark=self._mark) if self._stepper.alpha else span
+        return replace(span, watch=self._count, mark=self._mark)
 
     @torch.no_grad()
     def finish(self, x: Tensor, steps: range) -> None:
@@ -46,6 +45,14 @@ class Report:
             self._warn_of_unsound_steps(self._stepper, self._unsound > 0)
         for loss in rounding.losses(self._problem, steps, self._x0, x) if is_plain(x) else ():
             warn(loss, TamingWarning)
+
+    def _mark(self) -> Callable[[], None]:
+        moves, unsound = tuple(map(list, self._moves)), self._unsound
+
+        def rewind() -> None:
+            self._moves, self._unsound = moves, unsound
+
+        return rewind
 
     def _weigh(self, steps: range, tallies: Sequence[Tensor]) -> None:
         moves = self._moves[steps.start >= self._cut]
@@ -72,7 +79,7 @@ class Report:
         """Whether the start itself is tamed. It is asked at a later time, so that an early pulse does not count."""
         grid, x0 = self._problem.grid, self._x0
         later = grid.points(range(self._cut, self._cut))[0]
-        with undone(self._problem.equation.functions, x0.device) as reach:
+        with self._problem.equation.watcher.undone(x0.device) as reach:
             if reach.iterators:
                 return False
             move = grid.dt * self._problem.at(later, x0).drift

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.effects.snapshot import undone
 from tamed_torch.stepping.equation import Point
 from tamed_torch.stepping.stepper import Problem
 
@@ -43,7 +42,7 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
     sigma = problem.equation.constant
     if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
         return  # The usual case, in two calls to torch.
-    with undone(problem.equation.functions, x.device) as reach:
+    with problem.equation.watcher.undone(x.device) as reach:
         found = {} if reach.iterators else _lost_terms(problem.at(first, x0), problem.at(last, x), grid.dt, len(steps))
     for term, entries in found.items():
         if (coordinates := 2 * entries.sum(0) > len(x)).any():
@@ -58,7 +57,7 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
     """Both before and after a time, so that a single switch does not count."""
 
     def coefficients(time: float) -> Tensor:
-        with undone(problem.equation.functions, x.device) as reach:
+        with problem.equation.watcher.undone(x.device) as reach:
             if reach.iterators:
                 raise LookupError  # It cannot be asked, so it may change.
             point = problem.at(time, x)

@@ -5,18 +5,18 @@ from typing import Any
 
 from torch import Tensor
 
-from tamed_torch.effects.snapshot import undone
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.stepping.equation import Form
 
 
-def sample_of_noise(forms: dict[str, Form], drift: object, sigma: object, t: Tensor, x: Tensor) -> Tensor:
+def sample_of_noise(forms: dict[str, Form], watcher: Watcher, t: Tensor, x: Tensor) -> Tensor:
     """The call is undone. One that takes from an iterator cannot be, so `forms` get it as the first step's own."""
-    with undone([sigma], x.device) as reach, contextlib.suppress(AttributeError, LookupError, TypeError):
+    with watcher.undone(x.device) as reach:
         if not reach.iterators:
+            with contextlib.suppress(AttributeError, LookupError, TypeError):
+                return forms["g"](t, x)
+            forms["f"](t, x)  # σ may use what the drift stores.
             return forms["g"](t, x)
-    with undone([drift, sigma], x.device) as reach:  # σ may have failed because it uses what the drift stores.
-        if not reach.iterators:
-            return [forms[name](t, x) for name in "fg"][1]
     values = {name: forms[name](t, x) for name in "fg"}
     forms |= {name: _beginning_with(value, forms[name]) for name, value in values.items()}
     return values["g"]

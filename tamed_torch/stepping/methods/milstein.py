@@ -5,7 +5,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tamed_torch.effects.snapshot import undone
 from tamed_torch.stepping.derivatives import derivative_along_itself
 from tamed_torch.stepping.equation import Equation, Point
 from tamed_torch.stepping.methods.euler import EULER
@@ -32,7 +31,7 @@ def move(y: Tensor, start: Point, over: Interval, *, ito: bool, by_differences: 
 def can_differentiate(equation: Equation, t: Tensor, y: Tensor) -> bool:
     """Not if the noise leaves torch."""
     try:
-        with undone(equation.functions, None), torch.no_grad():
+        with equation.watcher.undone(None), torch.no_grad():
             derivative_along_itself(lambda x: Point(equation, t, x, alone=True).column, y, torch.ones_like(y), True)
     except RuntimeError:
         return False

@@ -1,0 +1,61 @@
+"""Takes snapshots of the user's functions, and searches again only when what they hold has changed."""
+
+import contextlib
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from tamed_torch.effects.reach import Reach
+from tamed_torch.effects.snapshot import Links, Snapshot, unseen
+from tamed_torch.effects.watches import Array, Table, Values, Version, Watch
+from tamed_torch.support import randomness
+
+_LEAST_BYTES, _BYTES_A_STEP, _MOST_BYTES = 1 << 18, 1 << 14, 1 << 25
+
+
+class Watcher:
+    """One that `outlives` a solve lets go of tensors with a history, which would keep their graphs alive."""
+
+    def __init__(self, *functions: object, outlives: bool = False) -> None:
+        self._functions, self._outlives = functions, outlives
+        self._latest: tuple[Reach, Links, list[Watch]] | None = None
+
+    def __reduce__(self) -> Any:
+        return tuple, ()  # A module may keep one, but a copy or a pickle of that module starts afresh.
+
+    def is_of(self, *functions: object) -> bool:
+        return len(functions) == len(self._functions) and all(map(operator.is_, functions, self._functions))
+
+    def snapshot(self, steps: int = 0, copies_weights: bool = True) -> Snapshot:
+        """A run of more `steps` can afford to copy larger tensors. Of the others, only the version is noted."""
+        most_bytes = min(max(_LEAST_BYTES, steps * _BYTES_A_STEP), _MOST_BYTES)
+        with unseen():
+            if (latest := self._latest) is None or not latest[1].are_unchanged():
+                reach = Reach(self._functions)
+                links = Links([watch for watch in reach.watches if isinstance(watch, Table)])
+                latest = reach, links, [watch for watch in reach.watches if not isinstance(watch, Table)]
+                holds_graphs = self._outlives and any(each.grad_fn for each, _ in reach.tensors)
+                self._latest = None if holds_graphs or reach.has_lazy_modules else latest
+            reach, links, others = latest
+            contents = [watch.again() for watch in others]
+            contents += [Array(each, label) for each, label in reach.arrays if each.nbytes <= most_bytes]
+            for tensor, label in reach.tensors:
+                if (copies_weights or not tensor.requires_grad) and Values.can_copy(tensor, most_bytes):
+                    contents.append(Values(tensor, label))
+                elif not tensor.is_inference():
+                    contents.append(Version(tensor, label))
+        return Snapshot(reach, links, contents)
+
+    @contextlib.contextmanager
+    def undone(self, device: torch.device | None) -> Iterator[Reach]:
+        """For a call that the plain loop would not make. With a `device`, torch's generators are put back too."""
+        snapshot = self.snapshot(copies_weights=False)
+        # A lazy module keeps the weights that it draws, so later calls must not draw the same numbers.
+        device = None if snapshot.reach.has_lazy_modules else device
+        try:
+            with randomness.replaying([], device) if device else contextlib.nullcontext():
+                yield snapshot.reach
+        finally:
+            snapshot.restore()
