@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tamed_torch.effects.trial import lasting_effects
 from tamed_torch.estimation.averages import time_averages
 from tamed_torch.estimation.multilevel import multilevel, single_level
 from tamed_torch.estimation.pilot import survey
@@ -17,6 +18,7 @@ from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.stepping.functions import Function
 from tamed_torch.stepping.integrator import widened
 from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.stepping.verdict import engine_for
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn
@@ -72,7 +74,10 @@ def estimate(
         if equation.timed:
             raise ValueError("a drift or sigma that depends on time has no invariant law; give functions of x alone")
         stepping = Stepping(equation, Walls.guessed(equation.bounds, starts))
-        simulator = Simulator(stepping, sde.engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
+        zeros = starts.new_zeros(len(starts), *equation.noise_shape)
+        effects = lasting_effects(equation.watcher, lambda: stepping.terms(starts, zeros))
+        engine = engine_for(effects, sde.engine, sde, "drift or the noise")
+        simulator = Simulator(stepping, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
         known, rate, problems = starts, None, []
         try:
             pilot = survey(simulator, starts, sde.dt)

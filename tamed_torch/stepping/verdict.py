@@ -7,6 +7,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import Snapshot
+from tamed_torch.effects.trial import uses_of_iterators
 from tamed_torch.effects.watches import Effect
 from tamed_torch.support.errors import FallbackWarning, FusionError, warn
 
@@ -26,8 +27,8 @@ _histories = WeakIdKeyDictionary()
 class Verdict:
     """`repeats_calls` says that a step evaluates the functions more than once."""
 
-    def __init__(self, owner: object, engine: str, repeats_calls: bool) -> None:
-        self._engine, self._repeats_calls = engine, repeats_calls
+    def __init__(self, owner: object, engine: str, repeats_calls: bool, subject: str = "drift or the noise") -> None:
+        self._engine, self._repeats_calls, self._subject = engine, repeats_calls, subject
         try:
             self._history = _histories.get(owner) or _histories.setdefault(owner, _History())
         except TypeError:  # It allows no weak reference.
@@ -98,16 +99,24 @@ class Verdict:
         repeats = " A step of this method evaluates it several times, and each evaluation repeats the effect."
         is_vital = any(effect.is_vital for effect in effects)
         warn(
-            f"the drift or the noise is not pure: {described(effects)}. So it runs as a plain loop, which is slower "
-            f"than a kernel and keeps every step for the gradient.{repeats * self._repeats_calls} Pass engine='eager' "
+            f"the {self._subject} is not pure: {described(effects)}. So it runs as a plain loop, which is slower "
+            f"than a kernel and keeps every step for any gradient.{repeats * self._repeats_calls} Pass engine='eager' "
             f"to accept that{'' if is_vital else ', or engine=' + repr('fused') + ' if the effect does not matter'}",
             FallbackWarning,
         )
 
 
+def engine_for(effects: list[Effect], engine: str, owner: object, subject: str) -> str:
+    """For work outside a solve, on functions that have these effects at each call."""
+    verdict = Verdict(owner, engine, False, subject)
+    if effects:
+        verdict.judge(effects)
+    return "eager" if verdict.plain else engine
+
+
 def obstacles(reach: Reach) -> list[Effect]:
     """What could be neither seen in time nor undone."""
-    found = [Effect(f"uses the iterator `{name}`") for name in reach.iterators]
+    found = uses_of_iterators(reach.iterators)
     if torch.is_grad_enabled() and (reach.has_backward_hooks or "register_hook" in reach.names):
         found.append(Effect("has a hook on the backward pass"))
     if "is_inference_mode_enabled" in reach.names and torch.is_inference_mode_enabled():
