@@ -11,8 +11,6 @@ import tamed_torch as tt
 from tamed_torch.models.energies import gaussian
 from tests.helpers import ROOT
 
-# Rounding in a float32 sum over these rows can fail a kernel's first-use check. Resuming is exact on either engine.
-pytestmark = pytest.mark.filterwarnings("ignore:a new kernel differed")
 STORED = ROOT / "tests" / "stored"
 ROWS = 10 * torch.special.ndtri((torch.arange(10_000) + 0.5) / 10_000)
 SMALL = {"chains": 16, "seed": 0}

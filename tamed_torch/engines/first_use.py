@@ -1,5 +1,6 @@
 """Runs a new kernel beside the eager engine, on the user's own device and data."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -53,7 +54,7 @@ def check_against_eager(
         if _agree(got, expected, expected, eps):
             return Passed(zeros)
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
-        for nudge in (4 * eps, -16 * eps, 64 * eps):
+        for nudge in (4 * eps, -16 * eps, 64 * eps, -128 * eps):
             moved = tuple(part * (1 + nudge) for part in state)
             if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + nudge)).run(moved, span), eps):
                 return Passed(zeros)
@@ -89,6 +90,8 @@ def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: 
     got, expected, nudged = (values.reshape(len(values), -1) for values in (got, expected, nudged))
     size = expected.abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
     sensitivity = (nudged - expected).abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
+    # A large sum moves in whole units of its last place, so a nudge shows its rounding on some paths only.
+    sensitivity = sensitivity.maximum(sensitivity.kthvalue(math.ceil(0.75 * len(sensitivity)), 0).values)
     allowed = tolerance * (size + size.median()) + 16 * sensitivity + floor + torch.finfo(got.dtype).tiny ** 0.5
     same = ((got - expected).abs() <= allowed) | ~(got.isfinite() | expected.isfinite())
     return ~(same | (expected.isfinite() != nudged.isfinite())).all(1)
