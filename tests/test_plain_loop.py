@@ -614,3 +614,25 @@ def test_the_noise_sees_what_the_drift_has_just_stored(engine):
 def test_an_absurd_size_is_refused_with_its_limit(call, limit):
     with pytest.raises(ValueError, match=limit):
         call()
+
+
+def test_an_estimate_and_a_sampler_skip_no_call_of_a_function_that_counts():
+    calls = []
+
+    def energy(x):
+        calls.append(len(x))
+        return x.square().sum(1) / 2
+
+    with pytest.warns(tt.FallbackWarning, match="`calls`"):
+        result = tt.estimate(SDE.langevin(energy), lambda x: x[:, 0] ** 2, torch.zeros(1, 1), tol=0.3, seed=0)
+    assert sum(calls) >= result.cost and abs(result.value - 1) < 0.3
+    calls.clear()
+    with pytest.warns(tt.FallbackWarning, match="the energy is not pure.*`calls`"):
+        tt.sample(energy, 1, draws=100, seed=0)
+    assert len(calls) > 400
+
+
+def test_the_sampler_refuses_a_minibatch_that_seldom_changes():
+    centres = itertools.cycle([0.0] * 40 + [1.0])
+    with pytest.raises(ValueError, match="iterator `centres`"):
+        tt.sample(lambda x: (x - next(centres)).square().sum(1), 1, seed=0)

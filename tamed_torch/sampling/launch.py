@@ -65,7 +65,7 @@ def warmed_up(
     step = 0.1 * size**-0.25 if dt is None else dt if settings.hamiltonian else math.sqrt(2 * dt)
     metric, clock = Metric.initial(size, x.device) if dt is None else Metric(), Clock(seed)
     # A ladder is a batch even for one chain.
-    purity.check(target, x.repeat(2, 1) if len(x) == 1 and settings.method == "tempered" else x)
+    engine = purity.check(target, x.repeat(2, 1) if len(x) == 1 and settings.method == "tempered" else x, engine)
     while True:
         energy, gradient = target.evaluate(x)
         slope = metric.pull(in_float64(gradient)).to(x) if metric.factors else gradient
@@ -79,7 +79,7 @@ def warmed_up(
             target, x = target.taking(needs.care), chains.state.x.double()
             metric, clock = chains.metric, chains.clock
     state = chains.state
-    purity.check(target, state.x)  # At a far start, the size of the energy can hide a fault.
+    purity.check(target, state.x, engine)  # At a far start, the size of the energy can hide a fault.
     if settings.method == "tula" and dt is None:
         tuning.jitter = 0.0
         state = state._replace(log_step=state.log_step - math.log(_TULA_SHORTENING))

@@ -13,12 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.effects.trial import lasting_effects
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.sampling.targets import Target
+from tamed_torch.stepping.verdict import engine_for
 from tamed_torch.support import randomness
 
 _STREAM = 3
-_REPEATS = 3
+_REPEATS, _REPEATS_IN_DOUBT = 3, 64
 _MOVES = (1.0, 1e-2, 1e-4)  # In the chains' own spread. The shorter ones are for a target with walls.
 # A difference counts if it passes this share of what a chain's own move does, or this much of the energy itself.
 _SHARE, _HARMFUL = 1e-3, 1e-2
@@ -30,11 +32,24 @@ _FIXED = (
 )
 
 
-def check(target: Target, x: Tensor) -> None:
-    target.evaluate(x)  # What it sets up on first use, as a lazy layer does, is harmless.
+def check(target: Target, x: Tensor, engine: str) -> str:
+    """Returns the engine to use. A kernel would skip an effect that changes no value, such as a count of the calls."""
+    effects = lasting_effects(target.watcher, lambda: target.evaluate(x))
     energy = _repeatable_energy(target, x)
     if len(x) > 1:
         _refuse_mixing(target, x, energy)
+    # A few calls may happen to draw the same minibatch.
+    if effects:
+        _refuse_other_values(target, x, energy, effects[0].text)
+    return engine_for(effects, engine, target, "energy")
+
+
+def _refuse_other_values(target: Target, x: Tensor, energy: Tensor, cause: str) -> None:
+    for _ in range(_REPEATS_IN_DOUBT):
+        if (
+            _finite((target.evaluate(x)[0] - energy).abs()) > _allowed(_typical(energy - energy.roll(1)), energy)
+        ).any():
+            raise ValueError(f"the energy {cause}, and changed between calls at the same point. {_FIXED}")
 
 
 def _repeatable_energy(target: Target, x: Tensor) -> Tensor:

@@ -61,13 +61,14 @@ class Run:
             ChainState(*map(tensors.__getitem__, ChainState._fields)),
         )
         metric = Metric(tuple(tensors[name] for name in sorted(tensors) if name.startswith("metric")))
+        engine = saved["engine"]
         if target.shapes == draws._shapes and target.size == state.x.shape[1]:
-            purity.check(target, state.x)
+            engine = purity.check(target, state.x, engine)
         provenance.refuse_another_target(draws, target, state, metric)
         own = {name.removeprefix(_OWN): tensor for name, tensor in tensors.items() if name.startswith(_OWN)}
         settings = Settings(*(saved[field.name] for field in fields(Settings)))
         start = Snapshot(state, metric, Clock(**saved["clock"]), own)
-        chains = METHODS[settings.method](target, settings.force(target.size), start, saved["engine"], ranks)
+        chains = METHODS[settings.method](target, settings.force(target.size), start, engine, ranks)
         warmed, values = saved.get("warmed", saved["warmup"]), draws._flat().to(device)
         return cls(chains, settings, Tuning(**saved["tuning"]), warmed, values, saved["origin"])
 

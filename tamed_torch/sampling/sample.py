@@ -17,7 +17,7 @@ from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.run import Run
 from tamed_torch.sampling.stopping import Stopping, chains_for, first_look
 from tamed_torch.sampling.targets import Target
-from tamed_torch.support import checks
+from tamed_torch.support import checks, files
 from tamed_torch.support import progress as bars
 from tamed_torch.support.files import PathLike
 from tamed_torch.support.opaque import opaque
@@ -90,6 +90,8 @@ def sample(
     device = None if device is None else checks.device(device)
     ranks = Ranks(distributed)
     show = progress if ranks.rank == 0 else False
+    if checkpoint is not None and not ranks.rank:
+        files.check_writable(checkpoint)
     save = None if checkpoint is None or ranks.rank else lambda result: result.save(checkpoint)
 
     if method == "tempered" and dt is not None:

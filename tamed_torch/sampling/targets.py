@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.sampling import membership, supports
 from tamed_torch.sampling.bijections import Bijection, onto
 from tamed_torch.sampling.true_support import true_support
@@ -51,7 +52,7 @@ class Target:
     """
 
     def __init__(self, energy: Any, dim: Any, batched: bool, as_declared: bool = False) -> None:
-        self.named, self.care = isinstance(dim, Mapping), Care()
+        self.named, self.care, self.watcher = isinstance(dim, Mapping), Care(), Watcher(energy)
         self.distribution = energy if isinstance(energy, Distribution) else None
         if isinstance(energy, Distribution):
             support = energy.support if as_declared else true_support(energy)
