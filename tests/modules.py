@@ -3,6 +3,7 @@
 `python -m tests.modules MINUTES [FIRST_SEED]` compares the values, the gradients and the modules' state for that long.
 """
 
+import collections
 import contextlib
 import functools
 import itertools
@@ -220,6 +221,18 @@ class Delayed(Habit):
         return [self.older]
 
 
+class Windowed(Habit):
+    def prepare(self, r):
+        self.window = collections.deque([torch.zeros(())] * r.choice([0, 3]), maxlen=3)
+
+    def forward(self, t, x):
+        self.window.append(x.detach().mean())
+        return super().forward(t, x)
+
+    def kept(self):
+        return [torch.stack(list(self.window))]
+
+
 class Early(Latest):
     def forward(self, t, x):
         return super().forward(t, x) if t < self.switch else -x
@@ -289,7 +302,7 @@ def halved(gradient):
 HARMLESS = [Habit, Cached, CachedProperty, CachedStart, Latest, Hooked, Reparametrized, Reparametrized, Gated, Lazy]
 HARMLESS += [ByGradMode, Forced, Switched]
 OTHERS = [Dropped, Counted, Costed, Listed, Delayed, Early, CachedLate, Toggled, Drawn, Drawn, Normalised, Averaged]
-OTHERS += [Clipped]
+OTHERS += [Clipped, Windowed]
 
 
 class Model(nn.Module):

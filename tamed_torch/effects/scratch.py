@@ -36,19 +36,25 @@ def without_reading(function: Callable[..., Any], effects: Sequence[Effect]) -> 
     def call(*inputs: Any) -> Any:
         read: list[Effect] = []
         before = [table.get(key) for table, key in slots]
-        marks = [_planted(effect, read) for effect in effects]
+        marks = {id(effect): _planted(effect, read) for effect in effects}
         try:
             value = function(*inputs)
         except Exception as error:
-            if not read and (isinstance(error, FusionError | RecordAgainError) or not any(map(_is_in_place, effects))):
+            in_place = [effect for effect in effects if _is_in_place(effect, marks[id(effect)])]
+            if not read and (isinstance(error, FusionError | RecordAgainError) or not in_place):
                 raise
             # Code in C refuses the value by its type. If the fault is another, the plain loop meets it too.
-            raise ImpureError(read or list(filter(_is_in_place, effects))) from None
+            raise ImpureError(read or in_place) from None
+        else:
+            for effect, old in zip(effects, before, strict=True):
+                if effect.slot and _is_in_place(effect, marks[id(effect)]):
+                    effect.slot.table.put(effect.slot.key, old)
+            # A value that is still alive has been moved or copied to another place, as in a rolling window.
+            read += [effect for effect in effects if marks[id(effect)]() is not None]
         finally:
             for (table, key), old in zip(slots, before, strict=True):
                 table.put(key, old)
-        # A value that is still alive was copied to another place.
-        if read := read or [effect for effect, mark in zip(effects, marks, strict=True) if mark() is not None]:
+        if read:
             raise ImpureError(read)
         return value
 
@@ -73,5 +79,5 @@ def _planted(effect: Effect, read: list[Effect]) -> weakref.ref[_Unreadable]:
     return weakref.ref(value)
 
 
-def _is_in_place(effect: Effect) -> bool:
-    return effect.slot is not None and type(effect.slot.table.get(effect.slot.key)) is _Unreadable
+def _is_in_place(effect: Effect, mark: weakref.ref[_Unreadable]) -> bool:
+    return effect.slot is not None and mark() is not None and effect.slot.table.get(effect.slot.key) is mark()
