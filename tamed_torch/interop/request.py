@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tamed_torch.engines.choice import ENGINES
@@ -85,6 +86,13 @@ class Request:
         seed = self.option("seed")
         if seed is None and self.bm is not None:
             return 0
+        if seed is None and self.is_named and torch._C._current_graph_task_id() != -1:
+            warn(
+                "this solve runs inside a backward pass, as under torch.utils.checkpoint. That does not wind back "
+                f"NumPy's generator, which seeds method={self.method!r}, so the noise differs from the forward pass's "
+                "and the gradient is wrong. Pass options={'seed': int(torch.randint(2**62, ()))}",
+                UserWarning,
+            )
         return checks.seed(int(np.random.randint(2**62, dtype=np.int64)) if seed is None and self.is_named else seed)
 
     def stepper(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver | Tamed:
