@@ -2,22 +2,27 @@
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import itertools
+import logging
 import math
 import random
+import threading
 import time
 import warnings
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 from torch.distributions import MultivariateNormal
 from torch.nn.utils import parametrizations, parametrize, prune
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import tamed_torch as tt
@@ -636,3 +641,123 @@ def test_the_sampler_refuses_a_minibatch_that_seldom_changes():
     centres = itertools.cycle([0.0] * 40 + [1.0])
     with pytest.raises(ValueError, match="iterator `centres`"):
         tt.sample(lambda x: (x - next(centres)).square().sum(1), 1, seed=0)
+
+
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+@pytest.mark.parametrize("kind", ["a window", "two attributes", "a chain"])
+def test_a_value_that_is_only_moved_is_state(kind, engine):
+    def history(engine):
+        held = SimpleNamespace(window=collections.deque([0] * 3, 3), older=0, newer=0, chain=None)
+        keep = {
+            "a window": lambda time: held.window.append(time),
+            "two attributes": lambda time: vars(held).update(older=held.newer, newer=time),
+            "a chain": lambda time: setattr(held, "chain", (held.chain, time)),
+        }[kind]
+        solved(lambda t, x: keep(float(t)) or -x, torch.ones(1, 1, requires_grad=True), engine)
+        return held
+
+    with warns_under_auto(engine, "not pure"):
+        assert history(engine) == history(None)
+
+
+def unusual_places():
+    local, variable = threading.local(), contextvars.ContextVar("value", default=0.0)
+    series, frame, local.value = pd.Series({"k": 0.0}), pd.DataFrame({"k": [0.0], "name": ["a"]}), 0.0
+    return {
+        "a thread's": (lambda: local.value, lambda value: setattr(local, "value", value)),
+        "a context's": (variable.get, lambda value: variable.set(value) and None),
+        "a Series": (lambda: float(series["k"]), lambda value: series.__setitem__("k", value)),
+        "a DataFrame": (lambda: float(frame.loc[0, "k"]), lambda value: frame.__setitem__("k", value)),
+    }
+
+
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+@pytest.mark.parametrize("name", unusual_places())
+def test_state_in_an_unusual_place_is_seen_forward_and_backward(name, engine):
+    (get, put), a, loss = unusual_places()[name], torch.ones((), requires_grad=True), 0
+    for rate in (1e-3, 2e-3):
+        put(rate)
+        loss = loss + solved(lambda t, x: a * get() + 0 * x, torch.full((4, 1), 300.0), engine).mean()
+    assert torch.autograd.grad(loss, a)[0].item() == pytest.approx(3e-3, 1e-4)
+    put(0.0)
+    with warns_under_auto(engine, "not pure"):
+        solved(lambda t, x: put(get() + 1) or -a * x, torch.ones(4, 1), engine).sum().backward()
+    assert get() == STEPS
+
+
+def test_a_large_array_is_watched_too():
+    counts, a = np.zeros(1 << 20), torch.ones((), requires_grad=True)
+
+    def counting(t, x):
+        counts[12345] += 1
+        return -x
+
+    with pytest.warns(tt.FallbackWarning, match="`counts`"):
+        solved(counting, torch.ones(1, 1), "auto")
+    assert counts.sum() == STEPS
+    end = solved(lambda t, x: a * float(counts[7]) + 0 * x, torch.full((4, 1), 300.0), "eager")
+    counts += 1e-3
+    with pytest.raises(RuntimeError, match="too large to have been copied"):
+        end.sum().backward()
+
+
+def test_logging_through_lightning_inside_the_drift_sees_every_step():
+    class Model(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.rate = nn.Parameter(torch.ones(()))
+
+        def training_step(self, batch):
+            owners = [self]
+            return solved(lambda t, x: owners[0].log("t", t, on_epoch=True) or -self.rate * x, batch, "auto").sum()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.01)
+
+    trainer = Trainer(max_epochs=1, **QUIET)
+    with pytest.warns(tt.FallbackWarning):
+        trainer.fit(Model(), DataLoader(torch.ones(4, 1), 2))
+    assert trainer.callback_metrics["t_epoch"].item() == pytest.approx(0.495)
+
+
+def test_sdeint_writes_no_extra_line_to_a_log(caplog):
+    logger = logging.getLogger("drift")
+    with pytest.warns(tt.FallbackWarning, match="writes to a log"):
+        tt.sdeint(
+            protocol(lambda t, y: logger.warning("called") or -y), torch.ones(1, 1), [0, 1], method="euler", dt=DT
+        )
+    assert len(caplog.records) == STEPS
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_network_may_be_thawed_and_a_start_refilled_before_the_backward_pass(engine):
+    drift, a, results = Network(lambda layer: layer), torch.ones((), requires_grad=True), []
+    for each in (engine, None):
+        x0 = torch.ones(8, 4)
+        drift.requires_grad_(False)
+        end = solved(lambda t, x: drift(t, x) + a, x0, each)
+        drift.requires_grad_(True)
+        x0.zero_()
+        end.sum().backward()
+        results.append(a.grad)
+        a.grad = None
+        assert all(weight.grad is None and weight.requires_grad for weight in drift.parameters())
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("use_reentrant", [False, True])
+def test_sdeint_under_torchs_checkpoint_is_right_or_warns(use_reentrant):
+    def error(options):
+        sde, y0 = Controlled(), torch.ones(64, 1, requires_grad=True)
+        sde.f, sde.g = lambda t, y: -sde.u * y, lambda t, y: y
+        end = checkpoint(
+            lambda y: tt.sdeint(sde, y, [0, 1], method="euler", dt=DT, options=options())[-1],
+            y0,
+            use_reentrant=use_reentrant,
+        )
+        end.sum().backward()
+        return (y0.grad - end).abs().max()  # The SDE is linear.
+
+    assert error(lambda: {"seed": int(torch.randint(2**62, ()))}) < 1e-4
+    with pytest.warns(UserWarning, match="inside a backward pass"):
+        error(dict)

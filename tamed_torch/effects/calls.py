@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import io
+import logging
 import os
 import sys
 import time
@@ -24,7 +25,8 @@ _BUILTINS: dict[Any, Effect] = dict.fromkeys([*_CLOCKS, datetime.datetime.now], 
     open: _FILES,
 }
 # Code that mentions one of these may make such a call on another day, as under `if self.verbose`.
-NAMES = frozenset(["default_rng", "write", "backward", *(function.__name__ for function in _BUILTINS)])
+OUTPUT_NAMES = frozenset(["print", "write", "writerow", "debug", "info", "warning"])
+NAMES = OUTPUT_NAMES | {"default_rng", "backward", *(function.__name__ for function in _BUILTINS)}
 
 
 @contextlib.contextmanager
@@ -39,6 +41,8 @@ def noticing(effects: list[Effect], reach: Reach) -> Iterator[None]:
                 effects.append(_BUILTINS[function])
             elif function is next and reach.iterators:
                 effects.append(Effect(f"takes items from the iterator `{reach.iterators[0]}`", None, True))
+        elif event == "call" and frame.f_code is logging.Logger._log.__code__:
+            effects.append(Effect("writes to a log"))
         elif event == "call" and frame.f_code is torch.autograd.backward.__code__ and reach.has_weights:
             effects.append(Effect("calls backward(), which adds to the gradients of its weights"))
 

@@ -8,12 +8,15 @@ trainer's iterators.
 import argparse
 import array
 import collections
+import contextvars
 import functools
 import io
 import itertools
+import queue
 import random
 import re
 import sys
+import threading
 import types
 import weakref
 from collections.abc import Callable, Iterable, Mapping
@@ -24,7 +27,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from tamed_torch.effects import watches
+from tamed_torch.effects import contents, watches
 from tamed_torch.effects.code import is_trusted, mentions, origin
 
 _ATOMS = {int, float, complex, bool, str, bytes, range, slice, type(None), torch.dtype, torch.device, torch.Size}
@@ -43,8 +46,6 @@ _CONSTRUCTORS = ("__new__", "__init__", "__post_init__")
 _BY_COMPUTED_NAME = {"getattr", "vars", "__dict__", "attrgetter", "methodcaller", "get_submodule", "_modules"}
 _BY_COMPUTED_NAME |= {prefix + name for prefix in ("", "named_") for name in ("children", "modules", "buffers")}
 _DRAWING = {"random", "rvs", "sample"}  # The last two are SciPy's and pandas'.
-# `x.log()` must not lead to `LightningModule.log`.
-_TENSOR_WORDS = frozenset(name for name in (*dir(Tensor), *dir(torch)) if not name.startswith("_"))
 # Machinery whose state is no part of an SDE, by the start of its module's name.
 _MACHINERY = re.compile(
     r"(logging|_?thread(ing)?|typing|pathlib|re|enum|_?abc|concurrent|multiprocessing|asyncio)(\.|$)"
@@ -63,11 +64,12 @@ class Reach:
         self.watches: list[watches.Watch] = []
         self.tensors: list[tuple[Tensor, str]] = []
         self.arrays: list[tuple[np.ndarray, str]] = []
+        self.frames: list[tuple[Any, str]] = []
         self.iterators: list[str] = []
         self.names: set[str] = set(_UNMENTIONED)
-        self.has_lazy_modules = False
+        self.has_lazy_modules = self.is_per_thread = False
         self._backward_hooks = [_GLOBAL[f"_global{name}"] for name in _BACKWARD_HOOKS]
-        self._of_self: set[str] = set()
+        self.stores_items = self._logs = False
         self._strings: set[str] = set()
         self._computing: set[str] = set()  # The origins of code that computes the names of attributes.
         self._seen: dict[int, object] = {}
@@ -135,7 +137,8 @@ class Reach:
         return self.names.intersection(space)
 
     def _mentioned_of_a_library_module(self, space: Mapping[str, Any]) -> Iterable[str]:
-        return [key for key in self._mentioned(space) if key not in _TENSOR_WORDS or key in self._of_self]
+        """A logarithm must not lead to `LightningModule.log`, and from there to all of the trainer."""
+        return [key for key in self._mentioned(space) if key != "log" or self._logs]
 
     def _attributes(self, package: str, space: Mapping[str, Any]) -> Iterable[str]:
         if package not in self._computing:
@@ -167,7 +170,8 @@ class Reach:
         if not (_BY_COMPUTED_NAME.isdisjoint(found.attributes) and _BY_COMPUTED_NAME.isdisjoint(found.globals)):
             self._computing.add(origin(space.get("__name__")))
         self._strings |= found.strings
-        self._of_self |= found.of_self
+        self._logs |= found.logs
+        self.stores_items |= found.stores_items
         self.watches += [watches.Globals(space, found.globals), watches.Table(vars(function), "")]
         self.watches.append(watches.Members(function, _CODE))
         self._add_entries(space, found.globals)
@@ -190,7 +194,7 @@ class Reach:
 
     def _wrapper(self, wrapper: Any, label: str) -> None:
         if hasattr(wrapper, "cache_info") and not is_trusted(wrapper.__module__):
-            self.watches.append(watches.Memo(wrapper, label))
+            self.watches.append(contents.Memo(wrapper, label))
         self._add([wrapper.__wrapped__], label)
 
     def _python_module(self, module: types.ModuleType, label: str) -> None:
@@ -268,7 +272,7 @@ class Reach:
         elif isinstance(container, list | collections.deque):
             self.watches.append(watches.Items(container, label))
         elif isinstance(container, set):
-            self.watches.append(watches.Set(container, label))
+            self.watches.append(contents.Set(container, label))
         if len(container) > 2 * _MOST_ITEMS:
             last = () if isinstance(container, set | frozenset) else itertools.islice(reversed(items), _MOST_ITEMS)
             items = (*itertools.islice(items, _MOST_ITEMS), *last)
@@ -289,12 +293,25 @@ class Reach:
         else:
             self.arrays.append((values, label))
 
+    def _frame(self, frame: Any, label: str) -> None:
+        self.frames.append((frame, label))
+
+    def _thread_local(self, local: threading.local, label: str) -> None:
+        self.is_per_thread = True
+        self._methods(type(local))
+        self.watches.append(watches.Table(vars(local), ""))
+        self._spaces.append((vars(local), self._mentioned))
+
+    def _context_variable(self, variable: contextvars.ContextVar[Any], label: str) -> None:
+        self.watches.append(watch := watches.Variable(variable, label))
+        self._add(watch.then.values(), label)
+
     def _buffer(self, values: Any, label: str) -> None:
-        self.watches.append(watches.Buffer(values, label))
+        self.watches.append(contents.Buffer(values, label))
 
     def _generator(self, generator: Any, label: str) -> None:
         if generator is not torch.default_generator and generator not in torch.cuda.default_generators:
-            self.watches.append(watches.Generator(getattr(generator, "bit_generator", generator), label))
+            self.watches.append(contents.Generator(getattr(generator, "bit_generator", generator), label))
 
     def _iterator(self, iterator: Any, label: str) -> None:
         self.iterators.append(label)
@@ -331,6 +348,9 @@ _VISITORS: list[tuple[Any, _Visitor]] = [
     ((random.SystemRandom, io.IOBase, np.generic, np.ufunc), Reach._nothing),  # `calls.py` sees the first two.
     ((random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator), Reach._generator),
     (torch.Generator, Reach._generator),
+    (threading.local, Reach._thread_local),
+    (contextvars.ContextVar, Reach._context_variable),
+    (queue.SimpleQueue, Reach._iterator),
     (weakref.ref, Reach._reference),
     (weakref.ProxyTypes, Reach._proxy),
 ]
@@ -341,6 +361,8 @@ def _visitor(kind: type) -> _Visitor:
     for kinds, visitor in _VISITORS:
         if issubclass(kind, kinds):
             return visitor
+    if any(base.__name__ == "NDFrame" and is_trusted(base.__module__) for base in kind.__mro__):  # pandas' tables.
+        return Reach._frame
     if hasattr(kind, "__next__"):
         return Reach._nothing if hasattr(kind, "write") else Reach._iterator
     return Reach._nothing if _MACHINERY.match(str(kind.__module__)) else Reach._object

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import torch
 
+from tamed_torch.effects.contents import Version
 from tamed_torch.effects.reach import Reach
-from tamed_torch.effects.watches import Effect, Version, Watch
+from tamed_torch.effects.watches import Effect, Watch
 
 
 class ImpureError(BaseException):

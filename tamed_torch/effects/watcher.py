@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
+from tamed_torch.effects.contents import Array, Digest, Frame, Trainable, Values, Version
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import Links, Snapshot, unseen
-from tamed_torch.effects.watches import Array, Table, Values, Version, Watch
+from tamed_torch.effects.watches import Table, Watch
 from tamed_torch.support import randomness
 
 _LEAST_BYTES, _BYTES_A_STEP, _MOST_BYTES = 1 << 18, 1 << 14, 1 << 25
@@ -28,8 +29,11 @@ class Watcher:
     def is_of(self, *functions: object) -> bool:
         return len(functions) == len(self._functions) and all(map(operator.is_, functions, self._functions))
 
-    def snapshot(self, steps: int = 0, copies_weights: bool = True) -> Snapshot:
-        """A run of more `steps` can afford to copy larger tensors. Of the others, only the version is noted."""
+    def snapshot(self, steps: int = 0, thorough: bool = True) -> Snapshot:
+        """A run of more `steps` can afford to copy larger tensors. Of the others, only the version is noted.
+
+        Unless it is `thorough`, that holds for trainable weights too, and a large array is only sampled.
+        """
         most_bytes = min(max(_LEAST_BYTES, steps * _BYTES_A_STEP), _MOST_BYTES)
         with unseen():
             if (latest := self._latest) is None or not latest[1].are_unchanged():
@@ -37,12 +41,17 @@ class Watcher:
                 links = Links([watch for watch in reach.watches if isinstance(watch, Table)])
                 latest = reach, links, [watch for watch in reach.watches if not isinstance(watch, Table)]
                 holds_graphs = self._outlives and any(each.grad_fn for each, _ in reach.tensors)
-                self._latest = None if holds_graphs or reach.has_lazy_modules else latest
+                self._latest = None if holds_graphs or reach.has_lazy_modules or reach.is_per_thread else latest
             reach, links, others = latest
             contents = [watch.again() for watch in others]
-            contents += [Array(each, label) for each, label in reach.arrays if each.nbytes <= most_bytes]
+            for values, label in reach.arrays:
+                is_small, whole = values.nbytes <= most_bytes, thorough and reach.stores_items
+                contents.append(Array(values, label) if is_small else Digest(values, label, whole))
+            contents += [Frame(frame, label, most_bytes) for frame, label in reach.frames]
+            if torch.is_grad_enabled():
+                contents.append(Trainable([each for each, _ in reach.tensors if each.is_leaf], "requires_grad"))
             for tensor, label in reach.tensors:
-                if (copies_weights or not tensor.requires_grad) and Values.can_copy(tensor, most_bytes):
+                if (thorough or not tensor.requires_grad) and Values.can_copy(tensor, most_bytes):
                     contents.append(Values(tensor, label))
                 elif not tensor.is_inference():
                     contents.append(Version(tensor, label))
@@ -51,7 +60,7 @@ class Watcher:
     @contextlib.contextmanager
     def undone(self, device: torch.device | None) -> Iterator[Reach]:
         """For a call that the plain loop would not make. With a `device`, torch's generators are put back too."""
-        snapshot = self.snapshot(copies_weights=False)
+        snapshot = self.snapshot(thorough=False)
         # A lazy module keeps the weights that it draws, so later calls must not draw the same numbers.
         device = None if snapshot.reach.has_lazy_modules else device
         try:

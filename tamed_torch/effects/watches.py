@@ -1,21 +1,13 @@
-"""One class for each kind of place that a call can change. Each remembers what its place held, and can put it back."""
+"""Watches on places that hold other objects. Each remembers what its place held, and can put it back."""
 
 import contextlib
 import copy
-import ctypes
 import itertools
 import operator
-import pickle
-import random
 from collections.abc import Collection, Iterable, Iterator
 from types import CellType
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-import torch
-from torch import Tensor, nn
-
-from tamed_torch.support import transforms
 from tamed_torch.support.tensors import tensors_in
 
 ABSENT: Any = object()
@@ -205,6 +197,28 @@ class Cell(Members):
 _CONTENTS = (vars(CellType)["cell_contents"],)
 
 
+class Variable(Table):
+    """A `ContextVar`. One that had no value cannot lose it again."""
+
+    __slots__ = ()
+
+    def read(self) -> dict[Any, Any]:
+        return {None: self.get(None)}
+
+    def view(self) -> Collection[Any] | None:
+        return None
+
+    def get(self, key: Any) -> Any:
+        try:
+            return self.place.get()
+        except LookupError:
+            return ABSENT
+
+    def put(self, key: Any, value: Any) -> None:
+        if value is not ABSENT:
+            self.place.set(value)
+
+
 class Items(Table):
     """A list or a deque."""
 
@@ -217,10 +231,11 @@ class Items(Table):
         return self.place
 
     def get(self, key: Any) -> Any:
-        return self.place[key]
+        return self.place[key] if key < len(self.place) else ABSENT
 
     def put(self, key: Any, value: Any) -> None:
-        self.place[key] = value
+        if key < len(self.place):  # If the length has changed, the snapshot shows that.
+            self.place[key] = value
 
     def is_unchanged(self) -> bool:
         return _are_the_same(self.place, self.then)
@@ -238,151 +253,6 @@ class Items(Table):
         for index, (value, earlier) in enumerate(zip(now, self.then, strict=True)):
             if value is not earlier:
                 yield Effect(text, Slot(self, index), any(each.is_floating_point() for each in tensors_in([value])))
-
-
-class Set(Watch):
-    __slots__ = ()
-
-    def read(self) -> set[Any]:
-        return set(self.place)
-
-    def restore(self) -> bool:
-        self.place.clear()
-        self.place.update(self.then)
-        return True
-
-
-class Buffer(Watch):
-    """A `bytearray` or an `array.array`."""
-
-    __slots__ = ()
-
-    def read(self) -> Any:
-        return self.place[:]
-
-    def restore(self) -> bool:
-        self.place[:] = self.then
-        return True
-
-
-class Array(Watch):
-    __slots__ = ()
-
-    def read(self) -> bytes:
-        return np.ndarray.tobytes(self.place)
-
-    def restore(self) -> bool:
-        array = self.place
-        if not array.flags.writeable or array.nbytes != len(self.then):
-            return False
-        np.asarray(array)[...] = np.frombuffer(self.then, array.dtype).reshape(array.shape)
-        return True
-
-
-class Version(Watch):
-    """A tensor whose values are too many to copy."""
-
-    __slots__ = ()
-
-    def read(self) -> Any:
-        return self.place._version
-
-    def restore(self) -> bool:
-        return False
-
-    def effects(self) -> Iterator[Effect]:
-        yield Effect(f"writes to the tensor `{self.label}`", None, True)
-
-
-class Values(Version):
-    """A tensor with a copy of its values, since a write through `.data`, or by a batch norm, leaves no other trace."""
-
-    __slots__ = ("_version",)
-
-    def __init__(self, place: Tensor, label: str) -> None:
-        super().__init__(place, label)
-        self._version = self._count()
-
-    @staticmethod
-    def can_copy(tensor: Tensor, most_bytes: int) -> bool:
-        is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided and not tensor.is_nested
-        is_lazy = tensor.is_meta or tensor.is_quantized or tensor.is_conj() or tensor.is_neg()
-        return is_dense and not is_lazy and not transforms.is_wrapped(tensor) and tensor.nbytes <= most_bytes
-
-    def read(self) -> Any:
-        tensor = self.place
-        if tensor.is_cpu and tensor.is_contiguous():  # This takes a tenth of the time of `clone` and `equal`.
-            return ctypes.string_at(tensor.data_ptr(), tensor.nbytes)
-        return tensor.detach().clone(memory_format=torch.contiguous_format).reshape(-1).view(torch.uint8)
-
-    def is_unchanged(self) -> bool:
-        now, then = self.read(), self.then
-        is_same = type(now) is type(then) and (now == then if type(now) is bytes else torch.equal(now, then))
-        return is_same and self._count() == self._version
-
-    def restore(self) -> bool:
-        tensor, then = self.place, self.then
-        if len(then) != tensor.nbytes:
-            return False
-        if len(then):
-            values = torch.frombuffer(bytearray(then), dtype=torch.uint8) if type(then) is bytes else then
-            with torch.inference_mode(tensor.is_inference()):
-                tensor.data.copy_(values.view(tensor.dtype).reshape(tensor.shape))
-        self._version = self._count()
-        return True
-
-    def again(self) -> Self:
-        return type(self)(self.place, self.label)
-
-    def _count(self) -> int:
-        """Of the writes. One that leaves the values as they are still counts: it may add what is 0 only at first."""
-        return 0 if self.place.is_inference() else self.place._version
-
-
-class Generator(Watch):
-    """Of random numbers: Python's, NumPy's of either kind, or one of torch's that is not its default."""
-
-    __slots__ = ()
-
-    def read(self) -> Any:
-        place = self.place
-        if isinstance(place, random.Random):
-            return place.getstate()
-        if isinstance(place, torch.Generator):
-            return place.get_state().numpy().tobytes()
-        return pickle.dumps(place.get_state(False) if isinstance(place, np.random.RandomState) else place.state)
-
-    def restore(self) -> bool:
-        place = self.place
-        if isinstance(place, random.Random):
-            place.setstate(self.then)
-        elif isinstance(place, torch.Generator):
-            place.set_state(torch.frombuffer(bytearray(self.then), dtype=torch.uint8))
-        elif isinstance(place, np.random.RandomState):
-            place.set_state(pickle.loads(self.then))
-        else:
-            place.state = pickle.loads(self.then)
-        return True
-
-    def effects(self) -> Iterator[Effect]:
-        yield Effect(f"draws random numbers from `{self.label}`", None, True)
-
-
-class Memo(Watch):
-    """A function under `functools.cache`. One entry cannot be taken out, so undoing empties it."""
-
-    __slots__ = ()
-
-    def read(self) -> int:
-        return self.place.cache_info().misses
-
-    def restore(self) -> bool:
-        self.place.cache_clear()
-        self.then = 0
-        return True
-
-    def effects(self) -> Iterator[Effect]:
-        yield Effect(f"adds to the cache of `{self.label}`")
 
 
 def _are_the_same(now: Any, then: Any) -> bool:

@@ -68,6 +68,7 @@ def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
         except _GraphBeginsError:
             randomness.restore(draws, state[0].device)
 
+    state = tuple(part.clone() for part in state)  # The user may fill the start again before going back.
     record = _Record(runner, state, span, purity)
     # TorchScript hides the tensors that it uses.
     if not record.sees_every_gradient():
@@ -206,9 +207,12 @@ class _Record:
         kept = [c if len(self._span.keep) else None for c in cotangents[parts:]]
         autocast = torch.autocast(self._device.type, self._autocast[1], self._autocast[0], cache_enabled=False)
         with autocast, self._purity.snapshot.restored() as not_undone:
-            # Python may have read such a tensor at any step, and the check that follows looks at the first.
-            if not_undone and self._tape is not None and self._tape.assumptions:
-                raise RuntimeError(_CHANGED)
+            # Only a tape that holds for every step can show that such a change did not matter.
+            if not_undone and (self._tape is None or self._tape.assumptions):
+                raise RuntimeError(
+                    f"your program {not_undone[0].text} between the forward and the backward pass, and that is too "
+                    "large to have been copied. Make a new one in place of writing to it, or call backward() first"
+                )
             self._refuse_a_changed_step()
             if torch.is_grad_enabled():
                 return self._differentiable(saved[:parts], states[len(self._segments)], adjoint, kept)

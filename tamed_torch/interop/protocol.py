@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from tamed_torch.effects.calls import OUTPUT_NAMES
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.stepping.derivatives import allowing_autograd, with_autograd
 from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
@@ -64,8 +65,9 @@ def equation_of(
     watcher, shapes = Watcher(*(found[name] for name in forms)), _Shapes(sde.noise_type, y0, channels)
     # Like torchsde's own checks, these calls move torch's generator on.
     with watcher.undone(None) as reach:
-        shapes.probe(forms, y0.new_full((), t0), only_for_channels=bool(reach.iterators))
-    if reach.iterators:
+        is_lasting = bool(reach.iterators) or not reach.names.isdisjoint(OUTPUT_NAMES)
+        shapes.probe(forms, y0.new_full((), t0), only_for_channels=is_lasting)
+    if is_lasting:
         forms = {name: shapes.checking(name, form) for name, form in forms.items()}
     assert shapes.channels is not None
     equation = Equation(forms, (shapes.channels,), sde.noise_type, True, sde, watcher, narrow=narrow)
@@ -113,7 +115,7 @@ class _Shapes:
         self._noise_type, self._y, self.channels = noise_type, y, y.shape[1] if noise_type == "diagonal" else channels
 
     def probe(self, forms: Mapping[str, Form], t: Tensor, only_for_channels: bool) -> None:
-        """`only_for_channels` spares calls that would take items from an iterator."""
+        """`only_for_channels` spares calls that could not be undone."""
         y = self._y
         for name in (name for name in _RESULTS if name in forms):
             if only_for_channels and (self.channels is not None or name in ("f", "h")):

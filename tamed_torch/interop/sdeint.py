@@ -120,13 +120,13 @@ def _answer(
         equation = protocol.equation_of(
             request.sde, y0, float(times[0]), request.names or {}, request.logqp, _channels(request)
         )
+        if unused:
+            warn(f"`{function}`: Unexpected arguments {unused}", UserWarning)
+        return _solve(request, protocol.without_gradients(equation, frozen), times)
     except protocol.PromotionError:
         if not request.is_named:
             raise
         return _hand_on(function, request, settings | unused)
-    if unused:
-        warn(f"`{function}`: Unexpected arguments {unused}", UserWarning)
-    return _solve(request, protocol.without_gradients(equation, frozen), times)
 
 
 def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> Any:

@@ -106,14 +106,15 @@ class Solve:
         verdict.plain = verdict.plain or self._why_nothing_is_gained(like)
         if verdict.plain and not (self._stepper.splits and torch.is_grad_enabled()):  # The guard turns gradients off.
             return
-        snapshot = self._equation.watcher.snapshot(len(self._steps), copies_weights=not verdict.was_always_pure)
+        snapshot = self._equation.watcher.snapshot(len(self._steps), thorough=not verdict.was_always_pure)
         reach = snapshot.reach
         if sees_grad_mode := grad_mode.matters_to(reach.names):
             self._equation = self._equation.wrapped(grad_mode.with_gradients_enabled)
         if (found := obstacles(reach)) and not verdict.plain:
             verdict.judge(found)
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
-        self._is_a_forecast = verdict.was_always_pure and not self._must_keep and reach.names.isdisjoint(calls.NAMES)
+        is_in_doubt = self._must_keep or not reach.names.isdisjoint(calls.NAMES) or _saves_through_hooks()
+        self._is_a_forecast = verdict.was_always_pure and not is_in_doubt
         self._to_watch = 0 if self._is_a_forecast else 2
         self._snapshot = snapshot if self._is_a_forecast or not verdict.was_always_pure else None
 
@@ -200,6 +201,11 @@ class Solve:
             span = replace(span, steps=range(span.steps.start, self._steps.stop))
         loop = self._loop_of(equation)
         return choose(loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine)
+
+
+def _saves_through_hooks() -> bool:
+    """As under `torch.utils.checkpoint`, which runs a solve again and expects it to save the same tensors."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
 
 
 class _WithoutAutocastCache:
