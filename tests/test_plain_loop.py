@@ -5,6 +5,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import gc
 import itertools
 import logging
 import math
@@ -12,6 +13,7 @@ import random
 import threading
 import time
 import warnings
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -761,3 +763,14 @@ def test_sdeint_under_torchs_checkpoint_is_right_or_warns(use_reentrant):
     assert error(lambda: {"seed": int(torch.randint(2**62, ()))}) < 1e-4
     with pytest.warns(UserWarning, match="inside a backward pass"):
         error(dict)
+
+
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+def test_a_result_that_is_kept_on_the_module_does_not_keep_all_earlier_ones(engine):
+    drift, references = Network(lambda layer: layer), []
+    for _ in range(4):
+        drift.result = solved(drift, torch.randn(8, 4), engine)
+        drift.result.sum().backward()
+        references.append(weakref.ref(drift.result))
+    gc.collect()
+    assert references[0]() is None and references[1]() is None

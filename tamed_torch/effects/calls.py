@@ -35,7 +35,7 @@ def noticing(effects: list[Effect], reach: Reach) -> Iterator[None]:
 
     def notice(frame: FrameType, event: str, function: Any) -> None:
         if event == "c_call":
-            if isinstance(function.__self__, io.IOBase):
+            if isinstance(getattr(function, "__self__", None), io.IOBase):
                 effects.append(_FILES)
             elif function in _BUILTINS:
                 effects.append(_BUILTINS[function])

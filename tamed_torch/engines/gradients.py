@@ -123,7 +123,11 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     @opaque
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, None, *ctx.record.backward(ctx.saved_tensors, cotangents)
+        saved, record = ctx.saved_tensors, ctx.record
+        # Its snapshot may hold the result of the solve before, and so on back to the first.
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.record = None
+        return None, None, *record.backward(saved, cotangents)
 
 
 class _Record:
