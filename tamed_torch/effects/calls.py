@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import gc
 import io
 import logging
 import os
@@ -49,8 +50,12 @@ def noticing(effects: list[Effect], reach: Reach) -> Iterator[None]:
     if sys.getprofile() is not None:
         yield
         return
+    was_collecting = gc.isenabled()
+    gc.disable()  # A collection runs other code, which may well read the clock.
     sys.setprofile(notice)
     try:
         yield
     finally:
         sys.setprofile(None)
+        if was_collecting:
+            gc.enable()
