@@ -27,7 +27,7 @@ from tamed_torch.stepping.functions import (
     same_shape,
     takes_time,
 )
-from tamed_torch.stepping.grid import MOST_STEPS, Grid, output_times
+from tamed_torch.stepping.grid import Grid, output_times
 from tamed_torch.stepping.integrator import Integrator, widened
 from tamed_torch.stepping.methods.euler import EULER
 from tamed_torch.stepping.narrow import Narrow, narrow_for
@@ -43,6 +43,8 @@ from tamed_torch.support.errors import FusionError
 from tamed_torch.support.files import PathLike
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.precision import WithConstants, constant
+
+_MOST_STEPS = 2**44  # Days of work for the fastest kernel.
 
 
 class TamedEulerSDE(WithConstants):
@@ -144,7 +146,7 @@ class TamedEulerSDE(WithConstants):
         progress: bool = False,
     ) -> Tensor:
         """The state after `steps` steps. `first_step` resumes a run, and `first_path` splits a batch."""
-        steps, first_step = checks.integer("steps", steps, most=MOST_STEPS), checks.integer("first_step", first_step)
+        steps, first_step = checks.integer("steps", steps, most=_MOST_STEPS), checks.integer("first_step", first_step)
         integrator = self._integrator(x0, first_step=first_step)
         with bars.counter("stepping", steps, "step", progress) as update:
             span = Span(

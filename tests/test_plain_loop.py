@@ -611,7 +611,7 @@ def test_the_noise_sees_what_the_drift_has_just_stored(engine):
 @pytest.mark.parametrize(
     ("call", "limit"),
     [
-        (lambda: SDE(torch.neg)(torch.ones(1, 1), 10**15), str(2**36)),
+        (lambda: SDE(torch.neg)(torch.ones(1, 1), 10**15), str(2**44)),
         (lambda: SDE(torch.neg).path(torch.ones(1, 1), [0, 1e13]), f"{2**36:,}"),
         (lambda: tt.sdeint(protocol(lambda t, y: -y), torch.ones(1, 1), [0, 1.7e9]), f"{2**36:,}"),
         (lambda: SDE(torch.neg)(torch.ones(1, 1).expand(10**11, 1), 10), "GB is free"),

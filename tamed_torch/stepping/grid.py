@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tamed_torch.support import checks
 
-MOST_STEPS = 2**36  # In one call. The fastest kernel would take hours.
+MOST_STEPS = 2**36  # The fastest kernel would take hours, so more is nearly always a slip in the unit of time.
 
 
 @dataclass(frozen=True)
