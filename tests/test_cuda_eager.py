@@ -84,7 +84,8 @@ def test_a_new_kernel_is_recorded_and_checked_without_tf32(monkeypatch):
     before, products.fp32_precision = products.fp32_precision, "tf32"
     try:
         SDE(lambda x: seen.append(products.fp32_precision) or -x, engine="fused")(torch.ones(4, 2), 9)
-        assert set(seen) == {"ieee"} and len(seen) >= 7 and products.fp32_precision == "tf32"
+        assert seen[:2] == ["tf32"] * 2  # The plain steps at the start.
+        assert set(seen[2:]) == {"ieee"} and len(seen) >= 9 and products.fp32_precision == "tf32"
     finally:
         products.fp32_precision = before
 

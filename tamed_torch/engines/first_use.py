@@ -1,12 +1,14 @@
 """Runs a new kernel beside the eager engine, on the user's own device and data."""
 
-import math
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.eager import Eager
@@ -20,18 +22,12 @@ _DEPTH = 2
 # A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _LARGEST_FOR_REFERENCE_NOISE = 1 << 18
+_SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
 _CANCELLING = 64  # Units in the last place of the largest total.
 
 
-@dataclass(frozen=True)
-class Passed:
-    zero_results: set[int]  # The positions of those that were all zeros, and so showed nothing.
-
-
-def check_against_eager(
-    run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span
-) -> Passed | None:
-    """None if the kernel stopped, so that nothing was compared."""
+def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> bool:
+    """Whether it could be checked: a kernel may stop before its first step."""
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
@@ -48,17 +44,35 @@ def check_against_eager(
             raise KernelError(f"a new kernel failed to run ({error})") from error
         span = span.opening(len(span.steps) - len(got.untaken))
         if got.untaken and (span.backward or not span.steps):
-            return None
+            return False
         expected = eager.run(state, span)
-        zeros = {at for at, result in enumerate((*expected.state, *expected.totals)) if not _size(result)}
         if _agree(got, expected, expected, eps):
-            return Passed(zeros)
+            return True
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
-        for nudge in (4 * eps, -16 * eps, 64 * eps, -128 * eps):
+        for nudge in (4 * eps, -16 * eps, 64 * eps):
             moved = tuple(part * (1 + nudge) for part in state)
             if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + nudge)).run(moved, span), eps):
-                return Passed(zeros)
+                return True
+        # A kernel adds in another order. Near its minimum a large energy shows that, though no nudge moves it.
+        with _OtherSums():
+            reordered = eager.run(state, span)
+        if _agree(got, expected, reordered, eps):
+            return True
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
+
+
+class _OtherSums(TorchFunctionMode):
+    """Moves each sum by a unit or two in its last place."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._units = itertools.cycle((2, -2, 1, -1, 0, 2, -1))
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if getattr(func, "__name__", "") in _SUMS and isinstance(result, Tensor) and result.is_floating_point():
+            return result * (1 + next(self._units) * torch.finfo(result.dtype).eps)
+        return result
 
 
 def _cotangents(like: State) -> State:
@@ -90,8 +104,6 @@ def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: 
     got, expected, nudged = (values.reshape(len(values), -1) for values in (got, expected, nudged))
     size = expected.abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
     sensitivity = (nudged - expected).abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
-    # A large sum moves in whole units of its last place, so a nudge shows its rounding on some paths only.
-    sensitivity = sensitivity.maximum(sensitivity.kthvalue(math.ceil(0.75 * len(sensitivity)), 0).values)
     allowed = tolerance * (size + size.median()) + 16 * sensitivity + floor + torch.finfo(got.dtype).tiny ** 0.5
     same = ((got - expected).abs() <= allowed) | ~(got.isfinite() | expected.isfinite())
     return ~(same | (expected.isfinite() != nudged.isfinite())).all(1)

@@ -122,8 +122,15 @@ class Fused:
         doubts = _doubts.get(key)
         if doubts is not None and not doubts.call_for_a_check(self.tape):
             return
-        if passed := check_against_eager(self._run, self.loop, state, span):
-            _doubts[key] = Doubts.after(doubts, self.tape, passed.zero_results)
+        results: list[torch.Tensor] = []
+
+        def run(loop: Loop, state: State, span: Span) -> Outcome:
+            outcome = self._run(loop, state, span)
+            results.extend((*outcome.state, *outcome.totals))
+            return outcome
+
+        if check_against_eager(run, self.loop, state, span):
+            _doubts[key] = Doubts.after(doubts, self.tape, results)
             if not _doubts[key]:
                 _checked_sources.add(key)
                 del _doubts[key]
