@@ -39,6 +39,8 @@ def test_shifted_data_are_refused_and_the_same_data_resume_exactly(method, way, 
 
 
 @pytest.mark.parametrize(("unit", "centre"), [(1, 0), (1e-5, 0), (1e5, 0), (1, 4000)])
+# At the mode itself the gradient is rounding error alone, which can fail a kernel's check.
+@pytest.mark.filterwarnings("ignore:a new kernel differed")
 def test_other_rounding_is_no_other_target(unit, centre):
     def energy(y):
         return lambda x: (((y - x) / unit) ** 2).sum(1) / 200 - 5000

@@ -1,12 +1,10 @@
 """Remembers which kernels have passed their check. Where it compared zeros it showed nothing, and is made again."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-
 from tamed_torch.compiler.frontend.tape import Tape
+from tamed_torch.loop import Outcome
 
 
 @dataclass
@@ -19,8 +17,10 @@ class Doubts:
     uses: int = 0
 
     @classmethod
-    def after(cls, earlier: "Doubts | None", tape: Tape, results: Sequence[Tensor]) -> "Doubts":
-        zero_results = {at for at, result in enumerate(results) if not result.nan_to_num(0, 0, 0).any()}
+    def after(cls, earlier: "Doubts | None", tape: Tape, outcome: Outcome) -> "Doubts":
+        """The state counts as one result, since a part of it, such as a count of faults, may well stay 0."""
+        results = enumerate([outcome.state, *([total] for total in outcome.totals)])
+        zero_results = {at for at, parts in results if all(_is_zero(part.nan_to_num(0, 0, 0)) for part in parts)}
         if earlier is None:
             return cls({at for at, each in enumerate(_arguments(tape)) if _is_zero(each)}, zero_results)
         return cls(earlier._still_zero(tape), earlier.zero_results & zero_results, earlier.uses)

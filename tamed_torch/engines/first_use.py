@@ -62,11 +62,11 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
 
 
 class _OtherSums(TorchFunctionMode):
-    """Moves each sum by a unit or two in its last place."""
+    """Moves each sum by a few units in its last place, and by other ones in each of the steps."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._units = itertools.cycle((2, -2, 1, -1, 0, 2, -1))
+        self._units = itertools.cycle((8, -8, 4, -4, 12, -12, 0))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})

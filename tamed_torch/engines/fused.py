@@ -122,15 +122,14 @@ class Fused:
         doubts = _doubts.get(key)
         if doubts is not None and not doubts.call_for_a_check(self.tape):
             return
-        results: list[torch.Tensor] = []
+        outcomes: list[Outcome] = []
 
         def run(loop: Loop, state: State, span: Span) -> Outcome:
-            outcome = self._run(loop, state, span)
-            results.extend((*outcome.state, *outcome.totals))
-            return outcome
+            outcomes.append(self._run(loop, state, span))
+            return outcomes[-1]
 
         if check_against_eager(run, self.loop, state, span):
-            _doubts[key] = Doubts.after(doubts, self.tape, results)
+            _doubts[key] = Doubts.after(doubts, self.tape, outcomes[-1])
             if not _doubts[key]:
                 _checked_sources.add(key)
                 del _doubts[key]
