@@ -30,7 +30,7 @@ from torch.distributions import (
 )
 from torch.distributions.utils import lazy_property
 
-from tamed_torch.sampling import membership
+from tamed_torch.sampling import membership, zero_weights
 from tamed_torch.sampling.membership import Checked
 from tamed_torch.support import transforms
 
@@ -78,7 +78,7 @@ def cdf(formula: Formula, distribution: Distribution, value: Any, note: Note) ->
     checked = None if bounds is None else _in_support(safe, value, note)
     result = formula(safe, value if checked is None else checked.safe)
     if checked is not None:
-        result = torch.where(checked.inside, result, _step(value - checked.safe).to(result.dtype))
+        result = zero_weights.mark(torch.where(checked.inside, result, _step(value - checked.safe).to(result.dtype)))
     return _filled(result, _argument_masks(arguments, distribution, value, result), math.nan, distribution)
 
 
@@ -109,7 +109,7 @@ def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Ten
             beyond, value = side if beyond is None else torch.where(beyond == 0, side, beyond), checked.safe
         beyond, value = None if beyond is None else beyond * transform.sign, transform.inv(value)
     result = distribution.base_dist.cdf(value)
-    result = result if beyond is None else torch.where(beyond == 0, result, _step(beyond))
+    result = result if beyond is None else zero_weights.mark(torch.where(beyond == 0, result, _step(beyond)))
     return distribution._monotonize_cdf(result)
 
 
@@ -256,7 +256,7 @@ def _filled(result: Tensor, masks: list[Tensor], filling: float, distribution: D
                 f"{tuple(mask.shape)}, so its impossible elements cannot be found. Declare its batch_shape and "
                 "event_shape, or build it with validate_args=False and return -inf for them yourself"
             )
-    return torch.where(functools.reduce(torch.logical_and, masks), result, filling)
+    return zero_weights.mark(torch.where(functools.reduce(torch.logical_and, masks), result, filling))
 
 
 def _reduced(mask: Tensor, axes: int) -> Tensor:

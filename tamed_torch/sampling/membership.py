@@ -92,13 +92,13 @@ def check(value: Tensor, constraint: Any) -> Checked | None:
         inside, axes = _is_definite(value.detach()), 2
     else:
         inside, axes = constraint.check(value.detach()), constraint.event_dim
-    if _is_readable(inside) and not transforms.anywhere(~inside):
+    if is_readable(inside) and not transforms.anywhere(~inside):
         return None
     safe = torch.where(inside[(..., *[None] * axes)], value, _interior(value.detach(), constraint, bounds))
     return Checked(inside, axes, promise(safe, constraint))
 
 
-def _is_readable(tensor: Tensor) -> bool:
+def is_readable(tensor: Tensor) -> bool:
     """Whether Python can look at its values without freezing a branch into a kernel or a CUDA graph."""
     if (recording := recorder.current()) is not None:
         return not recording.varies(tensor)
@@ -108,7 +108,7 @@ def _is_readable(tensor: Tensor) -> bool:
 def _is_positive_constant(operand: Any) -> bool:
     if not isinstance(operand, Tensor):
         return operand > 0
-    if not _is_readable(operand):
+    if not is_readable(operand):
         return False
     with torch._C._DisableTorchDispatch():  # A saved Python number would reach the recorder as no tensor.
         return not transforms.anywhere(~(operand > 0))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
 
-from tamed_torch.sampling import masking
+from tamed_torch.sampling import masking, zero_weights
 from tamed_torch.sampling.detours import Detours
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import warn
@@ -95,7 +95,7 @@ installed = _Installation()
 def enforced() -> Iterator[list[str]]:
     """Yields a list that gains a description of each check that some element may fail."""
     notes: list[str] = [] if _thread.notes is None else _thread.notes
-    with installed, _setting("is_masking", True), _setting("notes", notes):
+    with installed, _setting("is_masking", True), _setting("notes", notes), zero_weights.honoured():
         yield notes
 
 
