@@ -66,3 +66,47 @@ def test_a_zero_weight_drops_the_value_and_the_gradient(weigh):
     assert type(total) is type(terms) is torch.Tensor and impossible == -math.inf
     torch.testing.assert_close(total, t(math.log(2) - 2))
     assert torch.autograd.grad(total, rate)[0].tolist() == [-0.5, 0]
+
+
+@pytest.mark.parametrize("method", ["thmc", "nuts", "tempered"])
+def test_a_nan_that_a_mask_causes_brings_a_warning(method):
+    def energy(p, drop=lambda terms: terms):
+        return p["s"] - torch.einsum("cn,n->c", drop(D.Pareto(p["s"][:, None], 2.0).log_prob(TIMES)), EVENTS)
+
+    options = QUICK | {"dim": {"s": constraints.positive}, "method": method, "chains": 16}
+    with pytest.warns(tt.ConvergenceWarning, match=r"energy is NaN.*torch\.where"):
+        tt.sample(energy, **options)
+    if method == "thmc":
+        mended = tt.sample(lambda p: energy(p, lambda terms: torch.where(EVENTS > 0, terms, 0.0)), **options)
+        assert_moment(mended["s"], grid_mean(lambda s: 6 * np.log(s) - s, 0, 2.3))
+
+
+def test_a_nan_at_a_real_wall_brings_no_warning():
+    draws = tt.sample(lambda x: -(D.Exponential(1.0).log_prob(x) + 2 * x.log()).sum(1), 1, **QUICK)
+    assert_moment(draws.values, 3)
+
+
+def test_a_nan_gradient_that_cuts_the_target_brings_a_warning():
+    with pytest.warns(tt.ConvergenceWarning, match=r"finite but its gradient is not.*torch\.where"):
+        tt.sample(lambda x: (x**2 / 2 + torch.where(x > -1, (x + 1).sqrt() ** 3, 0.0)).sum(1), 1, **QUICK)
+
+
+def test_a_nan_gradient_at_every_start_is_explained():
+    y = t([1.0, math.nan, 2])
+    ok = ~y.isnan()
+    with pytest.raises(ValueError, match=r"though the energy is.*formula's input"):
+        tt.sample(lambda x: -torch.where(ok, D.Normal(x, 1.0).log_prob(y), 0.0).sum(1), 1)
+    mended = tt.sample(
+        lambda x: -torch.where(ok, D.Normal(x, 1.0).log_prob(torch.where(ok, y, 1.0)), 0.0).sum(1), 1, **QUICK
+    )
+    assert_moment(mended.values, 1.5)
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.FallbackWarning", "ignore:Low df")
+def test_a_part_of_a_mixture_that_cannot_be_built_brings_a_warning():
+    def energy(x):
+        part = D.Wishart(x[:, 0] + 3, torch.eye(2)).log_prob(torch.eye(2))
+        return x[:, 0] ** 2 / 2 - torch.logaddexp(part, t(-3.0))
+
+    with pytest.warns(tt.ConvergenceWarning, match=r"Wishart with an invalid argument.*mixture"):
+        tt.sample(energy, 1, **EAGER | {"chains": 8, "warmup": 60, "draws": 100})

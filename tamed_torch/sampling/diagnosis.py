@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import jumps, rounding
+from tamed_torch.sampling import false_walls, jumps, rounding
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, effective_size, r_hat, split
@@ -54,6 +54,8 @@ def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, 
         problems += _unfelt(chains, states, draws.info["iterations"])
     else:
         problems += _rejections(state, draws.info["iterations"])
+    if draws.info["not_finite"]:
+        problems += false_walls.problems(chains.target, states, len(state.x))
     problems += rounding.problems(
         chains.target, states, state.energy, draws._flat()[:, -100:].flatten(0, 1)[:_MOST_CHAINS]
     )

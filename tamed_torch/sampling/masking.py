@@ -4,8 +4,10 @@ torch's formulas are evaluated at a harmless point in place of each such element
 Replacing the results alone would leave 0 × NaN in the gradient.
 """
 
+import contextlib
 import functools
 import math
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -42,6 +44,24 @@ FACTORISING = (MultivariateNormal, Wishart)
 _FACTOR = "_unbroadcasted_scale_tril"
 
 
+class _Thread(threading.local):
+    impossible = -math.inf  # The `log_prob` of a masked element.
+    least = 0.0  # How near to 0 and 1 a masked `cdf` comes.
+
+
+_thread = _Thread()
+
+
+@contextlib.contextmanager
+def finite_for_impossible() -> Iterator[None]:
+    """For a diagnosis: a NaN that goes away under this came from a mask."""
+    _thread.impossible, _thread.least = -1e9, 1e-6
+    try:
+        yield
+    finally:
+        del _thread.impossible, _thread.least
+
+
 def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> None:
     """For `FACTORISING` families. A matrix that is not positive definite gets a factor of NaN, to be masked."""
     for name in ("covariance_matrix", "precision_matrix"):
@@ -68,7 +88,7 @@ def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Not
     masks = _argument_masks(arguments, distribution, value, result)
     if checked is not None:
         masks.append(_reduced(checked.inside, _summed_axes(distribution, checked, result) - checked.axes))
-    return _filled(result, masks, -math.inf, distribution)
+    return _filled(result, masks, _thread.impossible, distribution)
 
 
 def cdf(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
@@ -97,7 +117,7 @@ def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, n
         value = earlier
     base = distribution.base_dist
     total = total + _summed(base.log_prob(value), axes - len(base.event_shape))
-    return _filled(total, masks, -math.inf, distribution)
+    return _filled(total, masks, _thread.impossible, distribution)
 
 
 def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Tensor:
@@ -122,7 +142,7 @@ def mixture_log_prob(mixture: MixtureSameFamily, value: Tensor, note: Note) -> T
         # Where no component holds the value, the gradient of logsumexp is NaN.
         masks.append((terms != -math.inf).any(-1))
         terms = torch.where(masks[-1][..., None], terms, 0)
-    return _filled(terms.logsumexp(-1), masks, -math.inf, mixture)
+    return _filled(terms.logsumexp(-1), masks, _thread.impossible, mixture)
 
 
 def stages(transforms: list[Transform]) -> Iterator[Transform]:
@@ -269,4 +289,5 @@ def _summed(terms: Tensor, axes: int) -> Tensor:
 
 
 def _step(difference: Tensor) -> Tensor:
-    return torch.where(difference.isnan(), difference, difference > 0).detach()
+    step = torch.where(difference.isnan(), difference, difference > 0).detach()
+    return step.clamp(_thread.least, 1 - _thread.least) if _thread.least else step

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.sampling import supports
+from tamed_torch.sampling import false_walls, supports
 from tamed_torch.sampling.targets import Target
 from tamed_torch.stepping.functions import energy_and_gradient
 from tamed_torch.support import randomness
@@ -78,5 +78,10 @@ def _refuse_bad(target: Target, x: Tensor, tried: str) -> None:
                 raise ValueError(
                     f"the energy is not finite {where}, where it meets {notes[0]}; {_REMEDY}. If the cause is in your "
                     "data, correct them; validate_args=False makes a distribution use its formula all the same"
+                )
+            if name == "energy's gradient":
+                raise ValueError(
+                    f"the energy's gradient is not finite {where}, though the energy is. {false_walls.NAN_GRADIENT}. "
+                    f"If the start is on an edge, {_REMEDY}"
                 )
             raise ValueError(f"the {name} is not finite {where}; {_REMEDY}")

@@ -100,7 +100,13 @@ def enforced() -> Iterator[list[str]]:
 
 
 def silence_empty_sums(energy: Tensor, first: int) -> None:
-    """The gradient of a logsumexp whose terms are all −∞ is NaN, even where an outer mixture gives it no weight.
+    """The gradient of a logsumexp whose terms are all −∞ is NaN, even where an outer mixture gives it no weight."""
+    for node in sums_of_densities(energy, first):
+        node.register_hook(_without_nan)
+
+
+def sums_of_densities(energy: Tensor, first: int) -> Iterator[Any]:
+    """The autograd nodes of its logsumexps.
 
     `first` is the sequence number of the call's first autograd node. Older nodes are the user's, and are left alone.
     """
@@ -110,7 +116,7 @@ def silence_empty_sums(energy: Tensor, first: int) -> None:
             seen.add(node)
             pending += [source for source, _ in node.next_functions]
             if node.name().startswith(("Logsumexp", "Logaddexp")):
-                node.register_hook(_without_nan)
+                yield node
 
 
 def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
