@@ -110,3 +110,42 @@ def test_a_part_of_a_mixture_that_cannot_be_built_brings_a_warning():
 
     with pytest.warns(tt.ConvergenceWarning, match=r"Wishart with an invalid argument.*mixture"):
         tt.sample(energy, 1, **EAGER | {"chains": 8, "warmup": 60, "draws": 100})
+
+
+class Shifted(D.Exponential):
+    def log_prob(self, value):
+        return super().log_prob(value + 2)
+
+
+class ShiftedSamples(D.Exponential):
+    def log_prob(self, value):
+        return -(value + 2)
+
+    def rsample(self, sample_shape=()):
+        return super().rsample(sample_shape) - 2
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        Shifted(1.0),
+        ShiftedSamples(1.0),
+        D.Independent(Shifted(torch.ones(2)), 1),
+        lambda x: -ShiftedSamples(1.0).log_prob(x[:, 0]),
+    ],
+)
+def test_an_inherited_support_that_is_too_small_is_refused(target):
+    with pytest.raises(ValueError, match=r"Shifted\w* overrides log_prob but inherits the support.*its own `support`"):
+        tt.sample(target, 1, **QUICK)
+
+
+def test_a_subclass_whose_support_holds_it_is_sampled():
+    class Declared(ShiftedSamples):
+        support = constraints.greater_than(-2.0)
+
+    class Squared(D.Exponential):
+        def log_prob(self, value):
+            return 2 * super().log_prob(value)
+
+    assert_moment(tt.sample(Declared(1.0), **QUICK).values, -1)
+    assert_moment(tt.sample(Squared(1.0), **QUICK).values, 0.5)

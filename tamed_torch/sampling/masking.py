@@ -78,7 +78,7 @@ def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> 
 
 
 def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
-    safe, arguments = _with_valid_arguments(distribution, note)
+    safe, arguments = with_valid_arguments(distribution, note)
     checked = _in_support(safe, value, note)
     point = value if checked is None else checked.safe
     if isinstance(safe, Weibull):  # A power of value / scale overflows unless the harmless point has the scale's units.
@@ -93,7 +93,7 @@ def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Not
 
 def cdf(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
     """0 below the support, 1 above it, and NaN for an invalid argument."""
-    safe, arguments = _with_valid_arguments(distribution, note)
+    safe, arguments = with_valid_arguments(distribution, note)
     bounds = None if getattr(safe, "_event_shape", ()) else membership.bounds_of(_own_support(safe))
     checked = None if bounds is None else _in_support(safe, value, note)
     result = formula(safe, value if checked is None else checked.safe)
@@ -134,7 +134,7 @@ def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Ten
 
 
 def mixture_log_prob(mixture: MixtureSameFamily, value: Tensor, note: Note) -> Tensor:
-    weights, arguments = _with_valid_arguments(mixture.mixture_distribution, note)
+    weights, arguments = with_valid_arguments(mixture.mixture_distribution, note)
     components = mixture.component_distribution
     terms = components.log_prob(mixture._pad(value)) + weights.logits.log_softmax(-1)
     masks = [checked.inside.all(-1) for checked, _ in arguments]
@@ -196,7 +196,7 @@ def _in_support(distribution: Distribution, value: Any, note: Note) -> Checked |
     return checked
 
 
-def _with_valid_arguments(distribution: Any, note: Note) -> tuple[Any, list[tuple[Checked, int]]]:
+def with_valid_arguments(distribution: Any, note: Note) -> tuple[Any, list[tuple[Checked, int]]]:
     """A copy with harmless arguments in place of invalid ones; and each check, with its constraint's event axes."""
     found, replacements, named = [], {}, {}
     for name, argument, constraint in () if is_opted_out(distribution) else _arguments(distribution):

@@ -4,6 +4,7 @@ torch's own checks read values in Python, so they cannot fuse, and one bad propo
 changes to torch last for one call of `sample`, and they act only on a thread that is inside an energy.
 """
 
+import collections
 import contextlib
 import functools
 import inspect
@@ -15,10 +16,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
 
-from tamed_torch.sampling import masking, zero_weights
+from tamed_torch.sampling import inherited_support, masking, zero_weights
 from tamed_torch.sampling.detours import Detours
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import warn
+
+_MOST_TRIALS = 4  # Of a subclass's inherited support, in one call of `sample`.
 
 
 class _Thread(threading.local):
@@ -44,6 +47,7 @@ class _Installation:
         self._lock, self._users = threading.RLock(), 0
         self._detours, self._default = Detours(), True
         self._covered: set[type] = set()
+        self.trials: collections.Counter[type] = collections.Counter()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -65,6 +69,7 @@ class _Installation:
             if not self._users:
                 self._detours.remove_all()
                 self._covered.clear()
+                self.trials.clear()
                 if vars(Distribution)["_validate_args"] is self:
                     Distribution._validate_args = self._default
 
@@ -169,7 +174,17 @@ def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
 
     if _thread.within == (id(distribution), name) or _defers(original, distribution, name):
         return unmasked(distribution, value)
+    if name == "log_prob" and inherited_support.is_in_doubt(distribution):
+        _try_support(distribution)
     return getattr(masking, name)(formula, distribution, value, _note)
+
+
+def _try_support(distribution: Distribution) -> None:
+    """Its own formula is about to be masked by a support that was declared for another."""
+    if installed.trials[type(distribution)] < _MOST_TRIALS and not transforms.is_recording():
+        safe = masking.with_valid_arguments(distribution, lambda _: None)[0]
+        inherited_support.refuse_samples_outside(safe, safe.support)
+        installed.trials[type(distribution)] += 1
 
 
 def _warn_if_in_doubt(distribution: Distribution, value: Any) -> None:

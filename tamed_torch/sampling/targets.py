@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from tamed_torch.effects.watcher import Watcher
-from tamed_torch.sampling import membership, supports
+from tamed_torch.sampling import inherited_support, membership, supports
 from tamed_torch.sampling.bijections import Bijection, onto
 from tamed_torch.sampling.true_support import true_support
 from tamed_torch.stepping.functions import batch, energy_and_gradient
@@ -55,6 +55,10 @@ class Target:
         self.named, self.care, self.watcher = isinstance(dim, Mapping), Care(), Watcher(energy)
         self.distribution = energy if isinstance(energy, Distribution) else None
         if isinstance(energy, Distribution):
+            for part in inherited_support.parts_in_doubt(energy):
+                inherited_support.refuse_samples_outside(part, own := true_support(part))
+                with supports.enforced():
+                    inherited_support.refuse_density_outside(part, own)
             support = energy.support if as_declared else true_support(energy)
             self._blocks = {_UNNAMED: _block("the distribution", (energy.batch_shape + energy.event_shape, support))}
             self._energy, self.named = _negative_log_density(energy), False

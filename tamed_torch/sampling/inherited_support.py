@@ -1,0 +1,81 @@
+"""Refuses a subclass that changes a distribution's density but inherits a `support` that no longer holds it."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from tamed_torch.sampling import masking, membership
+from tamed_torch.support import randomness
+
+_NUMBERS, _FEWEST_SAMPLES = 4096, 8
+_DISTANCES = (1e-6, 1e-3, 1.0)  # Beyond an edge, relative to its size.
+
+
+def is_in_doubt(distribution: Distribution) -> bool:
+    kind, declarer = type(distribution), masking.declarer(distribution)
+    is_inherited = declarer is not Distribution and "support" not in vars(distribution)
+    return is_inherited and not kind.log_prob.__module__.startswith("torch.") and _owner(kind) not in declarer.__mro__
+
+
+def parts_in_doubt(thing: Any) -> Iterator[Distribution]:
+    if isinstance(thing, Distribution):
+        yield from [thing] * is_in_doubt(thing)
+        for name in ("base_dist", "component_distribution"):
+            yield from parts_in_doubt(vars(thing).get(name))
+
+
+def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
+    if (samples := _samples(distribution)) is None:
+        return
+    for edge, side in _edges(support, samples):
+        # The margin is for a sample that rounds past the edge.
+        if (side * (samples - edge) > _DISTANCES[0] * edge.abs()).any():
+            _refuse(distribution, support, "its own samples fall")
+
+
+def refuse_density_outside(distribution: Distribution, support: Any) -> None:
+    """For a caller that has the masks on. A `log_prob` that hands another value to its parent's is masked there."""
+    samples = _samples(distribution)
+    if samples is None or masking.is_opted_out(distribution):
+        return
+    for edge, side in _edges(support, samples):
+        for distance in _DISTANCES:
+            beyond = (edge + side * distance * (1 + edge.abs())).expand_as(samples)
+            if (distribution.log_prob(beyond) > -math.inf).any():
+                _refuse(distribution, support, "its log_prob is finite")
+
+
+def _owner(kind: type) -> type:
+    return next(each for each in kind.__mro__ if "log_prob" in vars(each))
+
+
+def _samples(distribution: Distribution) -> Tensor | None:
+    """None where it cannot be sampled, as under vmap."""
+    with contextlib.suppress(Exception), warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("ignore")
+        count = max(_FEWEST_SAMPLES, _NUMBERS // math.prod(distribution.batch_shape + distribution.event_shape))
+        devices = [each.device for each in vars(distribution).values() if isinstance(each, Tensor)]
+        with randomness.seeded(0, next(iter(devices), torch.get_default_device())):
+            return distribution.sample((count,))
+    return None
+
+
+def _edges(support: Any, like: Tensor) -> list[tuple[Tensor, int]]:
+    bounds = membership.bounds_of(support) or membership.Bounds()
+    sides = ((bounds.low, -1), (bounds.high, 1))
+    return [(torch.as_tensor(edge).detach().to(like), side) for edge, side in sides if edge is not None]
+
+
+def _refuse(distribution: Distribution, support: Any, evidence: str) -> None:
+    name = type(distribution).__name__
+    raise ValueError(
+        f"{name} overrides log_prob but inherits the support {support} from {masking.declarer(distribution).__name__}, "
+        f"and {evidence} outside it, so the draws would miss that part. Give {name} its own `support`, as a "
+        "class attribute or a property, such as constraints.greater_than(self.loc)"
+    )
