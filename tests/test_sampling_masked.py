@@ -149,3 +149,36 @@ def test_a_subclass_whose_support_holds_it_is_sampled():
 
     assert_moment(tt.sample(Declared(1.0), **QUICK).values, -1)
     assert_moment(tt.sample(Squared(1.0), **QUICK).values, 0.5)
+
+
+def test_a_divergence_keeps_a_scale_positive():
+    draws = tt.sample(lambda x: 3 * D.kl_divergence(D.Normal(0.0, x[:, 0]), D.Normal(0.0, 1.0)), 1, **QUICK)
+    assert_moment(draws.values, stats.chi(4, scale=3**-0.5).mean())
+
+
+def isotropic(a):
+    return D.MultivariateNormal(torch.ones(2), a[..., None, None] * torch.eye(2))
+
+
+@pytest.mark.parametrize(
+    "quantity",
+    [
+        lambda a: D.kl_divergence(p=D.Normal(0.0, 1.0), q=D.Normal(0.0, a)),
+        lambda a: D.kl_divergence(isotropic(a), isotropic(t(1.0))),
+        lambda a: D.kl_divergence(*(D.Independent(D.Normal(0.0, b[..., None]), 1) for b in (a, t(1.0)))),
+        lambda a: D.Bernoulli(a).entropy(),
+        lambda a: D.Beta(a, 2.0).entropy(),
+        lambda a: D.Normal(0.0, a).icdf(t(0.9)),
+        lambda a: D.LogNormal(0.0, a).icdf(t(0.9)),
+        lambda a: D.Gamma(a, 2.0).mean,
+        lambda a: D.Normal(0.0, a).variance,
+        lambda a: D.Poisson(a).stddev,
+        lambda a: D.Dirichlet(torch.stack([a, a * a, a * a], -1)).mean,
+        lambda a: isotropic(a).variance,
+    ],
+)
+def test_what_is_derived_from_an_invalid_argument_is_nan(quantity):
+    with supports.enforced():
+        got = quantity(t([0.5, -0.5]))
+    torch.testing.assert_close(got[0], quantity(t(0.5)))
+    assert got[1].isnan().all()

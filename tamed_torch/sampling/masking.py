@@ -85,7 +85,7 @@ def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Not
         for each in filter(None, [checked, *(each for each, _ in arguments)]):
             point = torch.where(each.inside, point, safe.scale.detach())
     result = formula(safe, point)
-    masks = _argument_masks(arguments, distribution, value, result)
+    masks = _argument_masks(arguments, distribution, value, result.ndim)
     if checked is not None:
         masks.append(_reduced(checked.inside, _summed_axes(distribution, checked, result) - checked.axes))
     return _filled(result, masks, _thread.impossible, distribution)
@@ -99,7 +99,19 @@ def cdf(formula: Formula, distribution: Distribution, value: Any, note: Note) ->
     result = formula(safe, value if checked is None else checked.safe)
     if checked is not None:
         result = zero_weights.mark(torch.where(checked.inside, result, _step(value - checked.safe).to(result.dtype)))
-    return _filled(result, _argument_masks(arguments, distribution, value, result), math.nan, distribution)
+    return _filled(result, _argument_masks(arguments, distribution, value, result.ndim), math.nan, distribution)
+
+
+def derived(formula: Callable[..., Any], distributions: list[Any], event_axes: int, note: Note) -> Any:
+    """An entropy, a quantile, a moment or a divergence: NaN where an argument of any of them is invalid."""
+    pairs = [with_valid_arguments(each, note) for each in distributions]
+    result, masks = formula(*(safe for safe, _ in pairs)), []
+    if not (isinstance(result, Tensor) and result.is_floating_point()):
+        return result
+    for distribution, (_, arguments) in zip(distributions, pairs, strict=True):
+        found = _argument_masks(arguments, distribution, None, max(result.ndim - event_axes, 0))
+        masks += [mask[(..., *[None] * event_axes)] for mask in found]
+    return _filled(result, masks, math.nan, distributions[0])
 
 
 def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, note: Note) -> Tensor:
@@ -248,14 +260,14 @@ def _replaced(thing: Any, replacements: dict[int, tuple[Tensor, Tensor]], enclos
 
 
 def _argument_masks(
-    arguments: list[tuple[Checked, int]], distribution: Distribution, value: Any, result: Tensor
+    arguments: list[tuple[Checked, int]], distribution: Distribution, value: Any, result_axes: int
 ) -> list[Tensor]:
     masks, batch = [], getattr(distribution, "_batch_shape", ())
     for checked, event_axes in arguments:
         if batch and checked.safe.shape[: len(batch)] == batch:
             event_axes = checked.safe.ndim - len(batch)
         # A subclass may sum over axes that it does not declare as those of an event.
-        undeclared = max(getattr(value, "ndim", 0), checked.safe.ndim) - result.ndim
+        undeclared = max(getattr(value, "ndim", 0), checked.safe.ndim) - result_axes
         is_declared = event_axes or (batch and getattr(distribution, "_event_shape", ()))
         masks.append(_reduced(checked.inside, (event_axes if is_declared else undeclared) - checked.axes))
     return masks

@@ -14,13 +14,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
+from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution, kl_divergence
 
 from tamed_torch.sampling import inherited_support, masking, zero_weights
 from tamed_torch.sampling.detours import Detours
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import warn
 
+_MOMENTS = ("mean", "mode", "variance", "stddev")
 _MOST_TRIALS = 4  # Of a subclass's inherited support, in one call of `sample`.
 
 
@@ -58,6 +59,7 @@ class _Installation:
                 return
             for family in masking.FACTORISING:
                 self._detours.add(family.__init__, _construct)
+            self._detours.add(kl_divergence, _divergence)
             pending = [Distribution]
             while pending:
                 self._cover(kind := pending.pop())
@@ -91,6 +93,9 @@ class _Installation:
             for name in ("log_prob", "cdf"):
                 if (function := inspect.getattr_static(kind, name)) is not vars(Distribution)[name]:
                     self._detours.add(function, functools.partial(_handle, name))
+            for name in ("entropy", "icdf", *_MOMENTS):
+                member = inspect.getattr_static(kind, name)
+                self._detours.add(getattr(member, "fget", member), functools.partial(_derive, name))
 
 
 installed = _Installation()
@@ -177,6 +182,27 @@ def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
     if name == "log_prob" and inherited_support.is_in_doubt(distribution):
         _try_support(distribution)
     return getattr(masking, name)(formula, distribution, value, _note)
+
+
+def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
+    # A formula that is running has valid arguments already, and an argument may itself be called `mean`.
+    is_running = _thread.within is not None and _thread.within[0] == id(distribution)
+    if not (_thread.is_masking and isinstance(distribution, Distribution)) or is_running:
+        return original(distribution, *args, **kwargs)
+
+    def formula(safe: Any) -> Any:
+        with _setting("within", (id(safe), name)):
+            return original(safe, *args, **kwargs)
+
+    axes = len(getattr(distribution, "_event_shape", ())) if name in _MOMENTS else 0
+    with _setting("within", (id(distribution), name)):
+        return masking.derived(formula, [distribution], axes, _note)
+
+
+def _divergence(original: Any, p: Any, q: Any) -> Any:
+    if not (_thread.is_masking and isinstance(p, Distribution) and isinstance(q, Distribution)):
+        return original(p, q)
+    return masking.derived(original, [p, q], 0, _note)
 
 
 def _try_support(distribution: Distribution) -> None:
