@@ -182,3 +182,9 @@ def test_what_is_derived_from_an_invalid_argument_is_nan(quantity):
         got = quantity(t([0.5, -0.5]))
     torch.testing.assert_close(got[0], quantity(t(0.5)))
     assert got[1].isnan().all()
+
+
+@pytest.mark.parametrize(("wall", "height"), [(2, 1e6), (3, 1e6), (3, -1e6)])
+def test_tula_finds_a_jump_that_few_draws_cross(wall, height):
+    with pytest.warns(tt.ConvergenceWarning, match=r"jumps by 1e\+06"):
+        tt.sample(lambda x: x[:, 0] ** 2 / 2 + height * (x[:, 0] > wall), 1, method="tula", seed=0)

@@ -24,6 +24,7 @@ _MOST_CHAINS = 512
 _MOST_DIVERGENT = 0.01
 _OFTEN_AT_A_WALL, _MOST_AT_A_WALL = 0.1, 0.5
 _FEWEST_SEGMENTS = 32
+_FEWEST_TIMES, _POINTS_WEIGHED = 128, 1024
 _SLOW, _FEW_EFFECTIVE = 0.1, 400  # An ESS for each draw, and in all.
 _SUSPECTS, _FEWEST_FOR_AN_ESS, _MOST_CHAINS_FOR_AN_ESS = 8, 100, 8
 
@@ -51,7 +52,7 @@ def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, 
                 "smaller dt, or method='auto'",
                 TamingWarning,
             )
-        problems += _unfelt(chains, states, draws.info["iterations"])
+        problems += _unfelt(chains, states, draws)
     else:
         problems += _rejections(state, draws.info["iterations"])
     if draws.info["not_finite"]:
@@ -98,9 +99,9 @@ def _sameness(draws: Draws, target: Target) -> Iterator[str]:
         start += len(is_constant)
 
 
-def _unfelt(chains: Chains, states: Tensor, iterations: int) -> Iterator[str]:
+def _unfelt(chains: Chains, states: Tensor, draws: Draws) -> Iterator[str]:
     """What the gradient does not tell a method with no Metropolis test."""
-    state = chains.state
+    state, target, iterations = chains.state, chains.target, draws.info["iterations"]
     if (outside := int((~state.energy.isfinite()).sum())) > 0:
         yield f"{outside} chains stand where the energy is not finite. Start a new run, with another file"
     if (share := float(state.not_finite.mean()) / iterations) > _MOST_AT_A_WALL:
@@ -109,12 +110,25 @@ def _unfelt(chains: Chains, states: Tensor, iterations: int) -> Iterator[str]:
             "for method='tula' beside this wall. Use method='auto', or a smaller dt"
         )
     points = state.x if len(state.x) >= _FEWEST_SEGMENTS else states[:: math.ceil(len(states) / _MOST_CHAINS)]
+    jump = 0.0
     with contextlib.suppress(RuntimeError):  # The energy may hold a tensor with a row for each chain.
-        if jump := jumps.largest_jump(chains.target, points):
-            yield (
-                f"the energy jumps by {jump:.3g} between nearby points, and method='tula' follows only its gradient, "
-                "so the draws ignore the jump. Use method='auto'"
-            )
+        jump = jumps.largest_jump(target, points, points.roll(1, 0))
+    if jump := jump or jumps.largest_jump(target, *jumps.extremes(target, _batches(draws, target, state.x))):
+        yield (
+            f"the energy jumps by {jump:.3g} between nearby points, and method='tula' follows only its gradient, "
+            "so the draws ignore the jump. Use method='auto'"
+        )
+
+
+def _batches(draws: Draws, target: Target, last: Tensor) -> Iterator[Tensor]:
+    """The chains' states at times that are spread over the run."""
+    yield last
+    count = draws.values.shape[1]
+    times = min(count, max(_FEWEST_TIMES, _POINTS_WEIGHED // len(last)))
+    values = {name: draws[name] for name in target.shapes}
+    for time in range(0, count, math.ceil(count / times)):
+        x = target.unconstrained({name: each[:, time].to(last) for name, each in values.items()})
+        yield torch.where(x.isfinite().all(1, keepdim=True), x, last)
 
 
 def _rejections(state: ChainState, iterations: int) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Looks for a jump in the energy. A method with no Metropolis test follows the gradient alone, and never feels one."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -9,11 +11,24 @@ _HALVINGS = 14
 _LEAST_JUMP, _ROUNDINGS = 0.05, 64
 
 
-def largest_jump(target: Target, x: Tensor) -> float:
-    """Between pairs of these states, or 0. A segment is halved toward the change that its gradients least explain."""
+def extremes(target: Target, batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """Each chain's states of highest and lowest energy. A jump that few draws cross lies between them."""
+    points = ((x, target.evaluate(x)[0]) for x in batches)
+    high: tuple[Tensor, ...]
+    low: tuple[Tensor, ...]
+    high = low = next(points)
+    for point in points:
+        is_finite = point[1].isfinite()
+        high = _either(is_finite & (point[1] > high[1]), point, high)
+        low = _either(is_finite & (point[1] < low[1]), point, low)
+    return high[0], low[0]
+
+
+def largest_jump(target: Target, x: Tensor, others: Tensor) -> float:
+    """Between each state and its other, or 0. A segment is halved toward the change that its gradients least explain."""
     first: tuple[Tensor, ...]
     last: tuple[Tensor, ...]
-    first, last = ((end, *target.evaluate(end)) for end in (x, x.roll(1, 0)))
+    first, last = ((end, *target.evaluate(end)) for end in (x, others))
     sizes = []
     for _ in range(_HALVINGS):
         point = (first[0] + last[0]) / 2
