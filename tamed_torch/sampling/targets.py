@@ -104,7 +104,8 @@ class Target:
     def _plain(self, x: Tensor) -> Tensor:
         values, corrections, first_node = {}, [], torch.autograd._get_sequence_nr()
         for name, block, free in self._split(x):
-            values[name], terms = block.bijection.forward(free)
+            value, terms = block.bijection.forward(free)
+            values[name] = value.clone()  # The energy may change its argument in place.
             if terms is not None:
                 membership.promise(values[name], block.constraint)
                 corrections.append(terms.reshape(len(x), -1).sum(1))
