@@ -188,3 +188,18 @@ def test_what_is_derived_from_an_invalid_argument_is_nan(quantity):
 def test_tula_finds_a_jump_that_few_draws_cross(wall, height):
     with pytest.warns(tt.ConvergenceWarning, match=r"jumps by 1e\+06"):
         tt.sample(lambda x: x[:, 0] ** 2 / 2 + height * (x[:, 0] > wall), 1, method="tula", seed=0)
+
+
+@pytest.mark.parametrize("options", [QUICK, EAGER], ids=["fused", "eager"])
+def test_an_energy_may_change_its_argument_in_place(options):
+    def energy(p):
+        p["x"] -= 1
+        p["s"] *= 2
+        return p["x"] ** 2 / 2 + p["s"]
+
+    assert_moment(tt.sample(energy, {"x": (), "s": constraints.positive}, **options).values, [1, 0.5])
+
+
+def test_a_transform_with_no_jacobian_is_named():
+    with pytest.raises(NotImplementedError, match=r"AbsTransform has no.*Sample the base"):
+        tt.sample(D.TransformedDistribution(D.Normal(0.0, 1.0), D.AbsTransform()))

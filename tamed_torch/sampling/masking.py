@@ -119,6 +119,12 @@ def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, n
     axes, masks = len(distribution.event_shape), []
     total: Any = 0.0
     for transform in reversed(list(stages(distribution.transforms))):
+        if type(transform).log_abs_det_jacobian is Transform.log_abs_det_jacobian:
+            raise NotImplementedError(
+                f"{type(transform).__name__} has no log_abs_det_jacobian, so torch has no density for a distribution "
+                "that it transforms. Sample the base distribution and apply the transform to the draws, or write the "
+                "density yourself: that of |x| at y >= 0 is logaddexp(base.log_prob(y), base.log_prob(-y))"
+            )
         if (checked := membership.check(value, transform.codomain)) is not None:
             note(f"a value outside the range of {type(transform).__name__}, {transform.codomain}")
             value = checked.safe
