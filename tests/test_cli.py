@@ -184,6 +184,18 @@ def test_results_are_never_overwritten_unasked(run):
     run("simulate --steps 2 --overwrite --out results/simulate-1")
 
 
+def test_overwriting_a_regression_removes_its_coefficients_but_not_the_users(run):
+    Path("t.csv").write_text("x,y\n1.5,0\n2.5,1\n0.5,1\n")
+    Path("m.py").write_text("def energy(x):\n    return (x**2).sum(1)\n")
+    run("sample logistic --data t.csv --draws 50 --out a")
+    again = "sample m.py:energy --dim 1 --draws 50 --out a --overwrite"
+    run(again)
+    assert not Path("a/coefficients.csv").exists()
+    Path("a/coefficients.csv").write_text("mine")
+    run(again)
+    assert Path("a/coefficients.csv").exists()
+
+
 def test_a_column_name_never_becomes_a_formula(run):
     Path("t.csv").write_text("=1+1$\\x$,y\n1.5,0\n2.5,1\n0.5,1\n")
     run("sample logistic --data t.csv --draws 50 --out a")

@@ -85,7 +85,11 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
 
 def _write(model: str, draws: Draws, written: list[Path]) -> None:
     _, table, figure = written
+    # Only a regression's summary has units. Any other coefficients.csv in the folder is the user's own.
+    replaces_a_regression = table.is_file() and table.read_bytes().partition(b"\n")[0].rstrip().endswith(b",unit")
     with result_first(written, draws.save):
+        if replaces_a_regression:
+            table.with_name("coefficients.csv").unlink(missing_ok=True)
         summary = draws.summary()
         if model in FORMULAS and (sd := exact_sd(model, len(summary))):
             summary.insert(1, "exact_mean", 0.0)
