@@ -21,7 +21,7 @@ _LENGTHS, _POINTS, _MOST_ROUNDS, _HALVINGS = (0.3, 1.0, 3.0), 256, 8, 6
 _WITHIN_REACH = 20.0  # Above the highest energy of the draws.
 NAN_GRADIENT = (
     "A formula probably meets NaN or inf, in the data or in a branch that torch.where drops, and 0 * NaN is NaN in the "
-    "gradient. Replace the formula's input as well as its result, as in torch.where(ok, f(torch.where(ok, y, 1.0)), 0.0)"
+    "gradient. Replace the formula's input and its result, as in torch.where(ok, f(torch.where(ok, y, 1.0)), 0.0)"
 )
 
 

@@ -25,7 +25,7 @@ def extremes(target: Target, batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]
 
 
 def largest_jump(target: Target, x: Tensor, others: Tensor) -> float:
-    """Between each state and its other, or 0. A segment is halved toward the change that its gradients least explain."""
+    """From each state to its other, or 0. A segment is halved toward the change that its gradients least explain."""
     first: tuple[Tensor, ...]
     last: tuple[Tensor, ...]
     first, last = ((end, *target.evaluate(end)) for end in (x, others))
