@@ -147,6 +147,13 @@ def test_a_subclass_whose_support_holds_it_is_sampled():
         def log_prob(self, value):
             return 2 * super().log_prob(value)
 
+    class Unnormalised(D.Exponential):
+        def log_prob(self, value):
+            return -self.rate * value
+
+    for batched in (True, False):
+        draws = tt.sample(lambda x: -Unnormalised(2.0).log_prob(x[..., 0]), 1, batched=batched, **QUICK)
+        assert_moment(draws.values, 0.5)
     assert_moment(tt.sample(Declared(1.0), **QUICK).values, -1)
     assert_moment(tt.sample(Squared(1.0), **QUICK).values, 0.5)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from tamed_torch.sampling import masking, membership
-from tamed_torch.support import randomness
+from tamed_torch.support import randomness, transforms
 
 _NUMBERS, _FEWEST_SAMPLES = 4096, 8
 _DISTANCES = (1e-6, 1e-3, 1.0)  # Beyond an edge, relative to its size.
@@ -20,7 +20,8 @@ _DISTANCES = (1e-6, 1e-3, 1.0)  # Beyond an edge, relative to its size.
 def is_in_doubt(distribution: Distribution) -> bool:
     kind, declarer = type(distribution), masking.declarer(distribution)
     is_inherited = declarer is not Distribution and "support" not in vars(distribution)
-    return is_inherited and not kind.log_prob.__module__.startswith("torch.") and _owner(kind) not in declarer.__mro__
+    owner = next(each for each in kind.__mro__ if "log_prob" in vars(each))
+    return is_inherited and not owner.__module__.startswith("torch.") and owner not in declarer.__mro__
 
 
 def parts_in_doubt(thing: Any) -> Iterator[Distribution]:
@@ -35,7 +36,7 @@ def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
         return
     for edge, side in _edges(support, samples):
         # The margin is for a sample that rounds past the edge.
-        if (side * (samples - edge) > _DISTANCES[0] * edge.abs()).any():
+        if transforms.anywhere(side * (samples - edge) > _DISTANCES[0] * edge.abs()):
             _refuse(distribution, support, "its own samples fall")
 
 
@@ -49,10 +50,6 @@ def refuse_density_outside(distribution: Distribution, support: Any) -> None:
             beyond = (edge + side * distance * (1 + edge.abs())).expand_as(samples)
             if (distribution.log_prob(beyond) > -math.inf).any():
                 _refuse(distribution, support, "its log_prob is finite")
-
-
-def _owner(kind: type) -> type:
-    return next(each for each in kind.__mro__ if "log_prob" in vars(each))
 
 
 def _samples(distribution: Distribution) -> Tensor | None:

@@ -179,7 +179,7 @@ def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
 
     if _thread.within == (id(distribution), name) or _defers(original, distribution, name):
         return unmasked(distribution, value)
-    if name == "log_prob" and inherited_support.is_in_doubt(distribution):
+    if name == "log_prob" and inherited_support.is_in_doubt(distribution) and not _is_capturing(value):
         _try_support(distribution)
     return getattr(masking, name)(formula, distribution, value, _note)
 
