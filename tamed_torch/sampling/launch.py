@@ -62,6 +62,8 @@ def warmed_up(
     target: Target, x: Tensor, settings: Settings, plan: Plan, seed: int, engine: str, ranks: Ranks, report: Report
 ) -> tuple[Chains, Tuning]:
     size, dt, force = x.shape[1], settings.dt, settings.force(x.shape[1])
+    if force.weight * torch.finfo(x.dtype).max < 1:
+        raise ValueError(f"dt={dt} is so small that a step underflows in {x.dtype}; leave dt out, and it is learned")
     step = 0.1 * size**-0.25 if dt is None else dt if settings.hamiltonian else math.sqrt(2 * dt)
     metric, clock = Metric.initial(size, x.device) if dt is None else Metric(), Clock(seed)
     # A ladder is a batch even for one chain.
