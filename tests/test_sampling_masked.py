@@ -108,8 +108,15 @@ def test_a_part_of_a_mixture_that_cannot_be_built_brings_a_warning():
         part = D.Wishart(x[:, 0] + 3, torch.eye(2)).log_prob(torch.eye(2))
         return x[:, 0] ** 2 / 2 - torch.logaddexp(part, t(-3.0))
 
+    def mended(x):
+        valid = x[:, 0] > -2
+        part = D.Wishart(torch.where(valid, x[:, 0] + 3, 3.0), torch.eye(2)).log_prob(torch.eye(2))
+        return x[:, 0] ** 2 / 2 - torch.logaddexp(torch.where(valid, part, -math.inf), t(-3.0))
+
+    options = EAGER | {"chains": 8, "warmup": 60, "draws": 100}
     with pytest.warns(tt.ConvergenceWarning, match=r"Wishart with an invalid argument.*mixture"):
-        tt.sample(energy, 1, **EAGER | {"chains": 8, "warmup": 60, "draws": 100})
+        tt.sample(energy, 1, **options)
+    assert tt.sample(mended, 1, **options).values.min() < -2
 
 
 class Shifted(D.Exponential):
@@ -210,3 +217,23 @@ def test_an_energy_may_change_its_argument_in_place(options):
 def test_a_transform_with_no_jacobian_is_named():
     with pytest.raises(NotImplementedError, match=r"AbsTransform has no.*Sample the base"):
         tt.sample(D.TransformedDistribution(D.Normal(0.0, 1.0), D.AbsTransform()))
+
+
+def test_a_nan_gradient_is_named_though_the_last_start_has_no_energy():
+    def energy(x):
+        d = D.Exponential(x[:, 0].exp())
+        return 2 * x[:, 0] ** 2 - (d.cdf(t(math.inf)) - d.cdf(t(1.0))).log()
+
+    with pytest.raises(ValueError, match="though the energy is"):
+        tt.sample(energy, 1, chains=32, seed=0)
+
+
+def test_a_wall_for_the_whole_batch_is_named():
+    with pytest.raises(ValueError, match=r"whole batch.*torch\.where"):
+        tt.sample(lambda x: torch.full((len(x),), math.inf) if (x < 0).any() else x[:, 0], 1, seed=0)
+    assert_moment(tt.sample(lambda x: torch.where((x < 0).any(1), math.inf, x[:, 0]), 1, **QUICK).values, 1)
+
+
+def test_a_step_that_underflows_is_refused():
+    with pytest.raises(ValueError, match=r"underflows in torch\.float32"):
+        tt.sample(lambda x: x[:, 0] ** 2, 1, dt=1e-30)

@@ -31,6 +31,8 @@ def given(target: Target, x: Tensor, chains: int | None) -> Tensor:
 def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
     """Standard normals, or a distribution's own samples. A chain draws again until its energy is finite."""
     x, good = _sampled_in(like), like.new_zeros(len(like), dtype=torch.bool)
+    best = x  # A point with a finite energy, if there was one, shows that the fault is in the gradient.
+    has_energy = torch.zeros_like(good)
     for attempt in range(_ATTEMPTS):
         own_seed = noise.derived_seed(seed, attempt) if attempt else seed
         is_early = attempt < _ATTEMPTS_AT_UNIT_SIZE
@@ -43,8 +45,9 @@ def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
         good = value.isfinite() & gradient.isfinite().all(1) & x.isfinite().all(1)
         if good.all():
             return x
+        best, has_energy = torch.where(has_energy[:, None], best, x), has_energy | value.isfinite()
     if not good.any():
-        _refuse_bad(target, x, f", after {_ATTEMPTS} attempts")
+        _refuse_bad(target, best, f", after {_ATTEMPTS} attempts")
     donors = good.nonzero()[:, 0]
     return torch.where(good[:, None], x, x[donors[torch.arange(len(x), device=x.device) % len(donors)]])
 
