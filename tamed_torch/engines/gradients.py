@@ -1,6 +1,7 @@
 """Exact gradients of a loop in little memory: keep checkpoints, and redraw the noise on the way back."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,7 +21,7 @@ from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness
-from tamed_torch.support.capture import Capture, reaches_beyond
+from tamed_torch.support.capture import Capture, reached, reaches_beyond
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
 
@@ -148,6 +149,8 @@ class _Record:
         self._keeps_all = self._tape is not None and len(self._segments) == 1
         self._random_states: list[list[Tensor]] = []
         self._trail = 0
+        # For each captured tensor. One that no step depends on gets no gradient, so that an optimiser skips it.
+        self._is_used: list[bool] = []
         self.capture = Capture()
         self.checkpoints: list[Tensor] = []
 
@@ -156,6 +159,7 @@ class _Record:
         span = self._span.opening(1).unseen()
         with randomness.replaying([], self._device):
             results = eager_engine(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
+        self._is_used = reached(results, self.capture.stand_ins)
         return not reaches_beyond(results, (*leaves, *self.capture.stand_ins))
 
     @torch.no_grad()
@@ -202,7 +206,7 @@ class _Record:
         if self._span.watch:
             self._span.watch(steps, tallies)
 
-    def backward(self, saved: State, cotangents: Sequence[Tensor | None]) -> list[Tensor]:
+    def backward(self, saved: State, cotangents: Sequence[Tensor | None]) -> list[Tensor | None]:
         parts, count = self._parts, self._parts + len(self.capture.captured)
         states = [saved[start : start + parts] for start in range(count, len(saved), parts)]
         adjoint = tuple(
@@ -219,8 +223,11 @@ class _Record:
                 )
             self._refuse_a_changed_step()
             if torch.is_grad_enabled():
-                return self._differentiable(saved[:parts], states[len(self._segments)], adjoint, kept)
-            return self._by_kernel(states, adjoint, kept) or self._by_autograd(states, adjoint, kept)
+                terms = self._differentiable(saved[:parts], states[len(self._segments)], adjoint, kept)
+            else:
+                terms = self._by_kernel(states, adjoint, kept) or self._by_autograd(states, adjoint, kept)
+        is_used = [True] * parts + self._is_used
+        return [term if used else None for term, used in zip(terms, is_used, strict=False)]
 
     def _refuse_a_changed_step(self) -> None:
         if self._tape is not None:
@@ -266,6 +273,8 @@ class _Record:
         repeats = self._tape is not None or all(map(_same_to_rounding, outcome.state, end))
         if not repeats or reaches_beyond(outputs, inputs):
             raise RuntimeError(_CHANGED)
+        used = itertools.zip_longest(self._is_used, reached(outputs, capture.stand_ins), fillvalue=False)
+        self._is_used = list(map(any, used))
         cotangents = [*adjoint, *(None if c is None else c[self._span.slots(steps)] for c in kept)]
         return pulled_back(outputs, inputs, cotangents, create_graph=second_order)
 

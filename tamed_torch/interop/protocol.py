@@ -15,7 +15,7 @@ from tamed_torch.stepping.functions import in_dtype_of
 from tamed_torch.stepping.methods import METHODS
 from tamed_torch.stepping.narrow import narrow_for
 from tamed_torch.support import checks, transforms
-from tamed_torch.support.capture import Substitution, reaches
+from tamed_torch.support.capture import Substitution, reached
 
 _KEYS_OF_NAMES = {
     "f": "drift",
@@ -187,7 +187,7 @@ def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
         def checked(point: Tensor) -> Any:
             value = form(t.clone() if t.is_inference() else t, point, *(each.clone() for each in vector))
             noise = value if isinstance(value, Tensor) else value[1]
-            if noise.requires_grad and reaches(noise, point):
+            if any(reached([noise], [point])):
                 raise ValueError(
                     "the tamed scheme is Itô, and differs from Stratonovich where the noise depends on the state; "
                     "leave out method, alpha and taming for the guarded midpoint rule, or convert the drift to Itô form"

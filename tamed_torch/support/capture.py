@@ -19,9 +19,10 @@ def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
     return any(hasattr(node, "variable") for node in _nodes_behind(outputs, stops))
 
 
-def reaches(output: Tensor, source: Tensor) -> bool:
-    """Whether a gradient of `output` flows to `source`."""
-    return _node(source) in _nodes_behind([output], set())
+def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
+    """Whether a gradient of `outputs` flows to each of `sources`."""
+    nodes = set(_nodes_behind(outputs, set()))
+    return [_node(source) in nodes for source in sources]
 
 
 def _nodes_behind(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
