@@ -774,3 +774,26 @@ def test_a_result_that_is_kept_on_the_module_does_not_keep_all_earlier_ones(engi
         references.append(weakref.ref(drift.result))
     gc.collect()
     assert references[0]() is None and references[1]() is None
+
+
+def test_a_branch_for_later_times_draws_and_prints_only_when_its_time_comes(capsys):
+    def results(engine):
+        torch.manual_seed(0)
+        drawn = solved(lambda t, x: torch.randn_like(x) if float(t) > 0.305 else -x, torch.ones(4, 1), engine)
+        solved(lambda t, x: (float(t) > 0.305 and print(round(float(t) / DT))) or -x, torch.ones(4, 1), engine)
+        return drawn, torch.rand(()), list(map(int, capsys.readouterr().out.split()))
+
+    with pytest.warns(tt.FallbackWarning, match="prints"):
+        torch.testing.assert_close(results("auto"), results(None))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_weight_that_no_step_depends_on_gets_no_gradient(engine):
+    energy = nn.Sequential(nn.Linear(2, 4), nn.Softplus(), nn.Linear(4, 1), nn.Flatten(0))
+    SDE.langevin(energy, engine=engine)(torch.randn(8, 2), STEPS).sum().backward()
+    assert [weight.grad is None for weight in energy.parameters()] == [False, False, False, True]
+
+
+def test_a_solve_inside_a_drift_is_no_side_effect():
+    inner = SDE(torch.neg, 0.0, DT, alpha=0)
+    torch.testing.assert_close(*(solved(lambda t, x: inner(x, 2, seed=0), torch.ones(4, 1), e) for e in ("auto", None)))

@@ -8,44 +8,40 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
 import torch
 
+from tamed_torch.effects.code import is_trusted
 from tamed_torch.effects.reach import Reach
+from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.watches import Effect
 
-_CLOCK = Effect("reads the clock")
-_FILES = Effect("reads or writes a file")
+_CLOCK, _FILES, _LOGS = Effect("reads the clock"), Effect("reads or writes a file"), Effect("writes to a log")
+_ENTROPY = Effect("draws random numbers from the system", None, True)
 _CLOCKS = [getattr(time, name + unit) for name in ("time", "perf_counter", "monotonic") for unit in ("", "_ns")]
-_BUILTINS: dict[Any, Effect] = dict.fromkeys([*_CLOCKS, datetime.datetime.now], _CLOCK) | {
-    os.urandom: Effect("draws random numbers from the system", None, True),
-    print: Effect("prints"),
-    open: _FILES,
-}
-# Code that mentions one of these may make such a call on another day, as under `if self.verbose`.
+_BUILTINS: dict[Any, Effect] = dict.fromkeys([*_CLOCKS, datetime.datetime.now], _CLOCK)
+_BUILTINS |= {os.urandom: _ENTROPY, print: Effect("prints"), open: _FILES}
+_READERS_OF_SOURCE = ("importlib", "linecache", "tokenize")
+# Code that mentions one of these may make such a call later, as under `if self.verbose` or `if t > 1`.
 OUTPUT_NAMES = frozenset(["print", "write", "writerow", "debug", "info", "warning"])
 NAMES = OUTPUT_NAMES | {"default_rng", "backward", *(function.__name__ for function in _BUILTINS)}
 
 
 @contextlib.contextmanager
-def noticing(effects: list[Effect], reach: Reach) -> Iterator[None]:
-    """Adds to `effects`. Under another profiler it sees nothing."""
+def noticing(report: Callable[[Effect, FrameType | None], object], reach: Reach) -> Iterator[None]:
+    """`report` gets each effect just before it happens, and its caller. Under another profiler, nothing is seen."""
 
     def notice(frame: FrameType, event: str, function: Any) -> None:
         if event == "c_call":
-            if isinstance(getattr(function, "__self__", None), io.IOBase):
-                effects.append(_FILES)
-            elif function in _BUILTINS:
-                effects.append(_BUILTINS[function])
-            elif function is next and reach.iterators:
-                effects.append(Effect(f"takes items from the iterator `{reach.iterators[0]}`", None, True))
+            if effect := _effect_of(function, frame, reach):
+                report(effect, frame)
         elif event == "call" and frame.f_code is logging.Logger._log.__code__:
-            effects.append(Effect("writes to a log"))
+            report(_LOGS, frame.f_back and frame.f_back.f_back)
         elif event == "call" and frame.f_code is torch.autograd.backward.__code__ and reach.has_weights:
-            effects.append(Effect("calls backward(), which adds to the gradients of its weights"))
+            report(Effect("calls backward(), which adds to the gradients of its weights"), None)
 
     if sys.getprofile() is not None:
         yield
@@ -59,3 +55,32 @@ def noticing(effects: list[Effect], reach: Reach) -> Iterator[None]:
         sys.setprofile(None)
         if was_collecting:
             gc.enable()
+
+
+def forbidding(function: Callable[..., Any], reach: Reach) -> Callable[..., Any]:
+    """Raises `ImpureError` before the user's own code prints or writes, which could not be undone."""
+
+    def refuse(effect: Effect, caller: FrameType | None) -> None:
+        if caller and not is_trusted(_module_of(caller)):
+            raise ImpureError([effect])
+
+    def call(*inputs: Any) -> Any:
+        with noticing(refuse, reach):
+            return function(*inputs)
+
+    return call
+
+
+def _effect_of(function: Any, frame: FrameType, reach: Reach) -> Effect | None:
+    if function is next and reach.iterators:
+        return Effect(f"takes items from the iterator `{reach.iterators[0]}`", None, True)
+    effect = _BUILTINS.get(function)
+    if isinstance(getattr(function, "__self__", None), io.IOBase) and function.__name__.startswith(("read", "write")):
+        effect = _FILES
+    if effect is _CLOCK and is_trusted(_module_of(frame)):
+        return None
+    return None if effect is _FILES and _module_of(frame).startswith(_READERS_OF_SOURCE) else effect
+
+
+def _module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))

@@ -36,7 +36,7 @@ class Observer:
                     raise SeenEnoughError
                 return function(*inputs)
             noticed: list[Effect] = []
-            with calls.noticing(noticed, self._snapshot.reach):
+            with calls.noticing(lambda effect, _: noticed.append(effect), self._snapshot.reach):
                 value = function(*inputs)
             if changes := self._snapshot.effects():
                 self._snapshot = self._watcher.snapshot(self._steps)

@@ -21,6 +21,7 @@ import torch
 
 from tamed_torch.effects import calls, scratch
 from tamed_torch.effects.observer import Observer, SeenEnoughError
+from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError, Snapshot
 from tamed_torch.engines import gradients
 from tamed_torch.engines.choice import Runner, choose, why_too_short
@@ -172,7 +173,7 @@ class Solve:
         middle, outcomes = span.until(len(span.steps) - bool(slots)), []
         try:
             with _WithoutAutocastCache():
-                runner = self._runner = self._runner or self._choose(state, span)
+                runner = self._runner = self._runner or self._choose(state, span, purity.snapshot.reach)
                 if not takes_steps:
                     purity.verify()
                     return Outcome(state, ())
@@ -191,10 +192,12 @@ class Solve:
             scratch.verify_written(slots, purity.snapshot)
         return joined(outcomes)
 
-    def _choose(self, state: State, span: Span) -> Runner:
+    def _choose(self, state: State, span: Span, reach: Reach) -> Runner:
         equation, slots = self._equation, self._verdict.scratch
         if slots:
             equation = equation.wrapped(lambda form: scratch.without_reading(form, slots))
+        if not (reach.names.isdisjoint(calls.OUTPUT_NAMES) or self._verdict.is_waived):
+            equation = equation.wrapped(lambda form: calls.forbidding(form, reach))
         if self._engine != "eager":
             equation = tabulated(equation, self._steps)
         if span.steps.stop < self._steps.stop:

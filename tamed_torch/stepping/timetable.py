@@ -17,7 +17,7 @@ from tamed_torch.compiler.frontend import recorder as recording
 from tamed_torch.compiler.frontend.aliases import Varies
 from tamed_torch.compiler.frontend.exits import CONSTRUCTORS, READS, ExitGuard
 from tamed_torch.stepping.equation import Equation, Form
-from tamed_torch.support import transforms
+from tamed_torch.support import randomness, transforms
 from tamed_torch.support.capture import Substitution
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import tensors_in
@@ -68,7 +68,7 @@ class Timetable:
 
     def _looked_up(self, recorder: recording.Recorder, t: Tensor, state: tuple[Tensor, ...]) -> Any:
         planned = recorder.over_steps(t, self._steps)
-        with _unobserved():
+        with _unobserved(), randomness.replaying([], t.device):  # A branch for later times may draw.
             now, times = t.item(), planned.unique().tolist()
             self._rehearse([now, *times], t, [part.detach().clone() for part in state])
             if not self._is_too_varied:
