@@ -15,6 +15,7 @@ from tamed_torch.support import files, packing
 from tamed_torch.support.errors import warn
 
 _SIDES = ("low", "high")
+_BY_MODE = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm)
 
 
 def write_model(
@@ -71,7 +72,13 @@ def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any
         return {"kind": "temperatures"}
     if type(part) in NETWORKS.values():
         return {"kind": "network", "name": type(part).__name__, "settings": part.settings}
-    return {"kind": "own", "name": getattr(part, "__name__", type(part).__name__)}
+    entry = {"kind": "own", "name": getattr(part, "__name__", type(part).__name__)}
+    return entry | {"in_eval_mode": True} if _has_layers_in_mode(part, training=False) else entry
+
+
+def _has_layers_in_mode(part: Any, training: bool) -> bool:
+    layers = part.modules() if isinstance(part, nn.Module) else ()
+    return any(isinstance(layer, _BY_MODE) and layer.training == training for layer in layers)
 
 
 def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: dict[str, Tensor], given: Any) -> Any:
@@ -103,6 +110,12 @@ def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: di
             )
     if weights:
         module.load_state_dict(weights, assign=given is None)
+    if entry.get("in_eval_mode") and not _has_layers_in_mode(module, training=False):
+        warn(
+            f"the {role} was saved in eval mode, but the module that you passed is in training mode, where its dropout "
+            "or batch norm gives other paths. Call .eval() on it before you load it",
+            UserWarning,
+        )
     return module
 
 

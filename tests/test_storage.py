@@ -132,3 +132,11 @@ def test_saving_a_function_warns_that_its_weights_are_left_out(tmp_path):
     for drift in (layer.forward, lambda x: layer(x)):
         with pytest.warns(UserWarning, match="uses trainable weights"):
             tt.TamedEulerSDE(drift).save(tmp_path / "model")
+
+
+def test_loading_warns_where_the_modules_mode_would_change_the_paths(tmp_path, recwarn):
+    tt.TamedEulerSDE(torch.nn.BatchNorm1d(2)).eval().save(tmp_path / "model")
+    tt.load(tmp_path / "model", torch.nn.BatchNorm1d(2).eval())
+    assert not recwarn
+    with pytest.warns(UserWarning, match="saved in eval mode"):
+        tt.load(tmp_path / "model", torch.nn.BatchNorm1d(2))
