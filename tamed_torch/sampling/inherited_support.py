@@ -32,7 +32,13 @@ def parts_in_doubt(thing: Any) -> Iterator[Distribution]:
 
 
 def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
-    if (samples := _samples(distribution)) is None:
+    # A class that narrows its parent's support may well keep the parent's sampler.
+    kinds = type(distribution).__mro__
+    sampler = next(each for each in kinds if vars(each).keys() & {"sample", "rsample"})
+    if (
+        kinds.index(sampler) > kinds.index(masking.declarer(distribution))
+        or (samples := _samples(distribution)) is None
+    ):
         return
     for edge, side in _edges(support, samples):
         # The margin is for a sample that rounds past the edge.

@@ -41,6 +41,12 @@ Note = Callable[[str], object]  # Is told of each check that some element may fa
 _WRAPPERS = (Independent, MixtureSameFamily, TransformedDistribution)
 _REBUILT = (Beta, Chi2, Kumaraswamy, Weibull)  # They keep tensors that are computed from their arguments.
 FACTORISING = (MultivariateNormal, Wishart)
+# Each as a function of the cdf.
+CUMULATIVE: dict[str, Callable[[Tensor], Tensor]] = {
+    "cdf": lambda p: p,
+    "log_cdf": torch.log,
+    "log_survival_function": lambda p: (1 - p).log(),
+}
 _FACTOR = "_unbroadcasted_scale_tril"
 
 
@@ -91,14 +97,19 @@ def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Not
     return _filled(result, masks, _thread.impossible, distribution)
 
 
-def cdf(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
-    """0 below the support, 1 above it, and NaN for an invalid argument."""
+def cumulative(name: str, author: type, formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
+    """One of `CUMULATIVE`, which the class `author` defines. It is constant beyond the support on each side.
+
+    That is the author's support, since a truncated subclass needs its parent's `cdf` at and beyond its own edges.
+    """
     safe, arguments = with_valid_arguments(distribution, note)
-    bounds = None if getattr(safe, "_event_shape", ()) else membership.bounds_of(_own_support(safe))
-    checked = None if bounds is None else _in_support(safe, value, note)
+    support = _support_for(author, safe)
+    has_edges = not getattr(safe, "_event_shape", ()) and membership.bounds_of(support) is not None
+    checked = _in_support(safe, value, note, support) if has_edges else None
     result = formula(safe, value if checked is None else checked.safe)
     if checked is not None:
-        result = zero_weights.mark(torch.where(checked.inside, result, _step(value - checked.safe).to(result.dtype)))
+        beyond = CUMULATIVE[name](_step(value - checked.safe).to(result.dtype))
+        result = zero_weights.mark(torch.where(checked.inside, result, beyond))
     return _filled(result, _argument_masks(arguments, distribution, value, result.ndim), math.nan, distribution)
 
 
@@ -204,8 +215,20 @@ def _own_support(distribution: Distribution) -> Any:
     return None if is_wrapper else _support(distribution)
 
 
-def _in_support(distribution: Distribution, value: Any, note: Note) -> Checked | None:
-    support = _own_support(distribution)
+def _support_for(author: type, distribution: Distribution) -> Any:
+    """That for which a formula of `author` was written. torch's own subclasses declare one that suits their parents."""
+    for kind in type(distribution).__mro__:
+        is_narrowing = kind is not author and issubclass(kind, author) and not kind.__module__.startswith("torch.")
+        if "support" in vars(kind) and not is_narrowing:
+            break
+    if kind in (declarer(distribution), Distribution):
+        return _own_support(distribution)
+    support = vars(kind)["support"]
+    return None if kind in _WRAPPERS else support.__get__(distribution) if isinstance(support, property) else support
+
+
+def _in_support(distribution: Distribution, value: Any, note: Note, support: Any = None) -> Checked | None:
+    support = _own_support(distribution) if support is None else support
     if isinstance(value, int | float) and support is not constraints.real:
         value = torch.as_tensor(value)
     checked = membership.check(value, support) if isinstance(value, Tensor) else None

@@ -91,8 +91,8 @@ def refuse_another_target(draws: Draws, target: Target, state: ChainState, metri
         difference = _state_difference(draws, target, state, metric)
     if difference:
         raise ValueError(
-            f"these draws came from another target: {difference}. Resume them with the same energy, data and dim, or "
-            "start a new run, with another file"
+            f"these draws came from another target: {difference}. Resume them with the same energy and data, and "
+            "pass dim again if it has constraints, which are not stored; or start a new run, with another file"
         )
 
 

@@ -90,9 +90,10 @@ class _Installation:
     def _cover(self, kind: type) -> None:
         with self._lock:
             self._covered.add(kind)
-            for name in ("log_prob", "cdf"):
-                if (function := inspect.getattr_static(kind, name)) is not vars(Distribution)[name]:
-                    self._detours.add(function, functools.partial(_handle, name))
+            for name in ("log_prob", *masking.CUMULATIVE):
+                author = next((each for each in kind.__mro__ if name in vars(each)), Distribution)
+                if author is not Distribution:
+                    self._detours.add(vars(author)[name], functools.partial(_handle, name, author))
             for name in ("entropy", "icdf", *_MOMENTS):
                 member = inspect.getattr_static(kind, name)
                 self._detours.add(getattr(member, "fget", member), functools.partial(_derive, name))
@@ -156,7 +157,7 @@ def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -
         original(distribution, *args, **kwargs)
 
 
-def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
+def _handle(name: str, author: type, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
     if not (_thread.is_masking and isinstance(distribution, Distribution) and (args or kwargs)):
         return original(distribution, *args, **kwargs)
     key = None if args else next(key for key in (*original.__code__.co_varnames[1:2], *kwargs) if key in kwargs)
@@ -179,9 +180,11 @@ def _handle(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
 
     if _thread.within == (id(distribution), name) or _defers(original, distribution, name):
         return unmasked(distribution, value)
-    if name == "log_prob" and inherited_support.is_in_doubt(distribution) and not _is_capturing(value):
+    if name in masking.CUMULATIVE:
+        return masking.cumulative(name, author, formula, distribution, value, _note)
+    if inherited_support.is_in_doubt(distribution) and not _is_capturing(value):
         _try_support(distribution)
-    return getattr(masking, name)(formula, distribution, value, _note)
+    return masking.log_prob(formula, distribution, value, _note)
 
 
 def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -240,5 +243,7 @@ def _defers(original: Any, distribution: Distribution, name: str) -> bool:
     """Whether it overrides the method that the support was declared for, and calls that, perhaps on another value."""
     declarer, names = masking.declarer(distribution), original.__code__.co_names
     inherited = getattr(declarer, name, None)
-    is_override = inherited not in (None, vars(Distribution)[name]) and inherited.__qualname__ != original.__qualname__
+    is_override = (
+        inherited not in (None, vars(Distribution).get(name)) and inherited.__qualname__ != original.__qualname__
+    )
     return is_override and name in names and ("super" in names or declarer.__name__ in names)
