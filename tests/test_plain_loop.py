@@ -797,3 +797,47 @@ def test_a_weight_that_no_step_depends_on_gets_no_gradient(engine):
 def test_a_solve_inside_a_drift_is_no_side_effect():
     inner = SDE(torch.neg, 0.0, DT, alpha=0)
     torch.testing.assert_close(*(solved(lambda t, x: inner(x, 2, seed=0), torch.ones(4, 1), e) for e in ("auto", None)))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("limit", [None, 1, 2])
+def test_a_memo_that_changes_before_the_backward_pass_is_right_or_an_error(limit, engine):
+    w = torch.ones((), requires_grad=True)
+
+    def slope(engine):
+        rate = functools.lru_cache(limit)(lambda key: key * w**2)
+        loss = sum(solved(lambda t, x, key=key: -rate(key) * x, torch.ones(2, 1), engine).sum() for key in (1, 2))
+        if limit is None:
+            rate.cache_clear()
+        return torch.autograd.grad(loss, w)
+
+    with pytest.raises(RuntimeError, match="the cache of `rate`") if limit == 1 else contextlib.nullcontext():
+        torch.testing.assert_close(slope(engine), slope(None))
+
+
+def test_a_mask_that_the_first_call_draws_is_that_of_the_plain_loop():
+    def end(solve):
+        torch.manual_seed(0)
+        mask = functools.cache(lambda: torch.rand(3))
+        return solve(lambda t, y: -mask() * y, torch.ones(2, 3))
+
+    got = end(lambda f, y0: tt.sdeint(protocol(f), y0, [0, 1], method="euler", dt=DT)[-1])
+    torch.testing.assert_close(got, end(functools.partial(solved, engine=None)))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_vectorised_jacobian(engine):
+    def jacobian(engine):
+        x0 = torch.linspace(0.5, 1, 4).view(2, 2)
+        return torch.autograd.functional.jacobian(lambda x: solved(lambda t, y: -(y**3), x, engine), x0, vectorize=True)
+
+    torch.testing.assert_close(jacobian(engine), jacobian(None))
+
+
+def test_a_change_that_is_hidden_and_shows_only_after_the_first_step_is_an_error(monkeypatch):
+    w = torch.ones((), requires_grad=True)
+    monkeypatch.setattr(math, "amplitude", 1.0, raising=False)  # The library does not search the standard library.
+    end = solved(lambda t, x: -w * x + math.amplitude * math.sin(t), torch.ones(4, 1), "auto")
+    monkeypatch.setattr(math, "amplitude", 5.0)
+    with pytest.raises(RuntimeError, match="changed between"):
+        end.sum().backward()

@@ -1,18 +1,21 @@
 """Watches on things that change within themselves: tensors, arrays, random generators and the like."""
 
 import ctypes
+import gc
 import pickle
 import random
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from tamed_torch.effects.watches import Effect, Watch
 from tamed_torch.support import transforms
+from tamed_torch.support.tensors import tensors_in
 
 _SAMPLED = 1024  # Entries or rows of something that is too large to copy.
 
@@ -200,17 +203,27 @@ class Generator(Watch):
 
 
 class Memo(Watch):
-    """A function under `functools.cache`. One entry cannot be taken out, so undoing empties it."""
+    """A function under `functools.lru_cache` with a limit. No single entry can be put back or taken out.
+
+    An entry that an ordinary call has added does no harm, and so it stays.
+    """
 
     __slots__ = ()
 
-    def read(self) -> int:
-        return self.place.cache_info().misses
+    def read(self) -> Any:
+        held = [each for value in gc.get_referents(self.place) for each in (value, *_attributes_of(value))]
+        return self.place.cache_info().misses, {id(each): each for each in tensors_in(held) if each.grad_fn}
+
+    def is_unchanged(self) -> bool:
+        misses, graphs = self.read()
+        return bool(misses == self.then[0] and graphs.keys() == self.then[1].keys())
 
     def restore(self) -> bool:
-        self.place.cache_clear()
-        self.then = 0
-        return True
+        return bool(self.then[1].keys() <= self.read()[1].keys())
 
     def effects(self) -> Iterator[Effect]:
-        yield Effect(f"adds to the cache of `{self.label}`")
+        yield Effect(f"changes the cache of `{self.label}`")
+
+
+def _attributes_of(value: object) -> Iterable[object]:
+    return vars(value).values() if isinstance(value, Distribution) else value.values() if type(value) is dict else ()

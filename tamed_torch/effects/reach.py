@@ -10,6 +10,7 @@ import array
 import collections
 import contextvars
 import functools
+import gc
 import io
 import itertools
 import queue
@@ -67,7 +68,7 @@ class Reach:
         self.frames: list[tuple[Any, str]] = []
         self.iterators: list[str] = []
         self.names: set[str] = set(_UNMENTIONED)
-        self.has_lazy_modules = self.is_per_thread = False
+        self.has_lazy_modules = self.has_memos = self.is_per_thread = False
         self._backward_hooks = [_GLOBAL[f"_global{name}"] for name in _BACKWARD_HOOKS]
         self.stores_items = self._logs = False
         self._strings: set[str] = set()
@@ -194,7 +195,12 @@ class Reach:
 
     def _wrapper(self, wrapper: Any, label: str) -> None:
         if hasattr(wrapper, "cache_info") and not is_trusted(wrapper.__module__):
-            self.watches.append(contents.Memo(wrapper, label))
+            if wrapper.cache_info().maxsize is None:  # Then the cache is a plain dictionary.
+                tables = (each for each in gc.get_referents(wrapper) if type(each) is dict)
+                self._add((table for table in tables if table is not vars(wrapper)), label)
+            else:
+                self.watches.append(contents.Memo(wrapper, label))
+                self.has_memos = True
         self._add([wrapper.__wrapped__], label)
 
     def _python_module(self, module: types.ModuleType, label: str) -> None:
@@ -260,7 +266,7 @@ class Reach:
         for name in ("_parameters", "_buffers", "_modules"):
             self.watches.append(watches.Table(table := space[name], ""))
             if table:
-                self._follow(kind, table) if name == "_modules" else self._add_entries(table, table)
+                self._add_entries(table, table) if name == "_parameters" else self._follow(kind, table)
         for name in _HOOKS:
             self._add_hooks(space[name])
         return None

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import torch
 
-from tamed_torch.effects.contents import Version
+from tamed_torch.effects.contents import Memo, Version
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.watches import Effect, Watch
 
@@ -58,6 +58,13 @@ class Snapshot:
     def restore(self) -> list[Effect]:
         """Returns the changes that could not be undone."""
         return _restore(self._changed())
+
+    def take_back(self) -> list[Effect]:
+        """As `restore`, after calls that were not ordinary ones. What they cached may lack its graph."""
+        changed = self._changed()
+        for memo in (watch for watch in changed if isinstance(watch, Memo)):
+            memo.place.cache_clear()
+        return _restore([watch for watch in changed if not isinstance(watch, Memo)])
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[list[Effect]]:

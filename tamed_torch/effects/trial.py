@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import torch
+
 from tamed_torch.effects import scratch
 from tamed_torch.effects.observer import Observer
 from tamed_torch.effects.snapshot import ImpureError
@@ -19,7 +21,7 @@ def lasting_effects(watcher: Watcher, call: Callable[[], object]) -> list[Effect
     if not effects or not all(effect.slot for effect in effects):
         return effects
     try:
-        with watcher.undone(None):
+        with watcher.undone(torch.device("cpu")):
             scratch.without_reading(call, effects)()
     except ImpureError as error:
         return error.effects

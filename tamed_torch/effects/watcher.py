@@ -58,13 +58,18 @@ class Watcher:
         return Snapshot(reach, links, contents)
 
     @contextlib.contextmanager
-    def undone(self, device: torch.device | None) -> Iterator[Reach]:
-        """For a call that the plain loop would not make. With a `device`, torch's generators are put back too."""
-        snapshot = self.snapshot(thorough=False)
-        # A lazy module keeps the weights that it draws, so later calls must not draw the same numbers.
-        device = None if snapshot.reach.has_lazy_modules else device
+    def undone(self, device: torch.device, keeps_draws: bool = False) -> Iterator[Reach]:
+        """For a call that the plain loop would not make.
+
+        With `keeps_draws`, torch's generators stay advanced, unless what was drawn may be in something that is undone.
+        """
+        snapshot, draws = self.snapshot(thorough=False), randomness.state(device)
         try:
-            with randomness.replaying([], device) if device else contextlib.nullcontext():
-                yield snapshot.reach
+            yield snapshot.reach
         finally:
-            snapshot.restore()
+            has_changed = bool(snapshot.effects())
+            if has_changed:
+                snapshot.restore()
+            # A lazy module keeps the weights that it draws, so later calls must not draw the same numbers.
+            if (has_changed or not keeps_draws) and not snapshot.reach.has_lazy_modules:
+                randomness.restore(draws, device)

@@ -20,8 +20,9 @@ from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
-from tamed_torch.support import randomness
+from tamed_torch.support import randomness, transforms
 from tamed_torch.support.capture import Capture, reached, reaches_beyond
+from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
 
@@ -215,11 +216,11 @@ class _Record:
         kept = [c if len(self._span.keep) else None for c in cotangents[parts:]]
         autocast = torch.autocast(self._device.type, self._autocast[1], self._autocast[0], cache_enabled=False)
         with autocast, self._purity.snapshot.restored() as not_undone:
-            # Only a tape that holds for every step can show that such a change did not matter.
-            if not_undone and (self._tape is None or self._tape.assumptions):
+            if not_undone:
                 raise RuntimeError(
-                    f"your program {not_undone[0].text} between the forward and the backward pass, and that is too "
-                    "large to have been copied. Make a new one in place of writing to it, or call backward() first"
+                    f"your program {not_undone[0].text} between the forward and the backward pass, and that cannot be "
+                    "undone: it is too large to have been copied, or a cache with a limit. Make a new tensor in place "
+                    "of writing to one, use functools.cache, or call backward() first"
                 )
             self._refuse_a_changed_step()
             if torch.is_grad_enabled():
@@ -232,7 +233,10 @@ class _Record:
     def _refuse_a_changed_step(self) -> None:
         if self._tape is not None:
             known = len(self.capture.captured)
-            tape = record_step(self._runner.loop, self._start, self._span.opening(1))
+            try:
+                tape = record_step(self._runner.loop, self._start, self._span.opening(1))
+            except FusionError as error:
+                raise RuntimeError(_CHANGED) from error
             with torch.enable_grad():
                 if not (
                     self._tape.same_as(tape) and self.sees_every_gradient() and len(self.capture.captured) == known
@@ -279,7 +283,7 @@ class _Record:
         return pulled_back(outputs, inputs, cotangents, create_graph=second_order)
 
     def _by_kernel(self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor] | None:
-        if self._tape is None:
+        if self._tape is None or any(map(transforms.is_batched, tensors_in([adjoint, kept]))):
             return None
         has_cotangent = [c is not None for c in kept] + [False] * (self._parts - len(kept))
         reverse = ReverseLoop(self._runner.loop, self.capture.captured, has_cotangent, self._trail)
@@ -296,6 +300,8 @@ class _Record:
                 runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
                 if isinstance(runner, Eager):
                     reverse.unload()
+                    if runner.reason.endswith(OTHER_NUMBERS):  # Than those that it gave going forward, at a later time.
+                        raise RuntimeError(_CHANGED)
                     return None
             outcome = runner.run(adjoint, back)
             reverse.unload()

@@ -114,8 +114,8 @@ class Solve:
         if (found := obstacles(reach)) and not verdict.plain:
             verdict.judge(found)
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
-        is_in_doubt = self._must_keep or not reach.names.isdisjoint(calls.NAMES) or _saves_through_hooks()
-        self._is_a_forecast = verdict.was_always_pure and not is_in_doubt
+        is_in_doubt = self._must_keep or reach.has_memos or not reach.names.isdisjoint(calls.NAMES)
+        self._is_a_forecast = verdict.was_always_pure and not is_in_doubt and not _saves_through_hooks()
         self._to_watch = 0 if self._is_a_forecast else 2
         self._snapshot = snapshot if self._is_a_forecast or not verdict.was_always_pure else None
 
@@ -163,7 +163,7 @@ class Solve:
         except ImpureError as error:
             trial.drop()
             randomness.restore(draws, device)
-            verdict.took_back(error.effects, snapshot.restore(), is_a_forecast)
+            verdict.took_back(error.effects, snapshot.take_back(), is_a_forecast)
             self._runner, self._to_watch = None, 2 * is_a_forecast
             return None
         return outcome

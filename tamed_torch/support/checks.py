@@ -63,7 +63,8 @@ def state(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor (paths, *shape), but got {describe(value)}")
     if not value.is_floating_point():
-        raise TypeError(f"{name} must have a floating-point dtype, but got {value.dtype}; try {name}.float()")
+        remedy = f"torch.view_as_real({name})" if value.is_complex() else f"{name}.float()"
+        raise TypeError(f"{name} must have a floating-point dtype, but got {value.dtype}; try {remedy}")
     if value.ndim == 0 or value.numel() == 0:
         raise ValueError(
             f"{name} must have shape (paths, *shape) and hold at least one number, but got "

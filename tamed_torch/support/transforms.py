@@ -32,6 +32,11 @@ def is_wrapped(tensor: Tensor) -> bool:
     return _functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def is_batched(tensor: Tensor) -> bool:
+    """Also by the older vmap, which `torch.autograd.functional` uses."""
+    return is_wrapped(tensor) or _functorch.is_legacy_batchedtensor(tensor)
+
+
 def is_recording() -> bool:
     """Whether a dispatch mode, such as the compiler's recorder, stands in for real execution."""
     return bool(torch._C._len_torch_dispatch_stack())

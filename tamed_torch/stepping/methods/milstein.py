@@ -31,7 +31,7 @@ def move(y: Tensor, start: Point, over: Interval, *, ito: bool, by_differences: 
 def can_differentiate(equation: Equation, t: Tensor, y: Tensor) -> bool:
     """Not if the noise leaves torch."""
     try:
-        with equation.watcher.undone(None), torch.no_grad():
+        with equation.watcher.undone(y.device), torch.no_grad():
             derivative_along_itself(lambda x: Point(equation, t, x, alone=True).column, y, torch.ones_like(y), True)
     except RuntimeError:
         return False
