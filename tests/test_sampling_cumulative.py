@@ -1,10 +1,10 @@
-"""Censored and truncated likelihoods, whose cumulative functions meet the edge of a support."""
+"""Censored and truncated likelihoods and subclasses, whose formulas meet the edge of a support."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import GeneralizedPareto, Normal, constraints
+from torch.distributions import Exponential, GeneralizedPareto, Normal, constraints
 
 import tamed_torch as tt
 from tests.helpers import assert_moment
@@ -54,3 +54,17 @@ def test_a_log_cdf_is_zero_above_the_support():
         lambda x: stats.genpareto.logcdf(ROWS.numpy(), -0.5, 0, np.exp(x - 2)),
         np.linspace(-4, 9, 20001),
     )
+
+
+def test_a_formula_that_outgrows_its_inherited_support_warns_and_the_remedy_works():
+    class TwoSided(Exponential):
+        def log_prob(self, value):
+            return -self.rate * value.abs()
+
+    class Declared(TwoSided):
+        support = constraints.real
+
+    with pytest.warns(tt.ConvergenceWarning, match="finite outside the support"):
+        tt.sample(lambda x: -TwoSided(1.0).log_prob(x).sum(1), 1, draws=100, seed=0)
+    draws = tt.sample(lambda x: -Declared(1.0).log_prob(x).sum(1), 1, draws=300, seed=0)
+    assert_moment(draws.values[..., 0] < 0, 0.5)

@@ -98,3 +98,9 @@ def test_the_remedies_and_harmless_uses_of_generators_pass():
     finally:
         stop.set()
         thread.join()
+
+
+def test_data_that_are_broadcast_along_the_chains_are_refused():
+    rows = torch.randn(16)
+    with pytest.raises(ValueError, match="different targets"):
+        tt.sample(lambda x: (x[:, 0] - rows) ** 2, 1, chains=16, seed=0)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from tamed_torch.sampling import masking, membership
 from tamed_torch.support import randomness, transforms
+from tamed_torch.support.errors import ConvergenceWarning, warn
 
 _NUMBERS, _FEWEST_SAMPLES = 4096, 8
 _DISTANCES = (1e-6, 1e-3, 1.0)  # Beyond an edge, relative to its size.
@@ -48,14 +49,28 @@ def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
 
 def refuse_density_outside(distribution: Distribution, support: Any) -> None:
     """For a caller that has the masks on. A `log_prob` that hands another value to its parent's is masked there."""
-    samples = _samples(distribution)
-    if samples is None or masking.is_opted_out(distribution):
-        return
-    for edge, side in _edges(support, samples):
-        for distance in _DISTANCES:
-            beyond = (edge + side * distance * (1 + edge.abs())).expand_as(samples)
-            if (distribution.log_prob(beyond) > -math.inf).any():
-                _refuse(distribution, support, "its log_prob is finite")
+    if not masking.is_opted_out(distribution) and _is_finite_outside(distribution, support, distribution.log_prob):
+        _refuse(distribution, support, "its log_prob is finite")
+
+
+def warn_of_density_outside(distribution: Distribution, formula: Callable[[Tensor], Tensor]) -> None:
+    """Of a formula that checks no value. Only its author knows whether it is meant to hold beyond the support."""
+    if _is_finite_outside(distribution, distribution.support, formula):
+        name, parent = type(distribution).__name__, masking.declarer(distribution).__name__
+        warn(
+            f"{name} has its own log_prob, which is finite outside the support that it inherits from {parent}, "
+            f"{distribution.support}. The sampler takes its density to be 0 there. Give {name} its own `support`: "
+            f"constraints.real if the formula holds everywhere, or else {parent}.support",
+            ConvergenceWarning,
+        )
+
+
+def _is_finite_outside(distribution: Distribution, support: Any, log_prob: Callable[[Tensor], Tensor]) -> bool:
+    if (samples := _samples(distribution)) is None:
+        return False
+    edges = _edges(support, samples)
+    points = (edge + side * distance * (1 + edge.abs()) for edge, side in edges for distance in _DISTANCES)
+    return any(transforms.anywhere(log_prob(point.expand_as(samples)) > -math.inf) for point in points)
 
 
 def _samples(distribution: Distribution) -> Tensor | None:

@@ -38,6 +38,7 @@ def check(target: Target, x: Tensor, engine: str) -> str:
     energy = _repeatable_energy(target, x)
     if len(x) > 1:
         _refuse_mixing(target, x, energy)
+        _refuse_rows(target, x, energy)
     # A few calls may happen to draw the same minibatch.
     if effects:
         _refuse_other_values(target, x, energy, effects[0].text)
@@ -116,6 +117,18 @@ def _refuse_mixing(target: Target, x: Tensor, energy: Tensor) -> None:
                 )
             if change[~moves].isfinite().all() and change[moves].isfinite().any():
                 break
+
+
+def _refuse_rows(target: Target, x: Tensor, energy: Tensor) -> None:
+    """Moves each point to the next row. Warm-up pools the chains, and restarts some from others."""
+    difference = _finite((target.evaluate(x.roll(1, 0))[0].roll(-1) - energy).abs())
+    excess = difference - _HARMFUL - _ROUNDINGS * torch.finfo(energy.dtype).eps * energy.abs()
+    if (excess > 0).any() and (excess > _NOISES * _noise(target, x, energy)).any():
+        raise ValueError(
+            f"the energy of one point changed by {float(difference.max()):.2g} when it went to another chain's row, "
+            "so the chains have different targets. Data with as many rows as there are chains may have been "
+            "broadcast along the first axis: write the parameter as x[:, None]. Sample each target by its own call"
+        )
 
 
 def _allowed(own: float, energy: Tensor) -> Tensor:

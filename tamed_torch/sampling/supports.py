@@ -183,7 +183,7 @@ def _handle(name: str, author: type, original: Any, distribution: Any, /, *args:
     if name in masking.CUMULATIVE:
         return masking.cumulative(name, author, formula, distribution, value, _note)
     if inherited_support.is_in_doubt(distribution) and not _is_capturing(value):
-        _try_support(distribution)
+        _try_support(distribution, None if "_validate_sample" in original.__code__.co_names else formula)
     return masking.log_prob(formula, distribution, value, _note)
 
 
@@ -208,12 +208,15 @@ def _divergence(original: Any, p: Any, q: Any) -> Any:
     return masking.derived(original, [p, q], 0, _note)
 
 
-def _try_support(distribution: Distribution) -> None:
+def _try_support(distribution: Distribution, unchecked: masking.Formula | None) -> None:
     """Its own formula is about to be masked by a support that was declared for another."""
     if installed.trials[type(distribution)] < _MOST_TRIALS and not transforms.is_recording():
         safe = masking.with_valid_arguments(distribution, lambda _: None)[0]
         inherited_support.refuse_samples_outside(safe, safe.support)
         installed.trials[type(distribution)] += 1
+        if unchecked and installed.trials[type(distribution)] == 1:
+            with contextlib.suppress(RuntimeError, IndexError):  # It may take no axis for samples.
+                inherited_support.warn_of_density_outside(safe, functools.partial(unchecked, safe))
 
 
 def _warn_if_in_doubt(distribution: Distribution, value: Any) -> None:

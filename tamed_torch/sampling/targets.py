@@ -112,7 +112,7 @@ class Target:
         with supports.enforced() as masks:
             total = self._energy(values if self.named else values[_UNNAMED])
         fits = isinstance(total, Tensor) and total.shape == x.shape[:1]  # If not, the caller says what is wrong.
-        if fits and x.requires_grad and not (total.requires_grad or corrections or total.isfinite().any()):
+        if fits and x.requires_grad and not (total.requires_grad or corrections or masks or total.isfinite().any()):
             raise ValueError(
                 "the energy returned a constant that is not finite for the whole batch, as a test such as "
                 "`if (x < 0).any()` does when one chain is outside. Give each chain its own result, as in "
