@@ -316,7 +316,7 @@ class TamedEulerSDE(WithConstants):
         forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
         if callable(sigma):
             forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
-            sample = sample_of_noise(forms, watcher, _time(t0, x), x)
+            sample, watcher = sample_of_noise(forms, watcher, _time(t0, x), x)
             shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
             return Equation(forms, shape, kind, timed or takes_time(sigma), self, watcher, narrow=narrow).bounded(
                 bounds

@@ -20,14 +20,14 @@ class Watcher:
     """One that `outlives` a solve lets go of tensors with a history, which would keep their graphs alive."""
 
     def __init__(self, *functions: object, outlives: bool = False) -> None:
-        self._functions, self._outlives = functions, outlives
+        self.functions, self._outlives = functions, outlives
         self._latest: tuple[Reach, Links, list[Watch]] | None = None
 
     def __reduce__(self) -> Any:
         return tuple, ()  # A module may keep one, but a copy or a pickle of that module starts afresh.
 
     def is_of(self, *functions: object) -> bool:
-        return len(functions) == len(self._functions) and all(map(operator.is_, functions, self._functions))
+        return len(functions) == len(self.functions) and all(map(operator.is_, functions, self.functions))
 
     def snapshot(self, steps: int = 0, thorough: bool = True) -> Snapshot:
         """A run of more `steps` can afford to copy larger tensors. Of the others, only the version is noted.
@@ -37,7 +37,7 @@ class Watcher:
         most_bytes = min(max(_LEAST_BYTES, steps * _BYTES_A_STEP), _MOST_BYTES)
         with unseen():
             if (latest := self._latest) is None or not latest[1].are_unchanged():
-                reach = Reach(self._functions)
+                reach = Reach(self.functions)
                 links = Links([watch for watch in reach.watches if isinstance(watch, Table)])
                 latest = reach, links, [watch for watch in reach.watches if not isinstance(watch, Table)]
                 holds_graphs = self._outlives and any(each.grad_fn for each, _ in reach.tensors)

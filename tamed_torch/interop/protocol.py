@@ -65,7 +65,7 @@ def equation_of(
     watcher, shapes = Watcher(*(found[name] for name in forms)), _Shapes(sde.noise_type, y0, channels)
     # Like torchsde's own checks, these calls move torch's generator on.
     with watcher.undone(y0.device, keeps_draws=True) as reach:
-        is_lasting = bool(reach.iterators) or not reach.names.isdisjoint(OUTPUT_NAMES)
+        is_lasting = bool(reach.iterators or reach.has_lazy_modules) or not reach.names.isdisjoint(OUTPUT_NAMES)
         shapes.probe(forms, y0.new_full((), t0), only_for_channels=is_lasting)
     if is_lasting:
         forms = {name: shapes.checking(name, form) for name, form in forms.items()}

@@ -114,6 +114,7 @@ class Solve:
         if (found := obstacles(reach)) and not verdict.plain:
             verdict.judge(found)
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
+        self._must_keep |= like.requires_grad and "requires_grad" in reach.names  # Under no_grad, only the start does.
         is_in_doubt = self._must_keep or reach.has_memos or not reach.names.isdisjoint(calls.NAMES)
         self._is_a_forecast = verdict.was_always_pure and not is_in_doubt and not _saves_through_hooks()
         self._to_watch = 0 if self._is_a_forecast else 2
