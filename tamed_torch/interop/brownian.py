@@ -22,8 +22,13 @@ class GivenBrownian:
 
     def __post_init__(self) -> None:
         self.inside: Brownian | None = self
+        self._first: Noise | None = None
 
     def over(self, step: int) -> Noise:
+        # Checks take the first step again. A `BrownianInterval` counts its calls, and its path depends on the count.
+        if step == 0:
+            self._first = self._first or self._noise(*self._interval(0, 1))
+            return self._first
         return self._noise(*self._interval(step, 1))
 
     def halves(self, step: int, node: int, noise: Noise) -> tuple[Noise, Noise]:
