@@ -253,6 +253,18 @@ class Toggled(Habit):
         return super().forward(t, x) if self.is_on else -x
 
 
+class Clocked(Habit):
+    def reset(self):
+        self.tenth, self.force = 0, np.zeros(SIZE)
+
+    def forward(self, t, x):
+        self.tenth, self.force[0] = int(10 * t), math.floor(4 * t)
+        return super().forward(t, x) + torch.tensor(self.force, dtype=x.dtype)
+
+    def kept(self):
+        return [torch.tensor([self.tenth, self.force[0]], dtype=torch.get_default_dtype())]
+
+
 class Drawn(Habit):
     def prepare(self, r):
         own, rng, numbers = torch.Generator().manual_seed(0), np.random.default_rng(0), itertools.cycle(range(7))
@@ -302,7 +314,7 @@ def halved(gradient):
 HARMLESS = [Habit, Cached, CachedProperty, CachedStart, Latest, Hooked, Reparametrized, Reparametrized, Gated, Lazy]
 HARMLESS += [ByGradMode, Forced, Switched]
 OTHERS = [Dropped, Counted, Costed, Listed, Delayed, Early, CachedLate, Toggled, Drawn, Drawn, Normalised, Averaged]
-OTHERS += [Clipped, Windowed]
+OTHERS += [Clipped, Windowed, Clocked]
 
 
 class Model(nn.Module):

@@ -8,9 +8,3 @@ from tests.modules import compare
 def test_random_modules_train_as_in_a_loop_by_hand_and_some_fuse(first):
     outcomes = [compare(seed) for seed in range(first, first + 12)]
     assert outcomes.count("fused both ways") >= 3, outcomes
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize("seed", [384, 516, 807])
-def test_a_start_that_requires_a_gradient_under_no_grad_and_lazy_layers_in_the_noise(seed):
-    compare(seed)

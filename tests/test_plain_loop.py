@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import torchsde
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 from torch.distributions import MultivariateNormal
@@ -841,3 +842,35 @@ def test_a_change_that_is_hidden_and_shows_only_after_the_first_step_is_an_error
     monkeypatch.setattr(math, "amplitude", 5.0)
     with pytest.raises(RuntimeError, match="changed between"):
         end.sum().backward()
+
+
+def test_a_write_that_changes_nothing_at_the_first_time_is_seen():
+    held = SimpleNamespace(tenth=0)
+    with pytest.warns(tt.FallbackWarning, match="`tenth`"):
+        solved(lambda t, x: setattr(held, "tenth", int(10 * t)) or held.tenth - x, torch.ones(2, 1), "auto")
+    assert held.tenth == 9
+
+
+def test_a_seeded_brownian_object_gives_torchsdes_path_with_gradients_on():
+    def end(library):
+        bm = torchsde.BrownianInterval(0.0, 1.0, (4, 1), entropy=0)
+        sde = protocol(lambda t, y: -y, lambda t, y: 1 + 0 * y)
+        return library.sdeint(sde, torch.ones(4, 1, requires_grad=True), torch.arange(2.0), bm, "euler", 1 / 256)
+
+    torch.testing.assert_close(end(tt), end(torchsde))
+
+
+@torch.no_grad()
+def test_only_the_start_requires_a_gradient_under_no_grad():
+    x0 = torch.ones(2, 1, requires_grad=True)
+    torch.testing.assert_close(*(solved(lambda t, x: x if x.requires_grad else -x, x0, e) for e in ("auto", None)))
+
+
+def test_lazy_layers_in_the_drift_and_the_noise_draw_their_weights_in_order():
+    def results(solve):
+        torch.manual_seed(0)
+        f, g = nn.Sequential(nn.LazyLinear(2), nn.Dropout()), nn.LazyLinear(2)
+        return solve(f, lambda x: 0 * g(x), torch.ones(4, 2)), g.weight
+
+    got = results(lambda f, g, x0: SDE(f, g, DT, alpha=0)(x0, STEPS, seed=0))
+    torch.testing.assert_close(got, results(lambda f, g, x0: solved(lambda t, x: f(x) + g(x), x0, None)))

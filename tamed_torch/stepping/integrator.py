@@ -43,7 +43,7 @@ class Integrator:
     def traced(self, state: State, span: Span) -> Traced:
         equation = self.problem.equation
         with equation.watcher.undone(state[0].device):
-            return Traced(self.loop(state, span, tabulated(equation, span.steps)), state, span)
+            return Traced(self.loop(state, span, tabulated(equation, span.steps, is_watched=False)), state, span)
 
     def last(self, x0: Tensor, span: Span) -> Tensor:
         state = self.stepper.start(self.problem, x0)

@@ -200,7 +200,7 @@ class Solve:
         if not (reach.names.isdisjoint(calls.OUTPUT_NAMES) or self._verdict.is_waived):
             equation = equation.wrapped(lambda form: calls.forbidding(form, reach))
         if self._engine != "eager":
-            equation = tabulated(equation, self._steps)
+            equation = tabulated(equation, self._steps, not self._verdict.is_waived)
         if span.steps.stop < self._steps.stop:
             span = replace(span, steps=range(span.steps.start, self._steps.stop))
         loop = self._loop_of(equation)

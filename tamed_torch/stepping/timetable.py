@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from tamed_torch.compiler.frontend import recorder as recording
 from tamed_torch.compiler.frontend.aliases import Varies
 from tamed_torch.compiler.frontend.exits import CONSTRUCTORS, READS, ExitGuard
+from tamed_torch.effects.watcher import Watcher
 from tamed_torch.stepping.equation import Equation, Form
 from tamed_torch.support import randomness, transforms
 from tamed_torch.support.capture import Substitution
@@ -38,15 +39,16 @@ class _NewCallError(BaseException):
     """Not an `Exception`, which the user's code might catch."""
 
 
-def tabulated(equation: Equation, steps: range) -> Equation:
-    return equation.wrapped(lambda form: Timetable(form, steps)) if equation.timed else equation
+def tabulated(equation: Equation, steps: range, is_watched: bool = True) -> Equation:
+    watcher = equation.watcher if is_watched else None
+    return equation.wrapped(lambda form: Timetable(form, steps, watcher)) if equation.timed else equation
 
 
 class Timetable:
-    """`form`, for a run over `steps`."""
+    """`form`, for a run over `steps`. With a `watcher`, it raises `ImpureError` if the rehearsals leave a change."""
 
-    def __init__(self, form: Form, steps: range) -> None:
-        self._form, self._steps = form, steps
+    def __init__(self, form: Form, steps: range, watcher: Watcher | None) -> None:
+        self._form, self._steps, self._watcher = form, steps, watcher
         self._reads_numbers = self._is_too_varied = False
         self._script: dict[Any, tuple[int, Any]] = {}
         self._takes: dict[float, _Take] = {}
@@ -69,7 +71,11 @@ class Timetable:
         planned = recorder.over_steps(t, self._steps)
         with _unobserved(), randomness.replaying([], t.device):  # A branch for later times may draw.
             now, times = t.item(), planned.unique().tolist()
+            # The recording that follows is at the first time again, and might take such a change back.
+            before = self._watcher.snapshot(thorough=False) if self._watcher and not self._takes else None
             self._rehearse([now, *times], t, [part.detach().clone() for part in state])
+            if before:
+                before.verify()
             if not self._is_too_varied:
                 own = self._takes[now]
                 times = sorted({now, *(time for time in times if self._takes[time].kind == own.kind)})
