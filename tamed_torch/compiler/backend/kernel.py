@@ -164,7 +164,10 @@ class _Run:
     def outcome(self, untaken: range) -> Outcome:
         final = (new.reshape(old.shape).contiguous() for new, old in zip(self._carried, self._state, strict=False))
         kept = tuple(part[: self._span.slots(untaken).start] for part in self._kept) if untaken else self._kept
-        return Outcome(tuple(final), kept, tuple(map(self._sum, self._kernel.program.sums)), untaken)
+        # Detached, they are no views, which a custom autograd function could not return for writing.
+        return Outcome(
+            tuple(map(Tensor.detach, final)), kept, tuple(map(self._sum, self._kernel.program.sums)), untaken
+        )
 
     def _try(self, steps: range) -> int:
         kernel, span, paths, device = self._kernel, self._span, self._paths, self._state[0].device
