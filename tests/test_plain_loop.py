@@ -874,3 +874,21 @@ def test_lazy_layers_in_the_drift_and_the_noise_draw_their_weights_in_order():
 
     got = results(lambda f, g, x0: SDE(f, g, DT, alpha=0)(x0, STEPS, seed=0))
     torch.testing.assert_close(got, results(lambda f, g, x0: solved(lambda t, x: f(x) + g(x), x0, None)))
+
+
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+@pytest.mark.parametrize("in_place", [lambda x: True, lambda x: not x.is_leaf])
+def test_a_drift_that_writes_to_its_input(in_place, engine):
+    def results(engine):
+        a = torch.ones((), requires_grad=True)
+        end = solved(lambda t, x: -a - nn.functional.relu(x, in_place(x)), torch.zeros(2, 1), engine)
+        return end, torch.autograd.grad(end.sum(), a)
+
+    with warns_under_auto(engine, "its own input|a leaf"):
+        torch.testing.assert_close(results(engine), results(None))
+
+
+def test_the_result_of_a_kernel_is_no_view():
+    x0 = torch.ones(2, 1, requires_grad=True)
+    checkpoint(lambda x: solved(lambda t, y: -y, x, "fused"), x0, use_reentrant=True).mul_(2).sum().backward()
+    torch.testing.assert_close(x0.grad, torch.full_like(x0, 2 * 0.99**STEPS))

@@ -1,12 +1,13 @@
 """Watches ordinary calls one by one, so that it also sees a change that the next call takes back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tamed_torch.effects import calls
 from tamed_torch.effects.snapshot import Snapshot
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.effects.watches import Effect
+from tamed_torch.support.tensors import tensors_in
 
 # No method makes this many calls in a step that is not split. A step that is split may make thousands.
 _MOST_CALLS = 24
@@ -36,11 +37,18 @@ class Observer:
                     raise SeenEnoughError
                 return function(*inputs)
             noticed: list[Effect] = []
+            versions = _versions(inputs)
             with calls.noticing(lambda effect, _: noticed.append(effect), self._snapshot.reach):
                 value = function(*inputs)
+            if _versions(inputs) != versions:
+                noticed.append(Effect("writes in place to its own input", None, True))
             if changes := self._snapshot.effects():
                 self._snapshot = self._watcher.snapshot(self._steps)
             self._effects |= {each.slot.identity if each.slot else each.text: each for each in (*changes, *noticed)}
             return value
 
         return call
+
+
+def _versions(inputs: Sequence[Any]) -> list[int]:
+    return [tensor._version for tensor in tensors_in(inputs) if not tensor.is_inference()]

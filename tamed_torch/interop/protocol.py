@@ -125,7 +125,7 @@ class _Shapes:
                 if self.channels is None:
                     raise ValueError(f"{name} does not tell the size of the noise; pass `bm`, or define g or f_and_g")
                 vector = [y.new_zeros(len(y), self.channels)]
-            self.checking(name, forms[name])(t, y, *vector)
+            self.checking(name, forms[name])(t, y.clone(), *vector)  # It may write to its input.
         if self._noise_type == "scalar" and self.channels != 1:
             raise ValueError(f"scalar noise has one channel, but this has {self.channels}; use noise_type='general'")
 

@@ -82,7 +82,7 @@ class Report:
         with self._problem.equation.watcher.undone(x0.device) as reach:
             if reach.iterators:
                 return False
-            move = grid.dt * self._problem.at(later, x0).drift
+            move = grid.dt * self._problem.at(later, x0.clone()).drift
         moves = lengths(*TAMINGS[stepper.taming](move, x0, stepper.alpha)[1:])
         return _removed(*_summed([_pooled(moves)])) > _MOST_REMOVED
 

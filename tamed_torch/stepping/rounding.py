@@ -43,7 +43,11 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
     if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
         return  # The usual case, in two calls to torch.
     with problem.equation.watcher.undone(x.device) as reach:
-        found = {} if reach.iterators else _lost_terms(problem.at(first, x0), problem.at(last, x), grid.dt, len(steps))
+        found = (
+            {}
+            if reach.iterators
+            else _lost_terms(problem.at(first, x0.clone()), problem.at(last, x.clone()), grid.dt, len(steps))
+        )
     for term, entries in found.items():
         if (coordinates := 2 * entries.sum(0) > len(x)).any():
             yield (
@@ -60,7 +64,7 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
         with problem.equation.watcher.undone(x.device) as reach:
             if reach.iterators:
                 raise LookupError  # It cannot be asked, so it may change.
-            point = problem.at(time, x)
+            point = problem.at(time, x.clone())
             return torch.stack([point.drift, point.noise_size], 1).nan_to_num(0, 0, 0)
 
     changes, sizes = x.new_zeros(()), x.new_zeros(())

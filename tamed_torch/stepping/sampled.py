@@ -17,7 +17,7 @@ def sample_of_noise(forms: dict[str, Form], watcher: Watcher, t: Tensor, x: Tens
     with watcher.undone(x.device) as reach:
         if not (reach.iterators or reach.has_lazy_modules):
             with contextlib.suppress(AttributeError, LookupError, TypeError):
-                return forms["g"](t, x), watcher
+                return forms["g"](t, x := x.clone()), watcher  # It may write to its input.
             forms["f"](t, x)  # σ may use what the drift stores.
             return forms["g"](t, x), watcher
     ahead = {name: [forms[name](t, x)] for name in "fg"}

@@ -119,6 +119,8 @@ def obstacles(reach: Reach) -> list[Effect]:
     found = uses_of_iterators(reach.iterators)
     if torch.is_grad_enabled() and (reach.has_backward_hooks or "register_hook" in reach.names):
         found.append(Effect("has a hook on the backward pass"))
+    if torch.is_grad_enabled() and "is_leaf" in reach.names:
+        found.append(Effect("asks whether a tensor is a leaf of the graph"))
     if "is_inference_mode_enabled" in reach.names and torch.is_inference_mode_enabled():
         found.append(Effect("asks whether inference mode is on", None, True))
     return found
