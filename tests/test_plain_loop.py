@@ -892,3 +892,12 @@ def test_the_result_of_a_kernel_is_no_view():
     x0 = torch.ones(2, 1, requires_grad=True)
     checkpoint(lambda x: solved(lambda t, y: -y, x, "fused"), x0, use_reentrant=True).mul_(2).sum().backward()
     torch.testing.assert_close(x0.grad, torch.full_like(x0, 2 * 0.99**STEPS))
+
+
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+def test_a_sparse_gradient_stays_sparse(engine):
+    table, rows = nn.Embedding(9, 2, sparse=True), torch.tensor([1, 4, 4])
+    ends = [solved(lambda t, x: table(rows) - x, torch.ones(3, 2), each) for each in (engine, None)]
+    got, expected = (torch.autograd.grad(end.sum(), table.weight)[0] for end in ends)
+    assert got.is_sparse
+    torch.testing.assert_close(got.to_dense(), expected.to_dense())

@@ -21,7 +21,7 @@ from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness, transforms
-from tamed_torch.support.capture import Capture, reached, reaches_beyond
+from tamed_torch.support.capture import Capture, has_sparse_gradients, reached, reaches_beyond
 from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
@@ -72,7 +72,7 @@ def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
 
     state = tuple(part.clone() for part in state)  # The user may fill the start again before going back.
     record = _Record(runner, state, span, purity)
-    # TorchScript hides the tensors that it uses.
+    # TorchScript hides the tensors that it uses, and our sums of gradients are dense.
     if not record.sees_every_gradient():
         return eager_engine(loop).run(state, span)
     outcome = record.forward()
@@ -118,14 +118,17 @@ class _Attach(torch.autograd.Function):
         ctx.record = record
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *record.checkpoints)  # So that torch frees them after the backward pass.
-        record.checkpoints = []
+        record.checkpoints, record.versions = [], [weight._version for weight in record.capture.captured]
         # torch forbids writing to a result that is a view, and a detached tensor is none.
         return tuple(part.detach() for part in (*outcome.state, *outcome.kept))
 
     @staticmethod
     @opaque
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        saved, record = ctx.saved_tensors, ctx.record
+        record = ctx.record
+        if record is not None and record.weights_have_changed():
+            raise RuntimeError(_CHANGED)
+        saved = ctx.saved_tensors
         # Its snapshot may hold the result of the solve before, and so on back to the first.
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             ctx.record = None
@@ -154,6 +157,10 @@ class _Record:
         self._is_used: list[bool] = []
         self.capture = Capture()
         self.checkpoints: list[Tensor] = []
+        self.versions: list[int] = []
+
+    def weights_have_changed(self) -> bool:
+        return [weight._version for weight in self.capture.captured] != self.versions
 
     def sees_every_gradient(self) -> bool:
         leaves = tuple(part.clone().requires_grad_() for part in self._start)
@@ -161,7 +168,7 @@ class _Record:
         with randomness.replaying([], self._device):
             results = eager_engine(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
         self._is_used = reached(results, self.capture.stand_ins)
-        return not reaches_beyond(results, (*leaves, *self.capture.stand_ins))
+        return not (reaches_beyond(results, (*leaves, *self.capture.stand_ins)) or has_sparse_gradients(results))
 
     @torch.no_grad()
     def forward(self) -> Outcome:

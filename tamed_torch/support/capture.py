@@ -25,6 +25,12 @@ def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
     return [_node(source) in nodes for source in sources]
 
 
+def has_sparse_gradients(outputs: Iterable[Tensor]) -> bool:
+    """As those of `nn.Embedding(sparse=True)`, which `SparseAdam` needs as they are."""
+    nodes = _nodes_behind(outputs, set())
+    return any(getattr(node, "_saved_sparse", False) or getattr(node, "_saved_sparse_grad", False) for node in nodes)
+
+
 def _nodes_behind(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
     pending = [_node(tensor) for tensor in outputs if tensor.requires_grad]
     while pending:
