@@ -901,3 +901,14 @@ def test_a_sparse_gradient_stays_sparse(engine):
     got, expected = (torch.autograd.grad(end.sum(), table.weight)[0] for end in ends)
     assert got.is_sparse
     torch.testing.assert_close(got.to_dense(), expected.to_dense())
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_reentrant_checkpoint_inside_the_drift(engine):
+    layer, x0, slopes = nn.Linear(2, 2), torch.randn(4, 2, requires_grad=True), []
+    for each in (engine, None):
+        layer.zero_grad()
+        solved(lambda t, x: checkpoint(layer, x, use_reentrant=True).tanh() - x, x0, each).sum().backward()
+        slopes.append(layer.weight.grad)
+    torch.testing.assert_close(*slopes)

@@ -21,7 +21,7 @@ from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness, transforms
-from tamed_torch.support.capture import Capture, has_sparse_gradients, reached, reaches_beyond
+from tamed_torch.support.capture import Capture, needs_plain_autograd, reached, reaches_beyond
 from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
@@ -72,7 +72,7 @@ def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
 
     state = tuple(part.clone() for part in state)  # The user may fill the start again before going back.
     record = _Record(runner, state, span, purity)
-    # TorchScript hides the tensors that it uses, and our sums of gradients are dense.
+    # TorchScript hides the tensors that it uses.
     if not record.sees_every_gradient():
         return eager_engine(loop).run(state, span)
     outcome = record.forward()
@@ -168,7 +168,7 @@ class _Record:
         with randomness.replaying([], self._device):
             results = eager_engine(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
         self._is_used = reached(results, self.capture.stand_ins)
-        return not (reaches_beyond(results, (*leaves, *self.capture.stand_ins)) or has_sparse_gradients(results))
+        return not (reaches_beyond(results, (*leaves, *self.capture.stand_ins)) or needs_plain_autograd(results))
 
     @torch.no_grad()
     def forward(self) -> Outcome:

@@ -25,10 +25,14 @@ def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
     return [_node(source) in nodes for source in sources]
 
 
-def has_sparse_gradients(outputs: Iterable[Tensor]) -> bool:
-    """As those of `nn.Embedding(sparse=True)`, which `SparseAdam` needs as they are."""
-    nodes = _nodes_behind(outputs, set())
-    return any(getattr(node, "_saved_sparse", False) or getattr(node, "_saved_sparse_grad", False) for node in nodes)
+def needs_plain_autograd(outputs: Iterable[Tensor]) -> bool:
+    """Our sums of gradients would make a sparse one dense, and a reentrant checkpoint refuses `autograd.grad`."""
+    return any(
+        getattr(node, "_saved_sparse", False)
+        or getattr(node, "_saved_sparse_grad", False)
+        or node.name() == "CheckpointFunctionBackward"
+        for node in _nodes_behind(outputs, set())
+    )
 
 
 def _nodes_behind(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
