@@ -1,61 +1,29 @@
 """Ordinary PyTorch habits mean the same in a solve as in a loop by hand."""
 
 import collections
-import contextlib
-import contextvars
 import dataclasses
 import functools
-import gc
 import itertools
-import logging
 import math
 import random
-import threading
 import time
 import warnings
-import weakref
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-import torchsde
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 from torch.distributions import MultivariateNormal
 from torch.nn.utils import parametrizations, parametrize, prune
-from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import tamed_torch as tt
-from tamed_torch.engines import gradients
+from tests.by_hand import DT, ENGINES, SDE, STEPS, Controlled, Network, protocol, seed_all, solved, warns_under_auto
 from tests.helpers import QUIET
 
-SDE, DT, STEPS = tt.TamedEulerSDE, 0.01, 100
-ENGINES = ("auto", "eager", "fused")
 pytestmark = pytest.mark.filterwarnings("ignore:.*weight_norm.*deprecated")
-
-
-def solved(drift, x0, engine, steps=STEPS):
-    """Of a drift of (t, x), by plain Euler without noise. The engine None is the loop by hand."""
-    if engine:
-        return SDE(drift, 0.0, DT, alpha=0, engine=engine, time_dependent=True)(x0, steps, seed=0)
-    for step in range(steps):
-        x0 = x0 + DT * drift(x0.new_tensor(step * DT), x0)
-    return x0
-
-
-def protocol(f, g=lambda t, y: 0 * y, **more):
-    return SimpleNamespace(f=f, g=g, sde_type="ito", noise_type="diagonal", **more)
-
-
-def warns_under_auto(engine, match):
-    return pytest.warns(tt.FallbackWarning, match=match) if engine == "auto" else contextlib.nullcontext()
-
-
-def seed_all():
-    torch.manual_seed(0), random.seed(0), np.random.seed(0)
 
 
 def assert_trains_alike(make, engine, loss=lambda drift, x: x.square().sum(), updates=3):
@@ -155,21 +123,6 @@ def test_a_distribution_made_in_the_drift_passes_its_gradient_on(engine):
     torch.testing.assert_close(*(torch.autograd.grad(solved(drift, x0, e, 65).sum(), L) for e in (engine, None)))
 
 
-class Controlled(nn.Module):
-    sde_type, noise_type = "ito", "diagonal"
-
-    def __init__(self):
-        super().__init__()
-        self.u, self.cost = nn.Parameter(torch.ones(())), 0.0
-
-    def f(self, t, y):
-        self.cost = self.cost + self.u**2 * DT
-        return self.u.expand_as(y)
-
-    def g(self, t, y):
-        return torch.zeros_like(y)
-
-
 BOTH_INTERFACES = {
     "module": lambda sde, y0, engine: SDE(sde.f, sde.g, DT, alpha=0, engine=engine)(y0, STEPS),
     "sdeint": lambda sde, y0, engine: tt.sdeint(sde, y0, [0, 1], method="euler", dt=DT, options={"engine": engine})[-1],
@@ -236,15 +189,6 @@ def test_outputs_inside_a_step_and_checks_and_explanations_repeat_no_effect():
     torch.testing.assert_close(got, pure.path(x0, [0, 0.001, 0.002, 0.503, 0.504, 0.505, 12], seed=0))
 
 
-class Network(nn.Module):
-    def __init__(self, change):
-        super().__init__()
-        self.first, self.last = change(nn.Linear(4, 16)), nn.Linear(16, 4)
-
-    def forward(self, t, x):
-        return self.last(self.first(x).tanh()) - x
-
-
 REWRITTEN = {
     "pruned": lambda layer: prune.l1_unstructured(layer, "weight", 0.3),
     "the old weight norm": nn.utils.weight_norm,
@@ -281,30 +225,6 @@ def test_cached_parametrizations_have_their_graph(engine):
             loss = solved(drift, x0, each).square().sum() + drift.first.weight.abs().sum()
         results.append(torch.autograd.grad(loss, list(drift.parameters())))
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
-
-
-def forced(holder):
-    """The drift −wx + a·sin t with `a` in that kind of place, and a function that sets it."""
-    a, box, array, tensor = 1.0, SimpleNamespace(inner=SimpleNamespace(a=1.0)), np.ones(1), torch.ones(())
-
-    def assign(value):
-        nonlocal a
-        a = box.inner.a = array[0] = value
-        tensor.fill_(value)
-
-    read = {"closure": lambda: a, "attribute": lambda: box.inner.a, "array": lambda: array[0], "tensor": tensor.item}
-    w, get = torch.ones((), requires_grad=True), read[holder]
-    return w, lambda t, x: -w * x + get() * math.sin(t), assign
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("holder", ["closure", "attribute", "array", "tensor"])
-def test_a_change_that_shows_only_after_the_first_step_does_not_reach_the_backward_pass(holder, engine):
-    w, drift, assign = forced(holder)
-    loss = solved(drift, torch.ones(4, 1), engine).sum()
-    assign(5.0)
-    loss = loss + solved(drift, torch.ones(4, 1), engine).sum()
-    assert torch.autograd.grad(loss, w)[0].item() == pytest.approx(-5.264, abs=1e-3)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -517,13 +437,6 @@ def test_a_call_that_torchsde_answers_keeps_its_seed(noise_type):
     assert torch.equal(a, b) and not torch.equal(a, c)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-def test_a_result_can_be_changed_in_place(engine):
-    w, x0 = torch.ones((), requires_grad=True), torch.randn(8, 2)
-    ends = [solved(lambda t, x: -w * x, x0, each).clamp_(min=0) for each in (engine, None)]
-    torch.testing.assert_close(*(torch.autograd.grad(end.sum(), w) for end in ends))
-
-
 @dataclasses.dataclass
 class Unhashable(nn.Module):
     rate: float
@@ -574,29 +487,6 @@ def test_a_lightning_modules_own_method_fuses_inside_fit(kernel_steps):
 
 
 @pytest.mark.parametrize("engine", ["auto", "eager"])
-def test_dropout_keeps_its_checkpoints_and_draws_what_the_plain_loop_draws(engine, monkeypatch):
-    passes, by_autograd = [], gradients._Record._by_autograd
-    monkeypatch.setattr(gradients._Record, "_by_autograd", lambda *args: passes.append(0) or by_autograd(*args))
-    results = []
-    drift, x0 = Network(lambda layer: nn.Sequential(layer, nn.Dropout())), torch.randn(8, 4)
-    sde = SDE(drift, 0.0, DT, alpha=0, engine=engine)
-    for run in (lambda: sde(x0, STEPS, seed=0), lambda: sde(x0, STEPS, seed=0), lambda: solved(drift, x0, None)):
-        torch.manual_seed(1)
-        results.append((torch.autograd.grad(run().square().sum(), list(drift.parameters())), torch.rand(())))
-    torch.testing.assert_close(results[:2], results[2:] * 2)
-    assert len(passes) == 2
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
-def test_a_backward_hook_fires_once_a_step(engine):
-    drift, fired = Network(lambda layer: layer), []
-    drift.last.register_full_backward_hook(lambda *_: fired.append(0))
-    with warns_under_auto(engine, "hook"):
-        solved(drift, torch.randn(8, 4), engine).sum().backward()
-    assert len(fired) == STEPS
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
 def test_the_noise_sees_what_the_drift_has_just_stored(engine):
     held = {}
 
@@ -622,293 +512,3 @@ def test_the_noise_sees_what_the_drift_has_just_stored(engine):
 def test_an_absurd_size_is_refused_with_its_limit(call, limit):
     with pytest.raises(ValueError, match=limit):
         call()
-
-
-def test_an_estimate_and_a_sampler_skip_no_call_of_a_function_that_counts():
-    calls = []
-
-    def energy(x):
-        calls.append(len(x))
-        return x.square().sum(1) / 2
-
-    with pytest.warns(tt.FallbackWarning, match="`calls`"):
-        result = tt.estimate(SDE.langevin(energy), lambda x: x[:, 0] ** 2, torch.zeros(1, 1), tol=0.3, seed=0)
-    assert sum(calls) >= result.cost and abs(result.value - 1) < 0.3
-    calls.clear()
-    with pytest.warns(tt.FallbackWarning, match="the energy is not pure.*`calls`"):
-        tt.sample(energy, 1, draws=100, seed=0)
-    assert len(calls) > 400
-
-
-def test_the_sampler_refuses_a_minibatch_that_seldom_changes():
-    centres = itertools.cycle([0.0] * 40 + [1.0])
-    with pytest.raises(ValueError, match="iterator `centres`"):
-        tt.sample(lambda x: (x - next(centres)).square().sum(1), 1, seed=0)
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
-@pytest.mark.parametrize("kind", ["a window", "two attributes", "a chain"])
-def test_a_value_that_is_only_moved_is_state(kind, engine):
-    def history(engine):
-        held = SimpleNamespace(window=collections.deque([0] * 3, 3), older=0, newer=0, chain=None)
-        keep = {
-            "a window": lambda time: held.window.append(time),
-            "two attributes": lambda time: vars(held).update(older=held.newer, newer=time),
-            "a chain": lambda time: setattr(held, "chain", (held.chain, time)),
-        }[kind]
-        solved(lambda t, x: keep(float(t)) or -x, torch.ones(1, 1, requires_grad=True), engine)
-        return held
-
-    with warns_under_auto(engine, "not pure"):
-        assert history(engine) == history(None)
-
-
-def unusual_places():
-    local, variable = threading.local(), contextvars.ContextVar("value", default=0.0)
-    series, frame, local.value = pd.Series({"k": 0.0}), pd.DataFrame({"k": [0.0], "name": ["a"]}), 0.0
-    return {
-        "a thread's": (lambda: local.value, lambda value: setattr(local, "value", value)),
-        "a context's": (variable.get, lambda value: variable.set(value) and None),
-        "a Series": (lambda: float(series["k"]), lambda value: series.__setitem__("k", value)),
-        "a DataFrame": (lambda: float(frame.loc[0, "k"]), lambda value: frame.__setitem__("k", value)),
-    }
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
-@pytest.mark.parametrize("name", unusual_places())
-def test_state_in_an_unusual_place_is_seen_forward_and_backward(name, engine):
-    (get, put), a, loss = unusual_places()[name], torch.ones((), requires_grad=True), 0
-    for rate in (1e-3, 2e-3):
-        put(rate)
-        loss = loss + solved(lambda t, x: a * get() + 0 * x, torch.full((4, 1), 300.0), engine).mean()
-    assert torch.autograd.grad(loss, a)[0].item() == pytest.approx(3e-3, 1e-4)
-    put(0.0)
-    with warns_under_auto(engine, "not pure"):
-        solved(lambda t, x: put(get() + 1) or -a * x, torch.ones(4, 1), engine).sum().backward()
-    assert get() == STEPS
-
-
-def test_a_large_array_is_watched_too():
-    counts, a = np.zeros(1 << 20), torch.ones((), requires_grad=True)
-
-    def counting(t, x):
-        counts[12345] += 1
-        return -x
-
-    with pytest.warns(tt.FallbackWarning, match="`counts`"):
-        solved(counting, torch.ones(1, 1), "auto")
-    assert counts.sum() == STEPS
-    end = solved(lambda t, x: a * float(counts[7]) + 0 * x, torch.full((4, 1), 300.0), "eager")
-    counts += 1e-3
-    with pytest.raises(RuntimeError, match="too large to have been copied"):
-        end.sum().backward()
-
-
-def test_logging_through_lightning_inside_the_drift_sees_every_step():
-    class Model(LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.rate = nn.Parameter(torch.ones(()))
-
-        def training_step(self, batch):
-            owners = [self]
-            return solved(lambda t, x: owners[0].log("t", t, on_epoch=True) or -self.rate * x, batch, "auto").sum()
-
-        def configure_optimizers(self):
-            return torch.optim.SGD(self.parameters(), 0.01)
-
-    trainer = Trainer(max_epochs=1, **QUIET)
-    with pytest.warns(tt.FallbackWarning):
-        trainer.fit(Model(), DataLoader(torch.ones(4, 1), 2))
-    assert trainer.callback_metrics["t_epoch"].item() == pytest.approx(0.495)
-
-
-def test_sdeint_writes_no_extra_line_to_a_log(caplog):
-    logger = logging.getLogger("drift")
-    with pytest.warns(tt.FallbackWarning, match="writes to a log"):
-        tt.sdeint(
-            protocol(lambda t, y: logger.warning("called") or -y), torch.ones(1, 1), [0, 1], method="euler", dt=DT
-        )
-    assert len(caplog.records) == STEPS
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-def test_a_network_may_be_thawed_and_a_start_refilled_before_the_backward_pass(engine):
-    drift, a, results = Network(lambda layer: layer), torch.ones((), requires_grad=True), []
-    for each in (engine, None):
-        x0 = torch.ones(8, 4)
-        drift.requires_grad_(False)
-        end = solved(lambda t, x: drift(t, x) + a, x0, each)
-        drift.requires_grad_(True)
-        x0.zero_()
-        end.sum().backward()
-        results.append(a.grad)
-        a.grad = None
-        assert all(weight.grad is None and weight.requires_grad for weight in drift.parameters())
-    torch.testing.assert_close(*results)
-
-
-@pytest.mark.parametrize("use_reentrant", [False, True])
-def test_sdeint_under_torchs_checkpoint_is_right_or_warns(use_reentrant):
-    def error(options):
-        sde, y0 = Controlled(), torch.ones(64, 1, requires_grad=True)
-        sde.f, sde.g = lambda t, y: -sde.u * y, lambda t, y: y
-        end = checkpoint(
-            lambda y: tt.sdeint(sde, y, [0, 1], method="euler", dt=DT, options=options())[-1],
-            y0,
-            use_reentrant=use_reentrant,
-        )
-        end.sum().backward()
-        return (y0.grad - end).abs().max()  # The SDE is linear.
-
-    assert error(lambda: {"seed": int(torch.randint(2**62, ()))}) < 1e-4
-    with pytest.warns(UserWarning, match="inside a backward pass"):
-        error(dict)
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
-def test_a_result_that_is_kept_on_the_module_does_not_keep_all_earlier_ones(engine):
-    drift, references = Network(lambda layer: layer), []
-    for _ in range(4):
-        drift.result = solved(drift, torch.randn(8, 4), engine)
-        drift.result.sum().backward()
-        references.append(weakref.ref(drift.result))
-    gc.collect()
-    assert references[0]() is None and references[1]() is None
-
-
-def test_a_branch_for_later_times_draws_and_prints_only_when_its_time_comes(capsys):
-    def results(engine):
-        torch.manual_seed(0)
-        drawn = solved(lambda t, x: torch.randn_like(x) if float(t) > 0.305 else -x, torch.ones(4, 1), engine)
-        solved(lambda t, x: (float(t) > 0.305 and print(round(float(t) / DT))) or -x, torch.ones(4, 1), engine)
-        return drawn, torch.rand(()), list(map(int, capsys.readouterr().out.split()))
-
-    with pytest.warns(tt.FallbackWarning, match="prints"):
-        torch.testing.assert_close(results("auto"), results(None))
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-def test_a_weight_that_no_step_depends_on_gets_no_gradient(engine):
-    energy = nn.Sequential(nn.Linear(2, 4), nn.Softplus(), nn.Linear(4, 1), nn.Flatten(0))
-    SDE.langevin(energy, engine=engine)(torch.randn(8, 2), STEPS).sum().backward()
-    assert [weight.grad is None for weight in energy.parameters()] == [False, False, False, True]
-
-
-def test_a_solve_inside_a_drift_is_no_side_effect():
-    inner = SDE(torch.neg, 0.0, DT, alpha=0)
-    torch.testing.assert_close(*(solved(lambda t, x: inner(x, 2, seed=0), torch.ones(4, 1), e) for e in ("auto", None)))
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("limit", [None, 1, 2])
-def test_a_memo_that_changes_before_the_backward_pass_is_right_or_an_error(limit, engine):
-    w = torch.ones((), requires_grad=True)
-
-    def slope(engine):
-        rate = functools.lru_cache(limit)(lambda key: key * w**2)
-        loss = sum(solved(lambda t, x, key=key: -rate(key) * x, torch.ones(2, 1), engine).sum() for key in (1, 2))
-        if limit is None:
-            rate.cache_clear()
-        return torch.autograd.grad(loss, w)
-
-    with pytest.raises(RuntimeError, match="the cache of `rate`") if limit == 1 else contextlib.nullcontext():
-        torch.testing.assert_close(slope(engine), slope(None))
-
-
-def test_a_mask_that_the_first_call_draws_is_that_of_the_plain_loop():
-    def end(solve):
-        torch.manual_seed(0)
-        mask = functools.cache(lambda: torch.rand(3))
-        return solve(lambda t, y: -mask() * y, torch.ones(2, 3))
-
-    got = end(lambda f, y0: tt.sdeint(protocol(f), y0, [0, 1], method="euler", dt=DT)[-1])
-    torch.testing.assert_close(got, end(functools.partial(solved, engine=None)))
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-def test_a_vectorised_jacobian(engine):
-    def jacobian(engine):
-        x0 = torch.linspace(0.5, 1, 4).view(2, 2)
-        return torch.autograd.functional.jacobian(lambda x: solved(lambda t, y: -(y**3), x, engine), x0, vectorize=True)
-
-    torch.testing.assert_close(jacobian(engine), jacobian(None))
-
-
-def test_a_change_that_is_hidden_and_shows_only_after_the_first_step_is_an_error(monkeypatch):
-    w = torch.ones((), requires_grad=True)
-    monkeypatch.setattr(math, "amplitude", 1.0, raising=False)  # The library does not search the standard library.
-    end = solved(lambda t, x: -w * x + math.amplitude * math.sin(t), torch.ones(4, 1), "auto")
-    monkeypatch.setattr(math, "amplitude", 5.0)
-    with pytest.raises(RuntimeError, match="changed between"):
-        end.sum().backward()
-
-
-def test_a_write_that_changes_nothing_at_the_first_time_is_seen():
-    held = SimpleNamespace(tenth=0)
-    with pytest.warns(tt.FallbackWarning, match="`tenth`"):
-        solved(lambda t, x: setattr(held, "tenth", int(10 * t)) or held.tenth - x, torch.ones(2, 1), "auto")
-    assert held.tenth == 9
-
-
-def test_a_seeded_brownian_object_gives_torchsdes_path_with_gradients_on():
-    def end(library):
-        bm = torchsde.BrownianInterval(0.0, 1.0, (4, 1), entropy=0)
-        sde = protocol(lambda t, y: -y, lambda t, y: 1 + 0 * y)
-        return library.sdeint(sde, torch.ones(4, 1, requires_grad=True), torch.arange(2.0), bm, "euler", 1 / 256)
-
-    torch.testing.assert_close(end(tt), end(torchsde))
-
-
-@torch.no_grad()
-def test_only_the_start_requires_a_gradient_under_no_grad():
-    x0 = torch.ones(2, 1, requires_grad=True)
-    torch.testing.assert_close(*(solved(lambda t, x: x if x.requires_grad else -x, x0, e) for e in ("auto", None)))
-
-
-def test_lazy_layers_in_the_drift_and_the_noise_draw_their_weights_in_order():
-    def results(solve):
-        torch.manual_seed(0)
-        f, g = nn.Sequential(nn.LazyLinear(2), nn.Dropout()), nn.LazyLinear(2)
-        return solve(f, lambda x: 0 * g(x), torch.ones(4, 2)), g.weight
-
-    got = results(lambda f, g, x0: SDE(f, g, DT, alpha=0)(x0, STEPS, seed=0))
-    torch.testing.assert_close(got, results(lambda f, g, x0: solved(lambda t, x: f(x) + g(x), x0, None)))
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
-@pytest.mark.parametrize("in_place", [lambda x: True, lambda x: not x.is_leaf])
-def test_a_drift_that_writes_to_its_input(in_place, engine):
-    def results(engine):
-        a = torch.ones((), requires_grad=True)
-        end = solved(lambda t, x: -a - nn.functional.relu(x, in_place(x)), torch.zeros(2, 1), engine)
-        return end, torch.autograd.grad(end.sum(), a)
-
-    with warns_under_auto(engine, "its own input|a leaf"):
-        torch.testing.assert_close(results(engine), results(None))
-
-
-def test_the_result_of_a_kernel_is_no_view():
-    x0 = torch.ones(2, 1, requires_grad=True)
-    checkpoint(lambda x: solved(lambda t, y: -y, x, "fused"), x0, use_reentrant=True).mul_(2).sum().backward()
-    torch.testing.assert_close(x0.grad, torch.full_like(x0, 2 * 0.99**STEPS))
-
-
-@pytest.mark.parametrize("engine", ["auto", "eager"])
-def test_a_sparse_gradient_stays_sparse(engine):
-    table, rows = nn.Embedding(9, 2, sparse=True), torch.tensor([1, 4, 4])
-    ends = [solved(lambda t, x: table(rows) - x, torch.ones(3, 2), each) for each in (engine, None)]
-    got, expected = (torch.autograd.grad(end.sum(), table.weight)[0] for end in ends)
-    assert got.is_sparse
-    torch.testing.assert_close(got.to_dense(), expected.to_dense())
-
-
-@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
-@pytest.mark.parametrize("engine", ENGINES)
-def test_a_reentrant_checkpoint_inside_the_drift(engine):
-    layer, x0, slopes = nn.Linear(2, 2), torch.randn(4, 2, requires_grad=True), []
-    for each in (engine, None):
-        layer.zero_grad()
-        solved(lambda t, x: checkpoint(layer, x, use_reentrant=True).tanh() - x, x0, each).sum().backward()
-        slopes.append(layer.weight.grad)
-    torch.testing.assert_close(*slopes)
