@@ -128,7 +128,7 @@ class Fused:
             outcomes.append(self._run(loop, state, span))
             return outcomes[-1]
 
-        if check_against_eager(run, self.loop, state, span):
+        if check_against_eager(run, self.loop, state, span) and outcomes:
             _doubts[key] = Doubts.after(doubts, self.tape, outcomes[-1])
             if not _doubts[key]:
                 _checked_sources.add(key)
