@@ -65,6 +65,8 @@ class Loop:
     lean: Callable[[], "Loop"] | None = None
     # The step catches the error of a factorisation that fails, and gives that path NaN. So a kernel need not stop.
     forgiving: bool = False
+    # The user's functions have been tried for hidden state, so a second recording of the step would show nothing.
+    is_tried: bool = False
 
     def wrapped(self, decorator: Callable[[Step], Step]) -> "Loop":
         """With `decorator` around each function that may call the user's."""

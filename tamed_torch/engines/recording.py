@@ -76,7 +76,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
 
     recording = recorded(state, 0)
     tape, outline = recording.tape, (len(recording.tape.calls), repr(recording.tape.numbers))
-    is_stateless = known is not None and known.outline == outline
+    is_stateless = loop.is_tried or (known is not None and known.outline == outline)
     # A backward step is made from a forward one that has already been compared.
     if len(steps) > 1 and not is_stateless:
         recording = recorded(state, 0) if tape.assumptions else recorded(recording.results[: len(state)], 1)

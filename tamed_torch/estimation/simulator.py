@@ -39,7 +39,7 @@ class Simulator:
         self.stepping, self.budget, self.cost = stepping, budget, 0
         self.value_shape: tuple[int, ...] = ()
         self._phi, self._seed, self._ranks, self._update = phi, seed, ranks, update
-        self._engine, self._seeds_used = engine, 0
+        self._engine, self._seeds_used, self._has_run = engine, 0, False
 
     def observe(self, x: Tensor) -> Tensor:
         """φ(x) as (paths, values), in float64."""
@@ -94,7 +94,8 @@ class Simulator:
         span = Span(range(steps), self._fresh_seed(), share.start, kept_parts=len(state))
         span = replace(span, on_progress=lambda done: self._update(done * paths * evaluations))
         span = span if keep is None else replace(span, keep=keep)
-        loop = replace(loop, owner=self.stepping.equation.owner)
+        loop = replace(loop, owner=self.stepping.equation.owner, is_tried=self._has_run)
+        self._has_run = True
         local = tuple(part[share] for part in state)
         outcome = choose(loop, local, span, self._engine, repeats=True).run(local, span)
         gather = self._ranks.gather

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +121,7 @@ class Chains:
 
     def _build(self) -> None:
         span = self._span(self._probe(), np.arange(1), 2)
-        self._runner = choose(self._loop(), self._opening(), span, self.engine, repeats=True)
+        self._runner = choose(replace(self._loop(), is_tried=True), self._opening(), span, self.engine, repeats=True)
 
     def _loop(self) -> Loop:
         parts = len(self.state)

@@ -85,7 +85,10 @@ def _sameness(draws: Draws, target: Target) -> Iterator[str]:
     """R-hat passes over a constant, since some entries of a constrained matrix are constants."""
     if math.prod(draws.values.shape[:2]) < 2:
         return
-    low, high = draws._flat().amin((0, 1)), draws._flat().amax((0, 1))
+    values = draws._flat()
+    if (values[0, 0] != values[-1, -1]).all():  # The usual case, with no pass over all the draws.
+        return
+    low, high = values.amin((0, 1)), values.amax((0, 1))
     sizes, start = [math.prod(shape) for shape in target.shapes.values()], 0
     for name, is_constant in zip(target.shapes, (low == high).split(sizes), strict=True):
         if is_constant.all() or (is_constant.any() and target.is_entrywise(name)):

@@ -81,7 +81,7 @@ def warmed_up(
             target, x = target.taking(needs.care), chains.state.x.double()
             metric, clock = chains.metric, chains.clock
     state = chains.state
-    purity.check(target, state.x, engine)  # At a far start, the size of the energy can hide a fault.
+    purity.check_again(target, state.x)  # At a far start, the size of the energy can hide a fault.
     if settings.method == "tula" and dt is None:
         tuning.jitter = 0.0
         state = state._replace(log_step=state.log_step - math.log(_TULA_SHORTENING))

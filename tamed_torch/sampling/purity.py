@@ -41,15 +41,23 @@ def check(target: Target, x: Tensor, engine: str) -> str:
         _refuse_rows(target, x, energy)
     # A few calls may happen to draw the same minibatch.
     if effects:
-        _refuse_other_values(target, x, energy, effects[0].text)
+        _refuse_other_values(target, x, energy, effects[0].text, _REPEATS_IN_DOUBT)
     return engine_for(effects, engine, target, "energy")
 
 
-def _refuse_other_values(target: Target, x: Tensor, energy: Tensor, cause: str) -> None:
-    for _ in range(_REPEATS_IN_DOUBT):
-        if (
-            _finite((target.evaluate(x)[0] - energy).abs()) > _allowed(_typical(energy - energy.roll(1)), energy)
-        ).any():
+def check_again(target: Target, x: Tensor) -> None:
+    """By values alone, since `check` has seen what the energy does."""
+    energy = target.evaluate(x)[0]
+    _refuse_other_values(target, x, energy, "draws random numbers or keeps state", 1)
+    if len(x) > 1:
+        _refuse_mixing(target, x, energy)
+        _refuse_rows(target, x, energy)
+
+
+def _refuse_other_values(target: Target, x: Tensor, energy: Tensor, cause: str, repeats: int) -> None:
+    allowed = _allowed(_typical(energy - energy.roll(1)) if x.is_cpu else math.inf, energy)
+    for _ in range(repeats):
+        if (_finite((target.evaluate(x)[0] - energy).abs()) > allowed).any():
             raise ValueError(f"the energy {cause}, and changed between calls at the same point. {_FIXED}")
 
 

@@ -7,7 +7,6 @@ changes to torch last for one call of `sample`, and they act only on a thread th
 import collections
 import contextlib
 import functools
-import inspect
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -95,7 +94,7 @@ class _Installation:
                 if author is not Distribution:
                     self._detours.add(vars(author)[name], functools.partial(_handle, name, author))
             for name in ("entropy", "icdf", *_MOMENTS):
-                member = inspect.getattr_static(kind, name)
+                member = next(vars(each)[name] for each in kind.__mro__ if name in vars(each))
                 self._detours.add(getattr(member, "fget", member), functools.partial(_derive, name))
 
 
