@@ -84,6 +84,8 @@ class Snapshot:
 
     def _changed(self) -> list[Watch]:
         watches = self.contents if self.links.are_unchanged() else [*self.links.watches, *self.contents]
+        if not watches:
+            return []
         with unseen():
             return [watch for watch in watches if not watch.is_unchanged()]
 

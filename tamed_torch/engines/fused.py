@@ -50,7 +50,7 @@ class Traced:
         self.loop, self.like = loop, like
         self.tape = tape or record_step(loop, state, span)
         outline = Outline.of(loop, len(state), retraces=span.backward)
-        key = (self.tape.calls, self.tape.outputs, outline)
+        key = (self.tape.structure, outline)
         structure = _structures.get(key)
         if structure is None:
             try:

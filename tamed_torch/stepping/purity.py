@@ -26,6 +26,7 @@ from tamed_torch.effects.snapshot import ImpureError, Snapshot
 from tamed_torch.engines import gradients
 from tamed_torch.engines.choice import Runner, choose, why_too_short
 from tamed_torch.engines.eager import Eager
+from tamed_torch.engines.fused import Fused
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.provisional import Provisional
 from tamed_torch.loop import Loop, Outcome, Span, State, joined
@@ -53,6 +54,7 @@ class Solve:
         self._to_watch = 0  # The plain steps that are still to be taken before any is optimised.
         self._snapshot: Snapshot | None = None  # One that is still true, to save taking another.
         self._runner: Runner | None = None
+        self._draws: list[torch.Tensor] = []  # torch's generators before the optimised steps.
 
     def run(self, state: State, span: Span) -> Outcome:
         if not span.steps:
@@ -156,14 +158,14 @@ class Solve:
     def _optimised(self, state: State, span: Span, takes_steps: bool = True) -> Outcome | None:
         """None if the functions turn out not to be pure. Then all is as it was before."""
         snapshot, device, verdict = self._current(), state[0].device, self._verdict
-        draws, trial = randomness.state(device), Provisional(span)
+        trial, self._draws = Provisional(span), []
         is_a_forecast, self._is_a_forecast = self._is_a_forecast, False
         purity = gradients.Purity(snapshot, (lambda: None) if verdict.is_waived else snapshot.verify)
         try:
             outcome = self._trial(state, trial.span, purity, takes_steps)
         except ImpureError as error:
             trial.drop()
-            randomness.restore(draws, device)
+            randomness.restore(self._draws, device)
             verdict.took_back(error.effects, snapshot.take_back(), is_a_forecast)
             self._runner, self._to_watch = None, 2 * is_a_forecast
             return None
@@ -175,6 +177,8 @@ class Solve:
         try:
             with _WithoutAutocastCache():
                 runner = self._runner = self._runner or self._choose(state, span, purity.snapshot.reach)
+                if slots or not isinstance(runner, Fused):  # Neither a recording nor a kernel draws.
+                    self._draws = randomness.state(state[0].device)
                 if not takes_steps:
                     purity.verify()
                     return Outcome(state, ())

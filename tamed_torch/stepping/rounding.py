@@ -26,17 +26,8 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
         return
     grid = problem.grid
     first, last = (grid.t0 + step * grid.dt for step in (steps[0], steps[-1]))
-    gap, narrow = float(np.spacing(np.float32(max(abs(first), abs(last))))), problem.equation.narrow
-    cause, remedy = f"t is {x.dtype}", "Use float64"
-    if narrow and narrow.rounds_time:
-        gap *= torch.finfo(narrow.dtype).eps / torch.finfo(x.dtype).eps
-        cause = f"the SDE fails on a {x.dtype} time, so t is {narrow.dtype}"
-        remedy = "Convert t only where it joins the state, with t.to(y.dtype)"
-    if problem.equation.timed and gap > grid.dt and _changes_within(gap, problem, first, last, x):
-        yield (
-            f"{cause}, which near {last:.6g} holds only times {gap:.3g} apart, between which the SDE changes. "
-            f"{remedy}, or count the time from a nearer origin"
-        )
+    if problem.equation.timed:
+        yield from _lost_times(problem, first, last, x)
     if len(steps) < _FEWEST_STEPS:
         return
     sigma = problem.equation.constant
@@ -55,6 +46,20 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
                 f"it in {int(coordinates.sum())} coordinate(s); the first is {coordinates.nonzero()[0].tolist()}. Use "
                 f"float64 or a dt above {grid.dt:g}, or measure the state from a nearer origin"
             )
+
+
+def _lost_times(problem: Problem, first: float, last: float, x: Tensor) -> Iterator[str]:
+    gap, narrow = float(np.spacing(np.float32(max(abs(first), abs(last))))), problem.equation.narrow
+    cause, remedy = f"t is {x.dtype}", "Use float64"
+    if narrow and narrow.rounds_time:
+        gap *= torch.finfo(narrow.dtype).eps / torch.finfo(x.dtype).eps
+        cause = f"the SDE fails on a {x.dtype} time, so t is {narrow.dtype}"
+        remedy = "Convert t only where it joins the state, with t.to(y.dtype)"
+    if gap > problem.grid.dt and _changes_within(gap, problem, first, last, x):
+        yield (
+            f"{cause}, which near {last:.6g} holds only times {gap:.3g} apart, between which the SDE changes. "
+            f"{remedy}, or count the time from a nearer origin"
+        )
 
 
 def _changes_within(gap: float, problem: Problem, first: float, last: float, x: Tensor) -> bool:

@@ -53,6 +53,8 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def seed(value: int | None) -> int:
     """The given seed, or one from torch's generator, so that `torch.manual_seed` fixes it."""
     if value is None:
+        if not (transforms.is_recording() or torch._C._are_functorch_transforms_active()):
+            return int(torch.randint(2**62, (), device="cpu"))
         # One real number, even among fake tensors, and under a vmap whose copies the noise itself tells apart.
         with torch._C._DisableTorchDispatch(), transforms.outside_independent_copies():
             return int(torch.randint(2**62, (), device="cpu"))

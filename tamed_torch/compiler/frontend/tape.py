@@ -58,6 +58,17 @@ class Call(NamedTuple):
         return [item for item in flat if isinstance(item, Ref)]
 
 
+class Structure(tuple[Any, ...]):
+    """A key whose hash is worked out once, since a tape that still holds is looked up on every call."""
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
 @dataclass(frozen=True, eq=False)
 class Tape:
     calls: tuple[Call, ...]
@@ -68,6 +79,10 @@ class Tape:
     constants: dict[int, Tensor]
     numbers: dict[int, float]
     captures_gradients: bool
+
+    @functools.cached_property
+    def structure(self) -> "Structure":
+        return Structure((self.calls, self.outputs))
 
     def snapshot(self) -> "Tape":
         return replace(self, constants={call: tensor.clone() for call, tensor in self.constants.items()})
