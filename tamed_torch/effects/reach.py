@@ -56,7 +56,7 @@ _PLAIN_BASES = (object, nn.Module, types.SimpleNamespace, argparse.Namespace, *a
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks")
 _BACKWARD_HOOKS = ("_backward_pre_hooks", "_backward_hooks")
-_CODE = tuple(vars(types.FunctionType)[name] for name in ("__code__", "__defaults__"))  # A reload replaces them.
+_CODE = (vars(types.FunctionType)["__code__"],)  # A reload replaces it.
 _GLOBAL = vars(nn.modules.module)
 
 
@@ -173,8 +173,8 @@ class Reach:
         self._strings |= found.strings
         self._logs |= found.logs
         self.stores_items |= found.stores_items
-        self.watches += [watches.Globals(space, found.globals), watches.Table(vars(function), "")]
-        self.watches.append(watches.Members(function, _CODE))
+        self.watches += [watches.Table(vars(function), ""), watches.Members(function, _CODE)]
+        self.watches += [watches.Globals(space, found.globals)] if found.globals else []
         self._add_entries(space, found.globals)
         self._add_entries(vars(function), vars(function))
         self._add(map(sys.modules.get, found.imports), label)

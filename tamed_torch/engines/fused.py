@@ -1,5 +1,6 @@
 """The fused engine: lowers a step's tape once for each structure, and runs the whole loop in its kernel."""
 
+import contextlib
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -105,7 +106,7 @@ class Fused:
         self.loop, self.tape, self.program, self.reason = traced.loop, traced.tape, traced.program, reason
         target = target_for(traced.like.device)
         self._kernel, self._lowered = traced.kernel(target), traced.lowered
-        with torch.no_grad():
+        with _without_gradients():
             self._captured = self._kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
         try:
             # torch finishes some totals outside the kernel, so its source alone does not tell what was checked.
@@ -135,12 +136,17 @@ class Fused:
                 del _doubts[key]
 
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
-        with torch.no_grad():
+        with _without_gradients():
             outcome = self._kernel.run(self._captured, loop, state, span)
             if not self._lowered.totals:
                 return outcome
             sums = dict(zip(self._lowered.summed, outcome.totals, strict=True))
             return replace(outcome, totals=tuple(replayed(self.tape, self._lowered.totals, sums, state[0].device)))
+
+
+def _without_gradients() -> contextlib.AbstractContextManager[Any]:
+    """A short run feels even the cost of `no_grad`."""
+    return torch.no_grad() if torch.is_grad_enabled() else contextlib.nullcontext()
 
 
 def _forget_the_oldest() -> None:

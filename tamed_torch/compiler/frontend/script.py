@@ -104,9 +104,11 @@ def _outline(values: Any, seen: dict[int, Tensor]) -> list[Any]:
         kind = type(value)
         if kind in _VALUES:
             outline += kind, value
-        elif kind in (float, complex):
+        elif kind is tuple or kind is list:
+            outline += kind, _outline(value, seen)
+        elif kind is float or kind is complex:
             outline += kind, repr(value)  # As text, −0 is not 0.
-        elif isinstance(value, Tensor):
+        elif kind is Tensor or isinstance(value, Tensor):
             outline.append(id(value))
             seen[id(value)] = value
         elif isinstance(value, tuple | list | slice):
