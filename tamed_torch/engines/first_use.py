@@ -21,7 +21,7 @@ _STEPS = 5  # Enough to cross from one block of noise to the next.
 _DEPTH = 2
 # A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
 _SHARE_THAT_MAY_DIFFER = 0.02
-_LARGEST_FOR_REFERENCE_NOISE = 1 << 18
+LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 _SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
 _CANCELLING = 64  # Units in the last place of the largest total.
 
@@ -31,7 +31,7 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
-    eager = Eager(loop) if like.numel() <= _LARGEST_FOR_REFERENCE_NOISE else eager_engine(loop)
+    eager = Eager(loop) if like.numel() <= LARGEST_FOR_REFERENCE_NOISE else eager_engine(loop)
     with torch.no_grad(), exact_products(), torch.autocast(like.device.type, enabled=False):
         # The loss may skip outputs, or weigh them all alike, which would hide a wrong gradient.
         state = _cotangents(state) if span.backward else tuple(part.detach() for part in state)
