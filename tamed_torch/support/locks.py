@@ -4,8 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 
 class BusyError(OSError):
     """Another process or thread holds the lock."""
@@ -18,6 +16,8 @@ def holding(path: Path, seconds: float = 0) -> Iterator[bool]:
     Raises:
         BusyError: Another holder kept it for more than `seconds`.
     """
+    from filelock import FileLock, Timeout  # Here, since its import takes 15 ms that a solve does not need.
+
     lock = FileLock(path, mode=0o666)  # In a shared folder, other users must be able to try it. It holds no data.
     try:
         lock.acquire(timeout=seconds)
