@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.eager import Eager
-from tamed_torch.engines.normals import eager_engine
+from tamed_torch.engines.normals import reference_engine
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import KernelError
 from tamed_torch.support.precision import exact_products
@@ -21,7 +21,6 @@ _STEPS = 5  # Enough to cross from one block of noise to the next.
 _DEPTH = 2
 # A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
 _SHARE_THAT_MAY_DIFFER = 0.02
-LARGEST_FOR_REFERENCE_NOISE = 1 << 18
 _SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
 _CANCELLING = 64  # Units in the last place of the largest total.
 
@@ -31,7 +30,7 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
-    eager = Eager(loop) if like.numel() <= LARGEST_FOR_REFERENCE_NOISE else eager_engine(loop)
+    eager = reference_engine(loop, like)
     with torch.no_grad(), exact_products(), torch.autocast(like.device.type, enabled=False):
         # The loss may skip outputs, or weigh them all alike, which would hide a wrong gradient.
         state = _cotangents(state) if span.backward else tuple(part.detach() for part in state)

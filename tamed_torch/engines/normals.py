@@ -7,16 +7,25 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
-from tamed_torch.compiler.backend import fill, kernel
+from tamed_torch.compiler.backend import fill, kernel, threads
 from tamed_torch.compiler.backend.target import Target
 from tamed_torch.engines.eager import Eager, draw
 from tamed_torch.loop import Loop, Normal, Span
 from tamed_torch.support.errors import KernelError
 from tamed_torch.support.tensors import is_plain
 
+_LARGEST_FOR_REFERENCE_NOISE = 1 << 18
+
 
 def eager_engine(loop: Loop, reason: str = "it was asked for") -> Eager:
     return Eager(loop, reason, filler)
+
+
+def reference_engine(loop: Loop, like: Tensor) -> Eager:
+    """Return an eager engine for a few steps, which builds no noise kernel unless the state is large."""
+    if like.numel() > _LARGEST_FOR_REFERENCE_NOISE:
+        return eager_engine(loop)
+    return Eager(loop, filler=lambda like: threads.safe_after_a_fork()(noise.fill_blocks))
 
 
 def normals_like(like: Tensor, seed: int, shape: tuple[int, ...] | None = None, stream: int = 0) -> Tensor:

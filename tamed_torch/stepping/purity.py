@@ -26,9 +26,8 @@ from tamed_torch.effects.snapshot import ImpureError, Snapshot
 from tamed_torch.engines import gradients
 from tamed_torch.engines.choice import Runner, choose, why_too_short
 from tamed_torch.engines.eager import Eager
-from tamed_torch.engines.first_use import LARGEST_FOR_REFERENCE_NOISE
 from tamed_torch.engines.fused import Fused
-from tamed_torch.engines.normals import eager_engine
+from tamed_torch.engines.normals import eager_engine, reference_engine
 from tamed_torch.engines.provisional import Provisional
 from tamed_torch.loop import Loop, Outcome, Span, State, joined
 from tamed_torch.stepping import grad_mode
@@ -146,10 +145,10 @@ class Solve:
         observer = Observer(self._equation.watcher, snapshot, len(self._steps), may_drop)
         draws, step, outcome = randomness.state(device), Provisional(span), None
         # A step that will probably give way to a kernel should not wait for a build of eager's own noise.
-        is_brief = may_drop and self._engine != "eager" and state[0].numel() <= LARGEST_FOR_REFERENCE_NOISE
+        is_brief = may_drop and self._engine != "eager"
         loop = self._loop_of(self._equation.wrapped(observer.around))
         with contextlib.suppress(SeenEnoughError):
-            outcome = (Eager(loop) if is_brief else eager_engine(loop)).run(state, step.span)
+            outcome = (reference_engine(loop, state[0]) if is_brief else eager_engine(loop)).run(state, step.span)
         self._verdict.saw(observer.effects, is_first)
         if may_drop and not observer.effects:
             step.drop()

@@ -1,8 +1,10 @@
 """Runs a CPU kernel on several threads. Kernels share out their own work, so no compiler needs OpenMP."""
 
+import contextlib
 import ctypes
 import functools
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -27,6 +29,19 @@ def launch(run: Any, words: np.ndarray, workers: int) -> None:
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
+
+
+@contextlib.contextmanager
+def safe_after_a_fork() -> Iterator[None]:
+    """Keep torch on one thread in a forked child, where its OpenMP would wait for threads that are gone."""
+    count = torch.get_num_threads()
+    if is_limited := _is_forked and count > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if is_limited:
+            torch.set_num_threads(count)
 
 
 @functools.cache
