@@ -4,12 +4,8 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from tamed_torch.estimation.estimate import estimate
-from tamed_torch.estimation.result import Estimate
 from tamed_torch.interop.sdeint import sdeint, sdeint_adjoint
 from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, StateNoise
-from tamed_torch.sampling.draws import Draws
-from tamed_torch.sampling.sample import sample
 from tamed_torch.sde import TamedEulerSDE, load
 from tamed_torch.support.errors import (
     ConvergenceWarning,
@@ -21,9 +17,13 @@ from tamed_torch.support.errors import (
 )
 
 if TYPE_CHECKING:
+    from tamed_torch.estimation.estimate import estimate
+    from tamed_torch.estimation.result import Estimate
     from tamed_torch.learning.data import SeriesDataModule
     from tamed_torch.learning.fit import fit
     from tamed_torch.learning.learner import DriftLearner
+    from tamed_torch.sampling.draws import Draws
+    from tamed_torch.sampling.sample import sample
     from tamed_torch.tables.series import Series, read_series
 
 __version__ = "0.2.0"
@@ -53,8 +53,12 @@ __all__ = [
     "sdeint_adjoint",
 ]
 
-# These need Lightning or pandas, which take seconds to import.
+# A solve needs none of these. Lightning and pandas take seconds to import, and the sampler a tenth of a first solve.
 _ON_FIRST_USE = {
+    "Draws": "sampling.draws",
+    "sample": "sampling.sample",
+    "Estimate": "estimation.result",
+    "estimate": "estimation.estimate",
     "DriftLearner": "learning.learner",
     "SeriesDataModule": "learning.data",
     "fit": "learning.fit",
