@@ -67,7 +67,7 @@ _ON_FIRST_USE = {
 }
 
 # Pickles name a class by the module that held it when they were written.
-_MOVED = {"coefficients": "stepping.functions", "errors": "support.errors"}
+_MOVED = {"coefficients": "solving.functions", "stepping.functions": "solving.functions", "errors": "support.errors"}
 sys.modules.update({f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for old, new in _MOVED.items()})
 
 

@@ -9,8 +9,8 @@ from torch.nn.parameter import is_lazy
 
 from tamed_torch.effects.reach import Reach
 from tamed_torch.networks import NETWORKS
-from tamed_torch.stepping.functions import Function, NegativeGradient, Temperatures
-from tamed_torch.stepping.taming import ADAPTIVE
+from tamed_torch.solving.functions import Function, NegativeGradient, Temperatures
+from tamed_torch.solving.taming import ADAPTIVE
 from tamed_torch.support import files, packing
 from tamed_torch.support.errors import warn
 

@@ -15,10 +15,10 @@ from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.loop import Span
-from tamed_torch.stepping.bounds import Bounds, Side, sides
-from tamed_torch.stepping.derivatives import allowing_autograd
-from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
-from tamed_torch.stepping.functions import (
+from tamed_torch.solving.bounds import Bounds, Side, sides
+from tamed_torch.solving.derivatives import allowing_autograd
+from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
+from tamed_torch.solving.functions import (
     Function,
     NegativeGradient,
     Temperatures,
@@ -27,16 +27,16 @@ from tamed_torch.stepping.functions import (
     same_shape,
     takes_time,
 )
-from tamed_torch.stepping.grid import Grid, output_times
-from tamed_torch.stepping.integrator import Integrator, widened
-from tamed_torch.stepping.methods.euler import EULER
-from tamed_torch.stepping.narrow import Narrow, narrow_for
-from tamed_torch.stepping.sampled import sample_of_noise
-from tamed_torch.stepping.schemes import SCHEMES
-from tamed_torch.stepping.solver import Solver
-from tamed_torch.stepping.stepper import OneIncrement, Problem
-from tamed_torch.stepping.tamed import Tamed
-from tamed_torch.stepping.taming import ADAPTIVE, TAMING_NAMES
+from tamed_torch.solving.grid import Grid, output_times
+from tamed_torch.solving.integrator import Integrator, widened
+from tamed_torch.solving.methods.euler import EULER
+from tamed_torch.solving.narrow import Narrow, narrow_for
+from tamed_torch.solving.sampled import sample_of_noise
+from tamed_torch.solving.schemes import SCHEMES
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.stepper import OneIncrement, Problem
+from tamed_torch.solving.tamed import Tamed
+from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import FusionError

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from tamed_torch.engines import costs, fused
 from tamed_torch.engines.fused import Fused
-from tamed_torch.stepping.guard import Probe
+from tamed_torch.solving.guard import Probe
 from tests import cuda_on_host
 
 ROOT = Path(__file__).parent.parent

@@ -1,4 +1,4 @@
-"""Runs kernels that share a path among threads, for `test_within.py` to watch with ThreadSanitizer."""
+"""Runs kernels that share a path among threads, for `tests/compiler/test_within_path.py` to watch with ThreadSanitizer."""
 
 import os
 import sys
@@ -10,7 +10,7 @@ from tamed_torch.compiler.backend import cpu, threads, toolchain
 from tamed_torch.compiler.backend.target import Crew
 from tamed_torch.engines import costs, fused
 from tests import cuda_on_host
-from tests.test_within import solved_with_gradients
+from tests.compiler.test_within_path import solved_with_gradients
 
 
 def compare(name, taming):

@@ -6,8 +6,8 @@ import torch
 import tamed_torch as tt
 from experiments.paper.common import SIGMA, cubic, schemes_moment, second_moment, slope, square
 from tamed_torch.plots import grid
-from tamed_torch.stepping.schemes import SCHEMES
-from tamed_torch.stepping.taming import TAMINGS
+from tamed_torch.solving.schemes import SCHEMES
+from tamed_torch.solving.taming import TAMINGS
 
 
 def _bias_line(axis, steps, truth, label, numbers, **options):

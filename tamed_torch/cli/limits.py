@@ -1,7 +1,7 @@
 """The largest sizes that the commands take, checked before anything is allocated or any folder is made."""
 
 from tamed_torch.brownian.noise import MAX_PATHS
-from tamed_torch.stepping.grid import MOST_STEPS
+from tamed_torch.solving.grid import MOST_STEPS
 from tamed_torch.support import checks
 
 _MOST = {"steps": MOST_STEPS, "paths": MAX_PATHS, "chains": MAX_PATHS, "dim": 2**32}

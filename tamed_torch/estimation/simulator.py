@@ -13,7 +13,7 @@ from tamed_torch.engines.choice import choose
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.loop import Loop, Normal, Outcome, Span, State
-from tamed_torch.stepping.functions import Function
+from tamed_torch.solving.functions import Function
 from tamed_torch.support import checks
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from tamed_torch.estimation.walls import Walls, mirrored
-from tamed_torch.stepping.bounds import Bounds
-from tamed_torch.stepping.equation import Equation, Point
-from tamed_torch.stepping.tamed import Tamed
-from tamed_torch.stepping.taming import tame
+from tamed_torch.solving.bounds import Bounds
+from tamed_torch.solving.equation import Equation, Point
+from tamed_torch.solving.tamed import Tamed
+from tamed_torch.solving.taming import tame
 from tamed_torch.support.tensors import along_paths
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tamed_torch.stepping.bounds import Bounds
+from tamed_torch.solving.bounds import Bounds
 
 _NEAR = 1e-18  # Of a path's distance from the wall. On the wall itself, x·log x would be NaN.
 _VANISHED = 1e-6

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from tamed_torch.brownian.tree import Brownian, Noise
-from tamed_torch.stepping.grid import Grid
+from tamed_torch.solving.grid import Grid
 
 
 @dataclass

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from tamed_torch.effects.calls import OUTPUT_NAMES
 from tamed_torch.effects.watcher import Watcher
-from tamed_torch.stepping.derivatives import allowing_autograd, with_autograd
-from tamed_torch.stepping.equation import NOISE_TYPES, Equation, Form, Point
-from tamed_torch.stepping.functions import in_dtype_of
-from tamed_torch.stepping.methods import METHODS
-from tamed_torch.stepping.narrow import narrow_for
+from tamed_torch.solving.derivatives import allowing_autograd, with_autograd
+from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
+from tamed_torch.solving.functions import in_dtype_of
+from tamed_torch.solving.methods import METHODS
+from tamed_torch.solving.narrow import narrow_for
 from tamed_torch.support import checks, transforms
 from tamed_torch.support.capture import Substitution, reached
 

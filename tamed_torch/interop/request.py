@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.stepping.equation import Equation
-from tamed_torch.stepping.guard import Tolerance
-from tamed_torch.stepping.methods import METHODS
-from tamed_torch.stepping.methods.method import Method
-from tamed_torch.stepping.methods.milstein import can_differentiate, milstein
-from tamed_torch.stepping.solver import Solver
-from tamed_torch.stepping.tamed import Tamed
-from tamed_torch.stepping.taming import ADAPTIVE, TAMING_NAMES
+from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.guard import Tolerance
+from tamed_torch.solving.methods import METHODS
+from tamed_torch.solving.methods.method import Method
+from tamed_torch.solving.methods.milstein import can_differentiate, milstein
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.tamed import Tamed
+from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.support.errors import warn
 

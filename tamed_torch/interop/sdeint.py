@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from tamed_torch.interop import protocol
 from tamed_torch.interop.brownian import GivenBrownian
 from tamed_torch.interop.request import Request
-from tamed_torch.stepping.bounds import Bounds
-from tamed_torch.stepping.equation import Equation
-from tamed_torch.stepping.grid import Grid, RunningSum, output_times
-from tamed_torch.stepping.integrator import Integrator, widened
-from tamed_torch.stepping.solver import Solver
-from tamed_torch.stepping.stepper import Problem
-from tamed_torch.stepping.tamed import Tamed
+from tamed_torch.solving.bounds import Bounds
+from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.grid import Grid, RunningSum, output_times
+from tamed_torch.solving.integrator import Integrator, widened
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.stepper import Problem
+from tamed_torch.solving.tamed import Tamed
 from tamed_torch.support import checks
 from tamed_torch.support.errors import warn
 from tamed_torch.support.opaque import opaque

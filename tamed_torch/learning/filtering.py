@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tamed_torch.stepping.functions import Function
+from tamed_torch.solving.functions import Function
 
 
 class Innovations(NamedTuple):

@@ -13,7 +13,7 @@ from torch import Tensor
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.learning.losses import variances
 from tamed_torch.networks import ConfiningDrift
-from tamed_torch.stepping.functions import Function
+from tamed_torch.solving.functions import Function
 
 # The prior's sd, in standard units: for the affine part, and its limits for the rest.
 _BROAD, _NARROWEST, _WIDEST = 30.0, 1e-3, 10.0

@@ -15,8 +15,8 @@ from tamed_torch.learning.filtering import Innovations, innovations
 from tamed_torch.learning.occupation import Modes
 from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, Network, StateNoise
 from tamed_torch.sde import TamedEulerSDE
-from tamed_torch.stepping.functions import energy_and_gradient, evaluate, same_shape, takes_time
-from tamed_torch.stepping.taming import ADAPTIVE
+from tamed_torch.solving.functions import energy_and_gradient, evaluate, same_shape, takes_time
+from tamed_torch.solving.taming import ADAPTIVE
 from tamed_torch.support import checks
 
 LOSSES = ("likelihood", "simulation", "score")

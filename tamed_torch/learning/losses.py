@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.learning.filtering import Innovations, midpoint_step
-from tamed_torch.stepping.functions import Function, energy_and_gradient, per_path_product
+from tamed_torch.solving.functions import Function, energy_and_gradient, per_path_product
 
 PAIRS = 3  # Of simulations from each start.
 _EXACT_LAPLACIAN = 4

@@ -15,7 +15,7 @@ from tamed_torch.learning.diagnosis import Evidence
 from tamed_torch.learning.fit import Fit
 from tamed_torch.learning.head import Band
 from tamed_torch.plots import DATA, MODEL
-from tamed_torch.stepping.functions import per_path_product
+from tamed_torch.solving.functions import per_path_product
 
 _MOST_VARIABLES, _MOST_BINS, _MOST_POINTS = 6, 20, 3000
 _PATHS, _STEPS = 4096, 2000  # For the law of a model of unordered samples.

@@ -15,7 +15,7 @@ from tamed_torch.sampling.stopping import MOST_R_HAT, Stopping
 from tamed_torch.sampling.targets import Target
 from tamed_torch.sampling.tempering import Ladders
 from tamed_torch.sampling.transition import ChainState
-from tamed_torch.stepping.taming import removed_fraction
+from tamed_torch.solving.taming import removed_fraction
 from tamed_torch.support.errors import ConvergenceWarning, NonFiniteWarning, TamingWarning, warn
 
 _MOST_REMOVED = 0.25

@@ -14,7 +14,7 @@ from torch import Tensor
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.sampling import masking, supports
 from tamed_torch.sampling.targets import Target
-from tamed_torch.stepping.functions import energy_and_gradient
+from tamed_torch.solving.functions import energy_and_gradient
 
 _STREAM = 5
 _LENGTHS, _POINTS, _MOST_ROUNDS, _HALVINGS = (0.3, 1.0, 3.0), 256, 8, 6

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.stepping.taming import tame
+from tamed_torch.solving.taming import tame
 
 TARGET_ACCEPTANCE = 0.8
 # What a proposal outside the support counts for in tuning. At 0, a wall would drive the step to nothing.

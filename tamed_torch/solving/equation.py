@@ -1,0 +1,166 @@
+"""An SDE in whichever of torchsde's forms its author wrote, and its coefficients at one point."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.effects.watcher import Watcher
+from tamed_torch.solving.bounds import Bounds
+from tamed_torch.solving.functions import per_path_product
+from tamed_torch.solving.narrow import Narrow
+from tamed_torch.support.tensors import along_paths
+
+Form = Callable[..., Any]
+NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
+_SMALLEST_DIVISOR = 1e-7  # torchsde's own.
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`forms` holds some of f, g, f_and_g and the prior's h, of (t, y), and g_prod and f_and_g_prod, of (t, y, v).
+
+    g has the state's shape, or one more axis if it is a matrix. Unless the equation is `timed`, t is None.
+    """
+
+    forms: Mapping[str, Form]
+    noise_shape: tuple[int, ...]
+    noise_type: str
+    timed: bool
+    owner: object
+    watcher: Watcher  # Of the user's own functions, which the forms call.
+    constant: Tensor | float | None = None  # If g is constant: the noise's size in each coordinate.
+    bounds: Bounds | None = None
+    narrow: Narrow | None = None
+
+    def bounded(self, bounds: Bounds | None) -> "Equation":
+        return replace(self.wrapped(bounds.around), bounds=bounds) if bounds else self
+
+    def only_for(self, paths: Tensor) -> "Equation":
+        """The other paths feel no drift and no noise, so that a step of any length leaves them where they are."""
+
+        def silenced(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return torch.where(along_paths(paths, value), value, 0)
+            return tuple(map(silenced, value))
+
+        return self.wrapped(lambda form: lambda *inputs: silenced(form(*inputs)))
+
+    def wrapped(self, decorator: Callable[[Form], Form]) -> "Equation":
+        return replace(self, forms={name: decorator(form) for name, form in self.forms.items()})
+
+
+class Point:
+    """The coefficients at (t, y), each evaluated when it is first needed.
+
+    Where the SDE has several forms, torchsde's choice is followed. `alone` says that only the drift or only the
+    noise will be needed, so that a form which gives both comes last.
+    """
+
+    __slots__ = ("_alone", "_diffusion", "_drift", "_rate", "equation", "t", "y")
+
+    def __init__(self, equation: Equation, t: Any, y: Tensor, alone: bool = False) -> None:
+        self.equation, self.t, self.y, self._alone = equation, t, y, alone
+        self._drift: Tensor | None = None
+        self._diffusion: Tensor | None = None
+        self._rate: Tensor | None = None
+
+    def knowing(self, drift: Tensor, diffusion: Tensor, rate: Tensor | None = None) -> "Point":
+        self._drift, self._diffusion, self._rate = drift, diffusion, rate
+        return self
+
+    @property
+    def drift(self) -> Tensor:
+        if self._drift is None:
+            forms = self.equation.forms
+            if "f" in forms and (self._alone or "g_prod" in forms or "f_and_g" not in forms):
+                self._drift = forms["f"](self.t, self.y)
+            elif "f_and_g" in forms:
+                self._drift, self._diffusion = forms["f_and_g"](self.t, self.y)
+            else:
+                self._drift = forms["f_and_g_prod"](self.t, self.y, self._vector(0))[0]
+        return self._drift
+
+    @property
+    def diffusion(self) -> Tensor:
+        if self._diffusion is None:
+            forms, channels = self.equation.forms, self.equation.noise_shape[-1:]
+            if not self._alone and "f" in forms and "f_and_g" not in forms:
+                _ = self.drift
+            if "g" in forms and (self._alone or self._drift is not None or "f_and_g" not in forms):
+                self._diffusion = forms["g"](self.t, self.y)
+            elif "f_and_g" in forms:
+                self._drift, self._diffusion = forms["f_and_g"](self.t, self.y)
+            elif self.equation.noise_type == "diagonal":
+                self._diffusion = self.shock(self._vector(1))
+            else:
+                axes = torch.eye(*channels, dtype=self.y.dtype, device=self.y.device)
+                self._diffusion = torch.stack([self.shock(axis.expand(len(self.y), -1)) for axis in axes], -1)
+        return self._diffusion
+
+    def shock(self, v: Tensor) -> Tensor:
+        """g·v."""
+        forms = self.equation.forms
+        if self._diffusion is not None and "g_prod" not in forms:
+            return per_path_product(self._diffusion, v)
+        if "f_and_g_prod" in forms and not (self._alone and forms.keys() & {"g", "g_prod"}):
+            drift, shock = forms["f_and_g_prod"](self.t, self.y, v)
+            self._drift = drift if self._drift is None else self._drift
+            return shock
+        if not self._alone:
+            _ = self.drift  # First, as in a loop by hand: the noise may use what the drift has stored or drawn.
+        return forms["g_prod"](self.t, self.y, v) if "g_prod" in forms else per_path_product(self.diffusion, v)
+
+    @property
+    def column(self) -> Tensor:
+        """For diagonal and scalar noise: g in the state's shape."""
+        return self.diffusion if self.diffusion.ndim == self.y.ndim else self.diffusion.squeeze(-1)
+
+    @property
+    def spread(self) -> Tensor:
+        """g, or where only its products are known, one product that shows the size of each of its rows."""
+        is_known = self._diffusion is not None or self.equation.forms.keys() & {"g", "f_and_g"}
+        if is_known or self.equation.noise_type == "diagonal":
+            return self.diffusion
+        weights = _uneven_weights(*self.equation.noise_shape)
+        return self.shock(torch.tensor(weights, dtype=self.y.dtype, device=self.y.device).expand(len(self.y), -1))
+
+    @property
+    def noise_size(self) -> Tensor:
+        """The sd that the noise gives each coordinate in a unit of time."""
+        if self.equation.constant is not None:
+            return torch.zeros_like(self.y) + self.equation.constant
+        spread = self.spread
+        return spread.abs() if spread.ndim == self.y.ndim else spread.norm(dim=-1)
+
+    @property
+    def rate(self) -> Tensor:
+        """½‖g⁻¹(f − h)‖², the rate of the Kullback–Leibler divergence from the prior."""
+        if self._rate is None:
+            control = _solved(self.diffusion, self.drift - self.equation.forms["h"](self.t, self.y))
+            self._rate = 0.5 * (control * control).sum(1)
+        return self._rate
+
+    def _vector(self, value: float) -> Tensor:
+        return self.y.new_full((len(self.y), *self.equation.noise_shape), value)
+
+
+def _solved(diffusion: Tensor, difference: Tensor) -> Tensor:
+    if diffusion.ndim == 2:
+        floor = _SMALLEST_DIVISOR * (1 - 2 * (diffusion < 0).to(diffusion.dtype))
+        return difference / torch.where(diffusion.abs() > _SMALLEST_DIVISOR, diffusion, floor)
+    if diffusion.shape[2] == 1:
+        square = (diffusion * diffusion).sum(1)
+        return (diffusion * difference.unsqueeze(2)).sum(1) / torch.where(square > 0, square, 1)
+    # One lost path would make the whole batch's decomposition raise. Its NaN arrives by the difference.
+    return per_path_product(diffusion.nan_to_num(0, 0, 0).pinverse(), difference)
+
+
+@functools.cache
+def _uneven_weights(count: int) -> list[float]:
+    """Of size about 1, and with no simple relation among them, so that the entries of a row do not cancel."""
+    return [math.sqrt(2) * math.cos(math.pi / 4 + number**2) for number in range(count)]

@@ -1,0 +1,184 @@
+"""A user's drift, σ and energy: how each is called, and what it must return."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tamed_torch.solving.narrow import Narrow
+from tamed_torch.support import checks
+from tamed_torch.support.capture import Substitution, reaches_beyond
+from tamed_torch.support.errors import FusionError
+from tamed_torch.support.precision import WithConstants, constant
+from tamed_torch.support.tensors import along_paths
+
+Function = Callable[..., Tensor]
+_ENERGY = "the energy"  # It may sum in a higher precision than the state's.
+
+
+def takes_time(function: Function) -> bool:
+    """Whether it has two required positional parameters, and so is a function of (t, x)."""
+    function = getattr(function, "_orig_mod", function)  # torch.compile's wrapper takes anything.
+    try:
+        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
+    except (TypeError, ValueError):  # Built-ins, such as torch.neg, have no signature.
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(p.kind in positional and p.default is p.empty for p in parameters.values()) == 2
+
+
+def evaluate(name: str, function: Function, *inputs: Tensor, narrow: Narrow | None = None) -> Tensor:
+    """Call it, and return a tensor in the dtype of the state, which is the last input."""
+    x = inputs[-1]
+    try:
+        value = narrow.call(function, *inputs) if narrow else function(*inputs)
+    except RuntimeError as error:
+        if not isinstance(error, FusionError):
+            _blame_weights(name, function, narrow.dtype if narrow else x.dtype, x.device, error)
+        raise
+    return in_dtype_of(name, value, x)
+
+
+def in_dtype_of(name: str, value: Any, x: Tensor) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must return a tensor, but returned {checks.describe(value)}")
+    if value.dtype == x.dtype:
+        return value
+    if name != _ENERGY and torch.promote_types(value.dtype, x.dtype) != x.dtype:
+        raise TypeError(
+            f"{name} returned {value.dtype} for a {x.dtype} state; give the state and the tensors that {name} "
+            "uses one dtype, with .float() or .double()"
+        )
+    return value.to(x.dtype)
+
+
+def _blame_weights(name: str, function: Function, dtype: torch.dtype, device: torch.device, cause: Exception) -> None:
+    for weight in function.parameters() if isinstance(function, nn.Module) else ():
+        if weight.dtype != dtype or weight.device != device:
+            raise TypeError(
+                f"{name} has {weight.dtype} weights on {weight.device}, but the state is {dtype} on {device}; "
+                "move one to the other with .to()"
+            ) from cause
+
+
+def same_shape(name: str, value: Tensor, x: Tensor) -> Tensor:
+    if value.shape != x.shape:
+        raise ValueError(
+            f"{name} must return the state's shape {tuple(x.shape)}, but returned {tuple(value.shape)}; "
+            "the first axis holds the paths"
+        )
+    return value
+
+
+def noise_shape(sigma: Tensor, x: Tensor, *, per_path: bool) -> tuple[int, ...]:
+    """The shape of one path's Brownian motion: the state's own if σ is diagonal, and (K,) for a matrix."""
+    shape, given = tuple(x.shape[1:]), tuple(sigma.shape)
+    lead = (len(x),) if per_path else ()
+    if given == (*lead, *shape) or not (given or per_path):
+        return shape
+    if len(shape) == 1 and given[:-1] == (*lead, *shape) and given[-1]:
+        return given[-1:]
+    matrix = f"a matrix {(*lead, *shape, 'K')}".replace("'", "") if len(shape) == 1 else "(a matrix needs a flat state)"
+    raise ValueError(
+        f"sigma must {'return' if per_path else 'be a number or have'} shape {(*lead, *shape)} "
+        f"{'or ' * (len(shape) == 1)}{matrix} for a state of shape {tuple(x.shape)}, but has shape {given}"
+    )
+
+
+def per_path_product(sigma: Tensor, dW: Tensor) -> Tensor:
+    """σΔB, where each path has its own σ: diagonal, or a matrix."""
+    return sigma * dW if sigma.ndim == dW.ndim else (sigma * dW.unsqueeze(-2)).sum(-1)
+
+
+def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    """U(x) and ∇U(x), in any grad mode. They join a graph only if something in it needs a gradient."""
+    tracking, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        connected = tracking and x.requires_grad
+        point = x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        value = _with_ordinary_tensors(energy, point, inference)
+        if value.shape != x.shape[:1]:
+            raise ValueError(
+                f"the energy must map a state {tuple(x.shape)} to one number a path, {tuple(x.shape[:1])}, but "
+                f"returned {tuple(value.shape)}; sum over all axes but the first, or, for an energy of one "
+                "point, pass batched=False"
+            )
+        keep = connected or (tracking and reaches_beyond([value], [point]))
+        gradient = None
+        if value.requires_grad:
+            (gradient,) = torch.autograd.grad(
+                value, point, torch.ones_like(value), create_graph=keep, allow_unused=True
+            )
+        if gradient is None:
+            raise ValueError(
+                "the energy has no gradient with respect to the state; compute it with torch operations, "
+                "without .detach(), .item(), NumPy or no_grad"
+            )
+    return value if keep else value.detach(), gradient
+
+
+def _with_ordinary_tensors(energy: Function, x: Tensor, inference: bool) -> Tensor:
+    """Autograd refuses tensors made in inference mode, such as a batch in Lightning's validation."""
+    if not inference:
+        try:
+            return evaluate(_ENERGY, energy, x)
+        except RuntimeError as error:
+            if "nference tensor" not in str(error):
+                raise
+    with Substitution(lambda tensor: tensor.clone() if tensor.is_inference() else tensor):
+        return evaluate(_ENERGY, energy, x)
+
+
+def batch(energy: Function) -> Function:
+    """The batched form of an energy of one point."""
+
+    def checked(x: Any) -> Tensor:
+        value = energy(x)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            raise ValueError(f"with batched=False the energy must return one number, but got {checks.describe(value)}")
+        return value.reshape(())
+
+    def batched(x: Any) -> Tensor:
+        try:
+            return torch.vmap(checked)(x)
+        except FusionError:
+            raise
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+        if isinstance(x, dict):  # It branches on the point's values, so each point needs a call of its own.
+            return torch.stack([checked(dict(zip(x, row, strict=True))) for row in zip(*x.values(), strict=True)])
+        return torch.stack([checked(point) for point in x])
+
+    return batched
+
+
+class NegativeGradient(nn.Module):
+    """The Langevin drift −∇U."""
+
+    def __init__(self, energy: Function, batched: bool = True) -> None:
+        super().__init__()
+        self.energy, self.batched = energy, batched
+
+    def forward(self, x: Tensor) -> Tensor:
+        return -energy_and_gradient(self.energy if self.batched else batch(self.energy), x)[1]
+
+
+class Temperatures(WithConstants):
+    """The Langevin noise √(2/β), with a β for each path."""
+
+    beta: Tensor
+
+    def __init__(self, beta: Any) -> None:
+        super().__init__()
+        beta = beta if isinstance(beta, Tensor) and beta.is_floating_point() else constant(beta)
+        if beta.ndim != 1 or not len(beta) or not (beta > 0).all():
+            raise ValueError(f"beta must be a positive number, or one for each path, but got {checks.describe(beta)}")
+        (self.register_parameter if isinstance(beta, nn.Parameter) else self.register_buffer)("beta", beta)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if len(x) != len(self.beta):
+            raise ValueError(f"beta has {len(self.beta)} values, one for each path, but the state has {len(x)} paths")
+        return along_paths((2 / self.beta).sqrt().to(x), x).expand_as(x)

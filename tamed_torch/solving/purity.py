@@ -1,0 +1,230 @@
+"""The one rule: a solve means the plain loop, and only functions that have been shown to be pure are optimised.
+
+The plain loop calls the user's functions at each stage, in the user's grad mode, under plain autograd. Kernels, CUDA
+graphs and checkpoints call them at other times, so a solve begins as the plain loop, and watches:
+
+- If the first step changes nothing, it is dropped, and the whole run is optimised.
+- If the second step changes nothing, the first has only filled caches. The rest is optimised.
+- If each step only replaces values, the rest is optimised while `effects/scratch.py` proves that no call reads them.
+  The last step is plain again, and leaves them as the plain loop would.
+- Otherwise the plain loop goes on to the end.
+
+An optimised run is watched too. If it changes anything, that is undone, and the plain loop takes the same steps. So
+functions that have been pure in all earlier solves need no first step.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from tamed_torch.effects import calls, scratch
+from tamed_torch.effects.observer import Observer, SeenEnoughError
+from tamed_torch.effects.reach import Reach
+from tamed_torch.effects.snapshot import ImpureError, Snapshot
+from tamed_torch.engines import gradients
+from tamed_torch.engines.choice import Runner, choose, why_too_short
+from tamed_torch.engines.eager import Eager
+from tamed_torch.engines.fused import Fused
+from tamed_torch.engines.normals import eager_engine, reference_engine
+from tamed_torch.engines.provisional import Provisional
+from tamed_torch.loop import Loop, Outcome, Span, State, joined
+from tamed_torch.solving import grad_mode
+from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.stepper import Problem, Stepper
+from tamed_torch.solving.timetable import tabulated
+from tamed_torch.solving.verdict import Verdict, obstacles
+from tamed_torch.support import randomness
+from tamed_torch.support.tensors import is_plain
+
+_ASKED_FOR = "it was asked for"
+
+
+class Solve:
+    """Runs the spans of one solve in order. They make up `steps`, and `loop_of` makes their loop from an equation."""
+
+    def __init__(
+        self, problem: Problem, stepper: Stepper, engine: str, loop_of: Callable[[Equation], Loop], steps: range
+    ) -> None:
+        self._equation, self._stepper, self._loop_of, self._steps = problem.equation, stepper, loop_of, steps
+        self._engine = "eager" if problem.noise and engine == "auto" else engine  # The wait is for that noise.
+        self._verdict = Verdict(problem.equation.owner, engine, stepper.repeats_calls)
+        self._has_begun = self._must_keep = self._is_a_forecast = False
+        self._to_watch = 0  # The plain steps that are still to be taken before any is optimised.
+        self._snapshot: Snapshot | None = None  # One that is still true, to save taking another.
+        self._runner: Runner | None = None
+        self._draws: list[torch.Tensor] = []  # torch's generators before the optimised steps.
+
+    def run(self, state: State, span: Span) -> Outcome:
+        if not span.steps:
+            return self._plainly().run(state, span)
+        if not self._has_begun:
+            self._begin(state[0])
+        outcomes = []
+        while True:
+            steps, outcome = len(span.steps), None
+            if self._verdict.plain:
+                outcome = self._plainly().run(state, span)
+            elif self._to_watch:
+                steps, outcome = 1, self._watched(state, span.until(1))
+            else:
+                outcome = self._optimised(state, span)
+            if outcome:
+                outcomes.append(outcome)
+                if steps == len(span.steps):
+                    return joined(outcomes)
+                state, span = outcome.state, span.after(steps)
+
+    def run_again(self, earlier: Snapshot, state: State, span: Span) -> Outcome:
+        """Steps that began at `earlier`. The functions see what they saw then, and nothing that they do lasts."""
+        if not (self._verdict.plain or self._to_watch):
+            with self.snapshot().restored():
+                return self.run(state, span)
+        self._verdict.taking_again(earlier)
+        with earlier.restored():
+            return self._plainly().run(state, span)
+
+    def foresee(self, state: State, span: Span) -> Runner:
+        """What would take most of the steps. This leaves no trace in the functions, and spends this object."""
+        self._verdict.forget_the_owner()
+        if not span.steps:
+            return self._plainly()
+        with self.snapshot().restored(), randomness.replaying([], state[0].device), _WithoutAutocastCache():
+            self._begin(state[0])
+            span = replace(span.unseen(), keep=span.keep[:0])
+            while not self._verdict.plain:
+                if self._to_watch:
+                    self._watched(state, span.until(1))
+                elif self._optimised(state, span, takes_steps=False):
+                    assert self._runner is not None
+                    return self._runner
+        return replace(self._plainly(), reason=self._verdict.plain)
+
+    def snapshot(self) -> Snapshot:
+        return self._equation.watcher.snapshot(len(self._steps))
+
+    def _begin(self, like: torch.Tensor) -> None:
+        self._has_begun, verdict = True, self._verdict
+        verdict.plain = verdict.plain or self._why_nothing_is_gained(like)
+        if verdict.plain and not (self._stepper.splits and torch.is_grad_enabled()):  # The guard turns gradients off.
+            return
+        snapshot = self._equation.watcher.snapshot(len(self._steps), thorough=not verdict.was_always_pure)
+        reach = snapshot.reach
+        if sees_grad_mode := grad_mode.matters_to(reach.names):
+            self._equation = self._equation.wrapped(grad_mode.with_gradients_enabled)
+        if (found := obstacles(reach)) and not verdict.plain:
+            verdict.judge(found)
+        self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
+        self._must_keep |= like.requires_grad and "requires_grad" in reach.names  # Under no_grad, only the start does.
+        is_in_doubt = self._must_keep or reach.has_memos or not reach.names.isdisjoint(calls.NAMES)
+        self._is_a_forecast = verdict.was_always_pure and not is_in_doubt and not _saves_through_hooks()
+        self._to_watch = 0 if self._is_a_forecast else 2
+        self._snapshot = snapshot if self._is_a_forecast or not verdict.was_always_pure else None
+
+    def _why_nothing_is_gained(self, like: torch.Tensor) -> str | None:
+        if self._engine == "fused":
+            return None
+        if not is_plain(like):
+            return "the step cannot be compiled: the state is not a plain tensor, or is inside a torch.func transform"
+        if gradients.keeps_checkpoints(len(self._steps)):
+            return None
+        return _ASKED_FOR if self._engine == "eager" else why_too_short(like, len(self._steps), self._stepper.splits)
+
+    def _plainly(self) -> Eager:
+        return eager_engine(self._loop_of(self._equation))
+
+    def _current(self) -> Snapshot:
+        snapshot, self._snapshot = self._snapshot, None
+        return snapshot or self.snapshot()
+
+    def _watched(self, state: State, span: Span) -> Outcome | None:
+        """One plain step. None if it has been dropped, so that a pure function's bits do not depend on it."""
+        snapshot, device, is_first = self._current(), state[0].device, self._to_watch == 2
+        may_drop = is_first and not self._must_keep
+        observer = Observer(self._equation.watcher, snapshot, len(self._steps), may_drop)
+        draws, step, outcome = randomness.state(device), Provisional(span), None
+        # A step that will probably give way to a kernel should not wait for a build of eager's own noise.
+        is_brief = may_drop and self._engine != "eager"
+        loop = self._loop_of(self._equation.wrapped(observer.around))
+        with contextlib.suppress(SeenEnoughError):
+            outcome = (reference_engine(loop, state[0]) if is_brief else eager_engine(loop)).run(state, step.span)
+        self._verdict.saw(observer.effects, is_first)
+        if may_drop and not observer.effects:
+            step.drop()
+            randomness.restore(draws, device)
+            self._to_watch, self._snapshot = 0, snapshot
+            return None
+        self._to_watch -= 1
+        return outcome
+
+    def _optimised(self, state: State, span: Span, takes_steps: bool = True) -> Outcome | None:
+        """None if the functions turn out not to be pure. Then all is as it was before."""
+        snapshot, device, verdict = self._current(), state[0].device, self._verdict
+        trial, self._draws = Provisional(span), []
+        is_a_forecast, self._is_a_forecast = self._is_a_forecast, False
+        purity = gradients.Purity(snapshot, (lambda: None) if verdict.is_waived else snapshot.verify)
+        try:
+            outcome = self._trial(state, trial.span, purity, takes_steps)
+        except ImpureError as error:
+            trial.drop()
+            randomness.restore(self._draws, device)
+            verdict.took_back(error.effects, snapshot.take_back(), is_a_forecast)
+            self._runner, self._to_watch = None, 2 * is_a_forecast
+            return None
+        return outcome
+
+    def _trial(self, state: State, span: Span, purity: gradients.Purity, takes_steps: bool) -> Outcome:
+        slots = self._verdict.scratch
+        middle, outcomes = span.until(len(span.steps) - bool(slots)), []
+        try:
+            with _WithoutAutocastCache():
+                runner = self._runner = self._runner or self._choose(state, span, purity.snapshot.reach)
+                if slots or not isinstance(runner, Fused):  # Neither a recording nor a kernel draws.
+                    self._draws = randomness.state(state[0].device)
+                if not takes_steps:
+                    purity.verify()
+                    return Outcome(state, ())
+                if isinstance(runner, Eager) and not slots and not gradients.keeps_checkpoints(len(span.steps)):
+                    purity.verify()
+                    return runner.run(state, span)  # The plain loop itself, in which a late effect does no harm.
+                if middle.steps:
+                    outcomes.append(gradients.run(runner, state, middle, purity))
+        except Exception:
+            purity.verify()  # The fault may come from an effect that happened out of turn.
+            raise
+        purity.verify()
+        if slots:
+            state = outcomes[0].state if outcomes else state
+            outcomes.append(self._plainly().run(state, span.after(len(middle.steps))))
+            scratch.verify_written(slots, purity.snapshot)
+        return joined(outcomes)
+
+    def _choose(self, state: State, span: Span, reach: Reach) -> Runner:
+        equation, slots = self._equation, self._verdict.scratch
+        if slots:
+            equation = equation.wrapped(lambda form: scratch.without_reading(form, slots))
+        if not (reach.names.isdisjoint(calls.OUTPUT_NAMES) or self._verdict.is_waived):
+            equation = equation.wrapped(lambda form: calls.forbidding(form, reach))
+        if self._engine != "eager":
+            equation = tabulated(equation, self._steps, not self._verdict.is_waived)
+        if span.steps.stop < self._steps.stop:
+            span = replace(span, steps=range(span.steps.start, self._steps.stop))
+        loop = self._loop_of(equation)
+        return choose(loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine)
+
+
+def _saves_through_hooks() -> bool:
+    """As under `torch.utils.checkpoint`, which runs a solve again and expects it to save the same tensors."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+class _WithoutAutocastCache:
+    """A weight that is cast without a graph would stay in the cache, and get no gradient from later calls."""
+
+    def __enter__(self) -> None:
+        self._was_enabled = torch.is_autocast_cache_enabled()
+        torch.set_autocast_cache_enabled(False)
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_autocast_cache_enabled(self._was_enabled)

@@ -1,0 +1,102 @@
+"""Finds what a run has lost to rounding: steps that are small beside the state, and times that are close together."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.stepper import Problem
+
+_FEWEST_STEPS = 1000  # Fewer cannot lose as much as matters, and would feel the cost of looking.
+_MATTERS = 1e-4  # As a share of the state.
+_MOST_MISSED = 0.1  # Of the way that the drift should have gone, or of the noise's variance.
+# In spacings of the numbers near the state. Beyond the first two, rounding misses less than that. Noise over the third
+# rounds the drift up or down at random, which keeps its mean; and a spread of the fourth could be told from none.
+_SMALL_MOVE, _SMALL_KICK, _CARRYING_KICK, _VISIBLE_SPREAD = 5, 0.9, 0.4, 4
+_MOST_CHANGE = 0.01  # Of a coefficient, between two times that are neighbours.
+_SHARES_OF_THE_RUN = (0.2360, 0.5772, 0.8415)  # No round numbers, at which a periodic force might vanish.
+
+
+def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[str]:
+    """What befell the paths from `x0` to `x`, each with its remedy."""
+    if x.dtype == torch.float64 or not steps:
+        return
+    grid = problem.grid
+    first, last = (grid.t0 + step * grid.dt for step in (steps[0], steps[-1]))
+    if problem.equation.timed:
+        yield from _lost_times(problem, first, last, x)
+    if len(steps) < _FEWEST_STEPS:
+        return
+    sigma = problem.equation.constant
+    if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
+        return  # The usual case, in two calls to torch.
+    with problem.equation.watcher.undone(x.device) as reach:
+        found = (
+            {}
+            if reach.iterators
+            else _lost_terms(problem.at(first, x0.clone()), problem.at(last, x.clone()), grid.dt, len(steps))
+        )
+    for term, entries in found.items():
+        if (coordinates := 2 * entries.sum(0) > len(x)).any():
+            yield (
+                f"a step of the {term} is too small beside the state for {x.dtype}, so rounding has changed or stopped "
+                f"it in {int(coordinates.sum())} coordinate(s); the first is {coordinates.nonzero()[0].tolist()}. Use "
+                f"float64 or a dt above {grid.dt:g}, or measure the state from a nearer origin"
+            )
+
+
+def _lost_times(problem: Problem, first: float, last: float, x: Tensor) -> Iterator[str]:
+    gap, narrow = float(np.spacing(np.float32(max(abs(first), abs(last))))), problem.equation.narrow
+    cause, remedy = f"t is {x.dtype}", "Use float64"
+    if narrow and narrow.rounds_time:
+        gap *= torch.finfo(narrow.dtype).eps / torch.finfo(x.dtype).eps
+        cause = f"the SDE fails on a {x.dtype} time, so t is {narrow.dtype}"
+        remedy = "Convert t only where it joins the state, with t.to(y.dtype)"
+    if gap > problem.grid.dt and _changes_within(gap, problem, first, last, x):
+        yield (
+            f"{cause}, which near {last:.6g} holds only times {gap:.3g} apart, between which the SDE changes. "
+            f"{remedy}, or count the time from a nearer origin"
+        )
+
+
+def _changes_within(gap: float, problem: Problem, first: float, last: float, x: Tensor) -> bool:
+    """Both before and after a time, so that a single switch does not count."""
+
+    def coefficients(time: float) -> Tensor:
+        with problem.equation.watcher.undone(x.device) as reach:
+            if reach.iterators:
+                raise LookupError  # It cannot be asked, so it may change.
+            point = problem.at(time, x.clone())
+            return torch.stack([point.drift, point.noise_size], 1).nan_to_num(0, 0, 0)
+
+    changes, sizes = x.new_zeros(()), x.new_zeros(())
+    for time in (first + share * (last - first) for share in _SHARES_OF_THE_RUN):
+        try:
+            values = torch.stack([coefficients(time + shift) for shift in (-gap, 0, gap)])
+        except (LookupError, ValueError):  # A table of the run's times, and one gap leads out of it.
+            return True
+        changes, sizes = changes + values.diff(dim=0).abs().sum(1).amin(0), sizes + values.abs().sum(1).amax(0)
+    return bool((changes > _MOST_CHANGE * sizes).any())
+
+
+def _lost_terms(start: Point, end: Point, dt: float, steps: int) -> dict[str, Tensor]:
+    """For each entry. A term must be small at both ends of the run, as any velocity is while it passes through 0."""
+    x, size = end.y, end.y.abs().minimum(start.y.abs())
+    spacing, kick = size.nextafter(size.new_full((), math.inf)) - size, math.sqrt(dt) * end.noise_size
+    if not (kick < _SMALL_KICK * spacing).any():
+        return {}
+    least, most = torch.stack([math.sqrt(dt) * start.noise_size, kick]).aminmax(dim=0)
+    noise = (most < _SMALL_KICK * spacing) & (math.sqrt(steps) * least > _VISIBLE_SPREAD * spacing)
+
+    early, late = dt * start.drift, dt * end.drift
+    due, gone = steps * (early + late) / 2, x - start.y
+    missed = (gone - due).abs() - steps * (late - early).abs() / 2
+    drift = (most < _CARRYING_KICK * spacing) & (early.abs().maximum(late.abs()) < _SMALL_MOVE * spacing)
+    drift &= (missed > (_MOST_MISSED * due.abs()).maximum(_MATTERS * size)) & (gone.abs() < 3 * due.abs())
+    if drift.any():  # At a point of rest the drift is rounding error too, but there it turns back a little further on.
+        further = Point(end.equation, end.t, x + drift * _MATTERS * size * late.sign(), alone=True)
+        drift &= further.drift.sign() == late.sign()
+    return {"drift": drift, "noise": noise}

@@ -1,0 +1,32 @@
+"""Only a call tells the shape of a function σ, and the plain loop would not make that call."""
+
+import contextlib
+from typing import Any
+
+from torch import Tensor
+
+from tamed_torch.effects.watcher import Watcher
+from tamed_torch.solving.equation import Form
+
+
+def sample_of_noise(forms: dict[str, Form], watcher: Watcher, t: Tensor, x: Tensor) -> tuple[Tensor, Watcher]:
+    """The call is undone. If it cannot be, as with an iterator, `forms` get it as the first step's own.
+
+    The watcher that it returns then sees that step use up the call, so that the step is kept.
+    """
+    with watcher.undone(x.device) as reach:
+        if not (reach.iterators or reach.has_lazy_modules):
+            with contextlib.suppress(AttributeError, LookupError, TypeError):
+                return forms["g"](t, x := x.clone()), watcher  # It may write to its input.
+            forms["f"](t, x)  # σ may use what the drift stores.
+            return forms["g"](t, x), watcher
+    ahead = {name: [forms[name](t, x)] for name in "fg"}
+    forms |= {name: _beginning_with(values, forms[name]) for name, values in ahead.items()}
+    return ahead["g"][0], Watcher(*watcher.functions, ahead)
+
+
+def _beginning_with(ahead: list[Tensor], form: Form) -> Form:
+    def call(*inputs: Any) -> Any:
+        return ahead.pop() if ahead else form(*inputs)
+
+    return call

@@ -1,0 +1,246 @@
+"""A drift that reads the time as a number, as `math.cos(t)` does, fuses by a table of what Python makes of it.
+
+The drift is rehearsed at each time of the run, with its work on the state left out. Times at which it makes the
+same calls form a class. While a step is recorded, the numbers that differ within the class are looked up by t.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, overrides
+from torch.utils._python_dispatch import _disable_current_modes
+
+from tamed_torch.compiler.frontend import recorder as recording
+from tamed_torch.compiler.frontend.aliases import Varies
+from tamed_torch.compiler.frontend.exits import CONSTRUCTORS, READS, ExitGuard
+from tamed_torch.effects.watcher import Watcher
+from tamed_torch.solving.equation import Equation, Form
+from tamed_torch.support import randomness, transforms
+from tamed_torch.support.capture import Substitution
+from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
+from tamed_torch.support.tensors import tensors_in
+
+_MOST_CLASSES, _MOST_NUMBERS, _LARGEST_ARRAY = 32, 1 << 24, 4096
+# Elsewhere an integer may be a size, which a rehearsal that skips the work would not follow.
+_TAKE_INTEGERS = {"__getitem__", "add", "sub", "mul", "div", "__rsub__", "__rdiv__", "__rtruediv__"}
+
+
+class _Take(NamedTuple):
+    """One rehearsal: its class, and the numbers that it gave to torch."""
+
+    kind: int
+    numbers: list[float]
+
+
+class _NewCallError(BaseException):
+    """Not an `Exception`, which the user's code might catch."""
+
+
+def tabulated(equation: Equation, steps: range, is_watched: bool = True) -> Equation:
+    watcher = equation.watcher if is_watched else None
+    return equation.wrapped(lambda form: Timetable(form, steps, watcher)) if equation.timed else equation
+
+
+class Timetable:
+    """`form`, for a run over `steps`. With a `watcher`, it raises `ImpureError` if the rehearsals leave a change."""
+
+    def __init__(self, form: Form, steps: range, watcher: Watcher | None) -> None:
+        self._form, self._steps, self._watcher = form, steps, watcher
+        self._reads_numbers = self._is_too_varied = False
+        self._script: dict[Any, tuple[int, Any]] = {}
+        self._takes: dict[float, _Take] = {}
+        self._classes: set[int] = set()
+
+    def __call__(self, t: Tensor, *state: Tensor) -> Any:
+        recorder = recording.current()
+        if recorder is None or self._is_too_varied:
+            return self._form(t, *state)
+        if self._reads_numbers:
+            return self._looked_up(recorder, t, state)
+        before = recorder.numbers_read
+        value = self._form(t, *state)
+        if recorder.numbers_read > before:
+            self._reads_numbers = True
+            transforms.record_again()
+        return value
+
+    def _looked_up(self, recorder: recording.Recorder, t: Tensor, state: tuple[Tensor, ...]) -> Any:
+        planned = recorder.over_steps(t, self._steps)
+        with _unobserved(), randomness.replaying([], t.device):  # A branch for later times may draw.
+            now, times = t.item(), planned.unique().tolist()
+            # The recording that follows is at the first time again, and might take such a change back.
+            before = self._watcher.snapshot(thorough=False) if self._watcher and not self._takes else None
+            self._rehearse([now, *times], t, [part.detach().clone() for part in state])
+            if before:
+                before.verify()
+            if not self._is_too_varied:
+                own = self._takes[now]
+                times = sorted({now, *(time for time in times if self._takes[time].kind == own.kind)})
+                numbers = np.array([self._takes[time].numbers for time in times]).reshape(len(times), -1)
+                knots, table = t.new_tensor(times), state[0].new_tensor(numbers)
+        if self._is_too_varied:
+            return self(t, *state)
+        row = torch.searchsorted(knots, t).clamp(max=len(times) - 1).reshape(1)
+        recorder.assume(knots[row] == t, True)
+        with _Prompter(recorder, own.numbers, table[row][0], (numbers != numbers[0]).any(0)) as prompter:
+            prompter.made(t, *state)
+            value = self._form(t, *state)
+        if prompter.given != len(own.numbers):
+            raise FusionError(OTHER_NUMBERS)
+        return value
+
+    def _rehearse(self, times: list[float], t: Tensor, state: list[Tensor]) -> None:
+        for time in (time for time in times if time not in self._takes):
+            take = self._takes[time] = self._take(t.new_full((), time), state)
+            self._classes.add(take.kind)
+            if len(self._takes) == 2:  # Before any state of its own has been carried far.
+                first, earlier = next(iter(self._takes.items()))
+                if repr(self._take(t.new_full((), first), state)) != repr(earlier):
+                    raise FusionError(OTHER_NUMBERS)
+            if len(self._classes) > _MOST_CLASSES or len(times) * (1 + len(take.numbers)) > _MOST_NUMBERS:
+                self._is_too_varied = True
+                return
+
+    def _take(self, t: Tensor, state: list[Tensor], learns: bool = False) -> _Take:
+        try:
+            with _Rehearsal(self._script, t, state, learns) as rehearsal:
+                self._form(t, *state)
+        except _NewCallError:
+            return self._take(t, state, learns=True)
+        return _Take(rehearsal.place, rehearsal.numbers)
+
+
+class _Rehearsal(overrides.TorchFunctionMode):
+    """Makes the calls that only the time enters. Unless it `learns`, it answers the others from the script."""
+
+    def __init__(self, script: dict[Any, tuple[int, Any]], t: Tensor, state: list[Tensor], learns: bool) -> None:
+        super().__init__()
+        self._script, self._learns = script, learns
+        self.place = -1
+        self.numbers: list[float] = []
+        # For each tensor: a name that is the same in every take, whether the state entered it, and itself.
+        self._made: dict[int, tuple[Any, bool, Tensor]] = {
+            id(each): ((at,), at > 0, each) for at, each in enumerate((t, *state))
+        }
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs, outside, of_state = getattr(func, "__name__", ""), kwargs or {}, [], False
+
+        def named(arg: Any) -> Any:
+            nonlocal of_state
+            if id(arg) in self._made:
+                of_state |= self._made[id(arg)][1]
+                return self._made[id(arg)][0]
+            if (numbers := _numbers_in(arg, name)) is not None:
+                self.numbers += numbers
+                return type(arg), getattr(arg, "shape", None)
+            outside.append(arg)  # The script keeps it, so that its id stays its own.
+            return _fingerprint(arg)
+
+        if _is_from_data(name, args, kwargs):
+            result = func(*args, **kwargs)
+            self.numbers += result.flatten().tolist()
+            outline = None
+        else:
+            outline = repr(_mapped((args, tuple(kwargs.items())), named))
+            result = func(*args, **kwargs) if self._learns or not of_state else None
+        layout = (result.shape, result.dtype) if isinstance(result, Tensor) and not of_state else None
+        if (key := (self.place, func, outline, layout)) not in self._script:
+            if not self._learns:
+                raise _NewCallError
+            self._script[key] = len(self._script), (result, outside)
+        self.place, (remembered, _) = self._script[key]
+        result = remembered if of_state and not self._learns else result
+        written = args[:1] if name == "__setitem__" else [result]
+        for position, tensor in enumerate(tensors_in(written)):
+            self._made[id(tensor)] = (self.place, position), of_state, tensor
+        return result
+
+
+class _Prompter(overrides.TorchFunctionMode):
+    """Hands torch the entries of `row` in place of Python's numbers, where those change with the time."""
+
+    def __init__(self, recorder: recording.Recorder, numbers: list[float], row: Tensor, changes: np.ndarray) -> None:
+        super().__init__()
+        self._recorder, self._numbers, self._row, self._changes = recorder, numbers, row, changes
+        self.given = 0
+        self._made: dict[int, Tensor] = {}
+
+    def made(self, *results: Any) -> Any:
+        self._made |= {id(tensor): tensor for tensor in tensors_in(results)}
+        return results[0]
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.made(self._call(func, args, kwargs or {}))
+
+    def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in READS and self._recorder.varies(args[0]) == Varies.BY_STEP:
+            with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+                return func(*args, **kwargs)
+        if _is_from_data(name, args, kwargs):
+            result = func(*args, **kwargs)
+            return self._prompted(result, result.flatten().tolist(), result.dtype)
+        beside = next(tensors_in((*args, *kwargs.values())), self._row)
+
+        def prompted(arg: Any) -> Any:
+            numbers = None if id(arg) in self._made else _numbers_in(arg, name)
+            if numbers is None:
+                return arg
+            if isinstance(arg, Tensor | int):
+                return self._prompted(arg, numbers, getattr(arg, "dtype", torch.int64))
+            return self._prompted(arg, numbers, torch.result_type(beside, 1.0))
+
+        args, named = _mapped((args, tuple(kwargs.items())), prompted)
+        return func(*args, **dict(named))
+
+    def _prompted(self, value: Any, numbers: list[float], dtype: torch.dtype) -> Any:
+        columns = slice(self.given, self.given + len(numbers))
+        self.given = columns.stop
+        if not np.array_equal(numbers, self._numbers[columns], equal_nan=True):
+            raise FusionError(OTHER_NUMBERS)
+        if not self._changes[columns].any():
+            return value
+        return self._row[columns].reshape(value.shape if isinstance(value, Tensor) else ()).to(dtype)
+
+
+def _numbers_in(arg: Any, function: str) -> list[float] | None:
+    if isinstance(arg, float | np.floating) or (type(arg) is int and function in _TAKE_INTEGERS):
+        return [float(arg)]
+    is_array = _shares_with_numpy(arg) and arg.is_floating_point() and not arg.requires_grad
+    return arg.flatten().tolist() if is_array and arg.numel() <= _LARGEST_ARRAY else None
+
+
+def _fingerprint(arg: Any) -> Any:
+    if isinstance(arg, np.ndarray):
+        return arg.shape, arg.dtype.str, hash(arg.tobytes())
+    if _shares_with_numpy(arg):
+        return id(arg), _fingerprint(arg.detach().numpy())
+    return id(arg) if isinstance(arg, Tensor) else repr(arg)
+
+
+def _shares_with_numpy(arg: Any) -> bool:
+    """Then it was made, and may be changed, where no mode sees it."""
+    is_plain = type(arg) is Tensor and arg.is_cpu and arg.layout == torch.strided and not transforms.is_wrapped(arg)
+    return is_plain and not arg.untyped_storage().resizable()
+
+
+def _is_from_data(function: str, args: Any, kwargs: dict[str, Any]) -> bool:
+    data = (*args[function.startswith("new") :], *kwargs.values())
+    return function == "__array_wrap__" or (function in CONSTRUCTORS and next(tensors_in(data), None) is None)
+
+
+def _mapped(value: Any, convert: Callable[[Any], Any]) -> Any:
+    return type(value)([_mapped(item, convert) for item in value]) if type(value) in (list, tuple) else convert(value)
+
+
+@contextlib.contextmanager
+def _unobserved() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        while isinstance(overrides._get_current_function_mode(), ExitGuard | Substitution):
+            stack.enter_context(overrides._pop_mode_temporarily())
+        with _disable_current_modes(), torch.no_grad():
+            yield
