@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tamed_torch.support.precision import home_of_float64
 
-_LARGEST_DENSE = 256
+LARGEST_DENSE = 256
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Metric:
     @classmethod
     def initial(cls, size: int, device: torch.device) -> "Metric":
         ones = torch.ones(size, dtype=torch.float64, device=home_of_float64(device))
-        return cls((ones.diag() if size <= _LARGEST_DENSE else ones,))
+        return cls((ones.diag() if size <= LARGEST_DENSE else ones,))
 
     @property
     def is_dense(self) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tamed_torch.sampling import rounding, whitening
 from tamed_torch.sampling.chains import Chains, Pace, Report
-from tamed_torch.sampling.metric import Metric
+from tamed_torch.sampling.metric import LARGEST_DENSE, Metric
 from tamed_torch.sampling.nuts_chains import NutsChains
 from tamed_torch.sampling.restarts import laggards, restart
 from tamed_torch.sampling.transition import TARGET_ACCEPTANCE, WALL_CREDIT, ChainState
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
     @classmethod
     def default(cls, chains: int, size: int, hurried: bool) -> "Plan":
         """Few chains need longer windows to show the target's shape, and a dense metric needs the most rows."""
-        is_dense = Metric.initial(size, torch.device("meta")).is_dense
+        is_dense = size <= LARGEST_DENSE
         rows = max(80, (3 if hurried else 6) * min(size, 200)) if is_dense else 80 if hurried else 240
         return cls(30 * min(200, max(10, math.ceil(rows / chains))), True, hurried)
 
