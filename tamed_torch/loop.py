@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,14 +21,14 @@ Step = Callable[..., Sequence[Tensor]]
 class Normal:
     """Normals (paths, *shape) of sd `scale`, new at each step. With `ahead`, those of a later step.
 
-    `needed` is the position of one of the step's inputs. Where its first entry is 0, the step must make no use of
-    these normals, so that a kernel need not draw them.
+    `needed` is the position of one of the step's arguments, or its name in a `Signature`. Where the first entry of
+    that argument is 0, the step must make no use of these normals, so that a kernel need not draw them.
     """
 
     shape: tuple[int, ...]
     stream: int = 0
     ahead: int = 0
-    needed: int | None = None
+    needed: int | str | None = None
     scale: float = field(default=1.0, compare=False)  # Here, so that eager can apply it to many steps at once.
 
     @property
@@ -68,7 +69,7 @@ class Loop:
     # The user's functions have been tried for hidden state, so a second recording of the step would show nothing.
     is_tried: bool = False
 
-    def wrapped(self, decorator: Callable[[Step], Step]) -> "Loop":
+    def wrapped(self, decorator: Callable[[Any], Any]) -> "Loop":
         """With `decorator` around each function that may call the user's."""
         tree = self.tree
         if tree and tree.walk:
@@ -87,7 +88,7 @@ class Loop:
 
 
 @dataclass(frozen=True)
-class Looks:
+class DenseOutputs:
     """In each of `steps`, which increase, an output is wanted at a fraction of it in (0, 1]."""
 
     steps: np.ndarray
@@ -112,7 +113,7 @@ class Span:
     kept_parts: int = 1
     backward: bool = False
     on_progress: Callable[[int], object] | None = None
-    looks: Looks | None = None
+    dense: DenseOutputs | None = None
     # Gets each piece's steps and its tallies. No piece has steps on both sides of `cut`.
     watch: Callable[[range, Sequence[Tensor]], object] | None = None
     cut: int = 0
@@ -134,8 +135,8 @@ class Span:
         """For running steps again, which must not be counted again."""
         return replace(self, on_progress=None, watch=None, cut=0, mark=None)
 
-    def looks_at(self, steps: range) -> np.ndarray:
-        return self.looks.at(steps) if self.looks else np.zeros(len(steps))
+    def output_fractions(self, steps: range) -> np.ndarray:
+        return self.dense.at(steps) if self.dense else np.zeros(len(steps))
 
     def slots(self, steps: range) -> slice:
         """Which of the kept states come from `steps`."""

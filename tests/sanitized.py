@@ -1,4 +1,4 @@
-"""Runs kernels that share a path among threads, for `tests/compiler/test_within_path.py` to watch with ThreadSanitizer."""
+"""Runs kernels that share a path among threads, for a test to watch with ThreadSanitizer."""
 
 import os
 import sys

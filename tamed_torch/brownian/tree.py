@@ -6,7 +6,7 @@ length h, the increment is √h times its normal, and the space–time Lévy are
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -26,7 +26,7 @@ class Node(NamedTuple):
     root: Tensor | None = None  # Of the length.
     last: Tensor | None = None  # 1 if the node ends where the step does.
     # The share of the node at which an output is wanted, or 0; and a standard Brownian bridge there.
-    look: Tensor | None = None
+    output_fraction: Tensor | None = None
     bridge: Tensor | None = None
     left: Tensor | None = None
     left_area: Tensor | None = None
@@ -35,6 +35,27 @@ class Node(NamedTuple):
     # For each path. An attempt hears who may split no further, and a step what its attempt decided.
     spent: Tensor | None = None
     verdict: Tensor | None = None
+
+
+class Attempt(NamedTuple):
+    """The result of trying a node. It holds tensors, or in the compiler the references to them."""
+
+    proposal: tuple[Any, ...]  # The state after the node.
+    doubt: Any  # For each path, whether the cheap first test objects.
+    # The state after the second test, and each path's verdict. Both are left out if no path doubts.
+    reviewed: tuple[Any, ...] = ()
+    verdict: Any = None
+
+    def flat(self) -> tuple[Any, ...]:
+        """Return the tensors in the order in which a tape lists them."""
+        return self.doubt, self.verdict, *self.proposal, *self.reviewed
+
+    @classmethod
+    def split_off(cls, outputs: Sequence[Any], parts: int) -> tuple[Sequence[Any], "Attempt"]:
+        """Separate the outputs of a step from the flat attempt that follows them, for a state of so many parts."""
+        count = len(cls((None,) * parts, None, (None,) * parts).flat())
+        doubt, verdict, *states = outputs[-count:]
+        return outputs[:-count], cls(tuple(states[:parts]), doubt, tuple(states[parts:]), verdict)
 
 
 class Brownian(Protocol):
@@ -49,15 +70,14 @@ class Brownian(Protocol):
 class Walk:
     """Paths walk the tree together, depth first, and each sits out the nodes that it does not need.
 
-    `attempt` takes what the loop's step takes. It returns the state after the node, and each path's doubt about
-    that; and then, unless it knows that no path doubts, the state after a closer look and each path's verdict.
-    The loop's step repeats an attempt whose verdicts are known, so that it can be differentiated.
+    `attempt` takes what the loop's step takes. The loop's step repeats an attempt whose verdicts are known, so that
+    it can be differentiated.
 
     A walk tallies, for each path, the nodes that were not sound, the splits, and the longest trail: the most
     nodes that it and its neighbours in a kernel took in one step.
     """
 
-    attempt: Callable[..., Sequence[Tensor]] = field(compare=False)
+    attempt: Callable[..., Attempt] = field(compare=False)
     depth: int = field(compare=False)
     budget: int = field(compare=False)  # The splits of one path in one step.
     # Going back, the attempts advance these inputs in place of the state. The loop's step then runs on the nodes
@@ -73,7 +93,7 @@ class Tree:
     shape: tuple[int, ...]
     areas: bool = False
     halves: bool = False  # Whether a node tells the noise of its halves.
-    looks: bool = False
+    dense_output: bool = False
     bridges: bool = False
     walk: Walk | None = None
     brownian: Brownian | None = None  # In place of Philox's, which a kernel cannot follow.
@@ -88,8 +108,8 @@ class Tree:
         if self.walk:
             fields |= {"start": None, "length": None, "root": None, "last": None, "spent": ()}
             fields |= {"verdict": ()} if self.walk.replays else {}
-        if self.looks:
-            fields |= {"look": None} | ({"bridge": self.shape} if self.bridges else {})
+        if self.dense_output:
+            fields |= {"output_fraction": None} | ({"bridge": self.shape} if self.bridges else {})
         if self.halves:
             fields |= dict.fromkeys(("left", "right", *("left_area", "right_area") * self.areas), self.shape)
         return fields

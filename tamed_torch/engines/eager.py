@@ -36,10 +36,12 @@ class Eager:
         for steps in span.pieces(min(_MOST_STEPS_AT_ONCE, max(1, budget // like.numel()))):
             columns = [draw(normal, source, steps, fill) for normal in loop.normals]
             columns += [feed.values(steps) for feed in loop.feeds]
-            looks, untallied = span.looks_at(steps).tolist(), []
-            rows = list(zip(steps, looks, *(column.unbind() for column in columns), strict=True))
-            for step, look, *inputs in reversed(rows) if span.backward else rows:
-                results = tuple(walker.take(step, (*state, *inputs), look) if walker else loop.step(*state, *inputs))
+            fractions, untallied = span.output_fractions(steps).tolist(), []
+            rows = list(zip(steps, fractions, *(column.unbind() for column in columns), strict=True))
+            for step, fraction, *inputs in reversed(rows) if span.backward else rows:
+                results = tuple(
+                    walker.take(step, (*state, *inputs), fraction) if walker else loop.step(*state, *inputs)
+                )
                 state, terms = results[:parts], results[parts:]
                 if loop.tally:
                     untallied.append(terms)

@@ -92,7 +92,7 @@ def _run_a_stretch(purity: Purity, runner: Eager | Fused, state: State, span: Sp
 def _until_a_graph_begins(step: Step) -> Step:
     def watched(*inputs: Any) -> Sequence[Tensor]:
         results = step(*inputs)
-        if any(result.requires_grad for result in results):
+        if any(result.requires_grad for result in tensors_in(results)):
             raise _GraphBeginsError
         return results
 

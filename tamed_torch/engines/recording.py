@@ -14,7 +14,7 @@ from tamed_torch.loop import Loop, Normal, Span, State
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import is_plain
 
-_SAMPLES = {"length": 1, "root": 1, "last": 1, "look": 0.5, "verdict": SOUND}
+_SAMPLES = {"length": 1, "root": 1, "last": 1, "output_fraction": 0.5, "verdict": SOUND}
 
 
 class _Known(NamedTuple):
@@ -46,7 +46,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         node = [Node(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
         inputs = (*parts, *map(_scaled, given, loop.normals), *given[len(loop.normals) :], *node)
         if walk:
-            return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs))
+            return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs).flat())
         results = loop.step(*inputs)
         return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tamed_torch.brownian.tree import Attempt
 from tamed_torch.loop import Feed, Loop, Span, State
 from tamed_torch.support.capture import Capture, reaches_beyond
 from tamed_torch.support.errors import FusionError
@@ -44,7 +45,7 @@ class ReverseLoop:
     def _feed(self, column: int) -> Feed:
         return Feed(lambda steps: self._columns[column].narrow(0, steps.start - self._first, len(steps)), True)
 
-    def _attempt(self, *inputs: Any) -> Sequence[Tensor]:
+    def _attempt(self, *inputs: Any) -> Attempt:
         assert self._forward.tree and self._forward.tree.walk
         return self._forward.tree.walk.attempt(*inputs[self._state], *inputs[self._shared], inputs[-1])
 

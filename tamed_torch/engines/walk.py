@@ -32,14 +32,14 @@ class Walker:
         tallies, self._tallies = self._tallies, (self._nobody,) * 3
         return tallies
 
-    def take(self, step: int, inputs: Sequence[Tensor], look: float) -> Sequence[Tensor]:
+    def take(self, step: int, inputs: Sequence[Tensor], fraction: float) -> Sequence[Tensor]:
         walk = self.tree.walk
         if walk is None:
-            return self.step(*inputs, self._node(step, 1, self._noise(inputs), look)[0])
+            return self.step(*inputs, self._node(step, 1, self._noise(inputs), fraction)[0])
         if walk.replays is None:
-            return self._walk(walk, range(self.parts), step, list(inputs), look, None)
+            return self._walk(walk, range(self.parts), step, list(inputs), fraction, None)
         trail: list[tuple[list[Tensor], Node]] = []
-        self._walk(walk, walk.replays, step, list(inputs), look, lambda *entry: trail.append(entry))
+        self._walk(walk, walk.replays, step, list(inputs), fraction, lambda *entry: trail.append(entry))
         state = tuple(inputs[: self.parts])
         totals: State = ()
         for seen, node in reversed(trail):
@@ -55,7 +55,7 @@ class Walker:
         moving: range,
         step: int,
         inputs: list[Tensor],
-        look: float,
+        fraction: float,
         on_taken: Callable[[list[Tensor], Node], object] | None,
     ) -> State:
         where, noise_at = slice(moving.start, moving.stop), slice(self.parts, self.parts + self.tree.noises)
@@ -64,14 +64,11 @@ class Walker:
         while pending:
             number, noise, present = pending.pop()
             inputs[noise_at] = noise
-            node, halves = self._node(step, number, noise, look)
+            node, halves = self._node(step, number, noise, fraction)
             spent = (splits >= (0 if number >> walk.depth else walk.budget)).to(splits.dtype)
             before = randomness.state(self.like.device) if torch.is_grad_enabled() else None
-            results = walk.attempt(*inputs, node._replace(spent=spent))
-            if len(results) == len(moving) + 1:
-                new, verdict = tuple(results[:-1]), None
-            else:
-                new, verdict = tuple(results[len(moving) + 1 : -1]), results[-1]
+            attempt = walk.attempt(*inputs, node._replace(spent=spent))
+            new, verdict = attempt.reviewed or attempt.proposal, attempt.verdict
             if present is not None or (verdict is not None and transforms.anywhere(verdict != SOUND)):
                 verdict = torch.full_like(spent, SOUND) if verdict is None else verdict
                 split = verdict == SPLIT if present is None else present & (verdict == SPLIT)
@@ -102,18 +99,18 @@ class Walker:
     def _noise(self, inputs: Sequence[Tensor]) -> Noise:
         return tuple(inputs[self.parts : self.parts + self.tree.noises])
 
-    def _node(self, step: int, number: int, noise: Noise, look: float) -> tuple[Node, tuple[Noise, Noise] | None]:
+    def _node(self, step: int, number: int, noise: Noise, fraction: float) -> tuple[Node, tuple[Noise, Noise] | None]:
         count = 1 << number.bit_length() - 1
         shared = {}
         if count > 1:
             shared = {"start": number / count - 1, "length": 1 / count, "root": math.sqrt(1 / count)}
             shared["last"] = float(number + 1 == 2 * count)
-            look = (look - shared["start"]) * count
-        if 0 < look <= 1:
-            shared["look"] = look
+            fraction = (fraction - shared["start"]) * count
+        if 0 < fraction <= 1:
+            shared["output_fraction"] = fraction
         fields = {name: self._nobody.new_full((), value) for name, value in shared.items()}
-        if self.tree.bridges and 0 < look < 1:
-            fields["bridge"] = self.brownian.bridge(step, number, noise, look)
+        if self.tree.bridges and 0 < fraction < 1:
+            fields["bridge"] = self.brownian.bridge(step, number, noise, fraction)
         halves = self.brownian.halves(step, number, noise) if self.tree.halves else None
         for side, half in zip(("left", "right"), halves or (), strict=False):
             fields |= dict(zip((side, f"{side}_area"), half, strict=False))

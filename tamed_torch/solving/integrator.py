@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tamed_torch.engines.choice import Runner
 from tamed_torch.engines.fused import Traced
-from tamed_torch.loop import Looks, Loop, Span, State
+from tamed_torch.loop import DenseOutputs, Loop, Span, State
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.outputs import stretches
 from tamed_torch.solving.purity import Solve
@@ -32,7 +32,7 @@ class Integrator:
     check: bool = True
 
     def loop(self, state: State, span: Span, equation: Equation) -> Loop:
-        problem, looks = self.problem, span.looks is not None
+        problem, looks = self.problem, span.dense is not None
         problem = problem if equation is problem.equation else replace(problem, equation=equation)
         return self.stepper.loop(problem, state[0], len(state) - looks * problem.results, looks)
 
@@ -69,15 +69,15 @@ class Integrator:
         checks.fits_in_memory("the path", elements, state[0], "ask for fewer times or fewer paths")
         span = Span(range(steps[-1] + 1), seed, first_path, kept_parts=len(start), on_progress=on_progress)
         if (fractions < 1).any():
-            state, span = (*start, *state), replace(span, looks=Looks(steps[:0], fractions[:0]))
+            state, span = (*start, *state), replace(span, dense=DenseOutputs(steps[:0], fractions[:0]))
         report = self._report(start[0], range(steps[:2].max() + 1))
         span = report.watching(span) if report else span
         solve, pieces = self._solve(state, span), []
 
         def giving(rows: np.ndarray, span: Span, stretch: range) -> Span:
             inside = rows[rows > 0]
-            looks = span.looks and Looks(steps[inside], fractions[inside])
-            return replace(span, steps=stretch, keep=steps[rows], looks=looks)
+            looks = span.dense and DenseOutputs(steps[inside], fractions[inside])
+            return replace(span, steps=stretch, keep=steps[rows], dense=looks)
 
         is_crowded = (np.diff(steps) == 0).any()
         plan = stretches(steps, _STEPS_WORTH_A_START[self.runner(state, span).name] if is_crowded else 0)

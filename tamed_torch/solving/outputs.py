@@ -24,10 +24,10 @@ def looked_at(
     node: Node,
 ) -> State:
     """y(t) = y + θ(y′ − y) + g·(the Brownian bridge at θ), and a straight line for each integral after y."""
-    if node.look is None or not outputs:
+    if node.output_fraction is None or not outputs:
         return tuple(outputs)
     bulges = [None if node.bridge is None else start.shock(root * node.bridge), None]
-    return tuple(_filled(node.look, *part)[0] for part in zip(outputs, old, new, bulges, strict=False))
+    return tuple(_filled(node.output_fraction, *part)[0] for part in zip(outputs, old, new, bulges, strict=False))
 
 
 @recorded_unevaluated

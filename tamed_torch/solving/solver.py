@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
-from tamed_torch.brownian.tree import MOST_DEPTH, SPLIT, TAMED, Node, Tree, Walk
+from tamed_torch.brownian.tree import MOST_DEPTH, SPLIT, TAMED, Attempt, Node, Tree, Walk
 from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.solving import guard
 from tamed_torch.solving.clock import Clock
@@ -96,7 +96,7 @@ class _Steps:
         start = Point(self.equation.only_for(verdict == TAMED), over.t, state[0])
         return self._with_backstop(verdict, new, outputs, state, start, over, node)
 
-    def attempt(self, *inputs: Any) -> State:
+    def attempt(self, *inputs: Any) -> Attempt:
         outputs, state, over, node = self._read(inputs)
         method, tolerance, start = self.solver.method, self.solver.tolerance, self._start(self.equation, state, over)
         probe = None if self.doubles else Probe(start, over, method.stiffness_limit)
@@ -114,15 +114,17 @@ class _Steps:
             else:
                 doubt = tolerance.missed(probe.local_error() + (y - y), state[0])  # NaN on overflow.
             if not (transforms.is_recording() or transforms.anywhere(doubt)):
-                return *proposal, doubt
+                return Attempt(proposal, doubt)
             too_long = doubt if tolerance or probe is None else doubt & probe.too_long(length)
             too_long = too_long if leapt is None else too_long | leapt
             # At the shortest step that the user allows, taming a finite result would only make it worse.
             verdict = guard.verdict(too_long, y, node.spent, start, strains=tolerance is not None)
         if not (transforms.is_recording() or transforms.anywhere(verdict == TAMED)):
-            return *proposal, doubt, *proposal, verdict
+            return Attempt(proposal, doubt, proposal, verdict)
         start = Point(self.equation, over.t, state[0]) if method.carries else start
-        return *proposal, doubt, *self._with_backstop(verdict, proposal, outputs, state, start, over, node), verdict
+        return Attempt(
+            proposal, doubt, self._with_backstop(verdict, proposal, outputs, state, start, over, node), verdict
+        )
 
     def _read(self, inputs: Sequence[Any]) -> tuple[State, State, Interval, Any]:
         first_noise, node = self.outputs + self.parts, inputs[-1]

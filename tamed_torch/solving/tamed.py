@@ -65,7 +65,7 @@ class Tamed:
             normals = ()
             feeds.insert(0, Feed(lambda steps: root * torch.stack([given.over(n)[0] for n in steps]), True))
         inside = given.inside if given else None
-        tree = Tree(equation.noise_shape, looks=True, bridges=True, brownian=inside) if looks else None
+        tree = Tree(equation.noise_shape, dense_output=True, bridges=True, brownian=inside) if looks else None
         loop = Loop(step, normals, tuple(feeds), equation.owner, _lengths if weighs else None, tree)
         is_the_default = (self.taming, count, parts, tree) == ("norm", 1, 1, None) and self.alpha and like.ndim > 1
         if is_the_default and equation.constant is not None:

@@ -39,7 +39,7 @@ LAUNCH = Struct(
         **_indices("begin", "end", "tasks", "first_path", "first_step", "steps", "backward"),
         "seed": "wide",
         "slots": "const int*",  # For each step, where its state is kept, or −1.
-        "looks": "const double*",
+        "output_fractions": "const double*",
         "constants": "const real*",
         "tables": "const int*",
         "arena": "real*",

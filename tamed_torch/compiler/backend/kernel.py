@@ -184,8 +184,8 @@ class _Run:
         ports = [port for kind in kernel.mapped.memory.ports for port in groups[kind]]
         fields = self._fields | {"first_step": steps.start, "steps": len(steps)}
         fields["slots"] = _slot_of_each_row(span.keep[slots], steps, device)
-        if "look" in kernel.program.told:
-            fields["looks"] = torch.from_numpy(span.looks_at(steps)).to(device)
+        if "output_fraction" in kernel.program.told:
+            fields["output_fractions"] = torch.from_numpy(span.output_fractions(steps)).to(device)
         possible = len(steps)
         for begin in range(0, paths, self._width):
             possible = self._launch(fields, ports, range(begin, min(begin + self._width, paths)), possible)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from tamed_torch.brownian.tree import Tree
+from tamed_torch.brownian.tree import Attempt, Tree
 from tamed_torch.compiler.frontend import factorisations, rules
 from tamed_torch.compiler.frontend.pairs import Pair
 from tamed_torch.compiler.frontend.tape import LEAVES, Call, Indices, Ref, Tape, ancestors, substituted
@@ -69,9 +69,8 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
     checks = lowering.checks
     if tree and tree.walk:
         moving = tree.walk.replays or range(parts)
-        first = len(outputs) - 2 * len(moving) - 2
-        doubt = outputs[first + len(moving)].call
-        attempt, outputs = lowering.attempt(moving, outputs[first:]), outputs[:first]
+        outputs, tried = Attempt.split_off(outputs, len(moving))
+        attempt, doubt = lowering.attempt(moving, tried), tried.doubt.call
         roots["attempt"] = [*attempt.proposals, attempt.doubt, *(node for at, node in checks.items() if at < doubt)]
         roots["review"] = [*attempt.reviewed, attempt.verdict, *checks.values()]
     new = [lowering.like_input(part, ref) for part, ref in enumerate(outputs[:parts])]
@@ -134,7 +133,7 @@ class _Lowering:
         told = outline.tree.told() if outline.tree else {}
         self.told = {name: self._input(ir.Told, per_path=shape is not None) for name, shape in told.items()}
         for at, normal in enumerate(outline.normals, outline.parts):
-            if normal.needed is not None:  # Made again, since a node must be younger than what it reads.
+            if isinstance(normal.needed, int):  # Made again, since a node must be younger than what it reads.
                 flag = ir.Read(self.inputs[normal.needed], Index.dense([1]))
                 self.inputs[at] = ir.Noise(normal.size, normal, (flag,))
                 self._values[at] = [replace(self.value(Ref(at)), node=self.inputs[at])]
@@ -168,11 +167,11 @@ class _Lowering:
             raise FusionError(f"it computes in {new.dtype} as well as {old.dtype}")
         return self._copy(ref)
 
-    def attempt(self, moving: range, outputs: Sequence[Ref]) -> ir.Attempt:
-        proposals, reviewed = (tuple(map(self.like_input, moving, outputs[at:])) for at in (0, len(moving) + 1))
+    def attempt(self, moving: range, tried: Attempt) -> ir.AttemptNodes:
+        proposals, reviewed = (tuple(map(self.like_input, moving, refs)) for refs in (tried.proposal, tried.reviewed))
         proposals = _without_needless_copies(proposals)
         parts = tuple(self.inputs[position] for position in moving)
-        return ir.Attempt(parts, proposals, self._copy(outputs[len(moving)]), reviewed, self._copy(outputs[-1]))
+        return ir.AttemptNodes(parts, proposals, self._copy(tried.doubt), reviewed, self._copy(tried.verdict))
 
     def summed_refs(self, totals: Iterable[Ref]) -> list[Ref]:
         """What the kernel must sum for the totals to be finished afterwards."""

@@ -253,7 +253,7 @@ class Summed:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class AttemptNodes:
     """A walk's attempt on a node: the parts that it advances, and its results."""
 
     parts: tuple[Node, ...]
@@ -278,7 +278,7 @@ class Program:
     tree: Tree | None = None
     noise: tuple[Node, ...] = ()
     told: dict[str, Told] = field(default_factory=dict)
-    attempt: Attempt | None = None
+    attempt: AttemptNodes | None = None
 
     @functools.cached_property
     def nodes(self) -> tuple[Node, ...]:

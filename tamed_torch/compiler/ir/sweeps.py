@@ -119,7 +119,7 @@ class _Rewriter:
         def new(old: Any) -> Any:
             return tuple(map(new, old)) if isinstance(old, tuple) else self._new[old].node
 
-        attempt = program.attempt and ir.Attempt(*map(new, vars(program.attempt).values()))
+        attempt = program.attempt and ir.AttemptNodes(*map(new, vars(program.attempt).values()))
         sums = tuple(replace(entry, node=new(entry.node)) for entry in program.sums)
         return replace(program, stages=stages, updates=new(program.updates), sums=sums, attempt=attempt)
 

@@ -62,7 +62,7 @@ class TreeWalk:
         out.declare("Place", _PLACE.name, call("root_place"))
         self._tell()
 
-    def walk(self, attempt: ir.Attempt) -> None:
+    def walk(self, attempt: ir.AttemptNodes) -> None:
         out = self._out
         if self._trail or self._program.cost > _WORTH_REPEATING:
             self._descend(attempt, root_is_tried=False)
@@ -75,7 +75,7 @@ class TreeWalk:
             for part, proposal in zip(attempt.parts, attempt.proposals, strict=True):
                 out.fill(part, out.array(proposal)[I])
 
-    def _descend(self, attempt: ir.Attempt, root_is_tried: bool) -> None:
+    def _descend(self, attempt: ir.AttemptNodes, root_is_tried: bool) -> None:
         out = self._out
         out.declare("const Array", _HALVES.name, ARENA + out.arena_size)
         out.declare("vreal", _WANTED.name, ZERO)
@@ -115,7 +115,7 @@ class TreeWalk:
             out.stage("step")
             self._commit(self._program.updates, self._told["verdict"][0].differs(ZERO))
 
-    def _judge(self, attempt: ir.Attempt) -> Expression:
+    def _judge(self, attempt: ir.AttemptNodes) -> Expression:
         out = self._out
         out.declare("const auto", _PRESENT.name, _WANTED.equals(splat(_DEPTH)))
         out.declare("vreal", _VERDICT.name, select(_PRESENT, splat(SOUND), ZERO))
@@ -172,12 +172,13 @@ class TreeWalk:
         if self._tree.walk:
             for field in ("start", "length", "root", "last"):
                 out.assign(told[field][0], splat(call(f"{field}_of", _PLACE)))
-        if self._tree.looks:
+        if self._tree.dense_output:
             with out.inside(Scope([])):
-                look = out.declare("const double", "look", call("look_within", _PLACE, argument("looks")[ROW]))
-                out.assign(told["look"][0], splat(look))
+                within = call("fraction_within", _PLACE, argument("output_fractions")[ROW])
+                fraction = out.declare("const double", "fraction", within)
+                out.assign(told["output_fraction"][0], splat(fraction))
                 if self._tree.bridges:
-                    out.do("draw_bridge", told["bridge"], _AT, _PLACE, self._noise[-1], look, sizes=self._sizes)
+                    out.do("draw_bridge", told["bridge"], _AT, _PLACE, self._noise[-1], fraction, sizes=self._sizes)
         if self._tree.halves:
             self._halve(*([told[side], told.get(f"{side}_area", told[side])] for side in ("left", "right")))
 

@@ -22,8 +22,8 @@ DEVICE Place successor(Place place) {
 }
 
 // A share of the step as a share of the node, or 0 if it lies outside.
-DEVICE double look_within(Place place, double look) {
-    const double inside = (look - start_of(place)) * double(wide(1) << place.depth);
+DEVICE double fraction_within(Place place, double fraction) {
+    const double inside = (fraction - start_of(place)) * double(wide(1) << place.depth);
     return inside > 0 && inside <= 1 ? inside : 0;
 }
 
@@ -69,13 +69,13 @@ DEVICE void halve(Address at, Place place, Whole whole, Whole area, Left left, L
 }
 
 template <int size, bool areas, class To, class Area>
-DEVICE void draw_bridge(To to, Address at, Place place, Area area, double look) {
+DEVICE void draw_bridge(To to, Address at, Place place, Area area, double fraction) {
     each_block<size>([&](int block) {
         vreal sums[4] = {}, own[4] = {}, first[4], second[4];
         UNROLL for (int j = 0; j < 4; ++j)
             if (areas && 4 * block + j < size) own[j] = area[4 * block + j];
         const index number = at.step * ((size + 3) / 4) + block;
-        double inside = look < 1 ? look : 0, scale = 1;
+        double inside = fraction < 1 ? fraction : 0, scale = 1;
         NO_UNROLL for (wide node = place.node; inside > 0; scale *= 0.7071067811865476) {
             draw_node(first, at.seed, node, 0, number, at.path);
             if (node >> 16) {
