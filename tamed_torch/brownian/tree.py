@@ -47,14 +47,14 @@ class Attempt(NamedTuple):
     verdict: Any = None
 
     def flat(self) -> tuple[Any, ...]:
-        """Return the tensors in the order in which a tape lists them."""
-        return self.doubt, self.verdict, *self.proposal, *self.reviewed
+        """Return the tensors in the order in which a tape lists them, with the next state first."""
+        return *self.proposal, *self.reviewed, self.doubt, self.verdict
 
     @classmethod
-    def split_off(cls, outputs: Sequence[Any], parts: int) -> tuple[Sequence[Any], "Attempt"]:
+    def split_off(cls, outputs: tuple[Any, ...], parts: int) -> tuple[tuple[Any, ...], "Attempt"]:
         """Separate the outputs of a step from the flat attempt that follows them, for a state of so many parts."""
         count = len(cls((None,) * parts, None, (None,) * parts).flat())
-        doubt, verdict, *states = outputs[-count:]
+        *states, doubt, verdict = outputs[-count:]
         return outputs[:-count], cls(tuple(states[:parts]), doubt, tuple(states[parts:]), verdict)
 
 
