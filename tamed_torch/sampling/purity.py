@@ -47,7 +47,7 @@ def check(target: Target, x: Tensor, engine: str) -> str:
 
 def check_again(target: Target, x: Tensor) -> None:
     """By values alone, since `check` has seen what the energy does."""
-    energy = target.evaluate(x)[0]
+    energy = target.energies(x)
     _refuse_other_values(target, x, energy, "draws random numbers or keeps state", 1)
     if len(x) > 1:
         _refuse_mixing(target, x, energy)
@@ -57,7 +57,7 @@ def check_again(target: Target, x: Tensor) -> None:
 def _refuse_other_values(target: Target, x: Tensor, energy: Tensor, cause: str, repeats: int) -> None:
     allowed = _allowed(_typical(energy - energy.roll(1)) if x.is_cpu else math.inf, energy)
     for _ in range(repeats):
-        if (_finite((target.evaluate(x)[0] - energy).abs()) > allowed).any():
+        if (_finite((target.energies(x) - energy).abs()) > allowed).any():
             raise ValueError(f"the energy {cause}, and changed between calls at the same point. {_FIXED}")
 
 
@@ -65,7 +65,7 @@ def _repeatable_energy(target: Target, x: Tensor) -> Tensor:
     energies: list[Tensor] = []
 
     def call() -> None:
-        energies.append(target.evaluate(x)[0])
+        energies.append(target.energies(x))
 
     began = time.perf_counter()
     used = set.intersection(*(_generators_used(call, x.device) for _ in range(_REPEATS)))
@@ -111,7 +111,7 @@ def _refuse_mixing(target: Target, x: Tensor, energy: Tensor) -> None:
         moves = torch.arange(len(x), device=x.device) % 2 == half
         for length in _MOVES:
             try:
-                change = (target.evaluate(torch.where(moves[:, None], x + length * move, x))[0] - energy).abs()
+                change = (target.energies(torch.where(moves[:, None], x + length * move, x)) - energy).abs()
             except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError):
                 continue  # The chains may never go there.
             difference = _finite(change).masked_fill(moves, 0)
@@ -129,7 +129,7 @@ def _refuse_mixing(target: Target, x: Tensor, energy: Tensor) -> None:
 
 def _refuse_rows(target: Target, x: Tensor, energy: Tensor) -> None:
     """Moves each point to the next row. Warm-up pools the chains, and restarts some from others."""
-    difference = _finite((target.evaluate(x.roll(1, 0))[0].roll(-1) - energy).abs())
+    difference = _finite((target.energies(x.roll(1, 0)).roll(-1) - energy).abs())
     excess = difference - _HARMFUL - _ROUNDINGS * torch.finfo(energy.dtype).eps * energy.abs()
     if (excess > 0).any() and (excess > _NOISES * _noise(target, x, energy)).any():
         raise ValueError(
@@ -146,7 +146,7 @@ def _allowed(own: float, energy: Tensor) -> Tensor:
 
 def _noise(target: Target, x: Tensor, energy: Tensor) -> Tensor:
     """Cancellation can make rounding far larger than the energy suggests. Points a few roundings away show it."""
-    nudged = torch.stack([target.evaluate(x * (1 + nudge * torch.finfo(x.dtype).eps))[0] for nudge in _NUDGES])
+    nudged = torch.stack([target.energies(x * (1 + nudge * torch.finfo(x.dtype).eps)) for nudge in _NUDGES])
     noise = _finite((nudged - energy).abs()).amax(0)
     return noise.clamp_min(noise.mean())
 

@@ -93,6 +93,14 @@ class Target:
         values, gradients = zip(*map(self.evaluate, x.chunk(2)), strict=True)
         return torch.cat(values), torch.cat(gradients)
 
+    def energies(self, x: Tensor) -> Tensor:
+        """Return the energies of `evaluate`, at about half of its cost."""
+        try:
+            with torch.enable_grad():
+                return self.energy(x.detach().requires_grad_()).detach()
+        except (RuntimeError, ArithmeticError, ValueError):
+            return self.evaluate(x)[0]
+
     def energy(self, x: Tensor) -> Tensor:
         with self._in_double if self.care.doubles else contextlib.nullcontext():
             if not self.care.tails:
