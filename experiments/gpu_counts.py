@@ -39,7 +39,7 @@ def traced_by(job):
 
 
 def counted(traced):
-    program, verdict = traced.program, traced.verdict(is_cuda=True)
+    program, verdict = traced.program, traced.recommendation(is_cuda=True)
     if verdict.objection:
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
     kernel = Kernel(program, _Unlaunched(), torch.float32, verdict.within)

@@ -73,7 +73,7 @@ def lanes_within(monkeypatch):
     """Call it to put the lanes of all later kernels within a path, or with False across the paths."""
 
     def install(within=True):
-        monkeypatch.setattr(costs, "verdict", lambda *_: costs.Verdict(within, None))
+        monkeypatch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(within, None))
         monkeypatch.setattr(fused, "_structures", type(fused._structures)())
 
     return install

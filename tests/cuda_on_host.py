@@ -157,7 +157,7 @@ def install(monkeypatch, blocks=False):
     monkeypatch.setattr(torch.cuda, "current_stream", lambda index: SimpleNamespace(cuda_stream=STREAM))
     target = cuda.Cuda(0, 80)
     # Real threads take a millisecond over each barrier, so only the tests that ask for blocks get them.
-    monkeypatch.setattr(costs, "verdict", lambda *_: costs.Verdict(blocks, None))
+    monkeypatch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(blocks, None))
     monkeypatch.setattr(fused, "target_for", lambda device: target)
     return SimpleNamespace(driver=stand_in, target=target)
 

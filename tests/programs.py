@@ -177,7 +177,7 @@ def compare(seed):
         try:
             with (
                 mock.patch.object(fused, "check_against_eager", lambda *_: None),
-                mock.patch.object(costs, "verdict", lambda *_: costs.Verdict(seed % 2 == 1, None)),
+                mock.patch.object(costs, "recommendation", lambda *_: costs.Recommendation(seed % 2 == 1, None)),
             ):
                 y = sde(x, STEPS, seed=0)
                 results.append((y, *(torch.autograd.grad(y.sum(), (x, w), materialize_grads=True) if backward else ())))

@@ -20,7 +20,7 @@ def compare(name, taming):
 del os.environ["LD_PRELOAD"]  # The compiler need not be watched.
 with pytest.MonkeyPatch.context() as patch:
     patch.setattr(fused, "check_against_eager", lambda *_: True)
-    patch.setattr(costs, "verdict", lambda *_: costs.Verdict(True, None))
+    patch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(True, None))
     patch.setattr(toolchain, "_FLAGS", (*toolchain._FLAGS, "-fsanitize=thread"))
     patch.setattr(threads, "_openmp", lambda: None)  # It cannot see OpenMP's own waiting.
     patch.setattr(cpu.Cpu, "crew", lambda self, tasks, shares_work: Crew(3, 1, 3) if shares_work else Crew(1, 1))

@@ -4,7 +4,7 @@ Node 1 is the whole step, and node n has the halves 2n and 2n + 1. Noise is stan
 length h, the increment is √h times its normal, and the space–time Lévy area √(h/12) times its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +17,7 @@ MOST_DEPTH = 52  # A node's start stays exact in a double.
 Noise = tuple[Tensor, ...]  # The increment, and the area if the tree has areas.
 
 
-class Node(NamedTuple):
+class TreeNode(NamedTuple):
     """What a step is told about the node that it is on. An engine leaves out what it knows to be of no use."""
 
     # As shares of the step, the same for all paths. Left out, they mean the whole step.
@@ -88,7 +88,7 @@ class Walk:
 
 @dataclass(frozen=True)
 class Tree:
-    """The first inputs after the state are the node's noise, and the last one is the `Node`."""
+    """The first inputs after the state are the node's noise, and the last one is the `TreeNode`."""
 
     shape: tuple[int, ...]
     areas: bool = False

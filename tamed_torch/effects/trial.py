@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 
 from tamed_torch.effects import scratch
-from tamed_torch.effects.observer import Observer
+from tamed_torch.effects.monitor import CallMonitor
 from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.effects.watches import Effect
@@ -15,9 +15,9 @@ def lasting_effects(watcher: Watcher, call: Callable[[], object]) -> list[Effect
     """Of each `call` of the watcher's functions. Filling a cache is none, and nor is a write that no call reads."""
     call()
     snapshot = watcher.snapshot()
-    observer = Observer(watcher, snapshot, 0)
-    observer.around(call)()
-    effects = [*observer.effects, *uses_of_iterators(snapshot.reach.iterators)]
+    monitor = CallMonitor(watcher, snapshot, 0)
+    monitor.around(call)()
+    effects = [*monitor.effects, *uses_of_iterators(snapshot.reach.iterators)]
     if not effects or not all(effect.slot for effect in effects):
         return effects
     try:

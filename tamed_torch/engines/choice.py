@@ -49,7 +49,7 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
         traced = Traced(loop, state, span, tape)
         if engine == "fused":
             return Fused(traced, state, span)
-        within, objection = traced.verdict(state[0].is_cuda)
+        within, objection = traced.recommendation(state[0].is_cuda)
         if objection:
             return eager_engine(left_to_torch, objection)
         lanes = "within each path" if within else "across the paths"

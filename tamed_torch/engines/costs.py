@@ -27,17 +27,17 @@ _LARGEST_GPU_GRADIENT = 256  # About here, a copy for each path moves as many by
 _CUBLAS_GAIN = 4  # A thread loads a weight for each product, and an SM does a quarter as many loads as products.
 
 
-class Verdict(NamedTuple):
+class Recommendation(NamedTuple):
     within: bool  # Whether a kernel is faster with its lanes within a path.
     objection: str | None  # Why eager is faster still.
 
 
-_verdicts: WeakKeyDictionary[ir.Program, dict[bool, Verdict]] = WeakKeyDictionary()
+_recommendations: WeakKeyDictionary[ir.Program, dict[bool, Recommendation]] = WeakKeyDictionary()
 
 
-def verdict(program: ir.Program, calls: int, dtype: torch.dtype, is_cuda: bool) -> Verdict:
+def recommendation(program: ir.Program, calls: int, dtype: torch.dtype, is_cuda: bool) -> Recommendation:
     """`calls` is the number of torch operations in an eager step."""
-    known = _verdicts.setdefault(program, {})
+    known = _recommendations.setdefault(program, {})
     if is_cuda not in known:
         known[is_cuda] = _on_a_gpu(program, calls) if is_cuda else _on_a_cpu(program, calls, dtype)
     return known[is_cuda]
@@ -49,7 +49,7 @@ def _within(program: ir.Program, width: int, to_beat: float) -> float:
     return cost_within(within_a_path(program, width), width) if least < to_beat else math.inf
 
 
-def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
+def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Recommendation:
     lanes, paths = 64 // dtype.itemsize, program.paths
     products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract | ir.OuterTotal))
     weights = sum(node.size for node in program.nodes if isinstance(node, ir.Constant)) * dtype.itemsize
@@ -68,10 +68,10 @@ def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Verdict:
     if min(across, within / _LEAST_GAIN) > eager:
         objection = f"{paths} path(s) would leave most SIMD lanes idle"
         objection = "its matrix products are large, and BLAS is faster at those" if streamed else objection
-    return Verdict(within < across, objection)
+    return Recommendation(within < across, objection)
 
 
-def _on_a_gpu(program: ir.Program, calls: int) -> Verdict:
+def _on_a_gpu(program: ir.Program, calls: int) -> Recommendation:
     paths, size = program.paths, max(node.size for node, _ in program.updates)
     across = program.cost * max(1, paths / _GPU_THREADS) if size <= _LARGEST_GPU_STATE else math.inf
     waves = max(1, paths * BLOCK / _GPU_THREADS)
@@ -85,4 +85,4 @@ def _on_a_gpu(program: ir.Program, calls: int) -> Verdict:
     elif min(across, within) > eager:
         objection = "its matrix products are large, and cuBLAS is faster at those"
         objection = objection if 2 * products > program.cost else f"{paths:,} paths are too few to fill a GPU"
-    return Verdict(within < across, objection)
+    return Recommendation(within < across, objection)

@@ -10,7 +10,7 @@ import torch
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.kernel import Kernel, target_for
 from tamed_torch.compiler.backend.render import render
-from tamed_torch.compiler.backend.target import Target
+from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
 from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines import costs
@@ -68,14 +68,16 @@ class Traced:
         self.lowered, self.program, self._structure = structure.lowered, structure.lowered.program, structure
         self.operations = structure.operations
 
-    def verdict(self, is_cuda: bool) -> costs.Verdict:
-        return costs.verdict(self.program, self._structure.calls, self.like.dtype, is_cuda)
+    def recommendation(self, is_cuda: bool) -> costs.Recommendation:
+        return costs.recommendation(self.program, self._structure.calls, self.like.dtype, is_cuda)
 
-    def kernel(self, target: Target) -> Kernel:
+    def kernel(self, target: BuildTarget) -> Kernel:
         kernels = self._structure.kernels
         if target not in kernels:
             try:
-                kernels[target] = Kernel(self.program, target, self.like.dtype, self.verdict(self.like.is_cuda).within)
+                kernels[target] = Kernel(
+                    self.program, target, self.like.dtype, self.recommendation(self.like.is_cuda).within
+                )
             except KernelError as error:
                 kernels[target] = str(error)
             except FusionError as error:  # It is too large for any target.
@@ -85,7 +87,7 @@ class Traced:
             raise KernelError(kernel)
         return kernel
 
-    def reject(self, target: Target, reason: str) -> None:
+    def reject(self, target: BuildTarget, reason: str) -> None:
         self._structure.kernels[target] = reason
 
     def source(self, target: str) -> str:
@@ -93,7 +95,7 @@ class Traced:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
             dialect = cpu.dialect()
-        within = self.verdict(target == "cuda").within
+        within = self.recommendation(target == "cuda").within
         return render(self.program, dialect, self.like.dtype, within)[0]
 
 

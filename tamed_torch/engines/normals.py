@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.compiler.backend import fill, kernel, threads
-from tamed_torch.compiler.backend.target import Target
+from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.engines.eager import Eager, draw
 from tamed_torch.loop import Loop, Normal, Span
 from tamed_torch.support.errors import KernelError
@@ -47,7 +47,7 @@ def _compiled_or_reference(source: noise.Source, first_blocks: Tensor, streams: 
 
 
 @functools.cache
-def _is_right(target: Target, dtype: torch.dtype, device: torch.device) -> bool:
+def _is_right(target: BuildTarget, dtype: torch.dtype, device: torch.device) -> bool:
     rows = torch.tensor([0, 2**32 - 2], device=device)
     sample = noise.Source(2**40 + 1, 7, 50, dtype, device), rows, rows % 5, 3
     try:

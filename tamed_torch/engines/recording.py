@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tamed_torch.brownian.tree import SOUND, Node
+from tamed_torch.brownian.tree import SOUND, TreeNode
 from tamed_torch.compiler.frontend.recorder import Recording, record, would_be_the_same
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape
@@ -43,7 +43,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
 
     def step(*inputs: Any) -> Sequence[torch.Tensor]:
         parts, given = inputs[: len(state)], inputs[len(state) : len(inputs) - len(told)]
-        node = [Node(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
+        node = [TreeNode(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
         inputs = (*parts, *map(_scaled, given, loop.normals), *given[len(loop.normals) :], *node)
         if walk:
             return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs).flat())

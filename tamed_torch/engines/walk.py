@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tamed_torch.brownian.tree import SOUND, SPLIT, Brownian, Node, Noise, Tree, Walk
+from tamed_torch.brownian.tree import SOUND, SPLIT, Brownian, Noise, Tree, TreeNode, Walk
 from tamed_torch.loop import State, Step
 from tamed_torch.support import randomness, transforms
 from tamed_torch.support.tensors import along_paths
@@ -38,7 +38,7 @@ class Walker:
             return self.step(*inputs, self._node(step, 1, self._noise(inputs), fraction)[0])
         if walk.replays is None:
             return self._walk(walk, range(self.parts), step, list(inputs), fraction, None)
-        trail: list[tuple[list[Tensor], Node]] = []
+        trail: list[tuple[list[Tensor], TreeNode]] = []
         self._walk(walk, walk.replays, step, list(inputs), fraction, lambda *entry: trail.append(entry))
         state = tuple(inputs[: self.parts])
         totals: State = ()
@@ -56,7 +56,7 @@ class Walker:
         step: int,
         inputs: list[Tensor],
         fraction: float,
-        on_taken: Callable[[list[Tensor], Node], object] | None,
+        on_taken: Callable[[list[Tensor], TreeNode], object] | None,
     ) -> State:
         where, noise_at = slice(moving.start, moving.stop), slice(self.parts, self.parts + self.tree.noises)
         pending: list[tuple[int, Noise, Tensor | None]] = [(1, self._noise(inputs), None)]
@@ -99,7 +99,9 @@ class Walker:
     def _noise(self, inputs: Sequence[Tensor]) -> Noise:
         return tuple(inputs[self.parts : self.parts + self.tree.noises])
 
-    def _node(self, step: int, number: int, noise: Noise, fraction: float) -> tuple[Node, tuple[Noise, Noise] | None]:
+    def _node(
+        self, step: int, number: int, noise: Noise, fraction: float
+    ) -> tuple[TreeNode, tuple[Noise, Noise] | None]:
         count = 1 << number.bit_length() - 1
         shared = {}
         if count > 1:
@@ -114,7 +116,7 @@ class Walker:
         halves = self.brownian.halves(step, number, noise) if self.tree.halves else None
         for side, half in zip(("left", "right"), halves or (), strict=False):
             fields |= dict(zip((side, f"{side}_area"), half, strict=False))
-        return Node(**fields), halves
+        return TreeNode(**fields), halves
 
 
 def _chosen(mask: Tensor, new: Sequence[Tensor], old: Sequence[Tensor]) -> State:

@@ -15,10 +15,10 @@ from tamed_torch.estimation.simulator import BudgetError, Simulator
 from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.estimation.walls import Walls
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.solving.effect_policy import engine_for
 from tamed_torch.solving.functions import Function
 from tamed_torch.solving.integrator import widened
 from tamed_torch.solving.tamed import Tamed
-from tamed_torch.solving.verdict import engine_for
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn

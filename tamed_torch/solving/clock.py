@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.brownian.tree import Node
+from tamed_torch.brownian.tree import TreeNode
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.loop import Feed
 from tamed_torch.solving.grid import Grid, as_column
@@ -25,7 +25,7 @@ class Clock:
     def feeds(self) -> tuple[Feed, ...]:
         return (Feed(self._table),) if self.timed else ()
 
-    def read(self, feeds: Sequence[Tensor], node: Node) -> tuple[Any, Any, Tensor | float, Tensor | float]:
+    def read(self, feeds: Sequence[Tensor], node: TreeNode) -> tuple[Any, Any, Tensor | float, Tensor | float]:
         """The start, the end, the length and its root."""
         row: Any = feeds[0].unbind() if self.timed else (None, None, None, self.grid.dt, math.sqrt(self.grid.dt))
         t, end, before_end, h, root = row

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.brownian.tree import Node
+from tamed_torch.brownian.tree import TreeNode
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.loop import State
 from tamed_torch.solving.equation import Point
@@ -21,7 +21,7 @@ def looked_at(
     new: Sequence[Tensor],
     start: Point,
     root: Tensor | float,
-    node: Node,
+    node: TreeNode,
 ) -> State:
     """y(t) = y + θ(y′ − y) + g·(the Brownian bridge at θ), and a straight line for each integral after y."""
     if node.output_fraction is None or not outputs:

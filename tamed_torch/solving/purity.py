@@ -20,7 +20,7 @@ from dataclasses import replace
 import torch
 
 from tamed_torch.effects import calls, scratch
-from tamed_torch.effects.observer import Observer, SeenEnoughError
+from tamed_torch.effects.monitor import CallMonitor, SeenEnoughError
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError, Snapshot
 from tamed_torch.engines import gradients
@@ -31,10 +31,10 @@ from tamed_torch.engines.normals import eager_engine, reference_engine
 from tamed_torch.engines.provisional import Provisional
 from tamed_torch.loop import Loop, Outcome, Span, State, joined
 from tamed_torch.solving import grad_mode
+from tamed_torch.solving.effect_policy import EffectPolicy, obstacles
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.stepper import Problem, Stepper
 from tamed_torch.solving.timetable import tabulated
-from tamed_torch.solving.verdict import Verdict, obstacles
 from tamed_torch.support import randomness
 from tamed_torch.support.tensors import is_plain
 
@@ -49,7 +49,7 @@ class Solve:
     ) -> None:
         self._equation, self._stepper, self._loop_of, self._steps = problem.equation, stepper, loop_of, steps
         self._engine = "eager" if problem.noise and engine == "auto" else engine  # The wait is for that noise.
-        self._verdict = Verdict(problem.equation.owner, engine, stepper.repeats_calls)
+        self._policy = EffectPolicy(problem.equation.owner, engine, stepper.repeats_calls)
         self._has_begun = self._must_keep = self._is_a_forecast = False
         self._to_watch = 0  # The plain steps that are still to be taken before any is optimised.
         self._snapshot: Snapshot | None = None  # One that is still true, to save taking another.
@@ -64,7 +64,7 @@ class Solve:
         outcomes = []
         while True:
             steps, outcome = len(span.steps), None
-            if self._verdict.plain:
+            if self._policy.plain:
                 outcome = self._plainly().run(state, span)
             elif self._to_watch:
                 steps, outcome = 1, self._watched(state, span.until(1))
@@ -78,49 +78,49 @@ class Solve:
 
     def run_again(self, earlier: Snapshot, state: State, span: Span) -> Outcome:
         """Steps that began at `earlier`. The functions see what they saw then, and nothing that they do lasts."""
-        if not (self._verdict.plain or self._to_watch):
+        if not (self._policy.plain or self._to_watch):
             with self.snapshot().restored():
                 return self.run(state, span)
-        self._verdict.taking_again(earlier)
+        self._policy.taking_again(earlier)
         with earlier.restored():
             return self._plainly().run(state, span)
 
     def foresee(self, state: State, span: Span) -> Runner:
         """What would take most of the steps. This leaves no trace in the functions, and spends this object."""
-        self._verdict.forget_the_owner()
+        self._policy.forget_the_owner()
         if not span.steps:
             return self._plainly()
         with self.snapshot().restored(), randomness.replaying([], state[0].device), _WithoutAutocastCache():
             self._begin(state[0])
             span = replace(span.unseen(), keep=span.keep[:0])
-            while not self._verdict.plain:
+            while not self._policy.plain:
                 if self._to_watch:
                     self._watched(state, span.until(1))
                 elif self._optimised(state, span, takes_steps=False):
                     assert self._runner is not None
                     return self._runner
-        return replace(self._plainly(), reason=self._verdict.plain)
+        return replace(self._plainly(), reason=self._policy.plain)
 
     def snapshot(self) -> Snapshot:
         return self._equation.watcher.snapshot(len(self._steps))
 
     def _begin(self, like: torch.Tensor) -> None:
-        self._has_begun, verdict = True, self._verdict
-        verdict.plain = verdict.plain or self._why_nothing_is_gained(like)
-        if verdict.plain and not (self._stepper.splits and torch.is_grad_enabled()):  # The guard turns gradients off.
+        self._has_begun, policy = True, self._policy
+        policy.plain = policy.plain or self._why_nothing_is_gained(like)
+        if policy.plain and not (self._stepper.splits and torch.is_grad_enabled()):  # The guard turns gradients off.
             return
-        snapshot = self._equation.watcher.snapshot(len(self._steps), thorough=not verdict.was_always_pure)
+        snapshot = self._equation.watcher.snapshot(len(self._steps), thorough=not policy.was_always_pure)
         reach = snapshot.reach
         if sees_grad_mode := grad_mode.matters_to(reach.names):
             self._equation = self._equation.wrapped(grad_mode.with_gradients_enabled)
-        if (found := obstacles(reach)) and not verdict.plain:
-            verdict.judge(found)
+        if (found := obstacles(reach)) and not policy.plain:
+            policy.judge(found)
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
         self._must_keep |= like.requires_grad and "requires_grad" in reach.names  # Under no_grad, only the start does.
         is_in_doubt = self._must_keep or reach.has_memos or not reach.names.isdisjoint(calls.NAMES)
-        self._is_a_forecast = verdict.was_always_pure and not is_in_doubt and not _saves_through_hooks()
+        self._is_a_forecast = policy.was_always_pure and not is_in_doubt and not _saves_through_hooks()
         self._to_watch = 0 if self._is_a_forecast else 2
-        self._snapshot = snapshot if self._is_a_forecast or not verdict.was_always_pure else None
+        self._snapshot = snapshot if self._is_a_forecast or not policy.was_always_pure else None
 
     def _why_nothing_is_gained(self, like: torch.Tensor) -> str | None:
         if self._engine == "fused":
@@ -142,15 +142,15 @@ class Solve:
         """One plain step. None if it has been dropped, so that a pure function's bits do not depend on it."""
         snapshot, device, is_first = self._current(), state[0].device, self._to_watch == 2
         may_drop = is_first and not self._must_keep
-        observer = Observer(self._equation.watcher, snapshot, len(self._steps), may_drop)
+        monitor = CallMonitor(self._equation.watcher, snapshot, len(self._steps), may_drop)
         draws, step, outcome = randomness.state(device), Provisional(span), None
         # A step that will probably give way to a kernel should not wait for a build of eager's own noise.
         is_brief = may_drop and self._engine != "eager"
-        loop = self._loop_of(self._equation.wrapped(observer.around))
+        loop = self._loop_of(self._equation.wrapped(monitor.around))
         with contextlib.suppress(SeenEnoughError):
             outcome = (reference_engine(loop, state[0]) if is_brief else eager_engine(loop)).run(state, step.span)
-        self._verdict.saw(observer.effects, is_first)
-        if may_drop and not observer.effects:
+        self._policy.saw(monitor.effects, is_first)
+        if may_drop and not monitor.effects:
             step.drop()
             randomness.restore(draws, device)
             self._to_watch, self._snapshot = 0, snapshot
@@ -160,22 +160,22 @@ class Solve:
 
     def _optimised(self, state: State, span: Span, takes_steps: bool = True) -> Outcome | None:
         """None if the functions turn out not to be pure. Then all is as it was before."""
-        snapshot, device, verdict = self._current(), state[0].device, self._verdict
+        snapshot, device, policy = self._current(), state[0].device, self._policy
         trial, self._draws = Provisional(span), []
         is_a_forecast, self._is_a_forecast = self._is_a_forecast, False
-        purity = gradients.Purity(snapshot, (lambda: None) if verdict.is_waived else snapshot.verify)
+        purity = gradients.Purity(snapshot, (lambda: None) if policy.is_waived else snapshot.verify)
         try:
             outcome = self._trial(state, trial.span, purity, takes_steps)
         except ImpureError as error:
             trial.drop()
             randomness.restore(self._draws, device)
-            verdict.took_back(error.effects, snapshot.take_back(), is_a_forecast)
+            policy.took_back(error.effects, snapshot.take_back(), is_a_forecast)
             self._runner, self._to_watch = None, 2 * is_a_forecast
             return None
         return outcome
 
     def _trial(self, state: State, span: Span, purity: gradients.Purity, takes_steps: bool) -> Outcome:
-        slots = self._verdict.scratch
+        slots = self._policy.scratch
         middle, outcomes = span.until(len(span.steps) - bool(slots)), []
         try:
             with _WithoutAutocastCache():
@@ -201,13 +201,13 @@ class Solve:
         return joined(outcomes)
 
     def _choose(self, state: State, span: Span, reach: Reach) -> Runner:
-        equation, slots = self._equation, self._verdict.scratch
+        equation, slots = self._equation, self._policy.scratch
         if slots:
             equation = equation.wrapped(lambda form: scratch.without_reading(form, slots))
-        if not (reach.names.isdisjoint(calls.OUTPUT_NAMES) or self._verdict.is_waived):
+        if not (reach.names.isdisjoint(calls.OUTPUT_NAMES) or self._policy.is_waived):
             equation = equation.wrapped(lambda form: calls.forbidding(form, reach))
         if self._engine != "eager":
-            equation = tabulated(equation, self._steps, not self._verdict.is_waived)
+            equation = tabulated(equation, self._steps, not self._policy.is_waived)
         if span.steps.stop < self._steps.stop:
             span = replace(span, steps=range(span.steps.start, self._steps.stop))
         loop = self._loop_of(equation)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
-from tamed_torch.brownian.tree import MOST_DEPTH, SPLIT, TAMED, Attempt, Node, Tree, Walk
+from tamed_torch.brownian.tree import MOST_DEPTH, SPLIT, TAMED, Attempt, Tree, TreeNode, Walk
 from tamed_torch.loop import Feed, Loop, Normal, State
 from tamed_torch.solving import guard
 from tamed_torch.solving.clock import Clock
@@ -138,7 +138,7 @@ class _Steps:
         drift, diffusion, z, *rate = state[self.results :]
         return Point(equation, over.t, z).knowing(drift, diffusion, *rate)
 
-    def _accepted(self, state: State, start: Point, over: Interval, node: Node) -> tuple[State, Move]:
+    def _accepted(self, state: State, start: Point, over: Interval, node: TreeNode) -> tuple[State, Move]:
         """The method's step; or, if there is a tolerance to meet, its two half steps, which are the better."""
         if not self.doubles:
             return self._advanced(state, start, over)
@@ -163,7 +163,7 @@ class _Steps:
         return (*new, *(_carried(move.carried, self.results) if move.carried else ())), move
 
     def _with_backstop(
-        self, verdict: Tensor, others: State, outputs: State, state: State, start: Point, over: Interval, node: Node
+        self, verdict: Tensor, others: State, outputs: State, state: State, start: Point, over: Interval, node: TreeNode
     ) -> State:
         (y,) = guard.backstop(state[0], start.shock(over.increment) + over.h * start.drift)
         new = (y, *(total + over.h * start.rate for total in state[1 : self.results]), *state[self.results :])
@@ -177,5 +177,5 @@ def _carried(point: Point, results: int) -> State:
     return point.drift, diffusion, point.y, *([point.rate] if results > 1 else [])
 
 
-def _length(node: Node) -> Tensor | float:
+def _length(node: TreeNode) -> Tensor | float:
     return 1.0 if node.length is None else node.length

@@ -60,7 +60,7 @@ def test_nvrtc_compiles_each_posterior(posteriors, name, dtype):
 @pytest.mark.parametrize("blocks", [False, True])
 def test_nvrtc_compiles_every_other_step_function(blocks, monkeypatch):
     sources, build = set(), fused.Traced.kernel
-    monkeypatch.setattr(costs, "verdict", lambda *_: costs.Verdict(blocks, None))
+    monkeypatch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(blocks, None))
     monkeypatch.setattr(fused.Traced, "kernel", lambda self, at: sources.add(self.source("cuda")) or build(self, at))
     run_every_step_function()
     assert len(sources) >= 12

@@ -8,10 +8,10 @@ from torch import Tensor
 from tamed_torch.brownian import noise
 from tamed_torch.compiler.backend.arguments import FILL
 from tamed_torch.compiler.backend.render import Dialect, header_text, prelude
-from tamed_torch.compiler.backend.target import Target
+from tamed_torch.compiler.backend.target import BuildTarget
 
 
-def fill_blocks(target: Target, source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
+def fill_blocks(target: BuildTarget, source: noise.Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
     """With a target, it is a `noise.BlockFiller`."""
     out = torch.empty(len(streams), source.paths, 4 * count, dtype=source.dtype, device=source.device)
     tensors = {"out": out, "first_blocks": first_blocks, "streams": streams}

@@ -13,7 +13,7 @@ from torch import Tensor
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.backend.render import render
-from tamed_torch.compiler.backend.target import Target
+from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
 from tamed_torch.compiler.ir.sweeps import cost_within
@@ -27,7 +27,7 @@ _TEAM_WORDS = 16  # For a `Team`, and for each of its members.
 _FULL_WAVE = 1 << 14  # A GPU takes as long over a few threads as over this many.
 
 
-def target_for(device: torch.device) -> Target:
+def target_for(device: torch.device) -> BuildTarget:
     return cuda.target(device.index) if device.type == "cuda" else cpu.target()
 
 
@@ -42,7 +42,7 @@ class Captured(NamedTuple):
 class Kernel:
     """With `within`, its lanes run along one path's arrays, and else across the paths."""
 
-    def __init__(self, program: ir.Program, target: Target, dtype: torch.dtype, within: bool) -> None:
+    def __init__(self, program: ir.Program, target: BuildTarget, dtype: torch.dtype, within: bool) -> None:
         self.target, self.dtype, self.within = target, dtype, within
         self.source, self.mapped = render(program, target.dialect, dtype, within)
         self.program, self.path_minor = self.mapped.program, target.path_minor and not within

@@ -17,7 +17,7 @@ class Crew(NamedTuple):
     team_size: int = 0  # If CPU threads share each task's loops.
 
 
-class Target(Hashable, Protocol):
+class BuildTarget(Hashable, Protocol):
     dialect: Dialect
     # Whether neighbouring paths must be neighbours in memory, for coalesced loads and stores.
     path_minor: bool

@@ -17,7 +17,7 @@ class SeenEnoughError(BaseException):
     """Many calls have changed nothing. It is not an `Exception`, which the user's code might catch."""
 
 
-class Observer:
+class CallMonitor:
     """`snapshot` is of the functions as they are now. With `may_stop`, it ends a long step that has had no effect."""
 
     def __init__(self, watcher: Watcher, snapshot: Snapshot, steps: int, may_stop: bool = False) -> None:

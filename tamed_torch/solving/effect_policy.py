@@ -24,7 +24,7 @@ class _History:
 _histories = WeakIdKeyDictionary()
 
 
-class Verdict:
+class EffectPolicy:
     """`repeats_calls` says that a step evaluates the functions more than once."""
 
     def __init__(self, owner: object, engine: str, repeats_calls: bool, subject: str = "drift or the noise") -> None:
@@ -108,10 +108,10 @@ class Verdict:
 
 def engine_for(effects: list[Effect], engine: str, owner: object, subject: str) -> str:
     """For work outside a solve, on functions that have these effects at each call."""
-    verdict = Verdict(owner, engine, False, subject)
+    policy = EffectPolicy(owner, engine, False, subject)
     if effects:
-        verdict.judge(effects)
-    return "eager" if verdict.plain else engine
+        policy.judge(effects)
+    return "eager" if policy.plain else engine
 
 
 def obstacles(reach: Reach) -> list[Effect]:
