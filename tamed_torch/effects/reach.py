@@ -100,6 +100,11 @@ class Reach:
     def has_backward_hooks(self) -> bool:
         return any(self._backward_hooks)
 
+    @property
+    def is_irreversible(self) -> bool:
+        """Return whether a call may advance an iterator or initialise a lazy module, which cannot be undone."""
+        return bool(self.iterators) or self.has_lazy_modules
+
     def _search(self) -> None:
         pending = self._pending
         while pending:
