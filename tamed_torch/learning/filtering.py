@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tamed_torch.learning.simulation import midpoint_step
 from tamed_torch.solving.functions import Function
 
 
@@ -39,7 +40,7 @@ def innovations(
 def _advanced(
     drift: Function, sigma: Function, mean: Tensor, covariance: Tensor, step: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Half of the noise, the drift on sigma points, and the other half: of second order, as `losses.simulated` is."""
+    """Half of the noise, the drift on sigma points, and the other half: of second order, as `simulated` is."""
     size, shocks = mean.shape[1], sigma(mean)
     half = (shocks @ shocks.mT if shocks.ndim == 3 else shocks.square().diag_embed()) * (step[..., None] / 2)
     reach = max(3, size)  # With 3, a fourth moment is exact too.
@@ -51,11 +52,6 @@ def _advanced(
     mean = (weights * points).sum(1)
     points = points - mean[:, None]
     return mean, _product(points.mT, weights * points) + half
-
-
-def midpoint_step(drift: Function, x: Tensor, step: Tensor) -> Tensor:
-    """Tamed, in standard units: only a move across much of the data is cut."""
-    return x + (step * drift(x + (0.5 * step * drift(x)).clamp(-1, 1))).clamp(-2, 2)
 
 
 # torch's batched factorisations and products take a call for each matrix, which is slow for tiny ones.

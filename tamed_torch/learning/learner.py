@@ -13,6 +13,7 @@ from tamed_torch.learning import losses
 from tamed_torch.learning.data import Batch, SeriesDataModule
 from tamed_torch.learning.filtering import Innovations, innovations
 from tamed_torch.learning.occupation import Modes
+from tamed_torch.learning.simulation import simulated
 from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, Network, StateNoise
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving.functions import energy_and_gradient, evaluate, same_shape, takes_time
@@ -203,7 +204,7 @@ class DriftLearner(LightningModule):
 
     def _simulated(self, start: Tensor, interval: Tensor, pairs: int, seed: int) -> Tensor:
         substeps = self.hparams["substeps"]
-        return losses.simulated(self._standard_model, self._standard_sigma, start, interval, substeps, pairs, seed)
+        return simulated(self._standard_model, self._standard_sigma, start, interval, substeps, pairs, seed)
 
     def _innovations(self, start: Tensor, ends: Tensor, intervals: Tensor) -> Innovations:
         error = torch.zeros_like(self.log_sigma) if self.log_error is None else self.log_error.exp()

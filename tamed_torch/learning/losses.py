@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.learning.filtering import Innovations, midpoint_step
-from tamed_torch.solving.functions import Function, energy_and_gradient, per_path_product
+from tamed_torch.learning.filtering import Innovations
+from tamed_torch.solving.functions import Function, energy_and_gradient
 
 PAIRS = 3  # Of simulations from each start.
 _EXACT_LAPLACIAN = 4
@@ -35,24 +35,6 @@ def filtered(found: Innovations, counted: Tensor | None) -> Tensor:
     """The negative log-likelihood of the observations that are `counted`, each given those before it."""
     each = (0.5 * found.residuals**2 + found.log_sds).mean(2)
     return (each.mean() if counted is None else (each * counted).sum() / counted.sum()) + _HALF_LOG_TWO_PI
-
-
-def simulated(
-    drift: Function, sigma: Function, start: Tensor, interval: Tensor, substeps: int, pairs: int, seed: int
-) -> Tensor:
-    """(2, pairs, rows, d) ends, on opposite noises within a pair.
-
-    Half of a step's noise comes first and last, which with the midpoint rule is of order 2. For so few steps, a kernel
-    would not repay its checks.
-    """
-    x, step = start.repeat(2 * pairs, 1), interval.repeat(2 * pairs, 1) / substeps
-    like = start.new_empty(pairs * len(start), substeps + 1, start.shape[1])
-    for number, normals in enumerate(normals_like(like, seed).unbind(1)):
-        x = midpoint_step(drift, x, step) if number else x
-        x = x + per_path_product(
-            sigma(x), torch.cat([normals, -normals]) * (step if 0 < number < substeps else step / 2).sqrt()
-        )
-    return x.view(2, pairs, *start.shape)
 
 
 def energy_score(ends: Tensor, end: Tensor, unit: Tensor) -> Tensor:
