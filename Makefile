@@ -7,13 +7,13 @@ NEWEST_PYTHON ?= python3.12
 OLDEST := 'torch==2.9.*' 'arviz==0.20.*' 'matplotlib==3.8.*' 'pandas==2.2.*' 'ziglang==0.14.*'
 NEWEST := torch 'arviz>=1'
 
-.PHONY: run test lint wheel bench gpu versions oldest newest
+.PHONY: run test lint docs wheel bench gpu versions oldest newest
 
 run: .venv/installed
 	$(BIN)/tamed-torch sample --config configs/sample_quartic.yaml
 	$(BIN)/tamed-torch compare --config configs/compare_cubic.yaml
 
-test: lint wheel
+test: lint docs wheel
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
 
 lint: .venv/installed-dev
@@ -21,6 +21,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, in site/. MkDocs looks for ruff on the PATH, to lay out long signatures.
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
 
 wheel: .venv/installed-dev
 	bash .ci/check-wheel

@@ -22,11 +22,11 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), names)
-        else:
+        if language == "sh":
             for program, *arguments in map(shlex.split, code.splitlines()):
                 assert program == "tamed-torch" and main(arguments) == 0
+        elif page.name != "architecture.md":  # That page quotes docs/extending, which has tests of its own.
+            exec(compile(code, str(page), "exec"), names)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
 

@@ -1,0 +1,81 @@
+site_name: tamed_torch
+site_description: SDE solvers and Langevin samplers for PyTorch
+use_directory_urls: false  # The links then work when the pages are opened as files.
+exclude_docs: |
+  *.py
+  __pycache__/
+
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start:
+      - index.md
+      - installing.md
+  - Tutorials:
+      - tutorial-sampling.md
+      - tutorial-training.md
+      - tutorial-torchsde.md
+      - examples.md
+  - Guides:
+      - sampling.md
+      - learning.md
+      - tables.md
+      - estimating.md
+      - choosing.md
+      - torchsde.md
+      - side-effects.md
+      - gpu.md
+  - Reference:
+      - reference.md
+      - interface.md
+      - glossary.md
+  - Background:
+      - benchmarks.md
+      - paper.md
+      - architecture.md
+
+theme:
+  name: material
+  font: false  # The theme's fonts would be loaded from another host.
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+hooks: [docs/hooks.py]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      # These anchors are GitHub's, so that a link works in both places.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: ["docs/hooks.py:ExampleSections"]
+            docstring_style: google
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_section_style: list
+            # Only this package is read, so no member that comes from torch or Lightning is shown.
+            inherited_members: true
+            filters:
+              - "!^_"
+              # Only torch and Lightning call these methods.
+              - "!^(extra_repr|setup|configure_optimizers|on_.*|(training|validation)_step|.*_dataloader|(load_)?state_dict)$"
+            members_order: source
+            merge_init_into_class: true
+            heading_level: 3
+            show_root_heading: true
+            show_bases: false
+            show_source: false
+            separate_signature: true
+            line_length: 88
