@@ -9,9 +9,8 @@ import torch
 from torch import nn
 
 import tamed_torch as tt
-from experiments.benchmarks.release import by_itself
 from experiments.benchmarks.steppers import ours
-from experiments.benchmarks.timing import ratio, seconds
+from experiments.benchmarks.timing import ratio, seconds, with_empty_caches
 from experiments.benchmarks.workloads import WORKLOADS
 from tamed_torch.compiler.backend import toolchain
 
@@ -21,7 +20,7 @@ def against_the_system(options):
         run = ours(work, *work.inputs(), engine="fused")
         with_zig = mock.patch.dict(os.environ, PATH=str(Path(sys.executable).parent), CXX="")(run)
         yield f"Zig, {work.name}", f"{ratio(with_zig, run, patience=3):.2f} times the time"
-    yield "torch.compile around a solve, first call and backward", f"{by_itself(__file__)[0]:.1f} s"
+    yield "torch.compile around a solve, first call and backward", f"{with_empty_caches(__file__)[0]:.1f} s"
 
 
 def first_compiled_step():

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import tamed_torch as tt
-from experiments.benchmarks.release import RELEASE, by_itself
+from experiments.benchmarks.timing import with_empty_caches
 
 ESS, SEEDS = 1000, (1, 2, 3)
 # Warm-up iterations, and whether the mass matrix has a low rank. With less warm-up its ESS a second falls.
@@ -91,16 +91,6 @@ def ours(name, device):
     return statistics.median(times), cold - times[0]
 
 
-def released(name, device):
-    energy, dim = energy_of(name, device)
-
-    def run(draws, warmup=None):
-        return tt.sample(energy, dim, chains=4, draws=draws, warmup=warmup, seed=SEEDS[0], progress=False).values.cpu()
-
-    compiling = timed(run, draws=1, warmup=30)[1] - timed(run, draws=1, warmup=30)[1]
-    return scaled(run, 1000), compiling
-
-
 def with_nutpie(name, device):
     import nutpie
 
@@ -122,16 +112,15 @@ def with_nutpie(name, device):
 def measured(contestant, name, device):
     """The seconds to that ESS, and those of compiling. nutpie's chains already have a core each."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") if contestant is with_nutpie else {}
-    return by_itself(__file__, contestant.__name__, name, device, released=contestant is released, **threads)
+    return with_empty_caches(__file__, contestant.__name__, name, device, **threads)
 
 
 def seconds_to_an_ess(options):
     for name in NUTPIE_SETTINGS:
         own, compiling = measured(ours, name, options.device)
         yield f"{name}, tamed_torch", f"{own:.1f} s | compiling {compiling:.1f} s"
-        for label, peer in (("nutpie", with_nutpie), (f"commit {RELEASE} with 4 chains", released)):
-            if found := measured(peer, name, options.device):
-                yield f"{name}, {label}", f"{found[0]:.1f} s, {found[0] / own:.1f}× | compiling {found[1]:.1f} s"
+        peer, compiling = measured(with_nutpie, name, options.device)
+        yield f"{name}, nutpie", f"{peer:.1f} s, {peer / own:.1f}× | compiling {compiling:.1f} s"
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`fit` beside that of release 0.1.0, and `read_series` beside pandas."""
+"""These benchmarks time `fit`, and compare `read_series` with pandas."""
 
 import sys
 import tempfile
@@ -9,8 +9,7 @@ import numpy as np
 import pandas
 
 import tamed_torch as tt
-from experiments.benchmarks.release import RELEASE, by_itself
-from experiments.benchmarks.timing import peak, seconds
+from experiments.benchmarks.timing import peak, seconds, with_empty_caches
 from experiments.series import TRUTHS
 
 ROWS = 2_000_000
@@ -27,9 +26,8 @@ def one_fit(name, device):
 
 def fits(options):
     for name in (name for name, truth in TRUTHS.items() if not truth.options):
-        own, old = (by_itself(__file__, "one_fit", name, options.device, released=each) for each in (False, True))
-        peer = f" | commit {RELEASE}: {old[0]:.1f} s, {old[0] / own[0]:.1f}×, error {old[1]:.1%}" if old else ""
-        yield name, f"{own[0]:.1f} s, error {own[1]:.1%}{peer}"
+        elapsed, error = with_empty_caches(__file__, "one_fit", name, options.device)
+        yield name, f"{elapsed:.1f} s, error {error:.1%}"
 
 
 def one_reading(reader, path):
@@ -55,7 +53,7 @@ def reading(options):
         for name, columns in tables.items():
             path = Path(folder) / f"{name}.csv"
             pandas.DataFrame(columns).to_csv(path, index=False)
-            own, peer = (by_itself(__file__, "one_reading", reader, path) for reader in ("ours", "pandas"))
+            own, peer = (with_empty_caches(__file__, "one_reading", reader, path) for reader in ("ours", "pandas"))
             yield (
                 name,
                 f"{own[0]:.2f} s, {own[0] / peer[0]:.1f}× pandas | {own[1] / 1e6:.0f} MB, {own[1] / peer[1]:.1f}×",

@@ -1,13 +1,17 @@
 """Timing, and measurements that need a process of their own."""
 
+import os
 import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import torch
+
+ROOT = Path(__file__).parents[2]
 
 
 def seconds(function):
@@ -52,3 +56,15 @@ def in_new_process(code, env=None):
         [sys.executable, "-W", "ignore", "-c", code], env=env, capture_output=True, text=True, check=True
     )
     return float(result.stdout.split()[-1])
+
+
+def with_empty_caches(script, *arguments, **environment):
+    """Run a script in a new process whose compilers have empty caches, and return the numbers on its last line."""
+    with tempfile.TemporaryDirectory() as folder:
+        places = {"PYTHONPATH": str(ROOT), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        places |= dict.fromkeys(("TAMED_TORCH_CACHE", "NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"), f"{folder}/cache")
+        command = [sys.executable, "-W", "ignore", script, *map(str, arguments)]
+        result = subprocess.run(
+            command, env=os.environ | places | environment, capture_output=True, text=True, check=True
+        )
+    return [float(word) for word in result.stdout.splitlines()[-1].split()]
