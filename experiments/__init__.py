@@ -1,1 +1,1 @@
-"""Experiments, run from the repository's root with `python -m`."""
+"""These experiments produce the figures in the manual. Run each from the repository's root with `python -m`."""

@@ -1,4 +1,7 @@
-"""python -m experiments.coverage: how often `estimate`'s bound covers the truth."""
+"""This experiment counts how often the error bound of `estimate` covers the true value.
+
+Run it with `python -m experiments.coverage`.
+"""
 
 import argparse
 import statistics
@@ -10,7 +13,7 @@ import tamed_torch as tt
 from experiments.paper.common import SIGMA, cubic, second_moment, square
 
 CUBIC = second_moment(sigma=torch.ones_like)
-# name: drift, σ, start, E x², tolerance
+# Each case has a drift, σ, a starting state, the true E x² and a tolerance.
 CASES = {
     "cubic": (cubic, 1.0, [0.0], CUBIC, 1e-3),
     "no gradient": (

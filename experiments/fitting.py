@@ -1,4 +1,7 @@
-"""python -m experiments.fitting: how often a well-specified fit warns, and how often its band holds the true drift."""
+"""This experiment counts how often a well-specified fit warns, and how often its band holds the true drift.
+
+Run it with `python -m experiments.fitting`.
+"""
 
 import argparse
 import statistics
@@ -10,10 +13,11 @@ import tamed_torch as tt
 from experiments.series import TRUTHS
 from tamed_torch.learning.fit import fitted
 
-BINS = 20  # Of equal counts along each variable, as the command's figure has them.
+BINS = 20  # Each variable is cut into bins of equal counts, as in the figure that `tamed-torch fit` draws.
 
 
 def covered(fit, truth, states):
+    """Return the share of the bins in which the fit's 95% confidence band holds the true mean drift."""
     x = states.flatten(0, 1).double()
     misses, band, scores = fit.sde.drift(x) - truth.drift(x), fit.band(), []
     for variable in range(truth.size):

@@ -1,4 +1,8 @@
-"""python -m experiments.gpu_counts: what two jobs would take on a GPU, from ptxas and from counting. It needs none."""
+"""This experiment counts the launches, registers and memory traffic that two jobs would take on a GPU.
+
+The counts come from the generated source and from NVIDIA's assembler, ptxas, so no GPU is needed. Run it with `python
+-m experiments.gpu_counts`.
+"""
 
 import math
 import re
@@ -18,6 +22,8 @@ ARCHITECTURE, BYTES = 80, 4
 
 
 class _Unlaunched(cuda.Cuda):
+    """This CUDA target renders a kernel's source without loading it, so it needs no device."""
+
     def __init__(self):
         pass
 
@@ -26,7 +32,7 @@ class _Unlaunched(cuda.Cuda):
 
 
 def traced_by(job):
-    """The steps that it lowers when it runs on the CPU, each program once."""
+    """Run a job on the CPU, and return the steps that it traces, with each distinct program once."""
     found, original = {}, fused.Traced.__init__
 
     def noting(self, *args):
@@ -39,6 +45,7 @@ def traced_by(job):
 
 
 def counted(traced):
+    """Return a line that says what a traced step would cost on a GPU, as one kernel and on the eager engine."""
     program, verdict = traced.program, traced.recommendation(is_cuda=True)
     if verdict.objection:
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
@@ -63,7 +70,7 @@ def counted(traced):
 
 
 def _eager(tape):
-    """Each operation that is no view reads its arguments and writes its results once."""
+    """Describe the eager cost, assuming that each operation but a view reads its arguments and writes its results."""
     calls = [call for call in tape.calls if call.func is not None and not call.func.is_view]
     layouts = [layout for call in calls for layout in call.results]
     layouts += [tape.calls[ref.call].results[ref.position] for call in calls for ref in call.refs()]

@@ -1,4 +1,4 @@
-"""Simulated series whose drift and noise are known."""
+"""This module simulates series whose drift and noise are known, so that a fit can be compared with the truth."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,26 +22,29 @@ def sinusoid(x):
 
 @dataclass(frozen=True)
 class Truth:
+    """An SDE with known coefficients, which is observed every `interval` with errors whose sd is `error`."""
+
     drift: Callable
     interval: float
     size: int = 1
     sigma: object = 0.7
     error: float = 0.0
-    options: dict = field(default_factory=dict)  # Those that make the fit well specified.
+    options: dict = field(default_factory=dict)  # These arguments make `fit` well specified.
 
     def states(self, seed, runs=200, length=200):
-        """(runs, time, d), in equilibrium."""
+        """Return exact states in equilibrium, with the shape `(runs, length, size)`."""
         sde = tt.TamedEulerSDE(self.drift, self.sigma, 0.0025, taming="threshold")
         x0 = torch.randn(runs, self.size, generator=torch.Generator().manual_seed(seed))
         times = 20 + self.interval * torch.arange(length, dtype=torch.float64)
         return sde.path(x0, torch.cat([times.new_zeros(1), times]), seed=seed)[1:].transpose(0, 1)
 
     def observed(self, states, seed):
+        """Return the states with the measurement errors added."""
         return states + self.error * torch.randn(states.shape, generator=torch.Generator().manual_seed(seed + 1))
 
     @torch.no_grad()
     def miss(self, sde, states):
-        """The drift's relative error in L², under the data."""
+        """Return the relative L² error of a fitted drift, over the given states."""
         x = states.flatten(0, 1)
         return float((sde.drift(x) - self.drift(x)).norm() / self.drift(x).norm())
 

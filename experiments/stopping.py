@@ -1,4 +1,7 @@
-"""python -m experiments.stopping: whether the Monte Carlo error is honest where `ess=` has stopped a run."""
+"""This experiment checks that the Monte Carlo error is still right when `ess=` has decided where a run stops.
+
+Run it with `python -m experiments.stopping`.
+"""
 
 import argparse
 import warnings
@@ -9,7 +12,7 @@ import tamed_torch as tt
 
 SHAPES = torch.tensor([0.5, 2.0, 10.0])
 ROTATION = torch.linalg.qr(torch.randn(30, 30, generator=torch.Generator().manual_seed(0)))[0]
-# An energy, its size, and its exact mean.
+# Each target has an energy, a dimension and an exact mean.
 TARGETS = {
     "a rotated Gaussian at 4,000": (
         lambda x: ((x - 4000) @ ROTATION / torch.logspace(0, 3, 30)).square().sum(1) / 2,

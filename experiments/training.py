@@ -1,4 +1,7 @@
-"""python -m experiments.training: one network, one start, trained through torchsde's Euler and through the guard."""
+"""This experiment trains one network from one start, through torchsde's Euler method and through the guard.
+
+Run it with `python -m experiments.training`.
+"""
 
 import argparse
 import time
@@ -28,13 +31,16 @@ class Model(nn.Module):
 
 
 def train(solve, dt, iterations):
-    """Fits the quantiles, over time, of a double well that starts spread out. Returns the last losses' mean."""
+    """Fit the quantiles over time of a double well whose paths start spread out.
+
+    Return the first loss, the mean of the last ten losses, and the seconds that training took.
+    """
     torch.manual_seed(0)
-    np.random.seed(0)  # A named method takes its noise from there, in both libraries.
+    np.random.seed(0)  # Both libraries seed a named method from NumPy's generator.
     model, y0 = Model(), torch.linspace(-4, 4, 512)[:, None]
     target = tt.TamedEulerSDE(lambda x: 2 * x - x**3, 0.7, 1e-3, taming="threshold").path(y0, TIMES).sort(1).values
     optimizer, losses = torch.optim.Adam(model.parameters(), 0.02), []
-    solve(model, y0, TIMES, dt).sum().backward()  # Leaves compilation out of the time.
+    solve(model, y0, TIMES, dt).sum().backward()  # This call keeps compilation out of the time.
     began = time.perf_counter()
     for _ in range(iterations):
         loss = (solve(model, y0, TIMES, dt).sort(1).values - target).square().mean()

@@ -1,1 +1,1 @@
-"""tamed_torch beside its peers. Every figure is a ratio within one run."""
+"""These benchmarks compare tamed_torch with other libraries. Each ratio is between times from the same run."""

@@ -1,4 +1,7 @@
-"""python -m experiments.benchmarks [SECTION ...]; it needs the `bench` extra."""
+"""This command runs the benchmarks, and needs the `bench` extra.
+
+Run it with `python -m experiments.benchmarks [SECTION ...]`.
+"""
 
 import argparse
 import warnings

@@ -1,4 +1,4 @@
-"""Zig's kernels beside those of the system's compiler, and `torch.compile` around a solve."""
+"""These benchmarks compare Zig's kernels with the system compiler's, and time `torch.compile` around a solve."""
 
 import os
 import sys
@@ -24,6 +24,8 @@ def against_the_system(options):
 
 
 def first_compiled_step():
+    """Return the seconds of the first forward and backward pass of a compiled module that holds a solve."""
+
     class Model(nn.Module):
         def __init__(self):
             super().__init__()

@@ -1,4 +1,4 @@
-"""What the guard and the warning cost, and what an error costs beside torchsde and Diffrax."""
+"""These benchmarks time the guard and the check for `TamingWarning`, and compare solvers at equal error."""
 
 import math
 from functools import partial
@@ -56,6 +56,7 @@ def costs(options):
 
 
 def precision(options):
+    """Draw each solver's time against its error, and yield the points of each solver."""
     shared = _brownian(_PATHS_FOR_ERRORS, _FINEST, "srk", options.device)
     solvers = {
         "tamed_torch, default": partial(_ours, None, {}, shared),
@@ -94,7 +95,11 @@ def _starts(timed, device):
 
 
 def _ours(method, options, shared, dt, timed):
-    """Each solver gives a callable: on its fastest noise if `timed`, and else on one path for every step."""
+    """Return a function that solves the cubic SDE, as `_torchsde` and `_diffrax` do for the peers.
+
+    If `timed` is true, the solver uses its fastest noise. Otherwise it uses one Brownian path for every step size, so
+    that its error can be measured.
+    """
     y0, options = _starts(timed, shared.device), options | ({"engine": "fused"} if timed else {})
     return lambda: tt.sdeint(Cubic(), y0, [0, _END], None if timed else shared, method, dt, options=options)[-1]
 

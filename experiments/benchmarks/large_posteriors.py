@@ -1,7 +1,7 @@
-"""The seconds until every coordinate of a large posterior has a bulk and tail ESS of 1,000, warm-up included.
+"""This benchmark times a large posterior until every coordinate has a bulk and tail ESS of 1,000.
 
-`sample(ess=1000)` has to find out when to stop, and waits for R-hat too. A peer is spared both: its time is that of its
-warm-up, and that of its draws scaled to exactly this ESS.
+The time includes the warm-up. `sample(ess=1000)` has to find out when to stop, and waits for R-hat too. The peer is
+spared both: its time is that of its warm-up, plus that of its draws scaled to exactly this ESS.
 """
 
 import os
@@ -16,7 +16,8 @@ import tamed_torch as tt
 from experiments.benchmarks.timing import with_empty_caches
 
 ESS, SEEDS = 1000, (1, 2, 3)
-# Warm-up iterations, and whether the mass matrix has a low rank. With less warm-up its ESS a second falls.
+# Each setting gives the warm-up iterations, and whether the mass matrix has a low rank. With less warm-up than this,
+# nutpie's ESS a second falls.
 NUTPIE_SETTINGS = {"counts": [(150, False), (400, False)], "rows": [(100, False), (100, True)]}
 NUTPIE_DRAWS = {"counts": 1000, "rows": 400}
 
@@ -45,7 +46,7 @@ def energy_of(name, device="cpu"):
 
 
 def pymc_model(name):
-    """As bare potentials, which cost PyMC less than its distributions do."""
+    """Return the posterior as a PyMC model of bare potentials, which cost PyMC less than its distributions do."""
     import pymc
 
     with pymc.Model() as model:
@@ -75,6 +76,7 @@ def smallest_ess(values):
 
 
 def scaled(run, draws):
+    """Return the seconds of the warm-up, plus those of the draws scaled to the target ESS."""
     warm_up = timed(run, draws=1)[1]
     values, whole = timed(run, draws=draws)
     return warm_up + (whole - warm_up) * ESS / smallest_ess(values)
@@ -110,7 +112,8 @@ def with_nutpie(name, device):
 
 
 def measured(contestant, name, device):
-    """The seconds to that ESS, and those of compiling. nutpie's chains already have a core each."""
+    """Return the seconds that a sampler takes to reach the target ESS, and the seconds that it takes to compile."""
+    # nutpie's chains already have a core each, so more threads would only compete with them.
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") if contestant is with_nutpie else {}
     return with_empty_caches(__file__, contestant.__name__, name, device, **threads)
 

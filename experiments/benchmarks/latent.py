@@ -1,4 +1,4 @@
-"""A training step of a latent SDE whose drift looks up its context by time."""
+"""This benchmark times a training step of a latent SDE whose drift looks up its context by time."""
 
 from functools import partial
 

@@ -16,7 +16,7 @@ ROWS = 2_000_000
 
 
 def one_fit(name, device):
-    """Its seconds, once everything is imported and built, and its error."""
+    """Return the seconds of a fit once everything is imported and compiled, and the error of its drift."""
     truth, models = TRUTHS[name], []
     states = truth.states(0)
     tt.fit(truth.states(1), truth.interval, steps=10, seed=0, progress=False, device=device)
@@ -31,7 +31,7 @@ def fits(options):
 
 
 def one_reading(reader, path):
-    """Its best seconds, and the bytes that it adds to the peak. Both readers end with dates that are parsed."""
+    """Return a reader's best time in seconds, and the bytes that it adds to the peak. Both readers parse the dates."""
     dates = {"parse_dates": ["date"]} if "date" in Path(path).name else {}
     read = {"ours": tt.read_series, "pandas": lambda path: pandas.read_csv(path, **dates)}[reader]
     before = peak("cpu")

@@ -1,4 +1,4 @@
-"""Where a compiler can lose: odd drifts, cold starts, growth with size, and memory."""
+"""These benchmarks cover the cases where a compiler can lose: unusual drifts, cold starts, large sizes and memory."""
 
 import os
 import tempfile
@@ -88,7 +88,7 @@ def large_programs(device):
         with tempfile.TemporaryDirectory() as cache:
             return in_new_process(opening + code, os.environ | {"TAMED_TORCH_CACHE": cache, **settings})
 
-    yield "an inner loop of 800 turns", f"{cold(_INNER_LOOP):.1f} s with an empty cache"
+    yield "an inner loop of 800 iterations", f"{cold(_INNER_LOOP):.1f} s with an empty cache"
     yield "one path of 4,000,000", f"{cold(_LARGE_STATE.format('start')):.1f} s for its first 5 steps"
     memory = _LARGE_STATE.format("(peak(device) - before) / (2 * x0.nbytes)")
     used, held = cold(memory, **_NO_HOARDING), cold(memory)

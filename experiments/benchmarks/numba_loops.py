@@ -1,4 +1,4 @@
-"""The formulas as loops for Numba, with fast mathematics and threads."""
+"""This module writes the workloads as loops for Numba, with fast mathematics and threads."""
 
 import math
 
@@ -87,6 +87,7 @@ LOOPS = {workloads.cubic: cubic, workloads.lattice: lattice, workloads.field: fi
 
 
 def runner(work, x0):
+    """Return a function that runs the workload, or None if there is no loop for its drift or its device."""
     if work.drift not in LOOPS or not x0.is_cpu:
         return None
     real = x0.numpy().dtype.type

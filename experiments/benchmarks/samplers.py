@@ -1,4 +1,4 @@
-"""Effective samples a second, warm-up included and compilation left out, beside BlackJAX and Pyro."""
+"""This benchmark compares effective samples a second with BlackJAX and Pyro, with warm-up but without compilation."""
 
 import importlib.util
 import time
@@ -23,7 +23,7 @@ def reference_energies():
 
 
 def smallest_ess(values):
-    """Over the coordinates and their centred squares, by ArviZ."""
+    """Return ArviZ's smallest effective sample size over the coordinates and their centred squares."""
     import arviz
 
     values = np.asarray(values, np.float64)
@@ -32,7 +32,10 @@ def smallest_ess(values):
 
 
 def jax_log_density(name):
-    """Scales are clipped far out in the tails. In float32, a dense kinetic energy overflows there and derails NUTS."""
+    """Return the posterior's log density as a JAX function.
+
+    Scales are clipped far out in the tails, where a dense kinetic energy overflows in float32 and derails NUTS.
+    """
     import jax
     import jax.numpy as jnp
 
@@ -106,7 +109,10 @@ def blackjax_sampler(method, name, dim):
 
 
 def are_right(name, values):
-    """A sampler that is fast and wrong must not set the bar: constant chains even have a perfect ESS."""
+    """Return whether the draws' means and sds match the reference.
+
+    A sampler that is fast but wrong must not count, and the ESS cannot tell: even constant chains have a perfect one.
+    """
     energies = reference_energies()
     draws = energies.build(name)[2](torch.tensor(np.array(values)).double()).flatten(0, 1)
     mean, sd = (torch.tensor(energies.load(name)["reference"][key]) for key in ("mean", "sd"))
@@ -114,7 +120,7 @@ def are_right(name, values):
 
 
 def pyro_rate(energy, dim):
-    """One chain, since Pyro runs its chains one to a process."""
+    """Return the effective samples a second of one Pyro chain, since Pyro needs a process for each chain."""
     from pyro.infer import MCMC, NUTS
 
     kernel = NUTS(potential_fn=lambda point: energy(point["x"][None])[0], full_mass=True)
@@ -130,6 +136,7 @@ def ours(energy, dim, device, seed):
 
 
 def measure(name, device):
+    """Return each sampler's effective samples a second on the named posterior."""
     with torch.device(device):
         energy, dim, _ = reference_energies().build(name, torch.float32)
     samplers = {"tamed_torch": partial(ours, energy, dim, device)}

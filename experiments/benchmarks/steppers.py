@@ -1,4 +1,4 @@
-"""One workload in each library. Each function returns a callable that runs it to the end."""
+"""This module writes a workload in each library. Each builder returns a function that runs the whole workload."""
 
 import math
 from functools import partial
@@ -39,7 +39,7 @@ def torch_loop(work, weights, x0):
 
 
 def with_torchsde(work, weights, x0, adjoint=False):
-    """Plain Euler, which spares it the taming, with the product form and a Brownian object that knows dt."""
+    """Build torchsde's run at its fastest: plain Euler, with `g_prod` and a Brownian object that knows the step."""
 
     class Equation(torch.nn.Module):
         sde_type, noise_type = "ito", "diagonal"
@@ -80,7 +80,7 @@ def _jax_runner(work, weights, x0, solve):
 
 
 def jax_scan(work, weights, x0, at_once=False):
-    """`at_once` draws all the noise before the loop, which is faster for small states."""
+    """Build a JAX scan. With `at_once` it draws all the noise before the loop, which is faster for small states."""
     import jax
     import jax.numpy as jnp
 
@@ -100,7 +100,7 @@ def jax_scan(work, weights, x0, at_once=False):
 
 
 def with_diffrax(work, weights, x0):
-    """Plain Euler, on `UnsafeBrownianPath` unless there is a backward pass, which that does not allow."""
+    """Build Diffrax's plain Euler, on `UnsafeBrownianPath` unless there is a backward pass, which that path forbids."""
     import diffrax
     import jax
     import jax.numpy as jnp
@@ -127,7 +127,7 @@ def with_diffrax(work, weights, x0):
 
 
 def with_numba(work, weights, x0):
-    """None for a network, which is not what Numba is for."""
+    """Build Numba's loop, or return None for a network, which is not what Numba is for."""
     from experiments.benchmarks import numba_loops
 
     return numba_loops.runner(work, x0)

@@ -1,4 +1,4 @@
-"""Timing, and measurements that need a process of their own."""
+"""This module times functions, and makes the measurements that need a process of their own."""
 
 import os
 import re
@@ -23,19 +23,26 @@ def seconds(function):
 
 
 def best_of(functions, rounds=5, patience=4.0):
-    """Each function's shortest warm time. They take turns, so that a busy spell on the machine slows all alike."""
+    """Return each function's shortest warm time in seconds.
+
+    The functions are run in rotation, so that a busy spell on the machine slows all alike. A function drops out once it
+    has used `patience` seconds.
+    """
     first = {name: seconds(function) for name, function in functions.items()}
     times = {name: [] for name in functions}
-    for turn in range(rounds):
+    for repeat in range(rounds):
         for name, function in functions.items():
-            if not turn or sum(times[name]) < patience:
-                time.sleep(0.05)  # Until the last library's threads have stopped spinning.
+            if not repeat or sum(times[name]) < patience:
+                time.sleep(0.05)  # This lets the last library's threads stop spinning.
                 times[name] += [seconds(function) for _ in range(3 if min(times[name] or [first[name]]) < 0.3 else 1)]
     return {name: min(values) for name, values in times.items()}
 
 
 def ratio(first, second, patience=6.0):
-    """The median ratio of their times over pairs of runs, which resolves a few percent where best times do not."""
+    """Return the median ratio of two functions' times over pairs of runs.
+
+    Pairs resolve a difference of a few percent, which the best times do not.
+    """
     first(), second()
     ratios, began = [], time.perf_counter()
     while len(ratios) < 10 or time.perf_counter() - began < patience:
@@ -44,14 +51,14 @@ def ratio(first, second, patience=6.0):
 
 
 def peak(device):
-    """The most bytes that this process has held. `getrusage` would start from its parent's figure."""
+    """Return the most bytes that this process has held. `getrusage` is avoided, since it counts the parent's peak."""
     if device != "cpu":
         return torch.cuda.max_memory_allocated()
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def in_new_process(code, env=None):
-    """The number that `code` prints last."""
+    """Run Python code in a new process, and return the last number that it prints."""
     result = subprocess.run(
         [sys.executable, "-W", "ignore", "-c", code], env=env, capture_output=True, text=True, check=True
     )

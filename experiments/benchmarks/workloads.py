@@ -1,4 +1,4 @@
-"""The drifts to time, each written for torch and for JAX."""
+"""This module defines the drifts to time. Each takes `xp`, which is either `torch` or `jax.numpy`."""
 
 from dataclasses import dataclass
 
@@ -37,6 +37,8 @@ def network(xp, weights, x):
 
 @dataclass(frozen=True)
 class Workload:
+    """A drift, with the shape of the state and the number of steps to time it on."""
+
     name: str
     drift: object
     shape: tuple
@@ -45,6 +47,7 @@ class Workload:
     width: int = 64
 
     def inputs(self, device="cpu", dtype=torch.float32):
+        """Return the drift's weights and the starting state, which are the same on every call."""
         torch.manual_seed(0)
         sizes = (self.shape[1], self.width, self.width, self.shape[1]) if self.drift is network else ()
         layers = [nn.Linear(a, b, device=device, dtype=dtype) for a, b in zip(sizes, sizes[1:], strict=False)]  # noqa: RUF007

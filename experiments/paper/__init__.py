@@ -1,1 +1,1 @@
-"""The paper's claims as figures. Each function takes its settings, and returns a figure and fitted numbers."""
+"""These experiments draw the paper's claims. Each takes its settings, and returns a figure and fitted numbers."""

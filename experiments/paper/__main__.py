@@ -1,4 +1,4 @@
-"""python -m experiments.paper [CLAIM ...]"""
+"""This command draws the paper's claims. Run it with `python -m experiments.paper [CLAIM ...]`."""
 
 import argparse
 import json

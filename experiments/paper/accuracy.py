@@ -1,4 +1,4 @@
-"""The error's two terms, the cost of a tolerance, the extensions, and which taming to pick."""
+"""These experiments measure the two terms of the error, the cost of a tolerance, and the bias of each taming."""
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from tamed_torch.solving.taming import TAMINGS
 
 
 def _bias_line(axis, steps, truth, label, numbers, **options):
+    """Plot the bias in E X² against the step, and return the biases."""
     means, errors = np.transpose([schemes_moment(dt, numbers, **options) for dt in steps])
     axis.errorbar(steps, abs(means - truth), 2 * errors, fmt="o-", markersize=3, label=label)
     axis.set(xscale="log", yscale="log", xlabel="Δt", ylabel="|bias| in E X²")
@@ -18,6 +19,7 @@ def _bias_line(axis, steps, truth, label, numbers, **options):
 
 
 def error_terms(paths, steps):
+    """Draw how the transient decays with time, and how the bias falls with the step."""
     figure, ((transient, bias),) = grid(1, 2)
     times = np.arange(17) / 4
     means = (
@@ -42,6 +44,7 @@ def error_terms(paths, steps):
 
 
 def cost(tolerances):
+    """Draw the work that each method of `estimate` needs to reach a tolerance."""
     figure, ((per_path, total),) = grid(1, 2)
     numbers = {}
     for method, tols in tolerances.items():
@@ -73,6 +76,8 @@ def cost(tolerances):
 
 
 def extensions(paths, steps):
+    """Draw the order of the bias for a σ that depends on the state, a rotating drift and a degenerate noise."""
+
     def bounded(x):
         return 1 + 0.5 * x.sin()  # 2⟨δf, δx⟩ + ‖δσ‖² ≤ (−2 + 1/4)‖δx‖²
 
@@ -96,6 +101,7 @@ def extensions(paths, steps):
 
 
 def choices(paths, steps, dimensions, dt):
+    """Draw the bias of each scheme and taming, against the step and against the dimension."""
     figure, axes = grid(len(SCHEMES), 2)
     truth, numbers = second_moment(), {}
     for (by_step, by_size), scheme in zip(axes, SCHEMES, strict=True):

@@ -1,4 +1,4 @@
-"""The guard beside the fixed tamings: bias against cost, in two units of length."""
+"""This experiment compares the guard with the fixed tamings, by bias against cost, in two units of length."""
 
 from types import SimpleNamespace
 
@@ -48,7 +48,7 @@ def _moment(unit, dt, method, options, paths):
 
 
 def _cost(unit, dt, method, options):
-    """Counted on single paths, the guard's own probes included."""
+    """Return the drift evaluations in a unit of time, counted on single paths and with the guard's own included."""
     calls = []
     for seed in range(_PATHS_TO_COUNT):
         settings = options | {"engine": "eager", "seed": seed}

@@ -1,4 +1,4 @@
-"""Moments over long times, blow-up, contraction, and discarding paths instead of taming them."""
+"""These experiments show blow-up, moments over long times, contraction, and the bias of discarding paths."""
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from tamed_torch.plots import grid
 
 
 def blow_up(paths, dt, start):
+    """Draw paths of plain Euler and of tamed Euler from the same distant start, and count those that are lost."""
     figure, (axes,) = grid(1, 2, height=2.4)
     times = dt * np.arange(41)
     for axis, alpha, title, colour in zip(axes, (0, 1), ("Euler", "Tamed Euler"), ("C3", "C0"), strict=True):
@@ -22,6 +23,7 @@ def blow_up(paths, dt, start):
 
 
 def moments(paths, horizon, steps, alphas, starts):
+    """Draw the fourth moment over a long time, for each step, α and start."""
     figure, (axes,) = grid(1, len(steps), width=3.6)
     numbers = {}
     for axis, dt in zip(axes, steps, strict=True):
@@ -51,6 +53,7 @@ def moments(paths, horizon, steps, alphas, starts):
 
 
 def contraction(paths, dt, starts):
+    """Draw the slope of the tamed drift, and the distance between paths that share their noise."""
     figure, ((slopes, gaps),) = grid(1, 2)
     x = torch.linspace(0, 12, 601, dtype=torch.float64)[:, None]
     for step in (0.5, 0.1, 0.01):
@@ -75,6 +78,7 @@ def contraction(paths, dt, starts):
 
 
 def discarding(paths, dt, horizon, radii):
+    """Draw the bias of plain Euler when the paths that leave a ball are discarded, beside the bias of taming."""
     figure, ((errors, shares),) = grid(1, 2)
     times, truth, numbers = dt * np.arange(round(horizon / dt) + 1), second_moment(), {}
 
