@@ -13,6 +13,7 @@ from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Span, State
+from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FallbackWarning, FusionError, KernelError, warn
 
 ENGINES = ("auto", "eager", "fused")
@@ -36,6 +37,8 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
 
 
 def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span: Span) -> Eager | Fused:
+    if reason := why_torch_forbids(engine):
+        return eager_engine(loop, reason)
     if engine == "eager":
         return eager_engine(loop)
     splits = bool(loop.tree and loop.tree.walk)
@@ -62,9 +65,8 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
         raise (KernelError if kind is KernelError else FusionError)(
             f"engine='fused' cannot run this step: {failure}. Try engine='auto'"
         )
-    if kind is KernelError and failure not in _warned:
-        _warned.add(failure)
-        warn(f"{failure}; using the slower eager engine", FallbackWarning)
+    if kind is KernelError:
+        _warn_once(f"{failure}; using the slower eager engine")
     return eager_engine(left_to_torch, f"the step cannot be compiled: {failure}")
 
 
@@ -74,3 +76,22 @@ def why_too_short(like: Tensor, steps: int, splits: bool) -> str | None:
     if steps < _STEPS_FOR_A_HUGE_STATE and like.numel() > len(like) * _HUGE_STATE:
         return f"{steps} steps are too few to repay compiling for so large a state"
     return None
+
+
+def why_torch_forbids(engine: str) -> str | None:
+    """Return why this release of torch allows only the plain loop, with one warning, or None if it allows more.
+
+    Raises:
+        FusionError: Only the plain loop is allowed, and `engine` is "fused".
+    """
+    if problem := torch_internals.problem():
+        if engine == "fused":
+            raise FusionError(f"engine='fused' cannot run, since {problem}. Try engine='auto', or an earlier torch")
+        _warn_once(f"{problem}; using the slower plain loop. Upgrade tamed_torch, or install an earlier torch")
+    return problem
+
+
+def _warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warn(message, FallbackWarning)

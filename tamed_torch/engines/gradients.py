@@ -20,7 +20,7 @@ from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
-from tamed_torch.support import randomness, transforms
+from tamed_torch.support import randomness, torch_internals, transforms
 from tamed_torch.support.capture import Capture, needs_plain_autograd, reached, reaches_beyond
 from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
 from tamed_torch.support.opaque import opaque
@@ -47,7 +47,7 @@ class Purity(NamedTuple):
 
 def keeps_checkpoints(steps: int) -> bool:
     """Whether an eager run of so many steps may be taken without a graph, and again on the way back."""
-    return torch.is_grad_enabled() and steps > _STEPS_FOR_PLAIN_AUTOGRAD
+    return torch.is_grad_enabled() and steps > _STEPS_FOR_PLAIN_AUTOGRAD and not torch_internals.problem()
 
 
 def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
@@ -118,7 +118,7 @@ class _Attach(torch.autograd.Function):
         ctx.record = record
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *record.checkpoints)  # So that torch frees them after the backward pass.
-        record.checkpoints, record.versions = [], [weight._version for weight in record.capture.captured]
+        record.checkpoints, record.versions = [], list(map(torch_internals.version, record.capture.captured))
         # torch forbids writing to a result that is a view, and a detached tensor is none.
         return tuple(part.detach() for part in (*outcome.state, *outcome.kept))
 
@@ -130,7 +130,7 @@ class _Attach(torch.autograd.Function):
             raise RuntimeError(_CHANGED)
         saved = ctx.saved_tensors
         # Its snapshot may hold the result of the solve before, and so on back to the first.
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not torch_internals.backward_keeps_graph():
             ctx.record = None
         return None, None, *record.backward(saved, cotangents)
 
@@ -160,7 +160,7 @@ class _Record:
         self.versions: list[int] = []
 
     def weights_have_changed(self) -> bool:
-        return [weight._version for weight in self.capture.captured] != self.versions
+        return list(map(torch_internals.version, self.capture.captured)) != self.versions
 
     def sees_every_gradient(self) -> bool:
         leaves = tuple(part.clone().requires_grad_() for part in self._start)

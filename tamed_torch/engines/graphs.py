@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tamed_torch.compiler.frontend.tape import Tape
 from tamed_torch.loop import Loop, State, Step
+from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FallbackWarning, warn
 from tamed_torch.support.tensors import tensors_in
 
@@ -70,7 +71,7 @@ class _Replayed:
             self._has_failed = True
 
     def _replayed(self, tensors: list[Tensor]) -> State:
-        torch._foreach_copy_(self._inputs, tensors)
+        torch_internals.copy_each(self._inputs, tensors)
         self._replay()
         return tuple(result.clone() for result in self._results)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tamed_torch.solving.narrow import Narrow
-from tamed_torch.support import checks
+from tamed_torch.support import checks, torch_internals
 from tamed_torch.support.capture import Substitution, reaches_beyond
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.precision import WithConstants, constant
@@ -20,7 +20,7 @@ _ENERGY = "the energy"  # It may sum in a higher precision than the state's.
 
 def takes_time(function: Function) -> bool:
     """Whether it has two required positional parameters, and so is a function of (t, x)."""
-    function = getattr(function, "_orig_mod", function)  # torch.compile's wrapper takes anything.
+    function = getattr(function, torch_internals.ORIGINAL_MODULE, function)  # torch.compile's wrapper takes anything.
     try:
         parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
     except (TypeError, ValueError):  # Built-ins, such as torch.neg, have no signature.

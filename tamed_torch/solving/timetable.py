@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, overrides
-from torch.utils._python_dispatch import _disable_current_modes
 
 from tamed_torch.compiler.frontend import recorder as recording
 from tamed_torch.compiler.frontend.aliases import Varies
 from tamed_torch.compiler.frontend.exits import CONSTRUCTORS, READS, ExitGuard
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.solving.equation import Equation, Form
-from tamed_torch.support import randomness, transforms
+from tamed_torch.support import randomness, torch_internals, transforms
 from tamed_torch.support.capture import Substitution
 from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
 from tamed_torch.support.tensors import tensors_in
@@ -179,7 +178,7 @@ class _Prompter(overrides.TorchFunctionMode):
     def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name = getattr(func, "__name__", "")
         if name in READS and self._recorder.varies(args[0]) == Varies.BY_STEP:
-            with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():
                 return func(*args, **kwargs)
         if _is_from_data(name, args, kwargs):
             result = func(*args, **kwargs)
@@ -240,7 +239,7 @@ def _mapped(value: Any, convert: Callable[[Any], Any]) -> Any:
 @contextlib.contextmanager
 def _unobserved() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        while isinstance(overrides._get_current_function_mode(), ExitGuard | Substitution):
-            stack.enter_context(overrides._pop_mode_temporarily())
-        with _disable_current_modes(), torch.no_grad():
+        while (modes := torch_internals.function_modes()) and isinstance(modes[-1], ExitGuard | Substitution):
+            stack.enter_context(torch_internals.top_function_mode_popped())
+        with torch_internals.all_dispatch_modes_popped(), torch.no_grad():
             yield

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from tamed_torch.support import transforms
+from tamed_torch.support import torch_internals, transforms
 from tamed_torch.support.tensors import tensors_in
 
 
@@ -27,11 +27,9 @@ def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
 
 def needs_plain_autograd(outputs: Iterable[Tensor]) -> bool:
     """Our sums of gradients would make a sparse one dense, and a reentrant checkpoint refuses `autograd.grad`."""
+    nodes = _nodes_behind(outputs, set())
     return any(
-        getattr(node, "_saved_sparse", False)
-        or getattr(node, "_saved_sparse_grad", False)
-        or node.name() == "CheckpointFunctionBackward"
-        for node in _nodes_behind(outputs, set())
+        torch_internals.has_sparse_gradient(node) or node.name() == "CheckpointFunctionBackward" for node in nodes
     )
 
 
@@ -97,7 +95,7 @@ class Capture(Substitution):
     def around(self, inputs: Iterable[Tensor]) -> Iterator[None]:
         """Active for one call of a function of `inputs`."""
         self._inside = {id(tensor): tensor for tensor in (*inputs, *self.stand_ins)}
-        self._entered = torch.autograd._get_sequence_nr()
+        self._entered = torch_internals.next_node_number()
         try:
             with self:
                 yield
@@ -112,8 +110,8 @@ class Capture(Substitution):
             return tensor
         if id(tensor) not in self._position:
             # Results of TorchScript and of custom autograd functions never pass through this mode.
-            made = tensor.grad_fn._sequence_nr() if tensor.grad_fn else -1
-            if self._entered <= made < torch.autograd._get_sequence_nr():
+            made = torch_internals.node_number(tensor.grad_fn) if tensor.grad_fn else -1
+            if self._entered <= made < torch_internals.next_node_number():
                 return tensor
             self._position[id(tensor)] = len(self.captured)
             self.captured.append(tensor)

@@ -11,7 +11,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from tamed_torch.support import transforms
+from tamed_torch.support import torch_internals, transforms
 
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ALWAYS_FITS = 1 << 26
@@ -53,10 +53,10 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def seed(value: int | None) -> int:
     """The given seed, or one from torch's generator, so that `torch.manual_seed` fixes it."""
     if value is None:
-        if not (transforms.is_recording() or torch._C._are_functorch_transforms_active()):
+        if not (transforms.is_recording() or torch_internals.are_transforms_active()):
             return int(torch.randint(2**62, (), device="cpu"))
         # One real number, even among fake tensors, and under a vmap whose copies the noise itself tells apart.
-        with torch._C._DisableTorchDispatch(), transforms.outside_independent_copies():
+        with torch_internals.without_dispatch_modes(), transforms.outside_independent_copies():
             return int(torch.randint(2**62, (), device="cpu"))
     return integer("seed", value, most=2**64 - 1)
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from tamed_torch.support import torch_internals
+
 Call = TypeVar("Call", bound=Callable[..., Any])
 
 
@@ -40,13 +42,13 @@ _uncompiled = _Uncompiled()
 def opaque(function: Call) -> Call:
     """As `torch.compiler.disable`, which would take seconds to import the compiler where nobody uses it."""
 
-    @torch._disable_dynamo
+    @torch_internals.disable_compiler
     def hidden(*arguments: Any, **options: Any) -> Any:
         with _uncompiled:
             return function(*arguments, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        return (hidden if "torch._dynamo" in sys.modules else function)(*arguments, **options)
+        return (hidden if torch_internals.COMPILER_MODULE in sys.modules else function)(*arguments, **options)
 
     return cast(Call, call)

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from tamed_torch.support import torch_internals
 from tamed_torch.support.safetensors_reader import DTYPES
 
 _SEQUENCES = {"list": list, "tuple": tuple}
 # For each sparse layout, the methods that return the tensors which its constructor takes.
-_BY_ROWS, _BY_COLUMNS = ("crow_indices", "col_indices", "values"), ("ccol_indices", "row_indices", "values")
-_SPARSE = {
-    torch.sparse_coo: ("_indices", "_values"),
+_BY_ROWS = Tensor.crow_indices, Tensor.col_indices, Tensor.values
+_BY_COLUMNS = Tensor.ccol_indices, Tensor.row_indices, Tensor.values
+_SPARSE: dict[torch.layout, tuple[Any, ...]] = {
+    torch.sparse_coo: (torch_internals.coo_indices, torch_internals.coo_values),
     torch.sparse_csr: _BY_ROWS,
     torch.sparse_bsr: _BY_ROWS,
     torch.sparse_csc: _BY_COLUMNS,
@@ -71,7 +73,7 @@ def _recipe(name: str, value: Any, tensors: dict[str, Tensor]) -> dict[str, Any]
         tensors[key] = value
         return {"kind": "tensor", "name": key}
     if _holds_numbers(value) and value.layout in _SPARSE:
-        parts = [getattr(value.detach(), method)() for method in _SPARSE[value.layout]]
+        parts = [method(value.detach()) for method in _SPARSE[value.layout]]
         coalesced = value.is_sparse and value.is_coalesced()
         return recipe("sparse", parts, layout=str(value.layout), shape=list(value.shape), coalesced=coalesced)
     if _holds_numbers(value) and value.is_complex():

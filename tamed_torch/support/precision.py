@@ -2,15 +2,17 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.backends import cuda, cudnn, mkldnn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from tamed_torch.support import torch_internals
 from tamed_torch.support.capture import Substitution
 
-_PRODUCTS = (("cuda", "matmul"), ("cuda", "conv"), ("cuda", "rnn"), ("mkldnn", "matmul"), ("mkldnn", "conv"))
+_PRODUCTS: tuple[Any, ...] = cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv  # type: ignore[attr-defined]
 
 
 def has_float64(device: torch.device) -> bool:
@@ -31,29 +33,27 @@ def constant(values: Any) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64 if has_float64(torch.get_default_device()) else torch.float32)
 
 
-class WithConstants(nn.Module):
+class WithConstants(torch_internals.ConvertibleModule):
     """Its float64 buffers become float32 on their way to a device that lacks float64."""
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for name, buffer in self._buffers.items():
-            if buffer is not None and buffer.dtype == torch.float64:
-                destination = fn(buffer.new_empty(0, dtype=torch.float32)).device
-                self._buffers[name] = buffer if has_float64(destination) else buffer.float()
-        return super()._apply(fn, recurse)
+    def before_conversion(self, convert: Callable[[Tensor], Tensor]) -> None:
+        for name, buffer in list(self.named_buffers(recurse=False, remove_duplicate=False)):
+            is_wide = buffer.dtype == torch.float64
+            if is_wide and not has_float64(convert(buffer.new_empty(0, dtype=torch.float32)).device):
+                setattr(self, name, buffer.float())
 
 
 @contextlib.contextmanager
 def exact_products() -> Iterator[None]:
     """torch may round the factors of a float32 product to TF32 or bfloat16, and a kernel never does."""
-    settings = {product: torch._C._get_fp32_precision_getter(*product) for product in _PRODUCTS}
-    rounding = {product: setting for product, setting in settings.items() if setting not in ("ieee", "none")}
-    for product in rounding:
-        torch._C._set_fp32_precision_setter(*product, "ieee")
+    rounding = [(each, each.fp32_precision) for each in _PRODUCTS if each.fp32_precision not in ("ieee", "none")]
+    for product, _ in rounding:
+        product.fp32_precision = "ieee"
     try:
         yield
     finally:
-        for product, setting in rounding.items():
-            torch._C._set_fp32_precision_setter(*product, setting)
+        for product, setting in rounding:
+            product.fp32_precision = setting
 
 
 class InDouble(Substitution):

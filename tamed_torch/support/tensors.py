@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tamed_torch.support import torch_internals
+
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
     return (
         type(tensor) in (Tensor, torch.nn.Parameter)
         and not tensor.is_meta
-        and not torch._C._are_functorch_transforms_active()
-        and torch.autograd.forward_ad._current_level < 0
+        and not torch_internals.are_transforms_active()
+        and torch_internals.forward_ad_level() < 0
     )
 
 

@@ -5,58 +5,47 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.utils._python_dispatch import _get_current_dispatch_mode
+
+from tamed_torch.support import torch_internals
+
+outside = torch_internals.without_transforms  # A context for working on `bare` values.
+is_wrapped = torch_internals.is_wrapped  # Says whether a transform has wrapped a tensor.
+unwrapped = torch.func.debug_unwrap  # Takes all such wrappers off a tensor.
 
 
 class RecordAgainError(Exception):
     """The step has just learnt how to call the user's function, and what was recorded so far is of no use."""
 
 
-def outside() -> contextlib.AbstractContextManager[Any]:
-    """For working on `bare` values."""
-    return torch._C._DisableFuncTorch()
-
-
 def new_leaf(tensor: Tensor) -> Tensor:
     """`tensor.detach().requires_grad_()`, which a transform inside the user's drift would forbid."""
-    allowed = _functorch.get_inplace_requires_grad_allowed()
-    _functorch.set_inplace_requires_grad_allowed(True)
+    allowed = torch_internals.may_set_requires_grad()
+    torch_internals.allow_setting_requires_grad(True)
     try:
         return tensor.detach().requires_grad_()
     finally:
-        _functorch.set_inplace_requires_grad_allowed(allowed)
-
-
-def is_wrapped(tensor: Tensor) -> bool:
-    return _functorch.is_functorch_wrapped_tensor(tensor)
+        torch_internals.allow_setting_requires_grad(allowed)
 
 
 def is_batched(tensor: Tensor) -> bool:
     """Also by the older vmap, which `torch.autograd.functional` uses."""
-    return is_wrapped(tensor) or _functorch.is_legacy_batchedtensor(tensor)
+    return is_wrapped(tensor) or torch_internals.is_legacy_batched(tensor)
 
 
 def is_recording() -> bool:
     """Whether a dispatch mode, such as the compiler's recorder, stands in for real execution."""
-    return bool(torch._C._len_torch_dispatch_stack())
+    return bool(torch_internals.count_dispatch_modes())
 
 
 def record_again() -> None:
-    if is_recording() and getattr(_get_current_dispatch_mode(), "can_start_again", False):
+    if is_recording() and getattr(torch_internals.top_dispatch_mode(), "can_start_again", False):
         raise RecordAgainError
-
-
-def unwrapped(tensor: Tensor) -> Tensor:
-    while is_wrapped(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor
 
 
 def bare(tensor: Tensor) -> Tensor | None:
     """The values themselves, with an extra axis for each vmap; None if there are none, as on the meta device."""
     tensor = unwrapped(tensor)
-    return None if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor) else tensor
+    return None if tensor.is_meta or isinstance(tensor, torch_internals.FakeTensor) else tensor
 
 
 def anywhere(mask: Tensor) -> bool:
@@ -80,19 +69,12 @@ def total(tensor: Tensor) -> float:
 def independent_copies(device: torch.device) -> list[Tensor]:
     """The number of the copy, for each enclosing vmap with randomness="different"."""
     numbers = []
-    for level, size in _independent_vmaps():
+    for level, size in torch_internals.independent_vmaps():
         with outside():
             copies = torch.arange(size, device=device)
-        numbers.append(_functorch._add_batch_dim(copies, 0, level))
+        numbers.append(torch_internals.add_batch_axis(copies, 0, level))
     return numbers
 
 
 def outside_independent_copies() -> contextlib.AbstractContextManager[Any]:
-    return outside() if _independent_vmaps() else contextlib.nullcontext()
-
-
-def _independent_vmaps() -> list[tuple[int, int]]:
-    stack = _functorch.get_interpreter_stack() or ()
-    vmaps = [_functorch.CVmapInterpreterPtr(each) for each in stack if each.key() == _functorch.TransformType.Vmap]
-    different = _functorch.RandomnessType.Different
-    return [(vmap.level(), vmap.batchSize()) for vmap in vmaps if vmap.randomness() == different]
+    return outside() if torch_internals.independent_vmaps() else contextlib.nullcontext()

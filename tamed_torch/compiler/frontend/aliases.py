@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.tape import Call, Ref, Result, result_of
+from tamed_torch.support import torch_internals
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 _MOST_CALLS = 200_000
@@ -64,7 +65,7 @@ class Aliases:
 
     def __del__(self) -> None:
         for pin in self._pins:
-            torch.UntypedStorage._free_weak_ref(pin)
+            torch_internals.unpin_storage(pin)
 
     def emit(self, call: Call) -> Ref:
         if len(self.calls) >= _MOST_CALLS:
@@ -84,11 +85,11 @@ class Aliases:
                 self._refuse("it uses a sparse tensor that needs a gradient")
             return _SPARSE
         storage = tensor.untyped_storage()
-        memory = self._memories.get(storage._cdata)
+        memory = self._memories.get(address := torch_internals.storage_address(storage))
         if memory is None:
             # A weak reference frees the data but keeps the address from being reused.
-            self._pins.append(storage._weak_ref())
-            memory = self._memories[storage._cdata] = Memory(outside)
+            self._pins.append(torch_internals.pin_storage(storage))
+            memory = self._memories[address] = Memory(outside)
         self.captures_gradients |= memory.outside and tensor.requires_grad
         return memory
 

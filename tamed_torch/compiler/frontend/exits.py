@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from tamed_torch.compiler.frontend import masked
 from tamed_torch.compiler.frontend.aliases import Varies
+from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import tensors_in
 
@@ -87,7 +88,7 @@ class ExitGuard(TorchFunctionMode):
         if not self._varies(tensor):
             return NotImplemented
         self._recorder.read(tensor, func.__name__.strip("_"))
-        with torch._C._DisableTorchDispatch():
+        with torch_internals.without_dispatch_modes():
             return func(tensor, *args, **kwargs)
 
     def _escape(self, func: Any, tensor: Tensor, *_: Any, **__: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
 
 _REFUSAL = "it selects by a mask, and then uses {}, which is not entry by entry"
@@ -28,7 +29,7 @@ class Selection:
     """Stands for `dense[mask]`. The other entries hold 1 and get no gradient, so that no NaN comes from them."""
 
     def __init__(self, dense: Tensor, mask: Tensor) -> None:
-        self._mask, self._version = mask, mask._version
+        self._mask, self._mask_version = mask, torch_internals.version(mask)
         self._dense = torch.where(self._spread(dense), dense, dense.new_ones(()))
 
     @classmethod
@@ -53,7 +54,7 @@ class Selection:
 
     def _agrees_with(self, mask: Tensor) -> None:
         """`y > 0` may be written twice. That the two are equal becomes an assumption of the tape."""
-        if self._mask._version != self._version or (
+        if torch_internals.version(self._mask) != self._mask_version or (
             mask is not self._mask and not (mask.shape == self._mask.shape and (mask == self._mask).all())
         ):
             raise FusionError(_REFUSAL.format("another mask"))

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
 from tamed_torch.compiler.frontend.aliases import Aliases, Memory, Varies, View, layout
 from tamed_torch.compiler.frontend.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.frontend.rewrites import rewrite_for
 from tamed_torch.compiler.frontend.script import Script
 from tamed_torch.compiler.frontend.tape import Call, Indices, Ref, Signature, Tape, replayed, result_of, signature
+from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.precision import exact_products
 from tamed_torch.support.tensors import tensors_in
@@ -33,11 +33,6 @@ _SHAPE_ONLY = _ZEROS | {"ones_like", "full_like", "new_ones", "new_full", "is_sa
 _SHAPE_ONLY |= {"_has_same_storage_numel", "_new_zeros_with_same_feature_meta"}
 # A truth value that says the same of every entry, and so of each path by itself.
 _UNANIMOUS = {"all": True, "_is_all_true": True, "any": False, "_is_any_true": False}
-_WHOLE_LAYERS = [
-    (getattr(torch._C, f"_get_{kind}_enabled"), getattr(torch._C, f"_set_{setting}"))
-    for kind, setting in [(f"{kind}_sdp", f"sdp_use_{kind}") for kind in ("flash", "mem_efficient", "cudnn")]
-    + [(library, f"{library}_enabled") for library in ("mkldnn", "cudnn")]
-]
 _DIFFERENTIATING = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
 _CHECKS = {"_linalg_check_errors": 0, "_assert_async": True}
 _STRUCTURE = ("ord", "p", "correction", "scales", "scales_d", "scales_h", "scales_w")
@@ -81,13 +76,13 @@ def would_be_the_same(recording: Recording, step: Callable[..., Sequence[Tensor]
 @contextlib.contextmanager
 def _layers_taken_apart() -> Iterator[None]:
     """With its kernels for them off, torch works attention and recurrent layers out from simple operations."""
-    before = [enabled() for enabled, _ in _WHOLE_LAYERS]
-    for _, enable in _WHOLE_LAYERS:
+    before = [(enable, is_enabled()) for is_enabled, enable in torch_internals.LAYER_KERNEL_SWITCHES]
+    for enable, _ in before:
         enable(False)
     try:
         yield
     finally:
-        for (_, enable), was_enabled in zip(_WHOLE_LAYERS, before, strict=True):
+        for enable, was_enabled in before:
             enable(was_enabled)
 
 
@@ -96,11 +91,11 @@ class RecordingError(FusionError):
 
 
 def current() -> "Recorder | None":
-    mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
+    mode = torch_internals.top_dispatch_mode() if torch_internals.count_dispatch_modes() else None
     return mode if isinstance(mode, Recorder) else None
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(torch_internals.DispatchMode):
     can_start_again = True
 
     def __init__(self, inputs: Sequence[Tensor], shared: Container[int], timeline: Timeline | None) -> None:
@@ -118,10 +113,6 @@ class Recorder(TorchDispatchMode):
             ref = aliases.emit(Call("input", None, (), (result_of(tensor),)))
             varies = Varies.BY_STEP if position in shared else Varies.BY_PATH
             aliases.register(tensor, ref, varies).sealed = "its own input"
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # The default wrapper imports torch._dynamo, which takes seconds.
 
     def varies(self, tensor: Tensor) -> Varies:
         return self._aliases.memory(unwrapped(tensor)).varies
@@ -179,7 +170,7 @@ class Recorder(TorchDispatchMode):
         assert self._timeline is not None
         aliases, ref = self._aliases, self._aliases.ref(tensor)
         tape = Tape(tuple(aliases.calls), (), (), aliases.constants, aliases.numbers, False)
-        with torch._C.DisableTorchFunction(), _pop_mode_temporarily(), torch.no_grad():
+        with torch_internals.without_function_modes(), torch_internals.top_dispatch_mode_popped(), torch.no_grad():
             columns = {Ref(position): values for position, values in self._timeline(steps).items()}
             return torch.vmap(lambda known: replayed(tape, [ref], known, tensor.device)[0])(columns)
 
@@ -194,7 +185,7 @@ class Recorder(TorchDispatchMode):
         aliases, tensor = self._aliases, unwrapped(tensor)
         ref = aliases.ref(tensor)
         call = aliases.calls[ref.call]
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():
             values = tensor.detach().clone()
             if call.name in _UNANIMOUS and tensor.numel() == 1 and values.item() is _UNANIMOUS[call.name]:
                 source = call.args[0]
@@ -211,7 +202,7 @@ class Recorder(TorchDispatchMode):
     # Calls
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():  # Or each look at a tensor would pass through the other modes.
+        with torch_internals.without_function_modes():  # Or each look at a tensor would pass through the other modes.
             facts, kwargs = signature(func), kwargs or {}
             fresh = facts.name == "lift_fresh"
             self.from_python += fresh

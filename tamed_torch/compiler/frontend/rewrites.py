@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 
 from tamed_torch.compiler.frontend import rules, windows
 from tamed_torch.compiler.frontend.factorisations import is_vector
 from tamed_torch.compiler.frontend.tape import signature
+from tamed_torch.support import torch_internals
 
 Varies = Callable[[Tensor], int]
 # Which way to round the right-hand side. For == and !=, a number that would need rounding equals nothing.
@@ -69,7 +69,7 @@ def _solved_by_inverse(at: int, varies: Varies, func: Any, *args: Any, **options
 @functools.cache
 def _factorises_transposes(func: Any, operands: int) -> bool:
     """Some releases of torch do that for a contiguous real matrix, and their gradients count on it."""
-    with torch._C._DisableTorchDispatch():
+    with torch_internals.without_dispatch_modes():
         matrix = torch.tensor([[2.0, 1.0], [0.0, 1.0]], dtype=torch.float32, device="cpu")
         return bool(next(each for each in func(*[matrix] * operands)[1:] if each.ndim == 2)[1, 0] != 0)
 
@@ -142,16 +142,13 @@ def rewrite_for(func: Any) -> Callable[..., Any] | None:
     facts = signature(func)
     if facts.name in _OWN:
         return None if facts.mutates else _OWN[facts.name]
-    if facts.name in rules.NAMES or func._schema.is_mutable:
+    if facts.name in rules.NAMES or torch_internals.schema(func).is_mutable:
         return None
     if func.namespace == "prims":  # torch's decompositions end in these, which are ATen's by other names.
         return functools.partial(_decomposed, func.impl_aten)
     # Ops of this kind reach the recorder only from inside another decomposition.
-    if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+    if func.has_kernel_for_dispatch_key(torch_internals.COMPOSITE_KEY):
         return functools.partial(_decomposed, func.decompose)
     # Autograd must see a view come back as one.
-    return (
-        functools.partial(_decomposed, decomposition_table[func])
-        if func in decomposition_table and not func.is_view
-        else None
-    )
+    decomposition = None if func.is_view else torch_internals.decompositions.get(func)
+    return decomposition and functools.partial(_decomposed, decomposition)

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from tamed_torch.support import torch_internals
 from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import is_wrapped
 
@@ -85,14 +85,10 @@ class Prompter(TorchFunctionMode):
         return self._next == len(self._lines) - 1
 
 
-class Idle(TorchDispatchMode):
+class Idle(torch_internals.DispatchMode):
     def __init__(self, prompter: Prompter) -> None:
         super().__init__()
         self.prompter = prompter
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         raise _DiffersError
@@ -134,5 +130,5 @@ def _place(tensor: Tensor) -> Any:
 
 def _settings() -> Any:
     """What changes the result of a call, other than its arguments."""
-    modes = torch._C._len_torch_function_stack(), torch._C._len_torch_dispatch_stack()
-    return torch.get_default_dtype(), torch._C._is_any_autocast_enabled(), modes
+    modes = torch_internals.count_function_modes(), torch_internals.count_dispatch_modes()
+    return torch.get_default_dtype(), torch_internals.is_any_autocast_enabled(), modes

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
 
 from tamed_torch.compiler.frontend.recorder import Recorder, record
 from tamed_torch.compiler.frontend.script import Idle
 from tamed_torch.compiler.frontend.tape import Tape, result_of
+from tamed_torch.support import torch_internals
 from tamed_torch.support.tensors import tensors_in
 
 _Pure = Callable[..., tuple[Tensor, ...]]
@@ -24,7 +24,7 @@ def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
         return []
 
     def spliced(recorder: Recorder, args: Any) -> tuple[Tensor, ...]:
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():
             tensors = list(tensors_in(args))
             settings = args[len(tensors) :]
             known = tape_for(tuple((*result_of(tensor), tensor.device) for tensor in tensors), settings)
@@ -32,12 +32,12 @@ def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
                 results = function(*args) if evaluated else _placeholders(known[0], tensors[0].device)
                 recorder.splice(known[0], tensors, results)
                 return results
-        with _pop_mode_temporarily():
+        with torch_internals.top_dispatch_mode_popped():
             known.append(record(lambda *inputs: function(*inputs, *settings), tensors).tape)
         return spliced(recorder, args)
 
     def wrapped(*args: Any) -> tuple[Tensor, ...]:
-        mode = _get_current_dispatch_mode() if torch._C._len_torch_dispatch_stack() else None
+        mode = torch_internals.top_dispatch_mode() if torch_internals.count_dispatch_modes() else None
         if not isinstance(mode, Recorder | Idle) or torch.is_grad_enabled():
             return function(*args)
         if isinstance(mode, Idle):

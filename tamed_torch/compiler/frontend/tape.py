@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.support import torch_internals
 from tamed_torch.support.tensors import tensors_in
 
 Result = tuple[tuple[int, ...], torch.dtype]
@@ -155,7 +156,7 @@ class Signature(NamedTuple):
 
 @functools.cache
 def signature(func: Any) -> Signature:
-    name, arguments = func.overloadpacket.__name__, func._schema.arguments
+    name, arguments = func.overloadpacket.__name__, torch_internals.schema(func).arguments
     kinds = [str(argument.type).removeprefix("Optional[").removesuffix("]") for argument in arguments]
     writes = [argument.alias_info is not None and argument.alias_info.is_write for argument in arguments]
     if name.startswith("__"):
@@ -183,7 +184,7 @@ def _invoke(func: Any, args: list[Any]) -> Any:
     # What is replayed need not have the strides that it had, and some of torch's kernels assume them unchecked.
     if not func.is_view or facts.name == "view":
         args = [arg.contiguous() if isinstance(arg, Tensor) and arg.layout == torch.strided else arg for arg in args]
-    if func._schema.is_mutable:
+    if torch_internals.schema(func).is_mutable:
         args = [args[0].clone(), *args[1:]]
     names = [name for name, _ in facts.parameters[facts.positional :]]
     return func(*args[: facts.positional], **dict(zip(names, args[facts.positional :], strict=True)))
