@@ -1,5 +1,9 @@
+"""Saved files and pickles open again. Never rewrite a file in `stored`: each stands for what users have kept."""
+
 import shutil
 
+import lightning
+import pandas
 import pytest
 import safetensors.torch
 import torch
@@ -8,7 +12,7 @@ from torch import nn
 import tamed_torch as tt
 from tamed_torch.models.energies import gaussian
 from tamed_torch.support import files
-from tests.helpers import ROOT, cubic
+from tests.helpers import QUIET, ROOT, cubic
 
 SDE = tt.TamedEulerSDE
 STORED = ROOT / "tests" / "stored"
@@ -107,7 +111,6 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 
 
 def test_files_of_version_1_still_open():
-    """These files must never be rewritten: they stand for what users have stored."""
     expected = safetensors.torch.load_file(STORED / "expected.safetensors")
     x = expected["x"]
     for name in ("confining", "contractive", "energy"):
@@ -125,6 +128,68 @@ def test_modules_that_release_0_1_pickled_give_the_same_paths():
     for name, sde in stored["models"].items():
         torch.testing.assert_close(sde.path(stored["x0"], [0, 0.4, 1.2], seed=1), stored["paths"][name])
     assert len(stored["models"]) == 5
+
+
+def unpickled(name):
+    return torch.load(STORED / name, weights_only=False)
+
+
+def test_modules_that_release_0_2_pickled_give_the_same_paths():
+    stored = unpickled("modules-v2.pt")
+    for name, sde in stored["models"].items():
+        torch.testing.assert_close(sde.path(stored["x0"], [0, 0.1, 0.3], seed=1), stored["paths"][name])
+    assert len(stored["models"]) == 7
+    assert torch.equal(stored["models"]["fitted"].measurement_noise, stored["measurement_noise"])
+
+
+@pytest.mark.parametrize(
+    ("file", "name"), [("temperatures", "beta for each path"), ("bounds", "bounds"), ("fitted", "fitted")]
+)
+def test_model_files_of_version_2_give_the_same_paths(file, name):
+    stored, sde = unpickled("modules-v2.pt"), tt.load(STORED / f"{file}-v2.safetensors")
+    torch.testing.assert_close(sde.path(stored["x0"], [0, 0.1, 0.3], seed=1), stored["paths"][name])
+    torch.testing.assert_close(sde.measurement_noise, stored["measurement_noise"] if name == "fitted" else None)
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning")
+def test_draws_that_release_0_2_pickled_can_be_summarised_and_continued():
+    stored = unpickled("results-v2.pt")
+    draws = stored["draws"]
+    assert torch.equal(draws["x"], stored["values"])
+    pandas.testing.assert_frame_equal(draws.summary(), pandas.DataFrame(stored["summary"]))
+    torch.testing.assert_close(tt.sample(gaussian, resume=draws, draws=12).values, stored["continued"])
+
+
+def test_an_estimate_and_a_series_that_release_0_2_pickled_keep_their_contents():
+    stored = unpickled("results-v2.pt")
+    estimate, series = stored["estimate"], stored["series"]
+    assert isinstance(estimate, tt.Estimate) and repr(estimate) == repr(tt.Estimate(**stored["fields"]))
+    assert [run.values[:, 0].tolist() for run in series.runs] == [[1, 2, 5], [2, 3, 6]]
+    assert (series.names, series.time_name, str(series)) == (["a"], "time", stored["text"])
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.parametrize("name", ["simulation", "measurement noise", "score"])
+def test_a_learner_and_its_data_that_release_0_2_pickled_train_on(name):
+    stored = unpickled("learners-v2.pt")[name]
+    data, learner = stored["data"], stored["learner"]
+    batch = next(iter(data.train_dataloader()))
+    torch.testing.assert_close(tuple(batch), stored["batch"])
+    torch.testing.assert_close(learner.loss(batch, 0), stored["loss"])
+    torch.testing.assert_close(learner.sde().f(0, stored["x"]), stored["drift"])
+    trainer = lightning.Trainer(max_epochs=1, **QUIET)
+    trainer.fit(learner, datamodule=data)
+    torch.testing.assert_close(trainer.callback_metrics["val_loss"], stored["val_loss"], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_a_checkpoint_of_version_2_opens_and_resumes():
+    stored = unpickled("learners-v2.pt")["measurement noise"]
+    learner = tt.DriftLearner.load_from_checkpoint(STORED / "learner-v2.ckpt")
+    torch.testing.assert_close(learner.sde().f(0, stored["x"]), stored["drift"])
+    trainer = lightning.Trainer(max_epochs=2, **QUIET)
+    trainer.fit(learner, datamodule=stored["data"], ckpt_path=STORED / "learner-v2.ckpt")
+    assert trainer.global_step == 4 and not torch.equal(learner.sde().f(0, stored["x"]), stored["drift"])
 
 
 def test_saving_a_function_warns_that_its_weights_are_left_out(tmp_path):
