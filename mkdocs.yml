@@ -14,7 +14,7 @@ validation:
 
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - installing.md
   - Tutorials:
       - tutorial-sampling.md
@@ -44,6 +44,7 @@ theme:
   font: false  # The theme's fonts would be loaded from another host.
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [site.css]
 hooks: [docs/hooks.py]
 
 markdown_extensions:
@@ -69,8 +70,9 @@ plugins:
             inherited_members: true
             filters:
               - "!^_"
-              # Only torch and Lightning call these methods.
-              - "!^(extra_repr|setup|configure_optimizers|on_.*|(training|validation)_step|.*_dataloader|(load_)?state_dict)$"
+              # These methods are hooks, which only torch, Lightning and the library itself call.
+              - "!^(before_conversion|extra_repr|(load_)?state_dict)$"
+              - "!^(setup|configure_optimizers|on_.*|(training|validation)_step|.*_dataloader)$"
             members_order: source
             merge_init_into_class: true
             heading_level: 3
