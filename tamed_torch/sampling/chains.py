@@ -15,7 +15,7 @@ from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
 from tamed_torch.loop import Feed, Loop, Normal, Span, State
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.sampling.transition import ChainState, Controls, Dynamics, Force, Tip, fixed_length
 from tamed_torch.support.ranks import Ranks
 

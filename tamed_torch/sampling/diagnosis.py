@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import false_walls, jumps, rounding
+from tamed_torch.sampling import jumps
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, effective_size, r_hat, split
 from tamed_torch.sampling.stopping import MOST_R_HAT, Stopping
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets import false_walls, rounding
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.sampling.tempering import Ladders
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.solving.taming import removed_fraction

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.sampling import statistics
-from tamed_torch.sampling.targets import Shapes
+from tamed_torch.sampling.targets.target import Shapes
 from tamed_torch.support import checks, files
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets.target import Target
 
 _HALVINGS = 14
 _LEAST_JUMP, _ROUNDINGS = 0.05, 64

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import purity, rounding
+from tamed_torch.sampling.adaptation.warmup import Plan, Tuning, WarmUp
 from tamed_torch.sampling.chains import Chains, Clock, Pace, Report, Snapshot
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.nuts_chains import NutsChains
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets import purity, rounding
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.sampling.tempering import Ladders, ladders
 from tamed_torch.sampling.transition import ChainState, Force
-from tamed_torch.sampling.warmup import Plan, Tuning, WarmUp
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.support import checks
 from tamed_torch.support.errors import warn

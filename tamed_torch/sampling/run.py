@@ -10,15 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import diagnosis, limits, provenance, purity
+from tamed_torch.sampling import diagnosis, limits, provenance
+from tamed_torch.sampling.adaptation.warmup import Tuning
 from tamed_torch.sampling.chains import Chains, Clock, Pace, Snapshot
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.launch import METHODS, Settings
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.stopping import Stopping
-from tamed_torch.sampling.targets import Care, Target
+from tamed_torch.sampling.targets import purity
+from tamed_torch.sampling.targets.target import Care, Target
 from tamed_torch.sampling.transition import ChainState
-from tamed_torch.sampling.warmup import Tuning
 from tamed_torch.support import progress
 from tamed_torch.support.precision import home_of_float64
 from tamed_torch.support.ranks import Ranks

@@ -11,12 +11,13 @@ from torch.distributions import MixtureSameFamily
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.sampling import launch, limits, provenance, starts, supports
+from tamed_torch.sampling import launch, limits, provenance, starts
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.run import Run
 from tamed_torch.sampling.stopping import Stopping, chains_for, first_look
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets import supports
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.support import checks, files
 from tamed_torch.support import progress as bars
 from tamed_torch.support.files import PathLike

@@ -9,8 +9,8 @@ from torch.distributions import Distribution
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.sampling import false_walls, supports
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets import false_walls, supports
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.solving.functions import energy_and_gradient
 from tamed_torch.support import randomness
 

@@ -10,7 +10,7 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 import tamed_torch as tt
-from tamed_torch.sampling import supports
+from tamed_torch.sampling.targets import supports
 from tests.helpers import assert_moment
 
 pytestmark = pytest.mark.filterwarnings("error::tamed_torch.ConvergenceWarning")

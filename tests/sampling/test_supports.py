@@ -10,7 +10,8 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 import tamed_torch as tt
-from tamed_torch.sampling import chains, supports
+from tamed_torch.sampling import chains
+from tamed_torch.sampling.targets import supports
 from tests.helpers import assert_moment
 
 t = torch.tensor

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from tamed_torch.sampling import masking, membership
+from tamed_torch.sampling.targets import masking, membership
 from tamed_torch.support import randomness, transforms
 from tamed_torch.support.errors import ConvergenceWarning, warn
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack, _pop_mode, _push_mode
 
-from tamed_torch.sampling import membership
+from tamed_torch.sampling.targets import membership
 from tamed_torch.support import transforms
 from tamed_torch.support.tensors import tensors_in
 

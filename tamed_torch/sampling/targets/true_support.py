@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MixtureSameFamily, TransformedDistribution, constraints
 
-from tamed_torch.sampling import masking, membership
+from tamed_torch.sampling.targets import masking, membership
 from tamed_torch.support.precision import home_of_float64
 
 Edges = tuple[Tensor, Tensor]  # In float64, of the shape of a sample, and infinite where there is no bound.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tamed_torch.effects.trial import lasting_effects
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.solving.effect_policy import engine_for
 from tamed_torch.support import randomness
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.sampling import masking, supports
-from tamed_torch.sampling.targets import Target
+from tamed_torch.sampling.targets import masking, supports
+from tamed_torch.sampling.targets.target import Target
 from tamed_torch.solving.functions import energy_and_gradient
 
 _STREAM = 5

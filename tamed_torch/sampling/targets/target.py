@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from tamed_torch.effects.watcher import Watcher
-from tamed_torch.sampling import inherited_support, membership, supports
-from tamed_torch.sampling.bijections import Bijection, onto
-from tamed_torch.sampling.true_support import true_support
+from tamed_torch.sampling.targets import inherited_support, membership, supports
+from tamed_torch.sampling.targets.bijections import Bijection, onto
+from tamed_torch.sampling.targets.true_support import true_support
 from tamed_torch.solving.functions import batch, energy_and_gradient
 from tamed_torch.support import checks, transforms
 from tamed_torch.support.capture import Substitution

@@ -32,8 +32,8 @@ from torch.distributions import (
 )
 from torch.distributions.utils import lazy_property
 
-from tamed_torch.sampling import membership, zero_weights
-from tamed_torch.sampling.membership import Checked
+from tamed_torch.sampling.targets import membership, zero_weights
+from tamed_torch.sampling.targets.membership import Checked
 from tamed_torch.support import transforms
 
 Formula = Callable[[Any, Any], Tensor]  # Of a distribution and a value.

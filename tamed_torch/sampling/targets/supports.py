@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution, kl_divergence
 
-from tamed_torch.sampling import inherited_support, masking, zero_weights
-from tamed_torch.sampling.detours import Detours
+from tamed_torch.sampling.targets import inherited_support, masking, zero_weights
+from tamed_torch.sampling.targets.detours import Detours
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import warn
 

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import rounding, whitening
+from tamed_torch.sampling.adaptation import whitening
+from tamed_torch.sampling.adaptation.restarts import laggards, restart
 from tamed_torch.sampling.chains import Chains, Pace, Report
 from tamed_torch.sampling.metric import LARGEST_DENSE, Metric
 from tamed_torch.sampling.nuts_chains import NutsChains
-from tamed_torch.sampling.restarts import laggards, restart
+from tamed_torch.sampling.targets import rounding
 from tamed_torch.sampling.transition import TARGET_ACCEPTANCE, WALL_CREDIT, ChainState
 from tamed_torch.support.precision import in_float64
 

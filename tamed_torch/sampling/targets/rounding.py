@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling.targets import Care, Target
+from tamed_torch.sampling.targets.target import Care, Target
 from tamed_torch.support.precision import has_float64, in_float64
 
 _POINTS = 12

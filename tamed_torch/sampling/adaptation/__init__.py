@@ -1,0 +1,1 @@
+"""Adaptation: the parts of warm-up that several sampler kernels share."""

@@ -1,0 +1,1 @@
+"""Targets: the batched energy that chains evaluate, its constraints, and the checks of its soundness."""
