@@ -13,7 +13,8 @@ from tamed_torch.cli.output import Output, is_first_rank, reserve_checkpoint, re
 from tamed_torch.models.energies import FORMULAS, exact_sd
 from tamed_torch.models.regression import Regression
 from tamed_torch.sampling.draws import Draws
-from tamed_torch.sampling.sample import DEFAULT_CHAINS, METHODS
+from tamed_torch.sampling.kernels import KERNELS
+from tamed_torch.sampling.sample import DEFAULT_CHAINS
 from tamed_torch.sampling.sample import sample as draw
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.tables.table import Format
@@ -21,7 +22,7 @@ from tamed_torch.tables.table import Format
 if TYPE_CHECKING:
     Method = str
 else:
-    Method = Literal[*METHODS]
+    Method = Literal["auto", *KERNELS]
 
 _WORKING_STATES = 4  # A position and a proposal, with a gradient each.
 

@@ -1,198 +1,201 @@
-"""A batch of chains on an engine. Every rank holds all the chains, and advances its share of them."""
+"""Runs a sampler kernel's step on an engine. Every rank holds all the chains, and advances its share of them."""
 
+import abc
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.carry import Carry, Layout, Signature
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
-from tamed_torch.loop import Feed, Loop, Normal, Span, State
+from tamed_torch.loop import Feed, Normal, Span
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.targets.target import Target
-from tamed_torch.sampling.transition import ChainState, Controls, Dynamics, Force, Tip, fixed_length
+from tamed_torch.sampling.transition import ChainState
 from tamed_torch.support.ranks import Ranks
 
-_IRRATIONALS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1, math.sqrt(3) - 1
-PROBE_STEPS = 8
-_ITERATIONS_AT_ONCE = 1 << 13
+# An engine records a step, and checks the compiled code, on this many iterations, keeping this many parts of the carry.
+PROBE_ITERATIONS, _PROBE_PARTS = 8, 2
+_ITERATIONS_AT_ONCE = 1 << 13  # A judgement: the table of controls stays small, and a launch still repays its cost.
+# The eager engine's cost for each coordinate, in multiply-adds. This is a judgement: beside the engine's many passes
+# over memory, a matrix product is cheap.
+_EAGER_COST = 1000
 _NONE = np.arange(0)
-Report = Callable[[int, float], object]
-_EAGER_COST = 1000  # For each coordinate. Beside its many passes over memory, a matrix product is cheap.
+Report = Callable[[int, float], object]  # Is told of some iterations of warm-up, and of the seconds that they took.
+Controls = dict[str, np.ndarray]  # Named numbers that all chains share, with an entry for each step.
 
 
-@dataclass
-class Clock:
-    """Where the chains stand in their noise and their jitter."""
+class Counters(NamedTuple):
+    """How far the chains have come. The steps number the noise, and the iterations number the jitter."""
 
     seed: int
     steps: int = 0
     iterations: int = 0
 
 
-@dataclass(frozen=True)
-class Pace:
-    leapfrogs: float = 1.0  # The mean for a trajectory.
-    jitter: float = 0.0  # Of the step.
-    gain: float = 0.0  # Of each chain's own adaptation of its step.
-    unadjusted: bool = False
-    depth: float = 0.0  # The step is shortened by exp(−depth·u²), for a uniform u.
-    longest: float = math.inf  # For a trajectory that finds its own length.
+@dataclass
+class Tuning:
+    """What warm-up has learned and seen, besides the metric and the step. Stored runs use these names."""
+
+    leapfrogs: float = 1.0  # The mean number of steps in an iteration.
+    jitter: float = 0.0  # The step varies by up to this share from one iteration to the next.
+    restarts: int = 0
+    saw_another_mode: bool = False
+    depth: float = 0.0  # Each iteration shortens the step by the factor exp(−depth·u²), for a uniform u.
 
 
-class Snapshot(NamedTuple):
-    """All that chains need to go on exactly."""
+class Adaptation(NamedTuple):
+    """What a stretch of warm-up does differently from sampling. The defaults are those of sampling."""
+
+    gain: float = 0.0  # The rate at which each chain adapts its own step.
+    longest: float = math.inf  # The most steps in a trajectory that finds its own length.
+
+
+class SamplerState(NamedTuple):
+    """All that chains need in order to go on exactly."""
 
     state: ChainState
     metric: Metric
-    clock: Clock
-    own: dict[str, Tensor]  # What the method keeps besides.
+    counters: Counters
+    tuning: Tuning
+    extras: dict[str, Tensor]  # Any further tensors that the kernel keeps. They are stored with the draws.
 
 
-class Chains:
-    """Trajectories whose lengths are set ahead. Other methods differ in their loop, and in how they run it."""
+class Chains(abc.ABC):
+    """A batch of chains in motion. A subclass defines the step, and this class runs it.
 
-    def __init__(self, target: Target, force: Force, start: Snapshot, engine: str, ranks: Ranks) -> None:
-        self.target, self.force, self.engine = target, force, engine
-        self.state, self.metric, self.clock, self.own = start
-        self._ranks, self._share = ranks, ranks.share(len(self.state.x))
+    A step is one pass of the engine's loop, with one evaluation of the energy. An iteration is one transition of the
+    Markov chain, and may take several steps.
+    """
+
+    def __init__(self, target: Target, dt: float | None, start: SamplerState, engine: str, ranks: Ranks) -> None:
+        self.target, self.dt, self.engine, self.ranks = target, dt, engine, ranks
+        self.state, self.metric, self.counters, self.tuning, self.extras = start
+        self._share = ranks.share(len(self.state.x))
         self._build()
+
+    @abc.abstractmethod
+    def normals(self) -> dict[str, Normal]:
+        """Return the normals that each step draws. A `needed` of "controls" refers to the first control."""
+
+    @abc.abstractmethod
+    def step(self, carry: Carry, inputs: Carry) -> Carry:
+        """Return the carry after one step. `inputs` holds the normals, the controls and the constants, by name."""
+
+    def carry(self) -> Carry:
+        """Return the carry with which an iteration begins."""
+        return {"chain": self.state}
+
+    def store(self, carry: Carry) -> None:
+        """Keep what lasts of this rank's carry after some whole iterations."""
+        self.state = ChainState(*map(self.ranks.gather, carry["chain"]))
+
+    def controls(self, iterations: int, tuning: Tuning, adaptation: Adaptation) -> tuple[Controls, np.ndarray]:
+        """Return the controls of the next iterations, and the steps that end them. By default each takes one step."""
+        return {"ends": np.ones(iterations), "gain": np.full(iterations, adaptation.gain)}, np.arange(iterations)
+
+    def probe(self) -> Controls:
+        """Return the controls under which an engine records the step, and checks the compiled code."""
+        return self.controls(PROBE_ITERATIONS, Tuning(), Adaptation())[0]
+
+    def constants(self) -> dict[str, Tensor]:
+        """Return the tensors that are fed to every step, so that warm-up can change them without a new trace."""
+        return self.metric.named() | ({} if self.metric.matrix is None else {"transposed": self.metric.matrix.T})
 
     @property
     def runs_on(self) -> str:
+        """The name of the engine that was chosen."""
         return self._runner.name
 
     @property
-    def rungs(self) -> int:
-        """The points that each chain moves."""
-        return 1
-
-    @property
     def step_cost(self) -> float:
-        """In multiply-adds, without the metric's."""
+        """The cost of a step in multiply-adds, without the cost of the metric."""
         if isinstance(self._runner, Eager):
             return _EAGER_COST * self.target.size
-        matrix, kernel = self.metric.matrix, self._runner if isinstance(self._runner, Fused) else self._runner.first
-        return kernel.program.cost - (0 if matrix is None else matrix.numel() * (2 if self.metric.is_dense else 4))
+        matrix, fused = self.metric.matrix, self._runner if isinstance(self._runner, Fused) else self._runner.first
+        return fused.program.cost - (0 if matrix is None else matrix.numel() * (2 if self.metric.is_dense else 4))
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot(self.state, self.metric, self.clock, self.own)
+    def snapshot(self) -> SamplerState:
+        return SamplerState(self.state, self.metric, self.counters, self.tuning, self.extras)
 
     def change_metric(self, metric: Metric, state: ChainState) -> None:
-        shapes = [[factor.shape for factor in each.factors] for each in (self.metric, metric)]
+        """Adopt a metric and the state that goes with it. A metric of another shape needs a new trace."""
+        old_shapes, new_shapes = ([factor.shape for factor in each.factors] for each in (self.metric, metric))
         self.metric, self.state = metric, state
-        if shapes[0] != shapes[1]:
+        if old_shapes != new_shapes:
             self._build()
 
-    def advance(self, iterations: int, pace: Pace, keep: np.ndarray, parts: int = 1) -> State:
-        """Run whole trajectories, and return the first `parts` parts of the state after those in `keep`."""
-        table, ends = self._controls(iterations, pace)
-        outcome = self._runner.run(self._opening(), self._span(table, ends[keep], parts))
-        self.state = ChainState(*map(self._ranks.gather, outcome.state[: len(self.state)]))
-        self._tick(len(table), iterations)
-        return tuple(self._ranks.gather(part, 1) for part in outcome.kept)
-
-    def pass_time(self, iterations: int, pace: Pace, report: Report, keep: np.ndarray = _NONE, parts: int = 1) -> State:
-        """`advance`, for warm-up. `report` gets the iterations and their seconds."""
+    def adapt(
+        self, iterations: int, adaptation: Adaptation, report: Report, keep: np.ndarray = _NONE, through: str = "x"
+    ) -> Carry:
+        """Run iterations of warm-up as `advance` does, and report how long they took."""
         began = time.perf_counter()
-        kept = self._in_pieces(iterations, pace, keep, parts)
+        kept = self._in_pieces(iterations, adaptation, keep, through)
         report(iterations, time.perf_counter() - began)
         return kept
 
-    def draws(self, count: int, stride: int, pace: Pace) -> Tensor:
-        """(count, chains, size): the states after each `stride` more trajectories."""
-        return self._in_pieces(count * stride, pace, np.arange(1, count + 1) * stride - 1, 1)[0]
+    def draws(self, count: int, stride: int) -> Tensor:
+        """Return the points after each `stride` further iterations, with shape (count, chains, size)."""
+        return self._in_pieces(count * stride, Adaptation(), np.arange(1, count + 1) * stride - 1, "x")["x"]
 
-    def _in_pieces(self, iterations: int, pace: Pace, keep: np.ndarray, parts: int) -> State:
-        """`advance`, with a table of controls that stays small however many iterations there are."""
+    def advance(self, iterations: int, adaptation: Adaptation, keep: np.ndarray, through: str = "x") -> Carry:
+        """Run whole iterations, and return the carry's parts up to `through` after each iteration in `keep`."""
+        controls, ends = self.controls(iterations, self.tuning, adaptation)
+        carry, kept = self._run(self._local_carry(), controls, ends[keep], through)
+        self.store(carry)
+        self._count(int(ends[-1]) + 1, iterations)
+        return {name: self.ranks.gather(part, 1) for name, part in kept.items()}
+
+    def _in_pieces(self, iterations: int, adaptation: Adaptation, keep: np.ndarray, through: str) -> Carry:
+        """Call `advance` in pieces, so that the table of controls stays small however many iterations there are."""
         pieces = []
         for start in range(0, iterations, _ITERATIONS_AT_ONCE):
             length = min(_ITERATIONS_AT_ONCE, iterations - start)
             wanted = keep[(start <= keep) & (keep < start + length)] - start
-            kept = self.advance(length, pace, wanted, parts)
+            kept = self.advance(length, adaptation, wanted, through)
             pieces += [kept] if len(wanted) or not start else []
-        return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
+        return pieces[0] if len(pieces) == 1 else {name: torch.cat([each[name] for each in pieces]) for name in kept}
+
+    def _run(self, carry: Carry, controls: Controls, keep: np.ndarray, through: str) -> tuple[Carry, Carry]:
+        """Take a step for each row of controls. Return the last carry, and the parts kept after the steps in `keep`."""
+        names = [field for name, part in carry.items() for field in getattr(part, "_fields", [name])]
+        outcome = self._runner.run(self._layout.pack(carry), self._span(controls, keep, names.index(through) + 1))
+        return self._layout.unpack(outcome.state), dict(zip(names, outcome.kept, strict=False))
 
     def _build(self) -> None:
-        span = self._span(self._probe(), np.arange(1), 2)
-        self._runner = choose(replace(self._loop(), is_tried=True), self._opening(), span, self.engine, repeats=True)
+        """Make the loop, and choose the engine that runs it."""
+        carry, probe = self._local_carry(), self.probe()
+        span = self._span(probe, np.arange(1), _PROBE_PARTS)
 
-    def _loop(self) -> Loop:
-        parts = len(self.state)
+        def step(carry: Carry, inputs: Carry) -> Carry:
+            return self.step(carry, inputs | dict(zip(probe, inputs["controls"].unbind(), strict=True)))
 
-        def step(*inputs: Tensor) -> State:
-            *tip, initial_total, normals, controls = inputs[parts : parts + 6]
-            now, dynamics = ChainState(*inputs[:parts]), self._dynamics(inputs[parts + 6 :])
-            new = fixed_length(dynamics, now, Tip(*tip), initial_total, Controls(*controls.unbind()), normals)
-            return (*new[0], *new[1], new[2])
+        def constant(name: str) -> Feed:
+            return Feed(lambda steps: self._constants[name].expand(len(steps), *self._constants[name].shape))
 
-        return Loop(step, (Normal((self.target.size + 2,), needed=parts + 5),), self._feeds(), forgiving=True)
+        rows = Feed(lambda steps: self._table.narrow(0, steps.start - self.counters.steps, len(steps)))
+        signature = Signature(carry, self.normals(), {"controls": rows} | {n: constant(n) for n in self._constants})
+        loop, self._layout = signature.loop(step, forgiving=True, is_tried=True), signature.state
+        self._runner = choose(loop, self._layout.pack(carry), span, self.engine, repeats=True)
 
-    def _opening(self) -> State:
-        """This rank's share of the loop's state, before a trajectory."""
-        state = self._local(self.state)
-        return (*state, state[0], state[1], state[1], state[2])
+    def _span(self, controls: Controls, keep: np.ndarray, parts: int) -> Span:
+        """Load the feeds, and return the span of the next steps."""
+        self._table = torch.from_numpy(np.stack(list(controls.values()), 1, dtype=float)).to(self.state.x)
+        self._constants = {name: each.to(self.state.x).contiguous() for name, each in self.constants().items()}
+        first = self.counters.steps
+        return Span(range(first, first + len(self._table)), self.counters.seed, self._share.start, first + keep, parts)
 
-    def _probe(self) -> np.ndarray:
-        """The first two steps are recorded. They stand still and decide nothing, so no error can spoil that."""
-        table = self._controls(PROBE_STEPS, Pace())[0]
-        table[:2, : len(Controls._fields)] = [name in ("draws", "begins") for name in Controls._fields]
-        return table
+    def _count(self, steps: int, iterations: int) -> None:
+        self.counters = Counters(self.counters.seed, self.counters.steps + steps, self.counters.iterations + iterations)
 
-    def _controls(self, iterations: int, pace: Pace) -> tuple[np.ndarray, np.ndarray]:
-        return trajectories(self.clock.iterations, iterations, pace)
-
-    def _span(self, table: np.ndarray, keep: np.ndarray, parts: int) -> Span:
-        """The steps that follow the clock's, with these controls."""
-        self._table, first = torch.from_numpy(table).to(self.state.x), self.clock.steps
-        transposed = () if self.metric.matrix is None else (self.metric.matrix.T,)
-        self._fed = [each.to(self.state.x).contiguous() for each in (*self.metric.factors, *transposed)]
-        return Span(range(first, first + len(table)), self.clock.seed, self._share.start, first + keep, parts)
-
-    def _tick(self, steps: int, iterations: int) -> None:
-        self.clock = Clock(self.clock.seed, self.clock.steps + steps, self.clock.iterations + iterations)
-
-    def _local(self, parts: State) -> State:
-        return tuple(parts) if self._ranks.size == 1 else tuple(part[self._share] for part in parts)
-
-    def _dynamics(self, factors: State) -> Dynamics:
-        count = len(self.metric.factors)
-        return Dynamics(self.target.evaluate, self.force, Metric(tuple(factors[:count]), *factors[count:]))
-
-    def _feeds(self) -> tuple[Feed, ...]:
-        """The controls, and the metric: fed, not captured, so that warm-up can change it without a new trace."""
-
-        def controls(steps: range) -> Tensor:
-            return self._table.narrow(0, steps.start - self.clock.steps, len(steps))
-
-        def factor(position: int) -> Feed:
-            def values(steps: range) -> Tensor:
-                values = self._fed[position]
-                return values.expand(len(steps), *values.shape)
-
-            return Feed(values)
-
-        return Feed(controls), *map(factor, range(len(self._fed)))
-
-
-def trajectories(first: int, count: int, pace: Pace) -> tuple[np.ndarray, np.ndarray]:
-    """A row of `Controls` for each step, and the rows at which the trajectories end.
-
-    Lengths and steps vary by low-discrepancy sequences, so that no trajectory resonates with the target.
-    """
-    numbers = first + 1 + np.arange(count)
-    length_jitter, step_jitter, descent = (numbers * irrational % 1 for irrational in _IRRATIONALS)
-    shortening = np.exp(pace.depth * descent**2)
-    lengths = np.maximum(1, np.ceil(pace.leapfrogs * shortening * (0.5 + length_jitter) - 0.5)).astype(np.int64)
-    ends = np.cumsum(lengths) - 1
-    table = np.zeros((ends[-1] + 1, len(Controls._fields)))
-    table[ends - lengths + 1, :2], table[ends, 0], table[ends, 2] = 1, 1, 1
-    table[:, 3] = np.repeat((1 + pace.jitter * (2 * step_jitter - 1)) / shortening, lengths)
-    table[:, 4:] = pace.gain, pace.unadjusted
-    return table, ends
+    def _local_carry(self) -> Carry:
+        """Return this rank's share of `carry`."""
+        layout = Layout(carry := self.carry())
+        return carry if self.ranks.size == 1 else layout.unpack([part[self._share] for part in layout.pack(carry)])

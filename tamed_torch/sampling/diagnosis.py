@@ -1,79 +1,52 @@
 """The cheap check that ends each call of `sample`."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import jumps
-from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.kernels.base import SamplerKernel
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, effective_size, r_hat, split
-from tamed_torch.sampling.stopping import MOST_R_HAT, Stopping
+from tamed_torch.sampling.stopping import MOST_R_HAT, StoppingRule
 from tamed_torch.sampling.targets import false_walls, rounding
 from tamed_torch.sampling.targets.target import Target
-from tamed_torch.sampling.tempering import Ladders
-from tamed_torch.sampling.transition import ChainState
-from tamed_torch.solving.taming import removed_fraction
-from tamed_torch.support.errors import ConvergenceWarning, NonFiniteWarning, TamingWarning, warn
+from tamed_torch.support.errors import ConvergenceWarning, NonFiniteWarning, warn
 
-_MOST_REMOVED = 0.25
-_NUMBERS_EXAMINED = 1 << 18
-_MOST_CHAINS = 512
-_MOST_DIVERGENT = 0.01
-_OFTEN_AT_A_WALL, _MOST_AT_A_WALL = 0.1, 0.5
-_FEWEST_SEGMENTS = 32
-_FEWEST_TIMES, _POINTS_WEIGHED = 128, 1024
-_SLOW, _FEW_EFFECTIVE = 0.1, 400  # An ESS for each draw, and in all.
+# All the numbers in this module are judgements. These bound the cost of the check.
+_NUMBERS_EXAMINED, _MOST_CHAINS = 1 << 18, 512
 _SUSPECTS, _FEWEST_FOR_AN_ESS, _MOST_CHAINS_FOR_AN_ESS = 8, 100, 8
+# These trade missed faults against false alarms.
+_OFTEN_AT_A_WALL = 0.1  # A wall is named as a cause of disagreement if it stops this share of the proposals.
+_SLOW, _FEW_EFFECTIVE = 0.1, 400  # Mixing is slow below this ESS for each draw, and this ESS in all is too small.
 
 
-def check(draws: Draws, chains: Chains, states: Tensor, saw_another_mode: bool, stopping: Stopping | None) -> None:
-    """`states` are some of the draws in free coordinates."""
-    state, force = chains.state, chains.force
+def check(draws: Draws, kernel: SamplerKernel, states: Tensor, stopping: StoppingRule | None) -> None:
+    """Issue one warning that lists every reason to distrust the draws. `states` are some draws in free coordinates."""
+    state, target = kernel.state, kernel.target
     lost = (~state.x.isfinite()).any(1).nonzero()[:, 0]
-    if len(lost) and draws.info["method"] == "tula":
+    if len(lost) and not kernel.is_exact:
         warn(
             f"{len(lost)} of {len(state.x)} chains are not finite; the first is chain {int(lost[0])}. Use "
             "method='auto', which rejects such moves, or a smaller dt",
             NonFiniteWarning,
         )
         return
-    problems = list(_disagreement(draws, has_tuned_trajectories=bool(chains.metric.factors)))
-    problems += _sameness(draws, chains.target)
+    problems = [*_disagreement(draws, kernel), *_sameness(draws, target)]
     if not problems and not state.x.abs().max() < torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
-    if draws.info["method"] == "tula":
-        removed = float(removed_fraction(force.weight * state.slope, state.x, force.taming, force.alpha).median())
-        if removed > _MOST_REMOVED:
-            warn(
-                f"taming still removes {removed:.0%} of the typical chain's drift, so the draws are biased. Use a "
-                "smaller dt, or method='auto'",
-                TamingWarning,
-            )
-        problems += _unfelt(chains, states, draws)
-    else:
-        problems += _rejections(state, draws.info["iterations"])
+    problems += kernel.problems(draws, states)
     if draws.info["not_finite"]:
-        problems += false_walls.problems(chains.target, states, len(state.x))
-    problems += rounding.problems(
-        chains.target, states, state.energy, draws._flat()[:, -100:].flatten(0, 1)[:_MOST_CHAINS]
-    )
-    if isinstance(chains, Ladders) and not chains.is_crossed(draws.info["iterations"]):
-        problems.append(
-            f"the ladder is not being crossed: replicas came down its {chains.rungs} rungs {chains.trips:.1f} times "
-            "for each chain, so the modes' weights may be wrong. The target may change abruptly with the temperature, "
-            "as a spike on a slab does. Raise draws or thin, or sample each mode by itself through init"
-        )
+        problems += false_walls.problems(target, states, len(state.x))
+    problems += rounding.problems(target, states, state.energy, draws._flat()[:, -100:].flatten(0, 1)[:_MOST_CHAINS])
     if stopping and not stopping.is_met:
         problems.append(
             f"after {draws.values.shape[1]:,} draws a chain, the smallest ESS is {stopping.smallest_ess:,.0f} and the "
             f"largest R-hat {stopping.largest_r_hat:.3f}, where ess={stopping.ess:,} needs that many and {MOST_R_HAT}. "
             "Allow more with draws, or reparametrise"
         )
-    if saw_another_mode:
+    if kernel.tuning.saw_another_mode:
         problems.append(
             "warm-up restarted chains that had come to rest at a much higher energy than the "
             "others, so there may be another mode. Use method='tempered' to weigh it"
@@ -103,54 +76,7 @@ def _sameness(draws: Draws, target: Target) -> Iterator[str]:
         start += len(is_constant)
 
 
-def _unfelt(chains: Chains, states: Tensor, draws: Draws) -> Iterator[str]:
-    """What the gradient does not tell a method with no Metropolis test."""
-    state, target, iterations = chains.state, chains.target, draws.info["iterations"]
-    if (outside := int((~state.energy.isfinite()).sum())) > 0:
-        yield f"{outside} chains stand where the energy is not finite. Start a new run, with another file"
-    if (share := float(state.not_finite.mean()) / iterations) > _MOST_AT_A_WALL:
-        yield (
-            f"{share:.0%} of the moves ended where the energy is not finite and were rejected, so steps are too long "
-            "for method='tula' beside this wall. Use method='auto', or a smaller dt"
-        )
-    points = state.x if len(state.x) >= _FEWEST_SEGMENTS else states[:: math.ceil(len(states) / _MOST_CHAINS)]
-    jump = 0.0
-    with contextlib.suppress(RuntimeError):  # The energy may hold a tensor with a row for each chain.
-        jump = jumps.largest_jump(target, points, points.roll(1, 0))
-    if jump := jump or jumps.largest_jump(target, *jumps.extremes(target, _batches(draws, target, state.x))):
-        yield (
-            f"the energy jumps by {jump:.3g} between nearby points, and method='tula' follows only its gradient, "
-            "so the draws ignore the jump. Use method='auto'"
-        )
-
-
-def _batches(draws: Draws, target: Target, last: Tensor) -> Iterator[Tensor]:
-    """The chains' states at times that are spread over the run."""
-    yield last
-    count = draws.values.shape[1]
-    times = min(count, max(_FEWEST_TIMES, _POINTS_WEIGHED // len(last)))
-    values = {name: draws[name] for name in target.shapes}
-    for time in range(0, count, math.ceil(count / times)):
-        x = target.unconstrained({name: each[:, time].to(last) for name, each in values.items()})
-        yield torch.where(x.isfinite().all(1, keepdim=True), x, last)
-
-
-def _rejections(state: ChainState, iterations: int) -> Iterator[str]:
-    stuck = (state.acceptance[:, 0] < 0.02 * iterations).nonzero()[:, 0]
-    if iterations >= 20 and len(stuck) > 0.002 * len(state.x):
-        yield (
-            f"{len(stuck)} of {len(state.x)} chains are stuck (the first is chain {int(stuck[0])}): they reject "
-            "nearly every proposal. Leave dt unset or lower it, try float64, or reparametrise"
-        )
-    share = float(state.divergent.mean()) / iterations
-    if share > _MOST_DIVERGENT and state.divergent.sum() >= 10:
-        yield (
-            f"{share:.1%} of the trajectories diverged, so the chains miss a region of high curvature, such as a "
-            "funnel's neck. Reparametrise (non-centred, for a hierarchy), or give a smaller dt"
-        )
-
-
-def _disagreement(draws: Draws, has_tuned_trajectories: bool) -> Iterator[str]:
+def _disagreement(draws: Draws, kernel: SamplerKernel) -> Iterator[str]:
     chains, count = draws.values.shape[:2]
     if count < FEWEST_DRAWS:
         return
@@ -169,12 +95,7 @@ def _disagreement(draws: Draws, has_tuned_trajectories: bool) -> Iterator[str]:
             "exp(-energy) has a finite integral"
         )
     elif disagreement.max() > limit:
-        cause = (
-            "The ladder is not being crossed often enough to weigh the modes; raise draws or thin, or pass ess"
-            if draws.info["method"] == "tempered"
-            else "The target may have several modes, between which tempering moves (method='tempered'), or no finite "
-            "integral; if not, lengthen warmup and raise draws or thin"
-        )
+        cause = kernel.disagreement_advice
         if (outside := draws.info["not_finite"] / (draws.info["iterations"] * chains)) > _OFTEN_AT_A_WALL:
             cause = (
                 f"{outside:.0%} of the proposals ended where the energy is not finite, and such a wall slows the "
@@ -182,7 +103,7 @@ def _disagreement(draws: Draws, has_tuned_trajectories: bool) -> Iterator[str]:
             )
         name = draws.names[int(disagreement.argmax())]
         yield f"the chains disagree in {name} (R-hat {disagreement.max():.2f}). {cause}"
-    elif has_tuned_trajectories and draws.info["method"] in ("thmc", "nuts") and count >= _FEWEST_FOR_AN_ESS:
+    elif kernel.decorrelates and kernel.dt is None and count >= _FEWEST_FOR_AN_ESS:
         yield from _slowness(draws, disagreement.topk(min(len(disagreement), _SUSPECTS)).indices)
 
 

@@ -1,51 +1,71 @@
-"""Looks for a jump in the energy. A method with no Metropolis test follows the gradient alone, and never feels one."""
+"""Looks for a jump in the energy. A kernel with no Metropolis test follows the gradient alone, and never feels one."""
 
-from collections.abc import Iterable
+import contextlib
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.targets.target import Target
+from tamed_torch.sampling.transition import dot, either
 
-_HALVINGS = 14
-_LEAST_JUMP, _ROUNDINGS = 0.05, 64
-
-
-def extremes(target: Target, batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
-    """Each chain's states of highest and lowest energy. A jump that few draws cross lies between them."""
-    points = ((x, target.evaluate(x)[0]) for x in batches)
-    high: tuple[Tensor, ...]
-    low: tuple[Tensor, ...]
-    high = low = next(points)
-    for point in points:
-        is_finite = point[1].isfinite()
-        high = _either(is_finite & (point[1] > high[1]), point, high)
-        low = _either(is_finite & (point[1] < low[1]), point, low)
-    return high[0], low[0]
+# All these numbers are judgements, which trade the cost of the search against the jumps that it misses.
+_HALVINGS = 14  # A segment ends up 16,384 times shorter, which float32 still resolves.
+_LEAST_JUMP, _ROUNDINGS = 0.05, 64  # A jump must change the density by 5%, and exceed this many roundings.
+_FEWEST_SEGMENTS, _MOST_SEGMENTS = 32, 512
+_FEWEST_TIMES, _POINTS_WEIGHED = 128, 1024  # The search for extreme energies visits at least this many of each.
 
 
-def largest_jump(target: Target, x: Tensor, others: Tensor) -> float:
-    """From each state to its other, or 0. A segment is halved toward the change that its gradients least explain."""
-    first: tuple[Tensor, ...]
-    last: tuple[Tensor, ...]
-    first, last = ((end, *target.evaluate(end)) for end in (x, others))
+class _Endpoint(NamedTuple):
+    """One end of each of several segments."""
+
+    x: Tensor
+    energy: Tensor
+    gradient: Tensor
+
+
+def largest(target: Target, draws: Draws, states: Tensor, last: Tensor) -> float:
+    """Return the largest jump that is found between draws, or 0.
+
+    `states` are some of the draws, and `last` is each chain's last point, both in free coordinates.
+    """
+    points = last if len(last) >= _FEWEST_SEGMENTS else states[:: math.ceil(len(states) / _MOST_SEGMENTS)]
+    with contextlib.suppress(RuntimeError):  # The energy may hold a tensor with a row for each chain.
+        if jump := _bisected(target, _at(target, points), _at(target, points.roll(1, 0))):
+            return jump
+    # A jump that few draws cross lies between a chain's points of highest and lowest energy.
+    high = low = _at(target, last)
+    count, values = draws.values.shape[1], {name: draws[name] for name in target.shapes}
+    for time in range(0, count, math.ceil(count / max(_FEWEST_TIMES, _POINTS_WEIGHED // len(last)))):
+        x = target.unconstrained({name: each[:, time].to(last) for name, each in values.items()})
+        point = _at(target, torch.where(x.isfinite().all(1, keepdim=True), x, last))
+        high = either(point.energy.isfinite() & (point.energy > high.energy), point, high)
+        low = either(point.energy.isfinite() & (point.energy < low.energy), point, low)
+    return _bisected(target, high, low)
+
+
+def _at(target: Target, x: Tensor) -> _Endpoint:
+    energy, gradient = target.evaluate(x)
+    return _Endpoint(x, energy[:, None], gradient)
+
+
+def _bisected(target: Target, first: _Endpoint, last: _Endpoint) -> float:
+    """Halve each segment toward the change that its gradients explain least, and return the largest jump, or 0."""
     sizes = []
     for _ in range(_HALVINGS):
-        point = (first[0] + last[0]) / 2
-        middle = (point, *target.evaluate(point))
+        middle = _at(target, (first.x + last.x) / 2)
         is_early = _unexplained(first, middle) > _unexplained(middle, last)
-        first, last = _either(is_early, first, middle), _either(is_early, middle, last)
+        first, last = either(is_early, first, middle), either(is_early, middle, last)
         sizes.append(_unexplained(first, last))
-    rounding = _ROUNDINGS * torch.finfo(x.dtype).eps * torch.minimum(first[1].abs(), last[1].abs())
-    # A kink or a steep slope shrinks with the segment, and a jump does not.
+    rounding = _ROUNDINGS * torch.finfo(first.x.dtype).eps * torch.minimum(first.energy.abs(), last.energy.abs())
+    # What a kink or a steep rise leaves unexplained shrinks with the segment. What a jump leaves does not.
     is_jump = (sizes[-1] > _LEAST_JUMP + rounding) & ((sizes[-1] - sizes[-4]).abs() < 0.1 * sizes[-1])
     return float(torch.where(is_jump, sizes[-1], 0).max())
 
 
-def _unexplained(first: tuple[Tensor, ...], last: tuple[Tensor, ...]) -> Tensor:
-    (x, energy, gradient), (next_x, next_energy, next_gradient) = first, last
-    return (next_energy - energy - ((next_x - x) * (gradient + next_gradient)).sum(1) / 2).abs().nan_to_num(0, 0)
-
-
-def _either(test: Tensor, yes: tuple[Tensor, ...], no: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    return tuple(torch.where(test if a.ndim == 1 else test[:, None], a, b) for a, b in zip(yes, no, strict=True))
+def _unexplained(first: _Endpoint, last: _Endpoint) -> Tensor:
+    """Return how far the change in energy is from the trapezoidal integral of the gradient."""
+    explained = dot(last.x - first.x, first.gradient + last.gradient) / 2
+    return (last.energy - first.energy - explained).abs().nan_to_num(0, 0)

@@ -1,6 +1,6 @@
 """The preconditioner x = L z."""
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,18 +10,27 @@ from tamed_torch.support.precision import home_of_float64
 LARGEST_DENSE = 256
 
 
-@dataclass(frozen=True)
-class Metric:
+class Metric(NamedTuple):
     """`factors` is `()` for the identity, `(L,)`, a diagonal `(D,)`, or `(D, U, c)` for L = D (I + U diag(c) Uᵀ)."""
 
     factors: tuple[Tensor, ...] = ()
     # A copy of its matrix, transposed, so that a kernel's lanes run along memory in both products.
-    transposed: Tensor | None = field(default=None, compare=False)
+    transposed: Tensor | None = None
 
     @classmethod
     def initial(cls, size: int, device: torch.device) -> "Metric":
         ones = torch.ones(size, dtype=torch.float64, device=home_of_float64(device))
         return cls((ones.diag() if size <= LARGEST_DENSE else ones,))
+
+    @classmethod
+    def from_named(cls, tensors: dict[str, Tensor]) -> "Metric":
+        """Return the metric whose factors `named` put among these tensors, with any tensor called "transposed"."""
+        factors = tuple(tensors[name] for name in sorted(tensors) if name.startswith("metric"))
+        return cls(factors, tensors.get("transposed"))
+
+    def named(self) -> dict[str, Tensor]:
+        """Return the factors under the names that stored runs use."""
+        return {f"metric{position}": factor for position, factor in enumerate(self.factors)}
 
     @property
     def is_dense(self) -> bool:
@@ -58,9 +67,9 @@ class Metric:
         """The inverse of `push`."""
         return self._dual().pull(x)
 
-    def unpull(self, slope: Tensor) -> Tensor:
+    def unpull(self, whitened_gradient: Tensor) -> Tensor:
         """The inverse of `pull`."""
-        return self._dual().push(slope)
+        return self._dual().push(whitened_gradient)
 
     def _dual(self) -> "Metric":
         """That of L⁻ᵀ."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.kernels import KERNELS
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.targets.target import Target
 from tamed_torch.sampling.transition import ChainState
@@ -25,7 +26,7 @@ _STREAM = 4
 _REACHES = (0, 4)  # In steps from the chains: where they stand, and out in the tails.
 _NUDGES = (1e-3, 1.7e-3, 2.9e-3)  # In steps: enough to round afresh, too little for the energy to bend.
 _ROUNDINGS, _NOISES, _NEGLIGIBLE = 16, 4, 1e-4
-_SLOPE_SHARE = 0.02
+_GRADIENT_SHARE = 0.02
 
 
 def origin(init: Any, dtype: torch.dtype | None) -> dict[str, Any]:
@@ -113,20 +114,20 @@ def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, me
 def _state_difference(draws: Draws, target: Target, state: ChainState, metric: Metric) -> str | None:
     """With no fingerprint, the chains' own energies and slopes serve. A kernel made them, and it rounds otherwise."""
     (energy, gradient), saved, eps = target.evaluate(state.x), state.energy[:, 0], torch.finfo(state.x.dtype).eps
-    if not (saved.isfinite() & energy.isfinite()).all() and draws.info["method"] != "tula":
+    kernel, step = KERNELS[draws.info["method"]], _step(state, metric)
+    if not (saved.isfinite() & energy.isfinite()).all() and kernel.is_exact:
         return "some chains stand where its energy is not finite, as it is outside a distribution's support"
     if _differs(energy, saved, eps**0.5 * (1 + saved.abs())).float().mean() > 0.1:
         return "the energy has changed"
-    step = _step(state, metric)
 
-    def slope(shift: float) -> Tensor:
+    def whitened(shift: float) -> Tensor:
         return metric.pull(in_float64(target.evaluate(state.x + shift * step)[1])).to(state.x)
 
-    now = metric.pull(in_float64(gradient)).to(state.x)
-    allowed = _SLOPE_SHARE * state.slope.abs().nan_to_num(0, 0, 0).mean(0) + _NOISES * _noise(slope, now).mean(0)
-    if _differs(now, state.slope, allowed).any(1).float().mean() > 0.1:
+    now, stored = metric.pull(in_float64(gradient)).to(state.x), state.whitened_gradient
+    allowed = _GRADIENT_SHARE * stored.abs().nan_to_num(0, 0, 0).mean(0) + _NOISES * _noise(whitened, now).mean(0)
+    if _differs(now, stored, allowed).any(1).float().mean() > 0.1:
         return "the energy's gradient has changed"
-    if draws.values.shape[1] and draws.info["method"] != "nuts":  # The state of NUTS is ahead of its last draw.
+    if draws.values.shape[1] and not kernel.runs_ahead:
         last = draws._flat()[:, -1].to(state.x.device)
         allowed = torch.finfo(last.dtype).eps ** 0.5 * last.abs().amax(0)
         if _differs(target.constrained(state.x, last.dtype), last, allowed).any():

@@ -1,118 +1,160 @@
-"""A sampler's run: warmed up, or restored from draws; then it collects draws."""
+"""A sampler's run. It begins with a warm-up or from stored draws, and then it collects draws."""
 
 import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tamed_torch.sampling import diagnosis, limits, provenance
-from tamed_torch.sampling.adaptation.warmup import Tuning
-from tamed_torch.sampling.chains import Chains, Clock, Pace, Snapshot
+from tamed_torch.sampling.adaptation.warmup import WarmUpPlan, first_step
+from tamed_torch.sampling.chains import Counters, Report, SamplerState, Tuning
 from tamed_torch.sampling.draws import Draws
-from tamed_torch.sampling.launch import METHODS, Settings
+from tamed_torch.sampling.kernels import KERNELS, base
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.sampling.stopping import Stopping
-from tamed_torch.sampling.targets import purity
-from tamed_torch.sampling.targets.target import Care, Target
+from tamed_torch.sampling.stopping import StoppingRule
+from tamed_torch.sampling.targets import purity, rounding
+from tamed_torch.sampling.targets.target import PrecisionPolicy, Target
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.support import progress
-from tamed_torch.support.precision import home_of_float64
+from tamed_torch.support.precision import home_of_float64, in_float64
 from tamed_torch.support.ranks import Ranks
 
-_NUMBERS_A_CHUNK = 1 << 19
-_NUMBERS_EXAMINED, _FEWEST_EXAMINED = 1 << 18, 4096
-_SECONDS_BETWEEN_CHECKPOINTS = 5.0
-_OWN = "own."
+# These numbers are judgements, and the draws do not depend on them.
+# A chunk of draws is bounded in memory, and in iterations so that the progress bar and checkpoints keep up.
+_NUMBERS_A_CHUNK, _ITERATIONS_A_CHUNK = 1 << 19, 1000
+_NUMBERS_EXAMINED, _STATES_EXAMINED = 1 << 18, 4096  # States are set aside for the diagnosis until either is reached.
+_SECONDS_BETWEEN_CHECKPOINTS = 5.0  # The interval is longer if writing would take over a tenth of the time.
+_EXTRA = "own."  # Stored runs put this before the names of a kernel's extra tensors.
 Save = Callable[[Draws], object]
 
 
+class RunSettings(NamedTuple):
+    """The arguments of `sample` that a resumed run keeps."""
+
+    method: str
+    dt: float | None
+    thin: int
+    warmup: int | None
+
+    @property
+    def stride(self) -> int:
+        """The number of iterations between kept draws."""
+        return self.thin * KERNELS[self.method].thinning(self.dt)
+
+    def plan(self, chains: int, size: int, hurried: bool) -> WarmUpPlan:
+        """Return the user's length of warm-up, or else the kernel's own."""
+        if self.warmup is None:
+            return KERNELS[self.method].plan(self.dt, chains, size, hurried)
+        if self.dt is None and self.warmup < 30:
+            raise ValueError(f"warmup must be at least 30 to learn a step, but got {self.warmup}; or give dt")
+        return WarmUpPlan(self.warmup)
+
+
+def warmed_up(
+    target: Target, x: Tensor, settings: RunSettings, plan: WarmUpPlan, seed: int, engine: str, ranks: Ranks,
+    report: Report,
+) -> base.SamplerKernel:  # fmt: skip
+    """Return the kernel with its chains warmed up from `x`. Warm-up begins again if it needs a higher precision."""
+    kind, size, dt = KERNELS[settings.method], x.shape[1], settings.dt
+    log_step = math.log(first_step(size) if dt is None else kind.step_size(dt))
+    metric, counters = Metric.initial(size, x.device) if dt is None else Metric(), Counters(seed)
+    engine = purity.check(target, x.repeat(kind.fewest_rows, 1) if len(x) == 1 else x, engine)
+    while True:
+        energy, gradient = target.evaluate(x)
+        whitened = metric.pull(in_float64(gradient)).to(x) if metric.factors else gradient
+        state = ChainState.at(x, whitened, energy[:, None], torch.full_like(energy[:, None], log_step))
+        kernel = (kind.pilot or kind)(target, dt, SamplerState(state, metric, counters, Tuning(), {}), engine, ranks)
+        try:
+            kernel.warm_up(plan, report)
+            break
+        except rounding.NeedsPrecisionError as needs:
+            target, x = target.with_precision(needs.policy), kernel.state.x.double()
+            metric, counters = kernel.metric, kernel.counters
+    state = kernel.state
+    purity.check_values(target, state.x)  # At a far start, the size of the energy can hide a fault.
+    kernel.state = ChainState.at(state.x, state.whitened_gradient, state.energy, state.log_step)
+    return kind.take_over(kernel, report)
+
+
 @dataclass
-class Run:
-    chains: Chains
-    settings: Settings
-    tuning: Tuning
-    warmed: int  # The iterations before the first draw.
-    values: Tensor  # (chains, draws so far, numbers)
+class SamplerRun:
+    """Warm chains, the draws that they have made, and what must be stored with those draws."""
+
+    kernel: base.SamplerKernel
+    settings: RunSettings
+    warmed: int  # The number of iterations before the first draw.
+    values: Tensor  # The draws so far, with shape (chains, draws, numbers).
     origin: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self._due = time.monotonic()
-        self._states = self.chains.state.x  # Some of the latest, in free coordinates.
+        self._checkpoint_due = time.monotonic()
+        self._states = self.kernel.state.x  # The diagnosis examines these draws, which are in free coordinates.
 
     @classmethod
-    def after_warm_up(
-        cls, chains: Chains, settings: Settings, tuning: Tuning, dtype: torch.dtype, origin: dict[str, Any]
-    ) -> "Run":
-        none = chains.target.constrained(chains.state.x, dtype)[:, None][:, :0]
-        return cls(chains, settings, tuning, chains.clock.iterations, none, origin)
-
-    @classmethod
-    def restore(cls, target: Target, draws: Draws, device: torch.device, ranks: Ranks) -> "Run":
+    def restore(cls, target: Target, draws: Draws, device: torch.device, ranks: Ranks) -> "SamplerRun":
+        """Return the run that made these draws, after checking that it had this target."""
         saved, wide = draws._settings, home_of_float64(device)
         tensors = {
-            name: each.to(wide if each.dtype == torch.float64 else device) for name, each in draws._tensors.items()
+            key: each.to(wide if each.dtype == torch.float64 else device) for key, each in draws._tensors.items()
         }
-        target, state = (
-            target.taking(Care(**saved.get("care", {}))),
-            ChainState(*map(tensors.__getitem__, ChainState._fields)),
-        )
-        metric = Metric(tuple(tensors[name] for name in sorted(tensors) if name.startswith("metric")))
-        engine = saved["engine"]
+        target, engine = target.with_precision(PrecisionPolicy(**saved.get("care", {}))), saved["engine"]
+        state, metric = ChainState.from_named(tensors), Metric.from_named(tensors)
         if target.shapes == draws._shapes and target.size == state.x.shape[1]:
             engine = purity.check(target, state.x, engine)
         provenance.refuse_another_target(draws, target, state, metric)
-        own = {name.removeprefix(_OWN): tensor for name, tensor in tensors.items() if name.startswith(_OWN)}
-        settings = Settings(*(saved[field.name] for field in fields(Settings)))
-        start = Snapshot(state, metric, Clock(**saved["clock"]), own)
-        chains = METHODS[settings.method](target, settings.force(target.size), start, engine, ranks)
-        warmed, values = saved.get("warmed", saved["warmup"]), draws._flat().to(device)
-        return cls(chains, settings, Tuning(**saved["tuning"]), warmed, values, saved["origin"])
+        extras = {name.removeprefix(_EXTRA): tensor for name, tensor in tensors.items() if name.startswith(_EXTRA)}
+        settings = RunSettings._make(saved[name] for name in RunSettings._fields)
+        start = SamplerState(state, metric, Counters(**saved["clock"]), Tuning(**saved["tuning"]), extras)
+        kernel = KERNELS[settings.method](target, settings.dt, start, engine, ranks)
+        return cls(kernel, settings, saved.get("warmed", saved["warmup"]), draws._flat().to(device), saved["origin"])
 
-    def collect(self, goal: int | Stopping, show: bool | None, save: Save | None) -> Draws:
-        """Up to so many draws, or until it is enough. `save` gets them now and then, at the end, and on Ctrl-C."""
-        stopping = goal if isinstance(goal, Stopping) else None
+    def collect(self, goal: int | StoppingRule, show: bool | None, save: Save | None) -> Draws:
+        """Draw until each chain has `goal` draws, or until that rule is met, and then check the draws.
+
+        `save` is given the draws every few seconds, at the end, and on Ctrl-C.
+        """
+        stopping = goal if isinstance(goal, StoppingRule) else None
         total = goal - self.values.shape[1] if isinstance(goal, int) else None
         with progress.counter("sampling", total, "draw", show) as update:
             while (wanted := goal if isinstance(goal, int) else goal.wanted(self.values)) > self.values.shape[1]:
                 self._extend(wanted, update, save)
-        draws = self._draws(self.values, self.chains.snapshot())
+        draws = self._draws(self.values, self.kernel.snapshot())
         if save:
             save(draws)
-        diagnosis.check(draws, self.chains, self._states, self.tuning.saw_another_mode, stopping)
+        diagnosis.check(draws, self.kernel, self._states, stopping)
         return draws
 
     def _extend(self, total: int, update: Callable[[int], object], save: Save | None) -> None:
-        (count, done, width), chains, stride = self.values.shape, self.chains, self.settings.stride
+        """Draw in chunks until each chain has `total` draws."""
+        (count, done, width), kernel, stride = self.values.shape, self.kernel, self.settings.stride
         limits.refuse_too_long(self.warmed, total, stride)
         limits.refuse_too_many(count, total, width, self.values)
         values = self.values.new_empty(count, total, width)
         values[:, :done] = self.values
-        tuning = self.tuning
-        pace = Pace(tuning.leapfrogs, tuning.jitter, unadjusted=self.settings.method == "tula", depth=tuning.depth)
-        at_once = max(1, min(_NUMBERS_A_CHUNK // (count * width), 1000 // stride))
-        # Replaced in one assignment, so that an interrupt never finds the draws and the state out of step.
-        reached = values[:, :done], chains.snapshot()
+        at_once = max(1, min(_NUMBERS_A_CHUNK // (count * width), _ITERATIONS_A_CHUNK // stride))
+        # This is replaced in one assignment, so that an interrupt never finds the draws and the state out of step.
+        reached = values[:, :done], kernel.snapshot()
         try:
             for start in range(done, total, at_once):
-                if save and (began := time.monotonic()) >= self._due:
+                if save and (began := time.monotonic()) >= self._checkpoint_due:
                     save(self._draws(*reached))
-                    self._due = began + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * (time.monotonic() - began))
+                    self._checkpoint_due = began + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * (time.monotonic() - began))
                 new = min(at_once, total - start)
-                states = chains.draws(new, stride, pace).flatten(0, 1)
-                constrained = chains.target.constrained(states, values.dtype).view(new, count, width)
+                states = kernel.draws(new, stride).flatten(0, 1)
+                constrained = kernel.target.constrained(states, values.dtype).view(new, count, width)
                 values[:, start : start + new] = constrained.transpose(0, 1)
-                reached = values[:, : start + new], chains.snapshot()
-                if len(self._states) < _FEWEST_EXAMINED and self._states.numel() < _NUMBERS_EXAMINED:
-                    self._states = torch.cat([self._states, states[:_FEWEST_EXAMINED]])
+                reached = values[:, : start + new], kernel.snapshot()
+                if len(self._states) < _STATES_EXAMINED and self._states.numel() < _NUMBERS_EXAMINED:
+                    self._states = torch.cat([self._states, states[:_STATES_EXAMINED]])
                 update(new)
         except KeyboardInterrupt:
             if save:
-                with contextlib.suppress(KeyboardInterrupt):  # A second one, while the fingerprint calls the energy.
+                with contextlib.suppress(KeyboardInterrupt):  # A second one may come while the fingerprint is taken.
                     save(self._draws(*reached))
                     save = None
             if save:
@@ -120,39 +162,17 @@ class Run:
             raise
         self.values = values
 
-    def _draws(self, values: Tensor, snapshot: Snapshot, with_fingerprint: bool = True) -> Draws:
-        (state, metric, clock, own), settings, target = snapshot, self.settings, self.chains.target
-        iterations, count = clock.iterations - self.warmed, len(values)
-        step = math.exp(min(float(state.log_step[0]), 100))
-        walls = float(state.not_finite.mean()) / max(iterations, 1)
-        info = {
-            "method": settings.method,
-            "engine": self.chains.runs_on,
-            "seed": clock.seed,
-            "dt": settings.dt or (step if settings.hamiltonian else step**2 / 2),
-            "leapfrogs": self.tuning.leapfrogs,
-            "iterations": iterations,
-            "acceptance": 1 - walls
-            if settings.method == "tula"
-            else float(state.acceptance.mean()) / max(iterations, 1),
-            "gradients": clock.steps * count * self.chains.rungs,
-            "divergent": round(float(state.divergent.sum())),
-            "not_finite": round(float(state.not_finite.sum())),
-            "restarts": self.tuning.restarts,
-            **({"rungs": self.chains.rungs} if self.chains.rungs > 1 else {}),
-            **({"precision": "float64"} if target.care.doubles else {}),
-        }
-        saved = asdict(settings) | {
-            "version": provenance.VERSION,
-            "origin": self.origin,
-            "engine": self.chains.runs_on,
-            "clock": asdict(clock),
-            "tuning": asdict(self.tuning),
-        }
+    def _draws(self, values: Tensor, snapshot: SamplerState, with_fingerprint: bool = True) -> Draws:
+        """Return the values as `Draws`, with all that a later call needs. The stored names never change."""
+        (state, metric, counters, tuning, extras), settings, target = snapshot, self.settings, self.kernel.target
+        info = {"method": settings.method, "engine": self.kernel.runs_on, "seed": counters.seed}
+        info |= self.kernel.info(state, counters.steps, counters.iterations - self.warmed)
+        info |= {"precision": "float64"} if target.precision.doubles else {}
+        saved = settings._asdict() | {"version": provenance.VERSION, "origin": self.origin, "engine": info["engine"]}
+        saved |= {"clock": counters._asdict(), "tuning": asdict(tuning)}
         saved |= {"warmup": self.warmed if settings.warmup is None else settings.warmup, "warmed": self.warmed}
-        saved |= {"care": asdict(target.care)} if target.care != Care() else {}
-        tensors = state._asdict() | {f"metric{position}": factor for position, factor in enumerate(metric.factors)}
-        tensors |= {_OWN + name: tensor for name, tensor in own.items()}
+        saved |= {"care": target.precision._asdict()} if any(target.precision) else {}
+        tensors = state.named() | metric.named() | {_EXTRA + name: tensor for name, tensor in extras.items()}
         if with_fingerprint:
             tensors[provenance.FINGERPRINT] = provenance.fingerprint(target, state, metric)
         shape = values.shape[2:] if target.named else next(iter(target.shapes.values()))

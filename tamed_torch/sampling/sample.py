@@ -11,20 +11,19 @@ from torch.distributions import MixtureSameFamily
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
-from tamed_torch.sampling import launch, limits, provenance, starts
+from tamed_torch.sampling import limits, provenance, starts
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
-from tamed_torch.sampling.run import Run
-from tamed_torch.sampling.stopping import Stopping, chains_for, first_look
+from tamed_torch.sampling.kernels import KERNELS
+from tamed_torch.sampling.run import RunSettings, SamplerRun, warmed_up
+from tamed_torch.sampling.stopping import StoppingRule, chains_for, first_check
 from tamed_torch.sampling.targets import supports
 from tamed_torch.sampling.targets.target import Target
 from tamed_torch.support import checks, files
 from tamed_torch.support import progress as bars
-from tamed_torch.support.files import PathLike
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.ranks import Ranks
 
-METHODS = ("auto", *launch.METHODS)
 DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000
 
 
@@ -43,8 +42,8 @@ def sample(
     seed: int | None = None,
     warmup: int | None = None,
     thin: int = 1,
-    resume: Draws | PathLike | None = None,
-    checkpoint: PathLike | None = None,
+    resume: Draws | files.PathLike | None = None,
+    checkpoint: files.PathLike | None = None,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
     device: str | torch.device | None = None,
@@ -78,7 +77,7 @@ def sample(
         progress: By default, a bar appears after two seconds.
         distributed: Under `torchrun`, split the chains over the ranks, which must all make this call.
     """
-    checks.choice("method", method, METHODS)
+    checks.choice("method", method, ("auto", *KERNELS))
     checks.choice("engine", engine, ENGINES)
     fewer = "keep fewer draws and space them out with thin, or pass ess"
     draws = None if draws is None else limits.count("draws", draws, 1, fewer)
@@ -94,9 +93,8 @@ def sample(
     if checkpoint is not None and not ranks.rank:
         files.check_writable(checkpoint)
     save = None if checkpoint is None or ranks.rank else lambda result: result.save(checkpoint)
-
-    if method == "tempered" and dt is not None:
-        raise ValueError(f"method='tempered' learns a step for each temperature, but got dt={dt}; leave dt out")
+    settings = RunSettings(_chosen(method, energy, dt), dt, thin, warmup)
+    KERNELS[settings.method].check(dt)
 
     earlier = resume if resume is None or isinstance(resume, Draws) else Draws.load(resume)
     total = (draws or _DEFAULT_DRAWS) + (earlier.values.shape[1] if earlier else 0)
@@ -116,25 +114,19 @@ def sample(
         if earlier:
             provenance.refuse_another_start(earlier, target, init, dtype)
             device = device or target.infer_like(len(earlier.values), earlier.values.dtype, None).device
-            run = Run.restore(target, earlier, device, ranks)
+            run = SamplerRun.restore(target, earlier, device, ranks)
         else:
             seed = ranks.first(checks.seed(seed))
             is_default = not ess and chains in (None, DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
             x = _starts(target, init, chains, draws if ess else total, ess, seed, dtype, device, ranks)
-            settings = launch.Settings(_chosen(method, energy, dt), dt, thin, warmup)
             plan = settings.plan(len(x), target.size, hurried=ess is not None)
             limits.refuse_too_long(plan.iterations, _certain(draws if ess else total, ess, len(x)), settings.stride)
-            forecast = Forecast(len(x), total, plan.iterations + total * settings.stride) if is_default else None
             with bars.counter("warm-up", plan.iterations, "iteration", show) as update:
-
-                def report(iterations: int, seconds: float) -> None:
-                    update(iterations)
-                    if forecast:
-                        forecast.note(iterations, seconds)
-
-                warm, tuning = launch.warmed_up(target, x, settings, plan, seed, engine, ranks, report)
-            run = Run.after_warm_up(warm, settings, tuning, x.dtype, provenance.origin(init, dtype))
-        return run.collect(Stopping(ess, len(run.values), draws and total) if ess else total, show, save)
+                report = Forecast(update, len(x), total, plan.iterations + total * settings.stride, is_default)
+                kernel = warmed_up(target, x, settings, plan, seed, engine, ranks, report)
+            no_draws = target.constrained(kernel.state.x, x.dtype)[:, None][:, :0]
+            run = SamplerRun(kernel, settings, kernel.counters.iterations, no_draws, provenance.origin(init, dtype))
+        return run.collect(StoppingRule(ess, len(run.values), draws and total) if ess else total, show, save)
 
 
 def _chosen(method: str, energy: Any, dt: float | None) -> str:
@@ -180,11 +172,11 @@ def _starts(
 
 def _certain(draws: int | None, ess: int | None, chains: int) -> int:
     """The draws that each chain is sure to make."""
-    counts = [draws, ess and first_look(ess, chains)]
+    counts = [draws, ess and first_check(ess, chains)]
     return min(count for count in counts if count)
 
 
-def _refuse_other_settings(earlier: Draws, path: PathLike, asked: dict[str, Any], total: float) -> None:
+def _refuse_other_settings(earlier: Draws, path: files.PathLike, asked: dict[str, Any], total: float) -> None:
     saved = earlier._settings | {"seed": earlier.info["seed"], "chains": len(earlier.values)}
     for name, value in asked.items():
         if value != saved.get(name) and (value is not None or name == "dt"):

@@ -26,18 +26,18 @@ def chains_for(ess: int, size: int, device: torch.device, ranks: int) -> int:
     return max(min(2 ** round(math.log2(ess / _ESS_A_CHAIN)), _MOST_CHAINS), fewest, ranks)
 
 
-def first_look(ess: int, chains: int) -> int:
+def first_check(ess: int, chains: int) -> int:
     """The draws that each chain makes before their ESS is first estimated."""
     return max(_FEWEST_DRAWS, math.ceil(1.5 * ess / chains))
 
 
-class Stopping:
+class StoppingRule:
     """Looks only at the coordinates that were worst last time, until those pass."""
 
     def __init__(self, ess: int, chains: int, most_draws: int | None) -> None:
         self.ess = ess
         self._most = most_draws or max(_PATIENCE, math.ceil(_MOST_DRAWS_AN_EFFECTIVE_ONE * ess / chains))
-        self._first = min(self._most, first_look(ess, chains))
+        self._first = min(self._most, first_check(ess, chains))
         self._suspects: Tensor | None = None
         self.smallest_ess, self.largest_r_hat = 0.0, math.inf
 
@@ -53,15 +53,15 @@ class Stopping:
         everything = torch.arange(width, device="cpu")
         suspects = everything[:: math.ceil(width / _SUSPECTS)] if self._suspects is None else self._suspects
         # The worst of all is worse than the worst of these, and it is dear to look at all.
-        shortfall = self._look(values, suspects) * (width / len(suspects)) ** 0.06
+        shortfall = self._shortfall(values, suspects) * (width / len(suspects)) ** 0.06
         if len(suspects) < width and (shortfall <= 1 or count >= self._most):
-            shortfall = self._look(values, everything)
+            shortfall = self._shortfall(values, everything)
         if shortfall <= 1 or (count >= _PATIENCE and self.largest_r_hat > _HOPELESS_R_HAT):
             return count
         growth = min(max(_MARGIN * shortfall, _LEAST_GROWTH), _MOST_GROWTH)
         return max(count, min(self._most, math.ceil(count * growth)))
 
-    def _look(self, values: Tensor, columns: Tensor) -> float:
+    def _shortfall(self, values: Tensor, columns: Tensor) -> float:
         """How many times the present draws it should take."""
         chosen = values if len(columns) == values.shape[2] else values[:, :, columns]
         found = statistics.by_coordinate(statistics.convergence, chosen, values.dtype)

@@ -20,14 +20,14 @@ def laggards(state: ChainState) -> Tensor:
     return energy > energy.median() + _NEGLIGIBLE + 6 * math.sqrt(state.x.shape[1])
 
 
-def restart(chains: Chains, before: ChainState) -> tuple[int, bool]:
+def restart(chains: Chains, before: ChainState) -> None:
     """How many chains were restarted, and whether one of them was at rest in a mode of its own."""
     state, size = chains.state, chains.state.x.shape[1]
     # A wide mode holds its share of the mass at a higher energy, and its chains take longer steps.
     free_energy = (state.energy - size * state.log_step)[:, 0]
     behind = laggards(state) & (free_energy > free_energy.median() + _NEGLIGIBLE)
     if not behind.any():
-        return 0, False
+        return
     wander = 5 + 3 * math.sqrt(size)
     resting = behind & ((before.energy - state.energy).abs() < wander)[:, 0]
     resting &= (state.log_step > state.log_step.median() - 3)[:, 0]
@@ -36,7 +36,8 @@ def restart(chains: Chains, before: ChainState) -> tuple[int, bool]:
     origin, donors = torch.arange(len(behind), device=behind.device), (~behind).nonzero()[:, 0]
     origin[behind] = donors[origin[: int(behind.sum())] % len(donors)]
     chains.state = ChainState(*(part[origin] for part in state))
-    return int(behind.sum()), in_a_mode
+    chains.tuning.restarts += int(behind.sum())
+    chains.tuning.saw_another_mode |= in_a_mode
 
 
 def _depth_below(chains: Chains, chain: int) -> float:
@@ -51,5 +52,5 @@ def _depth_below(chains: Chains, chain: int) -> float:
     symmetric, error = (hessian + hessian.T) / 2, (hessian - hessian.T).abs().max()
     if not hessian.isfinite().all() or torch.linalg.eigvalsh(symmetric)[0] <= error:
         return math.inf
-    slope = in_float64(state.slope[chain])
-    return float(slope @ torch.linalg.solve(symmetric, slope)) / 2
+    gradient = in_float64(state.whitened_gradient[chain])
+    return float(gradient @ torch.linalg.solve(symmetric, gradient)) / 2

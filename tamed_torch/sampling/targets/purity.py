@@ -45,7 +45,7 @@ def check(target: Target, x: Tensor, engine: str) -> str:
     return engine_for(effects, engine, target, "energy")
 
 
-def check_again(target: Target, x: Tensor) -> None:
+def check_values(target: Target, x: Tensor) -> None:
     """By values alone, since `check` has seen what the energy does."""
     energy = target.energies(x)
     _refuse_other_values(target, x, energy, "draws random numbers or keeps state", 1)

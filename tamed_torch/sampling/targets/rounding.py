@@ -1,4 +1,4 @@
-"""Looks at the chains for the two ways in which rounding spoils a sampler, and finds the care that mends them.
+"""Looks at the chains for the two ways in which rounding spoils a sampler, and finds the policy that mends them.
 
 An energy's error of 0.1 or more makes the Metropolis test reject good moves. And near an edge a constrained value is
 rounded onto it, so that the tail beyond is never visited.
@@ -6,12 +6,11 @@ rounded onto it, so that the tail beyond is never visited.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling.targets.target import Care, Target
+from tamed_torch.sampling.targets.target import PrecisionPolicy, Target
 from tamed_torch.support.precision import has_float64, in_float64
 
 _POINTS = 12
@@ -21,31 +20,31 @@ _FEW_BLURRED, _MANY_BLURRED = 5e-4, 5e-3
 _MOST_BEND = 0.05
 
 
-class NeedsCareError(Exception):
+class NeedsPrecisionError(Exception):
     """The chains have come to where rounding would spoil them."""
 
-    def __init__(self, care: Care) -> None:
-        self.care = care
+    def __init__(self, policy: PrecisionPolicy) -> None:
+        self.policy = policy
 
 
 def review(target: Target, x: Tensor) -> None:
     """These states should be typical ones."""
-    if (care := _needed_care(target, x)) != target.care:
-        raise NeedsCareError(care)
+    if (policy := _needed_policy(target, x)) != target.precision:
+        raise NeedsPrecisionError(policy)
 
 
-def _needed_care(target: Target, x: Tensor) -> Care:
-    care = target.care
+def _needed_policy(target: Target, x: Tensor) -> PrecisionPolicy:
+    policy = target.precision
     if not has_float64(x.device):
-        return care
+        return policy
     is_blurred = any(each.float().mean() > _FEW_BLURRED for each in target.blurred(x).values())
     if x.dtype == torch.float32:
         error = _float32_error(target, x)
         if error is None or not (is_blurred or error > _MOST_ERROR):
-            return care
-        care = replace(care, doubles=True)
+            return policy
+        policy = policy._replace(doubles=True)
     has_tails = is_blurred and len(target.blurred(x, but_for_tails=True)) < len(target.shapes)
-    return replace(care, tails=care.tails or has_tails)
+    return policy._replace(tails=policy.tails or has_tails)
 
 
 def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Iterator[str]:
@@ -53,22 +52,22 @@ def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Itera
     remedy = (
         "Pass dtype=torch.float64, with the energy's tensors in it" if x.dtype == torch.float32 else "Reparametrise"
     )
-    for name, blurred in target.blurred(x, but_for_tails=target.care.tails).items():
+    for name, blurred in target.blurred(x, but_for_tails=target.precision.tails).items():
         if (share := float(blurred.float().mean())) > _MANY_BLURRED:
             yield f"{share:.1%} of the draws of {name} are within rounding of an edge, so a tail is cut off. {remedy}"
-    if target.care.tails and _bends(target, x):
+    if target.precision.tails and _bends(target, x):
         yield "some draws are nearer to an edge than float64 can tell, and the tail there is no power. Reparametrise"
     if float(energy.abs().median()) * torch.finfo(x.dtype).eps > _HARMFUL_ERROR:
         yield f"the energy is about {float(energy.median()):.1e}, too large for its differences to be known. {remedy}"
     spread, size = in_float64(values).std(0), in_float64(values).abs().mean(0)
-    if ((spread > 0) & (spread < size * torch.finfo(values.dtype).eps / 2) & target.care.doubles).any():
+    if ((spread > 0) & (spread < size * torch.finfo(values.dtype).eps / 2) & target.precision.doubles).any():
         yield "the draws differ by less than float32 resolves. Shift the parameters nearer to 0, or use float64"
 
 
 def _float32_error(target: Target, x: Tensor) -> float | None:
     """Of the energy, with that of the state itself. None if the energy does not run in float64, or changes there."""
     x = x[:: math.ceil(len(x) / _POINTS)]
-    wide = target.taking(Care(doubles=True))
+    wide = target.with_precision(PrecisionPolicy(doubles=True))
     signs = torch.arange(x.numel(), dtype=torch.float64, device=x.device).square().cos().view_as(x)
     try:
         value, gradient = target.evaluate(x)

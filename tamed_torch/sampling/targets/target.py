@@ -4,8 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,16 +25,14 @@ _REACH = 64  # A tail is followed this many times as far as the difference that 
 _VALIDATION = ("satisfy the constraint", "within the support", "expected to be greater than ndim")
 
 
-@dataclass(frozen=True)
-class Care:
+class PrecisionPolicy(NamedTuple):
     """What it takes to evaluate an energy rightly, where its own arithmetic does not."""
 
     doubles: bool = False  # Every float32 tensor that it meets is taken as float64.
     tails: bool = False  # Nearer to an edge than float64 can tell, the density goes on as a power of the distance.
 
 
-@dataclass(frozen=True)
-class _Block:
+class _Parameter(NamedTuple):
     shape: tuple[int, ...]
     bijection: Bijection
     constraint: constraints.Constraint
@@ -52,7 +49,7 @@ class Target:
     """
 
     def __init__(self, energy: Any, dim: Any, batched: bool, as_declared: bool = False) -> None:
-        self.named, self.care, self.watcher = isinstance(dim, Mapping), Care(), Watcher(energy)
+        self.named, self.precision, self.watcher = isinstance(dim, Mapping), PrecisionPolicy(), Watcher(energy)
         self.distribution = energy if isinstance(energy, Distribution) else None
         if isinstance(energy, Distribution):
             for part in inherited_support.parts_in_doubt(energy):
@@ -60,7 +57,9 @@ class Target:
                 with supports.enforced():
                     inherited_support.refuse_density_outside(part, own)
             support = energy.support if as_declared else true_support(energy)
-            self._blocks = {_UNNAMED: _block("the distribution", (energy.batch_shape + energy.event_shape, support))}
+            self._parameters = {
+                _UNNAMED: _parameter("the distribution", (energy.batch_shape + energy.event_shape, support))
+            }
             self._energy, self.named = _negative_log_density(energy), False
         elif not callable(energy):
             raise TypeError(f"energy must be a function, a module or a distribution, but got {checks.describe(energy)}")
@@ -68,16 +67,18 @@ class Target:
             raise ValueError("sample needs dim or init, to know the shape of a point")
         else:
             specs = dim if self.named else {_UNNAMED: dim}
-            self._blocks = {name: _block(f"dim[{name!r}]" if self.named else "dim", specs[name]) for name in specs}
+            self._parameters = {
+                name: _parameter(f"dim[{name!r}]" if self.named else "dim", specs[name]) for name in specs
+            }
             self._energy = energy if batched else batch(energy)
-        self.shapes: Shapes = {name: block.shape for name, block in self._blocks.items()}
-        self._sizes = [math.prod(block.free_shape) for block in self._blocks.values()]
+        self.shapes: Shapes = {name: parameter.shape for name, parameter in self._parameters.items()}
+        self._sizes = [math.prod(parameter.free_shape) for parameter in self._parameters.values()]
         self.size = sum(self._sizes)
         self._in_double = InDouble()
 
-    def taking(self, care: Care) -> "Target":
+    def with_precision(self, policy: PrecisionPolicy) -> "Target":
         target = copy.copy(self)
-        target.care = care
+        target.precision = policy
         return target
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,8 +103,8 @@ class Target:
             return self.evaluate(x)[0]
 
     def energy(self, x: Tensor) -> Tensor:
-        with self._in_double if self.care.doubles else contextlib.nullcontext():
-            if not self.care.tails:
+        with self._in_double if self.precision.doubles else contextlib.nullcontext():
+            if not self.precision.tails:
                 return self._plain(x)
             near = self.resolved(x)
             at_the_limit = self._plain(near)
@@ -111,11 +112,11 @@ class Target:
 
     def _plain(self, x: Tensor) -> Tensor:
         values, corrections, first_node = {}, [], torch.autograd._get_sequence_nr()
-        for name, block, free in self._split(x):
-            value, terms = block.bijection.forward(free)
+        for name, parameter, free in self._split(x):
+            value, terms = parameter.bijection.forward(free)
             values[name] = value.clone()  # The energy may change its argument in place.
             if terms is not None:
-                membership.promise(values[name], block.constraint)
+                membership.promise(values[name], parameter.constraint)
                 corrections.append(terms.reshape(len(x), -1).sum(1))
         with supports.enforced() as masks:
             total = self._energy(values if self.named else values[_UNNAMED])
@@ -132,37 +133,37 @@ class Target:
 
     def is_entrywise(self, name: str) -> bool:
         """Whether each entry of this parameter has a free coordinate of its own."""
-        return self._blocks[name].free_shape == self.shapes[name]
+        return self._parameters[name].free_shape == self.shapes[name]
 
     def resolved(self, x: Tensor) -> Tensor:
         """The nearest state whose values float64 tells from their edges."""
-        parts = [(free, block.bijection.resolved(free)) for _, block, free in self._split(x)]
+        parts = [(free, parameter.bijection.resolved(free)) for _, parameter, free in self._split(x)]
         return _joined([free if near is None else near for free, near in parts])
 
     def blurred(self, x: Tensor, but_for_tails: bool = False) -> dict[str, Tensor]:
         """For each parameter and chain, whether rounding has begun to eat its distance from an edge."""
         return {
-            name: block.bijection.blurred(free)
-            for name, block, free in self._split(x)
-            if not but_for_tails or block.bijection.resolved(free) is None
+            name: parameter.bijection.blurred(free)
+            for name, parameter, free in self._split(x)
+            if not but_for_tails or parameter.bijection.resolved(free) is None
         }
 
     def constrained(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """(n, size) free coordinates as (n, ...) values, with the parameters end to end."""
-        maps = [(block.bijection, free) for _, block, free in self._split(x)]
+        maps = [(parameter.bijection, free) for _, parameter, free in self._split(x)]
         return _joined([bijection.inside(bijection.forward(free)[0].to(dtype)) for bijection, free in maps])
 
     def unconstrained(self, init: Tensor | Mapping[str, Tensor]) -> Tensor:
         values = init if isinstance(init, Mapping) else {_UNNAMED: init}
-        if set(values) != set(self._blocks):
-            raise ValueError(f"init must be a dict with the keys {list(self._blocks)}, but has {list(values)}")
+        if set(values) != set(self._parameters):
+            raise ValueError(f"init must be a dict with the keys {list(self._parameters)}, but has {list(values)}")
         parts: list[Tensor] = []
-        for name, block in self._blocks.items():
+        for name, parameter in self._parameters.items():
             value = checks.state("init", values[name]).detach()
-            if value.shape != (len(parts[0] if parts else value), *block.shape):
+            if value.shape != (len(parts[0] if parts else value), *parameter.shape):
                 label = f"init[{name!r}]" if self.named else "init"
-                raise ValueError(f"{label} must have shape (chains, *{block.shape}), but has {tuple(value.shape)}")
-            parts.append(block.bijection.inverse(value))
+                raise ValueError(f"{label} must have shape (chains, *{parameter.shape}), but has {tuple(value.shape)}")
+            parts.append(parameter.bijection.inverse(value))
         return _joined(parts)
 
     def infer_like(self, chains: int, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
@@ -183,11 +184,11 @@ class Target:
         places = [tensor.device for tensor in seen if not tensor.is_cpu]
         return probe.to(device or next(iter(places), None), dtype or next(iter(kinds), None))
 
-    def _split(self, x: Tensor) -> Iterator[tuple[str, _Block, Tensor]]:
+    def _split(self, x: Tensor) -> Iterator[tuple[str, _Parameter, Tensor]]:
         start = 0
-        for (name, block), size in zip(self._blocks.items(), self._sizes, strict=True):
+        for (name, parameter), size in zip(self._parameters.items(), self._sizes, strict=True):
             free = x if size == self.size else x[:, start : start + size]
-            yield name, block, free.reshape(len(x), *block.free_shape)
+            yield name, parameter, free.reshape(len(x), *parameter.free_shape)
             start += size
 
 
@@ -196,7 +197,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
 
-def _block(label: str, spec: Any) -> _Block:
+def _parameter(label: str, spec: Any) -> _Parameter:
     if isinstance(spec, constraints.Constraint):
         spec = ((), spec)
     paired = isinstance(spec, tuple | list) and len(spec) == 2 and isinstance(spec[1], constraints.Constraint)
@@ -206,10 +207,10 @@ def _block(label: str, spec: Any) -> _Block:
         raise ValueError(f"{label} needs a shape with {constraint.event_dim} axes: give (shape, constraint)")
     if (bijection := onto(constraint, shape)) is None:
         raise ValueError(f"{label} has support {constraint}, but gradient-based sampling needs a smooth map onto it")
-    block = _Block(shape, bijection, constraint)
-    if len(block.free_shape) < len(shape) and shape[-1] != shape[-2]:
+    parameter = _Parameter(shape, bijection, constraint)
+    if len(parameter.free_shape) < len(shape) and shape[-1] != shape[-2]:
         raise ValueError(f"{label} is {constraint}, so its matrices must be square, but it has shape {shape}")
-    return block
+    return parameter
 
 
 def _negative_log_density(distribution: Distribution) -> Any:
