@@ -41,8 +41,8 @@ def gelu_backward(grad: Value, x: Value, approximate: str) -> Value:
     if approximate != "tanh":
         return grad * (0.5 * (1 + erf(x * math.sqrt(0.5))) + x * exp(-0.5 * x * x) * (2 * math.pi) ** -0.5)
     inner = tanh(_gelu_argument(x))
-    slope = math.sqrt(2 / math.pi) * (1 + 3 * 0.044715 * x * x)
-    return grad * (0.5 * (1 + inner) + 0.5 * x * (1 - inner * inner) * slope)
+    inner_derivative = math.sqrt(2 / math.pi) * (1 + 3 * 0.044715 * x * x)
+    return grad * (0.5 * (1 + inner) + 0.5 * x * (1 - inner * inner) * inner_derivative)
 
 
 def elu_backward(grad: Value, alpha: Any, scale: Any, input_scale: Any, is_result: bool, x: Value) -> Value:
@@ -64,18 +64,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "relu": lambda x: where(x < 0, 0, x),
     "threshold": lambda x, threshold, value: where(x <= threshold, value, x),
     "threshold_backward": lambda grad, x, threshold: where(x <= threshold, 0, grad),
-    "leaky_relu": lambda x, slope: where(x > 0, x, x * slope),
+    **dict.fromkeys(("leaky_relu", "_prelu_kernel"), lambda x, slope: where(x > 0, x, x * slope)),
     "leaky_relu_backward": lambda grad, x, slope, _: where(x > 0, grad, grad * slope),
-    "_prelu_kernel": lambda x, slope: where(x > 0, x, x * slope),
-    "_prelu_kernel_backward": lambda grad, x, slope: [
-        where(x > 0, grad, grad * slope),
-        where(x > 0, 0, grad * x),
-    ],
+    "_prelu_kernel_backward": lambda grad, x, slope: [where(x > 0, grad, grad * slope), where(x > 0, 0, grad * x)],
     "hardtanh": clamp,
     "hardtanh_backward": lambda grad, x, low, high: where((x <= low) + (x >= high), 0, grad),
-    **dict.fromkeys(
-        ("hardshrink_backward", "softshrink_backward"), lambda grad, x, by: where(absolute(x) <= by, 0, grad)
-    ),
+    **{f"{kind}shrink_backward": lambda grad, x, by: where(absolute(x) <= by, 0, grad) for kind in ("hard", "soft")},
     "hardsigmoid": lambda x: clamp(x + 3, 0, 6) / 6,
     "hardsigmoid_backward": lambda grad, x: where(absolute(x) < 3, grad * float(np.float32(1 / 6)), 0),
     "hardswish": lambda x: x * clamp(x + 3, 0, 6) / 6,

@@ -74,9 +74,8 @@ def solve_triangular(matrix: Value, right: Value, upper: bool, left: bool = True
     if not left:
         return solve_triangular(matrix.transpose(), right.transpose(), not upper, True, unit).transpose()
     if upper:
-        return views.flip(
-            solve_triangular(views.flip(matrix, (-2, -1)), views.flip(right, [-2]), False, True, unit), [-2]
-        )
+        flipped = solve_triangular(views.flip(matrix, (-2, -1)), views.flip(right, [-2]), False, True, unit)
+        return views.flip(flipped, [-2])
     shape, rows = (*np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), 1, right.shape[-1]), []
     for remaining in reversed(range(_size(matrix))):
         column = matrix.entry(-1, 0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tamed_torch.compiler.frontend.assembly import cat
-from tamed_torch.compiler.frontend.pairs import Pair, conjugate, multiply, pair, product
+from tamed_torch.compiler.frontend.pairs import Pair, conjugate, each_part, multiply, pair, product
 from tamed_torch.compiler.frontend.values import Value, fixed, matmul
 
 _LONGEST_DIRECT_TRANSFORM = 16
@@ -24,18 +24,14 @@ def _transformed(z: Pair | Value, sign: int) -> Pair:
     first = max(factor for factor in range(1, math.isqrt(length) + 1) if length % factor == 0)
     if length <= _LONGEST_DIRECT_TRANSFORM or first == 1:
         return product(lambda x, y: matmul(x.unsqueeze(-2), y).select(-2, 0), z, _turns(length, length, length, sign))
-    grid = _moved(z, lambda x: x.reshape((*lead, first, length // first)).transpose())
+    grid = each_part(z, lambda x: x.reshape((*lead, first, length // first)).transpose())
     twisted = multiply(_transformed(grid, sign), _turns(length // first, first, length, sign))
     return _transformed(twisted.each(Value.transpose), sign).each(lambda x: x.transpose().reshape(z.shape))
 
 
-def _moved(z: Any, move: Callable[[Value], Value]) -> Any:
-    return z.each(move) if isinstance(z, Pair) else move(z)
-
-
 def fourier(z: Any, dims: Sequence[int], normalization: int, forward: bool) -> Pair:
     for dim in dims:
-        rows = _moved(z, lambda x, dim=dim: x.movedim(x.within(dim), -1))  # type: ignore[misc]
+        rows = each_part(z, lambda x, dim: x.movedim(x.within(dim), -1), dim)
         z = _transformed(rows, -1 if forward else 1).each(Value.movedim, -1, dim)
     return multiply(pair(z), math.prod(z.shape[dim] for dim in dims) ** (-normalization / 2))
 

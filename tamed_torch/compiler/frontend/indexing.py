@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -178,9 +179,7 @@ class _Address(NamedTuple):
         ]
         if not all(isinstance(index, np.ndarray | np.integer) for index, _ in terms):
             terms = [(_value(index), stride) for index, stride in terms]
-        flat = _value(
-            functools.reduce(lambda a, b: a + b, [index * stride for index, stride in terms] or [np.int64(0)])
-        )
+        flat = _value(functools.reduce(operator.add, [index * stride for index, stride in terms] or [np.int64(0)]))
         axes = [*counted, *(axis for axis in range(len(spread)) if axis not in counted)]
         positions = flat.expand(spread).permute(axes).with_rank(len(others) + len(spread))
         layout = [*others, *(labels[axis] for axis in axes)]

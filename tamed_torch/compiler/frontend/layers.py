@@ -1,6 +1,7 @@
 """Matrix products, normalisations and losses."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from tamed_torch.compiler.frontend.activations import log_sigmoid
@@ -23,14 +24,7 @@ def layer_norm(x: Value, shape: Sequence[int], weight: Any, bias: Any, eps: Oper
 
 
 def layer_norm_backward(
-    grad: Value,
-    x: Value,
-    shape: Sequence[int],
-    centre: Value,
-    inverse_sd: Value,
-    weight: Any,
-    _: Any,
-    wanted: Any,
+    grad: Value, x: Value, shape: Sequence[int], centre: Value, inverse_sd: Value, weight: Any, _: Any, wanted: Any
 ) -> list[Value]:
     dims, batch = range(-len(shape), 0), range(x.ndim - len(shape))
     unit, inner = (x - centre) * inverse_sd, affine(grad, weight, None)
@@ -60,7 +54,8 @@ def logistic_loss(x: Value, y: Value, weight: Any, positive_weight: Any, reducti
     return loss(affine((1 - y) * x - scale * log_sigmoid(x), weight, None), reduction)
 
 
-def add_product(base: Value, product: Value, beta: Operand, alpha: Operand) -> Value:
+def add_product(times: Callable[..., Value], base: Value, a: Value, b: Value, beta: Operand, alpha: Operand) -> Value:
+    product = times(a, b)
     if isinstance(beta, Value):  # With beta = 0, torch ignores even a NaN in the base.
         return where(equal(beta, 0), 0, base * beta) + product * alpha
     return base * beta + product * alpha
@@ -71,13 +66,11 @@ def matrix_vector(matrix: Value, vector: Value) -> Value:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    "mm": matmul,
-    "bmm": matmul,
+    **dict.fromkeys(("mm", "bmm"), matmul),
     "mv": matrix_vector,
     "dot": lambda x, y: total(x * y, None, False),
-    "addmm": lambda base, a, b, beta, alpha: add_product(base, matmul(a, b), beta, alpha),
-    "baddbmm": lambda base, a, b, beta, alpha: add_product(base, matmul(a, b), beta, alpha),
-    "addmv": lambda base, a, b, beta, alpha: add_product(base, matrix_vector(a, b), beta, alpha),
+    **dict.fromkeys(("addmm", "baddbmm"), partial(add_product, matmul)),
+    "addmv": partial(add_product, matrix_vector),
     "native_layer_norm": layer_norm,
     "native_layer_norm_backward": layer_norm_backward,
     "native_batch_norm": batch_norm,

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
@@ -31,8 +31,6 @@ from tamed_torch.compiler.frontend.values import (
 )
 from tamed_torch.compiler.ir.nodes import PRIMITIVES
 
-_Factor = TypeVar("_Factor")
-
 
 def sign(x: Value) -> Value:
     return (x > 0) - (x < 0)
@@ -51,16 +49,16 @@ def rounded(x: Value, decimals: int = 0) -> Value:
 def power(x: Operand, exponent: Operand) -> Value:
     if isinstance(exponent, Value) or (exponent % 1 and abs(exponent) != 0.5):
         return apply("pow", x, exponent)
+    return constant_power(lift(x), exponent, operator.mul, operator.truediv, sqrt)
+
+
+def constant_power(x: Any, exponent: float, times: Callable, over: Callable, root: Callable) -> Any:
+    """Raise a real or complex `x` to a whole power or to ±½, with the given product, quotient and square root."""
     if exponent <= 0:
-        return 1 / power(x, -exponent) if exponent else lift(1)
-    return sqrt(x) if exponent == 0.5 else by_squaring(operator.mul, lift(x), exponent)
-
-
-def by_squaring(times: Callable[[_Factor, _Factor], _Factor], x: _Factor, exponent: float) -> _Factor:
-    """To a whole power from 1 on."""
-    if exponent == 1:
-        return x
-    half = by_squaring(times, x, exponent // 2)
+        return over(1, constant_power(x, -exponent, times, over, root)) if exponent else lift(1)
+    if exponent <= 1:
+        return x if exponent == 1 else root(x)
+    half = constant_power(x, exponent // 2, times, over, root)
     return times(times(half, half), x) if exponent % 2 else times(half, half)
 
 
@@ -82,6 +80,11 @@ def clamp(x: Value, low: Operand | None = None, high: Operand | None = None) -> 
 
 def logaddexp(x: Value, y: Value) -> Value:
     return where(equal(x, y), x + math.log(2), maximum(x, y) + log1p(exp(-absolute(x - y))))
+
+
+def logit(x: Value, eps: Operand | None) -> Value:
+    p = x if eps is None else where(x < eps, eps, clamp(x, None, 1 - eps))
+    return log(p / (1 - p))
 
 
 def nan_to_num(x: Value, nan: Operand | None, high: Operand | None, low: Operand | None) -> Value:
@@ -135,9 +138,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "sinh": lambda x: 0.5 * (expm1(x) - expm1(-x)),
     "cosh": lambda x: 0.5 * (exp(x) + exp(-x)),
     "logaddexp": logaddexp,
-    "logit": lambda x, eps: (lambda p: log(p / (1 - p)))(
-        x if eps is None else where(x < eps, eps, clamp(x, None, 1 - eps))
-    ),
+    "logit": logit,
     "logit_backward": lambda grad, x, eps: where(
         (x < (eps or 0)) + (x > 1 - (eps or 0)), math.nan if eps is None else 0, grad / (x * (1 - x))
     ),

@@ -31,14 +31,17 @@ def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) ->
     """max and min: of two tensors, of everything, or along an axis together with the first such position."""
     if not isinstance(dim, int):
         return reduce(primitive, x) if dim is None else apply(primitive, x, dim)
+    return extreme_along(primitive, x, dim, keepdim)
+
+
+def extreme_along(primitive: str, x: Value, dim: int, keepdim: bool) -> list[Value]:
     best = reduce(primitive, x, dim, keepdim=True)
     places = where(equal(x, best) + is_nan(x), counting(x, dim), math.inf)
     return [total(best, dim, keepdim), smallest(places, dim, keepdim)]
 
 
 def position_of(primitive: str, x: Value, dim: int | None, keepdim: bool) -> Value:
-    rows = x.flatten() if dim is None else x
-    return extreme(primitive, rows, dim or 0, keepdim)[1]  # type: ignore[index]
+    return extreme_along(primitive, x.flatten() if dim is None else x, dim or 0, keepdim)[1]
 
 
 def running(primitive: str, x: Value, dim: int) -> list[Value]:
@@ -84,7 +87,7 @@ def median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Valu
         return [lift(math.nan)]
     if dim is None:
         return median(x.flatten(), 0)[:1]
-    peak, first_nan = extreme("maximum", x, dim, keepdim)  # type: ignore[misc]
+    peak, first_nan = extreme_along("maximum", x, dim, keepdim)
     rank = (x.shape[dim] - 1) // 2
     middle = [total(each.entry(dim, rank), dim, keepdim) for each in sort(x, dim, False)]
     return [where(is_nan(peak), lost, found) for lost, found in zip((peak, first_nan), middle, strict=True)]

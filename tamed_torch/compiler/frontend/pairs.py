@@ -39,6 +39,11 @@ class Pair(NamedTuple):
 Number = Pair | Operand | complex
 
 
+def each_part(z: Pair | Value, function: Callable[..., Value], *args: Any) -> Any:
+    """Apply `function` to a real value, or to both parts of a complex one."""
+    return z.each(function, *args) if isinstance(z, Pair) else function(z, *args)
+
+
 def pair(z: Number) -> Pair:
     if isinstance(z, complex):
         return Pair(lift(z.real), lift(z.imag))
@@ -96,14 +101,6 @@ def polar(radius: Operand, turn: Value) -> Pair:
     return Pair(radius * apply("cos", turn), radius * apply("sin", turn))
 
 
-def exponential(z: Pair) -> Pair:
-    return polar(exp(z.real), z.imag)
-
-
-def logarithm(z: Pair) -> Pair:
-    return Pair(log(modulus(z)), angle(z))
-
-
 def root(z: Pair) -> Pair:
     large = sqrt(0.5 * (modulus(z) + absolute(z.real)))
     small = where(equal(large, 0), 0, absolute(z.imag) / (2 * large))
@@ -115,9 +112,7 @@ def power(z: Pair, exponent: Any) -> Pair:
         exponent = exponent.real
     if not isinstance(exponent, int | float) or (exponent % 1 and exponent != 0.5):
         raise FusionError("complex numbers are raised only to whole powers and to ½")
-    if exponent <= 0:
-        return divide(1, power(z, -exponent)) if exponent else pair(1)
-    return root(z) if exponent == 0.5 else operations.by_squaring(multiply, z, exponent)
+    return pair(operations.constant_power(z, exponent, multiply, divide, root))
 
 
 def _wave(z: Pair, own: str, other: str, sign: int) -> Pair:
@@ -152,8 +147,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "abs": modulus,
     "angle": angle,
     "sgn": lambda z: z.each(lambda part: where(equal(modulus(z), 0), 0, part / modulus(z))),
-    "exp": exponential,
-    "log": logarithm,
+    "exp": lambda z: polar(exp(z.real), z.imag),
+    "log": lambda z: Pair(log(modulus(z)), angle(z)),
     "sin": lambda z: _wave(z, "sin", "cos", 1),
     "cos": lambda z: _wave(z, "cos", "sin", -1),
     "eq": lambda x, y: math.prod(map(equal, pair(x), pair(y))),

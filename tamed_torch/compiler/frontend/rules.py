@@ -153,7 +153,7 @@ def _with_an_axis(call: Call, args: Sequence[Any]) -> Sequence[Any]:
     first = args[0]
     has_axis = any(name.startswith("dim") for name, _ in signature(call.func).parameters)
     if has_axis and isinstance(first, Value | Pair) and not first.shape:
-        return [first.each(Value.with_rank, 1) if isinstance(first, Pair) else first.with_rank(1), *args[1:]]
+        return [pairs.each_part(first, Value.with_rank, 1), *args[1:]]
     return args
 
 

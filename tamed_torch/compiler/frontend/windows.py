@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,17 +43,8 @@ class _Geometry(NamedTuple):
         return [sign * each for each in reversed(self.padding) for _ in range(2)]
 
 
-def convolution(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    stride: Sequence[int],
-    padding: Sequence[int],
-    dilation: Sequence[int],
-    transposed: bool,
-    output_padding: Sequence[int],
-    groups: int,
-) -> Tensor:
+def convolution(x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) -> Tensor:
+    stride, padding, dilation, transposed, output_padding, groups = settings
     geometry = _Geometry.of(weight.shape[2:], stride, padding, dilation)
     if transposed:
         extras = list(output_padding) * (len(geometry.kernel) // len(output_padding))
@@ -67,28 +58,15 @@ def convolution(
     return y if bias is None else y + bias.view(-1, *[1] * (x.ndim - 2))
 
 
-def convolution_backward(
-    grad: Tensor,
-    x: Tensor,
-    weight: Tensor,
-    bias_sizes: object,
-    stride: Sequence[int],
-    padding: Sequence[int],
-    dilation: Sequence[int],
-    transposed: bool,
-    output_padding: Sequence[int],
-    groups: int,
-    wanted: Sequence[bool],
-) -> tuple[Tensor | None, ...]:
+def convolution_backward(grad: Tensor, x: Tensor, weight: Tensor, *settings: Any) -> tuple[Tensor | None, ...]:
+    _bias_sizes, stride, padding, dilation, transposed, _output_padding, groups, wanted = settings
     geometry = _Geometry.of(weight.shape[2:], stride, padding, dilation)
     image, responses = (grad, x) if transposed else (x, grad)
     patches, for_x, for_weight = geometry.patches(image)[:, :, *map(slice, responses.shape[2:])], None, None
-    if wanted[0]:
-        for_x = (
-            _gathering(patches, weight, groups)
-            if transposed
-            else _scattering(geometry, grad, weight, groups, x.shape[2:])
-        )
+    if wanted[0] and transposed:
+        for_x = _gathering(patches, weight, groups)
+    elif wanted[0]:
+        for_x = _scattering(geometry, grad, weight, groups, x.shape[2:])
     if wanted[1]:
         for_weight = torch.bmm(_by_row(responses, groups).mT, _rows(patches, groups)).view(weight.shape)
     return for_x, for_weight, grad.sum([0, *range(2, grad.ndim)]) if wanted[2] else None
