@@ -93,9 +93,8 @@ class Kernel:
         threads_each = cuda.BLOCK if on_a_gpu and self.within else 1
         needed = math.ceil(self.program.paths / lanes) * threads_each
         at_once = max(min(groups, needed), fewest_groups if on_a_gpu else 1)
-        return max(1, int(min(_MOST_STEPS, affordable / at_once))), math.ceil(
-            groups / threads_each / tile
-        ) * tile * lanes
+        tiles = math.ceil(groups / threads_each / tile)
+        return max(1, int(min(_MOST_STEPS, affordable / at_once))), tiles * tile * lanes
 
     def laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
         """(rows, paths, entries), in the order of memory that the target prefers."""
@@ -113,12 +112,14 @@ class _Run:
         self._kernel, self._captured, self._loop, self._state, self._span = kernel, captured, loop, state, span
         program, mapped, like = kernel.program, kernel.mapped, state[0]
         self._paths, self._tile = paths, tile = program.paths, mapped.lanes * mapped.tile
-        self._carried = [kernel.laid_out(part.reshape(1, paths, -1), copy=True) for part in state]
-        extra = program.updates[len(state) :]
-        self._carried += [kernel.laid_out(like.new_zeros(1, paths, node.size)) for node, _ in extra]
+        given = dict(zip(program.state, state, strict=True))
+        self._carried: dict[ir.Node, Tensor] = {}
+        for node, _ in program.updates:  # Those that are no part of the state are sums, which start at 0.
+            start = given[node].reshape(1, paths, -1) if node in given else like.new_zeros(1, paths, node.size)
+            self._carried[node] = kernel.laid_out(start, copy=node in given)
         walk = loop.tree.walk if loop.tree else None
-        self._counters = [like.new_zeros(TALLIES, paths, 1)] if walk else []
-        tallies = self._counters[0] if walk else self._carried[len(self._carried) - program.tallies :]
+        self._counters = [like.new_zeros(len(TALLIES), paths, 1)] if walk else []
+        tallies = self._counters[0] if walk else [self._carried[node] for node in program.tallies]
         self._tallies = [each.view(paths) for each in tallies]
         self._kept = span.empty_kept(state)
 
@@ -149,7 +150,7 @@ class _Run:
 
     def take(self, steps: range) -> int:
         """How many of them it could take."""
-        changed = [*self._carried, *self._counters, self._totals] if self._stops is not None else []
+        changed = [*self._carried.values(), *self._counters, self._totals] if self._stops is not None else []
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
             torch._foreach_copy_(changed, before)
@@ -162,12 +163,12 @@ class _Run:
         return len(steps)
 
     def outcome(self, untaken: range) -> Outcome:
-        final = (new.reshape(old.shape).contiguous() for new, old in zip(self._carried, self._state, strict=False))
-        kept = tuple(part[: self._span.slots(untaken).start] for part in self._kept) if untaken else self._kept
+        program = self._kernel.program
+        parts = zip(program.state, self._state, strict=True)
         # Detached, they are no views, which a custom autograd function could not return for writing.
-        return Outcome(
-            tuple(map(Tensor.detach, final)), kept, tuple(map(self._sum, self._kernel.program.sums)), untaken
-        )
+        final = tuple(self._carried[node].reshape(old.shape).contiguous().detach() for node, old in parts)
+        kept = tuple(part[: self._span.slots(untaken).start] for part in self._kept) if untaken else self._kept
+        return Outcome(final, kept, tuple(map(self._sum, program.sums)), untaken)
 
     def _try(self, steps: range) -> int:
         kernel, span, paths, device = self._kernel, self._span, self._paths, self._state[0].device
@@ -175,7 +176,7 @@ class _Run:
         places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in self._kept if len(span.keep)]
         staged = [kernel.laid_out(place) for place in places]
         groups: dict[str, Sequence[Tensor | None]] = {
-            "carried": self._carried,
+            "carried": list(self._carried.values()),
             "kept": [*staged, *[None] * (len(self._state) - len(staged))],
             "feeds": [self._fed(feed, steps) for feed in self._loop.feeds],
             "path constants": self._captured.path_constants,
@@ -226,8 +227,7 @@ class _Run:
     def _sum(self, entry: ir.Summed) -> Tensor:
         node, kernel = entry.node, self._kernel
         if entry.path_axis is not None:
-            position = next(at for at, (old, _) in enumerate(kernel.program.updates) if old is node)
-            by_path = _entries(self._carried[position][0], entry.index).movedim(0, entry.path_axis)
+            by_path = _entries(self._carried[node][0], entry.index).movedim(0, entry.path_axis)
             return by_path.flatten(entry.path_axis, entry.path_axis + 1)
         values = self._totals[kernel.mapped.memory.totals[node]]
         if isinstance(node, ir.OuterTotal):

@@ -20,8 +20,10 @@ from tamed_torch.support.errors import FusionError
 
 _MOST_ENTRIES = 1 << 26
 # Their results do not tell in which dtype they work.
-_COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize"}
-_RANKING = {"argmax", "argmin", "any", "all", "isnan", "isinf", "isposinf", "isneginf", "logical_not"}
+_COMPARING = {
+    "lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize", "argmax", "argmin", "any", "all", "isnan", "isinf",
+    "isposinf", "isneginf", "logical_not",
+}  # fmt: skip
 _Input = TypeVar("_Input", bound=ir.Node)
 
 
@@ -64,7 +66,7 @@ def lower(tape: Tape, outline: Outline) -> Lowered:
 
 def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
     parts, tree, outputs, attempt = outline.parts, outline.tree, tape.outputs, None
-    noise = tuple(lowering.inputs[parts : parts + tree.noises]) if tree else ()
+    noise = tuple(lowering.normals[: tree.noises]) if tree else ()
     roots: dict[str, list[Any]] = {}
     checks = lowering.checks
     if tree and tree.walk:
@@ -73,7 +75,8 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
         attempt, doubt = lowering.attempt(moving, tried), tried.doubt.call
         roots["attempt"] = [*attempt.proposals, attempt.doubt, *(node for at, node in checks.items() if at < doubt)]
         roots["review"] = [*attempt.reviewed, attempt.verdict, *checks.values()]
-    new = [lowering.like_input(part, ref) for part, ref in enumerate(outputs[:parts])]
+    next_state, extras = outputs[:parts], outputs[parts:]
+    new = [lowering.like_input(part, ref) for part, ref in enumerate(next_state)]
     updates: list[tuple[ir.Carried, ir.Map | ir.Scatter]] = []
     updates += zip(lowering.carried, attempt.proposals if attempt and not new else new, strict=True)
 
@@ -90,7 +93,7 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
         updates.append((carried, ir.Map(carried.size, (so_far.read(), value.read()), "add")))
         return ir.Summed(carried, so_far.index, value.axis)
 
-    totals, tallies = ((), outputs[parts:]) if outline.tallies else (outputs[parts:], ())
+    totals, tallied = ((), extras) if outline.tallies else (extras, ())
     summed, sums = lowering.summed_refs(totals), []
     for value in map(lowering.value, summed):
         if value.axis is None and not value.summed and lowering.paths > 1:
@@ -98,8 +101,7 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
         if value.axis is not None and value.paths.outer > 1:
             raise FusionError("one of its totals holds the paths more than once")
         sums.append(_total(value) if value.axis is None else summed_by_path(value))
-    for ref in tallies:
-        summed_by_path(lowering.by_path(ref))
+    tallies = tuple(summed_by_path(lowering.by_path(ref)).node for ref in tallied)
     roots["step"] = [*itertools.chain(*updates), *(entry.node for entry in sums), *checks.values()]
     if tree:  # What comes from outside is there before the tree's own code runs.
         needed = _reachable([*itertools.chain(*roots.values()), *noise, *(attempt.parts if attempt else ())])
@@ -107,8 +109,8 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
     stages = _staged(roots)
     assumes = any(isinstance(node, ir.Map) and node.primitive == "assume" for node in itertools.chain(*stages.values()))
     program = ir.Program(
-        paths=lowering.paths, parts=parts, feeds=len(outline.per_path_feeds), updates=tuple(updates),
-        tallies=len(tallies), sums=tuple(sums), stages=stages, assumes=assumes, tree=tree, noise=noise,
+        paths=lowering.paths, state=lowering.carried, feeds=len(outline.per_path_feeds), updates=tuple(updates),
+        tallies=tallies, sums=tuple(sums), stages=stages, assumes=assumes, tree=tree, noise=noise,
         told=lowering.told, attempt=attempt,
     )  # fmt: skip
     return Lowered(program, summed, totals)
@@ -125,17 +127,16 @@ class _Lowering:
         self._deferred: set[int] = set()
         self.inputs: list[ir.Node] = []
 
-        self.carried = [self._input(ir.Carried) for _ in range(outline.parts)]
-        for normal in outline.normals:
-            self._input(ir.Noise, normal)
+        self.carried = tuple(self._input(ir.Carried) for _ in range(outline.parts))
+        self.normals = [self._input(ir.Noise, (), normal) for normal in outline.normals]
         for position, per_path in enumerate(outline.per_path_feeds):
             self._input(ir.PathFeed if per_path else ir.SharedFeed, position, per_path=per_path)
         told = outline.tree.told() if outline.tree else {}
         self.told = {name: self._input(ir.Told, per_path=shape is not None) for name, shape in told.items()}
-        for at, normal in enumerate(outline.normals, outline.parts):
-            if isinstance(normal.needed, int):  # Made again, since a node must be younger than what it reads.
-                flag = ir.Read(self.inputs[normal.needed], Index.dense([1]))
-                self.inputs[at] = ir.Noise(normal.size, normal, (flag,))
+        for number, node in enumerate(self.normals):
+            if isinstance(node.normal.needed, int):  # Made again, since a node must be younger than what it reads.
+                at, flag = self.inputs.index(node), ir.Read(self.inputs[node.normal.needed], Index.dense([1]))
+                self.normals[number] = self.inputs[at] = replace(node, operands=(flag,))
                 self._values[at] = [replace(self.value(Ref(at)), node=self.inputs[at])]
 
         checked = {ref: tape.calls[ref.call].args[0].call for ref in tape.assumptions}
@@ -204,9 +205,8 @@ class _Lowering:
     def _result(self, ref: Ref) -> rules.Lowered:
         results = self._results(ref.call)
         if ref.position >= len(results):
-            raise FusionError(
-                f"the compiler has no rule for result {ref.position} of {self._tape.calls[ref.call].name}"
-            )
+            name = self._tape.calls[ref.call].name
+            raise FusionError(f"the compiler has no rule for result {ref.position} of {name}")
         return results[ref.position]
 
     def _results(self, number: int) -> Sequence[rules.Lowered]:
@@ -253,7 +253,7 @@ class _Lowering:
                     continue
 
     def _working_dtype(self, call: Call) -> torch.dtype:
-        if call.name not in _COMPARING and call.name not in _RANKING:
+        if call.name not in _COMPARING:
             return call.results[0][1]
         sides: list[Any] = []
         for ref in call.refs()[:2]:

@@ -80,9 +80,8 @@ class Index:
     @property
     def listed(self) -> int:
         """The numbers that its tables hold."""
-        return sum(axis.size for axis in self.axes if axis.listed is not None) + (
-            self.inner.listed if self.inner else 0
-        )
+        own = sum(axis.size for axis in self.axes if axis.listed is not None)
+        return own + self.inner.listed if self.inner else own
 
     def table(self) -> np.ndarray:
         return self._positions(np.ix_(*map(np.arange, self.shape)))

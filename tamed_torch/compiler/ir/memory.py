@@ -20,7 +20,7 @@ class Memory:
         # The tensors that a launch is handed, in order.
         self.ports = {
             "carried": len(program.updates),
-            "kept": program.parts,
+            "kept": len(program.state),
             "feeds": program.feeds,
             "path constants": len(self.path_constants),
             "tallies": int(program.attempt is not None),

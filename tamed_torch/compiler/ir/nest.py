@@ -164,6 +164,9 @@ class Builder:
     def when(self, test: Expression) -> contextlib.AbstractContextManager[None]:
         return self.inside(If(test, [], []))
 
+    def jump_if(self, test: Expression, kind: Literal["break", "continue"]) -> None:
+        self.add(If(test, [Jump(kind)], []))
+
     def otherwise(self) -> contextlib.AbstractContextManager[None]:
         branch = self.body[-1]
         assert isinstance(branch, If)

@@ -71,6 +71,9 @@ class Read:
         return self.index.size == self.node.size and self.index.counts_up()
 
 
+Readers = dict[Node, list[tuple[Node, Read]]]
+
+
 class Shared(Node):
     """The same for all paths, so it is stored once and not in every lane."""
 
@@ -130,22 +133,6 @@ class PathConstant(Node):
 
 
 @dataclass(eq=False)
-class Noise(Node):
-    """With an operand, it is drawn only in steps in which that is not 0."""
-
-    normal: Normal
-    operands: tuple[Read, ...] = ()
-
-    @property
-    def reads(self) -> tuple[Read, ...]:
-        return self.operands
-
-    @property
-    def cost(self) -> float:
-        return (15 if self.operands else 50) * self.size
-
-
-@dataclass(eq=False)
 class Computed(Node):
     operands: tuple[Read, ...]
 
@@ -160,6 +147,17 @@ class Computed(Node):
     @property
     def cost(self) -> float:
         return sum(read.index.size for read in self.operands)
+
+
+@dataclass(eq=False)
+class Noise(Computed):
+    """With an operand, it is drawn only in steps in which that is not 0."""
+
+    normal: Normal
+
+    @property
+    def cost(self) -> float:
+        return (15 if self.operands else 50) * self.size
 
 
 @dataclass(eq=False)
@@ -266,11 +264,11 @@ class AttemptNodes:
 @dataclass(frozen=True, eq=False)
 class Program:
     paths: int
-    parts: int
+    state: tuple[Carried, ...]
     feeds: int
-    # The state's parts, then sums for each path, of which the last are the tallies.
+    # Each carried node has its next value here: first the state, and then the sums that are kept for each path.
     updates: tuple[tuple[Carried, Map | Scatter], ...]
-    tallies: int
+    tallies: tuple[Node, ...]  # These are the sums for each path that go to `Span.watch`.
     sums: tuple[Summed, ...]
     # The nodes in the order in which they run. A stage reads only itself and those before it.
     stages: dict[str, tuple[Node, ...]]
@@ -283,6 +281,14 @@ class Program:
     @functools.cached_property
     def nodes(self) -> tuple[Node, ...]:
         return tuple(itertools.chain(*self.stages.values()))
+
+    def readers(self) -> Readers:
+        """Return, for each node, the nodes that read it and how each of them does."""
+        readers: Readers = {node: [] for node in self.nodes}
+        for node in self.nodes:
+            for read in node.reads:
+                readers[read.node].append((node, read))
+        return readers
 
     @functools.cached_property
     def cost(self) -> float:

@@ -2,7 +2,6 @@
 
 import bisect
 import heapq
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -12,7 +11,6 @@ from tamed_torch.compiler.ir.repeats import repeats
 _KEPT_BY_THE_LOOP = ir.Carried | ir.PathConstant | ir.Told
 # Values pass from turn to turn through memory, so code that builds quickly as it is stays unrolled.
 _LONG_STAGE, _LONG_REPEAT, _FEWEST_TURNS, _SHORTEST_TURN = 600, 200, 6, 12
-_Readers = dict[ir.Node, list[tuple[ir.Node, ir.Read]]]
 
 
 @dataclass(eq=False)
@@ -46,10 +44,7 @@ class Schedule:
 
 
 def schedule(program: ir.Program, most_in_variables: int) -> Schedule:
-    readers: _Readers = defaultdict(list)
-    for node in program.nodes:
-        for read in node.reads:
-            readers[read.node].append((node, read))
+    readers = program.readers()
     sections = [section for stage, nodes in program.stages.items() for section in _sections(stage, nodes)]
     home = {node: block for section in sections for node, block in _group(section, readers).items()}
     order = {block: place for place, block in enumerate(block for each in sections for block in each.blocks)}
@@ -76,13 +71,9 @@ def schedule(program: ir.Program, most_in_variables: int) -> Schedule:
         node: (-1, end) for node in program.nodes if isinstance(node, _KEPT_BY_THE_LOOP)
     }
     lifetimes |= {node: (place[node], last_use[node]) for node in program.nodes if node in stored}
-    offsets = _allocate(
-        {
-            node: span
-            for node, span in lifetimes.items()
-            if node.size > most_in_variables or span[1] > ends.get(node, end)
-        }
-    )
+    outliving = {node for node, (_, last) in lifetimes.items() if last > ends.get(node, end)}
+    in_arena = {node: span for node, span in lifetimes.items() if node.size > most_in_variables or node in outliving}
+    offsets = _allocate(in_arena)
     arena_size = max((at + node.size for node, at in offsets.items()), default=0)
     return Schedule(sections, home, stored, in_place, offsets, arena_size)
 
@@ -105,7 +96,7 @@ def _kind(node: ir.Node) -> object:
     return type(node), getattr(node, "primitive", None), node.size, *(read.index.size for read in node.reads)
 
 
-def _group(section: Section, readers: _Readers) -> dict[ir.Node, Block]:
+def _group(section: Section, readers: ir.Readers) -> dict[ir.Node, Block]:
     """From the last node back, put each in its first reader's loop if it can go there, else just before."""
     blocks, home = section.blocks, dict[ir.Node, Block]()
     for node in reversed(section.nodes):

@@ -18,6 +18,7 @@ from tamed_torch.compiler.ir.sweeps import VECTORS_A_BLOCK
 
 _LIGHT_LOOP = 10  # Instructions an entry. In a heavier loop, a partial sum's trip to memory is hidden.
 KEY, MEMBER, OPENING, TURN = map(Expression, ("key", "member", "opening", "turn"))
+STEP, PATH = argument("first_step") + ROW, argument("first_path") + GROUP.field("first")
 
 
 class Stages(nest.Builder):
@@ -34,6 +35,7 @@ class Stages(nest.Builder):
         self.memory = Memory(program, self.plan)
         self.array = self.memory.array
         self._bodies: dict[str, list[nest.Statement]] = {}
+        self._masks: dict[Expression, Expression] = {}  # These are the masks behind values that are 0 or 1.
 
     def stage(self, stage: str, declared: bool = False) -> None:
         sections = [section for section in self.plan.sections if section.stage == stage]
@@ -139,13 +141,9 @@ class Stages(nest.Builder):
         self, block: Block, shape: Sequence[int], entry: Sequence[Term], folds: dict[ir.Reduce, "RunningFold"]
     ) -> None:
         here, stores = self.memory.position(Index.dense(shape), entry), []
+        values: dict[ir.Node, Expression] = {}
         for node in block.nodes:
-            operands = [
-                Expression(f"{self.memory.name(read.node)}_value")
-                if self.plan.home.get(read.node) is block
-                else self.memory.entry(read, shape, entry)
-                for read in node.reads
-            ]
+            operands = [values.get(read.node) or self.memory.entry(read, shape, entry) for read in node.reads]
             if isinstance(node, ir.Total):
                 total = self.memory.total(node, node.size)[here]
                 self.assign(total, total + self._counted(operands[0]))
@@ -153,33 +151,28 @@ class Stages(nest.Builder):
                 folds[node].add(I, operands[0])
             else:
                 assert isinstance(node, ir.Map)
-                masks = [self._mask_at_hand(read.node, block) for read in node.operands]
-                value, _ = self._applied(self.memory.name(node), node.primitive, operands, masks)
+                values[node] = value = self._applied(self.memory.name(node), node.primitive, operands)
                 if node in self.plan.stored or node in self.plan.in_place:
                     stores.append(nest.Assign(self.array(self.plan.in_place.get(node, node))[here], value))
         self.add(*stores)  # Last, since an update in place must follow every read of the old entry.
 
-    def _mask_at_hand(self, node: ir.Node, block: Block) -> Expression | None:
-        at_hand = isinstance(node, ir.Map) and node.is_predicate and self.plan.home[node] is block
-        return Expression(f"{self.memory.name(node)}_mask") if at_hand else None
-
-    def _applied(
-        self, name: str, primitive: str, operands: Sequence[Expression], masks: Sequence[Expression | None]
-    ) -> tuple[Expression, Expression | None]:
-        """The value, and for a predicate its mask too. An operand's mask spares comparing it with 0."""
-
-        def holds(at: int) -> Expression:
-            return masks[at] or operands[at].differs(ZERO)
-
+    def _applied(self, name: str, primitive: str, operands: Sequence[Expression]) -> Expression:
         if primitive == "where":
-            value = select(holds(0), *operands[1:])
+            value = select(self._mask(operands[0]), *operands[1:])
         elif primitive == "assume":
-            self._break_unless(holds(1))
+            self._break_unless(self._mask(operands[1]))
             value = operands[0]
         else:
             value = call(primitive, *operands)
-        mask = self.declare("const auto", f"{name}_mask", value) if ir.PRIMITIVES[primitive].predicate else None
-        return self.declare("const vreal", f"{name}_value", select(mask, ONE, ZERO) if mask else value), mask
+        if not ir.PRIMITIVES[primitive].predicate:
+            return self.declare("const vreal", f"{name}_value", value)
+        mask = self.declare("const auto", f"{name}_mask", value)
+        value = self.declare("const vreal", f"{name}_value", select(mask, ONE, ZERO))
+        self._masks[value] = mask
+        return value
+
+    def _mask(self, value: Expression) -> Expression:
+        return self._masks.get(value) or value.differs(ZERO)
 
     def _break_unless(self, holds: Expression) -> None:
         self.assign(self.broken, select(holds, self.broken, ONE))
@@ -208,16 +201,14 @@ class Stages(nest.Builder):
             self.fill(node, ZERO)
 
     def _draw(self, node: ir.Noise) -> None:
-        where = noise_address(node)
+        name, array, where = self.memory.name(node), self.array(node), noise_address(node)
         if self._draws_ahead:
-            self.do(
-                "draw_ahead", self.array(node), Expression(f"drawn_{self.memory.name(node)}"), *where, sizes=[node.size]
-            )
+            self.do("draw_ahead", array, Expression(f"drawn_{name}"), *where, sizes=[node.size])
         elif node.size > 2:
-            self.do("draw", self.array(node), *where, sizes=[node.size])
+            self.do("draw", array, *where, sizes=[node.size])
         else:
-            block, empty = Expression(f"block_{self.memory.name(node)}")[MEMBER], TURN.equals(OPENING)
-            self.do("draw_few", self.array(node), block, empty, argument("backward"), *where, sizes=[node.size])
+            block, empty = Expression(f"block_{name}")[MEMBER], TURN.equals(OPENING)
+            self.do("draw_few", array, block, empty, argument("backward"), *where, sizes=[node.size])
 
     @_of_its_kind.register
     def _assemble(self, node: ir.Assemble) -> None:
@@ -352,8 +343,7 @@ class RunningFold:
 
 
 def noise_address(node: ir.Noise) -> tuple[Term, ...]:
-    step, path = argument("first_step") + ROW + node.normal.ahead, argument("first_path") + GROUP.field("first")
-    return KEY, step, path, node.normal.stream
+    return KEY, STEP + node.normal.ahead, PATH, node.normal.stream
 
 
 def _joined(bodies: Sequence[list[nest.Statement]]) -> list[nest.Statement]:

@@ -6,7 +6,6 @@ and an array that only loops read is laid out with that axis innermost.
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -71,9 +70,8 @@ def merged(indices: Sequence[Index], keeps_last: bool = False) -> list[Index]:
     counts, previous = [0], None
     for axis, size in enumerate(indices[0].shape):
         is_last = keeps_last and axis == indices[0].ndim - 1
-        if is_last or (
-            size > 1 and previous is not None and not all(_follow(each, previous, axis) for each in indices)
-        ):
+        is_apart = size > 1 and previous is not None and not all(_follow(each, previous, axis) for each in indices)
+        if is_last or is_apart:
             counts.append(0)
         counts[-1] += 1
         previous = axis if size > 1 else previous
@@ -125,11 +123,9 @@ class _Rewriter:
 
     def _worth_inlining(self) -> set[ir.Node]:
         """A node that one sweep needs once at each entry; and a large one that is quicker to work out than to load."""
-        nodes, readers = self._program.nodes, defaultdict[ir.Node, list[tuple[ir.Node, ir.Read]]](list)
+        nodes, readers = self._program.nodes, self._program.readers()
         effort: dict[ir.Node, float] = {}
         for node in nodes:
-            for read in node.reads:
-                readers[read.node].append((node, read))
             if isinstance(node, ir.Map) and node.size >= _LARGE:
                 below = sum(effort.get(read.node, math.inf if read.node.size >= _LARGE else 0) for read in node.reads)
                 effort[node] = below + node.cost / node.size
@@ -169,14 +165,14 @@ class _Rewriter:
         formula, reads, fold = _Formula(self), node.reads, None
         if isinstance(node, ir.Contract | ir.OuterTotal):
             first, second = (read.index for read in reads)
-            shape = second.shape if isinstance(node, ir.Contract) else (first.size, second.size)
-            spread = (
-                first.reshape((shape[0], 1, *shape[2:])),
-                second.reshape((1, shape[1])) if len(shape) == 2 else second,
-            )
+            if isinstance(node, ir.OuterTotal):
+                shape: tuple[int, ...] = first.size, second.size
+                second = second.reshape((1, second.size))
+            else:
+                shape, fold = second.shape, Fold("fma", 0.0, False)
+            spread = first.reshape((shape[0], 1, *shape[2:])), second
             factors = [ir.Read(read.node, index.expand(shape)) for read, index in zip(reads, spread, strict=True)]
             result = formula.term("mul", *(formula.stored(read) for read in factors))
-            fold = Fold("fma", 0.0, False) if isinstance(node, ir.Contract) else None
         elif _is_elementwise(node):
             result = formula.of(node, Index.dense(_shape(node)))
         elif isinstance(node, ir.Reduce):

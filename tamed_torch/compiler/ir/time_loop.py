@@ -81,8 +81,7 @@ class _TimeLoop:
         out.declare("const index", OPENING.name, done if walks else 0)
         goes_on = (TURN < _STOP).and_then(ALLOWANCE >= 0) if walks else TURN < _STOP
         if walks:
-            with out.when(call("not", (OPENING < _STOP).and_then(ALLOWANCE >= 0))):
-                out.add(nest.Jump("continue"))
+            out.jump_if(call("not", (OPENING < _STOP).and_then(ALLOWANCE >= 0)), "continue")
         for node in self._in_variables:
             out.declare("vreal", f"tile_{name(node)}", sizes=[self._tile, node.size])
         for node in self._program.nodes:
@@ -93,9 +92,8 @@ class _TimeLoop:
                 out.load(node, port, 0)
         out.declare("index", "reached", OPENING)
         with out.inside(For(TURN, OPENING, goes_on, 1, None, [])):
-            out.declare(
-                "const index", ROW.name, call("choose", argument("backward"), argument("steps") - 1 - TURN, TURN)
-            )
+            from_the_end = argument("steps") - 1 - TURN
+            out.declare("const index", ROW.name, call("choose", argument("backward"), from_the_end, TURN))
             out.declare("const index", _SLOT.name, call("choose", argument("slots"), argument("slots")[ROW], -1))
             with self._each_group():
                 self._step()
@@ -132,7 +130,7 @@ class _TimeLoop:
             with out.when(call("RARELY", anywhere(call("active", out.broken, GROUP).differs(ZERO)))):
                 out.assign(_STOP, TURN)
         with out.when(_SLOT >= 0):
-            for number, (old, _) in enumerate(program.updates[: program.parts]):
+            for number, old in enumerate(program.state):
                 port = out.memory.port("kept", number)
                 with out.when(port.field("data")):
                     out.store(old, port, _SLOT)

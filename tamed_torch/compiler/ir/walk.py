@@ -8,27 +8,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from tamed_torch.brownian.tree import SOUND
+from tamed_torch.compiler.ir import nest
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.nest import (
-    ARENA,
-    GROUP,
-    ONE,
-    ROW,
-    ZERO,
-    Expression,
-    Forever,
-    I,
-    Jump,
-    Scope,
-    anywhere,
-    argument,
-    call,
-    select,
-    splat,
-)
-from tamed_torch.compiler.ir.statements import Stages
+from tamed_torch.compiler.ir.nest import GROUP, ONE, ZERO, Expression, I, anywhere, argument, call, select, splat
+from tamed_torch.compiler.ir.statements import PATH, STEP, Stages
 
-TALLIES = 3
+TALLIES = ("unsound nodes", "splits", "longest trail")  # They are the rows of a port, in the order that `Walk` gives.
 ALLOWANCE = Expression("allowance")
 _WORTH_REPEATING = 5000  # A costlier step gains less from a second copy of its code than compiling that takes.
 _AT, _PLACE, _HALVES, _WANTED, _SPLITS, _TAKEN, _PRESENT, _VERDICT = map(
@@ -57,8 +42,7 @@ class TreeWalk:
         out.stage("inputs")
         for node in self._program.told.values():
             out.make_room(node)
-        step, path = argument("first_step") + ROW, argument("first_path") + GROUP.field("first")
-        out.declare("const Address", _AT.name, call("make_address", argument("seed"), step, path))
+        out.declare("const Address", _AT.name, call("make_address", argument("seed"), STEP, PATH))
         out.declare("Place", _PLACE.name, call("root_place"))
         self._tell()
 
@@ -77,11 +61,11 @@ class TreeWalk:
 
     def _descend(self, attempt: ir.AttemptNodes, root_is_tried: bool) -> None:
         out = self._out
-        out.declare("const Array", _HALVES.name, ARENA + out.arena_size)
+        out.declare("const Array", _HALVES.name, nest.ARENA + out.arena_size)
         out.declare("vreal", _WANTED.name, ZERO)
         out.declare("vreal", _SPLITS.name, ZERO)
         out.declare("index", _TAKEN.name, 0)
-        with out.inside(Forever([])):
+        with out.inside(nest.Forever([])):
             if not root_is_tried:
                 out.stage("attempt")
             doubted = self._judge(attempt)
@@ -95,8 +79,7 @@ class TreeWalk:
                             out.assign(entry, out.array(node)[I])
                     out.assign(_TAKEN, _TAKEN + 1)
             self._commit(list(zip(attempt.parts, attempt.proposals, strict=True)), takes)
-            with out.when(_DEPTH.equals(0).and_then(call("not", doubted))):
-                out.add(Jump("break"))
+            out.jump_if(_DEPTH.equals(0).and_then(call("not", doubted)), "break")
             self._move_on(takes)
             self._tell()
             if root_is_tried:
@@ -106,9 +89,8 @@ class TreeWalk:
 
     def _retrace(self) -> None:
         out = self._out
-        with out.inside(Forever([])):
-            with out.when(_TAKEN.equals(0)):
-                out.add(Jump("break"))
+        with out.inside(nest.Forever([])):
+            out.jump_if(_TAKEN.equals(0), "break")
             out.assign(_TAKEN, _TAKEN - 1)
             for node, entry in self._trail_entries():
                 out.fill(node, entry)
@@ -139,16 +121,16 @@ class TreeWalk:
         if not self._trail:
             out.assign(_TAKEN, _TAKEN + anywhere(takes))
             with out.when(anywhere(unsound := splat(SOUND) < _VERDICT)):
-                self._tally(0, lambda count: count + select(unsound, ONE, ZERO))
+                self._tally("unsound nodes", lambda count: count + select(unsound, ONE, ZERO))
         with out.when(anywhere(halving)):
             self._enter_left_half()
         with out.otherwise():
             with out.when(after.field("depth").equals(0)):
                 if not self._trail:
                     with out.when(_TAKEN > 1):
-                        self._tally(1, lambda count: count + _SPLITS)
-                        self._tally(2, lambda longest: call("maximum", longest, splat(_TAKEN)))
-                out.add(Jump("break"))
+                        self._tally("splits", lambda count: count + _SPLITS)
+                        self._tally("longest trail", lambda longest: call("maximum", longest, splat(_TAKEN)))
+                out.add(nest.Jump("break"))
             out.assign(_PLACE, after)
             for number, node in enumerate(self._program.noise):
                 out.fill(node, _HALVES[(_DEPTH - 1) * self.level_size + number * self._size + I])
@@ -173,8 +155,8 @@ class TreeWalk:
             for field in ("start", "length", "root", "last"):
                 out.assign(told[field][0], splat(call(f"{field}_of", _PLACE)))
         if self._tree.dense_output:
-            with out.inside(Scope([])):
-                within = call("fraction_within", _PLACE, argument("output_fractions")[ROW])
+            with out.inside(nest.Scope([])):
+                within = call("fraction_within", _PLACE, argument("output_fractions")[nest.ROW])
                 fraction = out.declare("const double", "fraction", within)
                 out.assign(told["output_fraction"][0], splat(fraction))
                 if self._tree.bridges:
@@ -199,6 +181,6 @@ class TreeWalk:
             yield node, _HALVES[argument("depth") * self.level_size + _TAKEN * self.trail_size + offset + I]
             offset += node.size
 
-    def _tally(self, row: int, update: Callable[[Expression], Expression]) -> None:
-        where = (self._out.memory.port("tallies"), row, 0, GROUP)
+    def _tally(self, name: str, update: Callable[[Expression], Expression]) -> None:
+        where = (self._out.memory.port("tallies"), TALLIES.index(name), 0, GROUP)
         self._out.do("store", *where, update(call("load", *where)))

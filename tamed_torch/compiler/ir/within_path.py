@@ -84,12 +84,10 @@ class WithinPath(Stages):
         if targets.size < self.ways or not targets.is_one_to_one():
             super()._patch(node, read, targets, adds)
             return
-        costs = [
-            (access_cost(source, axis, self.ways) + access_cost(targets, axis, self.ways))
-            * -(-size // self.ways)
-            / size
-            for axis, size in enumerate(targets.shape)
-        ]
+        accesses = (
+            access_cost(source, at, self.ways) + access_cost(targets, at, self.ways) for at in range(source.ndim)
+        )
+        costs = [cost * -(-size // self.ways) / size for cost, size in zip(accesses, targets.shape, strict=True)]
         axis = costs.index(min(costs))
         with self._entries(targets.shape, axis, min(costs) * targets.size) as entry:
             value = self._loaded(ir.Read(read.node, source), entry, axis)
@@ -107,7 +105,7 @@ class WithinPath(Stages):
         out = self.memory.total(node, node.size) if adds else self.array(self.plan.in_place.get(node, node))
         if fold is None:
             with self._entries(shape, axis, node.cost) as entry:
-                value = self._worked_out(node, entry)[-1]
+                value = self._worked_out(node, entry)
                 self._stored(out, node.target, entry, axis, self._counted(value) if adds else value, adds)
         elif axis == len(shape) - 1:
             self._along_the_fold(node, out)
@@ -156,19 +154,15 @@ class WithinPath(Stages):
         """The factors of a product, or the one term of any other fold."""
         if node.fold and node.fold.primitive == "fma":
             return [self._loaded(read, entry, node.lane_axis) for read in node.operands]
-        return self._worked_out(node, entry)[-1:]
+        return [self._worked_out(node, entry)]
 
-    def _worked_out(self, node: Sweep, entry: Sequence[Term]) -> list[Expression]:
+    def _worked_out(self, node: Sweep, entry: Sequence[Term]) -> Expression:
         values: list[Expression] = []
         for read in node.operands:
             values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
-        masks: list[Expression | None] = [None] * len(values)
         for primitive, places in node.terms:
-            operands, known = [values[at] for at in places], [masks[at] for at in places]
-            value, mask = self._applied(f"e{len(values)}", primitive, operands, known)
-            values.append(value)
-            masks.append(mask)
-        return values
+            values.append(self._applied(f"e{len(values)}", primitive, [values[at] for at in places]))
+        return values[-1]
 
     def _break_unless(self, holds: Expression) -> None:
         self.do("flag", *self.broken.operands or (), call("within", I, select(holds, ZERO, ONE), ZERO))
