@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tamed_torch.compiler.backend import cpu, threads, toolchain
-from tamed_torch.compiler.backend.target import Crew
+from tamed_torch.compiler.backend.target import LaunchConfig
 from tamed_torch.engines import costs, fused
 from tests import cuda_on_host
 from tests.compiler.test_within_path import solved_with_gradients
@@ -23,7 +23,8 @@ with pytest.MonkeyPatch.context() as patch:
     patch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(True, None))
     patch.setattr(toolchain, "_FLAGS", (*toolchain._FLAGS, "-fsanitize=thread"))
     patch.setattr(threads, "_openmp", lambda: None)  # It cannot see OpenMP's own waiting.
-    patch.setattr(cpu.Cpu, "crew", lambda self, tasks, shares_work: Crew(3, 1, 3) if shares_work else Crew(1, 1))
+    team, alone = LaunchConfig(3, 1, team_size=3), LaunchConfig(1, 1)
+    patch.setattr(cpu.Cpu, "launch_config", lambda self, tasks, shares_work: team if shares_work else alone)
     compare("field", "norm")
 
     patch.setattr(cuda_on_host, "FLAGS", [*cuda_on_host.FLAGS, "-fsanitize=thread"])

@@ -47,8 +47,8 @@ def test_a_compiler_may_have_any_name(tmp_path, monkeypatch):
     assert builds()
 
 
-def recursion(turns):
-    data = torch.randn(turns, dtype=torch.float64)
+def recursion(iterations):
+    data = torch.randn(iterations, dtype=torch.float64)
 
     def drift(x):
         level, history = x[:, 0], []
@@ -60,9 +60,9 @@ def recursion(turns):
     return drift
 
 
-def test_an_inner_loop_is_rolled(backend):
+def test_an_inner_loop_is_rerolled(backend):
     x0 = torch.randn(9, 2, dtype=torch.float64)
-    short, long = (SDE(recursion(turns)).kernel_source(x0).count("\n") for turns in (200, 800))
+    short, long = (SDE(recursion(iterations)).kernel_source(x0).count("\n") for iterations in (200, 800))
     assert long < short + 100
     assert_engines_agree(recursion(300), x0, steps=3)
 

@@ -46,7 +46,7 @@ LAUNCH = Struct(
         "totals": "real*",
         **_indices("arena_size", "totals_size"),
         "stops": "int*",  # For each task, the turns that it may take: fewer than the steps once an assumption fails.
-        "turns_done": "int*",  # For each tile of paths that walk.
+        "iterations_done": "int*",  # For each tile of paths that walk.
         **_indices("allowance", "depth", "budget", "trail"),
         "team": "void*",
     },

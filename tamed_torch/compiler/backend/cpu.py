@@ -9,7 +9,7 @@ import torch
 
 from tamed_torch.compiler.backend import cache, threads, toolchain
 from tamed_torch.compiler.backend.render import Dialect
-from tamed_torch.compiler.backend.target import Crew, Launcher
+from tamed_torch.compiler.backend.target import LaunchConfig, Launcher
 from tamed_torch.support.errors import KernelError
 
 _PRELUDES = ("base.h", "cpu.h", "series.h", "cpu_math.h", "special.h", "noise.h", "cpu_noise.h")
@@ -54,11 +54,11 @@ class Cpu:
         # Each task finishes at least one step, however long its walk, so few tasks keep a launch short.
         return min(tiles, 8 * torch.get_num_threads() if walks else 1024)
 
-    def crew(self, tasks: int, *, shares_work: bool) -> Crew:
+    def launch_config(self, tasks: int, *, shares_work: bool) -> LaunchConfig:
         count = torch.get_num_threads()
         if not shares_work or tasks % count == 0 or tasks >= _TASKS_TO_EVEN_OUT * count:
-            return Crew(min(tasks, count), min(tasks, count))
-        return Crew(count, 1, team_size=count)
+            return LaunchConfig(min(tasks, count), min(tasks, count))
+        return LaunchConfig(count, 1, team_size=count)
 
 
 def dialect(vector_bytes: int = 16, accumulators: int = 12) -> Dialect:

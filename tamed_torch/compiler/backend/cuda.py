@@ -9,7 +9,7 @@ import torch
 
 from tamed_torch.compiler.backend import cache, driver, nvrtc
 from tamed_torch.compiler.backend.render import Dialect
-from tamed_torch.compiler.backend.target import Crew, Launcher
+from tamed_torch.compiler.backend.target import LaunchConfig, Launcher
 from tamed_torch.support.errors import KernelError
 
 DIALECT = Dialect(("base.h", "cuda.h", "series.h", "special.h", "noise.h"), "cuda", None, 16)
@@ -44,8 +44,8 @@ class Cuda:
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         return min(tiles, _MOST_THREADS, max(BLOCK, _MOST_SCRATCH // max(scratch_bytes, 1)))
 
-    def crew(self, tasks: int, *, shares_work: bool) -> Crew:
-        return Crew(tasks * (BLOCK if shares_work else 1), tasks)
+    def launch_config(self, tasks: int, *, shares_work: bool) -> LaunchConfig:
+        return LaunchConfig(tasks * (BLOCK if shares_work else 1), tasks)
 
     def _launch(self, function: int, words: np.ndarray, workers: int) -> None:
         # The driver copies the parameters before it returns. The tensors that they point to belong to this

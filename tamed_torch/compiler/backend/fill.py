@@ -18,7 +18,7 @@ def fill_blocks(target: BuildTarget, source: noise.Source, first_blocks: Tensor,
     sizes = {"rows": len(streams), "paths": source.paths, "blocks": count, "first_path": source.first_path}
     tasks = 1 + out.numel() // (2**15 if target.dialect.vector_bytes else 4)
     launch = target.build(_source(target.dialect, source.dtype))
-    launch(FILL.pack({**tensors, **sizes, "seed": source.seed}), target.crew(tasks, shares_work=False).threads)
+    launch(FILL.pack({**tensors, **sizes, "seed": source.seed}), target.launch_config(tasks, shares_work=False).threads)
     return out
 
 

@@ -16,7 +16,7 @@ from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
-from tamed_torch.compiler.ir.sweeps import cost_within
+from tamed_torch.compiler.ir.vectorise import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
 
@@ -31,7 +31,7 @@ def target_for(device: torch.device) -> BuildTarget:
     return cuda.target(device.index) if device.type == "cuda" else cpu.target()
 
 
-class Captured(NamedTuple):
+class Constants(NamedTuple):
     """A copy of what a step captured, as a kernel reads it."""
 
     tables: Tensor
@@ -50,7 +50,7 @@ class Kernel:
         self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
         self._tables = torch.from_numpy(self.mapped.memory.tables())
 
-    def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Captured:
+    def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Constants:
         memory = self.mapped.memory
         host, later = np.zeros(1 + memory.constants_size), []
         for node, offset in memory.constants.items():
@@ -72,11 +72,11 @@ class Kernel:
         for per_path in memory.path_constants:
             rows = _entries(_source_of(per_path.constant, tensors).to(device, self.dtype), per_path.index)
             path_constants.append(self.laid_out(rows.reshape(1, len(rows), -1), copy=True))
-        return Captured(self._tables.to(device), constants, path_constants)
+        return Constants(self._tables.to(device), constants, path_constants)
 
-    def run(self, captured: Captured, loop: Loop, state: State, span: Span) -> Outcome:
+    def run(self, captured: Constants, loop: Loop, state: State, span: Span) -> Outcome:
         """Takes the span's steps up to the first at which an assumption fails. The totals are the program's sums."""
-        run, untaken = _Run(self, captured, loop, state, span), span.steps
+        run, untaken = _Execution(self, captured, loop, state, span), span.steps
         for steps in span.pieces(run.length):
             done = run.take(steps)
             untaken = untaken[: len(untaken) - done] if span.backward else untaken[done:]
@@ -105,10 +105,10 @@ class Kernel:
         return values
 
 
-class _Run:
+class _Execution:
     """The memory of one run, and its launches."""
 
-    def __init__(self, kernel: Kernel, captured: Captured, loop: Loop, state: State, span: Span) -> None:
+    def __init__(self, kernel: Kernel, captured: Constants, loop: Loop, state: State, span: Span) -> None:
         self._kernel, self._captured, self._loop, self._state, self._span = kernel, captured, loop, state, span
         program, mapped, like = kernel.program, kernel.mapped, state[0]
         self._paths, self._tile = paths, tile = program.paths, mapped.lanes * mapped.tile
@@ -118,8 +118,8 @@ class _Run:
             start = given[node].reshape(1, paths, -1) if node in given else like.new_zeros(1, paths, node.size)
             self._carried[node] = kernel.laid_out(start, copy=node in given)
         walk = loop.tree.walk if loop.tree else None
-        self._counters = [like.new_zeros(len(TALLIES), paths, 1)] if walk else []
-        tallies = self._counters[0] if walk else [self._carried[node] for node in program.tallies]
+        self._walk_tallies = [like.new_zeros(len(TALLIES), paths, 1)] if walk else []
+        tallies = self._walk_tallies[0] if walk else [self._carried[node] for node in program.tallies]
         self._tallies = [each.view(paths) for each in tallies]
         self._kept = span.empty_kept(state)
 
@@ -131,16 +131,17 @@ class _Run:
         arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
         scratch = (arena_size + totals_size) * like.element_size()
         self._tasks = tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
-        self._crew = crew = kernel.target.crew(tasks, shares_work=mapped.shares_work)
+        self._config = config = kernel.target.launch_config(tasks, shares_work=mapped.shares_work)
         self._partial = like.new_zeros(tasks * totals_size * mapped.lanes)
         self._totals = like.new_zeros(totals_size, mapped.lanes, dtype=torch.float64)
-        self._turns_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
+        self._iterations_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
         self._stops = like.new_empty(tasks, dtype=torch.int32) if program.assumes else None
         self._fields: dict[str, int | Tensor | None] = {
             "tasks": tasks, "backward": span.backward, "seed": span.seed, "first_path": span.first_path,
             "constants": captured.constants, "tables": captured.tables,
-            "arena": like.new_empty(crew.arenas * arena_size * mapped.lanes), "arena_size": arena_size,
-            "totals": self._partial, "totals_size": totals_size, "turns_done": self._turns_done, "stops": self._stops,
+            "arena": like.new_empty(config.arenas * arena_size * mapped.lanes), "arena_size": arena_size,
+            "totals": self._partial, "totals_size": totals_size, "stops": self._stops,
+            "iterations_done": self._iterations_done,
         }  # fmt: skip
         if walk:
             # The nodes that a task may visit below the roots in one launch.
@@ -150,7 +151,7 @@ class _Run:
 
     def take(self, steps: range) -> int:
         """How many of them it could take."""
-        changed = [*self._carried.values(), *self._counters, self._totals] if self._stops is not None else []
+        changed = [*self._carried.values(), *self._walk_tallies, self._totals] if self._stops is not None else []
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
             torch._foreach_copy_(changed, before)
@@ -178,14 +179,14 @@ class _Run:
         groups: dict[str, Sequence[Tensor | None]] = {
             "carried": list(self._carried.values()),
             "kept": [*staged, *[None] * (len(self._state) - len(staged))],
-            "feeds": [self._fed(feed, steps) for feed in self._loop.feeds],
+            "feeds": [self._feed_rows(feed, steps) for feed in self._loop.feeds],
             "path constants": self._captured.path_constants,
-            "tallies": self._counters,
+            "tallies": self._walk_tallies,
         }
         ports = [port for kind in kernel.mapped.memory.ports for port in groups[kind]]
         fields = self._fields | {"first_step": steps.start, "steps": len(steps)}
         fields["slots"] = _slot_of_each_row(span.keep[slots], steps, device)
-        if "output_fraction" in kernel.program.told:
+        if "output_fraction" in kernel.program.tree_fields:
             fields["output_fractions"] = torch.from_numpy(span.output_fractions(steps)).to(device)
         possible = len(steps)
         for begin in range(0, paths, self._width):
@@ -196,35 +197,35 @@ class _Run:
         return possible
 
     def _launch(
-        self, fields: dict[str, int | Tensor | None], ports: Sequence[Tensor | None], paths: range, turns: int
+        self, fields: dict[str, int | Tensor | None], ports: Sequence[Tensor | None], paths: range, iterations: int
     ) -> int:
         """Until all of these paths have taken their turns, or as many as any of them can."""
         fields = fields | {"begin": paths.start, "end": paths.stop}
-        done = None if self._turns_done is None else self._turns_done[: -(-len(paths) // self._tile)].zero_()
+        done = None if self._iterations_done is None else self._iterations_done[: -(-len(paths) // self._tile)].zero_()
         while True:
             if self._stops is not None:
-                self._stops.fill_(turns)
-            if size := self._crew.team_size:
+                self._stops.fill_(iterations)
+            if size := self._config.team_size:
                 fields["team"] = torch.tensor([size, *[0] * (_TEAM_WORDS * (size + 1))], device="cpu")
-            self._kernel.launch(LAUNCH.pack(fields, ports), self._crew.threads)
-            turns = turns if self._stops is None else int(self._stops.min())
-            if done is None or int(done.min()) >= turns:
+            self._kernel.launch(LAUNCH.pack(fields, ports), self._config.threads)
+            iterations = iterations if self._stops is None else int(self._stops.min())
+            if done is None or int(done.min()) >= iterations:
                 break
         if partial := self._partial.numel():
             by_task = self._partial.view(self._tasks, partial // self._tasks)
             by_task = self._partial.view(-1, self._tasks).T if self._kernel.path_minor else by_task
             self._totals += by_task.sum(0, dtype=torch.float64).view_as(self._totals)
             self._partial.zero_()
-        return turns
+        return iterations
 
-    def _fed(self, feed: Feed, steps: range) -> Tensor:
+    def _feed_rows(self, feed: Feed, steps: range) -> Tensor:
         values = feed.values(steps)
         if feed.per_path:
             return self._kernel.laid_out(values.reshape(len(steps), self._paths, -1))
         rows = values[:1].contiguous().expand_as(values) if values.stride(0) == 0 else values.contiguous()
         return rows.reshape(len(steps), 1, -1)
 
-    def _sum(self, entry: ir.Summed) -> Tensor:
+    def _sum(self, entry: ir.SumLocation) -> Tensor:
         node, kernel = entry.node, self._kernel
         if entry.path_axis is not None:
             by_path = _entries(self._carried[node][0], entry.index).movedim(0, entry.path_axis)

@@ -9,17 +9,17 @@ from importlib import resources
 import torch
 
 from tamed_torch.compiler.backend.arguments import LAUNCH
-from tamed_torch.compiler.ir import nest
+from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.statements import Stages
-from tamed_torch.compiler.ir.sweeps import within_a_path
-from tamed_torch.compiler.ir.time_loop import Mapped, time_loop
-from tamed_torch.compiler.ir.within_path import WithinPath
+from tamed_torch.compiler.ir.emitter import Emitter
+from tamed_torch.compiler.ir.time_loop import TaskCode, time_loop
+from tamed_torch.compiler.ir.vectorise import within_a_path
+from tamed_torch.compiler.ir.within_path import WithinPathEmitter
 
 WARP = 32
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "mod": "%", "lt": "<", "le": "<=", "gt": ">", "ge": ">=",
-    "eq": "==", "ne": "!=", "both": "&", "and_then": "&&",
+    "eq": "==", "ne": "!=", "bitwise_and": "&", "logical_and": "&&",
 }  # fmt: skip
 _FORMS = {
     **{name: f"({{}} {sign} {{}})" for name, sign in _INFIX.items()},
@@ -28,9 +28,9 @@ _FORMS = {
     "not": "!{}",
     "entry": "{}[{}]",
     "field": "{}.{}",
-    "choose": "({} ? {} : {})",
+    "conditional": "({} ? {} : {})",
     "function": "[&](index {}) {{ return {}; }}",
-    "of_two": "[](vreal {}, vreal {}) {{ return {}; }}",
+    "binary_function": "[](vreal {}, vreal {}) {{ return {}; }}",
     "zeros": "{{}}",
 }
 _PRAGMAS = {"always": "UNROLL ", "never": "NO_UNROLL ", "if it keeps registers": "UNROLL_SHORT ", None: ""}
@@ -61,63 +61,63 @@ def header_text(name: str) -> str:
     return resources.files(__package__).joinpath("preludes", name).read_text(encoding="utf-8")
 
 
-def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bool = False) -> tuple[str, Mapped]:
+def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bool = False) -> tuple[str, TaskCode]:
     """A kernel's source, and the nest that it was printed from."""
     name, width = dialect.name + "_within" * within, dialect.width(dtype)
     if within:
         program = within_a_path(program, width)
-        stages: Stages = WithinPath(program, width, always_shares=not dialect.vector_bytes)
+        emitter: Emitter = WithinPathEmitter(program, width, always_shares=not dialect.vector_bytes)
     else:
-        stages = Stages(program, dialect.lanes(dtype), width, dialect.accumulators)
-    mapped = time_loop(program, stages)
-    fixed_size = 0 if program.attempt else mapped.arena_size  # A walk's depends on its depth.
+        emitter = Emitter(program, dialect.lanes(dtype), width, dialect.accumulators)
+    code = time_loop(program, emitter)
+    fixed_size = 0 if program.attempt else code.arena_size  # A walk's depends on its depth.
     opening = "DEVICE void run_task(const Arguments& a, index task, Array arena, Array totals)"
     parts = [
         prelude(dialect, dtype),
         f"#define ARENA_SIZE {fixed_size}\n{header_text(f'{name}.h')}{header_text('within.h')}" if within else "",
         header_text("tree.h") if program.tree else "",
-        LAUNCH.text(sum(mapped.memory.ports.values())),
-        *(f"{line}\n" for line in _block(opening, mapped.body)),
+        LAUNCH.text(sum(code.memory.ports.values())),
+        *(f"{line}\n" for line in _block(opening, code.body)),
         header_text(f"{name}_entry.h"),
     ]
-    return "".join(parts), mapped
+    return "".join(parts), code
 
 
-def _block(opening: str, body: Sequence[nest.Statement]) -> Iterator[str]:
+def _block(opening: str, body: Sequence[loops.Statement]) -> Iterator[str]:
     yield f"{opening} {{".lstrip()
     yield from (f"    {line}" for statement in body for line in _lines(statement))
     yield "}"
 
 
-def _lines(statement: nest.Statement) -> Iterator[str]:
+def _lines(statement: loops.Statement) -> Iterator[str]:
     match statement:
-        case nest.Declare(kind, variable, value, sizes):
+        case loops.Declare(kind, variable, value, sizes):
             shape = "".join(f"[{_text(size)}]" for size in sizes)
             yield f"{kind} {variable.name}{shape}{'' if value is None else f' = {_text(value)}'};"
-        case nest.Assign(target, value):
+        case loops.Assign(target, value):
             yield f"{_text(target)} = {_text(value)};"
-        case nest.Do(call):
+        case loops.CallStatement(call):
             yield f"{_text(call)};"
-        case nest.Jump(kind):
+        case loops.Jump(kind):
             yield f"{kind};"
-        case nest.For(variable, start, test, step, unrolling, body):
+        case loops.For(variable, start, test, step, unrolling, body):
             counting = f"index {variable.name} = {_text(start)}; {_text(test)}; {variable.name} += {_text(step)}"
             yield from _block(f"{_PRAGMAS[unrolling]}for ({counting})", body)
-        case nest.Forever(body):
+        case loops.Forever(body):
             yield from _block("for (;;)", body)
-        case nest.Visit(call, kind, variable, copies, body):
+        case loops.Callback(call, kind, variable, copies, body):
             function = f"[{'=' if copies else '&'}]({kind} {variable.name}) INLINED"
             *lines, _ = _block(f"{_text(call)[:-1]}, {function}", body)
             yield from (*lines, "});")
-        case nest.Scope(body):
+        case loops.Scope(body):
             yield from _block("", body)
-        case nest.If(test, body, otherwise):
+        case loops.If(test, body, otherwise):
             yield from _block(f"if ({_text(test)})", body)
             yield from _block("else", otherwise) if otherwise else ()
 
 
-def _text(term: nest.Term) -> str:
-    if not isinstance(term, nest.Expression):
+def _text(term: loops.Term) -> str:
+    if not isinstance(term, loops.Expression):
         return _number(term)
     if term.operands is None:
         return term.name

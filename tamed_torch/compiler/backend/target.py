@@ -11,7 +11,7 @@ from tamed_torch.compiler.backend.render import Dialect
 Launcher = Callable[[np.ndarray, int], None]
 
 
-class Crew(NamedTuple):
+class LaunchConfig(NamedTuple):
     threads: int
     arenas: int  # For the tasks that run at once.
     team_size: int = 0  # If CPU threads share each task's loops.
@@ -29,5 +29,5 @@ class BuildTarget(Hashable, Protocol):
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         """Among how many tasks to deal the tiles of paths."""
 
-    def crew(self, tasks: int, *, shares_work: bool) -> Crew:
+    def launch_config(self, tasks: int, *, shares_work: bool) -> LaunchConfig:
         """Who does those tasks, whose loops several threads may be able to share."""

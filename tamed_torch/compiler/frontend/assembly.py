@@ -14,13 +14,13 @@ from tamed_torch.compiler.frontend.values import (
     Paths,
     PathsFoundLateError,
     Value,
-    aligned,
+    broadcast,
     fixed,
     lift,
     like,
     where,
     with_common_paths,
-    without_repeats,
+    without_broadcasts,
 )
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
@@ -45,7 +45,7 @@ def cat(parts: Sequence[Value], dim: int) -> Value:
         shape[dim] *= len(full)
         return stack(full, dim % len(shape)).reshape(shape)
     dim = full[0].within(dim)
-    parts = without_repeats(full, [axis for axis in range(full[0].ndim) if axis != dim])
+    parts = without_broadcasts(full, [axis for axis in range(full[0].ndim) if axis != dim])
     ends = [0, *itertools.accumulate(part.shape[dim] for part in parts)]
     first = parts[0]
     places = Index.dense([ends[-1] if axis == dim else size for axis, size in enumerate(first.index.shape)])
@@ -77,7 +77,7 @@ def put(base: Value, value: Operand, pick: Callable[[Value], Value], adds: bool 
             picked = pick(places)
             if not picked.index.size:
                 return base
-            picked, source = aligned([picked, value])
+            picked, source = broadcast([picked, value])
         except FusionError as error:
             failure = failure if guessing else error
             continue
@@ -95,7 +95,7 @@ def patched(base: Value, patches: Sequence[tuple[ir.Read, Index]], adds: bool, s
     """A run of writes to one tensor becomes one node, unless something reads it in between."""
     node, size = base.node, base.index.size
     earlier, origins = [(base.read(), Index.dense(base.index.shape))], None
-    if isinstance(node, _Patched) and node.adds == adds and not node.is_read and base.read().in_order():
+    if isinstance(node, _Patched) and node.adds == adds and not node.is_read and base.read().is_identity():
         earlier, origins = list(zip(node.operands, node.targets, strict=True)), node.origins
     elif size <= _MOST_ORIGINS and not adds:
         origins = np.stack([np.zeros(size, int), base.index.table().ravel()])
@@ -121,12 +121,12 @@ def forwarded(x: Value) -> Value:
 
 def added(x: Operand, y: Operand) -> Value:
     """x + y. The gradients of many small views of one tensor are mostly zeros, which are not worth adding."""
-    x, y = aligned([x, y])
+    x, y = broadcast([x, y])
     for base, sparse in ((x, y), (y, x)):
         node = sparse.node
         if isinstance(node, _Patched) and node.adds and len(node.operands) == 2 and ir.is_zero(node.operands[0].node):
             is_few = 4 * node.targets[1].size <= node.size
-            if is_few and sparse.read().in_order():
+            if is_few and sparse.read().is_identity():
                 return patched(base, [(node.operands[1], node.targets[1])], True, sparse)
     return x + y
 

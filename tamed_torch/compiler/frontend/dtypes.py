@@ -3,7 +3,7 @@
 import torch
 
 from tamed_torch.compiler.frontend.operations import remainder, trunc
-from tamed_torch.compiler.frontend.values import Value, apply, assuming, truth
+from tamed_torch.compiler.frontend.values import Value, apply, as_mask, assuming
 from tamed_torch.support.errors import FusionError
 
 # Rounding these from float64 gives float32's own result.
@@ -38,11 +38,11 @@ def operand(x: Value, working: torch.dtype, real: torch.dtype) -> Value:
 
 def result(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
     if dtype == torch.bool:
-        return truth(x)
+        return as_mask(x)
     if not is_integer(dtype):
         return apply("single", x) if dtype == torch.float32 != real else x
     x, limits = _exactly(x, real), torch.iinfo(dtype)
-    if limits.max >= _first_gap(real):
+    if limits.max >= _integer_limit(real):
         return x
     wrapped = remainder(x, 2**limits.bits)
     return wrapped - (wrapped > limits.max) * 2**limits.bits + 0.0
@@ -55,17 +55,17 @@ def cast(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
         check("fill", dtype, real)
     elif x.dtype is not None and x.dtype.is_floating_point:
         check("trunc", x.dtype, real)
-        return truth(x) if dtype == torch.bool else _exactly(trunc(x), real, torch.iinfo(dtype))
+        return as_mask(x) if dtype == torch.bool else _exactly(trunc(x), real, torch.iinfo(dtype))
     return result(x, dtype, real)
 
 
 def _exactly(x: Value, real: torch.dtype, limits: torch.iinfo | None = None) -> Value:
     """x, if no digit of it can have been lost. Adding 0 drops the sign of −0, which no integer has."""
-    low, high = -_first_gap(real), _first_gap(real)
+    low, high = -_integer_limit(real), _integer_limit(real)
     if limits is not None:
         low, high = max(low, limits.min - 1), min(high, limits.max + 1)
     return assuming(x + 0.0, (x > low) * (x < high))
 
 
-def _first_gap(real: torch.dtype) -> float:
+def _integer_limit(real: torch.dtype) -> float:
     return 2 / torch.finfo(real).eps

@@ -14,9 +14,9 @@ from tamed_torch.compiler.frontend.values import (
     Value,
     absolute,
     assuming,
-    counting,
     equal,
     fixed,
+    iota,
     log,
     reduce,
     smallest,
@@ -92,7 +92,7 @@ def cholesky_solve(right: Value, factor: Value, upper: bool) -> Value:
 
 def _swapped(matrix: Value, row: int, other: Value) -> Value:
     """`other` is a position for each matrix, of shape (..., 1, 1)."""
-    rows = counting(matrix, -2)
+    rows = iota(matrix, -2)
     chosen = equal(rows, other)
     return where(equal(rows, row), total(where(chosen, matrix, 0), -2), where(chosen, matrix.entry(-2, row), matrix))
 
@@ -101,7 +101,7 @@ def lu_factor(matrix: Value, pivoting: bool = True, check: bool | str = False) -
     if not pivoting:
         raise FusionError("LU is compiled only with pivoting")
     size, pivots = _size(matrix), []
-    rows, columns = counting(matrix, -2), counting(matrix, -1)
+    rows, columns = iota(matrix, -2), iota(matrix, -1)
     for at in range(size):
         pivots.append(position_of("maximum", absolute(matrix.entry(-1, at).narrow(-2, range(at, size))), -2, True) + at)
         if at < size - 1:
@@ -150,7 +150,7 @@ def inverse(matrix: Value, check: bool | str) -> list[Value]:
 
 def _signed_pivots(matrix: Value) -> list[Value]:
     factors, pivots, _ = lu_factor(matrix)
-    return [where(unequal(pivots, counting(pivots, -1) + 1), -1, 1) * _diagonal(factors), factors, pivots]
+    return [where(unequal(pivots, iota(pivots, -1) + 1), -1, 1) * _diagonal(factors), factors, pivots]
 
 
 def determinant(matrix: Value) -> list[Value]:

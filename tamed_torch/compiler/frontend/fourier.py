@@ -13,7 +13,7 @@ from tamed_torch.compiler.frontend.values import Value, fixed, matmul
 _LONGEST_DIRECT_TRANSFORM = 16
 
 
-def _turns(rows: int, columns: int, length: int, sign: int) -> Pair:
+def _twiddles(rows: int, columns: int, length: int, sign: int) -> Pair:
     angles = sign * 2 * math.pi / length * (np.outer(np.arange(rows), np.arange(columns)) % length)
     return Pair(fixed(np.cos(angles)), fixed(np.sin(angles)))
 
@@ -23,9 +23,10 @@ def _transformed(z: Pair | Value, sign: int) -> Pair:
     *lead, length = z.shape
     first = max(factor for factor in range(1, math.isqrt(length) + 1) if length % factor == 0)
     if length <= _LONGEST_DIRECT_TRANSFORM or first == 1:
-        return product(lambda x, y: matmul(x.unsqueeze(-2), y).select(-2, 0), z, _turns(length, length, length, sign))
+        matrix = _twiddles(length, length, length, sign)
+        return product(lambda x, y: matmul(x.unsqueeze(-2), y).select(-2, 0), z, matrix)
     grid = each_part(z, lambda x: x.reshape((*lead, first, length // first)).transpose())
-    twisted = multiply(_transformed(grid, sign), _turns(length // first, first, length, sign))
+    twisted = multiply(_transformed(grid, sign), _twiddles(length // first, first, length, sign))
     return _transformed(twisted.each(Value.transpose), sign).each(lambda x: x.transpose().reshape(z.shape))
 
 

@@ -14,9 +14,9 @@ from tamed_torch.compiler.frontend.values import (
     MIXES_PATHS,
     Operand,
     Value,
-    aligned,
     apply,
     assuming,
+    broadcast,
     fixed,
     floor,
     is_strided,
@@ -25,7 +25,7 @@ from tamed_torch.compiler.frontend.values import (
     minimum,
     where,
     with_common_paths,
-    without_repeats,
+    without_broadcasts,
 )
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
@@ -35,30 +35,30 @@ Positions = Value | np.ndarray
 _LONGEST = 1 << 24  # Positions are held as reals.
 
 
-def taken(source: Value, positions: Value) -> Value:
+def take_last(source: Value, positions: Value) -> Value:
     """source[..., positions[...]], where the leading axes broadcast, and the positions are known to lie within."""
     length = source.shape[source.within(-1)]
     if not (is_strided(source.index) or _known(positions) is not None):
         source = apply("copy", source)
-    full, spread = aligned([source, positions.unsqueeze(-1)])
+    full, spread = broadcast([source, positions.unsqueeze(-1)])
     uniform = positions.axis is None and spread.node is positions.node
-    (source, spread), shape = without_repeats([full, spread], range(full.ndim - 1)), full.shape[:-1]
+    (source, spread), shape = without_broadcasts([full, spread], range(full.ndim - 1)), full.shape[:-1]
     at = spread.select(-1, 0)
-    if source.index.repeats(source.ndim - 1):
+    if source.index.is_constant_along(source.ndim - 1):
         return source.select(-1, 0).expand(shape)
     if (known := _known(at)) is not None:
-        return source.viewed(source.index.through(_picked(source.index.shape, known)), at.axis).expand(shape)
+        return source.viewed(source.index.compose(_picked(source.index.shape, known)), at.axis).expand(shape)
     if not is_strided(source.index):
         source = like(ir.Map(source.index.size, (source.read(),), "copy"), source)
     _check_length(length, at)
     return like(ir.Gather(at.index.size, (source.read(), at.read()), uniform), at, source).expand(shape)
 
 
-def scattered(base: Value, positions: Value, source: Operand, adds: bool, axes: int = 1) -> Value:
+def scatter_last(base: Value, positions: Value, source: Operand, adds: bool, axes: int = 1) -> Value:
     """base (..., n), after base[..., positions[..., k]] has been set to source[..., k], where k is `axes` axes."""
     lead = base.ndim - 1
     spread = positions.with_rank(lead + axes)
-    spread, source = aligned([spread.expand((*base.shape[:-1], *spread.shape[lead:])), source])
+    spread, source = broadcast([spread.expand((*base.shape[:-1], *spread.shape[lead:])), source])
     if not spread.index.size:
         return base
     if spread.axis is not None and spread.axis >= lead:  # Each path adds its own term to a tensor that all share.
@@ -97,7 +97,7 @@ def _check_length(length: int, positions: Value) -> None:
         raise FusionError(f"it indexes an axis of {length:,} entries by value")
 
 
-def _within(positions: Positions, length: int, wraps: bool = False) -> Any:
+def _in_bounds(positions: Positions, length: int, wraps: bool = False) -> Any:
     """Where torch would raise, the kernel stops, and meanwhile reads entry 0."""
     if isinstance(positions, np.ndarray):
         return positions.astype(np.int64) % length
@@ -116,7 +116,7 @@ def _value(positions: Positions) -> Value:
 
 def _rows(x: Value, dim: int, index: Positions) -> tuple[Value, Value]:
     """Both with `dim` last, for `gather` and `scatter`."""
-    positions = _value(_within(index, x.shape[x.within(dim)])).with_rank(x.ndim)
+    positions = _value(_in_bounds(index, x.shape[x.within(dim)])).with_rank(x.ndim)
     return x.movedim(dim, -1), positions.movedim(dim, -1)
 
 
@@ -128,7 +128,7 @@ def _cropped(x: Value, shape: Sequence[int]) -> Value:
 
 def gather(x: Value, dim: int, index: Positions) -> Value:
     rows, positions = _rows(x, dim, index)
-    return taken(_cropped(rows, positions.shape[:-1]).unsqueeze(-2), positions).movedim(-1, dim)
+    return take_last(_cropped(rows, positions.shape[:-1]).unsqueeze(-2), positions).movedim(-1, dim)
 
 
 def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction: str | None = None) -> Value:
@@ -139,7 +139,7 @@ def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction:
     rows, positions = _rows(base, dim, index)
     source = lift(source)
     source = _cropped(source.movedim(dim, -1), positions.shape) if source.ndim else source
-    part = scattered(_cropped(rows, positions.shape[:-1]), positions, source, reduction == "add")
+    part = scatter_last(_cropped(rows, positions.shape[:-1]), positions, source, reduction == "add")
     if part.shape != rows.shape:
         part = assembly.put(rows, part, lambda places: _cropped(places, positions.shape[:-1]))
     return part.movedim(-1, dim)
@@ -148,7 +148,7 @@ def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction:
 # NumPy's advanced indexing
 
 
-class _Address(NamedTuple):
+class _AdvancedIndex(NamedTuple):
     """x[indices] is `taken` of `rows(x)` at `positions`: first the axes that are not indexed, then the indices' own."""
 
     order: list[int]
@@ -158,7 +158,7 @@ class _Address(NamedTuple):
     result: list[int]
 
     @classmethod
-    def of(cls, shape: Sequence[int], indices: Sequence[Positions | None]) -> "_Address":
+    def of(cls, shape: Sequence[int], indices: Sequence[Positions | None]) -> "_AdvancedIndex":
         given = {dim: index for dim, index in enumerate(_without_masks(indices)) if index is not None}
         spread = np.broadcast_shapes(*(index.shape for index in given.values()))
         others, first = [dim for dim in range(len(shape)) if dim not in given], min(given)
@@ -174,7 +174,7 @@ class _Address(NamedTuple):
                     counted[axis] = dim
         indexed = [dim for dim in given if dim not in counted.values()]
         terms = [
-            (_within(given[dim], shape[dim], wraps=True), math.prod(shape[later] for later in indexed[at + 1 :]))
+            (_in_bounds(given[dim], shape[dim], wraps=True), math.prod(shape[later] for later in indexed[at + 1 :]))
             for at, dim in enumerate(indexed)
         ]
         if not all(isinstance(index, np.ndarray | np.integer) for index, _ in terms):
@@ -206,11 +206,11 @@ def _without_masks(indices: Sequence[Positions | None]) -> list[Positions | None
 
 
 def index(x: Value, indices: Sequence[Positions | None]) -> Value:
-    address = _Address.of(x.shape, indices)
+    address = _AdvancedIndex.of(x.shape, indices)
     rows = address.rows(x)
     while rows.ndim <= address.positions.ndim:
         rows = rows.unsqueeze(-2)
-    return taken(rows, address.positions).permute(address.result)
+    return take_last(rows, address.positions).permute(address.result)
 
 
 def index_put(
@@ -224,17 +224,17 @@ def index_put(
         if math.prod(source.shape[: max(source.ndim - behind, 0)]) == 1:
             source = source.reshape(source.shape[max(source.ndim - behind, 0) :])
             return where(mask.reshape((*mask.shape, *[1] * behind)), base + source if adds else source, base)
-    address = _Address.of(base.shape, indices)
+    address = _AdvancedIndex.of(base.shape, indices)
     rank = address.positions.ndim
     source = source.reshape(source.shape[max(source.ndim - rank, 0) :]).with_rank(rank)
     source = source.permute(np.argsort(address.result).tolist())
-    rows = scattered(address.rows(base), address.positions, source, adds, rank - address.lead)
+    rows = scatter_last(address.rows(base), address.positions, source, adds, rank - address.lead)
     return rows.reshape([base.shape[dim] for dim in address.order]).permute(np.argsort(address.order).tolist())
 
 
 def _along(x: Value, dim: int, positions: Positions) -> list[Positions | None]:
     """As indices. Unlike those, these may not be negative."""
-    return [*[None] * (dim % x.ndim), _within(positions, x.shape[dim]).flatten()]
+    return [*[None] * (dim % x.ndim), _in_bounds(positions, x.shape[dim]).flatten()]
 
 
 def searchsorted(
@@ -247,7 +247,7 @@ def searchsorted(
     end, rows = lift(length), knots.unsqueeze(-2) if knots.ndim > 1 else knots
     for _ in range(length.bit_length()):
         middle = floor((start + end) * 0.5)
-        knot = taken(rows, minimum(middle, length - 1))
+        knot = take_last(rows, minimum(middle, length - 1))
         before = (knot > x if right or side == "right" else knot >= x) + (middle >= end)
         start, end = where(before, start, middle + 1), where(before, middle, end)
     return start

@@ -28,7 +28,7 @@ _Input = TypeVar("_Input", bound=ir.Node)
 
 
 @dataclass(frozen=True)
-class Outline:
+class LoopSpec:
     """What lowering needs to know about a loop. It holds nothing of the user's, so it may key a cache."""
 
     parts: int
@@ -45,6 +45,9 @@ class Outline:
         return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving)
 
 
+Outline = LoopSpec  # `engines/fused.py` imports it under this name.
+
+
 class Lowered(NamedTuple):
     """The program's sums are the tape's values `summed`, added up. The loop's `totals` are linear in those."""
 
@@ -53,19 +56,19 @@ class Lowered(NamedTuple):
     totals: Sequence[Ref]
 
 
-def lower(tape: Tape, outline: Outline) -> Lowered:
+def lower(tape: Tape, spec: LoopSpec) -> Lowered:
     """The tape's inputs are the state, the normals, the feeds and what a tree tells, in that order.
 
     Its outputs are the step's and then the attempt's. Going forward, a walk has no need of the step.
     """
     try:
-        return _lowered(_Lowering(tape, outline, guesses_paths=False), tape, outline)
+        return _lowered(_Lowering(tape, spec, guesses_paths=False), tape, spec)
     except PathsFoundLateError:
-        return _lowered(_Lowering(tape, outline, guesses_paths=True), tape, outline)
+        return _lowered(_Lowering(tape, spec, guesses_paths=True), tape, spec)
 
 
-def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
-    parts, tree, outputs, attempt = outline.parts, outline.tree, tape.outputs, None
+def _lowered(lowering: "_Lowering", tape: Tape, spec: LoopSpec) -> Lowered:
+    parts, tree, outputs, attempt = spec.parts, spec.tree, tape.outputs, None
     noise = tuple(lowering.normals[: tree.noises]) if tree else ()
     roots: dict[str, list[Any]] = {}
     checks = lowering.checks
@@ -80,20 +83,20 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
     updates: list[tuple[ir.Carried, ir.Map | ir.Scatter]] = []
     updates += zip(lowering.carried, attempt.proposals if attempt and not new else new, strict=True)
 
-    def summed_by_path(value: Value) -> ir.Summed:
+    def summed_by_path(value: Value) -> ir.SumLocation:
         node = value.node
         if isinstance(node, ir.Scatter) and node.adds and ir.is_zero(node.operands[0].node):
             # The gradient of a lookup touches few entries, which are added where the sum is kept.
             carried = ir.Carried(node.size)
             base = whole(carried, node.operands[0].index.shape).read()
             updates.append((carried, replace(node, operands=(base, *node.operands[1:]))))
-            return ir.Summed(carried, value.index, value.axis)
+            return ir.SumLocation(carried, value.index, value.axis)
         carried = ir.Carried(value.index.size)
         so_far = whole(carried, value.index.shape)
         updates.append((carried, ir.Map(carried.size, (so_far.read(), value.read()), "add")))
-        return ir.Summed(carried, so_far.index, value.axis)
+        return ir.SumLocation(carried, so_far.index, value.axis)
 
-    totals, tallied = ((), extras) if outline.tallies else (extras, ())
+    totals, tallied = ((), extras) if spec.tallies else (extras, ())
     summed, sums = lowering.summed_refs(totals), []
     for value in map(lowering.value, summed):
         if value.axis is None and not value.summed and lowering.paths > 1:
@@ -105,13 +108,13 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
     roots["step"] = [*itertools.chain(*updates), *(entry.node for entry in sums), *checks.values()]
     if tree:  # What comes from outside is there before the tree's own code runs.
         needed = _reachable([*itertools.chain(*roots.values()), *noise, *(attempt.parts if attempt else ())])
-        roots = {"inputs": [node for node in needed if not node.reads] + list(lowering.told.values()), **roots}
+        roots = {"inputs": [node for node in needed if not node.reads] + list(lowering.tree_fields.values()), **roots}
     stages = _staged(roots)
     assumes = any(isinstance(node, ir.Map) and node.primitive == "assume" for node in itertools.chain(*stages.values()))
     program = ir.Program(
-        paths=lowering.paths, state=lowering.carried, feeds=len(outline.per_path_feeds), updates=tuple(updates),
+        paths=lowering.paths, state=lowering.carried, feeds=len(spec.per_path_feeds), updates=tuple(updates),
         tallies=tallies, sums=tuple(sums), stages=stages, assumes=assumes, tree=tree, noise=noise,
-        told=lowering.told, attempt=attempt,
+        tree_fields=lowering.tree_fields, attempt=attempt,
     )  # fmt: skip
     return Lowered(program, summed, totals)
 
@@ -119,20 +122,20 @@ def _lowered(lowering: "_Lowering", tape: Tape, outline: Outline) -> Lowered:
 class _Lowering:
     """With `guesses_paths`, a first axis as long as the batch is taken for the paths even before it meets the state."""
 
-    def __init__(self, tape: Tape, outline: Outline, guesses_paths: bool) -> None:
+    def __init__(self, tape: Tape, spec: LoopSpec, guesses_paths: bool) -> None:
         self._tape, self._guesses_paths = tape, guesses_paths
         (self.paths, *_), self._real = tape.calls[0].results[0]
-        self._values: dict[int, Sequence[rules.Lowered]] = {}
+        self._values: dict[int, Sequence[rules.RealOrComplex]] = {}
         # Calls that only transform sums over the paths. They can wait until the loop has ended.
         self._deferred: set[int] = set()
         self.inputs: list[ir.Node] = []
 
-        self.carried = tuple(self._input(ir.Carried) for _ in range(outline.parts))
-        self.normals = [self._input(ir.Noise, (), normal) for normal in outline.normals]
-        for position, per_path in enumerate(outline.per_path_feeds):
+        self.carried = tuple(self._input(ir.Carried) for _ in range(spec.parts))
+        self.normals = [self._input(ir.Noise, (), normal) for normal in spec.normals]
+        for position, per_path in enumerate(spec.per_path_feeds):
             self._input(ir.PathFeed if per_path else ir.SharedFeed, position, per_path=per_path)
-        told = outline.tree.told() if outline.tree else {}
-        self.told = {name: self._input(ir.Told, per_path=shape is not None) for name, shape in told.items()}
+        fields = spec.tree.told().items() if spec.tree else ()
+        self.tree_fields = {name: self._input(ir.TreeField, per_path=shape is not None) for name, shape in fields}
         for number, node in enumerate(self.normals):
             if isinstance(node.normal.needed, int):  # Made again, since a node must be younger than what it reads.
                 at, flag = self.inputs.index(node), ir.Read(self.inputs[node.normal.needed], Index.dense([1]))
@@ -141,8 +144,8 @@ class _Lowering:
 
         checked = {ref: tape.calls[ref.call].args[0].call for ref in tape.assumptions}
         raising = {ref: call for ref, call in checked.items() if tape.calls[call].name in factorisations.CHECKED}
-        self._forgiven = set(raising.values() if outline.forgiving else ())
-        assumed = [ref for ref in tape.assumptions if not outline.retraces and checked[ref] not in self._forgiven]
+        self._forgiven = set(raising.values() if spec.forgiving else ())
+        assumed = [ref for ref in tape.assumptions if not spec.retraces and checked[ref] not in self._forgiven]
         for number in sorted({ref.call for ref in ancestors(tape.calls, (*tape.outputs, *assumed))}):
             call = tape.calls[number]
             if call.func is not None and all(self._can_wait(ref) for ref in call.refs()):
@@ -202,21 +205,21 @@ class _Lowering:
         value = self._result(ref)
         return isinstance(value, Value) and value.summed
 
-    def _result(self, ref: Ref) -> rules.Lowered:
+    def _result(self, ref: Ref) -> rules.RealOrComplex:
         results = self._results(ref.call)
         if ref.position >= len(results):
             name = self._tape.calls[ref.call].name
             raise FusionError(f"the compiler has no rule for result {ref.position} of {name}")
         return results[ref.position]
 
-    def _results(self, number: int) -> Sequence[rules.Lowered]:
+    def _results(self, number: int) -> Sequence[rules.RealOrComplex]:
         if number not in self._values:
             call = self._tape.calls[number]
             is_leaf = call.name in LEAVES
             self._values[number] = [_leaf(number, call)] if is_leaf else self._lower(call, number in self._forgiven)
         return self._values[number]
 
-    def _lower(self, call: Call, forgiven: bool) -> Sequence[rules.Lowered]:
+    def _lower(self, call: Call, forgiven: bool) -> Sequence[rules.RealOrComplex]:
         args = substituted(call.args, self._result, Indices.array)
         if forgiven:
             args[-1] = factorisations.NAN_ON_FAILURE
@@ -238,9 +241,9 @@ class _Lowering:
     def _guesses(self, call: Call, args: list[Any]) -> Iterable[list[Any]]:
         """With the paths on the first axis of every tensor; or of all but the last, which may hold weights."""
 
-        def dealt(arg: Any) -> Any:
+        def batched(arg: Any) -> Any:
             if type(arg) is tuple:
-                return tuple(map(dealt, arg))
+                return tuple(map(batched, arg))
             fits = isinstance(arg, Value) and arg.axis is None and not arg.summed and arg.shape[:1] == (self.paths,)
             return arg.along_paths(0, Paths(self.paths)) if fits and arg.ndim == len(call.results[0][0]) else arg
 
@@ -248,7 +251,7 @@ class _Lowering:
             last = max(at for at, arg in enumerate(args) if isinstance(arg, Value | Pair) or type(arg) is tuple)
             for spared in (None, last):
                 try:
-                    yield [arg if at == spared else dealt(arg) for at, arg in enumerate(args)]
+                    yield [arg if at == spared else batched(arg) for at, arg in enumerate(args)]
                 except FusionError:
                     continue
 
@@ -263,7 +266,7 @@ class _Lowering:
         return torch.result_type(sides[0], sides[-1])
 
 
-def _leaf(number: int, call: Call) -> rules.Lowered:
+def _leaf(number: int, call: Call) -> rules.RealOrComplex:
     shape, dtype = call.results[0]
     stored = call.args[0] if call.args else ()
     if call.name == "zeros" or not math.prod(shape):
@@ -282,21 +285,21 @@ def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
     for copy in copies:
         (read,) = copy.operands
         source = read.node
-        nodes.append(source if isinstance(source, ir.Map) and read.in_order() and source not in nodes else copy)
+        nodes.append(source if isinstance(source, ir.Map) and read.is_identity() and source not in nodes else copy)
     return tuple(nodes)
 
 
-def _total(value: Value) -> ir.Summed:
+def _total(value: Value) -> ir.SumLocation:
     node = value.node
     if isinstance(node, ir.Contract):
         first, second = node.operands
         rows, columns, terms = second.index.shape
-        if terms == 1 and second.index.repeats(0):
-            reads = (first, ir.Read(second.node, second.index.once([0])))
+        if terms == 1 and second.index.is_constant_along(0):
+            reads = (first, ir.Read(second.node, second.index.first_along([0])))
             if min(rows, columns) >= 8:
-                return ir.Summed(ir.OuterTotal(node.size, reads), value.index)
+                return ir.SumLocation(ir.OuterTotal(node.size, reads), value.index)
             node = ir.Map(node.size, (ir.Read(first.node, first.index.expand((rows, columns))), second), "mul")
-    return ir.Summed(ir.Total(node.size, (ir.Read(node, Index((Axis(node.size, 1),))),)), value.index)
+    return ir.SumLocation(ir.Total(node.size, (ir.Read(node, Index((Axis(node.size, 1),))),)), value.index)
 
 
 def _staged(roots: dict[str, list[Any]]) -> dict[str, tuple[ir.Node, ...]]:

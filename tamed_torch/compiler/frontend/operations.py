@@ -14,6 +14,7 @@ from tamed_torch.compiler.frontend.values import (
     Value,
     absolute,
     apply,
+    as_mask,
     equal,
     exp,
     expm1,
@@ -25,7 +26,6 @@ from tamed_torch.compiler.frontend.values import (
     maximum,
     minimum,
     sqrt,
-    truth,
     unequal,
     where,
 )
@@ -64,7 +64,7 @@ def constant_power(x: Any, exponent: float, times: Callable, over: Callable, roo
 
 def remainder(x: Operand, y: Operand) -> Value:
     rest = apply("fmod", x, y)
-    return where(truth(rest) * unequal(rest < 0, lift(y) < 0), rest + y, rest)
+    return where(as_mask(rest) * unequal(rest < 0, lift(y) < 0), rest + y, rest)
 
 
 def divide(x: Operand, y: Operand, rounding: str | None = None) -> Value:
@@ -131,9 +131,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "isposinf": lambda x: equal(x, math.inf),
     "isneginf": lambda x: equal(x, -math.inf),
     **{f"{kind}_not": lambda x: equal(x, 0) for kind in ("logical", "bitwise")},
-    **{f"{kind}_and": lambda x, y: truth(x) * truth(y) for kind in ("logical", "bitwise")},
-    **{f"{kind}_or": lambda x, y: truth(x) + truth(y) for kind in ("logical", "bitwise")},
-    **{f"{kind}_xor": lambda x, y: unequal(truth(x), truth(y)) for kind in ("logical", "bitwise")},
+    **{f"{kind}_and": lambda x, y: as_mask(x) * as_mask(y) for kind in ("logical", "bitwise")},
+    **{f"{kind}_or": lambda x, y: as_mask(x) + as_mask(y) for kind in ("logical", "bitwise")},
+    **{f"{kind}_xor": lambda x, y: unequal(as_mask(x), as_mask(y)) for kind in ("logical", "bitwise")},
     # Functions
     "sinh": lambda x: 0.5 * (expm1(x) - expm1(-x)),
     "cosh": lambda x: 0.5 * (exp(x) + exp(-x)),

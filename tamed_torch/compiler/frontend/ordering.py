@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from tamed_torch.compiler.frontend.indexing import scattered, taken
+from tamed_torch.compiler.frontend.indexing import scatter_last, take_last
 from tamed_torch.compiler.frontend.values import (
     Value,
     apply,
     assuming,
-    counting,
     equal,
+    iota,
     is_nan,
     largest,
     lift,
@@ -36,7 +36,7 @@ def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) ->
 
 def extreme_along(primitive: str, x: Value, dim: int, keepdim: bool) -> list[Value]:
     best = reduce(primitive, x, dim, keepdim=True)
-    places = where(equal(x, best) + is_nan(x), counting(x, dim), math.inf)
+    places = where(equal(x, best) + is_nan(x), iota(x, dim), math.inf)
     return [total(best, dim, keepdim), smallest(places, dim, keepdim)]
 
 
@@ -46,7 +46,7 @@ def position_of(primitive: str, x: Value, dim: int | None, keepdim: bool) -> Val
 
 def running(primitive: str, x: Value, dim: int) -> list[Value]:
     best = scan(primitive, x, dim)
-    return [best, scan("maximum", where(equal(x, best) + is_nan(x), counting(x, dim), 0), dim)]
+    return [best, scan("maximum", where(equal(x, best) + is_nan(x), iota(x, dim), 0), dim)]
 
 
 def sort(x: Value, dim: int, descending: bool) -> list[Value]:
@@ -54,13 +54,13 @@ def sort(x: Value, dim: int, descending: bool) -> list[Value]:
     rows = x.movedim(x.within(dim), -1)
     if rows.shape[-1] > _LONGEST:
         raise FusionError(f"it sorts {rows.shape[-1]:,} numbers, and a kernel at most {_LONGEST:,}")
-    own, other, places = rows.unsqueeze(-1), rows.unsqueeze(-2), counting(rows, -1)
+    own, other, places = rows.unsqueeze(-1), rows.unsqueeze(-2), iota(rows, -1)
     low, high = (own, other) if descending else (other, own)
     # Of two equals, the earlier one comes first.
     ahead = where(places < places.unsqueeze(-1), (low <= high) + is_nan(high), equal((low >= high) + is_nan(low), 0))
     ranks = total(unequal(ahead, 0), -1, False)
     blank = lift(0).expand(rows.shape)
-    return [scattered(blank, ranks, each, adds=False).movedim(-1, dim) for each in (rows, places)]
+    return [scatter_last(blank, ranks, each, adds=False).movedim(-1, dim) for each in (rows, places)]
 
 
 def _chosen(x: Value, dim: int, descending: bool, ranks: range) -> list[Value]:
@@ -95,7 +95,7 @@ def median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Valu
 
 def max_of_windows(x: Value, windows: Value) -> list[Value]:
     """Over the last axis of x, whose positions the rows of `windows` hold."""
-    candidates = taken(x.unsqueeze(-2).unsqueeze(-2), windows)
+    candidates = take_last(x.unsqueeze(-2).unsqueeze(-2), windows)
     best = largest(candidates, -1)
     first = smallest(where(equal(candidates, best), windows, math.inf), -1, False)
     last_nan = largest(where(is_nan(candidates), windows, 0), -1, False)

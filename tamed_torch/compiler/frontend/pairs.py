@@ -97,8 +97,8 @@ def divide(x: Number, y: Number) -> Pair:
     return divide(multiply(x, conjugate(unit)), (unit.real * unit.real + unit.imag * unit.imag) * scale)
 
 
-def polar(radius: Operand, turn: Value) -> Pair:
-    return Pair(radius * apply("cos", turn), radius * apply("sin", turn))
+def polar(radius: Operand, phase: Value) -> Pair:
+    return Pair(radius * apply("cos", phase), radius * apply("sin", phase))
 
 
 def root(z: Pair) -> Pair:
@@ -115,7 +115,7 @@ def power(z: Pair, exponent: Any) -> Pair:
     return pair(operations.constant_power(z, exponent, multiply, divide, root))
 
 
-def _wave(z: Pair, own: str, other: str, sign: int) -> Pair:
+def _sinusoid(z: Pair, own: str, other: str, sign: int) -> Pair:
     cosh, sinh = (operations.RULES[name](z.imag) for name in ("cosh", "sinh"))
     return Pair(apply(own, z.real) * cosh, sign * apply(other, z.real) * sinh)
 
@@ -149,8 +149,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "sgn": lambda z: z.each(lambda part: where(equal(modulus(z), 0), 0, part / modulus(z))),
     "exp": lambda z: polar(exp(z.real), z.imag),
     "log": lambda z: Pair(log(modulus(z)), angle(z)),
-    "sin": lambda z: _wave(z, "sin", "cos", 1),
-    "cos": lambda z: _wave(z, "cos", "sin", -1),
+    "sin": lambda z: _sinusoid(z, "sin", "cos", 1),
+    "cos": lambda z: _sinusoid(z, "cos", "sin", -1),
     "eq": lambda x, y: math.prod(map(equal, pair(x), pair(y))),
     "ne": lambda x, y: sum(map(unequal, pair(x), pair(y))),
     **{name: partial(product, layers.RULES[name]) for name in ("mm", "bmm", "mv", "dot")},

@@ -31,8 +31,8 @@ def linear(name: str, rank: int, x: Value, *args: Any) -> Value:
     responses = getattr(torch.ops.aten, name)(units, *rest)
     weights = responses.reshape(pixels, -1).T.numpy()
     outputs, inputs = np.nonzero(weights)
-    terms = indexing.taken(x.flatten(rank).unsqueeze(-2), fixed(inputs)) * fixed(weights[outputs, inputs])
-    sums = indexing.scattered(lift(0).expand((*x.shape[:-rank], len(weights))), fixed(outputs), terms, adds=True)
+    terms = indexing.take_last(x.flatten(rank).unsqueeze(-2), fixed(inputs)) * fixed(weights[outputs, inputs])
+    sums = indexing.scatter_last(lift(0).expand((*x.shape[:-rank], len(weights))), fixed(outputs), terms, adds=True)
     return sums.reshape((*x.shape[:-rank], *responses.shape[2:]))
 
 

@@ -11,6 +11,7 @@ from tamed_torch.compiler.frontend.values import (
     Dims,
     Value,
     absolute,
+    as_mask,
     axes_of,
     equal,
     exp,
@@ -21,7 +22,6 @@ from tamed_torch.compiler.frontend.values import (
     smallest,
     sqrt,
     total,
-    truth,
     where,
 )
 
@@ -45,7 +45,7 @@ def vector_norm(x: Value, order: float, dims: Dims, keepdim: bool) -> Value:
     if math.isinf(order):
         return (largest if order > 0 else smallest)(absolute(x), dims, keepdim)
     if order in (0, 1, 2):
-        return total(absolute(x) if order else truth(x), dims, keepdim)
+        return total(absolute(x) if order else as_mask(x), dims, keepdim)
     return power(total(power(absolute(x), order), dims, keepdim), 1 / order)
 
 
@@ -78,8 +78,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "prod": partial(reduce, "mul"),
     "amax": largest,
     "amin": smallest,
-    "any": lambda x, dims=None, keepdim=False: truth(x) if dims == () else largest(truth(x), dims, keepdim) > 0,
-    "all": lambda x, dims=None, keepdim=False: truth(x) if dims == () else smallest(truth(x), dims, keepdim) > 0,
+    "any": lambda x, dims=None, keepdim=False: as_mask(x) if dims == () else largest(as_mask(x), dims, keepdim) > 0,
+    "all": lambda x, dims=None, keepdim=False: as_mask(x) if dims == () else smallest(as_mask(x), dims, keepdim) > 0,
     "var": variance,
     "std": lambda *args: sqrt(variance(*args)),
     "linalg_vector_norm": vector_norm,

@@ -34,7 +34,7 @@ from tamed_torch.compiler.frontend.tape import Call, signature
 from tamed_torch.compiler.frontend.values import Value, absolute, lift
 from tamed_torch.support.errors import FusionError
 
-Lowered = Value | Pair
+RealOrComplex = Value | Pair
 _CASTS = ("_to_copy", "copy")
 # These only choose entries, which is exact in any dtype.
 _MOVES = views.RULES | indexing.SELECTING
@@ -49,7 +49,7 @@ _IMMATERIAL = {"layout", "device", "pin_memory", "non_blocking", "memory_format"
 _POSITIONS = {"index", "indices", "pivots", "mask", "condition"}
 
 
-def lowered(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype) -> list[Lowered]:
+def lowered(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype) -> list[RealOrComplex]:
     """The results, in a kernel of `real`, of a call that torch computes in the dtype `working`."""
     if not any(math.prod(shape) for shape, _ in call.results):
         return [_fitted(0, *each) for each in call.results]
@@ -77,7 +77,7 @@ def _view(call: Call, args: Sequence[Any]) -> Any:
     return list(map(assembly.forwarded, result)) if isinstance(result, list) else assembly.forwarded(result)
 
 
-def _written(base: Lowered, value: Lowered, view: Call, position: int) -> Lowered:
+def _written(base: RealOrComplex, value: RealOrComplex, view: Call, position: int) -> RealOrComplex:
     if view.name == "view_as_real" and isinstance(value, Value):
         return pairs.RULES["view_as_complex"](value)
     if view.name not in views.RESHAPES and view.name not in views.RULES:
@@ -90,7 +90,7 @@ def _written(base: Lowered, value: Lowered, view: Call, position: int) -> Lowere
     return assembly.put(base, value, lambda x: _listed(_view(view, [x, *view.args[1:]]))[position])
 
 
-def _cast(x: Any, dtype: torch.dtype, real: torch.dtype) -> Lowered:
+def _cast(x: Any, dtype: torch.dtype, real: torch.dtype) -> RealOrComplex:
     if dtype.is_complex:
         dtypes.check("complex", dtype, real)
         return pairs.pair(x)
@@ -157,7 +157,7 @@ def _with_an_axis(call: Call, args: Sequence[Any]) -> Sequence[Any]:
     return args
 
 
-def _fitted(result: Any, shape: tuple[int, ...], dtype: torch.dtype) -> Lowered:
+def _fitted(result: Any, shape: tuple[int, ...], dtype: torch.dtype) -> RealOrComplex:
     if dtype.is_complex:
         return pairs.pair(result).each(_fitted, shape, dtype.to_real())  # type: ignore[arg-type]
     value = lift(result if math.prod(shape) else 0)

@@ -16,7 +16,7 @@ from tamed_torch.support.errors import FusionError
 MIXES_PATHS = "it mixes paths"
 Dims = int | Sequence[int] | None
 _MOST_PRODUCTS = 1 << 24
-_STARTS = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
+_IDENTITIES = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
 
 
 class PathsFoundLateError(FusionError):
@@ -59,9 +59,8 @@ class Value:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(
-            [axis.size * (self.paths.number if i == self.axis else 1) for i, axis in enumerate(self.index.axes)]
-        )
+        sizes = [axis.size * (self.paths.number if i == self.axis else 1) for i, axis in enumerate(self.index.axes)]
+        return tuple(sizes)
 
     def read(self) -> ir.Read:
         return ir.Read(self.node, self.index)
@@ -170,28 +169,28 @@ Operand = Value | float
 
 def _for_each_path(node: ir.Node, rows: Index) -> ir.Read:
     """One path's share of a node that holds all paths, where row p has path p's positions."""
-    if rows.repeats(0, at_any_cost=True):
-        return ir.Read(node, rows.once([0]).reshape(rows.shape[1:]))
+    if rows.is_constant_along(0, at_any_cost=True):
+        return ir.Read(node, rows.first_along([0]).reshape(rows.shape[1:]))
     key = (rows.origin, rows.axes) if rows.is_affine else rows
-    if key not in node.shares:
-        needed = rows.once([axis for axis in range(1, rows.ndim) if rows.repeats(axis)])
+    if key not in node.per_path_reads:
+        needed = rows.first_along([axis for axis in range(1, rows.ndim) if rows.is_constant_along(axis)])
         index = Index.dense(needed.shape[1:]).expand(rows.shape[1:])
-        node.shares[key] = ir.Read(_share(node, needed), index)
-    return node.shares[key]
+        node.per_path_reads[key] = ir.Read(_per_path_node(node, needed), index)
+    return node.per_path_reads[key]
 
 
-def _share(node: ir.Node, rows: Index) -> ir.Node:
-    def shared_out(read: ir.Read) -> ir.Read:
+def _per_path_node(node: ir.Node, rows: Index) -> ir.Node:
+    def per_path(read: ir.Read) -> ir.Read:
         count = read.index.size // node.size
-        return _for_each_path(read.node, read.index.through(rows if count == 1 else rows.refined(count)))
+        return _for_each_path(read.node, read.index.compose(rows if count == 1 else rows.subdivided(count)))
 
     size = math.prod(rows.shape[1:])
     if isinstance(node, ir.Constant):
         return ir.PathConstant(size, node, rows)
     if isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
-        return replace(node, size=size, operands=tuple(map(shared_out, node.operands)))
+        return replace(node, size=size, operands=tuple(map(per_path, node.operands)))
     if isinstance(node, ir.Gather):
-        source, positions = map(shared_out, node.operands)
+        source, positions = map(per_path, node.operands)
         if is_strided(source.index):
             return ir.Gather(size, (source, positions), node.uniform and positions.node is node.operands[1].node)
     raise PathsFoundLateError("it combines the time with a per-path constant before either meets the state")
@@ -226,12 +225,12 @@ def fixed(array: np.ndarray) -> Value:
     return whole(ir.Constant(array.size, array.ravel()), array.shape)
 
 
-def counting(x: Value, dim: int) -> Value:
+def iota(x: Value, dim: int) -> Value:
     """0, 1, 2, … along an axis of x."""
     return fixed(np.arange(x.shape[x.within(dim)]).reshape(-1, *[1] * (x.ndim - 1 - dim % x.ndim)))
 
 
-def aligned(operands: Sequence[Operand]) -> list[Value]:
+def broadcast(operands: Sequence[Operand]) -> list[Value]:
     """The operands broadcast to one shape, with the paths on one axis."""
     values = [lift(operand) for operand in operands]
     shapes = {value.shape for value in values}
@@ -246,15 +245,12 @@ def with_common_paths(values: Sequence[Value]) -> list[Value]:
     return list(values)
 
 
-def without_repeats(values: Sequence[Value], axes: Sequence[int]) -> list[Value]:
+def without_broadcasts(values: Sequence[Value], axes: Sequence[int]) -> list[Value]:
     """Along those of these axes on which every value repeats, one entry is enough."""
     first = values[0]
-    idle = [
-        axis
-        for axis in axes
-        if axis != first.axis and first.index.axes[axis].size > 1 and all(v.index.repeats(axis) for v in values)
-    ]
-    return [value.viewed(value.index.once(idle), value.axis) for value in values] if idle else list(values)
+    long = (axis for axis in axes if axis != first.axis and first.index.axes[axis].size > 1)
+    idle = [axis for axis in long if all(value.index.is_constant_along(axis) for value in values)]
+    return [value.viewed(value.index.first_along(idle), value.axis) for value in values] if idle else list(values)
 
 
 def apply(primitive: str, *operands: Operand) -> Value:
@@ -262,8 +258,8 @@ def apply(primitive: str, *operands: Operand) -> Value:
         return lift(operands[1] if operands[0] == 1 else operands[0])
     if len(operands) != ir.PRIMITIVES[primitive].arity:
         raise FusionError(f"the compiler has no rule for {primitive} with {len(operands)} arguments")
-    full = aligned(operands)
-    values = without_repeats(full, range(full[0].ndim))
+    full = broadcast(operands)
+    values = without_broadcasts(full, range(full[0].ndim))
     node = ir.Map(values[0].index.size, tuple(value.read() for value in values), primitive)
     return like(node, *values).expand(full[0].shape)
 
@@ -287,29 +283,29 @@ def reduce(primitive: str, value: Value, dims: Dims = None, keepdim: bool = Fals
 
     full = reduced(value.shape)
     if not value.index.size:
-        return lift(_STARTS[primitive]).expand(full)
-    (value,) = without_repeats([value], others)
+        return lift(_IDENTITIES[primitive]).expand(full)
+    (value,) = without_broadcasts([value], others)
     shape, index = reduced(value.index.shape), value.index.transpose(others + axes)
     axis = None if over_paths or value.axis is None else value.axis if keepdim else others.index(value.axis)
     result = Value(value.node, index, axis, value.paths, value.summed or over_paths)
     if index.size == math.prod(shape):
         return result.viewed(index.reshape(shape), axis).expand(full)
-    node = ir.Reduce(math.prod(shape), (ir.Read(value.node, index),), primitive, _STARTS[primitive])
+    node = ir.Reduce(math.prod(shape), (ir.Read(value.node, index),), primitive, _IDENTITIES[primitive])
     return whole(node, shape, axis, value.paths, result.summed).expand(full)
 
 
 def scan(primitive: str, value: Value, dim: int) -> Value:
     rows = value.movedim(value.within(dim), -1)
-    (needed,) = without_repeats([rows], range(rows.ndim - 1))
+    (needed,) = without_broadcasts([rows], range(rows.ndim - 1))
     node = ir.Scan(needed.index.size, (ir.Read(needed.node, needed.index.grouped(rows.ndim - 1, 1)),), primitive)
     return like(node, needed).expand(rows.shape).movedim(-1, dim)
 
 
 def matmul(a: Value, b: Value) -> Value:
     """(..., M, K) times (..., K, N)."""
-    full = aligned([a.unsqueeze(-1), b.unsqueeze(-3)])
+    full = broadcast([a.unsqueeze(-1), b.unsqueeze(-3)])
     last = full[0].ndim - 1
-    a, b = without_repeats(full, [*range(last - 1), last])
+    a, b = without_broadcasts(full, [*range(last - 1), last])
     if a.index.size > _MOST_PRODUCTS:
         raise FusionError(f"a matrix product of {a.index.size:,} terms a path is too large for a kernel")
     *batch, rows, terms, columns = a.index.shape
@@ -324,7 +320,7 @@ def matmul(a: Value, b: Value) -> Value:
     flipped = rows > columns
     first, second = (b.transpose(-1, -3), a.transpose(-1, -3)) if flipped else (a, b)
     reads = (
-        ir.Read(first.node, first.index.once([last]).grouped(last - 1, 2)),
+        ir.Read(first.node, first.index.first_along([last]).grouped(last - 1, 2)),
         ir.Read(second.node, second.transpose().index.grouped(last - 1, 1, 1)),
     )
     node = ir.Contract(math.prod(batch) * rows * columns, reads)
@@ -354,7 +350,7 @@ def is_nan(x: Operand) -> Value:
     return unequal(x, x)
 
 
-def truth(x: Operand) -> Value:
+def as_mask(x: Operand) -> Value:
     return x if isinstance(x, Value) and isinstance(x.node, ir.Map) and x.node.is_predicate else unequal(x, 0)
 
 

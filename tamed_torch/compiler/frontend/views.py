@@ -50,14 +50,14 @@ def unfold(x: Value, dim: int, size: int, step: int) -> Value:
     axes, dim = list(Index.dense(x.index.shape).axes), x.within(dim)
     length, stride, *_ = axes[dim]
     axes[dim] = Axis((length - size) // step + 1, stride * step)
-    return x.viewed(x.index.through(Index((*axes, Axis(size, stride)))), x.axis)
+    return x.viewed(x.index.compose(Index((*axes, Axis(size, stride)))), x.axis)
 
 
 def diagonal(x: Value, offset: int, first: int, second: int) -> Value:
     x = x.permute([*(dim for dim in range(x.ndim) if dim not in (x.within(first), x.within(second))), first, second])
     x = sliced(sliced(x, -2, max(-offset, 0), None, 1), -1, max(offset, 0), None, 1)
     *lead, rows, columns = Index.dense(x.index.shape).axes
-    return x.viewed(x.index.through(Index((*lead, Axis(min(rows.size, columns.size), rows.stride + 1)))), x.axis)
+    return x.viewed(x.index.compose(Index((*lead, Axis(min(rows.size, columns.size), rows.stride + 1)))), x.axis)
 
 
 def padded(mode: Any) -> Callable[[Value, Sequence[int]], Value]:
@@ -75,15 +75,16 @@ def strided(x: Value, shape: Sequence[int], strides: Sequence[int], offset: int,
     """`as_strided` of a tensor that fills its memory, in which its axes lie in this order."""
     x, view = x.permute(order), Index(tuple(map(Axis, shape, strides)), offset)
     if x.axis is None:
-        return x.viewed(x.index.through(view), None)
+        return x.viewed(x.index.compose(view), None)
     # Which path each entry belongs to, and where it lies in that path's share.
     number, before = x.paths.number, math.prod(x.index.shape[: x.axis]) * x.paths.outer
     after = x.index.size // before
-    owner = Index((Axis(before), Axis(number, 1), Axis(after))).through(view)
-    place = Index((Axis(before, after), Axis(number), Axis(after, 1))).through(view)
-    moving = [dim for dim in range(len(shape)) if not owner.repeats(dim)]
-    if owner.is_affine and len(moving) == 1 and owner.axes[moving[0]] == Axis(number, 1) and place.repeats(moving[0]):
-        return replace(x, index=x.index.through(place.once(moving)), axis=moving[0], paths=Paths(number))
+    owner = Index((Axis(before), Axis(number, 1), Axis(after))).compose(view)
+    place = Index((Axis(before, after), Axis(number), Axis(after, 1))).compose(view)
+    moving = [dim for dim in range(len(shape)) if not owner.is_constant_along(dim)]
+    has_path_axis = owner.is_affine and [owner.axes[dim] for dim in moving] == [Axis(number, 1)]
+    if has_path_axis and place.is_constant_along(moving[0]):
+        return replace(x, index=x.index.compose(place.first_along(moving)), axis=moving[0], paths=Paths(number))
     raise FusionError(f"{MIXES_PATHS} (as_strided)")
 
 

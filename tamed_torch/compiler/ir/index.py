@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 # Up to this many entries, a table is quicker to look up than nested views are to work out.
-TABULATED = 1 << 16
+MAX_TABULATED = 1 << 16
 
 
 class Axis(NamedTuple):
@@ -19,22 +19,22 @@ class Axis(NamedTuple):
     size: int
     stride: int = 0
     shift: int = 0
-    listed: np.ndarray | None = None
+    lookup: np.ndarray | None = None
 
     @property
     def is_affine(self) -> bool:
-        return not self.shift and self.listed is None
+        return not self.shift and self.lookup is None
 
     @property
-    def stands_still(self) -> bool:
-        return self.listed is None and not self.stride
+    def is_broadcast(self) -> bool:
+        return self.lookup is None and not self.stride
 
     def scaled(self, factor: int) -> "Axis":
-        return Axis(self.size, self.stride * factor, self.shift, None if self.listed is None else self.listed * factor)
+        return Axis(self.size, self.stride * factor, self.shift, None if self.lookup is None else self.lookup * factor)
 
     def offsets(self, entries: np.ndarray) -> np.ndarray:
-        if self.listed is not None:
-            return self.listed[entries]
+        if self.lookup is not None:
+            return self.lookup[entries]
         return self.stride * ((entries + self.shift) % self.size if self.shift else entries)
 
 
@@ -58,8 +58,8 @@ class Index:
             return cls((Axis(1),) * table.ndim, origin)
         edges = [np.moveaxis(table, axis, -1)[(0,) * (table.ndim - 1)] - origin for axis in range(table.ndim)]
         if np.array_equal(table, origin + sum(np.ix_(*edges))):
-            return cls(tuple(map(_fitted, edges)), origin)
-        return cls(cls.dense(table.shape).axes, 0, cls((Axis(table.size, listed=table.ravel()),)))
+            return cls(tuple(map(_fit_axis, edges)), origin)
+        return cls(cls.dense(table.shape).axes, 0, cls((Axis(table.size, lookup=table.ravel()),)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,10 +78,10 @@ class Index:
         return self.inner is None and all(axis.is_affine for axis in self.axes)
 
     @property
-    def listed(self) -> int:
+    def table_entries(self) -> int:
         """The numbers that its tables hold."""
-        own = sum(axis.size for axis in self.axes if axis.listed is not None)
-        return own + self.inner.listed if self.inner else own
+        own = sum(axis.size for axis in self.axes if axis.lookup is not None)
+        return own + self.inner.table_entries if self.inner else own
 
     def table(self) -> np.ndarray:
         return self._positions(np.ix_(*map(np.arange, self.shape)))
@@ -90,19 +90,19 @@ class Index:
         positions = np.asarray(self.origin + sum(map(Axis.offsets, self.axes, entries)))
         return self.inner._positions(np.unravel_index(positions, self.inner.shape)) if self.inner else positions
 
-    def repeats(self, axis: int, at_any_cost: bool = False) -> bool:
+    def is_constant_along(self, axis: int, at_any_cost: bool = False) -> bool:
         """Whether it is known that the position does not depend on this axis."""
         own = self.axes[axis]
-        if own.size <= 1 or own.stands_still:
+        if own.size <= 1 or own.is_broadcast:
             return True
         if self.inner is None:
-            return own.listed is not None and not np.ptp(own.listed)
-        return (at_any_cost or self.size <= TABULATED) and not np.diff(self.table(), axis=axis).any()
+            return own.lookup is not None and not np.ptp(own.lookup)
+        return (at_any_cost or self.size <= MAX_TABULATED) and not np.diff(self.table(), axis=axis).any()
 
     def is_one_to_one(self) -> bool:
         """Whether it is known that no two entries have one position."""
         if not self.is_affine:
-            return self.size <= TABULATED and np.unique(self.table()).size == self.size
+            return self.size <= MAX_TABULATED and np.unique(self.table()).size == self.size
         reach = 0
         for size, stride in sorted(((axis.size, abs(axis.stride)) for axis in self.axes), key=lambda each: each[1]):
             if size > 1 and stride <= reach:
@@ -110,7 +110,7 @@ class Index:
             reach += (size - 1) * stride
         return True
 
-    def counts_up(self) -> bool:
+    def is_identity(self) -> bool:
         """Whether entry i lies at position i."""
         flat = self.reshape([self.size])
         return flat.is_affine and flat.origin == 0 and (flat.axes[0].stride == 1 or flat.size == 1)
@@ -120,8 +120,8 @@ class Index:
             return self
         long = [axis for axis in self.axes if axis.size != 1]
         if [axis.size for axis in long] != [size for size in shape if size != 1]:
-            counts = _grouping(self.shape, shape) if self.size > TABULATED >= max(shape) else None
-            return self.grouped(*counts) if counts else self.through(Index.dense(shape))
+            counts = _grouping(self.shape, shape) if self.size > MAX_TABULATED >= max(shape) else None
+            return self.grouped(*counts) if counts else self.compose(Index.dense(shape))
         remaining = iter(long)
         return Index(tuple(Axis(1) if size == 1 else next(remaining) for size in shape), self.origin, self.inner)
 
@@ -131,7 +131,7 @@ class Index:
         joined = [_joined(self.axes[start:stop]) for start, stop in itertools.pairwise(ends)]
         return Index(tuple(axis for axis, _ in joined), self.origin + sum(move for _, move in joined), self.inner)
 
-    def refined(self, count: int) -> "Index":
+    def subdivided(self, count: int) -> "Index":
         """For an array in which each entry has become `count` consecutive ones, along a new last axis."""
         if self.inner is not None:
             return Index.of(self.table()[..., None] * count + np.arange(count))
@@ -150,15 +150,15 @@ class Index:
             return self
         if own.is_affine:
             return self._with(axis, own.stride * entries.start, Axis(len(entries), own.stride * entries.step))
-        if len(entries) > TABULATED:
-            return self.through(Index.dense(self.shape).slice(axis, entries))
+        if len(entries) > MAX_TABULATED:
+            return self.compose(Index.dense(self.shape).slice(axis, entries))
         return self.take(axis, np.array(entries))
 
     def take(self, axis: int, entries: np.ndarray) -> "Index":
         offsets = self.axes[axis].offsets(entries)
-        return self._with(axis, int(offsets[0]), _fitted(offsets - offsets[0]))
+        return self._with(axis, int(offsets[0]), _fit_axis(offsets - offsets[0]))
 
-    def once(self, axes: Sequence[int]) -> "Index":
+    def first_along(self, axes: Sequence[int]) -> "Index":
         """Only the first entry along these axes."""
         index = self
         for axis in axes:
@@ -167,21 +167,21 @@ class Index:
 
     def roll(self, axis: int, by: int) -> "Index":
         own = self.axes[axis]
-        if own.listed is not None:
+        if own.lookup is not None:
             return self.take(axis, np.roll(np.arange(own.size), by))
         return self._with(axis, 0, Axis(own.size, own.stride, (own.shift - by) % own.size if own.stride else 0))
 
     def _with(self, axis: int, move: int, new: Axis) -> "Index":
         return Index((*self.axes[:axis], new, *self.axes[axis + 1 :]), self.origin + move, self.inner)
 
-    def through(self, outer: "Index") -> "Index":
+    def compose(self, outer: "Index") -> "Index":
         """The entries of this index that `outer` picks, counting them in order."""
         if outer.inner is not None:
-            return Index(outer.axes, outer.origin, self.through(outer.inner))
+            return Index(outer.axes, outer.origin, self.compose(outer.inner))
         if (regular := self._collapsed(outer) or self._rearranged(outer)) is not None:
             return regular
         nested = Index(outer.axes, outer.origin, self)
-        return Index.of(nested.table()) if 0 < nested.size <= TABULATED else nested
+        return Index.of(nested.table()) if 0 < nested.size <= MAX_TABULATED else nested
 
     def _rearranged(self, outer: "Index") -> "Index | None":
         """If the outer view only reorders, repeats and rolls whole axes of this one."""
@@ -191,7 +191,7 @@ class Index:
         axes = []
         for axis in outer.axes:
             own = Axis(axis.size) if axis.size == 1 or not axis.stride else whole.pop(axis[:2], None)
-            if own is None or axis.listed is not None or (axis.shift and own.listed is not None):
+            if own is None or axis.lookup is not None or (axis.shift and own.lookup is not None):
                 return None
             axes.append(own._replace(shift=(own.shift + axis.shift) % own.size))
         return None if outer.origin or whole else Index(tuple(axes), self.origin, self.inner)
@@ -218,11 +218,11 @@ class Index:
         return Index(tuple(axes), self.origin + _dot(start, strides), self.inner)
 
 
-def _fitted(offsets: np.ndarray) -> Axis:
+def _fit_axis(offsets: np.ndarray) -> Axis:
     """They start at 0."""
     stride = int(offsets[1]) if len(offsets) > 1 else 0
     is_regular = np.array_equal(offsets, stride * np.arange(len(offsets)))
-    return Axis(len(offsets), stride) if is_regular else Axis(len(offsets), listed=offsets)
+    return Axis(len(offsets), stride) if is_regular else Axis(len(offsets), lookup=offsets)
 
 
 def _grouping(old: Sequence[int], new: Sequence[int]) -> list[int] | None:
@@ -240,7 +240,7 @@ def _joined(axes: Sequence[Axis]) -> tuple[Axis, int]:
     if all(axis.is_affine for axis in axes) and len(merged := _merged(axes)) == 1:
         return merged[0], 0
     offsets = Index(tuple(axes)).table().ravel()
-    return _fitted(offsets - offsets[0]), int(offsets[0])
+    return _fit_axis(offsets - offsets[0]), int(offsets[0])
 
 
 def _merged(axes: Sequence[Axis]) -> list[Axis]:

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.index import TABULATED, Axis, Index
-from tamed_torch.compiler.ir.nest import ARENA, ROW, SHORT, Expression, Offset, Term, argument, call, splat
+from tamed_torch.compiler.ir.index import MAX_TABULATED, Axis, Index
+from tamed_torch.compiler.ir.loops import ARENA, ROW, SHORT, Expression, Offset, Term, argument, call, splat
 from tamed_torch.compiler.ir.schedule import Schedule
 
 CONSTANTS, TABLES, TOTALS = map(Expression, ("constants", "tables", "totals"))
 
 
-class Memory:
+class MemoryLayout:
     def __init__(self, program: ir.Program, plan: Schedule) -> None:
         self.plan = plan
         self.path_constants = [node for node in program.nodes if isinstance(node, ir.PathConstant)]
@@ -30,8 +30,8 @@ class Memory:
         self.constants_size = self.totals_size = self._tables_size = 0
         self._tables: dict[bytes, int] = {}
         self._names = {node: f"v{number}" for number, node in enumerate(program.nodes)}
-        for turn in (section for section in plan.sections if section.is_turn):
-            self._names |= {node: f"u{number}" for number, node in enumerate(turn.nodes)}
+        for region in (each for each in plan.regions if each.is_iteration):
+            self._names |= {node: f"u{number}" for number, node in enumerate(region.nodes)}
 
     def tables(self) -> np.ndarray:
         return np.frombuffer(b"".join(self._tables), np.int32).copy()
@@ -68,24 +68,24 @@ class Memory:
         return TOTALS + Offset(self.totals[node].start)
 
     def position(self, index: Index, variables: Sequence[Term]) -> Term:
-        if not index.is_affine and index.size <= TABULATED:
+        if not index.is_affine and index.size <= MAX_TABULATED:
             index = Index.of(index.table())
         position: Term = Offset(index.origin)
         for axis, variable in zip(index.axes, variables, strict=True):
-            if axis.size > 1 and not axis.stands_still:
+            if axis.size > 1 and not axis.is_broadcast:
                 position = call("add", position, self._offset(axis, variable))
         if index.inner is None:
             return position
         shape = index.inner.shape
         entries = [call("div", position, math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
         entries[1:] = [entry % size for entry, size in zip(entries[1:], shape[1:], strict=True)]
-        if index.inner.inner is None and len(shape) == 1 and index.inner.axes[0].listed is not None:
-            return index.inner.origin + self.lookup(index.inner.axes[0].listed, position)
+        if index.inner.inner is None and len(shape) == 1 and index.inner.axes[0].lookup is not None:
+            return index.inner.origin + self.lookup(index.inner.axes[0].lookup, position)
         return self.position(index.inner, entries)
 
     def _offset(self, axis: Axis, variable: Term) -> Expression:
-        if axis.listed is not None:
-            return self.lookup(axis.listed, variable)
+        if axis.lookup is not None:
+            return self.lookup(axis.lookup, variable)
         return call("mul", call("add", variable, axis.shift) % axis.size if axis.shift else variable, axis.stride)
 
     def lookup(self, table: np.ndarray, position: Term) -> Expression:

@@ -51,7 +51,7 @@ class Node:
     serial: int = field(default_factory=lambda: next(_serials), init=False)
     is_read: bool = field(default=False, init=False)
     # For a node that holds all paths side by side: one path's share of it, by the positions that were asked for.
-    shares: dict[object, "Read"] = field(default_factory=dict, init=False, repr=False)
+    per_path_reads: dict[object, "Read"] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def reads(self) -> tuple["Read", ...]:
@@ -67,8 +67,8 @@ class Read:
     node: Node
     index: Index
 
-    def in_order(self) -> bool:
-        return self.index.size == self.node.size and self.index.counts_up()
+    def is_identity(self) -> bool:
+        return self.index.size == self.node.size and self.index.is_identity()
 
 
 Readers = dict[Node, list[tuple[Node, Read]]]
@@ -120,7 +120,7 @@ class Carried(Node):
     """A part of the state."""
 
 
-class Told(Node):
+class TreeField(Node):
     """A field of the tree's `Node`, which the loop fills."""
 
 
@@ -242,7 +242,7 @@ class OuterTotal(Computed):
 
 
 @dataclass(frozen=True)
-class Summed:
+class SumLocation:
     """Where a tape value's sum over the steps is found: in a total, or in an extra part of the state."""
 
     node: Node
@@ -269,13 +269,13 @@ class Program:
     # Each carried node has its next value here: first the state, and then the sums that are kept for each path.
     updates: tuple[tuple[Carried, Map | Scatter], ...]
     tallies: tuple[Node, ...]  # These are the sums for each path that go to `Span.watch`.
-    sums: tuple[Summed, ...]
+    sums: tuple[SumLocation, ...]
     # The nodes in the order in which they run. A stage reads only itself and those before it.
     stages: dict[str, tuple[Node, ...]]
     assumes: bool  # Whether it may stop before a step.
     tree: Tree | None = None
     noise: tuple[Node, ...] = ()
-    told: dict[str, Told] = field(default_factory=dict)
+    tree_fields: dict[str, TreeField] = field(default_factory=dict)
     attempt: AttemptNodes | None = None
 
     @functools.cached_property
@@ -301,4 +301,4 @@ class Program:
         indices += [node.index for node in self.nodes if isinstance(node, PathConstant)]
         indices += [target for node in self.nodes if isinstance(node, Assemble) for target in node.targets]
         fixed = [node for node in self.nodes if isinstance(node, Constant) and isinstance(node.source, np.ndarray)]
-        return sum(index.listed for index in indices) + sum(node.size for node in fixed)
+        return sum(index.table_entries for index in indices) + sum(node.size for node in fixed)

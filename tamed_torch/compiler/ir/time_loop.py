@@ -4,25 +4,26 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tamed_torch.compiler.ir import nest
+from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.memory import CONSTANTS, TABLES, Memory
-from tamed_torch.compiler.ir.nest import GROUP, ROW, ZERO, Expression, For, I, anywhere, argument, call
-from tamed_torch.compiler.ir.statements import KEY, MEMBER, OPENING, TURN, Stages
-from tamed_torch.compiler.ir.walk import ALLOWANCE, TreeWalk
+from tamed_torch.compiler.ir.emitter import GROUP_INDEX, ITERATION, KEY, RESUME_AT, Emitter
+from tamed_torch.compiler.ir.loops import GROUP, ROW, ZERO, Expression, For, I, anywhere, argument, call
+from tamed_torch.compiler.ir.memory import CONSTANTS, TABLES, MemoryLayout
+from tamed_torch.compiler.ir.walk import ALLOWANCE, WalkEmitter
 from tamed_torch.support.errors import FusionError
 
 _MOST_STATEMENTS = 12_000  # A compiler's time grows faster than this number does.
+_SHORT_STEP, _MOST_GROUPS = 1000, 4
 _TASK, _FIRST, _SLOT, _STOP = map(Expression, ("task", "first", "slot", "stop"))
 
 
 @dataclass(frozen=True)
-class Mapped:
+class TaskCode:
     """What one task does, and the memory that it expects."""
 
     program: ir.Program
-    body: list[nest.Statement]
-    memory: Memory
+    body: list[loops.Statement]
+    memory: MemoryLayout
     arena_size: int
     shares_work: bool  # Whether several threads can work on one path.
     lanes: int
@@ -32,31 +33,31 @@ class Mapped:
     trail_size: int
 
 
-def time_loop(program: ir.Program, stages: Stages) -> Mapped:
-    mapped = _TimeLoop(program, stages).build()
-    if (length := nest.length(mapped.body)) > _MOST_STATEMENTS:
+def time_loop(program: ir.Program, emitter: Emitter) -> TaskCode:
+    code = _TimeLoopEmitter(program, emitter).build()
+    if (length := loops.length(code.body)) > _MOST_STATEMENTS:
         raise FusionError(
             f"its kernel would have {length:,} statements that do not repeat, and over {_MOST_STATEMENTS:,} take too "
             "long to build"
         )
-    return mapped
+    return code
 
 
-class _TimeLoop:
-    def __init__(self, program: ir.Program, out: Stages) -> None:
+class _TimeLoopEmitter:
+    def __init__(self, program: ir.Program, out: Emitter) -> None:
         self._program, self._lanes, self._out = program, out.lanes, out
         self._resident: dict[ir.Node, Expression] = {
             **{old: out.memory.port("carried", number) for number, (old, _) in enumerate(program.updates)},
             **{node: out.memory.port("path constants", at) for at, node in enumerate(out.memory.path_constants)},
         }
         self._in_variables = [node for node in self._resident if node not in out.plan.offsets]
-        self._tree = TreeWalk(out, program) if program.tree else None
+        self._tree = WalkEmitter(out, program) if program.tree else None
         # A short step is one chain of dependent instructions; several groups of paths in turn fill its gaps.
         # A second thread does more for it still, so there are two tiles wherever there are two groups.
-        is_short = out.lanes > 1 and program.cost < 1000 and not out.plan.arena_size
-        self._tile = max(1, min(4, -(-program.paths // out.lanes) // 2)) if is_short else 1
+        is_short = out.lanes > 1 and program.cost < _SHORT_STEP and not out.plan.arena_size
+        self._tile = max(1, min(_MOST_GROUPS, -(-program.paths // out.lanes) // 2)) if is_short else 1
 
-    def build(self) -> Mapped:
+    def build(self) -> TaskCode:
         out, tree, width = self._out, self._tree, self._tile * self._lanes
         out.declare("const real* __restrict__", CONSTANTS.name, argument("constants"))
         out.declare("const int* __restrict__", TABLES.name, argument("tables"))
@@ -70,34 +71,34 @@ class _TimeLoop:
         if self._program.assumes:
             out.assign(argument("stops")[_TASK], _STOP)
         sizes = (tree.level_size, tree.trail_size) if tree else (0, 0)
-        return Mapped(
+        return TaskCode(
             self._program, out.body, out.memory, out.arena_size, out.shares_work, self._lanes, self._tile, *sizes
         )
 
     def _tile_of_paths(self) -> None:
         out, name, walks = self._out, self._out.memory.name, self._program.attempt is not None
         # Nobody knows ahead what a walk costs, so a task stops when its allowance of nodes is used up.
-        done = argument("turns_done")[(_FIRST - argument("begin")) // (self._tile * self._lanes)]
-        out.declare("const index", OPENING.name, done if walks else 0)
-        goes_on = (TURN < _STOP).and_then(ALLOWANCE >= 0) if walks else TURN < _STOP
+        done = argument("iterations_done")[(_FIRST - argument("begin")) // (self._tile * self._lanes)]
+        out.declare("const index", RESUME_AT.name, done if walks else 0)
+        goes_on = (ITERATION < _STOP).logical_and(ALLOWANCE >= 0) if walks else ITERATION < _STOP
         if walks:
-            out.jump_if(call("not", (OPENING < _STOP).and_then(ALLOWANCE >= 0)), "continue")
+            out.jump_if(call("not", (RESUME_AT < _STOP).logical_and(ALLOWANCE >= 0)), "continue")
         for node in self._in_variables:
             out.declare("vreal", f"tile_{name(node)}", sizes=[self._tile, node.size])
         for node in self._program.nodes:
             if isinstance(node, ir.Noise):
-                out.make_room_for_noise(node, self._tile)
+                out.allocate_noise(node, self._tile)
         with self._each_group():
             for node, port in self._resident.items():
                 out.load(node, port, 0)
-        out.declare("index", "reached", OPENING)
-        with out.inside(For(TURN, OPENING, goes_on, 1, None, [])):
-            from_the_end = argument("steps") - 1 - TURN
-            out.declare("const index", ROW.name, call("choose", argument("backward"), from_the_end, TURN))
-            out.declare("const index", _SLOT.name, call("choose", argument("slots"), argument("slots")[ROW], -1))
+        out.declare("index", "reached", RESUME_AT)
+        with out.inside(For(ITERATION, RESUME_AT, goes_on, 1, None, [])):
+            from_the_end = argument("steps") - 1 - ITERATION
+            out.declare("const index", ROW.name, call("conditional", argument("backward"), from_the_end, ITERATION))
+            out.declare("const index", _SLOT.name, call("conditional", argument("slots"), argument("slots")[ROW], -1))
             with self._each_group():
                 self._step()
-            out.assign(Expression("reached"), TURN + 1)
+            out.assign(Expression("reached"), ITERATION + 1)
         if walks:
             out.assign(done, Expression("reached"))
         with self._each_group():
@@ -106,11 +107,12 @@ class _TimeLoop:
 
     @contextlib.contextmanager
     def _each_group(self) -> Iterator[None]:
-        out, first = self._out, _FIRST + MEMBER * self._lanes
-        with out.inside(For(MEMBER, 0, (self._tile > MEMBER).and_then(first < argument("end")), 1, "never", [])):
+        out, first = self._out, _FIRST + GROUP_INDEX * self._lanes
+        has_paths = (self._tile > GROUP_INDEX).logical_and(first < argument("end"))
+        with out.inside(For(GROUP_INDEX, 0, has_paths, 1, "never", [])):
             out.declare("const Group", GROUP.name, call("make_group", first, argument("end")))
             for name in map(out.memory.name, self._in_variables):
-                out.declare("auto&", name, Expression(f"tile_{name}")[MEMBER])
+                out.declare("auto&", name, Expression(f"tile_{name}")[GROUP_INDEX])
             yield
 
     def _step(self) -> None:
@@ -127,8 +129,8 @@ class _TimeLoop:
                 if new not in out.plan.in_place:
                     out.fill(old, out.array(new)[I])
         if program.assumes:
-            with out.when(call("RARELY", anywhere(call("active", out.broken, GROUP).differs(ZERO)))):
-                out.assign(_STOP, TURN)
+            with out.when(call("RARELY", anywhere(call("active", out.failed, GROUP).not_equal(ZERO)))):
+                out.assign(_STOP, ITERATION)
         with out.when(_SLOT >= 0):
             for number, old in enumerate(program.state):
                 port = out.memory.port("kept", number)

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from tamed_torch.brownian.tree import SOUND
-from tamed_torch.compiler.ir import nest
+from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.nest import GROUP, ONE, ZERO, Expression, I, anywhere, argument, call, select, splat
-from tamed_torch.compiler.ir.statements import PATH, STEP, Stages
+from tamed_torch.compiler.ir.emitter import PATH, STEP, Emitter
+from tamed_torch.compiler.ir.loops import GROUP, ONE, ZERO, Expression, I, anywhere, argument, call, select, splat
 
 TALLIES = ("unsound nodes", "splits", "longest trail")  # They are the rows of a port, in the order that `Walk` gives.
 ALLOWANCE = Expression("allowance")
@@ -22,17 +22,17 @@ _AT, _PLACE, _HALVES, _WANTED, _SPLITS, _TAKEN, _PRESENT, _VERDICT = map(
 _DEPTH = _PLACE.field("depth")
 
 
-class TreeWalk:
-    def __init__(self, out: Stages, program: ir.Program) -> None:
+class WalkEmitter:
+    def __init__(self, out: Emitter, program: ir.Program) -> None:
         assert program.tree is not None
         self._out, self._program, self._tree = out, program, program.tree
-        self._told = {field: out.array(node) for field, node in program.told.items()}
+        self._fields = {field: out.array(node) for field, node in program.tree_fields.items()}
         self._size = math.prod(self._tree.shape)
         self._sizes = (self._size, self._tree.areas)
         self._noise = [out.array(node) for node in program.noise]
         self._trail: list[ir.Node] = []
-        if program.attempt and "verdict" in program.told:
-            self._trail = [*program.attempt.parts, *program.noise, *program.told.values()]
+        if program.attempt and "verdict" in program.tree_fields:
+            self._trail = [*program.attempt.parts, *program.noise, *program.tree_fields.values()]
         self.level_size = self._size * self._tree.noises
         self.trail_size = sum(node.size for node in self._trail)
 
@@ -40,11 +40,11 @@ class TreeWalk:
         """Everything that a step needs at the root."""
         out = self._out
         out.stage("inputs")
-        for node in self._program.told.values():
-            out.make_room(node)
-        out.declare("const Address", _AT.name, call("make_address", argument("seed"), STEP, PATH))
+        for node in self._program.tree_fields.values():
+            out.allocate(node)
+        out.declare("const NoiseAddress", _AT.name, call("make_noise_address", argument("seed"), STEP, PATH))
         out.declare("Place", _PLACE.name, call("root_place"))
-        self._tell()
+        self._fill_fields()
 
     def walk(self, attempt: ir.AttemptNodes) -> None:
         out = self._out
@@ -61,27 +61,27 @@ class TreeWalk:
 
     def _descend(self, attempt: ir.AttemptNodes, root_is_tried: bool) -> None:
         out = self._out
-        out.declare("const Array", _HALVES.name, nest.ARENA + out.arena_size)
+        out.declare("const Array", _HALVES.name, loops.ARENA + out.arena_size)
         out.declare("vreal", _WANTED.name, ZERO)
         out.declare("vreal", _SPLITS.name, ZERO)
         out.declare("index", _TAKEN.name, 0)
-        with out.inside(nest.Forever([])):
+        with out.inside(loops.Forever([])):
             if not root_is_tried:
                 out.stage("attempt")
             doubted = self._judge(attempt)
-            takes = out.declare("const auto", "takes", _VERDICT.differs(ZERO))
+            takes = out.declare("const auto", "takes", _VERDICT.not_equal(ZERO))
             if self._trail:
                 # The run forward measured the trail, so it cannot be longer; this only keeps the memory safe.
-                with out.when(anywhere(takes).and_then(argument("trail") > _TAKEN)):
-                    out.assign(self._told["verdict"][0], _VERDICT)
+                with out.when(anywhere(takes).logical_and(argument("trail") > _TAKEN)):
+                    out.assign(self._fields["verdict"][0], _VERDICT)
                     for node, entry in self._trail_entries():
                         with out.each_entry(node.size):
                             out.assign(entry, out.array(node)[I])
                     out.assign(_TAKEN, _TAKEN + 1)
             self._commit(list(zip(attempt.parts, attempt.proposals, strict=True)), takes)
-            out.jump_if(_DEPTH.equals(0).and_then(call("not", doubted)), "break")
+            out.jump_if(_DEPTH.equals(0).logical_and(call("not", doubted)), "break")
             self._move_on(takes)
-            self._tell()
+            self._fill_fields()
             if root_is_tried:
                 out.stage("attempt", declared=True)
         if self._trail:
@@ -89,13 +89,13 @@ class TreeWalk:
 
     def _retrace(self) -> None:
         out = self._out
-        with out.inside(nest.Forever([])):
+        with out.inside(loops.Forever([])):
             out.jump_if(_TAKEN.equals(0), "break")
             out.assign(_TAKEN, _TAKEN - 1)
             for node, entry in self._trail_entries():
                 out.fill(node, entry)
             out.stage("step")
-            self._commit(self._program.updates, self._told["verdict"][0].differs(ZERO))
+            self._commit(self._program.updates, self._fields["verdict"][0].not_equal(ZERO))
 
     def _judge(self, attempt: ir.AttemptNodes) -> Expression:
         out = self._out
@@ -103,8 +103,8 @@ class TreeWalk:
         out.declare("vreal", _VERDICT.name, select(_PRESENT, splat(SOUND), ZERO))
         doubted = out.declare("const bool", "doubted", anywhere(_PRESENT & self._holds(attempt.doubt)))
         with out.when(call("RARELY", doubted)):
-            budget = splat(call("choose", argument("depth") > _DEPTH, argument("budget"), 0))
-            out.assign(self._told["spent"][0], select(budget <= _SPLITS, ONE, ZERO))
+            budget = splat(call("conditional", argument("depth") > _DEPTH, argument("budget"), 0))
+            out.assign(self._fields["spent"][0], select(budget <= _SPLITS, ONE, ZERO))
             out.stage("review")
             out.assign(_VERDICT, select(_PRESENT, out.array(attempt.verdict)[0], ZERO))
             for proposal, reviewed in zip(attempt.proposals, attempt.reviewed, strict=True):
@@ -130,7 +130,7 @@ class TreeWalk:
                     with out.when(_TAKEN > 1):
                         self._tally("splits", lambda count: count + _SPLITS)
                         self._tally("longest trail", lambda longest: call("maximum", longest, splat(_TAKEN)))
-                out.add(nest.Jump("break"))
+                out.add(loops.Jump("break"))
             out.assign(_PLACE, after)
             for number, node in enumerate(self._program.noise):
                 out.fill(node, _HALVES[(_DEPTH - 1) * self.level_size + number * self._size + I])
@@ -142,34 +142,34 @@ class TreeWalk:
         if self._tree.halves:
             for noise, right, suffix in zip(self._noise, rights, ("", "_area"), strict=False):
                 with out.each_entry(self._size):
-                    out.assign(noise[I], self._told["left" + suffix][I])
-                    out.assign(right[I], self._told["right" + suffix][I])
+                    out.assign(noise[I], self._fields["left" + suffix][I])
+                    out.assign(right[I], self._fields["right" + suffix][I])
         else:
             self._halve(self._noise, rights)
         out.assign(_PLACE, call("left_half", _PLACE))
 
-    def _tell(self) -> None:
+    def _fill_fields(self) -> None:
         """Fill the fields that follow from the place."""
-        out, told = self._out, self._told
+        out, fields = self._out, self._fields
         if self._tree.walk:
             for field in ("start", "length", "root", "last"):
-                out.assign(told[field][0], splat(call(f"{field}_of", _PLACE)))
+                out.assign(fields[field][0], splat(call(f"{field}_of", _PLACE)))
         if self._tree.dense_output:
-            with out.inside(nest.Scope([])):
-                within = call("fraction_within", _PLACE, argument("output_fractions")[nest.ROW])
+            with out.inside(loops.Scope([])):
+                within = call("fraction_within", _PLACE, argument("output_fractions")[loops.ROW])
                 fraction = out.declare("const double", "fraction", within)
-                out.assign(told["output_fraction"][0], splat(fraction))
+                out.assign(fields["output_fraction"][0], splat(fraction))
                 if self._tree.bridges:
-                    out.do("draw_bridge", told["bridge"], _AT, _PLACE, self._noise[-1], fraction, sizes=self._sizes)
+                    out.do("draw_bridge", fields["bridge"], _AT, _PLACE, self._noise[-1], fraction, sizes=self._sizes)
         if self._tree.halves:
-            self._halve(*([told[side], told.get(f"{side}_area", told[side])] for side in ("left", "right")))
+            self._halve(*([fields[side], fields.get(f"{side}_area", fields[side])] for side in ("left", "right")))
 
     def _halve(self, lefts: Sequence[Expression], rights: Sequence[Expression]) -> None:
         arrays = (pair[end] for pair in (self._noise, lefts, rights) for end in (0, -1))
         self._out.do("halve", _AT, _PLACE, *arrays, sizes=self._sizes)
 
-    def _holds(self, truth: ir.Node) -> Expression:
-        return self._out.array(truth)[0].differs(ZERO)
+    def _holds(self, predicate: ir.Node) -> Expression:
+        return self._out.array(predicate)[0].not_equal(ZERO)
 
     def _commit(self, updates: Sequence[tuple[ir.Node, ir.Node]], mask: Expression) -> None:
         for old, new in updates:

@@ -9,12 +9,12 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from tamed_torch.compiler.ir import nest
+from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.emitter import Accumulator, Emitter, noise_address
 from tamed_torch.compiler.ir.index import Index
-from tamed_torch.compiler.ir.nest import ARENA, ONE, ZERO, Expression, I, Term, Visit, argument, call, select
-from tamed_torch.compiler.ir.statements import RunningFold, Stages, noise_address
-from tamed_torch.compiler.ir.sweeps import VECTORS_A_BLOCK, Sweep, TotalSweep, access_cost, merged
+from tamed_torch.compiler.ir.loops import ARENA, ONE, ZERO, Callback, Expression, I, Term, argument, call, select
+from tamed_torch.compiler.ir.vectorise import VECTORS_PER_BLOCK, TotalLoop, VectorLoop, access_cost, merged
 
 _WORTH_SHARING = 5000  # Vector instructions. Handing work to another core costs about a tenth of this.
 _IN_FLIGHT = 4  # Vectors whose sums advance together, which hides the latency of each.
@@ -22,14 +22,14 @@ _ITEM, _LANE, _K = map(Expression, ("item", "lane", "k"))
 _IN_MEMORY = ("arena", "halves", "totals", "a")
 
 
-class WithinPath(Stages):
+class WithinPathEmitter(Emitter):
     """`always_shares` is for a GPU, whose threads all run the whole nest."""
 
     def __init__(self, program: ir.Program, width: int, always_shares: bool) -> None:
-        super().__init__(program, 1, width, 0, most_in_variables=0)
+        super().__init__(program, 1, width, 0, max_in_variables=0)
         self._always_shares = always_shares
-        self._segment = width * (_IN_FLIGHT if always_shares else VECTORS_A_BLOCK)
-        self.broken = ARENA[self.plan.arena_size]
+        self._segment = width * (_IN_FLIGHT if always_shares else VECTORS_PER_BLOCK)
+        self.failed = ARENA[self.plan.arena_size]
         self.arena_size = self.plan.arena_size + 1
 
     def assign(self, target: Expression, value: Term) -> None:
@@ -42,7 +42,7 @@ class WithinPath(Stages):
             super().assign(target, value)
 
     def begin_checks(self) -> None:
-        self.assign(self.broken, ZERO)
+        self.assign(self.failed, ZERO)
 
     @contextlib.contextmanager
     def each_entry(self, size: int) -> Iterator[None]:
@@ -55,18 +55,19 @@ class WithinPath(Stages):
         total = math.prod(counts)
         shares = self._always_shares or (cost > _WORTH_SHARING and total > 1)
         self.shares_work |= shares
-        shared = Visit(call("share", argument("team"), total), "index", _ITEM, True, [])
+        shared = Callback(call("parallel_for", argument("team"), total), "index", _ITEM, True, [])
         with self.inside(shared) if shares else self.loop(_ITEM.name, total, unroll=False):
             yield [
                 _ITEM // math.prod(counts[axis + 1 :]) % count if count > 1 else 0 for axis, count in enumerate(counts)
             ]
 
     def _vectors(self, size: int, part: Term, length: int = 0) -> contextlib.AbstractContextManager[None]:
-        return self.inside(Visit(call("each_run", part, sizes=[size, length or self._segment]), "Run", I, False, []))
+        each_chunk = call("each_chunk", part, sizes=[size, length or self._segment])
+        return self.inside(Callback(each_chunk, "Chunk", I, False, []))
 
     def _standalone(self, node: ir.Node) -> None:
-        if isinstance(node, Sweep):
-            self._sweep(node)
+        if isinstance(node, VectorLoop):
+            self._vector_loop(node)
         else:
             super()._standalone(node)
 
@@ -77,7 +78,7 @@ class WithinPath(Stages):
         blocks, length = -(-node.size // 4), self._segment // _IN_FLIGHT
         cost = replace(node, operands=()).cost / self.ways
         with self._items([-(-blocks // length)], cost) as (part,), self._vectors(blocks, part, length):
-            self.do("draw_run", self.array(node), I, *noise_address(node), sizes=[node.size])
+            self.do("draw_chunk", self.array(node), I, *noise_address(node), sizes=[node.size])
 
     def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
         source, targets = merged([read.index.reshape(targets.shape), targets])
@@ -99,38 +100,38 @@ class WithinPath(Stages):
         with self._items(counts, cost) as entry, self._vectors(shape[lane_axis], entry[lane_axis]):
             yield entry
 
-    def _sweep(self, node: Sweep) -> None:
-        shape, axis, fold = node.operands[0].index.shape, node.lane_axis, node.fold
-        adds = isinstance(node, TotalSweep)
+    def _vector_loop(self, node: VectorLoop) -> None:
+        shape, axis, reduction = node.operands[0].index.shape, node.lane_axis, node.reduction
+        adds = isinstance(node, TotalLoop)
         out = self.memory.total(node, node.size) if adds else self.array(self.plan.in_place.get(node, node))
-        if fold is None:
+        if reduction is None:
             with self._entries(shape, axis, node.cost) as entry:
-                value = self._worked_out(node, entry)
-                self._stored(out, node.target, entry, axis, self._counted(value) if adds else value, adds)
+                value = self._evaluated(node, entry)
+                self._stored(out, node.target, entry, axis, self._masked(value) if adds else value, adds)
         elif axis == len(shape) - 1:
-            self._along_the_fold(node, out)
-        elif fold.primitive == "fma" and shape[axis] > self.ways:
+            self._horizontal_reduction(node, out)
+        elif reduction.primitive == "fma" and shape[axis] > self.ways:
             self._products(node, out)
         else:
             with self._entries(shape[:-1], axis, node.cost) as entry:
-                running = RunningFold(self, "sum", fold.primitive, fold.start, shape[-1], fold.interleaved)
+                running = Accumulator(self, "sum", reduction, shape[-1])
                 with self.loop(_K.name, shape[-1]):
-                    running.add(_K, *self._folded(node, [*entry, _K]))
+                    running.add(_K, *self._reduced_terms(node, [*entry, _K]))
                 self._stored(out, node.target, entry, axis, running.result(), False)
 
-    def _along_the_fold(self, node: Sweep, out: Expression) -> None:
-        assert node.fold is not None
-        (*outputs, count), length = node.operands[0].index.shape, VECTORS_A_BLOCK * self.ways
+    def _horizontal_reduction(self, node: VectorLoop, out: Expression) -> None:
+        assert node.reduction is not None
+        (*outputs, count), length = node.operands[0].index.shape, VECTORS_PER_BLOCK * self.ways
         with self._items([*outputs, -(-count // length)], node.cost) as entry:
-            sums = self.declare("vreal", "sums", nest.splat(node.fold.start))
+            sums = self.declare("vreal", "sums", loops.splat(node.reduction.start))
             with self._vectors(count, entry[-1], length):
-                folded = call(node.fold.primitive, sums, *self._folded(node, entry))
-                self.assign(sums, call("within", I, folded, sums))
+                folded = call(node.reduction.primitive, sums, *self._reduced_terms(node, entry))
+                self.assign(sums, call("mask_tail", I, folded, sums))
             a, b = map(Expression, "xy")
-            total = call("fold_lanes", sums, call("of_two", a, b, call(node.fold.primitive, a, b)))
+            total = call("reduce_lanes", sums, call("binary_function", a, b, call(node.reduction.primitive, a, b)))
             self.do("put_one", out, self.memory.position(node.target, entry[: node.target.ndim]), total)
 
-    def _products(self, node: Sweep, out: Expression) -> None:
+    def _products(self, node: VectorLoop, out: Expression) -> None:
         (*outputs, count), axis = node.operands[0].index.shape, node.lane_axis
         in_flight = min(_IN_FLIGHT, -(-outputs[axis] // self.ways))
         length = in_flight * self.ways
@@ -142,41 +143,41 @@ class WithinPath(Stages):
             def each_vector() -> Iterator[Expression]:
                 with self.loop("j", in_flight, unroll=True) as j:
                     start = call("add", call("mul", entry[axis], length), j * self.ways)
-                    self.declare("const Run", I.name, call("run_from", start, sizes=[outputs[axis], length]))
+                    self.declare("const Chunk", I.name, call("chunk_from", start, sizes=[outputs[axis], length]))
                     yield sums[j]
 
             with self.loop(_K.name, count, unroll=False), each_vector() as running:
-                self.assign(running, call("tt_fma", *self._folded(node, [*entry, _K]), running))
+                self.assign(running, call("tt_fma", *self._reduced_terms(node, [*entry, _K]), running))
             with each_vector() as running:
                 self._stored(out, node.target, entry, axis, running, False)
 
-    def _folded(self, node: Sweep, entry: Sequence[Term]) -> list[Expression]:
+    def _reduced_terms(self, node: VectorLoop, entry: Sequence[Term]) -> list[Expression]:
         """The factors of a product, or the one term of any other fold."""
-        if node.fold and node.fold.primitive == "fma":
+        if node.reduction and node.reduction.primitive == "fma":
             return [self._loaded(read, entry, node.lane_axis) for read in node.operands]
-        return [self._worked_out(node, entry)]
+        return [self._evaluated(node, entry)]
 
-    def _worked_out(self, node: Sweep, entry: Sequence[Term]) -> Expression:
+    def _evaluated(self, node: VectorLoop, entry: Sequence[Term]) -> Expression:
         values: list[Expression] = []
         for read in node.operands:
             values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
-        for primitive, places in node.terms:
+        for primitive, places in node.code:
             values.append(self._applied(f"e{len(values)}", primitive, [values[at] for at in places]))
         return values[-1]
 
-    def _break_unless(self, holds: Expression) -> None:
-        self.do("flag", *self.broken.operands or (), call("within", I, select(holds, ZERO, ONE), ZERO))
+    def _fail_unless(self, holds: Expression) -> None:
+        self.do("flag", *self.failed.operands or (), call("mask_tail", I, select(holds, ZERO, ONE), ZERO))
 
     def _loaded(self, read: ir.Read, entry: Sequence[Term], axis: int) -> Expression:
         node, index, own = read.node, read.index, read.index.axes[axis]
-        if isinstance(node, ir.Literal) or (own.listed is None and (not own.stride or own.size == 1)):
+        if isinstance(node, ir.Literal) or (own.lookup is None and (not own.stride or own.size == 1)):
             return self.memory.at(node, self._start(index, entry, axis))
-        array = call("cells", self.array(node)) if isinstance(node, ir.Shared) else self.array(node)
+        array = call("scalars", self.array(node)) if isinstance(node, ir.Shared) else self.array(node)
         if access_cost(index, axis, self.ways) > 2:
-            return call("gather_run", array, I, self._by_lane(index, entry, axis))
+            return call("gather_chunk", array, I, self._by_lane(index, entry, axis))
         if own.shift:
             row = Index((*index.axes[:axis], own._replace(shift=0), *index.axes[axis + 1 :]), index.origin)
-            return call("rolled_run", array + self._start(row, entry, axis), I, sizes=[own.shift, own.size])
+            return call("rolled_chunk", array + self._start(row, entry, axis), I, sizes=[own.shift, own.size])
         return (array + self._start(index, entry, axis))[I]
 
     def _stored(
@@ -187,10 +188,11 @@ class WithinPath(Stages):
             self.assign(place, place + value if adds else value)
         else:
             positions = self._by_lane(target, entry, axis)
-            self.do("scatter_run", out, I, positions, call("gather_run", out, I, positions) + value if adds else value)
+            value = call("gather_chunk", out, I, positions) + value if adds else value
+            self.do("scatter_chunk", out, I, positions, value)
 
     def _start(self, index: Index, entry: Sequence[Term], axis: int) -> Term:
-        return self.memory.position(index.once([axis]), [*entry[:axis], 0, *entry[axis + 1 :]])
+        return self.memory.position(index.first_along([axis]), [*entry[:axis], 0, *entry[axis + 1 :]])
 
     def _by_lane(self, index: Index, entry: Sequence[Term], axis: int) -> Expression:
         return call("function", _LANE, self.memory.position(index, [*entry[:axis], _LANE, *entry[axis + 1 :]]))

@@ -6,24 +6,24 @@ DEVICE void draw_blocks(vreal* four, const Key& key, index block, index path, un
     transpose<4>(four);
 }
 
-struct Drawn {
+struct NoiseBuffer {
     index first = -1;
     vreal normals[4];
 };
 
-OUT_OF_LINE __attribute__((unused)) void refill(Drawn& drawn, const Key& key, index first, index path, unsigned stream) {
-    drawn.first = first;
-    draw_blocks(drawn.normals, key, first / 4, path, stream);
+OUT_OF_LINE __attribute__((unused)) void refill(NoiseBuffer& buffer, const Key& key, index first, index path, unsigned stream) {
+    buffer.first = first;
+    draw_blocks(buffer.normals, key, first / 4, path, stream);
 }
 
 // A lone path would wait for each block. So it draws a vector of them, and uses them up over the next steps.
 template <int size, class To>
-DEVICE void draw_ahead(To to, Drawn& drawn, const Key& key, index step, index path, unsigned stream) {
+DEVICE void draw_ahead(To to, NoiseBuffer& buffer, const Key& key, index step, index path, unsigned stream) {
     constexpr int stride = size <= 2 ? size : (size + 3) / 4 * 4;
     each_block<size>([&](int block) {
         const index number = step * stride + 4 * block, first = number & -(4 * LANES);
-        if (RARELY(first != drawn.first)) refill(drawn, key, first, path, stream);
+        if (RARELY(first != buffer.first)) refill(buffer, key, first, path, stream);
         UNROLL for (int i = 0; i < 4; ++i)
-            if (4 * block + i < size) to[4 * block + i] = splat(((const real*)drawn.normals)[number - first + i]);
+            if (4 * block + i < size) to[4 * block + i] = splat(((const real*)buffer.normals)[number - first + i]);
     });
 }

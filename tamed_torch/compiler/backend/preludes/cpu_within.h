@@ -2,63 +2,63 @@
 #define INLINED __attribute__((always_inline))
 
 // Up to LANES consecutive entries.
-struct Run {
+struct Chunk {
     index at;
     int count;
 };
-DEVICE vreal within(Run run, vreal x, vreal otherwise) {
-    return run.count == LANES ? x : select(lane_numbers() < bits(run.count), x, otherwise);
+DEVICE vreal mask_tail(Chunk chunk, vreal x, vreal otherwise) {
+    return chunk.count == LANES ? x : select(lane_numbers() < bits(chunk.count), x, otherwise);
 }
 
 // Spare lanes repeat the last entry, so that they hold nothing slow or undefined.
-template <class Position> DEVICE vreal gather_from(const real* data, Run run, Position position) {
-#define GATHERED(lane) data[position(run.at + ((lane) < run.count ? (lane) : run.count - 1))]
+template <class Position> DEVICE vreal gather_from(const real* data, Chunk chunk, Position position) {
+#define GATHERED(lane) data[position(chunk.at + ((lane) < chunk.count ? (lane) : chunk.count - 1))]
     return vreal{EACH_LANE(GATHERED)};
 }
 
 // An array of one real an entry.
-struct Cells {
+struct Scalars {
     real* data;
-    INLINED Cells operator+(index by) const { return {data + by}; }
+    INLINED Scalars operator+(index by) const { return {data + by}; }
     INLINED vreal operator[](index at) const { return splat(data[at]); }
-    INLINED vreal operator[](Run run) const {
-        if (run.count == LANES) return *(const unaligned_vreal*)(data + run.at);
-        return gather_from(data, run, [](index at) { return at; });
+    INLINED vreal operator[](Chunk chunk) const {
+        if (chunk.count == LANES) return *(const unaligned_vreal*)(data + chunk.at);
+        return gather_from(data, chunk, [](index at) { return at; });
     }
 };
 
-template <class Position> DEVICE vreal gather_run(Cells from, Run run, Position position) {
-    return gather_from(from.data, run, position);
+template <class Position> DEVICE vreal gather_chunk(Scalars from, Chunk chunk, Position position) {
+    return gather_from(from.data, chunk, position);
 }
-template <class Position> DEVICE void scatter_run(Cells to, Run run, Position position, vreal x) {
+template <class Position> DEVICE void scatter_chunk(Scalars to, Chunk chunk, Position position, vreal x) {
     UNROLL for (int lane = 0; lane < LANES; ++lane)
-        if (lane < run.count) to.data[position(run.at + lane)] = x[lane];
+        if (lane < chunk.count) to.data[position(chunk.at + lane)] = x[lane];
 }
-template <index shift, index size> DEVICE vreal rolled_run(Cells from, Run run) {
-    const index at = run.at < size - shift ? run.at + shift : run.at + shift - size;
-    if (!RARELY(at + run.count > size)) return from[Run{at, run.count}];
-    return gather_from(from.data, Run{at, run.count}, [](index at) { return at < size ? at : at - size; });
+template <index shift, index size> DEVICE vreal rolled_chunk(Scalars from, Chunk chunk) {
+    const index at = chunk.at < size - shift ? chunk.at + shift : chunk.at + shift - size;
+    if (!RARELY(at + chunk.count > size)) return from[Chunk{at, chunk.count}];
+    return gather_from(from.data, Chunk{at, chunk.count}, [](index at) { return at < size ? at : at - size; });
 }
 
 DEVICE void put(int* to, index at, index x) { to[at] = x; }
-DEVICE void put(Cells to, index at, vreal x) { to.data[at] = x[0]; }
-DEVICE void put_one(Cells to, index at, vreal x) { put(to, at, x); }
-DEVICE void put(Cells to, Run run, vreal x) {
-    if (run.count == LANES) *(unaligned_vreal*)(to.data + run.at) = x;
-    else scatter_run(to, run, [](index at) { return at; }, x);
+DEVICE void put(Scalars to, index at, vreal x) { to.data[at] = x[0]; }
+DEVICE void put_one(Scalars to, index at, vreal x) { put(to, at, x); }
+DEVICE void put(Scalars to, Chunk chunk, vreal x) {
+    if (chunk.count == LANES) *(unaligned_vreal*)(to.data + chunk.at) = x;
+    else scatter_chunk(to, chunk, [](index at) { return at; }, x);
 }
-DEVICE void flag(Cells to, index at, vreal failed) {
+DEVICE void flag(Scalars to, index at, vreal failed) {
     real one = 1;
     if (RARELY(any_lane(failed != 0))) __atomic_store(to.data + at, &one, __ATOMIC_RELAXED);
 }
 
-DEVICE vreal gather(Cells from, vreal at, index stride) { return from[first_lane(at) * stride]; }
-template <bool adds> DEVICE void scatter(Cells to, vreal at, vreal x) {
+DEVICE vreal gather(Scalars from, vreal at, index stride) { return from[first_lane(at) * stride]; }
+template <bool adds> DEVICE void scatter(Scalars to, vreal at, vreal x) {
     put(to, first_lane(at), adds ? to[first_lane(at)] + x : x);
 }
 
 // Lane i takes in lane i + half, for half = LANES / 2, ..., 1.
-template <class Operation> DEVICE vreal fold_lanes(vreal x, Operation operation) {
+template <class Operation> DEVICE vreal reduce_lanes(vreal x, Operation operation) {
     UNROLL for (int half = LANES / 2; half; half /= 2) {
 #define OPPOSITE(lane) x[(lane) ^ half]
         x = operation(x, vreal{EACH_LANE(OPPOSITE)});
@@ -66,24 +66,24 @@ template <class Operation> DEVICE vreal fold_lanes(vreal x, Operation operation)
     return x;
 }
 
-template <index size, index length, class Body> DEVICE void each_run(index part, Body body) {
+template <index size, index length, class Body> DEVICE void each_chunk(index part, Body body) {
     constexpr index whole = size / LANES * LANES;
     const index stop = size <= length || (part + 1) * length > whole ? whole : (part + 1) * length;
-    NO_UNROLL for (index at = part * length; at < stop; at += LANES) body(Run{at, LANES});
+    NO_UNROLL for (index at = part * length; at < stop; at += LANES) body(Chunk{at, LANES});
     if constexpr (whole < size)
-        if (part == whole / length) body(Run{whole, size - whole});
+        if (part == whole / length) body(Chunk{whole, size - whole});
 }
 
 // Beyond the end, a run of whole vectors does the last one's work again.
-template <index size, index length> DEVICE Run run_from(index at) {
+template <index size, index length> DEVICE Chunk chunk_from(index at) {
     return {size % length && at > size - LANES ? size - LANES : at, LANES};
 }
 
-template <index size> DEVICE void draw_run(Cells to, Run run, const Key& key, index step, index path, unsigned stream) {
+template <index size> DEVICE void draw_chunk(Scalars to, Chunk chunk, const Key& key, index step, index path, unsigned stream) {
     vreal four[4];
-    draw_blocks(four, key, step * ((size + 3) / 4) + run.at, path, stream);
-    if (4 * (run.at + LANES) <= size) __builtin_memcpy(to.data + 4 * run.at, four, sizeof(four));
-    else __builtin_memcpy(to.data + 4 * run.at, four, (size - 4 * run.at) * sizeof(real));
+    draw_blocks(four, key, step * ((size + 3) / 4) + chunk.at, path, stream);
+    if (4 * (chunk.at + LANES) <= size) __builtin_memcpy(to.data + 4 * chunk.at, four, sizeof(four));
+    else __builtin_memcpy(to.data + 4 * chunk.at, four, (size - 4 * chunk.at) * sizeof(real));
 }
 
 // No thread waits for another to arrive: the leader takes any share that its owner has not. So it is no harm if
@@ -92,9 +92,9 @@ struct Team {
     index shares, job, items;
     void (*call)(const void* body, index begin, index end);
     const void* body;
-    index apart[11];
+    index padding[11];
     struct {
-        index claimed, done, apart[14];
+        index claimed, done, padding[14];
     } members[];
 };
 
@@ -139,7 +139,7 @@ template <class Body> OUT_OF_LINE void call_each(const void* shared_body, index 
     NO_UNROLL for (index item = begin; item < end; ++item) body(item);
 }
 
-template <class Body> DEVICE void share(void* threads, index items, const Body& body) {
+template <class Body> DEVICE void parallel_for(void* threads, index items, const Body& body) {
     Team* team = (Team*)threads;
     if (!team) return call_each<Body>(&body, 0, items);
     team->items = items, team->call = call_each<Body>, team->body = &body;

@@ -5,6 +5,6 @@ ENTRY void run(Arguments* launch) {
     const Arguments a = own_copy(launch);
     if (a.team && worker) return help((Team*)a.team, worker);
     for (index task; (task = __atomic_fetch_add(&launch->taken, 1, __ATOMIC_RELAXED)) < a.tasks;)
-        run_task(a, task, Cells{a.arena + worker * a.arena_size}, Cells{a.totals + task * a.totals_size});
+        run_task(a, task, Scalars{a.arena + worker * a.arena_size}, Scalars{a.totals + task * a.totals_size});
     if (a.team) __atomic_store_n(&((Team*)a.team)->job, -1, __ATOMIC_RELEASE);
 }

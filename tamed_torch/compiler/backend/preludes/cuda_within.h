@@ -4,29 +4,29 @@ constexpr int WARP = 32;
 DEVICE int own_lane() { return threadIdx.x % WARP; }
 
 // Up to a warp's consecutive entries.
-struct Run {
+struct Chunk {
     index at;
     int count;
 };
-DEVICE vreal within(Run run, vreal x, vreal otherwise) { return own_lane() < run.count ? x : otherwise; }
-DEVICE index own_entry(Run run) { return run.at + own_lane(); }
+DEVICE vreal mask_tail(Chunk chunk, vreal x, vreal otherwise) { return own_lane() < chunk.count ? x : otherwise; }
+DEVICE index own_entry(Chunk chunk) { return chunk.at + own_lane(); }
 
 // An array of one real an entry, in shared or in global memory. A spare lane must not read what another may write.
-struct Cells {
+struct Scalars {
     real* data;
-    __device__ Cells operator+(index by) const { return {data + by}; }
+    __device__ Scalars operator+(index by) const { return {data + by}; }
     __device__ vreal operator[](index at) const { return data[at]; }
-    __device__ vreal operator[](Run run) const { return own_lane() < run.count ? data[own_entry(run)] : 1; }
+    __device__ vreal operator[](Chunk chunk) const { return own_lane() < chunk.count ? data[own_entry(chunk)] : 1; }
 };
 
-template <class Position> DEVICE vreal gather_run(Cells from, Run run, Position position) {
-    return own_lane() < run.count ? from[position(own_entry(run))] : 1;
+template <class Position> DEVICE vreal gather_chunk(Scalars from, Chunk chunk, Position position) {
+    return own_lane() < chunk.count ? from[position(own_entry(chunk))] : 1;
 }
-template <class Position> DEVICE void scatter_run(Cells to, Run run, Position position, vreal x) {
-    if (own_lane() < run.count) to.data[position(own_entry(run))] = x;
+template <class Position> DEVICE void scatter_chunk(Scalars to, Chunk chunk, Position position, vreal x) {
+    if (own_lane() < chunk.count) to.data[position(own_entry(chunk))] = x;
 }
-template <index shift, index size> DEVICE vreal rolled_run(Cells from, Run run) {
-    return gather_run(from, run, [](index at) { return at < size - shift ? at + shift : at + shift - size; });
+template <index shift, index size> DEVICE vreal rolled_chunk(Scalars from, Chunk chunk) {
+    return gather_chunk(from, chunk, [](index at) { return at < size - shift ? at + shift : at + shift - size; });
 }
 
 // Outside of a sweep all threads hold the same value, and one writes it.
@@ -36,37 +36,37 @@ template <class Number, class Value> DEVICE void put_once(Number* to, index at, 
     __syncthreads();
 }
 DEVICE void put(int* to, index at, index x) { put_once(to, at, x); }
-DEVICE void put(Cells to, index at, vreal x) { put_once(to.data, at, x); }
-DEVICE void put(Cells to, Run run, vreal x) { scatter_run(to, run, [](index at) { return at; }, x); }
-DEVICE void put_one(Cells to, index at, vreal x) { put(to, Run{at, 1}, x); }
-DEVICE void flag(Cells to, index at, vreal failed) {
+DEVICE void put(Scalars to, index at, vreal x) { put_once(to.data, at, x); }
+DEVICE void put(Scalars to, Chunk chunk, vreal x) { scatter_chunk(to, chunk, [](index at) { return at; }, x); }
+DEVICE void put_one(Scalars to, index at, vreal x) { put(to, Chunk{at, 1}, x); }
+DEVICE void flag(Scalars to, index at, vreal failed) {
     if (failed != 0) atomicAdd(to.data + at, real(1));
 }
 
-template <bool adds> DEVICE void scatter(Cells to, vreal at, vreal x) { put(to, index(at), adds ? to[index(at)] + x : x); }
+template <bool adds> DEVICE void scatter(Scalars to, vreal at, vreal x) { put(to, index(at), adds ? to[index(at)] + x : x); }
 
-template <class Operation> DEVICE vreal fold_lanes(vreal x, Operation operation) {
+template <class Operation> DEVICE vreal reduce_lanes(vreal x, Operation operation) {
     UNROLL for (int half = WARP / 2; half; half /= 2) x = operation(x, __shfl_xor_sync(0xFFFFFFFFu, x, half));
     return x;
 }
 
-template <index size, index length> DEVICE Run run_from(index at) {
+template <index size, index length> DEVICE Chunk chunk_from(index at) {
     return {at, int(size - at < WARP ? size - at : WARP)};
 }
 
-template <index size, index length, class Body> DEVICE void each_run(index part, Body body) {
+template <index size, index length, class Body> DEVICE void each_chunk(index part, Body body) {
     NO_UNROLL for (index at = part * length; at < (part + 1) * length && at < size; at += WARP)
-        body(run_from<size, length>(at));
+        body(chunk_from<size, length>(at));
 }
 
-template <index size> DEVICE void draw_run(Cells to, Run run, const Key& key, index step, index path, unsigned stream) {
+template <index size> DEVICE void draw_chunk(Scalars to, Chunk chunk, const Key& key, index step, index path, unsigned stream) {
     vreal four[4];
-    draw_block(four, key, step * ((size + 3) / 4) + own_entry(run), path, stream);
+    draw_block(four, key, step * ((size + 3) / 4) + own_entry(chunk), path, stream);
     UNROLL for (int i = 0; i < 4; ++i)
-        if (own_lane() < run.count && 4 * own_entry(run) + i < size) to.data[4 * own_entry(run) + i] = four[i];
+        if (own_lane() < chunk.count && 4 * own_entry(chunk) + i < size) to.data[4 * own_entry(chunk) + i] = four[i];
 }
 
-template <class Body> DEVICE void share(void*, index items, Body body) {
+template <class Body> DEVICE void parallel_for(void*, index items, Body body) {
     __syncthreads();
     NO_UNROLL for (index item = threadIdx.x / WARP; item < items; item += blockDim.x / WARP) body(item);
     __syncthreads();

@@ -27,19 +27,19 @@ DEVICE double fraction_within(Place place, double fraction) {
     return inside > 0 && inside <= 1 ? inside : 0;
 }
 
-struct Address {
+struct NoiseAddress {
     wide seed;
     index step, path;
 };
 
-DEVICE Address make_address(wide seed, index step, index path) { return {seed, step, path}; }
+DEVICE NoiseAddress make_noise_address(wide seed, index step, index path) { return {seed, step, path}; }
 
 OUT_OF_LINE void draw_node(vreal* four, wide seed, wide node, unsigned which, index block, index path) {
     const unsigned stream = 0x80000000u + (which << 30) + unsigned(node & 0x3FFFFFFF);
     draw_block(four, make_key(seed + (node >> 30) * 0x9E3779B97F4A7C15ull), block, path, stream);
 }
 
-template <bool areas> DEVICE vreal bulge(vreal area, vreal first) {
+template <bool areas> DEVICE vreal midpoint_offset(vreal area, vreal first) {
     return areas ? area * HALF_ROOT_THREE + first * real(0.5) : first;
 }
 
@@ -49,7 +49,7 @@ DEVICE vreal area_of_half(vreal area, vreal first, vreal signed_second) {
 
 // The left half may be written over the whole. Without areas, those arguments are not touched.
 template <int size, bool areas, class Whole, class Left, class Right>
-DEVICE void halve(Address at, Place place, Whole whole, Whole area, Left left, Left left_area, Right right,
+DEVICE void halve(NoiseAddress at, Place place, Whole whole, Whole area, Left left, Left left_area, Right right,
                   Right right_area) {
     each_block<size>([&](int block) {
         vreal first[4], second[4];
@@ -59,7 +59,7 @@ DEVICE void halve(Address at, Place place, Whole whole, Whole area, Left left, L
         UNROLL for (int j = 0; j < 4; ++j) {
             const int i = 4 * block + j;
             if (i >= size) continue;
-            const vreal increment = whole[i], own = area[i], middle = bulge<areas>(own, first[j]);
+            const vreal increment = whole[i], own = area[i], middle = midpoint_offset<areas>(own, first[j]);
             put(left, i, (increment + middle) * ROOT_HALF), put(right, i, (increment - middle) * ROOT_HALF);
             if (!areas) continue;
             put(left_area, i, area_of_half(own, first[j], second[j]));
@@ -69,7 +69,7 @@ DEVICE void halve(Address at, Place place, Whole whole, Whole area, Left left, L
 }
 
 template <int size, bool areas, class To, class Area>
-DEVICE void draw_bridge(To to, Address at, Place place, Area area, double fraction) {
+DEVICE void draw_bridge(To to, NoiseAddress at, Place place, Area area, double fraction) {
     each_block<size>([&](int block) {
         vreal sums[4] = {}, own[4] = {}, first[4], second[4];
         UNROLL for (int j = 0; j < 4; ++j)
@@ -87,7 +87,7 @@ DEVICE void draw_bridge(To to, Address at, Place place, Area area, double fracti
             const bool later = inside >= 0.5;
             const real height = real((later ? 1 - inside : inside) * scale);
             UNROLL for (int j = 0; j < 4; ++j) {
-                sums[j] += bulge<areas>(own[j], first[j]) * height;
+                sums[j] += midpoint_offset<areas>(own[j], first[j]) * height;
                 if (areas) own[j] = area_of_half(own[j], first[j], later ? -second[j] : second[j]);
             }
             inside = 2 * inside - later, node = 2 * node + later;

@@ -1,21 +1,21 @@
 // With lanes within one path, on any target.
-struct Lone {
+struct SinglePath {
     index first;
 };
-#define Group Lone
-#define make_group(first, end) Lone{first}
-DEVICE vreal active(vreal x, Lone) { return x; }
+#define Group SinglePath
+#define make_group(first, end) SinglePath{first}
+DEVICE vreal active(vreal x, SinglePath) { return x; }
 
-DEVICE Cells row_of(const Port& port, index row, Lone path) {
+DEVICE Scalars row_of(const Port& port, index row, SinglePath path) {
     return {port.data + row * port.row + path.first * port.path};
 }
-template <class At> DEVICE vreal load(const Port& port, index row, At at, Lone path) {
+template <class At> DEVICE vreal load(const Port& port, index row, At at, SinglePath path) {
     return row_of(port, row, path)[at];
 }
-template <class At> DEVICE void store(const Port& port, index row, At at, Lone path, vreal x) {
+template <class At> DEVICE void store(const Port& port, index row, At at, SinglePath path, vreal x) {
     put(row_of(port, row, path), at, x);
 }
 
-#define Array Cells
-DEVICE Cells cells(const real* data) { return {(real*)data}; }
-DEVICE Run operator+(index by, Run run) { return {by + run.at, run.count}; }
+#define Array Scalars
+DEVICE Scalars scalars(const real* data) { return {(real*)data}; }
+DEVICE Chunk operator+(index by, Chunk chunk) { return {by + chunk.at, chunk.count}; }

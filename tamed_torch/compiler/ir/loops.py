@@ -30,8 +30,8 @@ class Expression:
 
     __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
     __sub__, __mul__, __floordiv__, __mod__ = map(_operator, ("sub", "mul", "div", "mod"))
-    __lt__, __gt__, __ge__, equals, differs = map(_operator, ("lt", "gt", "ge", "eq", "ne"))
-    __and__, and_then, __getitem__ = map(_operator, ("both", "and_then", "entry"))
+    __lt__, __gt__, __ge__, equals, not_equal = map(_operator, ("lt", "gt", "ge", "eq", "ne"))
+    __and__, logical_and, __getitem__ = map(_operator, ("bitwise_and", "logical_and", "entry"))
 
     def field(self, name: str) -> "Expression":
         return Expression("field", (self, Expression(name)))
@@ -53,7 +53,7 @@ class Assign(NamedTuple):
     value: Term
 
 
-class Do(NamedTuple):
+class CallStatement(NamedTuple):
     call: Expression
 
 
@@ -80,7 +80,7 @@ class Scope(NamedTuple):
     body: list["Statement"]
 
 
-class Visit(NamedTuple):
+class Callback(NamedTuple):
     """A call whose last argument is the body, as a function of the variable. Other threads get a body that `copies`."""
 
     call: Expression
@@ -94,7 +94,7 @@ class Jump(NamedTuple):
     kind: Literal["break", "continue"]
 
 
-Statement = Declare | Assign | Do | For | Forever | If | Scope | Visit | Jump
+Statement = Declare | Assign | CallStatement | For | Forever | If | Scope | Callback | Jump
 SHORT = 16  # Arrays up to this size are variables, which compilers keep in registers.
 LAUNCH, ARENA, GROUP, ROW, I = map(Expression, ("a", "arena", "group", "row", "i"))  # noqa: E741
 
@@ -140,7 +140,7 @@ class Builder:
         self.add(Assign(target, value))
 
     def do(self, name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> None:
-        self.add(Do(call(name, *operands, sizes=sizes)))
+        self.add(CallStatement(call(name, *operands, sizes=sizes)))
 
     @contextlib.contextmanager
     def into(self, body: list[Statement]) -> Iterator[None]:
@@ -148,7 +148,7 @@ class Builder:
         yield
         self.body = outer
 
-    def inside(self, statement: For | Forever | If | Scope | Visit) -> contextlib.AbstractContextManager[None]:
+    def inside(self, statement: For | Forever | If | Scope | Callback) -> contextlib.AbstractContextManager[None]:
         self.add(statement)
         return self.into(statement.body)
 
@@ -173,15 +173,15 @@ class Builder:
         return self.into(branch.otherwise)
 
 
-def outline(item: Any, offsets: list[int]) -> Any:
+def skeleton(item: Any, offsets: list[int]) -> Any:
     """A hashable copy without the offsets, which go to the list."""
     if type(item) is Offset:
         offsets.append(item)
         return None
     if type(item) is Expression:
-        return item.name, item.sizes, item.operands and outline(item.operands, offsets)
+        return item.name, item.sizes, item.operands and skeleton(item.operands, offsets)
     if isinstance(item, tuple | list):
-        return type(item), *[outline(part, offsets) for part in item]
+        return type(item), *[skeleton(part, offsets) for part in item]
     return repr(item)  # As text, −0 is not 0.
 
 

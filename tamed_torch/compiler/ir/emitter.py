@@ -7,59 +7,59 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tamed_torch.compiler.ir import nest
+from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
-from tamed_torch.compiler.ir.memory import Memory
-from tamed_torch.compiler.ir.nest import GROUP, ONE, ROW, SHORT, ZERO, Expression, I, Term, argument, call, select
-from tamed_torch.compiler.ir.repeats import repeats
-from tamed_torch.compiler.ir.schedule import Block, Section, schedule
-from tamed_torch.compiler.ir.sweeps import VECTORS_A_BLOCK
+from tamed_torch.compiler.ir.loops import GROUP, ONE, ROW, SHORT, ZERO, Expression, I, Term, argument, call, select
+from tamed_torch.compiler.ir.memory import MemoryLayout
+from tamed_torch.compiler.ir.reroll import find_repetitions
+from tamed_torch.compiler.ir.schedule import FusionGroup, Region, schedule
+from tamed_torch.compiler.ir.vectorise import VECTORS_PER_BLOCK, LoopReduction
 
 _LIGHT_LOOP = 10  # Instructions an entry. In a heavier loop, a partial sum's trip to memory is hidden.
-KEY, MEMBER, OPENING, TURN = map(Expression, ("key", "member", "opening", "turn"))
+KEY, GROUP_INDEX, RESUME_AT, ITERATION = map(Expression, ("key", "group_index", "resume_at", "iteration"))
 STEP, PATH = argument("first_step") + ROW, argument("first_path") + GROUP.field("first")
 
 
-class Stages(nest.Builder):
+class Emitter(loops.Builder):
     """`lanes` paths go together. A long sum takes its terms in turn into `ways` partial ones."""
 
     def __init__(
-        self, program: ir.Program, lanes: int, ways: int, accumulators: int, most_in_variables: int = SHORT
+        self, program: ir.Program, lanes: int, ways: int, accumulators: int, max_in_variables: int = SHORT
     ) -> None:
         super().__init__()
         self._program, self.lanes, self.ways, self._accumulators = program, lanes, ways, accumulators
-        self.plan = schedule(program, most_in_variables)
+        self.plan = schedule(program, max_in_variables)
         self._draws_ahead = program.paths == 1 < lanes
-        self.broken, self.arena_size, self.shares_work = Expression("broken"), self.plan.arena_size, False
-        self.memory = Memory(program, self.plan)
+        self.failed, self.arena_size, self.shares_work = Expression("failed"), self.plan.arena_size, False
+        self.memory = MemoryLayout(program, self.plan)
         self.array = self.memory.array
-        self._bodies: dict[str, list[nest.Statement]] = {}
+        self._bodies: dict[str, list[loops.Statement]] = {}
         self._masks: dict[Expression, Expression] = {}  # These are the masks behind values that are 0 or 1.
 
     def stage(self, stage: str, declared: bool = False) -> None:
-        sections = [section for section in self.plan.sections if section.stage == stage]
-        for section in sections:
-            if not (declared or section.is_turn):
-                self._make_room(section)
+        regions = [region for region in self.plan.regions if region.stage == stage]
+        for region in regions:
+            if not (declared or region.is_iteration):
+                self._allocate_region(region)
         if stage not in self._bodies:
-            bodies = list(map(self._section, sections))
-            self._bodies[stage] = list(self._rolled(bodies, [section.is_turn for section in sections], "n"))
+            bodies = list(map(self._region, regions))
+            self._bodies[stage] = list(self._rerolled(bodies, [region.is_iteration for region in regions], "n"))
         self.add(*self._bodies[stage])
 
-    def make_room(self, node: ir.Node) -> None:
+    def allocate(self, node: ir.Node) -> None:
         if node not in self.plan.offsets:
             self.declare("vreal", self.memory.name(node), sizes=[node.size])
 
-    def make_room_for_noise(self, node: ir.Noise, groups: int) -> None:
+    def allocate_noise(self, node: ir.Noise, groups: int) -> None:
         """For what is drawn in one step and used in later ones."""
         if self._draws_ahead:
-            self.declare("Drawn", f"drawn_{self.memory.name(node)}")
+            self.declare("NoiseBuffer", f"buffer_{self.memory.name(node)}")
         elif node.size <= 2:
             self.declare("vreal", f"block_{self.memory.name(node)}", call("zeros"), [groups, 4])
 
     def begin_checks(self) -> None:
-        self.declare("vreal", self.broken.name, ZERO)
+        self.declare("vreal", self.failed.name, ZERO)
 
     def each_entry(self, size: int) -> contextlib.AbstractContextManager[object]:
         """A loop of `I`, in any order."""
@@ -79,88 +79,89 @@ class Stages(nest.Builder):
 
     # Sections
 
-    def _make_room(self, section: Section) -> None:
-        for node in section.nodes:
+    def _allocate_region(self, region: Region) -> None:
+        for node in region.nodes:
             if node in self.plan.stored:
-                self.make_room(node)
+                self.allocate(node)
 
-    def _section(self, section: Section) -> list[nest.Statement]:
-        body: list[nest.Statement] = []
+    def _region(self, region: Region) -> list[loops.Statement]:
+        body: list[loops.Statement] = []
         with self.into(body):
-            if section.is_turn:
-                self._make_room(section)
-            for block in section.blocks:
-                if block.size is None:
-                    self._standalone(block.nodes[0])
+            if region.is_iteration:
+                self._allocate_region(region)
+            for group in region.groups:
+                if group.size is None:
+                    self._standalone(group.nodes[0])
                 else:
-                    self._fused(block, block.size)
-        return [nest.Scope(body)] if section.is_turn else body
+                    self._fused(group, group.size)
+        return [loops.Scope(body)] if region.is_iteration else body
 
-    def _rolled(
-        self, bodies: Sequence[list[nest.Statement]], alike: Sequence[bool], name: str
-    ) -> Iterator[nest.Statement]:
+    def _rerolled(
+        self, bodies: Sequence[list[loops.Statement]], alike: Sequence[bool], name: str
+    ) -> Iterator[loops.Statement]:
         """Of the bodies that may be `alike`, those become a loop whose code is the same but for places in memory."""
         offsets, done = [list[int]() for _ in bodies], 0
-        outlines = [nest.outline(body, offsets[at]) if alike[at] else at for at, body in enumerate(bodies)]
-        for repeat in repeats(outlines, fewest_turns=3, fewest_items=3):
+        skeletons = [loops.skeleton(body, offsets[at]) if alike[at] else at for at, body in enumerate(bodies)]
+        for repeat in find_repetitions(skeletons, min_iterations=3, min_items=3):
             yield from _joined(bodies[done : repeat.start])
-            table = np.concatenate(offsets[repeat.start : repeat.stop]).astype(int).reshape(repeat.turns, -1)
-            turn, done = Expression(name), repeat.stop
-            places = (self.memory.position(Index.of(column), [turn]) for column in table.T)
-            body = nest.with_offsets(_joined(bodies[repeat.start :][: repeat.period]), places)
-            yield nest.For(turn, 0, turn < repeat.turns, 1, "never", body)
+            table = np.concatenate(offsets[repeat.start : repeat.stop]).astype(int).reshape(repeat.iterations, -1)
+            iteration, done = Expression(name), repeat.stop
+            places = (self.memory.position(Index.of(column), [iteration]) for column in table.T)
+            body = loops.with_offsets(_joined(bodies[repeat.start :][: repeat.period]), places)
+            yield loops.For(iteration, 0, iteration < repeat.iterations, 1, "never", body)
         yield from _joined(bodies[done:])
 
     # Loops shared by several nodes
 
-    def _fused(self, block: Block, size: int) -> None:
-        rows = block.rows or 1
+    def _fused(self, group: FusionGroup, size: int) -> None:
+        rows = group.rows or 1
         shape = (rows, size // rows)
         with self.loop("r", rows) as row:
-            folds = {
-                node: RunningFold(self, self.memory.name(node), node.primitive, node.start, shape[1], shape[1] > SHORT)
-                for node in block.nodes
+            running = {
+                node: Accumulator(self, self.memory.name(node), LoopReduction.of(node), shape[1])
+                for node in group.nodes
                 if isinstance(node, ir.Reduce)
             }
-            is_light = sum(node.cost for node in block.nodes) <= _LIGHT_LOOP * size
-            in_rounds = folds and is_light and shape[1] > SHORT and self.lanes > 1
-            with self._in_rounds(shape[1]) if in_rounds else self.loop("i", shape[1]):
-                self._fused_body(block, shape, (row, I), folds)
-            for node, fold in folds.items():
-                self.assign(self.array(node)[row], fold.result())
+            is_light = sum(node.cost for node in group.nodes) <= _LIGHT_LOOP * size
+            unrolls = running and is_light and shape[1] > SHORT and self.lanes > 1
+            with self._unrolled_by_ways(shape[1]) if unrolls else self.loop("i", shape[1]):
+                self._fused_body(group, shape, (row, I), running)
+            for node, accumulator in running.items():
+                self.assign(self.array(node)[row], accumulator.result())
 
     @contextlib.contextmanager
-    def _in_rounds(self, count: int) -> Iterator[None]:
+    def _unrolled_by_ways(self, count: int) -> Iterator[None]:
         """A loop of `I`, unrolled once through the partial sums, so that those stay in registers."""
-        with self.loop("lap", -(-count // self.ways), unroll=False) as lap, self.loop("way", self.ways, True) as way:
-            self.declare("const index", I.name, lap * self.ways + way)
+        trips = -(-count // self.ways)
+        with self.loop("trip", trips, unroll=False) as trip, self.loop("way", self.ways, unroll=True) as way:
+            self.declare("const index", I.name, trip * self.ways + way)
             with self.when(count > I) if count % self.ways else contextlib.nullcontext():
                 yield
 
     def _fused_body(
-        self, block: Block, shape: Sequence[int], entry: Sequence[Term], folds: dict[ir.Reduce, "RunningFold"]
+        self, group: FusionGroup, shape: Sequence[int], entry: Sequence[Term], running: dict[ir.Reduce, "Accumulator"]
     ) -> None:
         here, stores = self.memory.position(Index.dense(shape), entry), []
         values: dict[ir.Node, Expression] = {}
-        for node in block.nodes:
+        for node in group.nodes:
             operands = [values.get(read.node) or self.memory.entry(read, shape, entry) for read in node.reads]
             if isinstance(node, ir.Total):
                 total = self.memory.total(node, node.size)[here]
-                self.assign(total, total + self._counted(operands[0]))
+                self.assign(total, total + self._masked(operands[0]))
             elif isinstance(node, ir.Reduce):
-                folds[node].add(I, operands[0])
+                running[node].add(I, operands[0])
             else:
                 assert isinstance(node, ir.Map)
                 values[node] = value = self._applied(self.memory.name(node), node.primitive, operands)
                 if node in self.plan.stored or node in self.plan.in_place:
-                    stores.append(nest.Assign(self.array(self.plan.in_place.get(node, node))[here], value))
+                    stores.append(loops.Assign(self.array(self.plan.in_place.get(node, node))[here], value))
         self.add(*stores)  # Last, since an update in place must follow every read of the old entry.
 
     def _applied(self, name: str, primitive: str, operands: Sequence[Expression]) -> Expression:
         if primitive == "where":
             value = select(self._mask(operands[0]), *operands[1:])
         elif primitive == "assume":
-            self._break_unless(self._mask(operands[1]))
+            self._fail_unless(self._mask(operands[1]))
             value = operands[0]
         else:
             value = call(primitive, *operands)
@@ -172,30 +173,30 @@ class Stages(nest.Builder):
         return value
 
     def _mask(self, value: Expression) -> Expression:
-        return self._masks.get(value) or value.differs(ZERO)
+        return self._masks.get(value) or value.not_equal(ZERO)
 
-    def _break_unless(self, holds: Expression) -> None:
-        self.assign(self.broken, select(holds, self.broken, ONE))
+    def _fail_unless(self, holds: Expression) -> None:
+        self.assign(self.failed, select(holds, self.failed, ONE))
 
     # Nodes with loops of their own
 
     def _standalone(self, node: ir.Node) -> None:
-        self._of_its_kind(node)
+        self._emit(node)
 
     @functools.singledispatchmethod
-    def _of_its_kind(self, node: ir.Node) -> None:
+    def _emit(self, node: ir.Node) -> None:
         raise TypeError(f"a {type(node).__name__} has no loops of its own")
 
-    @_of_its_kind.register
+    @_emit.register
     def _feed(self, node: ir.PathFeed) -> None:
         self.load(node, self.memory.port("feeds", node.position), ROW)
 
-    @_of_its_kind.register
+    @_emit.register
     def _noise(self, node: ir.Noise) -> None:
         if not node.operands or node.size <= 2:  # So few share their block with the next step's.
             self._draw(node)
             return
-        with self.when(nest.anywhere(self.memory.at(node.operands[0].node, 0).differs(ZERO))):
+        with self.when(loops.anywhere(self.memory.at(node.operands[0].node, 0).not_equal(ZERO))):
             self._draw(node)
         with self.otherwise():
             self.fill(node, ZERO)
@@ -203,20 +204,20 @@ class Stages(nest.Builder):
     def _draw(self, node: ir.Noise) -> None:
         name, array, where = self.memory.name(node), self.array(node), noise_address(node)
         if self._draws_ahead:
-            self.do("draw_ahead", array, Expression(f"drawn_{name}"), *where, sizes=[node.size])
+            self.do("draw_ahead", array, Expression(f"buffer_{name}"), *where, sizes=[node.size])
         elif node.size > 2:
             self.do("draw", array, *where, sizes=[node.size])
         else:
-            block, empty = Expression(f"block_{name}")[MEMBER], TURN.equals(OPENING)
+            block, empty = Expression(f"block_{name}")[GROUP_INDEX], ITERATION.equals(RESUME_AT)
             self.do("draw_few", array, block, empty, argument("backward"), *where, sizes=[node.size])
 
-    @_of_its_kind.register
+    @_emit.register
     def _assemble(self, node: ir.Assemble) -> None:
-        bodies = [list[nest.Statement]() for _ in node.operands]
+        bodies = [list[loops.Statement]() for _ in node.operands]
         for part, (read, targets) in enumerate(zip(node.operands, node.targets, strict=True)):
             with self.into(bodies[part]):
                 self._patch(node, read, targets, node.adds and part > 0)
-        self.add(*self._rolled(bodies, [len(bodies) > 2 * SHORT] * len(bodies), "part"))
+        self.add(*self._rerolled(bodies, [len(bodies) > 2 * SHORT] * len(bodies), "part"))
 
     def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
         shape = (math.prod(targets.shape[:-1]), *targets.shape[-1:]) if targets.size > SHORT else (1, targets.size)
@@ -224,7 +225,7 @@ class Stages(nest.Builder):
             target, value = (self.memory.entry(each, shape, (row, I)) for each in (ir.Read(node, targets), read))
             self.assign(target, target + value if adds else value)
 
-    @_of_its_kind.register
+    @_emit.register
     def _scan(self, node: ir.Scan) -> None:
         (read,) = node.operands
         rows, count = shape = read.index.shape
@@ -235,12 +236,12 @@ class Stages(nest.Builder):
                 self.assign(running, call(node.primitive, running, self.memory.entry(read, shape, (row, I + 1))))
                 self.assign(self.array(node)[row * count + I + 1], running)
 
-    @_of_its_kind.register
+    @_emit.register
     def _gather(self, node: ir.Gather) -> None:
         source, positions = node.operands
         stride = source.index.axes[-1].stride
         with self.loop("i", node.size):
-            start = self.memory.position(source.index.once([source.index.ndim - 1]).reshape([node.size]), [I])
+            start = self.memory.position(source.index.first_along([source.index.ndim - 1]).reshape([node.size]), [I])
             at = self.memory.entry(positions, [node.size], [I])
             if node.uniform:
                 value = self.memory.at(source.node, start + call("first_lane", at) * stride)
@@ -248,7 +249,7 @@ class Stages(nest.Builder):
                 value = call("gather", self.array(source.node) + start, at, stride)
             self.assign(self.array(node)[I], value)
 
-    @_of_its_kind.register
+    @_emit.register
     def _scatter(self, node: ir.Scatter) -> None:
         base, positions, source = node.operands
         (rows, width), shape = base.index.shape, positions.index.shape
@@ -264,7 +265,7 @@ class Stages(nest.Builder):
             else:
                 self.do("scatter", into, at, value, sizes=[node.adds])
 
-    @_of_its_kind.register
+    @_emit.register
     def _contract(self, node: ir.Contract) -> None:
         first, second = node.operands
         groups, columns, terms = second.index.shape
@@ -289,31 +290,32 @@ class Stages(nest.Builder):
                     with self.loop("j", count, unroll=True):
                         self.assign(self.array(node)[group * columns + start + block * count + j], sums[j])
 
-    @_of_its_kind.register
+    @_emit.register
     def _outer_total(self, node: ir.OuterTotal) -> None:
         rows, columns = sizes = [read.index.size for read in node.operands]
         total = self.memory.total(node, rows * -(-columns // self.lanes))
-        sides = (self._counted(self.memory.entry(read, [read.index.size], [I])) for read in node.operands)
+        sides = (self._masked(self.memory.entry(read, [read.index.size], [I])) for read in node.operands)
         self.do("add_outer", total, *(call("function", I, side) for side in sides), sizes=sizes)
 
-    def _counted(self, term: Expression) -> Expression:
+    def _masked(self, term: Expression) -> Expression:
         """Nothing from a spare lane, nor from a path that sits the node out."""
-        if verdict := self._program.told.get("verdict"):
-            term = select(self.array(verdict)[0].differs(ZERO), term, ZERO)
+        if verdict := self._program.tree_fields.get("verdict"):
+            term = select(self.array(verdict)[0].not_equal(ZERO), term, ZERO)
         return call("active", term, GROUP)
 
 
-class RunningFold:
+class Accumulator:
     """A sum, or another fold, of `count` terms, in the one order that both mappings keep.
 
     If `interleaved`, term k goes to partial sum k mod `ways`, as it would in a vector. After each block of terms, those
     are added by halves into the total. That also hides the latency of an addition, and loses less to rounding.
     """
 
-    def __init__(self, out: Stages, name: str, primitive: str, start: float, count: int, interleaved: bool) -> None:
-        self._out, self._primitive, self._start, self._count = out, primitive, nest.splat(start), count
+    def __init__(self, out: Emitter, name: str, reduction: LoopReduction, count: int) -> None:
+        primitive, start, interleaved = reduction
+        self._out, self._primitive, self._start, self._count = out, primitive, loops.splat(start), count
         self._ways = out.ways if interleaved else 1
-        self._block = VECTORS_A_BLOCK * self._ways if interleaved else count
+        self._block = VECTORS_PER_BLOCK * self._ways if interleaved else count
         self._partial = out.declare("vreal", f"{name}_partial", sizes=[self._ways])
         self._total = out.declare("vreal", f"{name}_total", self._start) if count > self._block else None
         self._clear()
@@ -346,5 +348,5 @@ def noise_address(node: ir.Noise) -> tuple[Term, ...]:
     return KEY, STEP + node.normal.ahead, PATH, node.normal.stream
 
 
-def _joined(bodies: Sequence[list[nest.Statement]]) -> list[nest.Statement]:
+def _joined(bodies: Sequence[list[loops.Statement]]) -> list[loops.Statement]:
     return [statement for body in bodies for statement in body]
