@@ -19,6 +19,7 @@ from tamed_torch.compiler.ir.index import Index
 from tamed_torch.compiler.ir.vectorise import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
+from tamed_torch.support import torch_internals
 
 _MOST_STEPS = 1 << 16
 _STEPS_WORTH_A_LOAD = 128  # Split the paths before cutting shorter, as each launch loads and stores the state.
@@ -154,11 +155,11 @@ class _Execution:
         changed = [*self._carried.values(), *self._walk_tallies, self._totals] if self._stops is not None else []
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
-            torch._foreach_copy_(changed, before)
+            torch_internals.copy_each(changed, before)
             steps = steps[len(steps) - possible :] if self._span.backward else steps[:possible]
         if steps and self._span.watch and self._tallies:
             self._span.watch(steps, self._tallies)
-            torch._foreach_zero_(self._tallies)
+            torch_internals.zero_each(self._tallies)
         if self._span.on_progress:
             self._span.on_progress(len(steps))
         return len(steps)
@@ -243,8 +244,8 @@ def _source_of(node: ir.Constant, tensors: Mapping[int, Tensor]) -> Tensor:
 
 
 def _is_laid_out_like(tensor: Tensor, memory: Tensor) -> bool:
-    is_dense = tensor.dtype is memory.dtype and tensor.is_contiguous() and not tensor.is_neg()
-    return is_dense and tensor.is_cpu and memory.is_cpu and type(tensor) is Tensor and not tensor._is_zerotensor()
+    is_alike = tensor.dtype is memory.dtype and tensor.is_contiguous() and tensor.is_cpu and memory.is_cpu
+    return is_alike and type(tensor) is Tensor and not tensor.is_neg() and not torch_internals.is_zero_tensor(tensor)
 
 
 def _as_reals(tensor: Tensor) -> Tensor:
