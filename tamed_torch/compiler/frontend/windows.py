@@ -108,8 +108,7 @@ def distances(x: Tensor, y: Tensor, p: float, _: object = None) -> Tensor:
 def distances_backward(grad: Tensor, x: Tensor, y: Tensor, p: float, result: Tensor) -> Tensor:
     gaps, result = x.unsqueeze(-2) - y.unsqueeze(-3), result.unsqueeze(-1)
     if p in (0, 1, math.inf):
-        derivatives = gaps.sign() * (gaps.abs() == result if p > 1 else p)
+        rates = gaps.sign() * (gaps.abs() == result if p > 1 else p)
     else:
-        away_from_zero = gaps / result if p == 2 else gaps.sign() * (gaps.abs() / result) ** (p - 1)
-        derivatives = torch.where(gaps == 0, 0, away_from_zero)
-    return (grad.unsqueeze(-1) * derivatives).sum(-2)
+        rates = torch.where(gaps == 0, 0, gaps / result if p == 2 else gaps.sign() * (gaps.abs() / result) ** (p - 1))
+    return (grad.unsqueeze(-1) * rates).sum(-2)

@@ -159,7 +159,7 @@ class _Vectoriser:
             if _is_vectorisable(node):
                 self._new[node] = self._vectorised(node)
             else:
-                new = replace(node, operands=tuple(map(self._moved, node.reads))) if node.reads else node  # type: ignore[call-arg]
+                new = replace(node, operands=tuple(map(self.moved, node.reads))) if node.reads else node  # type: ignore[call-arg]
                 self._new[node] = self._kept(ir.Read(new, Index.dense([node.size])))
         return self._new[node]
 
@@ -167,7 +167,10 @@ class _Vectoriser:
         self._made.append(read.node)
         return read
 
-    def _moved(self, read: ir.Read) -> ir.Read:
+    def inlines(self, node: ir.Node) -> bool:
+        return node in self._inlined and node not in self._new
+
+    def moved(self, read: ir.Read) -> ir.Read:
         stored = self._stored(read.node)
         return ir.Read(stored.node, read.index if stored.index.is_identity() else stored.index.compose(read.index))
 
@@ -267,14 +270,14 @@ class _LoopBody:
     def value(self, read: ir.Read) -> int:
         key = (read.node, _key(read.index))
         if key not in self._known:
-            inlines = read.node in self._vectoriser._inlined and read.node not in self._vectoriser._new
+            inlines = self._vectoriser.inlines(read.node)
             composed = _composed(read.node, read.index) if inlines else []
             inlines = inlines and all(_irregularity(new.index) <= _irregularity(old.index) for old, new in composed)
             self._known[key] = self.of(read.node, read.index) if inlines else self.stored(read)
         return self._known[key]
 
     def stored(self, read: ir.Read) -> int:
-        self.reads.append(self._vectoriser._moved(read))
+        self.reads.append(self._vectoriser.moved(read))
         return -len(self.reads)
 
     def of(self, node: ir.Node, index: Index) -> int:
