@@ -1,1 +1,1 @@
-"""From a loop nest to a running kernel, on a CPU or on CUDA."""
+"""The back end renders loops as source code, builds a kernel, and runs it on a CPU or on CUDA."""

@@ -1,4 +1,4 @@
-"""What a launch passes to a kernel. One table gives both the C++ struct and the packing."""
+"""This module lists what a launch passes to a kernel. One table gives both the C++ struct and its packing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,17 +9,18 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Struct:
-    """Each field is eight bytes. After them come the ports: an address and three strides each."""
+    """A struct has fields of eight bytes each. After them come the ports, with an address and three strides each."""
 
     name: str
     fields: Mapping[str, str]
 
     def text(self, ports: int = 0) -> str:
+        """Return the C++ definition of the struct."""
         lines = [f"{kind} {name};" for name, kind in self.fields.items()] + [f"Port ports[{ports}];"] * bool(ports)
         return f"struct {self.name} {{\n" + "".join(f"    {line}\n" for line in lines) + "};\n"
 
     def pack(self, values: Mapping[str, int | Tensor | None], ports: Sequence[Tensor | None] = ()) -> np.ndarray:
-        """A field that is left out is 0."""
+        """Return the struct's memory. A tensor stands for its address, and a field that is left out is 0."""
         given = map(values.get, self.fields)
         words = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in given]
         for port in ports:
@@ -31,22 +32,22 @@ def _indices(*names: str) -> dict[str, str]:
     return dict.fromkeys(names, "index")
 
 
-_COUNTERS = _indices("taken", "workers")  # For the threads of a CPU. They must come first.
+_COUNTERS = _indices("taken", "workers")  # CPU threads increment these. `own_copy` needs them to come first.
 LAUNCH = Struct(
     "Arguments",
     {
         **_COUNTERS,
         **_indices("begin", "end", "tasks", "first_path", "first_step", "steps", "backward"),
         "seed": "wide",
-        "slots": "const int*",  # For each step, where its state is kept, or −1.
+        "slots": "const int*",  # Each step has the slot in which its state is kept, or −1.
         "output_fractions": "const double*",
         "constants": "const real*",
         "tables": "const int*",
         "arena": "real*",
         "totals": "real*",
         **_indices("arena_size", "totals_size"),
-        "stops": "int*",  # For each task, the turns that it may take: fewer than the steps once an assumption fails.
-        "iterations_done": "int*",  # For each tile of paths that walk.
+        "stops": "int*",  # Each task has the number of steps that it may take, which it lowers if an assumption fails.
+        "iterations_done": "int*",  # In a walk, each tile records how many steps it has finished.
         **_indices("allowance", "depth", "budget", "trail"),
         "team": "void*",
     },

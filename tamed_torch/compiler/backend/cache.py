@@ -1,7 +1,7 @@
-"""Built kernels on disk, private to the user.
+"""The cache keeps built kernels on disk, in a folder that is private to the user.
 
-An entry is named after its key and after its own contents, and appears by an atomic rename. So two processes
-need no lock, and a truncated entry is seen before anything loads it.
+An entry is named after its key and after its own contents, and appears by an atomic rename. So two processes need no
+lock, and a truncated entry is noticed before anything loads it.
 """
 
 import atexit
@@ -20,7 +20,7 @@ from tamed_torch.support import files
 
 
 def fetch(key: str, suffix: str, build: Callable[[], bytes]) -> Path:
-    """The file for `key`, which must name everything that `build`'s result depends on."""
+    """Return the file for `key`, and build it if need be. The key must name everything that the result depends on."""
     name, folder = _digest(key.encode()), _private_folder()
     for place in filter(None, (folder, _scratch_folder())):
         for entry in place.glob(f"{name}-*{suffix}"):
@@ -31,7 +31,7 @@ def fetch(key: str, suffix: str, build: Callable[[], bytes]) -> Path:
     binary = build()
     filename = f"{name}-{_digest(binary)}{suffix}"
     if folder is not None:
-        with contextlib.suppress(OSError):  # Read-only or full: the kernel then lasts as long as the process.
+        with contextlib.suppress(OSError):  # If the disk is read-only or full, the kernel lasts as long as the process.
             return _store(folder / filename, binary)
     return _store(_scratch_folder() / filename, binary)
 
@@ -47,7 +47,10 @@ def _digest(data: bytes) -> str:
 
 
 def _private_folder() -> Path | None:
-    """None if others could write there: whoever writes to the cache runs code in this process."""
+    """Return the cache's folder, or None if it is unusable or if others could write to it.
+
+    Whoever writes to the cache can run code in this process.
+    """
     try:
         root = os.environ.get("TAMED_TORCH_CACHE") or platformdirs.user_cache_dir("tamed_torch")
         Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -62,6 +65,7 @@ def _private_folder() -> Path | None:
 
 @functools.cache
 def _scratch_folder() -> Path:
+    """Return a temporary folder that is removed when the process that made it exits."""
     folder, owner = Path(tempfile.mkdtemp(prefix="tamed_torch-")), os.getpid()
     atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return folder

@@ -1,4 +1,4 @@
-"""Builds kernels with NVRTC, and launches them on torch's device, stream and memory."""
+"""The CUDA target builds kernels with NVRTC, and launches them on torch's device, stream and memory."""
 
 import contextlib
 import functools
@@ -12,15 +12,22 @@ from tamed_torch.compiler.backend.render import Dialect
 from tamed_torch.compiler.backend.target import LaunchConfig, Launcher
 from tamed_torch.support.errors import KernelError
 
+# The sizes below and the dialect's 16 accumulators are judgements, since no GPU has been measured.
 DIALECT = Dialect(("base.h", "cuda.h", "series.h", "special.h", "noise.h"), "cuda", None, 16)
+# A block has four warps. The entry preludes state the same number in `__launch_bounds__`.
 BLOCK = 128
+# A launch has at most this many tasks, and about this many bytes of arenas and totals. Higher limits would fill a
+# larger GPU, but take more of its memory.
 _MOST_THREADS = 1 << 18
 _MOST_SCRATCH = 1 << 29
 
 
 class Cuda:
+    """This `BuildTarget` builds and launches kernels for one GPU."""
+
     dialect = DIALECT
     path_minor = True
+    # This is a tenth of a second at an assumed 2 × 10¹¹ instructions a second, over all threads.
     launch_cost = 2e10
 
     def __init__(self, index: int, architecture: int) -> None:
@@ -58,7 +65,7 @@ class Cuda:
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:
-        """A thread that has not used this device yet, such as autograd's, has no context or another one."""
+        """Make the device's primary context current. A new thread, such as autograd's, may have none or another."""
         driver.call("cuCtxPushCurrent_v2", self._context)
         try:
             yield

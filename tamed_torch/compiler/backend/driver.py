@@ -1,4 +1,4 @@
-"""The few functions of NVIDIA's driver that load and launch a kernel."""
+"""This module binds the few functions of NVIDIA's driver that load and launch a kernel."""
 
 import ctypes
 import functools
@@ -8,7 +8,7 @@ from typing import Any
 
 from tamed_torch.support.errors import KernelError
 
-# Each returns a status.
+# These are the types of the parameters. Every function returns a status.
 SIGNATURES: dict[str, list[Any]] = {
     "cuInit": [c_uint],
     "cuGetErrorName": [c_int, ctypes.POINTER(c_char_p)],
@@ -23,6 +23,7 @@ SIGNATURES: dict[str, list[Any]] = {
 
 
 def call(name: str, *arguments: Any) -> None:
+    """Call a function of the driver, and raise `KernelError` if it fails."""
     functions = _functions()
     if status := functions[name](*arguments):
         functions["cuGetErrorName"](status, ctypes.byref(text := c_char_p()))
@@ -30,7 +31,7 @@ def call(name: str, *arguments: Any) -> None:
 
 
 def get(name: str, *arguments: Any) -> Any:
-    """The result that it writes through its first parameter."""
+    """Call a function of the driver, and return the result that it writes through its first parameter."""
     result = SIGNATURES[name][0]._type_()
     call(name, ctypes.byref(result), *arguments)
     return result.value

@@ -1,4 +1,4 @@
-"""A built kernel: packs its arguments, and cuts a run into short launches."""
+"""This module runs a built kernel: it packs the arguments, and cuts a run into short launches."""
 
 import ctypes
 import functools
@@ -21,11 +21,15 @@ from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
 from tamed_torch.support import torch_internals
 
+# The four limits in this file are judgements. This one bounds the rows of the feeds that a launch holds, at the price
+# of more launches.
 _MOST_STEPS = 1 << 16
-_STEPS_WORTH_A_LOAD = 128  # Split the paths before cutting shorter, as each launch loads and stores the state.
+# Each launch loads and stores the state, so the paths are split before a launch gets fewer steps than this.
+_STEPS_WORTH_A_LOAD = 128
+# This bounds the numbers that a launch copies to or from the target's layout, again at the price of more launches.
 _MOST_STAGED = 1 << 24
-_TEAM_WORDS = 16  # For a `Team`, and for each of its members.
-_FULL_WAVE = 1 << 14  # A GPU takes as long over a few threads as over this many.
+_TEAM_WORDS = 16  # The header of a `Team` in cpu_within.h takes this many words, and so does each member.
+_FULL_WAVE = 1 << 14  # A GPU is assumed to take as long over a few threads as over this many.
 
 
 def target_for(device: torch.device) -> BuildTarget:
@@ -33,7 +37,7 @@ def target_for(device: torch.device) -> BuildTarget:
 
 
 class Constants(NamedTuple):
-    """A copy of what a step captured, as a kernel reads it."""
+    """This is a copy of the tensors and numbers that a step captured, laid out as a kernel reads them."""
 
     tables: Tensor
     constants: Tensor
@@ -41,17 +45,22 @@ class Constants(NamedTuple):
 
 
 class Kernel:
-    """With `within`, its lanes run along one path's arrays, and else across the paths."""
+    """A kernel is a program that has been built for one target and dtype.
+
+    With `within`, its lanes run along one path's arrays. Otherwise they run across the paths.
+    """
 
     def __init__(self, program: ir.Program, target: BuildTarget, dtype: torch.dtype, within: bool) -> None:
         self.target, self.dtype, self.within = target, dtype, within
         self.source, self.mapped = render(program, target.dialect, dtype, within)
         self.program, self.path_minor = self.mapped.program, target.path_minor and not within
         self.launch = target.build(self.source)
+        # The 20 instructions are an estimate of the time loop's own work in a step.
         self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
         self._tables = torch.from_numpy(self.mapped.memory.tables())
 
     def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Constants:
+        """Copy a tape's numbers and tensors, which are keyed by their calls, into the layout that the kernel reads."""
         memory = self.mapped.memory
         host, later = np.zeros(1 + memory.constants_size), []
         for node, offset in memory.constants.items():
@@ -76,8 +85,11 @@ class Kernel:
         return Constants(self._tables.to(device), constants, path_constants)
 
     def run(self, captured: Constants, loop: Loop, state: State, span: Span) -> Outcome:
-        """Takes the span's steps up to the first at which an assumption fails. The totals are the program's sums."""
-        run, untaken = _Execution(self, captured, loop, state, span), span.steps
+        """Take the span's steps, up to the first at which an assumption fails.
+
+        The totals of the outcome are the program's sums.
+        """
+        run, untaken = _KernelRun(self, captured, loop, state, span), span.steps
         for steps in span.pieces(run.length):
             done = run.take(steps)
             untaken = untaken[: len(untaken) - done] if span.backward else untaken[done:]
@@ -86,7 +98,7 @@ class Kernel:
         return run.outcome(untaken)
 
     def launch_size(self, steps: int) -> tuple[int, int]:
-        """The steps and the paths of one launch, in a run of so many steps."""
+        """Return how many steps and how many paths one launch should take, in a run of `steps` steps."""
         on_a_gpu, lanes, tile = self.target.path_minor, self.mapped.lanes, self.mapped.tile
         affordable = self.target.launch_cost / self.cost
         fewest_groups = _FULL_WAVE if on_a_gpu else 8 * tile
@@ -98,7 +110,7 @@ class Kernel:
         return max(1, int(min(_MOST_STEPS, affordable / at_once))), tiles * tile * lanes
 
     def laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
-        """(rows, paths, entries), in the order of memory that the target prefers."""
+        """Return `values`, of shape (rows, paths, entries), in the order of memory that the target prefers."""
         ordered = values.mT if self.path_minor else values
         if copy or not ordered.is_contiguous():
             ordered = ordered.clone(memory_format=torch.contiguous_format)
@@ -106,8 +118,8 @@ class Kernel:
         return values
 
 
-class _Execution:
-    """The memory of one run, and its launches."""
+class _KernelRun:
+    """This object owns the memory of one run of a kernel, and makes its launches."""
 
     def __init__(self, kernel: Kernel, captured: Constants, loop: Loop, state: State, span: Span) -> None:
         self._kernel, self._captured, self._loop, self._state, self._span = kernel, captured, loop, state, span
@@ -115,7 +127,7 @@ class _Execution:
         self._paths, self._tile = paths, tile = program.paths, mapped.lanes * mapped.tile
         given = dict(zip(program.state, state, strict=True))
         self._carried: dict[ir.Node, Tensor] = {}
-        for node, _ in program.updates:  # Those that are no part of the state are sums, which start at 0.
+        for node, _ in program.updates:  # The carried nodes after the state are sums, which start at 0.
             start = given[node].reshape(1, paths, -1) if node in given else like.new_zeros(1, paths, node.size)
             self._carried[node] = kernel.laid_out(start, copy=node in given)
         walk = loop.tree.walk if loop.tree else None
@@ -145,13 +157,16 @@ class _Execution:
             "iterations_done": self._iterations_done,
         }  # fmt: skip
         if walk:
-            # The nodes that a task may visit below the roots in one launch.
+            # A task may visit this many tree nodes below the roots in one launch.
             allowance = kernel.target.launch_cost / kernel.cost / max(tasks, _FULL_WAVE * kernel.target.path_minor)
             self._fields |= {"allowance": int(allowance), "depth": walk.depth, "budget": walk.budget}
             self._fields["trail"] = walk.trail
 
     def take(self, steps: range) -> int:
-        """How many of them it could take."""
+        """Take as many of the steps as the assumptions allow, and return how many that was.
+
+        If an assumption fails, some paths have gone too far. So the state is restored, and the earlier steps run again.
+        """
         changed = [*self._carried.values(), *self._walk_tallies, self._totals] if self._stops is not None else []
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
@@ -165,14 +180,16 @@ class _Execution:
         return len(steps)
 
     def outcome(self, untaken: range) -> Outcome:
+        """Return the final state, the kept states and the sums of the run."""
         program = self._kernel.program
         parts = zip(program.state, self._state, strict=True)
-        # Detached, they are no views, which a custom autograd function could not return for writing.
+        # A custom autograd function cannot return views for writing, so the parts are detached.
         final = tuple(self._carried[node].reshape(old.shape).contiguous().detach() for node, old in parts)
         kept = tuple(part[: self._span.slots(untaken).start] for part in self._kept) if untaken else self._kept
         return Outcome(final, kept, tuple(map(self._sum, program.sums)), untaken)
 
     def _try(self, steps: range) -> int:
+        """Run all paths through the steps, and return how many steps came before the first failed assumption."""
         kernel, span, paths, device = self._kernel, self._span, self._paths, self._state[0].device
         slots = span.slots(steps)
         places = [part[slots].view(-1, paths, part[0].numel() // paths) for part in self._kept if len(span.keep)]
@@ -200,7 +217,7 @@ class _Execution:
     def _launch(
         self, fields: dict[str, int | Tensor | None], ports: Sequence[Tensor | None], paths: range, iterations: int
     ) -> int:
-        """Until all of these paths have taken their turns, or as many as any of them can."""
+        """Launch until these paths have taken `iterations` steps or an assumption fails, and return the steps taken."""
         fields = fields | {"begin": paths.start, "end": paths.stop}
         done = None if self._iterations_done is None else self._iterations_done[: -(-len(paths) // self._tile)].zero_()
         while True:
@@ -220,6 +237,7 @@ class _Execution:
         return iterations
 
     def _feed_rows(self, feed: Feed, steps: range) -> Tensor:
+        """Return a feed's values for these steps, in the shape and layout of a port."""
         values = feed.values(steps)
         if feed.per_path:
             return self._kernel.laid_out(values.reshape(len(steps), self._paths, -1))
@@ -227,6 +245,7 @@ class _Execution:
         return rows.reshape(len(steps), 1, -1)
 
     def _sum(self, entry: ir.SumLocation) -> Tensor:
+        """Return one of the program's sums, in the shape of the tape's value."""
         node, kernel = entry.node, self._kernel
         if entry.path_axis is not None:
             by_path = _entries(self._carried[node][0], entry.index).movedim(0, entry.path_axis)
@@ -244,6 +263,7 @@ def _source_of(node: ir.Constant, tensors: Mapping[int, Tensor]) -> Tensor:
 
 
 def _is_laid_out_like(tensor: Tensor, memory: Tensor) -> bool:
+    """Return whether the bytes of `tensor` can be copied into `memory` as they are."""
     is_alike = tensor.dtype is memory.dtype and tensor.is_contiguous() and tensor.is_cpu and memory.is_cpu
     return is_alike and type(tensor) is Tensor and not tensor.is_neg() and not torch_internals.is_zero_tensor(tensor)
 
@@ -258,7 +278,7 @@ def _dense_strides(shape: Sequence[int]) -> list[int]:
 
 
 def _entries(values: Tensor, index: Index) -> Tensor:
-    """Along the last axis."""
+    """Return the entries of the last axis of `values` that `index` picks, as a view if possible."""
     if not index.is_affine or any(axis.stride < 0 for axis in index.axes):
         return values[..., torch.tensor(index.table(), device=values.device)]
     *lead, step = values.stride()
@@ -267,6 +287,7 @@ def _entries(values: Tensor, index: Index) -> Tensor:
 
 
 def _slot_of_each_row(kept: np.ndarray, steps: range, device: torch.device) -> Tensor | None:
+    """Return each step's slot among the kept states, with −1 for no slot. Return None if no state is kept."""
     if not kept.size:
         return None
     slots = np.full(len(steps), -1, np.int32)

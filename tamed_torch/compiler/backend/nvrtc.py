@@ -1,4 +1,4 @@
-"""NVIDIA's compiler, in the copy that a CUDA build of torch brings. Through ctypes, any version of it will do."""
+"""This module calls NVRTC, the CUDA compiler that a CUDA build of torch brings. Through ctypes, any version will do."""
 
 import contextlib
 import ctypes
@@ -23,6 +23,7 @@ def version() -> tuple[int, int]:
 
 
 def architectures() -> list[int]:
+    """Return the compute capabilities that this NVRTC can build for, such as 80 for sm_80."""
     count = ctypes.c_int()
     _call("nvrtcGetNumSupportedArchs", ctypes.byref(count))
     _call("nvrtcGetSupportedArchs", found := (ctypes.c_int * count.value)())
@@ -30,7 +31,7 @@ def architectures() -> list[int]:
 
 
 def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
-    """Machine code for one architecture, and the assembler's report. It needs no GPU."""
+    """Return the machine code for one architecture, and the assembler's report. This needs no GPU."""
     if architecture not in (known := architectures()):
         remedy = "an older" if architecture < max(known) else "a newer"
         raise KernelError(f"NVRTC {version()[0]} cannot build for sm_{architecture}; install torch for {remedy} CUDA")
@@ -49,6 +50,7 @@ def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
 
 
 def _fetched(program: ctypes.c_void_p, getter: str) -> bytes:
+    """Return the bytes that one of NVRTC's getters gives, after asking for their size."""
     size = ctypes.c_size_t()
     _call(f"{getter}Size", program, ctypes.byref(size))
     _call(getter, program, buffer := ctypes.create_string_buffer(size.value))
@@ -62,14 +64,14 @@ def _call(name: str, *arguments: object) -> None:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    """Only one of torch's own major version, since the driver may load no newer one's code."""
+    """Load an NVRTC of torch's own major version of CUDA, since the driver may not load a newer one's code."""
     major, wheels = (torch.version.cuda or "").partition(".")[0], importlib.util.find_spec("nvidia")
     roots = [Path(root) for root in (wheels and wheels.submodule_search_locations) or ()]
     folders = [Path(torch.__file__).parent / "lib", *(folder for root in roots for folder in root.glob("*/lib"))]
     for path in (path for folder in folders for path in sorted(folder.glob("*nvrtc*"))):
         if (match := _NAME.fullmatch(path.name)) and major in ("", match[1]):
             with contextlib.suppress(OSError):
-                for builtins in path.parent.glob("*nvrtc-builtins[.6][s4]*"):  # It asks for them by name alone.
+                for builtins in path.parent.glob("*nvrtc-builtins[.6][s4]*"):  # NVRTC asks for these by name alone.
                     ctypes.CDLL(str(builtins))
                 return ctypes.CDLL(str(path))
     try:

@@ -1,4 +1,4 @@
-"""Prints a nest as C++. The same text serves CPUs and GPUs, after the target's prelude."""
+"""The renderer prints loops as C++. The same text serves CPUs and GPUs, after the target's preludes."""
 
 import functools
 import math
@@ -38,20 +38,24 @@ _PRAGMAS = {"always": "UNROLL ", "never": "NO_UNROLL ", "if it keeps registers":
 
 @dataclass(frozen=True)
 class Dialect:
+    """A dialect holds what the source of a kernel depends on in a target."""
+
     preludes: tuple[str, ...]
-    name: str  # Its entries, and its prelude for lanes within a path, are named after it.
-    vector_bytes: int | None  # None: one path a thread.
-    accumulators: int  # Outputs of a matrix product that fit in registers together.
+    name: str  # The preludes for its entry points, and for lanes within a path, are named after it.
+    vector_bytes: int | None  # This is None if each thread carries one path.
+    accumulators: int  # This many outputs of a matrix product fit in registers together.
 
     def lanes(self, dtype: torch.dtype) -> int:
+        """Return how many paths one thread carries when lanes run across the paths."""
         return self.vector_bytes // dtype.itemsize if self.vector_bytes else 1
 
     def width(self, dtype: torch.dtype) -> int:
-        """The entries of one path that go together: a vector's, or a warp's."""
+        """Return how many entries of one path are computed together, by a vector or by a warp."""
         return self.lanes(dtype) if self.vector_bytes else WARP
 
 
 def prelude(dialect: Dialect, dtype: torch.dtype) -> str:
+    """Return the text with which every kernel of this dialect and dtype begins."""
     header = f"#define DOUBLE {int(dtype == torch.float64)}\n#define LANES {dialect.lanes(dtype)}\n"
     return header + "".join(map(header_text, dialect.preludes))
 
@@ -62,7 +66,7 @@ def header_text(name: str) -> str:
 
 
 def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bool = False) -> tuple[str, TaskCode]:
-    """A kernel's source, and the nest that it was printed from."""
+    """Return a kernel's source, and the code of the task that it was printed from."""
     name, width = dialect.name + "_within" * within, dialect.width(dtype)
     if within:
         program = within_a_path(program, width)
@@ -70,7 +74,7 @@ def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bo
     else:
         emitter = Emitter(program, dialect.lanes(dtype), width, dialect.accumulators)
     code = time_loop(program, emitter)
-    fixed_size = 0 if program.attempt else code.arena_size  # A walk's depends on its depth.
+    fixed_size = 0 if program.attempt else code.arena_size  # The size of a walk's arena depends on its depth.
     opening = "DEVICE void run_task(const Arguments& a, index task, Array arena, Array totals)"
     parts = [
         prelude(dialect, dtype),

@@ -1,4 +1,4 @@
-"""Runs a CPU kernel on several threads. Kernels share out their own work, so no compiler needs OpenMP."""
+"""This module runs a CPU kernel on several threads. Kernels share out their own work, so no compiler needs OpenMP."""
 
 import contextlib
 import ctypes
@@ -15,6 +15,7 @@ _has_launched = _is_forked = False
 
 
 def launch(run: Any, words: np.ndarray, workers: int) -> None:
+    """Call `run` with the address of `words` on up to `workers` threads, and wait for them."""
     global _has_launched
     address, _has_launched = ctypes.c_void_p(words.ctypes.data), True
     if workers == 1:
@@ -46,7 +47,10 @@ def safe_after_a_fork() -> Iterator[None]:
 
 @functools.cache
 def _openmp() -> Any:
-    """torch's own threads spin for a while after each operation, so other threads would wait for a core."""
+    """Return the function that runs work on torch's OpenMP threads, or None if there is none.
+
+    Those threads spin for a while after each operation, so any other threads would have to wait for a core.
+    """
     try:
         return ctypes.CDLL(None).GOMP_parallel
     except (AttributeError, OSError, TypeError):
@@ -59,7 +63,7 @@ def _pool() -> ThreadPoolExecutor:
 
 
 def _after_a_fork() -> None:
-    """The child has none of the threads, and OpenMP would wait for them for ever, in torch's own operations too."""
+    """Stop using the parent's threads. The child has none of them, and OpenMP would wait for them for ever."""
     global _is_forked
     _is_forked = True
     _pool.cache_clear()

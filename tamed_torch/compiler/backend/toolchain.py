@@ -1,4 +1,4 @@
-"""Finds a C++ compiler, the system's or the one in the `ziglang` wheel, and runs it within a time limit."""
+"""This module finds a C++ compiler, the system's or the one in the `ziglang` wheel, and runs it with a time limit."""
 
 import contextlib
 import functools
@@ -19,6 +19,7 @@ import psutil
 
 from tamed_torch.support.errors import KernelError
 
+# This limit is a judgement. It must let a large kernel build on a busy machine, but end a compiler that hangs.
 MOST_SECONDS = 120.0
 # Without contraction, a path's bits do not depend on what the optimiser chose to fuse.
 _FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing", "-w")
@@ -28,11 +29,13 @@ _NO_RUNTIME = ("-DNO_RUNTIME", "-nostdlib", "-rtlib=compiler-rt", "-lkernel32", 
 
 @dataclass(frozen=True)
 class Compiler:
+    """A compiler is the command that starts it, with its flags."""
+
     command: tuple[str, ...]
     is_zig: bool = False
 
     def for_cpu(self, march: str) -> Self:
-        """By default, this machine's."""
+        """Return the compiler with the flags for the architecture `march`, or for this machine if that is empty."""
         if self.is_zig:
             choice = f"-mcpu={march.replace('-', '_') or 'native'}"
         elif march:
@@ -43,6 +46,7 @@ class Compiler:
 
     @functools.cached_property
     def macros(self) -> str:
+        """Return the predefined macros, which name the compiler's version and the instruction sets that it uses."""
         return self.output("", "-dM", "-E").decode(errors="replace")
 
     def shared_library(self, source: str) -> bytes:
@@ -50,6 +54,7 @@ class Compiler:
         return self.output(source, "-shared", "-fPIC", *["-s"] * self.is_zig, *_NO_RUNTIME * is_bare)
 
     def output(self, source: str, *options: str) -> bytes:
+        """Compile the source with these options, and return the contents of the output file."""
         with tempfile.TemporaryDirectory() as folder:
             source_file, result = Path(folder) / "kernel.cpp", Path(folder) / "kernel.out"
             source_file.write_text(source, encoding="utf-8")
@@ -62,7 +67,10 @@ class Compiler:
 
 
 def candidates(setting: str, search_path: str) -> list[Compiler]:
-    """The best first. `setting` is CXX: a program, whatever its name holds, or a command with arguments."""
+    """Return the compilers to try, the best first.
+
+    `setting` is the value of CXX, which is a program of any name or a command with arguments.
+    """
     if setting.strip():
         return [Compiler(_words(setting, search_path))]
     programs = filter(None, (shutil.which(name, path=search_path) for name in ("c++", "g++", "clang++")))
@@ -72,7 +80,10 @@ def candidates(setting: str, search_path: str) -> list[Compiler]:
 
 
 def zig() -> Compiler | None:
-    """As `cc`, since `c++` would first spend a minute on a standard library that no kernel uses."""
+    """Return Zig's compiler if it is installed.
+
+    It runs as `cc`, since `c++` would first spend a minute on a standard library that no kernel uses.
+    """
     package = importlib.util.find_spec("ziglang")
     program = package and package.origin and shutil.which("zig", path=Path(package.origin).parent)
     return Compiler((program, "cc", "-g0", "-fno-exceptions", "-fno-rtti"), is_zig=True) if program else None
@@ -83,7 +94,7 @@ def _words(setting: str, search_path: str) -> tuple[str, ...]:
         return (setting,)
     try:
         return tuple(shlex.split(setting, posix=os.name == "posix"))
-    except ValueError:  # An apostrophe that is part of a name.
+    except ValueError:  # An unmatched apostrophe is part of a name.
         return tuple(setting.split())
 
 
@@ -110,7 +121,7 @@ def _run(command: Sequence[str], environment: dict[str, str]) -> None:
 
 
 def _kill_with_children(pid: int) -> None:
-    """g++ only drives other programs, which would run on without it."""
+    """Kill a process and its descendants. g++ only drives other programs, which would run on without it."""
     with contextlib.suppress(psutil.NoSuchProcess):
         driver = psutil.Process(pid)
         for process in (*driver.children(recursive=True), driver):

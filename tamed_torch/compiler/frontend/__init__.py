@@ -1,1 +1,1 @@
-"""From a step function to a program: record a tape, and lower it by rules."""
+"""The front end records a step function on a tape, and lowers the tape to a program by one rule for each operation."""

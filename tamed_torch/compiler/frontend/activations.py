@@ -1,4 +1,4 @@
-"""Activation functions and their gradients."""
+"""These are the rules for activation functions and their gradients. Their constants are those of torch's formulas."""
 
 import math
 from collections.abc import Callable

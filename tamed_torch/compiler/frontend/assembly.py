@@ -1,4 +1,4 @@
-"""Operations that lay entries of several tensors into one: joins, writes through views, and the gradients of views."""
+"""These rules lay entries of several tensors into one: joins, writes through views, and the gradients of views."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -26,12 +26,17 @@ from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
 from tamed_torch.support.errors import FusionError
 
+# Writes are forwarded to reads in tensors of up to _MOST_ORIGINS entries, and a write looks for a path axis that holds
+# the batch fewer than _MOST_OUTER times. Both are judgements, which bound the time that lowering takes.
 _MOST_ORIGINS, _MOST_OUTER = 1 << 12, 256
 
 
 @dataclass(eq=False)
 class _Patched(ir.Assemble):
-    """Its first operand fills it. `origins` has, for each entry, the operand that wrote it last and from where."""
+    """This node is a tensor after some writes. Its first operand fills it, and each of the others is one write.
+
+    For each entry, `origins` holds the operand that wrote it last, and the position that it came from.
+    """
 
     origins: np.ndarray | None = None
 
@@ -60,7 +65,7 @@ def stack(parts: Sequence[Value], dim: int) -> Value:
 
 
 def put(base: Value, value: Operand, pick: Callable[[Value], Value], adds: bool = False) -> Value:
-    """`base`, with `value` written or added to the entries that the view `pick` has."""
+    """Return `base` with `value` written or added to the entries of the view that `pick` takes."""
     value, failure = lift(value), FusionError(MIXES_PATHS)
     if not value.index.size:
         return base
@@ -87,12 +92,13 @@ def put(base: Value, value: Operand, pick: Callable[[Value], Value], adds: bool 
 
 
 def _placings(shape: Sequence[int], number: int) -> list[tuple[int, Paths]]:
+    """Return every way in which `number` paths could lie along an axis of this shape, the simplest first."""
     ways = itertools.product(range(1, _MOST_OUTER), enumerate(shape))
     return [(axis, Paths(number, outer)) for outer, (axis, size) in ways if size % (outer * number) == 0]
 
 
 def patched(base: Value, patches: Sequence[tuple[ir.Read, Index]], adds: bool, source: Value) -> Value:
-    """A run of writes to one tensor becomes one node, unless something reads it in between."""
+    """Return `base` after these writes. Consecutive writes become one node, unless something reads in between."""
     node, size = base.node, base.index.size
     earlier, origins = [(base.read(), Index.dense(base.index.shape))], None
     if isinstance(node, _Patched) and node.adds == adds and not node.is_read and base.read().is_identity():
@@ -108,7 +114,7 @@ def patched(base: Value, patches: Sequence[tuple[ir.Read, Index]], adds: bool, s
 
 
 def forwarded(x: Value) -> Value:
-    """Entries that one write put there are read from where they came, so a recursion need not build the tensor."""
+    """Read `x` from its source if a single write put it there, so that a recursion need not build the whole tensor."""
     node = x.node
     if not isinstance(node, _Patched) or node.origins is None or not 0 < x.index.size <= _MOST_ORIGINS:
         return x
@@ -120,11 +126,12 @@ def forwarded(x: Value) -> Value:
 
 
 def added(x: Operand, y: Operand) -> Value:
-    """x + y. The gradients of many small views of one tensor are mostly zeros, which are not worth adding."""
+    """Return x + y, and skip the zeros of an operand that is the gradient of a small view."""
     x, y = broadcast([x, y])
     for base, sparse in ((x, y), (y, x)):
         node = sparse.node
         if isinstance(node, _Patched) and node.adds and len(node.operands) == 2 and ir.is_zero(node.operands[0].node):
+            # A quarter is a judgement of where a separate loop over the patch beats adding everything.
             is_few = 4 * node.targets[1].size <= node.size
             if is_few and sparse.read().is_identity():
                 return patched(base, [(node.operands[1], node.targets[1])], True, sparse)
@@ -159,11 +166,12 @@ def triangle(x: Value, offset: int, *, lower: bool) -> Value:
 
 
 def _written(view: str) -> Callable[..., Value]:
+    """Return the rule that writes a value through the view of this name."""
     return lambda base, value, *args: put(base, value, lambda places: views.RULES[view](places, *args))
 
 
 def _adjoint(view: str) -> Callable[..., Value]:
-    """The gradient of a view puts its argument back where the view took it from."""
+    """Return the rule for a view's gradient, which puts its argument back where the view took it from."""
 
     def rule(grad: Value, before: Value | Sequence[int], *args: Any) -> Value:
         zeros = lift(0).expand(before.shape if isinstance(before, Value) else before or [1])

@@ -1,4 +1,4 @@
-"""Kernels hold every number as a real. This makes each dtype round and wrap as it does in torch, or refuses."""
+"""Kernels hold every number as a real. This module makes each dtype round and wrap as it does in torch, or refuses."""
 
 import torch
 
@@ -6,7 +6,7 @@ from tamed_torch.compiler.frontend.operations import remainder, trunc
 from tamed_torch.compiler.frontend.values import Value, apply, as_mask, assuming
 from tamed_torch.support.errors import FusionError
 
-# Rounding these from float64 gives float32's own result.
+# For these operations, computing in float64 and then rounding gives float32's own result.
 _EXACT = {
     "add", "sub", "rsub", "mul", "div", "neg", "abs", "sign", "sgn", "sqrt", "reciprocal", "floor", "ceil", "trunc",
     "lt", "le", "gt", "ge", "eq", "ne", "where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max",
@@ -20,7 +20,7 @@ def is_integer(dtype: torch.dtype | None) -> bool:
 
 
 def check(name: str, working: torch.dtype, real: torch.dtype) -> None:
-    """Whether a kernel of `real` can do this operation, which torch does in the dtype `working`."""
+    """Raise `FusionError` unless a kernel of the dtype `real` can do an operation that torch does in `working`."""
     if is_integer(working):
         if name.startswith(_NOT_FOR_INTEGERS):
             raise FusionError(f"the compiler has no rule for {name} of integers")
@@ -29,6 +29,7 @@ def check(name: str, working: torch.dtype, real: torch.dtype) -> None:
 
 
 def operand(x: Value, working: torch.dtype, real: torch.dtype) -> Value:
+    """Convert an argument to the dtype `working`, as torch would before the operation."""
     if is_integer(working) and x.dtype != torch.bool:
         if not is_integer(x.dtype):
             raise FusionError(f"it gives a real number to an operation on {working}")
@@ -37,6 +38,7 @@ def operand(x: Value, working: torch.dtype, real: torch.dtype) -> Value:
 
 
 def result(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
+    """Round or wrap a result as storing it in `dtype` would."""
     if dtype == torch.bool:
         return as_mask(x)
     if not is_integer(dtype):
@@ -60,7 +62,10 @@ def cast(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
 
 
 def _exactly(x: Value, real: torch.dtype, limits: torch.iinfo | None = None) -> Value:
-    """x, if no digit of it can have been lost. Adding 0 drops the sign of −0, which no integer has."""
+    """Return the integer `x`, assuming that it has lost no digit and lies within `limits`.
+
+    Adding 0 drops the sign of −0, which no integer has.
+    """
     low, high = -_integer_limit(real), _integer_limit(real)
     if limits is not None:
         low, high = max(low, limits.min - 1), min(high, limits.max + 1)
@@ -68,4 +73,5 @@ def _exactly(x: Value, real: torch.dtype, limits: torch.iinfo | None = None) -> 
 
 
 def _integer_limit(real: torch.dtype) -> float:
+    """Return the power of two above which the dtype cannot hold every integer."""
     return 2 / torch.finfo(real).eps

@@ -1,4 +1,4 @@
-"""Small matrices, one for each path: Cholesky, LU with partial pivoting, and what is solved with them."""
+"""These rules factorise a small matrix for each path, by Cholesky or by LU with partial pivoting, and solve with it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,13 +27,15 @@ from tamed_torch.compiler.frontend.values import (
 )
 from tamed_torch.support.errors import FusionError
 
+# Each column adds its own nodes to the program. This limit is a judgement, which keeps the build short.
 _LARGEST = 32
-# Their last argument says whether to raise on failure. In its place, NAN_ON_FAILURE asks for results of NaN.
+# The last argument of these says whether to raise on failure. In its place, NAN_ON_FAILURE asks for results of NaN.
 CHECKED = ("linalg_cholesky_ex", "linalg_lu_factor_ex", "_linalg_solve_ex", "linalg_inv_ex")
 NAN_ON_FAILURE = "nan"
 
 
 def _size(matrix: Value) -> int:
+    """Return the size of a square matrix, and refuse any matrix that a kernel cannot factorise."""
     rows, columns = matrix.shape[matrix.within(-2)], matrix.shape[matrix.within(-1)]
     if rows != columns or not 0 < rows <= _LARGEST:
         raise FusionError(f"it factorises a {rows}×{columns} matrix, and a kernel only square ones up to {_LARGEST}")
@@ -41,6 +43,7 @@ def _size(matrix: Value) -> int:
 
 
 def _rest(x: Value, *dims: int) -> Value:
+    """Drop the first entry along each of these axes."""
     for dim in dims:
         x = x.narrow(dim, range(1, x.shape[dim]))
     return x
@@ -51,7 +54,7 @@ def _diagonal(matrix: Value) -> Value:
 
 
 def _no_failure(pivots_are_good: Value, check: bool | str) -> Value:
-    """LAPACK's `info`. What it leaves behind after a failure is for the eager engine to tell."""
+    """Return LAPACK's `info`, assuming success. The eager engine takes any step in which a factorisation fails."""
     succeeds = smallest(pivots_are_good, -1, False)
     return where(succeeds, 0, math.nan) if check == NAN_ON_FAILURE else assuming(0, succeeds)
 
@@ -91,7 +94,7 @@ def cholesky_solve(right: Value, factor: Value, upper: bool) -> Value:
 
 
 def _swapped(matrix: Value, row: int, other: Value) -> Value:
-    """`other` is a position for each matrix, of shape (..., 1, 1)."""
+    """Swap the rows `row` and `other`, where `other` has the shape (..., 1, 1) and holds a position for each matrix."""
     rows = iota(matrix, -2)
     chosen = equal(rows, other)
     return where(equal(rows, row), total(where(chosen, matrix, 0), -2), where(chosen, matrix.entry(-2, row), matrix))
@@ -132,7 +135,7 @@ def lu_solve(factors: Value, pivots: Value, right: Value, left: bool = True, adj
 
 
 def is_vector(matrix: Any, right: Any) -> bool:
-    """How `torch.linalg.solve` reads its right-hand side."""
+    """Return whether `torch.linalg.solve` reads this right-hand side as a batch of vectors."""
     return right.ndim == 1 or tuple(right.shape) == tuple(matrix.shape[:-1])
 
 
@@ -149,6 +152,7 @@ def inverse(matrix: Value, check: bool | str) -> list[Value]:
 
 
 def _signed_pivots(matrix: Value) -> list[Value]:
+    """Return the diagonal of U, negated where rows were swapped, and then the LU factors and pivots."""
     factors, pivots, _ = lu_factor(matrix)
     return [where(unequal(pivots, iota(pivots, -1) + 1), -1, 1) * _diagonal(factors), factors, pivots]
 

@@ -1,4 +1,4 @@
-"""Discrete Fourier transforms."""
+"""These are the rules for discrete Fourier transforms."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,16 +10,19 @@ from tamed_torch.compiler.frontend.assembly import cat
 from tamed_torch.compiler.frontend.pairs import Pair, conjugate, each_part, multiply, pair, product
 from tamed_torch.compiler.frontend.values import Value, fixed, matmul
 
+# Up to this length, a transform is one matrix product. The length is a judgement, which trades that product's extra
+# arithmetic against the extra loops of a split.
 _LONGEST_DIRECT_TRANSFORM = 16
 
 
 def _twiddles(rows: int, columns: int, length: int, sign: int) -> Pair:
+    """Return the matrix of twiddle factors exp(sign · 2πi · row · column / length)."""
     angles = sign * 2 * math.pi / length * (np.outer(np.arange(rows), np.arange(columns)) % length)
     return Pair(fixed(np.cos(angles)), fixed(np.sin(angles)))
 
 
 def _transformed(z: Pair | Value, sign: int) -> Pair:
-    """Along the last axis, by Cooley and Tukey's splitting down to small matrices."""
+    """Transform the last axis, by Cooley and Tukey's splitting down to small matrices."""
     *lead, length = z.shape
     first = max(factor for factor in range(1, math.isqrt(length) + 1) if length % factor == 0)
     if length <= _LONGEST_DIRECT_TRANSFORM or first == 1:

@@ -1,4 +1,4 @@
-"""Indexing by tensors. Positions that are constant become views and writes; others are looked up in the kernel."""
+"""These rules index by tensors. Constant positions become views and writes, and the kernel looks up the others."""
 
 import functools
 import math
@@ -32,11 +32,11 @@ from tamed_torch.compiler.ir.index import Index
 from tamed_torch.support.errors import FusionError
 
 Positions = Value | np.ndarray
-_LONGEST = 1 << 24  # Positions are held as reals.
+_LONGEST = 1 << 24  # Positions are held as reals, and float32 holds every integer up to 2²⁴.
 
 
 def take_last(source: Value, positions: Value) -> Value:
-    """source[..., positions[...]], where the leading axes broadcast, and the positions are known to lie within."""
+    """Return source[..., positions[...]]. The leading axes broadcast, and the positions must be in bounds."""
     length = source.shape[source.within(-1)]
     if not (is_strided(source.index) or _known(positions) is not None):
         source = apply("copy", source)
@@ -55,7 +55,7 @@ def take_last(source: Value, positions: Value) -> Value:
 
 
 def scatter_last(base: Value, positions: Value, source: Operand, adds: bool, axes: int = 1) -> Value:
-    """base (..., n), after base[..., positions[..., k]] has been set to source[..., k], where k is `axes` axes."""
+    """Return `base` with source[..., k] written or added to base[..., positions[..., k]], where k spans `axes` axes."""
     lead = base.ndim - 1
     spread = positions.with_rank(lead + axes)
     spread, source = broadcast([spread.expand((*base.shape[:-1], *spread.shape[lead:])), source])
@@ -79,6 +79,7 @@ def scatter_last(base: Value, positions: Value, source: Operand, adds: bool, axe
 
 
 def _known(positions: Value) -> np.ndarray | None:
+    """Return the positions as an array if they are known at compile time, and otherwise None."""
     node = positions.node
     if isinstance(node, ir.Literal):
         return np.full(positions.index.shape, int(node.value))
@@ -98,7 +99,10 @@ def _check_length(length: int, positions: Value) -> None:
 
 
 def _in_bounds(positions: Positions, length: int, wraps: bool = False) -> Any:
-    """Where torch would raise, the kernel stops, and meanwhile reads entry 0."""
+    """Return positions that are safe to use. With `wraps`, negative ones count from the end.
+
+    Where torch would raise, the kernel reads entry 0 and then stops before the step.
+    """
     if isinstance(positions, np.ndarray):
         return positions.astype(np.int64) % length
     if wraps:
@@ -115,7 +119,7 @@ def _value(positions: Positions) -> Value:
 
 
 def _rows(x: Value, dim: int, index: Positions) -> tuple[Value, Value]:
-    """Both with `dim` last, for `gather` and `scatter`."""
+    """Return `x` and the positions, both with `dim` moved last, for `gather` and `scatter`."""
     positions = _value(_in_bounds(index, x.shape[x.within(dim)])).with_rank(x.ndim)
     return x.movedim(dim, -1), positions.movedim(dim, -1)
 
@@ -149,12 +153,16 @@ def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction:
 
 
 class _AdvancedIndex(NamedTuple):
-    """x[indices] is `taken` of `rows(x)` at `positions`: first the axes that are not indexed, then the indices' own."""
+    """This reduces x[indices] to `take_last(rows(x), positions)`.
+
+    `order` puts the `lead` axes that are not indexed first. The result of `take_last` has those axes and then the
+    indices' own.
+    """
 
     order: list[int]
     lead: int
     positions: Value
-    # For each axis of the result, which axis of that layout it is.
+    # This permutation turns that layout into torch's.
     result: list[int]
 
     @classmethod
@@ -187,6 +195,7 @@ class _AdvancedIndex(NamedTuple):
         return cls([*lead, *indexed], len(lead), positions, [layout.index(label) for label in result])
 
     def rows(self, x: Value) -> Value:
+        """Return `x` with its indexed axes joined into one last axis."""
         x = x.permute(self.order)
         if x.axis is not None and x.axis >= self.lead:
             raise FusionError(f"{MIXES_PATHS} by an index")
@@ -194,6 +203,7 @@ class _AdvancedIndex(NamedTuple):
 
 
 def _without_masks(indices: Sequence[Positions | None]) -> list[Positions | None]:
+    """Replace each constant mask by the positions of its true entries, and refuse any other mask."""
     flat: list[Positions | None] = []
     for index in indices:
         if isinstance(index, Value) and index.dtype in (torch.bool, torch.uint8):
@@ -233,14 +243,14 @@ def index_put(
 
 
 def _along(x: Value, dim: int, positions: Positions) -> list[Positions | None]:
-    """As indices. Unlike those, these may not be negative."""
+    """Return the indices that pick these positions along `dim`. Unlike other indices, they may not be negative."""
     return [*[None] * (dim % x.ndim), _in_bounds(positions, x.shape[dim]).flatten()]
 
 
 def searchsorted(
     knots: Value, x: Operand, _int32: bool, right: bool, side: str | None = None, sorter: Any = None
 ) -> Value:
-    """The bisection that torch makes, so that it agrees on NaN too."""
+    """Search by the same bisection as torch, so that the results agree on NaN too."""
     if sorter is not None:
         raise FusionError("searchsorted is not compiled with a sorter")
     length, start = knots.shape[-1], lift(0)

@@ -1,4 +1,4 @@
-"""Matrix products, normalisations and losses."""
+"""These are the rules for matrix products, normalisations and losses."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -36,7 +36,10 @@ def layer_norm_backward(
 def batch_norm(
     x: Value, weight: Any, bias: Any, centre: Any, spread: Any, training: bool, _momentum: Any, eps: Operand
 ) -> list[Value]:
-    """In training it is how torch does instance norm. The recorder refuses to update running statistics."""
+    """Normalise each channel. torch also computes instance norm this way, with `training` set.
+
+    The recorder has already refused any call that would update running statistics.
+    """
     shape, others = (x.shape[1], *[1] * (x.ndim - 2)), [0, *range(2, x.ndim)]
     weight, bias, centre, spread = (v and v.reshape(shape) for v in (weight, bias, centre, spread))
     if training:
@@ -46,6 +49,7 @@ def batch_norm(
 
 
 def loss(values: Value, reduction: int) -> Value:
+    """Apply ATen's `reduction`, which is 0 for none, 1 for the mean and 2 for the sum."""
     return values if reduction == 0 else (mean if reduction == 1 else total)(values, None, False)
 
 
@@ -55,6 +59,7 @@ def logistic_loss(x: Value, y: Value, weight: Any, positive_weight: Any, reducti
 
 
 def add_product(times: Callable[..., Value], base: Value, a: Value, b: Value, beta: Operand, alpha: Operand) -> Value:
+    """Return beta · base + alpha · times(a, b)."""
     product = times(a, b)
     if isinstance(beta, Value):  # With beta = 0, torch ignores even a NaN in the base.
         return where(equal(beta, 0), 0, base * beta) + product * alpha

@@ -1,4 +1,4 @@
-"""From a tape to a program."""
+"""Lowering turns a tape, which works on the whole batch, into a program of what one path computes."""
 
 import itertools
 import math
@@ -18,8 +18,10 @@ from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.loop import Loop, Normal
 from tamed_torch.support.errors import FusionError
 
+# A tensor may have this many entries for each path, which is 256 MB in each lane of float32. The limit is a judgement,
+# which gives up fusing larger steps to bound a kernel's memory.
 _MOST_ENTRIES = 1 << 26
-# Their results do not tell in which dtype they work.
+# The results of these operations do not show the dtype in which they work.
 _COMPARING = {
     "lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize", "argmax", "argmin", "any", "all", "isnan", "isinf",
     "isposinf", "isneginf", "logical_not",
@@ -29,18 +31,18 @@ _Input = TypeVar("_Input", bound=ir.Node)
 
 @dataclass(frozen=True)
 class LoopSpec:
-    """What lowering needs to know about a loop. It holds nothing of the user's, so it may key a cache."""
+    """This is what lowering needs to know about a loop. It holds nothing of the user's, so it can key a cache."""
 
     parts: int
     normals: tuple[Normal, ...]
     per_path_feeds: tuple[bool, ...]
     tallies: bool
     tree: Tree | None
-    retraces: bool  # It goes back over steps whose assumptions have held.
+    retraces: bool  # This is true if the loop goes back over steps whose assumptions have already held.
     forgiving: bool
 
     @classmethod
-    def of(cls, loop: Loop, parts: int, retraces: bool) -> "Outline":
+    def of(cls, loop: Loop, parts: int, retraces: bool) -> "LoopSpec":
         tree, feeds = loop.tree and loop.wrapped(lambda _: tuple).tree, tuple(feed.per_path for feed in loop.feeds)
         return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving)
 
@@ -49,7 +51,10 @@ Outline = LoopSpec  # `engines/fused.py` imports it under this name.
 
 
 class Lowered(NamedTuple):
-    """The program's sums are the tape's values `summed`, added up. The loop's `totals` are linear in those."""
+    """This pairs a program with the tape's values that the engine needs after a run.
+
+    The program's sums are the values `summed`, added up over the steps. The loop's `totals` are linear in those.
+    """
 
     program: ir.Program
     summed: Sequence[Ref]
@@ -57,9 +62,10 @@ class Lowered(NamedTuple):
 
 
 def lower(tape: Tape, spec: LoopSpec) -> Lowered:
-    """The tape's inputs are the state, the normals, the feeds and what a tree tells, in that order.
+    """Return the program for a tape, or raise `FusionError` if there can be none.
 
-    Its outputs are the step's and then the attempt's. Going forward, a walk has no need of the step.
+    The tape's inputs are the state, the normals, the feeds and the fields of a tree's node, in that order. Its outputs
+    are the step's and then the attempt's. A forward walk has only the attempt's.
     """
     try:
         return _lowered(_Lowering(tape, spec, guesses_paths=False), tape, spec)
@@ -106,7 +112,7 @@ def _lowered(lowering: "_Lowering", tape: Tape, spec: LoopSpec) -> Lowered:
         sums.append(_total(value) if value.axis is None else summed_by_path(value))
     tallies = tuple(summed_by_path(lowering.by_path(ref)).node for ref in tallied)
     roots["step"] = [*itertools.chain(*updates), *(entry.node for entry in sums), *checks.values()]
-    if tree:  # What comes from outside is there before the tree's own code runs.
+    if tree:  # The inputs must be ready before the tree's own code runs.
         needed = _reachable([*itertools.chain(*roots.values()), *noise, *(attempt.parts if attempt else ())])
         roots = {"inputs": [node for node in needed if not node.reads] + list(lowering.tree_fields.values()), **roots}
     stages = _staged(roots)
@@ -120,13 +126,16 @@ def _lowered(lowering: "_Lowering", tape: Tape, spec: LoopSpec) -> Lowered:
 
 
 class _Lowering:
-    """With `guesses_paths`, a first axis as long as the batch is taken for the paths even before it meets the state."""
+    """This applies the rules to the calls of a tape, and holds the value of each.
+
+    With `guesses_paths`, a first axis as long as the batch is taken for the path axis even before it meets the state.
+    """
 
     def __init__(self, tape: Tape, spec: LoopSpec, guesses_paths: bool) -> None:
         self._tape, self._guesses_paths = tape, guesses_paths
         (self.paths, *_), self._real = tape.calls[0].results[0]
         self._values: dict[int, Sequence[rules.RealOrComplex]] = {}
-        # Calls that only transform sums over the paths. They can wait until the loop has ended.
+        # These calls only transform sums over the paths, so they can wait until the loop has ended.
         self._deferred: set[int] = set()
         self.inputs: list[ir.Node] = []
 
@@ -137,7 +146,8 @@ class _Lowering:
         fields = spec.tree.told().items() if spec.tree else ()
         self.tree_fields = {name: self._input(ir.TreeField, per_path=shape is not None) for name, shape in fields}
         for number, node in enumerate(self.normals):
-            if isinstance(node.normal.needed, int):  # Made again, since a node must be younger than what it reads.
+            # The node is made again, since it must be younger than what it reads.
+            if isinstance(node.normal.needed, int):
                 at, flag = self.inputs.index(node), ir.Read(self.inputs[node.normal.needed], Index.dense([1]))
                 self.normals[number] = self.inputs[at] = replace(node, operands=(flag,))
                 self._values[at] = [replace(self.value(Ref(at)), node=self.inputs[at])]
@@ -160,10 +170,11 @@ class _Lowering:
         return value
 
     def by_path(self, ref: Ref) -> Value:
+        """Return a value with the paths on its first axis."""
         return self.value(ref).along_paths(0, Paths(self.paths)) if self.paths > 1 else self.value(ref)
 
     def like_input(self, position: int, ref: Ref) -> ir.Map:
-        """A node of its own for the next value of an input."""
+        """Return a new node for the next value of an input, whose shape and dtype that value must keep."""
         old, new = self.value(Ref(position)), self.value(ref)
         if new.shape != old.shape:
             raise FusionError(f"it turns a state of shape {old.shape} into one of shape {new.shape}")
@@ -172,18 +183,20 @@ class _Lowering:
         return self._copy(ref)
 
     def attempt(self, moving: range, tried: Attempt) -> ir.AttemptNodes:
+        """Lower an attempt that advances the inputs at the positions `moving`."""
         proposals, reviewed = (tuple(map(self.like_input, moving, refs)) for refs in (tried.proposal, tried.reviewed))
         proposals = _without_needless_copies(proposals)
         parts = tuple(self.inputs[position] for position in moving)
         return ir.AttemptNodes(parts, proposals, self._copy(tried.doubt), reviewed, self._copy(tried.verdict))
 
     def summed_refs(self, totals: Iterable[Ref]) -> list[Ref]:
-        """What the kernel must sum for the totals to be finished afterwards."""
+        """Return the values that the kernel must sum, so that torch can finish the totals from them afterwards."""
         calls = self._tape.calls
         refs = ancestors(calls, totals, lambda ref: ref.call in self._deferred)
         return [ref for ref in refs if ref.call not in self._deferred and calls[ref.call].name not in LEAVES]
 
     def _input(self, kind: type[_Input], *fields: Any, per_path: bool = True) -> _Input:
+        """Make a node of this kind for the tape's next input."""
         shape, dtype = self._tape.calls[len(self.inputs)].results[0]
         if dtype != self._real:
             raise FusionError(f"it computes in {dtype} as well as {self._real}")
@@ -200,6 +213,7 @@ class _Lowering:
         return ir.Map(value.index.size, (value.read(),), "copy")
 
     def _can_wait(self, ref: Ref) -> bool:
+        """Return whether a value is still available after the loop, as a constant or as a sum over the paths."""
         if self._tape.calls[ref.call].name in LEAVES or ref.call in self._deferred:
             return True
         value = self._result(ref)
@@ -220,6 +234,7 @@ class _Lowering:
         return self._values[number]
 
     def _lower(self, call: Call, forgiven: bool) -> Sequence[rules.RealOrComplex]:
+        """Apply the rule for a call. A `forgiven` factorisation gives NaN on failure, and does not stop the kernel."""
         args = substituted(call.args, self._result, Indices.array)
         if forgiven:
             args[-1] = factorisations.NAN_ON_FAILURE
@@ -239,7 +254,10 @@ class _Lowering:
         return rules.lowered(call, args, working, self._real)
 
     def _guesses(self, call: Call, args: list[Any]) -> Iterable[list[Any]]:
-        """With the paths on the first axis of every tensor; or of all but the last, which may hold weights."""
+        """Yield the arguments with the paths on each tensor's first axis, and then with the last tensor left alone.
+
+        The last tensor may hold weights whose first axis only happens to be as long as the batch.
+        """
 
         def batched(arg: Any) -> Any:
             if type(arg) is tuple:
@@ -256,6 +274,7 @@ class _Lowering:
                     continue
 
     def _working_dtype(self, call: Call) -> torch.dtype:
+        """Return the dtype in which torch computes a call."""
         if call.name not in _COMPARING:
             return call.results[0][1]
         sides: list[Any] = []
@@ -267,6 +286,7 @@ class _Lowering:
 
 
 def _leaf(number: int, call: Call) -> rules.RealOrComplex:
+    """Return the value of a captured tensor or number, or of zeros."""
     shape, dtype = call.results[0]
     stored = call.args[0] if call.args else ()
     if call.name == "zeros" or not math.prod(shape):
@@ -281,6 +301,7 @@ def _leaf(number: int, call: Call) -> rules.RealOrComplex:
 
 
 def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
+    """Replace each copy of a whole map by that map, as long as the nodes stay distinct."""
     nodes: list[ir.Map] = []
     for copy in copies:
         (read,) = copy.operands
@@ -290,12 +311,14 @@ def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
 
 
 def _total(value: Value) -> ir.SumLocation:
+    """Make the total that sums a value over all steps and paths."""
     node = value.node
     if isinstance(node, ir.Contract):
         first, second = node.operands
         rows, columns, terms = second.index.shape
         if terms == 1 and second.index.is_constant_along(0):
             reads = (first, ir.Read(second.node, second.index.first_along([0])))
+            # The 8 is a judgement: a smaller outer product would not repay the transposes in `add_outer`.
             if min(rows, columns) >= 8:
                 return ir.SumLocation(ir.OuterTotal(node.size, reads), value.index)
             node = ir.Map(node.size, (ir.Read(first.node, first.index.expand((rows, columns))), second), "mul")
@@ -303,7 +326,7 @@ def _total(value: Value) -> ir.SumLocation:
 
 
 def _staged(roots: dict[str, list[Any]]) -> dict[str, tuple[ir.Node, ...]]:
-    """Each node goes to the first stage that needs it."""
+    """Assign each node to the first stage that needs it."""
     stages, placed = {}, set[ir.Node]()
     for name, wanted in roots.items():
         stages[name] = tuple(node for node in _reachable(wanted) if node not in placed)
@@ -312,6 +335,7 @@ def _staged(roots: dict[str, list[Any]]) -> dict[str, tuple[ir.Node, ...]]:
 
 
 def _reachable(roots: Iterable[ir.Node]) -> tuple[ir.Node, ...]:
+    """Return the roots and all that they read, in an order in which they can run."""
     seen, pending = set(), list(roots)
     while pending:
         node = pending.pop()

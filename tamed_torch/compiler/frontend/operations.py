@@ -1,4 +1,4 @@
-"""Arithmetic, entry by entry, in terms of the primitives."""
+"""These rules express elementwise arithmetic in terms of the primitives."""
 
 import math
 import operator
@@ -125,7 +125,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "fill": lambda _, value: value,
     "zero": lambda _: 0,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
-    # Truth values
+    # Booleans
     "isnan": is_nan,
     "isinf": lambda x: equal(absolute(x), math.inf),
     "isposinf": lambda x: equal(x, math.inf),

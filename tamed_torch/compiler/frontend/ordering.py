@@ -1,4 +1,4 @@
-"""Sorting and selection. Each entry's rank comes from comparing it with all the others, which needs no branch."""
+"""These rules sort and select. An entry's rank comes from comparing it with all the others, which needs no branch."""
 
 import math
 from collections.abc import Callable
@@ -24,17 +24,19 @@ from tamed_torch.compiler.frontend.values import (
 )
 from tamed_torch.support.errors import FusionError
 
+# Ranking n numbers takes n² comparisons. This limit is a judgement of where eager's sort is clearly better.
 _LONGEST = 1024
 
 
 def extreme(primitive: str, x: Value, dim: Any = None, keepdim: bool = False) -> Value | list[Value]:
-    """max and min: of two tensors, of everything, or along an axis together with the first such position."""
+    """Return torch's `max` or `min`: of two tensors, of all entries, or along an axis."""
     if not isinstance(dim, int):
         return reduce(primitive, x) if dim is None else apply(primitive, x, dim)
     return extreme_along(primitive, x, dim, keepdim)
 
 
 def extreme_along(primitive: str, x: Value, dim: int, keepdim: bool) -> list[Value]:
+    """Return the largest or smallest value along an axis, and the first position at which it occurs."""
     best = reduce(primitive, x, dim, keepdim=True)
     places = where(equal(x, best) + is_nan(x), iota(x, dim), math.inf)
     return [total(best, dim, keepdim), smallest(places, dim, keepdim)]
@@ -45,12 +47,13 @@ def position_of(primitive: str, x: Value, dim: int | None, keepdim: bool) -> Val
 
 
 def running(primitive: str, x: Value, dim: int) -> list[Value]:
+    """Return the cumulative maximum or minimum, and the last position at which each occurred."""
     best = scan(primitive, x, dim)
     return [best, scan("maximum", where(equal(x, best) + is_nan(x), iota(x, dim), 0), dim)]
 
 
 def sort(x: Value, dim: int, descending: bool) -> list[Value]:
-    """Stable, with NaN as the largest."""
+    """Return the sorted values and their positions. The sort is stable, and takes NaN for the largest value."""
     rows = x.movedim(x.within(dim), -1)
     if rows.shape[-1] > _LONGEST:
         raise FusionError(f"it sorts {rows.shape[-1]:,} numbers, and a kernel at most {_LONGEST:,}")
@@ -64,7 +67,10 @@ def sort(x: Value, dim: int, descending: bool) -> list[Value]:
 
 
 def _chosen(x: Value, dim: int, descending: bool, ranks: range) -> list[Value]:
-    """torch leaves open which of two equals it takes, so at a tie a kernel does not offer their positions."""
+    """Return the values of these ranks, and their positions.
+
+    torch leaves open which of two equals it takes, so the positions assume that there is no tie.
+    """
     values, places = sort(x, dim, descending)
     near = values.narrow(dim, range(max(ranks.start - 1, 0), min(ranks.stop + 1, x.shape[dim])))
     before, after = (near.narrow(dim, range(start, near.shape[dim] - 1 + start)) for start in (0, 1))
@@ -94,7 +100,7 @@ def median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Valu
 
 
 def max_of_windows(x: Value, windows: Value) -> list[Value]:
-    """Over the last axis of x, whose positions the rows of `windows` hold."""
+    """Return each window's maximum and its position. A row of `windows` holds positions in the last axis of `x`."""
     candidates = take_last(x.unsqueeze(-2).unsqueeze(-2), windows)
     best = largest(candidates, -1)
     first = smallest(where(equal(candidates, best), windows, math.inf), -1, False)

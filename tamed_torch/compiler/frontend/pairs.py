@@ -1,4 +1,4 @@
-"""Complex numbers, as pairs of real values."""
+"""These rules compute with complex numbers, as pairs of real values."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,6 +25,8 @@ from tamed_torch.support.errors import FusionError
 
 
 class Pair(NamedTuple):
+    """A pair is a complex tensor, held as its real and imaginary parts."""
+
     real: Value
     imag: Value
 
@@ -33,6 +35,7 @@ class Pair(NamedTuple):
         return self.real.shape
 
     def each(self, function: Callable[..., Value], *args: Any) -> "Pair":
+        """Apply `function` to both parts."""
         return Pair(function(self.real, *args), function(self.imag, *args))
 
 
@@ -45,13 +48,14 @@ def each_part(z: Pair | Value, function: Callable[..., Value], *args: Any) -> An
 
 
 def pair(z: Number) -> Pair:
+    """Return any number or value as a pair."""
     if isinstance(z, complex):
         return Pair(lift(z.real), lift(z.imag))
     return z if isinstance(z, Pair) else Pair(lift(z), lift(0).expand(lift(z).shape))
 
 
 def by_parts(rule: Callable[..., Any], linear_in: Sequence[int], *args: Any) -> Any:
-    """For a rule that is linear in those arguments together."""
+    """Apply a real rule to the real and the imaginary parts. It must be jointly linear in the arguments `linear_in`."""
 
     def part(arg: Any, which: int) -> Any:
         return tuple(part(item, which) for item in arg) if type(arg) is tuple else pair(arg)[which]
@@ -61,6 +65,7 @@ def by_parts(rule: Callable[..., Any], linear_in: Sequence[int], *args: Any) -> 
 
 
 def product(times: Callable[[Any, Any], Value], x: Number, y: Number) -> Pair:
+    """Extend the real bilinear function `times` to complex arguments."""
     if not isinstance(y, Pair | complex):
         return pair(x).each(times, y)
     if not isinstance(x, Pair | complex):
@@ -92,7 +97,7 @@ def angle(z: Pair) -> Value:
 def divide(x: Number, y: Number) -> Pair:
     if not isinstance(y, Pair | complex):
         return pair(x).each(lambda part: part / y)
-    scale = maximum(*map(absolute, pair(y)))  # So that no square overflows.
+    scale = maximum(*map(absolute, pair(y)))  # Scaling keeps the squares from overflowing.
     unit = divide(pair(y), scale)
     return divide(multiply(x, conjugate(unit)), (unit.real * unit.real + unit.imag * unit.imag) * scale)
 
@@ -102,6 +107,7 @@ def polar(radius: Operand, phase: Value) -> Pair:
 
 
 def root(z: Pair) -> Pair:
+    """Return the principal square root, by a formula that has no cancellation."""
     large = sqrt(0.5 * (modulus(z) + absolute(z.real)))
     small = where(equal(large, 0), 0, absolute(z.imag) / (2 * large))
     return Pair(where(z.real < 0, small, large), apply("copysign", where(z.real < 0, large, small), z.imag))
@@ -116,11 +122,12 @@ def power(z: Pair, exponent: Any) -> Pair:
 
 
 def _sinusoid(z: Pair, own: str, other: str, sign: int) -> Pair:
+    """Return own(x) cosh(y) + i · sign · other(x) sinh(y) for z = x + iy, which is a sine or a cosine."""
     cosh, sinh = (operations.RULES[name](z.imag) for name in ("cosh", "sinh"))
     return Pair(apply(own, z.real) * cosh, sign * apply(other, z.real) * sinh)
 
 
-# For each operation that is linear: in which of its arguments. A view is linear in its first.
+# Each of these operations is linear in the arguments at these positions. A view is linear in its first.
 LINEAR: dict[str, Sequence[int]] = {
     **dict.fromkeys(("cat", "stack", "diag_embed", "tril", "triu", "gather", "index", "index_select"), (0,)),
     **dict.fromkeys(("select_backward", "slice_backward", "diagonal_backward", "unfold_backward"), (0,)),

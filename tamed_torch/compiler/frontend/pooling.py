@@ -1,4 +1,4 @@
-"""Pooling and resampling, of each channel of an image by itself."""
+"""These rules pool and resample each channel of an image by itself."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,11 +13,12 @@ from tamed_torch.compiler.frontend.ordering import max_of_windows
 from tamed_torch.compiler.frontend.values import Value, fixed, lift
 from tamed_torch.support.errors import FusionError
 
+# `linear` builds a dense matrix of pixels² doubles. This limit is a judgement, which keeps that to 128 MB.
 _MOST_WEIGHTS = 1 << 24
 
 
 def linear(name: str, rank: int, x: Value, *args: Any) -> Value:
-    """torch runs the operation on an image for each pixel, which shows the weights that are not 0."""
+    """Lower a linear operation as a sparse matrix, which is found by running torch on a unit image for each pixel."""
     pixels = math.prod(x.shape[-rank:])
     if pixels**2 > _MOST_WEIGHTS:
         raise FusionError(f"it pools or resamples an image of {pixels:,} pixels")
@@ -37,7 +38,7 @@ def linear(name: str, rank: int, x: Value, *args: Any) -> Value:
 
 
 def _max_of(x: Value, entries: Sequence[np.ndarray]) -> list[Value]:
-    """For each axis of the image, `entries` has a row for each output."""
+    """Return each window's maximum and position. For each axis of the image, `entries` has a row for each output."""
     rank, windows = len(entries), np.zeros((1, 1), int)
     for size, rows in zip(x.shape[-rank:], entries, strict=True):
         windows = (windows[:, None, :, None] * size + rows[None, :, None, :]).reshape(len(windows) * len(rows), -1)

@@ -1,4 +1,4 @@
-"""Sums, norms and whatever else folds an axis, with the softmaxes that are built on them."""
+"""These are the rules for sums, norms and other reductions, and for the softmaxes that are built on them."""
 
 import math
 from collections.abc import Callable
@@ -27,6 +27,7 @@ from tamed_torch.compiler.frontend.values import (
 
 
 def count(x: Value, dims: Dims) -> int:
+    """Return how many terms a reduction over `dims` has."""
     return math.prod(x.shape[axis] for axis in axes_of(x, dims))
 
 
@@ -66,6 +67,7 @@ def log_softmax(x: Value, dim: int, _: Any) -> Value:
 
 
 def logcumsumexp(x: Value, dim: int) -> Value:
+    """Scan by repeated doubling, since `logaddexp` is not a primitive."""
     rows = x.movedim(x.within(dim), -1)
     for level in range((rows.shape[-1] - 1).bit_length()):
         rows = logaddexp(rows, constant_pad(rows, (2**level, -(2**level)), -math.inf))

@@ -1,7 +1,7 @@
-"""Applies the rule for one call of the tape.
+"""This module finds and applies the rule for one call of the tape.
 
-A rule takes the arguments of the operator's schema, in order, less those that are dealt with here. Its formula follows
-torch's own at the edges (NaN, infinities, ties), since the engines must agree there too.
+A rule takes the arguments of the operator's schema in order, except for the dtype and those in `_IMMATERIAL`. Its
+formula follows torch's own at the edges (NaN, infinities, ties), since the engines must agree there too.
 """
 
 import functools
@@ -44,13 +44,13 @@ _RULES: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 _COMPLEX_RULES = pairs.RULES | fourier.RULES
 NAMES = {*_RULES, *views.RESHAPES, *_COMPLEX_RULES, *_CASTS, "as_strided"}
-# How a result is stored or worked out, which does not change it. Any other argument goes to the rule.
+# These arguments say how a result is stored or computed, and do not change it. Any other goes to the rule.
 _IMMATERIAL = {"layout", "device", "pin_memory", "non_blocking", "memory_format", "sparse_grad", "stable"}
 _POSITIONS = {"index", "indices", "pivots", "mask", "condition"}
 
 
 def lowered(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype) -> list[RealOrComplex]:
-    """The results, in a kernel of `real`, of a call that torch computes in the dtype `working`."""
+    """Return the results of a call that torch computes in the dtype `working`, for a kernel of the dtype `real`."""
     if not any(math.prod(shape) for shape, _ in call.results):
         return [_fitted(0, *each) for each in call.results]
     if call.name in views.RESHAPES or call.name in views.RULES:
@@ -78,6 +78,7 @@ def _view(call: Call, args: Sequence[Any]) -> Any:
 
 
 def _written(base: RealOrComplex, value: RealOrComplex, view: Call, position: int) -> RealOrComplex:
+    """Return `base` after `value` has been written to it through result number `position` of the call `view`."""
     if view.name == "view_as_real" and isinstance(value, Value):
         return pairs.RULES["view_as_complex"](value)
     if view.name not in views.RESHAPES and view.name not in views.RULES:
@@ -100,6 +101,7 @@ def _cast(x: Any, dtype: torch.dtype, real: torch.dtype) -> RealOrComplex:
 
 
 def _computed(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype) -> list[Any]:
+    """Apply an ordinary rule, with the conversions that make its operands and results behave as torch's dtypes do."""
     names = [name for name, _ in signature(call.func).parameters]
     named = {name: arg for name, arg in zip(names, _with_an_axis(call, args), strict=True) if name not in _IMMATERIAL}
     if (dtype := named.pop("dtype", None)) is not None:
@@ -125,6 +127,7 @@ def _computed(call: Call, args: list[Any], working: torch.dtype, real: torch.dty
 
 @functools.cache
 def _takes(rule: Callable[..., Any], count: int) -> bool:
+    """Return whether a rule accepts `count` positional arguments."""
     try:
         inspect.signature(rule).bind(*range(count))
     except TypeError:
@@ -149,7 +152,7 @@ def _operand(arg: Any, working: torch.dtype, real: torch.dtype) -> Any:
 
 
 def _with_an_axis(call: Call, args: Sequence[Any]) -> Sequence[Any]:
-    """torch lets a single number stand for a vector of one, wherever an operation works along an axis."""
+    """Give a 0-d first argument an axis if the operation works along one, as torch does."""
     first = args[0]
     has_axis = any(name.startswith("dim") for name, _ in signature(call.func).parameters)
     if has_axis and isinstance(first, Value | Pair) and not first.shape:
@@ -158,6 +161,7 @@ def _with_an_axis(call: Call, args: Sequence[Any]) -> Sequence[Any]:
 
 
 def _fitted(result: Any, shape: tuple[int, ...], dtype: torch.dtype) -> RealOrComplex:
+    """Give a rule's result the shape and dtype that the tape recorded."""
     if dtype.is_complex:
         return pairs.pair(result).each(_fitted, shape, dtype.to_real())  # type: ignore[arg-type]
     value = lift(result if math.prod(shape) else 0)

@@ -1,4 +1,4 @@
-"""Special functions that statistics needs, from the primitives."""
+"""These rules build the special functions that statistics needs from the primitives."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,8 @@ from tamed_torch.compiler.frontend.values import Operand, Value, absolute, apply
 from tamed_torch.support.errors import FusionError
 
 _ROOT_PI = math.sqrt(math.pi)
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42)  # Cut where torch cuts it, at 9 digits, so that the engines agree.
+# These are B₂, B₄ and B₆. torch cuts the series here too, at 9 digits, so the engines agree.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42)
 
 
 def _series(coefficients: Sequence[float], x: Value) -> Operand:
@@ -16,13 +17,19 @@ def _series(coefficients: Sequence[float], x: Value) -> Operand:
 
 
 def erfcx(x: Value) -> Value:
-    """exp(x²) erfc(x). From 9 on the second factor would underflow in float32, and the asymptotic series is exact."""
+    """Return exp(x²) erfc(x).
+
+    From 9 on, the second factor would underflow in float32, and the asymptotic series is exact to rounding.
+    """
     terms = [math.prod(range(-1, -2 * order, -2)) for order in range(16)]
     return where(x < 9, exp(x * x) * apply("erfc", x), _series(terms, 0.5 / (x * x)) / (_ROOT_PI * x))
 
 
 def _inverse_erf(size: Value, rest: Value) -> Value:
-    """Of `size` in [0, 1], with `rest` = 1 − size. Winitzki's guess has 3 digits, and Halley's steps triple them."""
+    """Return the inverse error function of `size` in [0, 1], given `rest` = 1 − size.
+
+    Winitzki's approximation, with his constant 0.147, has three digits, and each step of Halley's method triples them.
+    """
     logarithm = where(size < 0.5, apply("log1p", -size * size), log(rest * (1 + size)))
     middle = 2 / (math.pi * 0.147) + 0.5 * logarithm
     root = sqrt(absolute(sqrt(middle * middle - logarithm / 0.147) - middle))
@@ -42,7 +49,7 @@ def ndtri(p: Value) -> Value:
 
 
 def polygamma(order: int, x: Value) -> Value:
-    """ψ′, by reflection to the right of ½, six steps of its recurrence, and its asymptotic series."""
+    """Return the trigamma function, by reflection to x ≥ ½, six steps of its recurrence, and its asymptotic series."""
     if order != 1:
         raise FusionError(f"the compiler has no rule for polygamma of order {order}")
     right = where(x < 0.5, 1 - x, x)

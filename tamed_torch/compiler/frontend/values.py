@@ -1,4 +1,4 @@
-"""Tensors as one path sees them, and the algebra that builds nodes from them."""
+"""A value is a tensor as one path sees it. The functions here build nodes from values, and the rules build on them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,16 +15,18 @@ from tamed_torch.support.errors import FusionError
 
 MIXES_PATHS = "it mixes paths"
 Dims = int | Sequence[int] | None
+# A matrix product may have this many terms for each path. The limit is a judgement: it refuses products that BLAS would
+# do far faster, before any time goes into lowering them.
 _MOST_PRODUCTS = 1 << 24
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
 
 
 class PathsFoundLateError(FusionError):
-    """A tensor turned out to have a row for each path, after work on it that cannot be dealt out by rows."""
+    """A tensor turned out to have a row for each path, after work on it that cannot be split by rows."""
 
 
 class Paths(NamedTuple):
-    """How the paths lie along an axis: `outer` times over, each time with a run of entries for each."""
+    """This says how `number` paths lie along an axis: the axis has the shape (outer, number, rest), flattened."""
 
     number: int = 1
     outer: int = 1
@@ -39,11 +41,11 @@ def _binary(primitive: str, *, swapped: bool = False) -> Callable[["Value", "Ope
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Value:
-    """A tensor whose entries are the positions `index` of `node`.
+    """A value is a tensor whose entries lie at the positions `index` of `node`.
 
-    If `axis` is set, the real tensor holds all the paths along it, and `index` is one path's share.
-    A `summed` value is one path's term of a sum over all paths. The arguments of a rule have a
-    `dtype`, and what it works out need not.
+    If `axis` is set, the real tensor holds all the paths along that axis, and `index` describes one path's slice. A
+    `summed` value is one path's term of a sum over all paths. The arguments of a rule have a `dtype`, but its
+    intermediate values need not.
     """
 
     node: ir.Node
@@ -59,6 +61,7 @@ class Value:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape of the real tensor, which includes all paths."""
         sizes = [axis.size * (self.paths.number if i == self.axis else 1) for i, axis in enumerate(self.index.axes)]
         return tuple(sizes)
 
@@ -66,15 +69,17 @@ class Value:
         return ir.Read(self.node, self.index)
 
     def viewed(self, index: Index, axis: int | None) -> "Value":
+        """Return another view of the same node, with the paths along `axis`."""
         return Value(self.node, index, axis, self.paths, self.summed, self.dtype)
 
     def within(self, dim: int) -> int:
-        """`dim`, counted from the front, for an operation that works along it."""
+        """Return `dim` counted from the front, and raise `FusionError` if that axis does not lie within one path."""
         if dim % self.ndim == self.axis:
             raise FusionError(MIXES_PATHS)
         return dim % self.ndim
 
     def with_rank(self, ndim: int) -> "Value":
+        """Add leading axes of size 1 until there are `ndim` axes."""
         extra = ndim - self.ndim
         index = Index((Axis(1),) * extra + self.index.axes, self.index.origin, self.index.inner)
         return self.viewed(index, None if self.axis is None else self.axis + extra) if extra else self
@@ -111,7 +116,7 @@ class Value:
         return self.viewed(self.index.slice(self.within(dim), entries), self.axis)
 
     def entry(self, dim: int, at: int) -> "Value":
-        """It keeps the axis."""
+        """Return entry `at` along `dim`, and keep that axis with size 1."""
         return self.narrow(dim, range(self.shape[dim])[at:][:1])
 
     def select(self, dim: int, at: int) -> "Value":
@@ -131,7 +136,7 @@ class Value:
         raise FusionError(f"{MIXES_PATHS} in a reshape")
 
     def flatten(self, rank: int | None = None) -> "Value":
-        """With its last `rank` axes, or all of them, joined into one."""
+        """Join the last `rank` axes, or all of them, into one."""
         first = 0 if rank is None else self.ndim - rank
         return self.reshape((*self.shape[:first], math.prod(self.shape[first:])))
 
@@ -143,7 +148,7 @@ class Value:
         return value.viewed(value.index.expand(local), value.axis)
 
     def along_paths(self, axis: int, paths: Paths) -> "Value":
-        """This value with the paths on `axis`, where it meets a tensor that has them there."""
+        """Return this value with the paths on `axis`, so that it can meet a tensor that has them there."""
         if (self.axis, self.paths) == (axis, paths):
             return self
         shape = self.index.shape
@@ -168,7 +173,7 @@ Operand = Value | float
 
 
 def _for_each_path(node: ir.Node, rows: Index) -> ir.Read:
-    """One path's share of a node that holds all paths, where row p has path p's positions."""
+    """Return one path's slice of a node that holds all paths. Row p of `rows` has the positions of path p."""
     if rows.is_constant_along(0, at_any_cost=True):
         return ir.Read(node, rows.first_along([0]).reshape(rows.shape[1:]))
     key = (rows.origin, rows.axes) if rows.is_affine else rows
@@ -180,6 +185,8 @@ def _for_each_path(node: ir.Node, rows: Index) -> ir.Read:
 
 
 def _per_path_node(node: ir.Node, rows: Index) -> ir.Node:
+    """Make a node that computes only one path's slice of `node`."""
+
     def per_path(read: ir.Read) -> ir.Read:
         count = read.index.size // node.size
         return _for_each_path(read.node, read.index.compose(rows if count == 1 else rows.subdivided(count)))
@@ -197,23 +204,25 @@ def _per_path_node(node: ir.Node, rows: Index) -> ir.Node:
 
 
 def is_strided(index: Index) -> bool:
-    """Along its last axis."""
+    """Return whether the entries along the last axis are evenly spaced."""
     return index.inner is None and index.axes[-1].is_affine
 
 
 def whole(
     node: ir.Node, shape: Sequence[int], axis: int | None = None, paths: Paths = _ONE, summed: bool = False
 ) -> Value:
+    """Return all of `node` as a contiguous value of this shape."""
     return Value(node, Index.dense(shape), axis, paths, summed)
 
 
 def like(node: ir.Node, *values: Value) -> Value:
-    """All of `node`, in the shape of the first of the values that it was made from."""
+    """Return all of `node` in the shape of the first of `values`, from which it was made."""
     first = values[0]
     return whole(node, first.index.shape, first.axis, first.paths, any(value.summed for value in values))
 
 
 def lift(operand: Any) -> Value:
+    """Return a number as a literal value, and a value as it is."""
     if isinstance(operand, Value):
         return operand
     if not isinstance(operand, int | float):
@@ -222,16 +231,17 @@ def lift(operand: Any) -> Value:
 
 
 def fixed(array: np.ndarray) -> Value:
+    """Return a constant for an array that depends only on the tape's structure."""
     return whole(ir.Constant(array.size, array.ravel()), array.shape)
 
 
 def iota(x: Value, dim: int) -> Value:
-    """0, 1, 2, … along an axis of x."""
+    """Return 0, 1, 2, … along an axis of `x`, in a shape that broadcasts against `x`."""
     return fixed(np.arange(x.shape[x.within(dim)]).reshape(-1, *[1] * (x.ndim - 1 - dim % x.ndim)))
 
 
 def broadcast(operands: Sequence[Operand]) -> list[Value]:
-    """The operands broadcast to one shape, with the paths on one axis."""
+    """Broadcast the operands to one shape, with the paths on one axis."""
     values = [lift(operand) for operand in operands]
     shapes = {value.shape for value in values}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
@@ -239,6 +249,7 @@ def broadcast(operands: Sequence[Operand]) -> list[Value]:
 
 
 def with_common_paths(values: Sequence[Value]) -> list[Value]:
+    """Give all the values the path axis of the first that has one."""
     for leader in values:
         if leader.axis is not None:
             return [value.along_paths(leader.axis, leader.paths) for value in values]
@@ -246,7 +257,7 @@ def with_common_paths(values: Sequence[Value]) -> list[Value]:
 
 
 def without_broadcasts(values: Sequence[Value], axes: Sequence[int]) -> list[Value]:
-    """Along those of these axes on which every value repeats, one entry is enough."""
+    """Keep one entry along each of these axes on which every value is constant, so that it is computed once."""
     first = values[0]
     long = (axis for axis in axes if axis != first.axis and first.index.axes[axis].size > 1)
     idle = [axis for axis in long if all(value.index.is_constant_along(axis) for value in values)]
@@ -254,6 +265,7 @@ def without_broadcasts(values: Sequence[Value], axes: Sequence[int]) -> list[Val
 
 
 def apply(primitive: str, *operands: Operand) -> Value:
+    """Apply a primitive entry by entry, with broadcasting."""
     if primitive == "mul" and any(isinstance(operand, int | float) and operand == 1 for operand in operands):
         return lift(operands[1] if operands[0] == 1 else operands[0])
     if len(operands) != ir.PRIMITIVES[primitive].arity:
@@ -265,13 +277,14 @@ def apply(primitive: str, *operands: Operand) -> Value:
 
 
 def axes_of(value: Value, dims: Dims) -> list[int]:
-    """The axes that ATen's `dim` argument names: all of them if it is absent or empty."""
+    """Return the axes that ATen's `dim` argument names, which is all of them if it is absent or empty."""
     if isinstance(dims, int):
         dims = [dims]
     return sorted({dim % value.ndim for dim in dims}) if dims and value.ndim else list(range(value.ndim))
 
 
 def reduce(primitive: str, value: Value, dims: Dims = None, keepdim: bool = False) -> Value:
+    """Reduce some axes by a primitive. Only a sum may include the path axis."""
     axes = axes_of(value, dims)
     over_paths = value.axis in axes
     if over_paths and primitive != "add":
@@ -302,7 +315,7 @@ def scan(primitive: str, value: Value, dim: int) -> Value:
 
 
 def matmul(a: Value, b: Value) -> Value:
-    """(..., M, K) times (..., K, N)."""
+    """Multiply matrices of the shapes (..., M, K) and (..., K, N)."""
     full = broadcast([a.unsqueeze(-1), b.unsqueeze(-3)])
     last = full[0].ndim - 1
     a, b = without_broadcasts(full, [*range(last - 1), last])
@@ -312,7 +325,7 @@ def matmul(a: Value, b: Value) -> Value:
     shape = (*full[0].shape[:-2], full[0].shape[-1])
     if not terms:
         return lift(0).expand(shape)
-    if math.prod(batch) * rows * columns <= 4:  # Too few outputs to hide the latency of each sum.
+    if math.prod(batch) * rows * columns <= 4:  # So few outputs could not hide the latency of each sum.
         return total(a.transpose() * b.transpose(), -1, False).expand(shape)
     over_paths = a.axis == last - 1
     axis = None if over_paths or a.axis is None else min(a.axis, last - 1)
@@ -351,9 +364,10 @@ def is_nan(x: Operand) -> Value:
 
 
 def as_mask(x: Operand) -> Value:
+    """Return 1 where `x` is not 0, and 0 elsewhere."""
     return x if isinstance(x, Value) and isinstance(x.node, ir.Map) and x.node.is_predicate else unequal(x, 0)
 
 
 def assuming(x: Operand, holds: Value) -> Value:
-    """x. A step in which that does not hold is left to the eager engine, if x is needed at all."""
+    """Return `x`, and make the kernel check `holds` if it needs `x`. The eager engine takes a step that fails."""
     return apply("assume", x, holds)

@@ -1,4 +1,4 @@
-"""Operations whose result is other entries of the same node, so that they cost nothing."""
+"""These rules are views. A view reads other entries of the same node, so it costs nothing."""
 
 import itertools
 import math
@@ -61,6 +61,8 @@ def diagonal(x: Value, offset: int, first: int, second: int) -> Value:
 
 
 def padded(mode: Any) -> Callable[[Value, Sequence[int]], Value]:
+    """Return the rule that pads by this mode of `np.pad`."""
+
     def pad(x: Value, widths: Sequence[int]) -> Value:
         for dim, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True), 1):
             entries = np.pad(np.arange(x.shape[-dim]), (max(before, 0), max(after, 0)), mode)
@@ -72,11 +74,11 @@ def padded(mode: Any) -> Callable[[Value, Sequence[int]], Value]:
 
 
 def strided(x: Value, shape: Sequence[int], strides: Sequence[int], offset: int, order: Sequence[int]) -> Value:
-    """`as_strided` of a tensor that fills its memory, in which its axes lie in this order."""
+    """Return `as_strided` of a tensor that fills its memory, in which its axes lie in this `order`."""
     x, view = x.permute(order), Index(tuple(map(Axis, shape, strides)), offset)
     if x.axis is None:
         return x.viewed(x.index.compose(view), None)
-    # Which path each entry belongs to, and where it lies in that path's share.
+    # These indices give the path that each entry belongs to, and the entry's position in that path's slice.
     number, before = x.paths.number, math.prod(x.index.shape[: x.axis]) * x.paths.outer
     after = x.index.size // before
     owner = Index((Axis(before), Axis(number, 1), Axis(after))).compose(view)

@@ -1,4 +1,4 @@
-"""Convolutions and distances as views and sums, forward and backward."""
+"""This module decomposes convolutions and pairwise distances, and their gradients, into views, products and sums."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ aten = torch.ops.aten
 
 
 class _Geometry(NamedTuple):
+    """This describes the windows of a convolution, with one number for each spatial axis in each field."""
+
     kernel: Sequence[int]
     stride: Sequence[int]
     padding: Sequence[int]
@@ -18,18 +20,18 @@ class _Geometry(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Sequence[int], *settings: Sequence[int]) -> "_Geometry":
-        """A single number stands for every axis."""
+        """Build the geometry from ATen's settings, in which a single number stands for every axis."""
         return cls(kernel, *(list(each) * (len(kernel) // len(each)) for each in settings))
 
     def patches(self, x: Tensor) -> Tensor:
-        """(batch, channels, *space) to (batch, channels, *outputs, *kernel)."""
+        """Unfold an image (batch, channels, *space) into its windows (batch, channels, *outputs, *kernel)."""
         x = aten.constant_pad_nd(x, self._edges(1))
         for axis, (size, stride, _, dilation) in enumerate(zip(*self, strict=True), 2):
             x = aten.slice(x.unfold(axis, dilation * (size - 1) + 1, stride), -1, None, None, dilation)
         return x
 
     def overlaid(self, patches: Tensor, space: Sequence[int]) -> Tensor:
-        """The adjoint of `patches`."""
+        """Add the windows back into an image of size `space`. This is the adjoint of `patches`."""
         for axis, (size, stride, padding, dilation) in reversed(list(enumerate(zip(*self, strict=True), 2))):
             width, shape = dilation * (size - 1) + 1, list(patches.shape[:-1])
             patches = aten.slice_backward(patches, [*shape, width], -1, 0, width, dilation)
@@ -44,6 +46,7 @@ class _Geometry(NamedTuple):
 
 
 def convolution(x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) -> Tensor:
+    """Compute `aten.convolution`, given the arguments of its schema in order."""
     stride, padding, dilation, transposed, output_padding, groups = settings
     geometry = _Geometry.of(weight.shape[2:], stride, padding, dilation)
     if transposed:
@@ -59,6 +62,7 @@ def convolution(x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) 
 
 
 def convolution_backward(grad: Tensor, x: Tensor, weight: Tensor, *settings: Any) -> tuple[Tensor | None, ...]:
+    """Compute `aten.convolution_backward`, given the arguments of its schema in order."""
     _bias_sizes, stride, padding, dilation, transposed, _output_padding, groups, wanted = settings
     geometry = _Geometry.of(weight.shape[2:], stride, padding, dilation)
     image, responses = (grad, x) if transposed else (x, grad)
@@ -73,8 +77,9 @@ def convolution_backward(grad: Tensor, x: Tensor, weight: Tensor, *settings: Any
 
 
 def _gathering(patches: Tensor, weight: Tensor, groups: int) -> Tensor:
+    """Multiply each window by the weights, which gives the convolution."""
     batch, outputs = len(patches), patches.shape[2 : weight.ndim]
-    if groups == 1:  # A product for each line of the image, along which a kernel's reads are then evenly spaced.
+    if groups == 1:  # Take one product for each line of the image, so that a kernel's reads are evenly spaced.
         lines = patches.movedim(1, weight.ndim - 1).flatten(weight.ndim - 1).flatten(0, weight.ndim - 3)
         y = torch.bmm(lines, weight.flatten(1).T.expand(len(lines), -1, -1))
         return y.view(batch, *outputs, -1).movedim(-1, 1).contiguous()
@@ -84,18 +89,19 @@ def _gathering(patches: Tensor, weight: Tensor, groups: int) -> Tensor:
 
 
 def _scattering(geometry: _Geometry, y: Tensor, weight: Tensor, groups: int, space: Sequence[int]) -> Tensor:
-    """The adjoint of `_gathering` from the patches of an image of size `space`."""
+    """Apply the adjoint of the convolution of an image of size `space`."""
     rows = torch.bmm(_by_row(y, groups), weight.reshape(groups, len(weight) // groups, -1))
     patches = rows.view(groups, len(y), math.prod(y.shape[2:]), weight.shape[1], -1).permute(1, 0, 3, 2, 4)
     return geometry.overlaid(patches.reshape(len(y), -1, *y.shape[2:], *geometry.kernel), space)
 
 
 def _by_row(y: Tensor, groups: int) -> Tensor:
+    """Reshape an output to (groups, batch · outputs, a group's channels)."""
     return y.reshape(len(y), groups, y.shape[1] // groups, -1).permute(1, 0, 3, 2).flatten(1, 2)
 
 
 def _rows(patches: Tensor, groups: int) -> Tensor:
-    """(groups, batch · outputs, a group's channels · kernel)."""
+    """Reshape the windows to (groups, batch · outputs, a group's channels · kernel)."""
     batch, channels, outputs = *patches.shape[:2], math.prod(patches.shape[2 : 1 + patches.ndim // 2])
     grouped = patches.reshape(batch, groups, channels // groups, outputs, -1)
     return grouped.permute(1, 0, 3, 2, 4).reshape(groups, batch * outputs, -1)

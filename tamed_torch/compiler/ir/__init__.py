@@ -1,1 +1,1 @@
-"""A program's two forms, nodes and loop nests, and the way from the first to the second."""
+"""This package holds the two intermediate representations, `nodes` and `loops`, and the passes between them."""

@@ -1,4 +1,4 @@
-"""The loops of each stage of a scheduled program, with a lane or a thread for each path."""
+"""The emitter turns each stage of a scheduled program into loops, with a lane or a thread for each path."""
 
 import contextlib
 import functools
@@ -16,13 +16,19 @@ from tamed_torch.compiler.ir.reroll import find_repetitions
 from tamed_torch.compiler.ir.schedule import FusionGroup, Region, schedule
 from tamed_torch.compiler.ir.vectorise import VECTORS_PER_BLOCK, LoopReduction
 
-_LIGHT_LOOP = 10  # Instructions an entry. In a heavier loop, a partial sum's trip to memory is hidden.
+# A reduction's loop is unrolled if it takes at most this many instructions for each entry. The limit is a judgement: in
+# a heavier loop, other work hides a partial sum's trip to memory, and unrolling only lengthens the build.
+_LIGHT_LOOP = 10
 KEY, GROUP_INDEX, RESUME_AT, ITERATION = map(Expression, ("key", "group_index", "resume_at", "iteration"))
 STEP, PATH = argument("first_step") + ROW, argument("first_path") + GROUP.field("first")
 
 
 class Emitter(loops.Builder):
-    """`lanes` paths go together. A long sum takes its terms in turn into `ways` partial ones."""
+    """This emitter maps paths to lanes, and is the base of the emitter that maps one path's entries to lanes.
+
+    A group has `lanes` paths. A long sum deals its terms out to `ways` partial sums, and a matrix product keeps at most
+    `accumulators` outputs in registers.
+    """
 
     def __init__(
         self, program: ir.Program, lanes: int, ways: int, accumulators: int, max_in_variables: int = SHORT
@@ -38,6 +44,7 @@ class Emitter(loops.Builder):
         self._masks: dict[Expression, Expression] = {}  # These are the masks behind values that are 0 or 1.
 
     def stage(self, stage: str, declared: bool = False) -> None:
+        """Emit a stage. Pass `declared` if an earlier copy of it has declared its variables in this scope."""
         regions = [region for region in self.plan.regions if region.stage == stage]
         for region in regions:
             if not (declared or region.is_iteration):
@@ -48,25 +55,27 @@ class Emitter(loops.Builder):
         self.add(*self._bodies[stage])
 
     def allocate(self, node: ir.Node) -> None:
+        """Declare a local array for a node, unless the node lies in the arena."""
         if node not in self.plan.offsets:
             self.declare("vreal", self.memory.name(node), sizes=[node.size])
 
     def allocate_noise(self, node: ir.Noise, groups: int) -> None:
-        """For what is drawn in one step and used in later ones."""
+        """Declare a buffer for normals that are drawn in one step and used in later ones."""
         if self._draws_ahead:
             self.declare("NoiseBuffer", f"buffer_{self.memory.name(node)}")
         elif node.size <= 2:
             self.declare("vreal", f"block_{self.memory.name(node)}", call("zeros"), [groups, 4])
 
     def begin_checks(self) -> None:
+        """Clear the flag that records whether an assumption has failed in this step."""
         self.declare("vreal", self.failed.name, ZERO)
 
     def each_entry(self, size: int) -> contextlib.AbstractContextManager[object]:
-        """A loop of `I`, in any order."""
+        """Open a loop of `I` over `size` entries, whose iterations may run in any order."""
         return self.loop("i", size)
 
     def fill(self, node: ir.Node, value: Expression) -> None:
-        """`value` is entry `I`."""
+        """Emit a loop that sets entry `I` of a node to `value`."""
         with self.each_entry(node.size):
             self.assign(self.array(node)[I], value)
 
@@ -77,7 +86,7 @@ class Emitter(loops.Builder):
         with self.each_entry(node.size):
             self.do("store", port, row, I, GROUP, self.array(node)[I])
 
-    # Sections
+    # Regions
 
     def _allocate_region(self, region: Region) -> None:
         for node in region.nodes:
@@ -99,7 +108,10 @@ class Emitter(loops.Builder):
     def _rerolled(
         self, bodies: Sequence[list[loops.Statement]], alike: Sequence[bool], name: str
     ) -> Iterator[loops.Statement]:
-        """Of the bodies that may be `alike`, those become a loop whose code is the same but for places in memory."""
+        """Yield the bodies' statements, with a loop in place of each run of bodies that differ only in offsets.
+
+        Only the bodies that `alike` marks are candidates.
+        """
         offsets, done = [list[int]() for _ in bodies], 0
         skeletons = [loops.skeleton(body, offsets[at]) if alike[at] else at for at, body in enumerate(bodies)]
         for repeat in find_repetitions(skeletons, min_iterations=3, min_items=3):
@@ -131,7 +143,7 @@ class Emitter(loops.Builder):
 
     @contextlib.contextmanager
     def _unrolled_by_ways(self, count: int) -> Iterator[None]:
-        """A loop of `I`, unrolled once through the partial sums, so that those stay in registers."""
+        """Open a loop of `I` that is unrolled once through the partial sums, so that those stay in registers."""
         trips = -(-count // self.ways)
         with self.loop("trip", trips, unroll=False) as trip, self.loop("way", self.ways, unroll=True) as way:
             self.declare("const index", I.name, trip * self.ways + way)
@@ -155,9 +167,10 @@ class Emitter(loops.Builder):
                 values[node] = value = self._applied(self.memory.name(node), node.primitive, operands)
                 if node in self.plan.stored or node in self.plan.in_place:
                     stores.append(loops.Assign(self.array(self.plan.in_place.get(node, node))[here], value))
-        self.add(*stores)  # Last, since an update in place must follow every read of the old entry.
+        self.add(*stores)  # The stores come last, since an update in place must follow every read of the old entry.
 
     def _applied(self, name: str, primitive: str, operands: Sequence[Expression]) -> Expression:
+        """Declare a variable for the result of a primitive, and return it."""
         if primitive == "where":
             value = select(self._mask(operands[0]), *operands[1:])
         elif primitive == "assume":
@@ -173,6 +186,7 @@ class Emitter(loops.Builder):
         return value
 
     def _mask(self, value: Expression) -> Expression:
+        """Return the mask of the lanes in which `value` is not 0. A predicate's own mask saves the comparison."""
         return self._masks.get(value) or value.not_equal(ZERO)
 
     def _fail_unless(self, holds: Expression) -> None:
@@ -181,6 +195,7 @@ class Emitter(loops.Builder):
     # Nodes with loops of their own
 
     def _standalone(self, node: ir.Node) -> None:
+        """Emit a node that shares its loops with no other. A subclass overrides this to add kinds of node."""
         self._emit(node)
 
     @functools.singledispatchmethod
@@ -193,7 +208,7 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _noise(self, node: ir.Noise) -> None:
-        if not node.operands or node.size <= 2:  # So few share their block with the next step's.
+        if not node.operands or node.size <= 2:  # One or two normals share a Philox block with later steps.
             self._draw(node)
             return
         with self.when(loops.anywhere(self.memory.at(node.operands[0].node, 0).not_equal(ZERO))):
@@ -220,6 +235,7 @@ class Emitter(loops.Builder):
         self.add(*self._rerolled(bodies, [len(bodies) > 2 * SHORT] * len(bodies), "part"))
 
     def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
+        """Emit the loop that writes or adds one operand of an `Assemble` to its targets."""
         shape = (math.prod(targets.shape[:-1]), *targets.shape[-1:]) if targets.size > SHORT else (1, targets.size)
         with self.loop("r", shape[0]) as row, self.loop("i", shape[1]):
             target, value = (self.memory.entry(each, shape, (row, I)) for each in (ir.Read(node, targets), read))
@@ -298,17 +314,18 @@ class Emitter(loops.Builder):
         self.do("add_outer", total, *(call("function", I, side) for side in sides), sizes=sizes)
 
     def _masked(self, term: Expression) -> Expression:
-        """Nothing from a spare lane, nor from a path that sits the node out."""
+        """Return a term of a total, with 0 in spare lanes and for the paths that skip this node of the tree."""
         if verdict := self._program.tree_fields.get("verdict"):
             term = select(self.array(verdict)[0].not_equal(ZERO), term, ZERO)
         return call("active", term, GROUP)
 
 
 class Accumulator:
-    """A sum, or another fold, of `count` terms, in the one order that both mappings keep.
+    """An accumulator emits a reduction of `count` terms, in the one order that both mappings keep.
 
-    If `interleaved`, term k goes to partial sum k mod `ways`, as it would in a vector. After each block of terms, those
-    are added by halves into the total. That also hides the latency of an addition, and loses less to rounding.
+    In an interleaved reduction, term k goes to partial sum k mod `ways`, as it would in a vector. After each block of
+    terms, the partial sums are added pairwise into the total. That also hides the latency of an addition, and loses
+    less to rounding.
     """
 
     def __init__(self, out: Emitter, name: str, reduction: LoopReduction, count: int) -> None:
@@ -321,6 +338,7 @@ class Accumulator:
         self._clear()
 
     def add(self, k: Expression, *term: Expression) -> None:
+        """Emit the code that takes in term `k`, which is one value or the two factors of a product."""
         partial = self._partial[k & self._ways - 1]
         self._out.assign(partial, call("tt_fma", *term, partial) if term[1:] else call(self._primitive, partial, *term))
         if self._total is not None:
@@ -345,6 +363,7 @@ class Accumulator:
 
 
 def noise_address(node: ir.Noise) -> tuple[Term, ...]:
+    """Return the key, step, path and stream that identify a node's normals."""
     return KEY, STEP + node.normal.ahead, PATH, node.normal.stream
 
 

@@ -1,4 +1,4 @@
-"""Index expressions: where each entry of a tensor lies in a flat array, in a form that does not grow with it."""
+"""Index expressions say where each entry of a tensor lies in a flat array, in a form that need not grow with it."""
 
 import itertools
 import math
@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Up to this many entries, a table is quicker to look up than nested views are to work out.
+# Up to this many entries, an irregular index is stored as a table of positions. The limit is a judgement: a table is
+# quicker to look up than nested views are to evaluate, but it takes memory and time to build.
 MAX_TABULATED = 1 << 16
 
 
 class Axis(NamedTuple):
-    """Entry i lies at stride · ((i + shift) mod size); or, where nothing is that regular, at listed[i]."""
+    """An axis puts entry i at the offset stride · ((i + shift) mod size), or at `lookup[i]` if it has a table."""
 
     size: int
     stride: int = 0
@@ -27,6 +28,7 @@ class Axis(NamedTuple):
 
     @property
     def is_broadcast(self) -> bool:
+        """Return whether all entries have the same offset because the stride is 0."""
         return self.lookup is None and not self.stride
 
     def scaled(self, factor: int) -> "Axis":
@@ -40,7 +42,11 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Index:
-    """A position is `origin` plus an offset for each axis. With an `inner` index, it counts that one's entries."""
+    """An index maps an entry to a position, which is `origin` plus one offset for each axis.
+
+    If there is an `inner` index, that position numbers the entries of `inner` in row-major order, and `inner` gives the
+    final position.
+    """
 
     axes: tuple[Axis, ...]
     origin: int = 0
@@ -48,11 +54,12 @@ class Index:
 
     @classmethod
     def dense(cls, shape: Sequence[int]) -> "Index":
+        """Return the index of a contiguous array in row-major order."""
         return cls(tuple(Axis(size, math.prod(shape[axis + 1 :])) for axis, size in enumerate(shape)))
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Index":
-        """The most regular form of a table of positions."""
+        """Return the most regular index that gives this table of positions."""
         origin = int(table.flat[0])
         if table.size == 1:
             return cls((Axis(1),) * table.ndim, origin)
@@ -79,11 +86,12 @@ class Index:
 
     @property
     def table_entries(self) -> int:
-        """The numbers that its tables hold."""
+        """Return how many numbers the lookup tables of this index hold."""
         own = sum(axis.size for axis in self.axes if axis.lookup is not None)
         return own + self.inner.table_entries if self.inner else own
 
     def table(self) -> np.ndarray:
+        """Return the position of every entry, as an array of this index's shape."""
         return self._positions(np.ix_(*map(np.arange, self.shape)))
 
     def _positions(self, entries: Sequence[np.ndarray]) -> np.ndarray:
@@ -91,7 +99,10 @@ class Index:
         return self.inner._positions(np.unravel_index(positions, self.inner.shape)) if self.inner else positions
 
     def is_constant_along(self, axis: int, at_any_cost: bool = False) -> bool:
-        """Whether it is known that the position does not depend on this axis."""
+        """Return whether the position is known not to depend on this axis.
+
+        A large nested index is tabulated to find out only with `at_any_cost`.
+        """
         own = self.axes[axis]
         if own.size <= 1 or own.is_broadcast:
             return True
@@ -100,7 +111,7 @@ class Index:
         return (at_any_cost or self.size <= MAX_TABULATED) and not np.diff(self.table(), axis=axis).any()
 
     def is_one_to_one(self) -> bool:
-        """Whether it is known that no two entries have one position."""
+        """Return whether it is known that no two entries share a position."""
         if not self.is_affine:
             return self.size <= MAX_TABULATED and np.unique(self.table()).size == self.size
         reach = 0
@@ -111,7 +122,7 @@ class Index:
         return True
 
     def is_identity(self) -> bool:
-        """Whether entry i lies at position i."""
+        """Return whether entry i, counted in row-major order, lies at position i."""
         flat = self.reshape([self.size])
         return flat.is_affine and flat.origin == 0 and (flat.axes[0].stride == 1 or flat.size == 1)
 
@@ -126,13 +137,13 @@ class Index:
         return Index(tuple(Axis(1) if size == 1 else next(remaining) for size in shape), self.origin, self.inner)
 
     def grouped(self, *counts: int) -> "Index":
-        """With so many consecutive axes joined into each of the new ones."""
+        """Join consecutive axes, so that new axis k is made of `counts[k]` old ones."""
         ends = list(itertools.accumulate(counts, initial=0))
         joined = [_joined(self.axes[start:stop]) for start, stop in itertools.pairwise(ends)]
         return Index(tuple(axis for axis, _ in joined), self.origin + sum(move for _, move in joined), self.inner)
 
     def subdivided(self, count: int) -> "Index":
-        """For an array in which each entry has become `count` consecutive ones, along a new last axis."""
+        """Return the index for an array in which each entry has become `count` entries along a new last axis."""
         if self.inner is not None:
             return Index.of(self.table()[..., None] * count + np.arange(count))
         return Index((*(axis.scaled(count) for axis in self.axes), Axis(count, 1)), self.origin * count)
@@ -159,7 +170,7 @@ class Index:
         return self._with(axis, int(offsets[0]), _fit_axis(offsets - offsets[0]))
 
     def first_along(self, axes: Sequence[int]) -> "Index":
-        """Only the first entry along these axes."""
+        """Keep only the first entry along each of these axes."""
         index = self
         for axis in axes:
             index = index.slice(axis, range(1))
@@ -172,10 +183,11 @@ class Index:
         return self._with(axis, 0, Axis(own.size, own.stride, (own.shift - by) % own.size if own.stride else 0))
 
     def _with(self, axis: int, move: int, new: Axis) -> "Index":
+        """Replace one axis, and add `move` to the origin."""
         return Index((*self.axes[:axis], new, *self.axes[axis + 1 :]), self.origin + move, self.inner)
 
     def compose(self, outer: "Index") -> "Index":
-        """The entries of this index that `outer` picks, counting them in order."""
+        """Return the entries of this index that `outer` picks, where `outer` numbers them in row-major order."""
         if outer.inner is not None:
             return Index(outer.axes, outer.origin, self.compose(outer.inner))
         if (regular := self._collapsed(outer) or self._rearranged(outer)) is not None:
@@ -184,7 +196,7 @@ class Index:
         return Index.of(nested.table()) if 0 < nested.size <= MAX_TABULATED else nested
 
     def _rearranged(self, outer: "Index") -> "Index | None":
-        """If the outer view only reorders, repeats and rolls whole axes of this one."""
+        """Compose with an `outer` view that only reorders, broadcasts and rolls whole axes, or else return None."""
         whole = {
             dense[:2]: own for dense, own in zip(Index.dense(self.shape).axes, self.axes, strict=True) if own.size > 1
         }
@@ -197,7 +209,10 @@ class Index:
         return None if outer.origin or whole else Index(tuple(axes), self.origin, self.inner)
 
     def _collapsed(self, outer: "Index") -> "Index | None":
-        """Two affine views are one, if stepping along the outer one never carries from one inner axis to the next."""
+        """Compose two affine views into one, or return None if that is not possible.
+
+        It is possible if a step along `outer` never carries from one axis of this index into the next.
+        """
         if not all(axis.is_affine for axis in self.axes):
             return None
         digits = _merged(self.axes)
@@ -219,21 +234,21 @@ class Index:
 
 
 def _fit_axis(offsets: np.ndarray) -> Axis:
-    """They start at 0."""
+    """Return an axis with these offsets, which start at 0. Use a stride if they are evenly spaced."""
     stride = int(offsets[1]) if len(offsets) > 1 else 0
     is_regular = np.array_equal(offsets, stride * np.arange(len(offsets)))
     return Axis(len(offsets), stride) if is_regular else Axis(len(offsets), lookup=offsets)
 
 
 def _grouping(old: Sequence[int], new: Sequence[int]) -> list[int] | None:
-    """How many old axes make each new one, if none is split."""
+    """Return how many old axes make up each new one, or None if the reshape splits an old axis."""
     ends = {math.prod(old[:axes]): axes for axes in range(len(old) + 1)}
     stops = [ends.get(size, -1) for size in itertools.accumulate(new, operator.mul)]
     return None if -1 in stops else [stop - start for start, stop in itertools.pairwise([0, *stops])]
 
 
 def _joined(axes: Sequence[Axis]) -> tuple[Axis, int]:
-    """One axis for them all, and what it adds to the origin."""
+    """Return one axis that stands for all of `axes`, and the amount to add to the origin."""
     axes = [axis for axis in axes if axis.size != 1]
     if len(axes) == 1:
         return axes[0], 0
@@ -244,6 +259,7 @@ def _joined(axes: Sequence[Axis]) -> tuple[Axis, int]:
 
 
 def _merged(axes: Sequence[Axis]) -> list[Axis]:
+    """Merge each run of affine axes that are contiguous with each other, and drop the axes of size 1."""
     merged: list[Axis] = []
     for axis in axes:
         if merged and merged[-1].stride == axis.stride * axis.size:
@@ -254,6 +270,7 @@ def _merged(axes: Sequence[Axis]) -> list[Axis]:
 
 
 def _digits(number: int, sizes: Sequence[int]) -> list[int]:
+    """Return the digits of `number` in the mixed radix `sizes`. The leading digit may exceed its size."""
     digits = []
     for size in reversed(sizes[1:]):
         number, digit = divmod(number, size)

@@ -1,7 +1,7 @@
-"""The second form of a program: nested loops of loads, stores and masked arithmetic.
+"""The second intermediate representation consists of nested loops of loads, stores and masked arithmetic.
 
-It says what runs in what order. A back end decides how it is spelt, and what a "vreal" is: a vector with a lane for
-each path, or one thread's number. Nothing of the user's is in it but sizes and positions.
+It says what runs in what order. A back end decides how that is spelt, and whether the type "vreal" is a vector with a
+lane for each path or one thread's number. The representation holds nothing of the user's but sizes and positions.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 
 class Offset(int):
-    """A place in memory. Stretches of code that differ only in these can be turns of one loop."""
+    """An offset marks an integer as an address. Code that repeats with only its offsets changed can be rerolled."""
 
     __slots__ = ()
 
@@ -22,11 +22,11 @@ def _operator(name: str, swapped: bool = False) -> Callable[["Expression", "Term
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Expression:
-    """A variable; or, with operands, a primitive, an operator or a function of the preludes."""
+    """An expression is a variable or, if it has operands, a primitive, an operator or a function of the preludes."""
 
     name: str
     operands: tuple["Term", ...] | None = None
-    sizes: tuple[int | bool, ...] = ()  # Arguments that must be known when it is compiled.
+    sizes: tuple[int | bool, ...] = ()  # These are template arguments, which must be known at compile time.
 
     __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
     __sub__, __mul__, __floordiv__, __mod__ = map(_operator, ("sub", "mul", "div", "mod"))
@@ -42,6 +42,8 @@ Unrolling = Literal["always", "never", "if it keeps registers"] | None
 
 
 class Declare(NamedTuple):
+    """This statement declares a variable of the C++ type `kind`, or an array of them if it has `sizes`."""
+
     kind: str
     variable: Expression
     value: Term | None = None
@@ -54,6 +56,8 @@ class Assign(NamedTuple):
 
 
 class CallStatement(NamedTuple):
+    """This statement makes a call for its side effects."""
+
     call: Expression
 
 
@@ -81,7 +85,10 @@ class Scope(NamedTuple):
 
 
 class Callback(NamedTuple):
-    """A call whose last argument is the body, as a function of the variable. Other threads get a body that `copies`."""
+    """This statement makes a call whose last argument is `body`, as a lambda of `variable`.
+
+    With `copies`, the lambda captures by value, so that other threads can run it.
+    """
 
     call: Expression
     kind: str
@@ -95,7 +102,9 @@ class Jump(NamedTuple):
 
 
 Statement = Declare | Assign | CallStatement | For | Forever | If | Scope | Callback | Jump
-SHORT = 16  # Arrays up to this size are variables, which compilers keep in registers.
+# Arrays up to this size are local variables, which compilers can keep in registers, and loops up to this length may be
+# unrolled. The size is a judgement: a larger one would spill registers and lengthen builds.
+SHORT = 16
 LAUNCH, ARENA, GROUP, ROW, I = map(Expression, ("a", "arena", "group", "row", "i"))  # noqa: E741
 
 
@@ -104,7 +113,7 @@ def call(name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> Expres
 
 
 def splat(number: Term) -> Expression:
-    """The same real in every lane."""
+    """Return a vector with the same real in every lane."""
     return call("splat", call("real", number))
 
 
@@ -113,10 +122,12 @@ def select(mask: Expression, yes: Term, no: Term) -> Expression:
 
 
 def anywhere(mask: Expression) -> Expression:
+    """Return a test of whether the mask is set in any lane."""
     return call("any_lane", mask)
 
 
 def argument(name: str) -> Expression:
+    """Return a field of the launch's arguments, which `backend/arguments.py` lists."""
     return LAUNCH.field(name)
 
 
@@ -124,7 +135,7 @@ ZERO, ONE = splat(0), splat(1)
 
 
 class Builder:
-    """Collects statements into the innermost open body."""
+    """A builder collects statements into the innermost open body."""
 
     def __init__(self) -> None:
         self.body: list[Statement] = []
@@ -144,16 +155,19 @@ class Builder:
 
     @contextlib.contextmanager
     def into(self, body: list[Statement]) -> Iterator[None]:
+        """Collect statements into `body` while the context is open."""
         outer, self.body = self.body, body
         yield
         self.body = outer
 
     def inside(self, statement: For | Forever | If | Scope | Callback) -> contextlib.AbstractContextManager[None]:
+        """Add a compound statement, and return a context that collects its body."""
         self.add(statement)
         return self.into(statement.body)
 
     @contextlib.contextmanager
     def loop(self, name: str, count: int, unroll: bool | None = None) -> Iterator[Expression]:
+        """Open a loop from 0 to `count`, and yield its variable. By default, the target may unroll a short loop."""
         unrolling: Unrolling = "always" if unroll else "never"
         if unroll is None and count <= SHORT:
             unrolling = "if it keeps registers"
@@ -168,13 +182,14 @@ class Builder:
         self.add(If(test, [Jump(kind)], []))
 
     def otherwise(self) -> contextlib.AbstractContextManager[None]:
+        """Open the else branch of the `when` that has just been closed."""
         branch = self.body[-1]
         assert isinstance(branch, If)
         return self.into(branch.otherwise)
 
 
 def skeleton(item: Any, offsets: list[int]) -> Any:
-    """A hashable copy without the offsets, which go to the list."""
+    """Return a hashable copy of some code without its offsets, and append those to `offsets`."""
     if type(item) is Offset:
         offsets.append(item)
         return None
@@ -182,10 +197,11 @@ def skeleton(item: Any, offsets: list[int]) -> Any:
         return item.name, item.sizes, item.operands and skeleton(item.operands, offsets)
     if isinstance(item, tuple | list):
         return type(item), *[skeleton(part, offsets) for part in item]
-    return repr(item)  # As text, −0 is not 0.
+    return repr(item)  # As text, −0 differs from 0.
 
 
 def with_offsets(item: Any, offsets: Iterator[Term]) -> Any:
+    """Return a copy of some code in which each offset is replaced by the next of `offsets`."""
     if type(item) is Offset:
         return next(offsets)
     if type(item) is Expression:
@@ -197,4 +213,5 @@ def with_offsets(item: Any, offsets: Iterator[Term]) -> Any:
 
 
 def length(body: Sequence[Statement]) -> int:
+    """Count the statements in a body, including nested ones."""
     return sum(1 + length(getattr(each, "body", ())) + length(getattr(each, "otherwise", ())) for each in body)

@@ -1,4 +1,4 @@
-"""Where a scheduled program keeps each number, and the expressions that reach it."""
+"""This module decides where a scheduled program keeps each number, and builds the expressions that reach it."""
 
 import math
 from collections.abc import Sequence
@@ -14,10 +14,15 @@ CONSTANTS, TABLES, TOTALS = map(Expression, ("constants", "tables", "totals"))
 
 
 class MemoryLayout:
+    """The layout gives each node a name and an address, and collects the constants, tables and totals as they are used.
+
+    A port is a tensor that a launch passes to the kernel as an address and three strides.
+    """
+
     def __init__(self, program: ir.Program, plan: Schedule) -> None:
         self.plan = plan
         self.path_constants = [node for node in program.nodes if isinstance(node, ir.PathConstant)]
-        # The tensors that a launch is handed, in order.
+        # This counts the ports of each kind, in the order in which a launch passes them.
         self.ports = {
             "carried": len(program.updates),
             "kept": len(program.state),
@@ -34,6 +39,7 @@ class MemoryLayout:
             self._names |= {node: f"u{number}" for number, node in enumerate(region.nodes)}
 
     def tables(self) -> np.ndarray:
+        """Return all the lookup tables, laid end to end."""
         return np.frombuffer(b"".join(self._tables), np.int32).copy()
 
     def name(self, node: ir.Node) -> str:
@@ -44,7 +50,7 @@ class MemoryLayout:
         return argument("ports")[sum(before) + number]
 
     def array(self, node: ir.Node) -> Expression:
-        """Of a shared node, one real an entry; of any other, one for each path."""
+        """Return a node's array. An entry is one real if the node is shared, and otherwise one real for each lane."""
         if isinstance(node, ir.Constant):
             if node not in self.constants:
                 self.constants[node] = self.constants_size
@@ -55,19 +61,23 @@ class MemoryLayout:
         return ARENA + Offset(self.plan.offsets[node]) if node in self.plan.offsets else Expression(self.name(node))
 
     def at(self, node: ir.Node, position: Term) -> Expression:
+        """Return the entry of a node at a flat position, with a value in every lane."""
         if isinstance(node, ir.Literal):
             return splat(node.value)
         return splat(self.array(node)[position]) if isinstance(node, ir.Shared) else self.array(node)[position]
 
     def entry(self, read: ir.Read, shape: Sequence[int], variables: Sequence[Term]) -> Expression:
+        """Return the entry of a read, reshaped to `shape`, that the loop variables select."""
         return self.at(read.node, self.position(read.index.reshape(shape), variables))
 
     def total(self, node: ir.Node, size: int) -> Expression:
+        """Reserve `size` entries among the totals for this node, and return their address."""
         self.totals[node] = slice(self.totals_size, self.totals_size + size)
         self.totals_size += size
         return TOTALS + Offset(self.totals[node].start)
 
     def position(self, index: Index, variables: Sequence[Term]) -> Term:
+        """Return the flat position that `index` gives to the loop variables, of which there is one for each axis."""
         if not index.is_affine and index.size <= MAX_TABULATED:
             index = Index.of(index.table())
         position: Term = Offset(index.origin)
@@ -89,7 +99,8 @@ class MemoryLayout:
         return call("mul", call("add", variable, axis.shift) % axis.size if axis.shift else variable, axis.stride)
 
     def lookup(self, table: np.ndarray, position: Term) -> Expression:
-        if table.size <= SHORT:  # Spelled out, so that an unrolled loop has constant positions.
+        """Return an expression for `table[position]`."""
+        if table.size <= SHORT:  # A short table is spelt out, so that an unrolled loop has constant positions.
             return call("nth", position, *table.tolist())
         data = table.astype(np.int32).tobytes()
         if data not in self._tables:

@@ -1,7 +1,10 @@
-"""The first form of a program: a graph of what one path computes in one step.
+"""The first intermediate representation is a graph of what one path computes in one step.
 
-A node is an array of numbers. It reads other nodes through index expressions, which have its axes, so no view, slice
-or broadcast ever becomes code of its own. Truth values are the numbers 0 and 1, and integers are whole numbers.
+A node is a flat array of numbers. It reads other nodes through index expressions, so no view, slice or broadcast ever
+becomes code of its own. Booleans are the numbers 0 and 1, and integers are whole reals.
+
+The cost of a node is a rough count of the vector instructions that it takes. The costs in this file are estimates by
+judgement, and no measurement is on record. They steer the choice of engine, mapping and launch size.
 """
 
 import functools
@@ -17,11 +20,14 @@ from tamed_torch.loop import Normal
 
 
 class Primitive(NamedTuple):
+    """A primitive is an elementwise operation that every back end implements. A predicate gives 0 or 1."""
+
     arity: int
-    cost: float  # Roughly the vector instructions that it takes.
+    cost: float  # This is roughly the number of vector instructions that it takes.
     predicate: bool = False
 
 
+# This is the cost of a function that calls the C library once for each lane.
 _LANE_BY_LANE = 600
 PRIMITIVES = {
     **{name: Primitive(1, cost) for name, cost in {
@@ -37,7 +43,7 @@ PRIMITIVES = {
     }.items()},
     **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), Primitive(2, 1, predicate=True)),
     "where": Primitive(3, 1),
-    # Its first operand. Where the second is false, the kernel stops before this step, which it cannot do rightly.
+    # "assume" returns its first operand. If the second is false for any path, the kernel stops before this step.
     "assume": Primitive(2, 2),
 }  # fmt: skip
 
@@ -46,11 +52,13 @@ _serials = itertools.count()
 
 @dataclass(eq=False)
 class Node:
+    """A node is an array of `size` numbers that one path needs in one step."""
+
     size: int
     # Nodes are made after what they read, so this number sorts them into a valid order.
     serial: int = field(default_factory=lambda: next(_serials), init=False)
     is_read: bool = field(default=False, init=False)
-    # For a node that holds all paths side by side: one path's share of it, by the positions that were asked for.
+    # If the node holds all paths side by side, this caches one path's slice of it, keyed by the positions read.
     per_path_reads: dict[object, "Read"] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -64,10 +72,13 @@ class Node:
 
 @dataclass(eq=False)
 class Read:
+    """A read views a node through an index."""
+
     node: Node
     index: Index
 
     def is_identity(self) -> bool:
+        """Return whether this reads every entry of the node once, in order."""
         return self.index.size == self.node.size and self.index.is_identity()
 
 
@@ -75,11 +86,13 @@ Readers = dict[Node, list[tuple[Node, Read]]]
 
 
 class Shared(Node):
-    """The same for all paths, so it is stored once and not in every lane."""
+    """A shared node is the same for all paths, so it is stored once and not in every lane."""
 
 
 @dataclass(eq=False)
 class Literal(Shared):
+    """A literal is a number that is written into the kernel's source."""
+
     value: float
 
 
@@ -89,25 +102,32 @@ def is_zero(node: Node) -> bool:
 
 @dataclass(eq=False)
 class Constant(Shared):
-    """One of the tape's constants or numbers, by its call; or numbers that follow from the structure."""
+    """A constant is passed to the kernel, and stays the same for a whole run.
+
+    Its `source` is the number of the tape's call that captured it, or an array that follows from the tape's structure.
+    """
 
     source: int | np.ndarray
 
 
 @dataclass(eq=False)
 class Rearranged(Constant):
-    """These entries of its source, in order."""
+    """This constant is a copy of the entries of its source that `index` picks, in their order."""
 
     index: Index
 
 
 @dataclass(eq=False)
 class SharedFeed(Shared):
+    """This node is the current row of the loop's feed number `position`, which all paths share."""
+
     position: int
 
 
 @dataclass(eq=False)
 class PathFeed(Node):
+    """This node is one path's part of the current row of the loop's feed number `position`."""
+
     position: int
 
     @property
@@ -117,16 +137,16 @@ class PathFeed(Node):
 
 @dataclass(eq=False)
 class Carried(Node):
-    """A part of the state."""
+    """A carried node keeps its value from one step to the next. It is a part of the state, or a running sum."""
 
 
 class TreeField(Node):
-    """A field of the tree's `Node`, which the loop fills."""
+    """This node is a field of the `TreeNode` that a step receives. The code of the walk fills it."""
 
 
 @dataclass(eq=False)
 class PathConstant(Node):
-    """Row p of `index` holds path p's positions in `constant`."""
+    """This node is one path's part of a constant. Row p of `index` holds path p's positions in `constant`."""
 
     constant: Constant
     index: Index
@@ -134,6 +154,8 @@ class PathConstant(Node):
 
 @dataclass(eq=False)
 class Computed(Node):
+    """A computed node is produced anew in each step from its operands."""
+
     operands: tuple[Read, ...]
 
     def __post_init__(self) -> None:
@@ -151,7 +173,7 @@ class Computed(Node):
 
 @dataclass(eq=False)
 class Noise(Computed):
-    """With an operand, it is drawn only in steps in which that is not 0."""
+    """This node holds a step's normals. If it has an operand, they need be drawn only where that is not 0."""
 
     normal: Normal
 
@@ -162,7 +184,7 @@ class Noise(Computed):
 
 @dataclass(eq=False)
 class Map(Computed):
-    """out[i] = primitive(operand[i], ...)."""
+    """A map computes out[i] = primitive(first[i], second[i], ...)."""
 
     primitive: str
 
@@ -177,7 +199,7 @@ class Map(Computed):
 
 @dataclass(eq=False)
 class Reduce(Computed):
-    """out[i] = the primitive folded over operand[i, :], from `start`."""
+    """A reduction combines `start` and operand[i, :] by the primitive into out[i]."""
 
     primitive: str
     start: float
@@ -185,16 +207,19 @@ class Reduce(Computed):
 
 @dataclass(eq=False)
 class Scan(Computed):
-    """out[r, i] = the primitive folded over operand[r, : i + 1]."""
+    """A scan combines operand[r, : i + 1] by the primitive into out[r, i]."""
 
     primitive: str
 
 
 @dataclass(eq=False)
 class Gather(Computed):
-    """out[i] = first[i, second[i]]. The last axis of the first is affine, and the second lies within it."""
+    """A gather computes out[i] = first[i, second[i]].
 
-    uniform: bool  # Whether all paths have the same positions.
+    The last axis of the first operand must be affine, and the positions must be in bounds.
+    """
+
+    uniform: bool  # This is true if all paths have the same positions.
 
     @property
     def cost(self) -> float:
@@ -203,7 +228,10 @@ class Gather(Computed):
 
 @dataclass(eq=False)
 class Scatter(Computed):
-    """out[r, :] = first[r, :]; and then out[r, second[r, k]] is set to third[r, k], or with `adds` raised by it."""
+    """A scatter copies its first operand, and then writes third[r, k] to out[r, second[r, k]].
+
+    With `adds`, it adds to those entries. It is `uniform` if all paths have the same positions.
+    """
 
     uniform: bool
     adds: bool
@@ -214,7 +242,7 @@ class Scatter(Computed):
 
 
 class Contract(Computed):
-    """out[g, n] = Σₖ first[g, k] · second[g, n, k]."""
+    """A contraction computes the batched product out[g, n] = Σₖ first[g, k] · second[g, n, k]."""
 
     @property
     def cost(self) -> float:
@@ -223,18 +251,21 @@ class Contract(Computed):
 
 @dataclass(eq=False)
 class Assemble(Computed):
-    """out[targets[j][i]] = operand j[i]. With `adds`, operands after the first are added to what is there."""
+    """This node writes entry i of its operand j to out[targets[j][i]].
+
+    With `adds`, the operands after the first are added to what is there.
+    """
 
     targets: tuple[Index, ...]
     adds: bool = False
 
 
 class Total(Computed):
-    """total[i] += operand[i], over all steps and paths."""
+    """A total adds up its operand, entry by entry, over all steps and paths."""
 
 
 class OuterTotal(Computed):
-    """total[m, n] += first[m] · second[n], over all steps and paths: a weight matrix's gradient."""
+    """This total adds up first[m] · second[n] over all steps and paths, as a weight matrix's gradient does."""
 
     @property
     def cost(self) -> float:
@@ -243,7 +274,7 @@ class OuterTotal(Computed):
 
 @dataclass(frozen=True)
 class SumLocation:
-    """Where a tape value's sum over the steps is found: in a total, or in an extra part of the state."""
+    """This says where to find a tape value's sum over the steps: in a total, or in a carried node of each path."""
 
     node: Node
     index: Index
@@ -252,7 +283,7 @@ class SumLocation:
 
 @dataclass(frozen=True)
 class AttemptNodes:
-    """A walk's attempt on a node: the parts that it advances, and its results."""
+    """These nodes are the `parts` that a walk advances, and the results of its `Attempt` on one node of the tree."""
 
     parts: tuple[Node, ...]
     proposals: tuple[Map, ...]
@@ -263,6 +294,8 @@ class AttemptNodes:
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """A program is the graph of one step, with what the time loop around it needs to know."""
+
     paths: int
     state: tuple[Carried, ...]
     feeds: int
@@ -270,9 +303,9 @@ class Program:
     updates: tuple[tuple[Carried, Map | Scatter], ...]
     tallies: tuple[Node, ...]  # These are the sums for each path that go to `Span.watch`.
     sums: tuple[SumLocation, ...]
-    # The nodes in the order in which they run. A stage reads only itself and those before it.
+    # Each stage lists its nodes in the order in which they run. A stage reads only itself and earlier stages.
     stages: dict[str, tuple[Node, ...]]
-    assumes: bool  # Whether it may stop before a step.
+    assumes: bool  # This is true if the kernel checks assumptions, and so may stop before a step.
     tree: Tree | None = None
     noise: tuple[Node, ...] = ()
     tree_fields: dict[str, TreeField] = field(default_factory=dict)
@@ -296,7 +329,7 @@ class Program:
 
     @functools.cached_property
     def listed(self) -> int:
-        """The positions that it holds in tables."""
+        """Return how many numbers the program holds in lookup tables and fixed arrays."""
         indices = [read.index for node in self.nodes for read in node.reads]
         indices += [node.index for node in self.nodes if isinstance(node, PathConstant)]
         indices += [target for node in self.nodes if isinstance(node, Assemble) for target in node.targets]

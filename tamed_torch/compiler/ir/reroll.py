@@ -1,12 +1,16 @@
-"""Finds where a sequence repeats itself, as the record of a Python loop does."""
+"""Loop rerolling needs to know where a sequence repeats itself, as the trace of a Python loop does."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
+# The search tries this many periods from each start. The number is a judgement: more would find rarer loops, but slow
+# the search in code that has none.
 _PERIODS_TRIED = 48
 
 
 class Repetition(NamedTuple):
+    """A repetition is a run of `period` items that occurs `iterations` times in a row, from `start` on."""
+
     start: int
     period: int
     iterations: int
@@ -17,7 +21,7 @@ class Repetition(NamedTuple):
 
 
 def find_repetitions(items: Sequence[Hashable], min_iterations: int, min_items: int) -> Iterator[Repetition]:
-    """From left to right, the repeat that reaches farthest from each start."""
+    """Yield repetitions that do not overlap, from left to right, each with at least `min_items` items in all."""
     letters: dict[Hashable, str] = {}
     text = "".join(letters.setdefault(item, chr(len(letters))) for item in items)
     start = 0
@@ -31,6 +35,7 @@ def find_repetitions(items: Sequence[Hashable], min_iterations: int, min_items: 
 
 
 def _farthest(text: str, start: int, min_iterations: int) -> Repetition | None:
+    """Return the repetition from `start` that reaches farthest. A longer period must gain over one iteration to win."""
     best, again, limit = None, start, start + (len(text) - start) // min_iterations
     prefix = text[start : start + min_iterations]
     for _ in range(_PERIODS_TRIED):

@@ -1,4 +1,7 @@
-"""Groups a program's nodes into loops, and decides which of them need memory and where."""
+"""The scheduler fuses a program's nodes into loops, and decides which of them need memory and where.
+
+Small arrays are local variables of the kernel. The others lie in the arena, which is one task's scratch memory.
+"""
 
 import bisect
 import heapq
@@ -8,23 +11,32 @@ from dataclasses import dataclass, field
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.reroll import find_repetitions
 
+# The time loop and the walk fill these nodes, so they live for the whole step and belong to no region.
 _PERSISTENT = ir.Carried | ir.PathConstant | ir.TreeField
-# Values pass from turn to turn through memory, so code that builds quickly as it is stays unrolled.
+# A stage is rerolled only if it has over _LONG_STAGE nodes, and then only where _LONG_REPEAT nodes or more repeat in at
+# least _MIN_ITERATIONS iterations. Short iterations are joined until a body has _MIN_BODY nodes. All four are
+# judgements: rerolling shortens the build, but values then pass between iterations through memory.
 _LONG_STAGE, _LONG_REPEAT, _MIN_ITERATIONS, _MIN_BODY = 600, 200, 6, 12
 
 
 @dataclass(eq=False)
 class FusionGroup:
-    """Nodes that share one loop over `size` entries; or, with no size, one node that has loops of its own."""
+    """A fusion group holds nodes that share one loop over `size` entries.
+
+    If `size` is None, the group holds a single node that has loops of its own.
+    """
 
     size: int | None
-    rows: int | None = None  # Set by a reduction, which needs the loop split into rows.
+    rows: int | None = None  # A reduction sets this, since it needs the loop split into rows.
     nodes: list[ir.Node] = field(default_factory=list)
 
 
 @dataclass(eq=False)
 class Region:
-    """A stretch of a stage. A turn is one of several alike, and shares nothing with the rest but the arena."""
+    """A region is a run of consecutive nodes of a stage.
+
+    An iteration is one of several similar regions that may be rerolled. Its results leave it only through the arena.
+    """
 
     stage: str
     nodes: Sequence[ir.Node]
@@ -34,16 +46,22 @@ class Region:
 
 @dataclass(frozen=True)
 class Schedule:
+    """A schedule lists the regions in order, the group that is each node's `home`, and the nodes that are `stored`.
+
+    A node in the arena has an entry in `offsets`.
+    """
+
     regions: list[Region]
     home: dict[ir.Node, FusionGroup]
     stored: set[ir.Node]
-    # Updates that are written straight over the state, as nothing reads the old values afterwards.
+    # These updates overwrite the old state directly, as nothing reads the old values afterwards.
     in_place: dict[ir.Node, ir.Node]
     offsets: dict[ir.Node, int]
     arena_size: int
 
 
 def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
+    """Schedule a program. Arrays with more than `max_in_variables` entries go to the arena."""
     readers = program.readers()
     regions = [region for stage, nodes in program.stages.items() for region in _regions(stage, nodes)]
     home = {node: group for region in regions for node, group in _fuse(region, readers).items()}
@@ -51,7 +69,8 @@ def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
     place, end = {node: order[group] for node, group in home.items()}, len(order)
 
     in_place: dict[ir.Node, ir.Node] = {}
-    for old, new in () if program.attempt else program.updates:  # A path may sit a node out.
+    # A walk updates nothing in place, since a path may skip a node of the tree.
+    for old, new in () if program.attempt else program.updates:
         if all(
             place[reader] < place[new] or (home[reader] is home[new] and read.is_identity())
             for reader, read in readers[old]
@@ -59,7 +78,7 @@ def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
             in_place[new] = old
 
     for node in (*program.stages.get("inputs", ()), *(program.attempt.proposals if program.attempt else ())):
-        readers[node].clear()  # The tree's own code reads them too, on every node.
+        readers[node].clear()  # The walk also reads these, at every node of the tree.
     last_use = {
         node: max((place[reader] for reader, _ in readers[node]), default=end)
         for node in home
@@ -79,6 +98,7 @@ def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
 
 
 def _regions(stage: str, nodes: Sequence[ir.Node]) -> Iterator[Region]:
+    """Cut a stage into regions, with one for each iteration of a long repetition."""
     nodes, done = [node for node in nodes if not isinstance(node, ir.Shared | _PERSISTENT)], 0
     kinds = list(map(_kind, nodes)) if len(nodes) > _LONG_STAGE else []
     for repeat in find_repetitions(kinds, _MIN_ITERATIONS, _LONG_REPEAT):
@@ -91,13 +111,17 @@ def _regions(stage: str, nodes: Sequence[ir.Node]) -> Iterator[Region]:
 
 
 def _kind(node: ir.Node) -> object:
+    """Return a key that is equal for nodes that could be the same statement in two iterations."""
     if not node.reads:
-        return node  # What comes from outside has a name of its own.
+        return node  # An input has a name of its own, so it matches no other node.
     return type(node), getattr(node, "primitive", None), node.size, *(read.index.size for read in node.reads)
 
 
 def _fuse(region: Region, readers: ir.Readers) -> dict[ir.Node, FusionGroup]:
-    """From the last node back, put each in its first reader's loop if it can go there, else just before."""
+    """Fill a region's groups, and return the group of each node.
+
+    From the last node back, each node joins its first reader's loop if it can, and otherwise goes just before that.
+    """
     groups, home = region.groups, dict[ir.Node, FusionGroup]()
     for node in reversed(region.nodes):
         wanted, near = _own_group(node), [(home[reader], read) for reader, read in readers[node] if reader in home]
@@ -126,7 +150,7 @@ def _compatible(group: FusionGroup, other: FusionGroup) -> bool:
 
 
 def _allocate(lifetimes: dict[ir.Node, tuple[int, int]]) -> dict[ir.Node, int]:
-    """First fit. Reusing the memory of dead arrays keeps a step's work in the cache."""
+    """Return an offset in the arena for each node, by first fit. Reusing dead arrays keeps a step in the cache."""
     offsets: dict[ir.Node, int] = {}
     living: list[tuple[int, int, int]] = []
     gaps = [(0, 1 << 62)]

@@ -1,4 +1,8 @@
-"""A program's whole time loop as a nest, around the stages of either mapping."""
+"""This module emits the loop over time that surrounds a program's stages, in either mapping.
+
+A group is the paths that one vector carries, and a tile is a few groups that advance together. A task is the unit of
+work that one thread takes, and it runs every step of the launch on each of its tiles.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,28 +16,33 @@ from tamed_torch.compiler.ir.memory import CONSTANTS, TABLES, MemoryLayout
 from tamed_torch.compiler.ir.walk import ALLOWANCE, WalkEmitter
 from tamed_torch.support.errors import FusionError
 
-_MOST_STATEMENTS = 12_000  # A compiler's time grows faster than this number does.
+# A C++ compiler's time grows faster than the number of statements. The limit is a judgement, which trades the size of
+# the largest step that fuses against the wait for its build.
+_MOST_STATEMENTS = 12_000
+# A step that costs less than _SHORT_STEP gets tiles of up to _MOST_GROUPS groups. Both are judgements: more groups hide
+# more latency, but leave fewer tiles for the threads.
 _SHORT_STEP, _MOST_GROUPS = 1000, 4
 _TASK, _FIRST, _SLOT, _STOP = map(Expression, ("task", "first", "slot", "stop"))
 
 
 @dataclass(frozen=True)
 class TaskCode:
-    """What one task does, and the memory that it expects."""
+    """This holds the statements that one task runs, and the sizes of the memory that they expect."""
 
     program: ir.Program
     body: list[loops.Statement]
     memory: MemoryLayout
     arena_size: int
-    shares_work: bool  # Whether several threads can work on one path.
+    shares_work: bool  # This is true if several threads can work on one path.
     lanes: int
-    tile: int  # Groups of paths that take turns.
+    tile: int  # This many groups of paths take each step one after another.
     # Beyond `arena_size`, a walk needs this much for each level of depth, and for each node of its trail.
     level_size: int
     trail_size: int
 
 
 def time_loop(program: ir.Program, emitter: Emitter) -> TaskCode:
+    """Emit the code of a task, and raise `FusionError` if it would take too long to build."""
     code = _TimeLoopEmitter(program, emitter).build()
     if (length := loops.length(code.body)) > _MOST_STATEMENTS:
         raise FusionError(
@@ -52,8 +61,8 @@ class _TimeLoopEmitter:
         }
         self._in_variables = [node for node in self._resident if node not in out.plan.offsets]
         self._tree = WalkEmitter(out, program) if program.tree else None
-        # A short step is one chain of dependent instructions; several groups of paths in turn fill its gaps.
-        # A second thread does more for it still, so there are two tiles wherever there are two groups.
+        # A short step is one chain of dependent instructions, and interleaving several groups hides its latency. A
+        # second thread gains more still, so there are at least two tiles wherever there are two groups.
         is_short = out.lanes > 1 and program.cost < _SHORT_STEP and not out.plan.arena_size
         self._tile = max(1, min(_MOST_GROUPS, -(-program.paths // out.lanes) // 2)) if is_short else 1
 
@@ -76,8 +85,10 @@ class _TimeLoopEmitter:
         )
 
     def _tile_of_paths(self) -> None:
+        """Emit the code that loads a tile's state, takes its steps, and stores the state again."""
         out, name, walks = self._out, self._out.memory.name, self._program.attempt is not None
-        # Nobody knows ahead what a walk costs, so a task stops when its allowance of nodes is used up.
+        # The cost of a walk is not known ahead, so a task stops when it has used up its allowance of tree nodes, and
+        # the next launch resumes from there.
         done = argument("iterations_done")[(_FIRST - argument("begin")) // (self._tile * self._lanes)]
         out.declare("const index", RESUME_AT.name, done if walks else 0)
         goes_on = (ITERATION < _STOP).logical_and(ALLOWANCE >= 0) if walks else ITERATION < _STOP
@@ -116,6 +127,7 @@ class _TimeLoopEmitter:
             yield
 
     def _step(self) -> None:
+        """Emit one step for one group, and save the new state if the step has a slot among the kept states."""
         out, program = self._out, self._program
         if program.assumes:
             out.begin_checks()

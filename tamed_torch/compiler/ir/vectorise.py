@@ -1,7 +1,7 @@
-"""Rewrites a program for lanes that run within one path.
+"""The vectoriser rewrites a program for lanes that run within one path.
 
-Elementwise nodes are worked out inside the loop that reads them. Each loop picks the axis that its lanes run along,
-and an array that only loops read is laid out with that axis innermost.
+Elementwise nodes are inlined into the loop that reads them. Each loop picks the axis that its lanes run along, and an
+array that only such loops read is laid out with that axis innermost.
 """
 
 import itertools
@@ -14,15 +14,23 @@ from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.compiler.ir.loops import SHORT
 
+# The constants of this file, and the overheads in its counts of instructions, are judgements. A reduction of up to this
+# many terms is unrolled, which lets it be inlined but lengthens the code.
 _MOST_UNROLLED = 4
+# Inlining stops at this depth, which costs a store but keeps the rewrite within Python's limit on recursion.
 _DEEPEST = 60
+# A node of _LARGE entries or more is computed again by each reader if an entry takes at most _CHEAP instructions. That
+# trades arithmetic against traffic to memory.
 _CHEAP, _LARGE = 3, 4096
+# A strided operand is copied into contiguous memory if a loop reads each entry this often, which repays the copy.
 _REUSE_TO_PACK = 4
-VECTORS_PER_BLOCK = 128  # A long sum is added up block by block, so that threads can share it.
+# A long sum is added up in blocks of this many vectors, so that threads can share it. Smaller blocks would share better
+# but leave more partial sums to add. Changing the number changes how sums round.
+VECTORS_PER_BLOCK = 128
 
 
 class Instruction(NamedTuple):
-    """Its operands count a sweep's reads, and then the terms before it."""
+    """An instruction applies a primitive. Its operands number the loop's reads, and then the earlier instructions."""
 
     primitive: str
     operands: tuple[int, ...]
@@ -32,7 +40,7 @@ Code = tuple[Instruction, ...]
 
 
 class LoopReduction(NamedTuple):
-    """Over the last axis. Unless it is `interleaved`, the entries are taken one after another."""
+    """This describes a reduction over a loop's last axis. Unless it is `interleaved`, it takes the terms in order."""
 
     primitive: str
     start: float
@@ -45,13 +53,17 @@ class LoopReduction(NamedTuple):
 
 @dataclass(eq=False)
 class VectorLoop(ir.Computed):
-    """out[target[i]] = the last of its reads and terms at i; or their fold, which with lanes along it is by blocks."""
+    """A vector loop runs `code` on its operands at each entry i, and writes the last result to out[target[i]].
+
+    With a `reduction`, it combines the results along the last axis first. If the lanes run along that axis too, there
+    is one output for each block of terms.
+    """
 
     code: Code
     target: Index
     lane_axis: int
     reduction: LoopReduction | None
-    vectors: float  # The vector instructions that it takes.
+    vectors: float  # This is the estimated number of vector instructions.
 
     @property
     def cost(self) -> float:
@@ -59,15 +71,19 @@ class VectorLoop(ir.Computed):
 
 
 class TotalLoop(VectorLoop, ir.Total):
-    """It adds to its target, which is among the totals."""
+    """This vector loop adds to its target, which lies among the totals."""
 
 
 def within_a_path(program: ir.Program, width: int) -> ir.Program:
+    """Return the program with vector loops of `width` lanes in place of its maps, reductions and products."""
     return _Vectoriser(program, width).rewritten()
 
 
 def cost_within(program: ir.Program, width: int) -> float:
-    """Of a rewritten program. What is no sweep goes entry by entry, but for those that only copy or draw."""
+    """Return the cost of one path's step in a vectorised program.
+
+    Vector loops, copies and draws use all lanes, and other nodes go entry by entry. Each node also pays an overhead.
+    """
     return sum(
         20 + node.cost / (width if isinstance(node, ir.Noise | ir.PathFeed | ir.Assemble) else 1)
         for node in program.nodes
@@ -76,7 +92,7 @@ def cost_within(program: ir.Program, width: int) -> float:
 
 
 def merged(indices: Sequence[Index], keeps_last: bool = False) -> list[Index]:
-    """With the fewest axes that leave each of them as regular as it is."""
+    """Reshape indices of one shape to the fewest axes that leave each of them as regular as it is."""
     counts, previous = [0], None
     for axis, size in enumerate(indices[0].shape):
         is_last = keeps_last and axis == indices[0].ndim - 1
@@ -89,11 +105,13 @@ def merged(indices: Sequence[Index], keeps_last: bool = False) -> list[Index]:
 
 
 def _follow(index: Index, outer: int, inner: int) -> bool:
+    """Return whether two axes are contiguous with each other, so that one stride can describe both."""
     first, second = index.axes[outer], index.axes[inner]
     return first.is_affine and second.is_affine and first.stride == second.stride * second.size
 
 
 def access_cost(index: Index, axis: int, width: int) -> float:
+    """Return the instructions that it takes to load or store a vector along this axis."""
     own = index.axes[axis]
     if own.lookup is None and (not own.stride or (own.stride == 1 and index.inner is None)):
         return 2 if own.shift else 1
@@ -104,11 +122,11 @@ class _Vectoriser:
     def __init__(self, program: ir.Program, width: int) -> None:
         self._program, self._width = program, width
         self._made: list[ir.Node] = []
-        self._new: dict[ir.Node, ir.Read] = {}  # Where the entries of an old node now lie.
+        self._new: dict[ir.Node, ir.Read] = {}  # This says where the entries of each old node now lie.
         self._packs: dict[Any, ir.Read] = {}
         attempt = program.attempt
         roots = [*attempt.proposals, *attempt.reviewed, attempt.doubt, attempt.verdict] if attempt else []
-        # These keep their order of entries.
+        # Pinned nodes keep their order of entries, since code other than vector loops reads them.
         self._pinned: set[ir.Node] = {*roots, *itertools.chain(*program.updates)}
         for node in program.nodes:
             self._pinned.update(() if _is_vectorisable(node) else (read.node for read in node.reads))
@@ -132,7 +150,10 @@ class _Vectoriser:
         return replace(program, stages=stages, updates=new(program.updates), sums=sums, attempt=attempt)
 
     def _worth_inlining(self) -> set[ir.Node]:
-        """A node that one sweep needs once at each entry; and a large one that is quicker to work out than to load."""
+        """Return the nodes to compute inside the loops that read them.
+
+        Those are the nodes that a single loop needs once at each entry, and large ones that cost less than a load.
+        """
         nodes, readers = self._program.nodes, self._program.readers()
         effort: dict[ir.Node, float] = {}
         for node in nodes:
@@ -155,6 +176,7 @@ class _Vectoriser:
         return {node for node in nodes if depths[node]}
 
     def _stored(self, node: ir.Node) -> ir.Read:
+        """Rewrite a node unless that has been done, and return where its entries lie."""
         if node not in self._new:
             if _is_vectorisable(node):
                 self._new[node] = self._vectorised(node)
@@ -164,17 +186,21 @@ class _Vectoriser:
         return self._new[node]
 
     def _kept(self, read: ir.Read) -> ir.Read:
+        """Append the node of `read` to the current stage, and return `read`."""
         self._made.append(read.node)
         return read
 
     def inlines(self, node: ir.Node) -> bool:
+        """Return whether a node is worth inlining and has not been stored yet."""
         return node in self._inlined and node not in self._new
 
     def moved(self, read: ir.Read) -> ir.Read:
+        """Return the read of the rewritten program that gives the same entries as `read`."""
         stored = self._stored(read.node)
         return ir.Read(stored.node, read.index if stored.index.is_identity() else stored.index.compose(read.index))
 
     def _vectorised(self, node: ir.Node) -> ir.Read:
+        """Replace a node by a vector loop, and return where its entries lie."""
         body, reads, reduction = _LoopBody(self), node.reads, None
         if isinstance(node, ir.Contract | ir.OuterTotal):
             first, second = (read.index for read in reads)
@@ -193,7 +219,7 @@ class _Vectoriser:
             groups = (*[1] * axes, read.index.ndim - axes)
             result, reduction = body.value(read), LoopReduction.of(node)
             if any(each.index.grouped(*groups).axes[-1].lookup is not None for each in body.reads):
-                body = _LoopBody(self)  # The axes of the sum are not one run in what lies behind its operand.
+                body = _LoopBody(self)  # Inlining would make the reduced axes irregular, so store the operand.
                 result = body.stored(read)
             body.reads = [ir.Read(each.node, each.index.grouped(*groups)) for each in body.reads]
         else:
@@ -204,6 +230,7 @@ class _Vectoriser:
     def _arranged(
         self, reads: Sequence[ir.Read], code: Code, reduction: LoopReduction | None, pinned: bool, adds: bool = False
     ) -> ir.Read:
+        """Make a vector loop with its lanes along the cheapest axis, and return where its results lie."""
         width, indices = self._width, merged([read.index for read in reads], keeps_last=bool(reduction))
         shape = indices[0].shape
         outputs = shape[: len(shape) - bool(reduction)]
@@ -241,7 +268,10 @@ class _Vectoriser:
         return reuse >= _REUSE_TO_PACK or (isinstance(node, ir.Constant) and index.size // reuse <= 2 * node.size)
 
     def _packed(self, read: ir.Read, lane_axis: int) -> ir.Read:
-        """From a copy in which the lanes' entries are neighbours, where that pays. Constants are copied once a call."""
+        """Redirect a read to a copy that is contiguous along the lanes, if that pays.
+
+        A constant is copied once for each call, outside the kernel.
+        """
         node, index = read.node, read.index
         if access_cost(index, lane_axis, self._width) <= 2 or not self._packs_well(node, index):
             return read
@@ -259,7 +289,10 @@ class _Vectoriser:
 
 
 class _LoopBody:
-    """Collects the reads and terms of one sweep. Until the end, a read's number is negative."""
+    """This collects the reads and instructions of one vector loop.
+
+    Its methods return the number of a value. Reads have negative numbers until `code` renumbers them.
+    """
 
     def __init__(self, vectoriser: _Vectoriser) -> None:
         self._vectoriser = vectoriser
@@ -268,6 +301,7 @@ class _LoopBody:
         self._known: dict[Any, int] = {}
 
     def value(self, read: ir.Read) -> int:
+        """Return the number of a read's value, and inline its node unless that makes an index less regular."""
         key = (read.node, _key(read.index))
         if key not in self._known:
             inlines = self._vectoriser.inlines(read.node)
@@ -277,10 +311,12 @@ class _LoopBody:
         return self._known[key]
 
     def stored(self, read: ir.Read) -> int:
+        """Add a load from memory, and return its number."""
         self.reads.append(self._vectoriser.moved(read))
         return -len(self.reads)
 
     def of(self, node: ir.Node, index: Index) -> int:
+        """Add the instructions that compute an elementwise node at `index`, and return the number of the result."""
         operands = [self.value(new) for _, new in _composed(node, index)]
         if isinstance(node, ir.Map):
             return self.emit(node.primitive, *operands)
@@ -295,6 +331,7 @@ class _LoopBody:
         return len(self._code) - 1
 
     def code(self, result: int) -> Code:
+        """Return the finished instructions, of which the last gives `result`."""
         code = self._code if result == len(self._code) - 1 >= 0 else [*self._code, Instruction("copy", (result,))]
         count = len(self.reads)
         return tuple(Instruction(name, tuple(count + at if at >= 0 else -at - 1 for at in ats)) for name, ats in code)
@@ -309,13 +346,13 @@ def _is_elementwise(node: ir.Node) -> bool:
 
 
 def _shape(node: ir.Node) -> tuple[int, ...]:
-    """Of a map or a reduction: the leading axes of its operand."""
+    """Return the shape of a map or a reduction, which is that of the leading axes of its operand."""
     shape = node.reads[0].index.shape
     return next(shape[:axes] for axes in reversed(range(len(shape) + 1)) if math.prod(shape[:axes]) == node.size)
 
 
 def _composed(node: ir.Node, index: Index) -> list[tuple[ir.Read, ir.Read]]:
-    """What an elementwise node reads: at all its entries, and at those of `index`."""
+    """Pair each read of an elementwise node with the same read restricted to the node's entries at `index`."""
     reads = node.reads
     if isinstance(node, ir.Reduce):
         axes, (read,) = len(_shape(node)), reads
@@ -325,16 +362,19 @@ def _composed(node: ir.Node, index: Index) -> list[tuple[ir.Read, ir.Read]]:
 
 
 def _irregularity(index: Index) -> int:
+    """Return 2 for a nested index, 1 for an index with a lookup table, and otherwise 0."""
     return 2 if index.inner else any(axis.lookup is not None for axis in index.axes)
 
 
 def _innermost(shape: Sequence[int], axis: int) -> Index:
+    """Return the index of a dense array in which `axis` varies fastest."""
     axes = list(Index.dense([*shape[:axis], *shape[axis + 1 :], shape[axis]]).axes)
     axes.insert(axis, axes.pop())
     return Index(tuple(axes))
 
 
 def _key(index: Index) -> Any:
+    """Return a key that is equal for regular indices with the same positions."""
     if _irregularity(index):
         return index
     return index.origin, *(axis if axis.size > 1 else None for axis in index.axes)

@@ -1,7 +1,8 @@
-"""What a kernel does inside one step's tree. `engines/walk.py` is the same walk in Python.
+"""This module emits the depth-first walk over one step's tree. `engines/walk.py` is the same walk in Python.
 
-The lanes of a vector walk together. Each holds the depth of the next node that it needs, and sits out the rest.
-Beyond its plan's arena, a walk keeps the right half at each depth above it, and going back its trail.
+The lanes of a vector walk together. Each holds the depth of the next node that it needs, and is masked on the other
+nodes. After the schedule's arena, a walk keeps a stack with the noise of the pending right half at each depth. A
+backward walk also keeps its trail there, which is the inputs of every node that it has taken.
 """
 
 import math
@@ -13,9 +14,12 @@ from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.emitter import PATH, STEP, Emitter
 from tamed_torch.compiler.ir.loops import GROUP, ONE, ZERO, Expression, I, anywhere, argument, call, select, splat
 
-TALLIES = ("unsound nodes", "splits", "longest trail")  # They are the rows of a port, in the order that `Walk` gives.
+# These name the rows of the port "tallies", in the order that `Walk` documents.
+TALLIES = ("unsound nodes", "splits", "longest trail")
 ALLOWANCE = Expression("allowance")
-_WORTH_REPEATING = 5000  # A costlier step gains less from a second copy of its code than compiling that takes.
+# Up to this cost, the attempt on the root gets a copy of the code to itself. The limit is a judgement: a costlier step
+# gains less from the copy than compiling it takes.
+_WORTH_REPEATING = 5000
 _AT, _PLACE, _HALVES, _WANTED, _SPLITS, _TAKEN, _PRESENT, _VERDICT = map(
     Expression, ("at", "place", "halves", "wanted_depth", "splits", "taken", "present", "verdict")
 )
@@ -23,6 +27,8 @@ _DEPTH = _PLACE.field("depth")
 
 
 class WalkEmitter:
+    """This emitter adds the code for a step's tree: the fields of a `TreeNode`, and the walk if the tree has one."""
+
     def __init__(self, out: Emitter, program: ir.Program) -> None:
         assert program.tree is not None
         self._out, self._program, self._tree = out, program, program.tree
@@ -37,7 +43,7 @@ class WalkEmitter:
         self.trail_size = sum(node.size for node in self._trail)
 
     def begin(self) -> None:
-        """Everything that a step needs at the root."""
+        """Emit the step's inputs, and set up the root of the tree."""
         out = self._out
         out.stage("inputs")
         for node in self._program.tree_fields.values():
@@ -51,7 +57,7 @@ class WalkEmitter:
         if self._trail or self._program.cost > _WORTH_REPEATING:
             self._descend(attempt, root_is_tried=False)
             return
-        # The root comes first by itself, where the compiler knows its place and keeps no account of the walk.
+        # The root is peeled off the loop, so the C++ compiler knows its place and skips the walk's bookkeeping.
         out.stage("attempt")
         with out.when(call("RARELY", anywhere(self._holds(attempt.doubt)))):
             self._descend(attempt, root_is_tried=True)
@@ -60,6 +66,7 @@ class WalkEmitter:
                 out.fill(part, out.array(proposal)[I])
 
     def _descend(self, attempt: ir.AttemptNodes, root_is_tried: bool) -> None:
+        """Emit the loop over the nodes of the tree. With `root_is_tried`, the first attempt has been made."""
         out = self._out
         out.declare("const Array", _HALVES.name, loops.ARENA + out.arena_size)
         out.declare("vreal", _WANTED.name, ZERO)
@@ -71,7 +78,7 @@ class WalkEmitter:
             doubted = self._judge(attempt)
             takes = out.declare("const auto", "takes", _VERDICT.not_equal(ZERO))
             if self._trail:
-                # The run forward measured the trail, so it cannot be longer; this only keeps the memory safe.
+                # The forward run measured the trail, so it cannot be longer. This test only keeps the memory safe.
                 with out.when(anywhere(takes).logical_and(argument("trail") > _TAKEN)):
                     out.assign(self._fields["verdict"][0], _VERDICT)
                     for node, entry in self._trail_entries():
@@ -88,6 +95,7 @@ class WalkEmitter:
             self._retrace()
 
     def _retrace(self) -> None:
+        """Emit the loop that runs the backward step on each node of the trail, the last one first."""
         out = self._out
         with out.inside(loops.Forever([])):
             out.jump_if(_TAKEN.equals(0), "break")
@@ -98,6 +106,7 @@ class WalkEmitter:
             self._commit(self._program.updates, self._fields["verdict"][0].not_equal(ZERO))
 
     def _judge(self, attempt: ir.AttemptNodes) -> Expression:
+        """Emit each lane's verdict on the node, and return the test of whether any lane was in doubt."""
         out = self._out
         out.declare("const auto", _PRESENT.name, _WANTED.equals(splat(_DEPTH)))
         out.declare("vreal", _VERDICT.name, select(_PRESENT, splat(SOUND), ZERO))
@@ -112,7 +121,7 @@ class WalkEmitter:
         return doubted
 
     def _move_on(self, takes: Expression) -> None:
-        """To the left half if any lane splits, and else to the node after this one; or out of the loop."""
+        """Emit the move to the left half if any lane splits, and otherwise to the next node or out of the loop."""
         out = self._out
         halving = out.declare("const auto", "halving", _PRESENT & _VERDICT.equals(ZERO))
         after = out.declare("const Place", "next", call("successor", _PLACE))
@@ -149,7 +158,7 @@ class WalkEmitter:
         out.assign(_PLACE, call("left_half", _PLACE))
 
     def _fill_fields(self) -> None:
-        """Fill the fields that follow from the place."""
+        """Emit the fields of the `TreeNode` that follow from its place in the tree."""
         out, fields = self._out, self._fields
         if self._tree.walk:
             for field in ("start", "length", "root", "last"):
@@ -172,10 +181,12 @@ class WalkEmitter:
         return self._out.array(predicate)[0].not_equal(ZERO)
 
     def _commit(self, updates: Sequence[tuple[ir.Node, ir.Node]], mask: Expression) -> None:
+        """Emit the assignment of each new value to its old node, in the lanes of `mask`."""
         for old, new in updates:
             self._out.fill(old, select(mask, self._out.array(new)[I], self._out.array(old)[I]))
 
     def _trail_entries(self) -> Iterator[tuple[ir.Node, Expression]]:
+        """Yield each node that the trail saves, and the address of its entry `I` in the current record."""
         offset = 0
         for node in self._trail:
             yield node, _HALVES[argument("depth") * self.level_size + _TAKEN * self.trail_size + offset + I]

@@ -1,7 +1,8 @@
-"""The loops of a program of sweeps: lanes run along an axis of one path's arrays, and threads share each long loop.
+"""This module emits a vectorised program: lanes run along one path's arrays, and threads share each long loop.
 
-Everything lies in the arena, one real an entry. Read at a single position, an entry fills all lanes; so the walk,
-and the nodes that have no sweep, run as they do across paths.
+Everything lies in the arena, with one real for each entry. A read at a single position fills all lanes, so the walk and
+the nodes that were not vectorised run as they do across paths. A chunk is the consecutive entries that one vector
+holds, and a segment is the consecutive chunks that one thread takes at a time.
 """
 
 import contextlib
@@ -16,14 +17,21 @@ from tamed_torch.compiler.ir.index import Index
 from tamed_torch.compiler.ir.loops import ARENA, ONE, ZERO, Callback, Expression, I, Term, argument, call, select
 from tamed_torch.compiler.ir.vectorise import VECTORS_PER_BLOCK, TotalLoop, VectorLoop, access_cost, merged
 
-_WORTH_SHARING = 5000  # Vector instructions. Handing work to another core costs about a tenth of this.
-_IN_FLIGHT = 4  # Vectors whose sums advance together, which hides the latency of each.
+# Threads share a loop of more than this many vector instructions. The limit is a judgement, set at about ten times the
+# cost of handing work to another core.
+_WORTH_SHARING = 5000
+# The sums of this many vectors advance together. The number is a judgement: more would hide more latency, but take more
+# registers.
+_IN_FLIGHT = 4
 _ITEM, _LANE, _K = map(Expression, ("item", "lane", "k"))
 _IN_MEMORY = ("arena", "halves", "totals", "a")
 
 
 class WithinPathEmitter(Emitter):
-    """`always_shares` is for a GPU, whose threads all run the whole nest."""
+    """This emitter maps the entries of one path to `width` lanes.
+
+    A GPU needs `always_shares`, since all of its threads run all of the code.
+    """
 
     def __init__(self, program: ir.Program, width: int, always_shares: bool) -> None:
         super().__init__(program, 1, width, 0, max_in_variables=0)
@@ -33,6 +41,7 @@ class WithinPathEmitter(Emitter):
         self.arena_size = self.plan.arena_size + 1
 
     def assign(self, target: Expression, value: Term) -> None:
+        """Emit an assignment. A store to memory goes through `put`, which knows which threads and lanes must write."""
         root = target
         while root.operands and isinstance(root.operands[0], Expression):
             root = root.operands[0]
@@ -51,7 +60,7 @@ class WithinPathEmitter(Emitter):
 
     @contextlib.contextmanager
     def _items(self, counts: Sequence[int], cost: float) -> Iterator[list[Term]]:
-        """A loop over all the combinations of these counts, in any order."""
+        """Open a loop over all combinations of these counts, which threads share if its `cost` is high enough."""
         total = math.prod(counts)
         shares = self._always_shares or (cost > _WORTH_SHARING and total > 1)
         self.shares_work |= shares
@@ -62,6 +71,7 @@ class WithinPathEmitter(Emitter):
             ]
 
     def _vectors(self, size: int, part: Term, length: int = 0) -> contextlib.AbstractContextManager[None]:
+        """Open a loop of `I` over the chunks in segment number `part` of an axis of `size` entries."""
         each_chunk = call("each_chunk", part, sizes=[size, length or self._segment])
         return self.inside(Callback(each_chunk, "Chunk", I, False, []))
 
@@ -96,6 +106,7 @@ class WithinPathEmitter(Emitter):
 
     @contextlib.contextmanager
     def _entries(self, shape: Sequence[int], lane_axis: int, cost: float) -> Iterator[list[Term]]:
+        """Open the loops over a shape, and yield a variable for each axis. That of `lane_axis` counts segments."""
         counts = [-(-size // self._segment) if axis == lane_axis else size for axis, size in enumerate(shape)]
         with self._items(counts, cost) as entry, self._vectors(shape[lane_axis], entry[lane_axis]):
             yield entry
@@ -120,18 +131,20 @@ class WithinPathEmitter(Emitter):
                 self._stored(out, node.target, entry, axis, running.result(), False)
 
     def _horizontal_reduction(self, node: VectorLoop, out: Expression) -> None:
+        """Emit a reduction whose lanes run along the reduced axis, and are combined at the end of each block."""
         assert node.reduction is not None
         (*outputs, count), length = node.operands[0].index.shape, VECTORS_PER_BLOCK * self.ways
         with self._items([*outputs, -(-count // length)], node.cost) as entry:
             sums = self.declare("vreal", "sums", loops.splat(node.reduction.start))
             with self._vectors(count, entry[-1], length):
-                folded = call(node.reduction.primitive, sums, *self._reduced_terms(node, entry))
-                self.assign(sums, call("mask_tail", I, folded, sums))
+                combined = call(node.reduction.primitive, sums, *self._reduced_terms(node, entry))
+                self.assign(sums, call("mask_tail", I, combined, sums))
             a, b = map(Expression, "xy")
             total = call("reduce_lanes", sums, call("binary_function", a, b, call(node.reduction.primitive, a, b)))
             self.do("put_one", out, self.memory.position(node.target, entry[: node.target.ndim]), total)
 
     def _products(self, node: VectorLoop, out: Expression) -> None:
+        """Emit a contraction whose lanes run along its outputs, with several vectors of sums in flight."""
         (*outputs, count), axis = node.operands[0].index.shape, node.lane_axis
         in_flight = min(_IN_FLIGHT, -(-outputs[axis] // self.ways))
         length = in_flight * self.ways
@@ -152,12 +165,13 @@ class WithinPathEmitter(Emitter):
                 self._stored(out, node.target, entry, axis, running, False)
 
     def _reduced_terms(self, node: VectorLoop, entry: Sequence[Term]) -> list[Expression]:
-        """The factors of a product, or the one term of any other fold."""
+        """Return the two factors of a contraction's term, or the one term of any other reduction."""
         if node.reduction and node.reduction.primitive == "fma":
             return [self._loaded(read, entry, node.lane_axis) for read in node.operands]
         return [self._evaluated(node, entry)]
 
     def _evaluated(self, node: VectorLoop, entry: Sequence[Term]) -> Expression:
+        """Emit the loads and instructions of a vector loop at one entry, and return the result."""
         values: list[Expression] = []
         for read in node.operands:
             values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
@@ -169,6 +183,7 @@ class WithinPathEmitter(Emitter):
         self.do("flag", *self.failed.operands or (), call("mask_tail", I, select(holds, ZERO, ONE), ZERO))
 
     def _loaded(self, read: ir.Read, entry: Sequence[Term], axis: int) -> Expression:
+        """Return the cheapest load of chunk `I` along `axis`: a broadcast, a plain or rolled load, or a gather."""
         node, index, own = read.node, read.index, read.index.axes[axis]
         if isinstance(node, ir.Literal) or (own.lookup is None and (not own.stride or own.size == 1)):
             return self.memory.at(node, self._start(index, entry, axis))
@@ -192,7 +207,9 @@ class WithinPathEmitter(Emitter):
             self.do("scatter_chunk", out, I, positions, value)
 
     def _start(self, index: Index, entry: Sequence[Term], axis: int) -> Term:
+        """Return the position of the first entry along `axis`."""
         return self.memory.position(index.first_along([axis]), [*entry[:axis], 0, *entry[axis + 1 :]])
 
     def _by_lane(self, index: Index, entry: Sequence[Term], axis: int) -> Expression:
+        """Return a lambda that maps an entry along `axis` to its position."""
         return call("function", _LANE, self.memory.position(index, [*entry[:axis], _LANE, *entry[axis + 1 :]]))

@@ -1,4 +1,4 @@
-// Types that every target shares.
+// Every target shares these types.
 #if DOUBLE
 typedef double real;
 typedef unsigned long long bits;
@@ -12,13 +12,13 @@ typedef long long index_type;
 #define index index_type
 typedef unsigned long long wide;
 
-// A tensor (rows, paths, entries) in torch's memory, with its strides.
+// A port is a tensor (rows, paths, entries) in torch's memory, with its strides.
 struct Port {
     real* data;
     index row, path, entry;
 };
 
-// The paths that one vector or one thread carries.
+// A group is the paths that one vector or one thread carries.
 struct Group {
     index first;
     int count;

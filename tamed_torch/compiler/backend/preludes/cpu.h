@@ -1,4 +1,4 @@
-// The CPU target: one path a SIMD lane, in GCC's and Clang's vector types. No header is included, since
+// On a CPU, each SIMD lane of GCC's and Clang's vector types carries one path. No header is included, since
 // <immintrin.h> alone would take longer to compile than most kernels.
 #define DEVICE static inline __attribute__((always_inline))
 #define OUT_OF_LINE static __attribute__((noinline))
@@ -85,7 +85,7 @@ DEVICE vreal tt_sqrt(vreal x) {
     return x;
 }
 
-// The 64-bit product of the low halves.
+// Return the 64-bit product of the low halves.
 DEVICE vwide multiply_words(vwide x, unsigned factor) {
     const vwide spread = vwide{} + factor;
 #if defined(__AVX__)
@@ -114,7 +114,7 @@ DEVICE vreal negate_if_odd(vreal x, vbits word) { return (vreal)((vbits)x ^ word
 DEVICE void put(vreal* to, index at, vreal x) { to[at] = x; }
 DEVICE vreal pick(const vreal* four, int which) { return four[which]; }
 
-// A thread's own copy of the arguments, less the two counters at their start, which other threads are changing.
+// Copy the arguments, except the two counters at their start, which other threads are changing.
 template <class Given> DEVICE Given own_copy(const Given* given) {
     Given copy;
     __builtin_memcpy((index*)&copy + 2, (const index*)given + 2, sizeof(Given) - 2 * sizeof(index));
@@ -181,8 +181,9 @@ template <int count> DEVICE void transpose(vreal* rows) {
     }
 }
 
-// total[m, n] += the sum over the lanes of left(m) * right(n). The lanes of `total` run along n, so it is
-// LANES times smaller than one sum a lane would be, and each load of it serves LANES multiplications.
+// Add the sum over the lanes of left(m) * right(n) to total[m, n]. The lanes of `total` run along n, so it is LANES
+// times smaller than a sum for each lane, and each load of it serves LANES multiplications. The tile sizes are
+// judgements: `together` sums fit in registers, and a `batch` of factors in the L1 cache.
 template <int rows, int columns, class Left, class Right> DEVICE void add_outer(Array total, Left left, Right right) {
     constexpr int blocks = (columns + LANES - 1) / LANES, together = 8, batch = 128;
     for (int top = 0; top < rows; top += batch) {

@@ -1,5 +1,5 @@
 
-// Noise for the eager engine. Lanes run along the output (rows, paths, blocks), so any shape fills them.
+// Draw noise for the eager engine. Lanes run along the output (rows, paths, blocks), so any shape fills them.
 ENTRY void run(Fill* fill) {
     const Fill f = own_copy(fill);
     const Key key = make_key(f.seed);

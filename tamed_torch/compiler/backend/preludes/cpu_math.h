@@ -1,11 +1,11 @@
-// Vector functions for the CPU, within a few units in the last place. A lane's result never depends on its
+// These vector functions are accurate to a few units in the last place. A lane's result never depends on its
 // neighbours, which keeps a path's bits the same in any batch.
 constexpr int MANTISSA = DOUBLE ? 52 : 23, BIAS = DOUBLE ? 1023 : 127;
 constexpr bits SIGN = bits(1) << (8 * sizeof(real) - 1);
 constexpr real INTEGRAL = real(bits(1) << MANTISSA);  // From here up, every number is an integer.
 constexpr real ROUNDER = real(1.5) * INTEGRAL;        // Adding it leaves the nearest integer in the low bits.
 constexpr real SMALLEST_NORMAL = DOUBLE ? 0x1p-1022 : 0x1p-126;
-// log 2 in two parts; the first is short enough that its product with an exponent is exact.
+// log 2 is split in two, so that the first part's product with an exponent is exact.
 constexpr real LN2_HIGH = DOUBLE ? 0x1.62e42feep-1 : 0x1.62e4p-1;
 constexpr real LN2_LOW = DOUBLE ? 1.9082149292705877e-10 : 1.4286068203094173e-06;
 
@@ -48,7 +48,7 @@ DEVICE bool any_lane(vmask test) {
 #endif
 }
 
-// For what is rare, and for arguments outside a fast formula's range: the C library, one lane at a time.
+// Rare functions, and arguments outside a fast formula's range, call the C library for each lane.
 #define BY_LANE(name, function, ...)                                          \
     OUT_OF_LINE __attribute__((unused)) vreal name(vreal x, vreal y = vreal{}) { \
         for (int i = 0; i < LANES; ++i) x[i] = LIBM(__builtin_##function)(__VA_ARGS__); \
@@ -75,7 +75,7 @@ BY_LANE(library_pow, pow, x[i], y[i])
 
 DEVICE vreal power_of_two(vreal k) { return (vreal)((vbits)(k + (ROUNDER + BIAS)) << MANTISSA); }
 
-// x = k log 2 + r. Sets k and returns exp(r) - 1.
+// Write x = k log 2 + r, set k, and return exp(r) - 1.
 DEVICE vreal reduced_expm1(vreal x, vreal& k) {
     k = tt_fma(x, splat(1.4426950408889634), splat(ROUNDER)) - ROUNDER;
     const vreal r = tt_fma(k, splat(-LN2_LOW), tt_fma(k, splat(-LN2_HIGH), x));
@@ -93,7 +93,7 @@ DEVICE vreal tt_exp(vreal x) {
 #endif
 }
 
-// For |x| <= 80.
+// This needs |x| <= 80.
 DEVICE vreal bounded_expm1(vreal x) {
     vreal k;
     const vreal rest = reduced_expm1(x, k), scale = power_of_two(k);
@@ -113,10 +113,10 @@ template <int count> DEVICE vreal polynomial(const real (&highest_first)[count],
 
 DEVICE vreal tt_tanh(vreal x) {
     if (!DOUBLE) {
-        // A minimax rational fit up to 9, with a relative error of 2e-8. Beyond, it passes 1 and is cut there.
+        // This minimax rational fit has a relative error of 2e-8 up to 9. Beyond, it passes 1 and is clamped.
         constexpr real above[] = {1.338428302e-08, 2.063581815e-05, 3.497457365e-03, 1.338268667e-01, 1};
         constexpr real below[] = {7.790246173e-07, 3.288516891e-04, 2.588436007e-02, 4.671600759e-01, 1};
-        // As integers, since that leaves the multipliers free. A NaN comes through in x.
+        // Comparing as integers leaves the multipliers free. A NaN comes through in x.
         const vint raw = (vint)(x * x), limit = (vint)splat(100);
         const vreal square = (vreal)(raw < limit ? raw : limit);
         return at_least(at_most(x * polynomial(above, square) / polynomial(below, square), 1), -1);
@@ -130,7 +130,7 @@ template <int term> DEVICE vreal atanh_series(vreal z) {
     else return tt_fma(atanh_series<term + 2>(z), z, splat(2.0 / term));
 }
 
-// log(x / 2^scaling) for a positive normal x = 2^k m, with m between sqrt(1/2) and sqrt(2).
+// Return log(x / 2^scaling) for a positive normal x = 2^k m, with m between sqrt(1/2) and sqrt(2).
 DEVICE vreal normal_log(vreal x, vreal scaling = vreal{}) {
     const vbits lowest = (vbits)splat(0.7071067811865476), moved = (vbits)x + ((vbits)splat(1) - lowest);
     const vreal k = (vreal)(moved >> MANTISSA | (vbits)splat(INTEGRAL)) - (INTEGRAL + BIAS) - scaling;
@@ -189,7 +189,7 @@ DEVICE vreal tt_pow(vreal x, vreal y) {
     return any_lane(special) ? select(special, library_pow(x, y), result) : result;
 }
 
-// sin(x + phase pi). Pi is in parts whose products with k are exact while |x| is below the limit.
+// Return sin(x) or cos(x). Pi is split into parts whose products with k are exact while |x| is below the limit.
 template <bool cosine> DEVICE vreal sinusoid(vreal x) {
     constexpr real limit = DOUBLE ? 1e6 : 3000, phase = cosine ? 0.5 : 0;
     constexpr real first = DOUBLE ? 0x1.921fb544p1 : 0x1.92p1, second = DOUBLE ? 0x1.0b4611a6p-33 : 0x1.fb4p-11;

@@ -1,4 +1,4 @@
-// One path's noise, with the lanes along its blocks. `four` gets the normals of LANES blocks, in their order.
+// Fill `four` with the normals of LANES consecutive blocks of one path, in their order.
 DEVICE void draw_blocks(vreal* four, const Key& key, index block, index path, unsigned stream) {
     const vbits low = (lane_numbers() + unsigned(block)) & 0xFFFFFFFFu, high = vbits{} + unsigned(block >> 32);
     vbits counter[4] = {low, low < unsigned(block) ? high + 1 : high, vbits{} + unsigned(path), vbits{} + stream};

@@ -1,7 +1,7 @@
-// The CPU target with lanes within one path. One thread runs the time loop, and shares its long loops out.
+// Here the lanes run within one path. One thread runs the time loop, and shares its long loops out.
 #define INLINED __attribute__((always_inline))
 
-// Up to LANES consecutive entries.
+// A chunk is up to LANES consecutive entries.
 struct Chunk {
     index at;
     int count;
@@ -16,7 +16,7 @@ template <class Position> DEVICE vreal gather_from(const real* data, Chunk chunk
     return vreal{EACH_LANE(GATHERED)};
 }
 
-// An array of one real an entry.
+// This array has one real for each entry.
 struct Scalars {
     real* data;
     INLINED Scalars operator+(index by) const { return {data + by}; }
@@ -74,7 +74,7 @@ template <index size, index length, class Body> DEVICE void each_chunk(index par
         if (part == whole / length) body(Chunk{whole, size - whole});
 }
 
-// Beyond the end, a run of whole vectors does the last one's work again.
+// A chunk that would pass the end is moved back, and repeats some work.
 template <index size, index length> DEVICE Chunk chunk_from(index at) {
     return {size % length && at > size - LANES ? size - LANES : at, LANES};
 }
@@ -86,8 +86,8 @@ template <index size> DEVICE void draw_chunk(Scalars to, Chunk chunk, const Key&
     else __builtin_memcpy(to.data + 4 * chunk.at, four, (size - 4 * chunk.at) * sizeof(real));
 }
 
-// No thread waits for another to arrive: the leader takes any share that its owner has not. So it is no harm if
-// fewer threads start than were asked for, or if one has lost its core.
+// No thread waits for another to arrive: the leader takes any share that its owner has not. So it is no harm if fewer
+// threads start than were asked for, or if one has lost its core. Padding keeps cache lines apart.
 struct Team {
     index shares, job, items;
     void (*call)(const void* body, index begin, index end);
@@ -102,6 +102,7 @@ struct Team {
 #define sched_yield SwitchToThread
 #endif
 extern "C" int sched_yield();
+// The 2000 spins are a judgement: yielding sooner adds latency, and later wastes a shared core.
 DEVICE void wait_a_little(int& spins) {
     if (++spins > 2000) sched_yield();
 #if defined(__SSE2__)
@@ -135,7 +136,7 @@ OUT_OF_LINE void help(Team* team, index which) {
 }
 
 template <class Body> OUT_OF_LINE void call_each(const void* shared_body, index begin, index end) {
-    const Body body = *(const Body*)shared_body;  // A copy of its own, which no store can alias.
+    const Body body = *(const Body*)shared_body;  // No store can alias a local copy.
     NO_UNROLL for (index item = begin; item < end; ++item) body(item);
 }
 

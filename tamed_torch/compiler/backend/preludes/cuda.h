@@ -1,4 +1,4 @@
-// The CUDA target: one path a thread. It needs no header, so NVRTC and nvcc both compile it as it is.
+// On CUDA, each thread carries one path. No header is needed, so NVRTC and nvcc both compile this as it is.
 #define DEVICE static __device__ __forceinline__
 #define OUT_OF_LINE DEVICE  // A call would move its arguments to local memory.
 #define UNROLL _Pragma("unroll")
@@ -12,7 +12,7 @@ typedef real vreal;
 typedef unsigned vbits;
 typedef wide vwide;
 
-// A thread's array in global memory. Entry i of neighbouring threads is adjacent, so accesses coalesce.
+// A thread's array lies in global memory. Entry i of neighbouring threads is adjacent, so accesses coalesce.
 struct Array {
     real* data;
     index stride;

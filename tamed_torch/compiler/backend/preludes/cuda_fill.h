@@ -1,5 +1,5 @@
 
-// Noise for the eager engine: a thread for each block of four normals, in the output's order (rows, paths, blocks).
+// Draw noise for the eager engine. Each thread draws four normals, in the output's order (rows, paths, blocks).
 extern "C" __global__ void __launch_bounds__(128) run(const __grid_constant__ Fill f) {
     const index at = index(blockIdx.x) * blockDim.x + threadIdx.x, row = at / f.blocks / f.paths;
     if (row >= f.rows) return;

@@ -1,9 +1,9 @@
-// The CUDA target with a block for each path. All its threads run the time loop, and its warps share each sweep.
+// Here a block carries one path. All its threads run the time loop, and its warps share each vector loop.
 #define INLINED
 constexpr int WARP = 32;
 DEVICE int own_lane() { return threadIdx.x % WARP; }
 
-// Up to a warp's consecutive entries.
+// A chunk is up to WARP consecutive entries.
 struct Chunk {
     index at;
     int count;
@@ -11,7 +11,7 @@ struct Chunk {
 DEVICE vreal mask_tail(Chunk chunk, vreal x, vreal otherwise) { return own_lane() < chunk.count ? x : otherwise; }
 DEVICE index own_entry(Chunk chunk) { return chunk.at + own_lane(); }
 
-// An array of one real an entry, in shared or in global memory. A spare lane must not read what another may write.
+// This array has one real for each entry. A spare lane must not read what another thread may write.
 struct Scalars {
     real* data;
     __device__ Scalars operator+(index by) const { return {data + by}; }
@@ -29,7 +29,7 @@ template <index shift, index size> DEVICE vreal rolled_chunk(Scalars from, Chunk
     return gather_chunk(from, chunk, [](index at) { return at < size - shift ? at + shift : at + shift - size; });
 }
 
-// Outside of a sweep all threads hold the same value, and one writes it.
+// Outside a vector loop, all threads hold the same value, and one writes it.
 template <class Number, class Value> DEVICE void put_once(Number* to, index at, Value x) {
     __syncthreads();
     if (threadIdx.x == 0) to[at] = x;

@@ -1,4 +1,4 @@
-// Philox4x32-10 and Box-Muller, as in noise.py.
+// Normals come from Philox4x32-10 and Box-Muller, as in noise.py.
 struct Key {
     vwide rounds[10][2];
 };
@@ -46,7 +46,7 @@ DEVICE void draw_block(vreal* four, const Key& key, index block, index path, uns
     normals_from(key, counter, four);
 }
 
-// Calls visit(block) for each block of four in `size` numbers. A few are unrolled, to keep them in registers.
+// Call visit(block) for each block of four in `size` numbers. A few are unrolled, to keep them in registers.
 template <int size, class Visit> DEVICE void each_block(Visit visit) {
     if constexpr (size <= 16) {
         UNROLL for (int block = 0; block < (size + 3) / 4; ++block) visit(block);
@@ -55,7 +55,7 @@ template <int size, class Visit> DEVICE void each_block(Visit visit) {
     }
 }
 
-// Three or more normals a step.
+// Draw three or more normals for a step.
 template <int size, class To> DEVICE void draw(To to, const Key& key, index step, index path, unsigned stream) {
     constexpr int blocks = (size + 3) / 4;
     const auto fill = [&](int block) {
@@ -71,7 +71,7 @@ template <int size, class To> DEVICE void draw(To to, const Key& key, index step
     }
 }
 
-// One or two normals a step: consecutive steps share the block that `four` holds.
+// Draw one or two normals for a step. Consecutive steps share the block that `four` holds.
 template <int size, class To>
 DEVICE void draw_few(To to, vreal* four, bool empty, bool backward, const Key& key, index step, index path,
                      unsigned stream) {

@@ -1,6 +1,6 @@
-// Functions that neither the C library nor CUDA has.
+// Neither the C library nor CUDA has these functions.
 
-// Reflection for x < 0, the recurrence up to x + 10, then the asymptotic series.
+// Reflect a negative x, use the recurrence up to x + 10, and then sum the asymptotic series.
 DEVICE vreal tt_digamma(vreal x) {
     vreal y = select(x < splat(0), 1 - x, x), sum = splat(0);
     for (int i = 0; i < 10; ++i, y += 1) sum -= 1 / y;

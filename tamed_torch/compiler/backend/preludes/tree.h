@@ -1,4 +1,4 @@
-// The Brownian motion inside a step, as in bridge.py, and a walk's place in the step's tree.
+// This gives the Brownian motion inside a step, as in bridge.py, and a walk's place in the step's tree.
 constexpr real ROOT_HALF = 0.7071067811865476, HALF_ROOT_THREE = 0.8660254037844386;
 
 struct Place {
@@ -15,13 +15,13 @@ DEVICE double start_of(Place place) { return double(place.node - (wide(1) << pla
 DEVICE bool last_of(Place place) { return (place.node & (place.node + 1)) == 0; }
 DEVICE Place left_half(Place place) { return {2 * place.node, place.depth + 1}; }
 
-// The node that begins where this one ends. After the last, its depth is 0.
+// Return the node that begins where this one ends. After the last node, its depth is 0.
 DEVICE Place successor(Place place) {
     while (place.depth > 0 && (place.node & 1)) place = {place.node >> 1, place.depth - 1};
     return {place.node + 1, place.depth};
 }
 
-// A share of the step as a share of the node, or 0 if it lies outside.
+// Convert a fraction of the step to a fraction of the node, or to 0 if it lies outside.
 DEVICE double fraction_within(Place place, double fraction) {
     const double inside = (fraction - start_of(place)) * double(wide(1) << place.depth);
     return inside > 0 && inside <= 1 ? inside : 0;

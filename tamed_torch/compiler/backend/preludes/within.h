@@ -1,4 +1,4 @@
-// With lanes within one path, on any target.
+// Every target uses these when the lanes run within one path.
 struct SinglePath {
     index first;
 };
