@@ -60,12 +60,8 @@ def comparison(steps: Sequence[float], results: Mapping[str, Mapping[str, Sequen
         for (solver, values), style in zip(solvers.items(), ("C3s--", "C0o-", "C2^-"), strict=True):
             axis.plot(steps, values, style, label=solver)
         positive = all(value > 0 or np.isnan(value) for values in solvers.values() for value in values)
-        axis.set(
-            xscale="log",
-            yscale="log" if positive and "lost" not in quantity else "linear",
-            xlabel="Δt",
-            title=quantity,
-        )
+        scale = "log" if positive and "lost" not in quantity else "linear"
+        axis.set(xscale="log", yscale=scale, xlabel="Δt", title=quantity)
         axis.set_xticks(steps, [f"{step:.3g}" for step in steps])
         axis.tick_params("x", which="minor", bottom=False, labelbottom=False)
     legend_above(figure, axes[0])

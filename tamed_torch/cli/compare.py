@@ -81,10 +81,8 @@ def _times(run: Comparison, like: Tensor) -> tuple[list[float], float]:
             f"--horizon {horizon:g} at a step of {steps[-1]:g} takes {count:.3g} steps, but compare takes at most "
             f"{_MOST_STEPS:,}; lower --horizon or raise --dts, or use simulate"
         )
-    needed, byte = int(count * _REFINEMENT * _BYTES_A_STEP), torch.empty(0, dtype=torch.uint8)
-    checks.fits_in_memory(
-        f"torchsde's Brownian path over {count:,.0f} steps", needed, byte, "lower --horizon or raise --dts"
-    )
+    what, needed = f"torchsde's Brownian path over {count:,.0f} steps", int(count * _REFINEMENT * _BYTES_A_STEP)
+    checks.fits_in_memory(what, needed, torch.empty(0, dtype=torch.uint8), "lower --horizon or raise --dts")
     return steps, horizon
 
 
@@ -129,10 +127,7 @@ class _Solvers:
         sde = self.sde
         if name == "torchsde":
             return torchsde.sdeint(sde, self.y0, self.ts, bm or self.brownian(dt), "euler", dt)[-1]
-        bounds = sde.bounds and [
-            side.flatten() if isinstance(side, Tensor) and side.ndim else side for side in sde.bounds
-        ]
-        options: dict[str, Any] = {"check": check, "seed": self.seed, "bounds": bounds}
+        options: dict[str, Any] = {"check": check, "seed": self.seed, "bounds": sde.bounds}
         options |= {"alpha": sde.alpha, "taming": sde.taming} if name == "tamed" else {}
         return sdeint(sde, self.y0, self.ts, bm, "tamed_euler" if name == "tamed" else None, dt, options=options)[-1]
 

@@ -2,7 +2,7 @@
 
 import difflib
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import yaml
@@ -31,10 +31,8 @@ def flags_from(path: Path, known: Collection[str]) -> list[str]:
                 raise ValueError(f"{path} has version {value}, but this release reads version {_VERSION}")
         elif name not in known:
             close = difflib.get_close_matches(name.lower(), known, 1)
-            raise ValueError(
-                f"{path}, line {line}: unknown key {key!r}; "
-                + (f"did you mean {close[0]!r}?" if close else "see --help")
-            )
+            hint = f"did you mean {close[0]!r}?" if close else "see --help"
+            raise ValueError(f"{path}, line {line}: unknown key {key!r}; {hint}")
         elif isinstance(value, list):
             flags.append(f"--{name}={json.dumps(value)}")
         elif not value:
@@ -44,16 +42,13 @@ def flags_from(path: Path, known: Collection[str]) -> list[str]:
     return flags
 
 
-def _entries(path: Path, text: str) -> list[tuple[str, str | list[str], int]]:
+def _entries(path: Path, text: str) -> Iterator[tuple[str, str | list[str], int]]:
     try:
         depth = 0
         for event in yaml.parse(text):  # Events come one by one, so depth and aliases cost nothing to refuse.
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if (
-                depth > 2
-                or isinstance(event, yaml.AliasEvent)
-                or (depth == 2 and isinstance(event, yaml.MappingStartEvent))
-            ):
+            is_nested = depth > 2 or (depth == 2 and isinstance(event, yaml.MappingStartEvent))
+            if is_nested or isinstance(event, yaml.AliasEvent):
                 raise ValueError(
                     f"{path} is nested or has aliases; a config is flat, with a value or a list for each key"
                 )
@@ -62,14 +57,9 @@ def _entries(path: Path, text: str) -> list[tuple[str, str | list[str], int]]:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path} must hold lines of the form 'key: value'")
-    return [
-        (
-            str(key.value),
-            [item.value for item in node.value] if isinstance(node.value, list) else node.value,
-            key.start_mark.line + 1,
-        )
-        for key, node in root.value
-    ]
+    for key, node in root.value:
+        value = [item.value for item in node.value] if isinstance(node.value, list) else node.value
+        yield str(key.value), value, key.start_mark.line + 1
 
 
 def _beside(config: Path, value: str) -> str:

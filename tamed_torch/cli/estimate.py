@@ -4,7 +4,7 @@ import json
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import pandas
 import torch
@@ -62,9 +62,7 @@ def estimate(
 
 
 def _write(result: Estimate, written: list[Path]) -> None:
-    fields: dict[str, Any] = {
-        name: v.tolist() if isinstance(v, torch.Tensor) else v for name, v in asdict(result).items()
-    }
+    fields = {name: v.tolist() if isinstance(v, torch.Tensor) else v for name, v in asdict(result).items()}
     text = json.dumps({"version": 1, **fields}, indent=2) + "\n"
     with result_first(written, lambda path: files.write_text(path, text)):
         parts = ("value", "error", "sampling_error", "step_bias", "transient")

@@ -160,13 +160,8 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
     start = like.new_tensor(model.x0 or [0]) if model.x0 or centre is None else centre.to(like)
     if len(start) not in (1, math.prod(shape)):
         raise ValueError(f"--x0 must have 1 or {math.prod(shape)} numbers, but has {len(start)}")
-    return Problem(
-        function,
-        name in FORMULAS or name in FAMILIES,
-        shape,
-        start.expand(math.prod(shape)).reshape(shape),
-        function.names if name in FAMILIES else None,
-    )
+    start, names = start.expand(math.prod(shape)).reshape(shape), function.names if name in FAMILIES else None
+    return Problem(function, name in FORMULAS or name in FAMILIES, shape, start, names)
 
 
 def users_function(reference: str) -> Any:

@@ -46,13 +46,11 @@ def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine
     frames = checks.integer("frames", min(run.frames, limits.count("steps", run.steps)), 1)
     if math.isinf(run.steps * sde.dt):
         raise ValueError(f"--steps times --dt must be below 1.8e308, but got {run.steps:,} and {sde.dt:g}; lower --dt")
-    clock = torch.empty(0, dtype=torch.float64)
-    checks.fits_in_memory(f"the times of {frames:,} frames", _NUMBERS_A_TIME * frames, clock, "lower --frames")
+    float64 = torch.empty(0, dtype=torch.float64)
+    checks.fits_in_memory(f"the times of {frames:,} frames", _NUMBERS_A_TIME * frames, float64, "lower --frames")
     x0 = problem.starts(run.paths, frames + _WORKING_STATES, "lower --frames, --paths or --dim")
-    times, seed = (
-        torch.linspace(0, run.steps, frames + 1, dtype=torch.float64).round() * sde.dt,
-        checks.seed(machine.seed),
-    )
+    times = torch.linspace(0, run.steps, frames + 1, dtype=torch.float64).round() * sde.dt
+    seed = checks.seed(machine.seed)
     with output.reserve("simulate", "paths.safetensors", "paths.png") as written, torch.no_grad():
         states = sde.path(x0, times, seed=seed, progress=output.progress)
         tensors, settings = {"times": times, "states": states}, {"dt": sde.dt, "seed": seed}

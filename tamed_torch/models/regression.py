@@ -29,12 +29,8 @@ class Regression(nn.Module):
         super().__init__()
         found = design(table, target, columns, binary=family == "logistic")
         y, target, self.notes = found.response, found.target, found.notes
-        wrong = {
-            "logistic": (y != 0) & (y != 1),
-            "poisson": (y < 0) | (y % 1 != 0),
-            "linear": np.zeros(1, bool),
-        }[family]
-        if wrong.any():
+        wrong = (y != 0) & (y != 1) if family == "logistic" else (y < 0) | (y % 1 != 0)
+        if family != "linear" and wrong.any():
             needed = "0 or 1" if family == "logistic" else "a count"
             raise table.complain(target, int(wrong.argmax()), f"is not {needed}; choose the response with --target")
         if y.min() == y.max() and family == "linear":
@@ -57,11 +53,9 @@ class Regression(nn.Module):
         slopes = x[..., :count] / torch.from_numpy(self._sds)
         slopes[..., -1] -= slopes @ torch.from_numpy(self._means)
         named = dict(zip(self.names, slopes.unbind(-1), strict=False))
-        return named | (
-            {"sigma" if "sigma" not in named else "sigma of the noise": x[..., -1].exp()}
-            if self.family == "linear"
-            else {}
-        )
+        if self.family == "linear":
+            named["sigma of the noise" if "sigma" in named else "sigma"] = x[..., -1].exp()
+        return named
 
     def forward(self, x: Tensor) -> Tensor:
         if self.family != "linear":

@@ -19,7 +19,7 @@ from tamed_torch.tables.records import records
 
 _MAYBE_A_COMMENT = re.compile(rb'(?m)^[ \t"]*(#|//|@|&)')
 _GAP_SPELLINGS = {spell(gap) for gap in cells.GAPS for spell in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
-_GAPS_EXAMINED, _COLUMNS_EXAMINED = 10, 20
+_GAPS_EXAMINED, _COLUMNS_EXAMINED, _ROWS_OF_TIMESTAMPS = 10, 20, 20
 _MOST_THREADS = 4
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
 # Before 3.1, its own conversion may be off in the last bit, and counts leading zeros among its 17 digits.
@@ -52,7 +52,6 @@ class Body:
     gap_marks: set[str] = field(default_factory=set)
     commented_out: list[int] = field(default_factory=list)
     count: int = 0  # Of rows, without the empty ones at the end.
-    _rows: int = 0
     _next_line: int = 1
 
     def read(self, blocks: Iterable[bytes]) -> None:
@@ -87,11 +86,10 @@ class Body:
 
     def _add(self, block: _Block, parsing: Future[list[np.ndarray]]) -> None:
         columns = parsing.result()
+        if filled := len(block.text.rstrip(b' \t\n"' + self.heading.delimiter.encode())):
+            self.count = sum(map(len, self.lines)) + 1 + int(block.ends.searchsorted(np.int32(filled)))
         self.pieces.append(columns)
         self.lines.append(block.lines)
-        if filled := len(block.text.rstrip(b' \t\n"' + self.heading.delimiter.encode())):
-            self.count = self._rows + 1 + int(block.ends.searchsorted(np.int32(filled)))
-        self._rows += len(block.lines)
         for position, column in enumerate(columns[:_COLUMNS_EXAMINED]):
             gaps = np.flatnonzero(np.isnan(column))[:_GAPS_EXAMINED] if column.dtype == np.float64 else ()
             for at in gaps if self.heading.kinds[position] == "number" else ():
@@ -118,11 +116,8 @@ class Body:
     def _parsed(self, block: bytes, lines: np.ndarray) -> list[np.ndarray]:
         delimiter, positions = self.heading.delimiter, range(len(self.heading.kinds))
         words = {at for at in positions if self.heading.kinds[at] in ("text", "date") or not self.decimal}
-        stamps = [
-            at
-            for at in words
-            if all(_STAMP.fullmatch("".join(row[at : at + 1])) for _, row in self.heading.sample[:20])
-        ]
+        top = [row for _, row in self.heading.sample[:_ROWS_OF_TIMESTAMPS]]
+        stamps = [at for at in words if all(at < len(row) and _STAMP.fullmatch(row[at]) for row in top)]
         gaps = _GAP_SPELLINGS | set(self.marks)
         header = (delimiter.join(map(str, positions)) + "\n").encode()  # So that it takes no short row for the width.
         try:

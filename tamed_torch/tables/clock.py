@@ -14,7 +14,7 @@ TIME_NAME = re.compile(r"(?i)(t|time|timestamp|date|datetime|age|year|years|day|
 _MAYBE_TIME = re.compile(
     r"(T|(?i:elapsed|frames?|sec|secs|ms|minutes|hours|months?|yr|period|quarter|position_t))([\W_].*)?"
 )
-_ROWS_EXAMINED = 200_000
+_MOSTLY, _ROWS_EXAMINED = 0.8, 200_000
 _COUNTER = re.compile(r"(?i)frames?|step")
 _FIELDS = [
     re.compile(f"(?i){names}")
@@ -38,14 +38,13 @@ def named(table: Table, name: str) -> Clock:
     """With the columns that complete it: a time of day beside a date, or a month beside a year."""
     if _FIELDS[0].fullmatch(name) and (calendar := _calendar(table, name)):
         return calendar
+    columns = [name]
     if table.kind(name) == "date":
-        seconds, columns = table.seconds(name), [name]
-        is_of_day = _is_of_day(table, name)
+        seconds, is_of_day = table.seconds(name), _is_of_day(table, name)
+    elif (digits := dates.from_digits(numbers := table.numbers(name))) is not None:
+        seconds, is_of_day = digits, False
     else:
-        numbers = table.numbers(name)
-        if (digits := dates.from_digits(numbers)) is None:
-            return Clock([name], numbers, False)
-        seconds, columns, is_of_day = digits, [name], False
+        return Clock(columns, numbers, False)
     others = [each for each in table.names if table.kind(each) == "date" and _is_of_day(table, each) != is_of_day]
     if len(others) == 1 and others != columns:
         seconds, columns = seconds + table.seconds(others[0]), sorted([name, *others], key=table.names.index)
@@ -71,15 +70,12 @@ def detected(table: Table, free: Sequence[str], order: np.ndarray | None, same_r
     if len(table.names) == 1:
         return None
     candidates = [name for name in free if table.kind(name) == "date"]
-    candidates = [
-        name for name in free if _FIELDS[0].fullmatch(name) and not candidates and _calendar(table, name)
-    ] or candidates
+    candidates = candidates or [name for name in free if _FIELDS[0].fullmatch(name) and _calendar(table, name)]
     if not candidates:
         weak = [name for name in free if _MAYBE_TIME.fullmatch(name)]
         strong = [name for name in free if TIME_NAME.fullmatch(name) and name not in weak]
-        candidates = [name for name in strong if is_ordered(name, 0.8)] or [
-            name for name in weak if is_ordered(name, 0.8)
-        ]
+        candidates = [name for name in strong if is_ordered(name, _MOSTLY)]
+        candidates = candidates or [name for name in weak if is_ordered(name, _MOSTLY)]
         candidates = [name for name in candidates if not _COUNTER.fullmatch(name)] or candidates
         # Rows out of order, which the caller sorts or reports.
         candidates = candidates or [name for name in weak if _COUNTER.fullmatch(name)] or strong

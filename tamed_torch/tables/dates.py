@@ -28,11 +28,11 @@ def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
     codes, distinct = pandas.factorize(dates)
     try:
         seconds = _parsed(np.array(_in_iso_order(distinct, day_first), object), "mixed")
-    except CellError as error:
+        for code in np.flatnonzero(np.isnan(seconds)):
+            if distinct[code].lower() not in cells.GAPS:
+                raise CellError(code, "is not a valid date")
+    except CellError as error:  # The error counts distinct dates, but the caller needs a row.
         raise CellError(int((codes == error.row).argmax()), str(error)) from None
-    for code in np.flatnonzero(np.isnan(seconds)):
-        if distinct[code].lower() not in cells.GAPS:
-            raise CellError(int((codes == code).argmax()), "is not a valid date")
     return seconds[codes] + cells.each_distinct(_time_of_day, clocks)
 
 
@@ -60,9 +60,7 @@ def from_fields(fields: Sequence[np.ndarray]) -> np.ndarray:
     """The year and the month; then, as far as there are any, the day, hour, minute and second."""
     year, month, day, *clock = (*fields, np.ones(1)) if len(fields) == 2 else fields
     months = np.nan_to_num(12 * (year - 1970) + month - 1).astype(np.int64)
-    first, following = (
-        (months + ahead).astype("datetime64[M]").astype("datetime64[D]").astype(int) for ahead in (0, 1)
-    )
+    first, following = np.stack([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(int)
     wrong = (month < 1) | (month > 12) | (day < 1) | (day >= following - first + 1) | ((year + month) % 1 > 0)
     seconds = (first + day - 1) * DAY + 0 * (year + month)
     for value, length, most in zip(clock, (3600, 60, 1), (24, 59, 60), strict=False):
@@ -103,9 +101,8 @@ def _in_iso_order(dates: Sequence[str], day_first: bool | None) -> list[str | No
         elif two:
             number, named_month = two[2] or two[3], cells.month_of(two[1] or two[4]) or 0
             year, latest_month = year + (named_month < latest_month), named_month
-            spelled.append(
-                f"{_full_year(number, spelled)}-{named_month}-1" if are_years else f"{year}-{named_month}-{number}"
-            )
+            own_year, own_day = (_full_year(number, spelled), "1") if are_years else (year, number)
+            spelled.append(f"{own_year}-{named_month}-{own_day}")
         elif period := cells.PERIOD.fullmatch(date):
             spelled.append(_start_of(int(period[1] or period[6]), period[2] or period[4], int(period[3] or period[5])))
         else:

@@ -74,13 +74,10 @@ def _kinds(found: list[list[str]], ragged: bool) -> list[str]:
     width = max(map(len, found)) if ragged else Counter(map(len, late)).most_common(1)[0][0] if late else 0
     late = [row for row in late if ragged or len(row) == width]
     kinds = [usual_kind([row[at] for row in late if at < len(row)]) for at in range(width)]
-    # A column that has only gaps there may have numbers earlier.
-    return [
-        "number"
-        if kind == "gap" and any(cells.kind(row[at]) == "number" for row in found[1:] if at < len(row))
-        else kind
-        for at, kind in enumerate(kinds)
-    ]
+    for at, kind in enumerate(kinds):  # A column that has only gaps in the late rows may have numbers earlier.
+        if kind == "gap" and any(cells.kind(row[at]) == "number" for row in found[1:] if at < len(row)):
+            kinds[at] = "number"
+    return kinds
 
 
 def usual_kind(column: list[str]) -> str:
@@ -110,15 +107,13 @@ def _start(path: Path, found: list[Row], kinds: list[str]) -> int:
     start = next(filter(opens_the_body, range(len(found))), None)
     if start is None:
         raise ValueError(f"{path} holds no rows of numbers")
-    has_header = any(
-        len(row) >= len(kinds) - 1 and sum(map(bool, row)) >= min(2, len(kinds)) for _, row in found[:start]
-    )
+    width = len(kinds)
+    has_header = any(len(row) >= width - 1 and sum(map(bool, row)) >= min(2, width) for _, row in found[:start])
     if not has_header and start + 1 < len(found) and (has_words(found[start][1]) or _is_numbering(found[start:])):
         return start + 1
-    while start and len(found[start - 1][1]) == len(kinds) and not has_words(found[start - 1][1]):
-        if not any(any(row) for _, row in found[:start]) or (
-            kinds[0] == "text" and found[start - 1][1][0] and start < 2
-        ):
+    while start and len(found[start - 1][1]) == width and not has_words(found[start - 1][1]):
+        is_header = start == 1 and kinds[0] == "text" and found[0][1][0]
+        if is_header or not any(any(row) for _, row in found[:start]):
             break
         start -= 1  # Rows of gaps.
     return start

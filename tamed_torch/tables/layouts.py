@@ -34,14 +34,13 @@ def detect(table: Table) -> str:
 def by_month(table: Table) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The values, their times in seconds, and the columns that are not used."""
     months = _months(table)
-    others = [
-        name for name in table.names if name not in months.values() and not table.is_an_index(name)
-    ] or table.names[:1]
-    years = table.numbers(others[0]) if len(months) == 12 and others[0] not in months.values() else None
-    if years is None:
+    others = [name for name in table.names if name not in months.values() and not table.is_an_index(name)]
+    others = others or table.names[:1]
+    if len(months) != 12 or others[0] in months.values():
         raise ValueError(
             f"{table.path}: layout 'months' needs a column of years and one for each month, but has {table.names}"
         )
+    years = table.numbers(others[0])
     rows = np.flatnonzero(~np.isnan(years))
     rows = rows[years[rows].argsort()]
     if (repeats := np.diff(years[rows]) == 0).any():
@@ -55,9 +54,9 @@ def by_row(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
     """(runs, time), and the times if the header gives them."""
     names = _steps(table)
     values = np.stack([table.numbers(name) for name in names], 1)
-    is_timed = all(cells.reads_as_number(name, ".") for name in names)
-    times = np.array([cells.number(name, ".") for name in names]) if is_timed else None
-    return sentinels.as_gaps(table, "the rows", values.ravel()).reshape(values.shape), times
+    values = sentinels.as_gaps(table, "the rows", values.ravel()).reshape(values.shape)
+    times = np.array([cells.number(name, ".") if cells.reads_as_number(name, ".") else np.nan for name in names])
+    return values, times if not np.isnan(times).any() and (np.diff(times) > 0).all() else None
 
 
 def _months(table: Table) -> dict[int, str]:

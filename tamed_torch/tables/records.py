@@ -36,10 +36,8 @@ def records(block: bytes, delimiter: str, width: int) -> Records:
         is_uneven = np.zeros(len(ends), bool)
     else:
         is_uneven = np.diff(marks.searchsorted(ends), prepend=0) != width
-    lines = (
-        feeds.searchsorted(starts).astype(np.int32) if len(ends) < len(feeds) else np.arange(len(ends), dtype=np.int32)
-    )
-    return Records(starts, edges[1:], is_uneven, lines, len(feeds))
+    lines = feeds.searchsorted(starts) if len(ends) < len(feeds) else np.arange(len(ends), dtype=np.int32)
+    return Records(starts, edges[1:], is_uneven, lines.astype(np.int32, copy=False), len(feeds))
 
 
 def _quoted(block: bytes, delimiter: str) -> np.ndarray:

@@ -16,7 +16,9 @@ _ALONE = 100  # A skewed law, such as that of incomes, has a long way to its lar
 
 def as_gaps(table: Table, place: str, values: np.ndarray) -> np.ndarray:
     """Unless the user has named the marks, customary ones far outside the rest are gaps."""
-    for _ in range(_MOST_MARKS * table.detects_marks):
+    if table.form.missing is not None:
+        return values
+    for _ in range(_MOST_MARKS):
         marks = [mark for mark in _outside(values) if _is_customary(mark)]
         if not marks:
             break
@@ -28,7 +30,7 @@ def as_gaps(table: Table, place: str, values: np.ndarray) -> np.ndarray:
             "the other values. To keep it, pass missing=[] (--missing '[]')",
             UserWarning,
         )
-    for value in _outside(values, least_count=3, far=_FAR_FOR_ONE) if table.detects_marks else ():
+    for value in _outside(values, least_count=3, far=_FAR_FOR_ONE):
         warn(
             f"{table.path}: {value:.15g} is in {place} {(values == value).sum():,} times, far outside the other "
             f"values. If it marks a gap, pass missing=[{value:.15g}] (--missing={value:.15g})",
@@ -53,8 +55,7 @@ def _outside(values: np.ndarray, least_count: int = 1, far: float = _FAR) -> lis
             low, high = np.quantile(others[:: 1 + len(others) // 10_000], (0.1, 0.9))
             # Another mark at the other end must not count as spread.
             spread = others[np.abs(others - (low + high) / 2) <= 5 * (high - low)].std() or others.std()
-            found += [float(extreme)] * bool(
-                abs(extreme - nearest(others))
-                > (far if count > 1 else _FAR_FOR_ONE if extreme < 0 else _ALONE) * spread
-            )
+            needed = far if count > 1 else _FAR_FOR_ONE if extreme < 0 else _ALONE
+            if abs(extreme - nearest(others)) > needed * spread:
+                found.append(float(extreme))
     return found

@@ -93,11 +93,8 @@ def _from_rows(table: Table) -> Series:
     is_known = ~np.isnan(values)
     lengths = (values.shape[1] - is_known[:, ::-1].argmax(1)) * is_known.any(1)
     inside = np.arange(values.shape[1]) < lengths[:, None]
-    is_timed = times is not None and (np.diff(times) > 0).all()
-    steps = np.broadcast_to(
-        times if times is not None and is_timed else np.arange(values.shape[1], dtype=float), values.shape
-    )
-    clock = Clock(["the header"] * bool(is_timed), steps[inside], False)
+    steps = np.arange(values.shape[1], dtype=float) if times is None else times
+    clock = Clock([] if times is None else ["the header"], np.broadcast_to(steps, values.shape)[inside], False)
     return _described(table, values[inside][:, None], clock, ["value"], (lengths[lengths > 0], "one in each row"), [])
 
 
@@ -111,9 +108,9 @@ def _from_columns(
     tracks = track_columns(table, [name for name in free if name != time], track)
     runs = Runs.by(table, tracks)
     free = [name for name in free if name not in tracks]
-    clock = (
-        clocks.named(table, time) if time else None if time == "" else clocks.detected(table, free, *runs.grouping())
-    )
+    clock = clocks.named(table, time) if time else None
+    if time is None:
+        clock = clocks.detected(table, free, *runs.grouping())
     free = [name for name in free if not clock or name not in clock.columns]
     if clock and not tracks and track != "none":
         tracks, runs = runs_that_times_show(table, free, clock)
@@ -121,32 +118,26 @@ def _from_columns(
     notes = [f"left out: {name}, the table's index" for name in index]
     if not names:
         twins = [name for name in free if clock and len(free) > 1 and _tells_the_time(table, name, clock)]
-        names, notes = (
-            [name for name in free if name not in twins],
-            notes + [f"left out: {name}, a time too" for name in twins],
-        )
+        names = [name for name in free if name not in twins]
+        notes += [f"left out: {name}, a time too" for name in twins]
     values = _values(table, names, clock)
     rows = runs.order
     if clock:
         rows, clock = in_time(table, values, clock, runs, backwards)
     else:
         clock = Clock([], runs.positions(len(values)), False)
-    lengths = (
-        None
-        if runs.codes is None
-        else np.bincount(runs.codes[rows] if rows is not None and len(rows) < len(values) else runs.codes)
-    )
-    why = f"by {' and '.join(tracks)}" if tracks else "where the time starts again"
-    found = None if lengths is None else (lengths[lengths > 0], why)
+    found = None
+    if runs.codes is not None:
+        lengths = np.bincount(runs.codes[rows] if rows is not None and len(rows) < len(values) else runs.codes)
+        found = lengths[lengths > 0], f"by {' and '.join(tracks)}" if tracks else "where the time starts again"
     return _described(table, values if rows is None else values.take(rows, 0), clock, names, found, notes)
 
 
 def _counts_rows(table: Table, name: str) -> bool:
     """An index that has lost rows, or that starts again for each run, still mostly goes up by one."""
     steps = np.diff(table.numbers(name)) if table.kind(name) == "number" else np.zeros(1)
-    return bool(len(steps) and (steps == 1).all()) or (
-        (steps == 1).mean() > 0.5 and any(map(TRACK_NAME.fullmatch, table.names))
-    )
+    has_tracks = any(map(TRACK_NAME.fullmatch, table.names))
+    return bool(len(steps) and ((steps == 1).all() or (has_tracks and (steps == 1).mean() > 0.5)))
 
 
 def _tells_the_time(table: Table, name: str, clock: Clock) -> bool:
@@ -187,16 +178,15 @@ def _described(
     notes: list[str],
 ) -> Series:
     times = (clock.times - clock.times.min()) / dates.DAY if clock.is_dated else clock.times
-    lines = [
-        f"time: {clock.name}{_interval(times, clock.is_dated)}" if clock.columns else "time: none, so one step a row"
-    ]
-    lines.append(f"variables: {', '.join(names[:20])}{', …' * (len(names) > 20)}")
-    lines.append(
-        f"runs: {len(runs[0]):,}, {runs[1]}, of {runs[0].min():,} to {runs[0].max():,} rows" if runs else "runs: 1"
-    )
+    time = clock.name + _interval(times, clock.is_dated) if clock.columns else "none, so one step a row"
     gaps = np.count_nonzero(functools.reduce(np.logical_or, np.isnan(values).T))
     marks = ", ".join(repr(mark) if mark else "an empty cell" for mark in sorted(table.gap_marks))
-    lines.append(f"gaps: {gaps:,} of {len(values):,} rows" + f", marked by {marks}" * bool(gaps and marks))
+    lines = [
+        f"time: {time}",
+        f"variables: {', '.join(names[:20])}{', …' * (len(names) > 20)}",
+        f"runs: {len(runs[0]):,}, {runs[1]}, of {runs[0].min():,} to {runs[0].max():,} rows" if runs else "runs: 1",
+        f"gaps: {gaps:,} of {len(values):,} rows" + f", marked by {marks}" * bool(gaps and marks),
+    ]
     notes = notes + [f"left out: {len(table.commented_out):,} rows that are commented out"] * bool(table.commented_out)
     table_of_values, clock_times = (torch.from_numpy(np.require(each, None, ["C", "W"])) for each in (values, times))
     lengths = runs[0].tolist() if runs and len(runs[0]) > 1 else None

@@ -9,7 +9,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +111,7 @@ def refuse_large(path: Path, size: int, most: float = float("inf")) -> None:
         )
 
 
-def sheet_block(path: Path, sheet: str | None) -> bytes:
+def sheet_blocks(path: Path, sheet: str | None) -> Iterator[bytes]:
     """With tabs between the cells."""
     import openpyxl
 
@@ -131,11 +131,7 @@ def sheet_block(path: Path, sheet: str | None) -> bytes:
         raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with sheet (--sheet)")
     width = max(map(len, found))
     refuse_large(path, width * len(found), _MOST_BYTES_IN_A_WORKBOOK)
-    return _written([*row, *[None] * (width - len(row))] for row in found)
-
-
-def _written(rows: Iterable[list[Any]]) -> bytes:
-    text = io.StringIO()
-    cleaned = (["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in rows)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(cleaned)
-    return text.getvalue().encode()
+    padded = ([*row, *[None] * (width - len(row))] for row in found)
+    cleaned = (["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in padded)
+    csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(cleaned)
+    return iter([text.getvalue().encode()])

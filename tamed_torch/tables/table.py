@@ -53,8 +53,8 @@ class Table:
     """
 
     def __init__(self, path: PathLike, form: Format | None = None, ragged: bool = False) -> None:
-        self.path, self._form = Path(path), form or Format()
-        self._marks = [str(mark) for mark in self._form.missing or ()]
+        self.path, self.form = Path(path), form or Format()
+        self._marks = [str(mark) for mark in self.form.missing or ()]
         self.gap_marks: set[str] = set()
         self.commented_out: list[int] = []
         self.lines: np.ndarray
@@ -97,13 +97,11 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """float64, with NaN for gaps. The caller must not change them."""
-        pieces, start = self._columns[name], 0
-        converted = []
-        for piece in pieces:
+        converted, start = [], 0
+        for piece in self._columns[name]:
             with self.locating(name, start):
-                converted.append(
-                    piece if piece.dtype == np.float64 else cells.each_distinct(self._number, _spelled(piece))
-                )
+                is_parsed = piece.dtype == np.float64
+                converted.append(piece if is_parsed else cells.each_distinct(self._number, _spelled(piece)))
             start += len(piece)
         values = converted[0] if len(converted) == 1 else np.concatenate(converted)
         if np.isinf(values).any():
@@ -120,12 +118,7 @@ class Table:
         return cells.each_distinct(lambda cell: "" if cell in self._marks else cell, np.concatenate(pieces), object)
 
     def last_cells(self, name: str, count: int) -> list[str]:
-        last = self._columns[name][-1][-count:]
-        return [cells.tidy(cell) for cell in _spelled(last)]
-
-    @property
-    def detects_marks(self) -> bool:
-        return self._form.missing is None
+        return [cells.tidy(cell) for cell in _spelled(self._columns[name][-1][-count:])]
 
     def seconds(self, name: str) -> np.ndarray:
         """Of a column of dates or times of day."""
@@ -133,7 +126,7 @@ class Table:
         if len(pieces) == 1 and pieces[0].dtype.kind == "M":
             return dates.from_stamps(pieces[0])
         with self.locating(name):
-            return dates.from_text(np.concatenate(list(map(_spelled, pieces))), self._form.day_first)
+            return dates.from_text(np.concatenate(list(map(_spelled, pieces))), self.form.day_first)
 
     def complain(self, name: str, row: int, problem: str) -> ValueError:
         place = f"{self.path}, line {self.lines[row]}, column {name!r}"
@@ -141,8 +134,7 @@ class Table:
             if row < len(piece):
                 break
             row -= len(piece)
-        cell = _spelled(piece[row : row + 1])[0]
-        return ValueError(f"{place}: {cells.tidy(cell)[:60]!r} {problem}")
+        return ValueError(f"{place}: {cells.tidy(_spelled(piece[row : row + 1])[0])[:60]!r} {problem}")
 
     @contextlib.contextmanager
     def locating(self, name: str, first_row: int = 0) -> Iterator[None]:
@@ -174,8 +166,6 @@ class Table:
     @functools.cached_property
     def _decimal(self) -> str | None:
         """Where the top of the file did not show it."""
-        if self._known_decimal:
-            return self._known_decimal
         numeric = [name for name in self.names if self.kind(name) == "number"]
         return self._decimal_of(cell for name in numeric for cell in self._some_text(name))
 
@@ -190,23 +180,21 @@ class Table:
         return None if is_unclear else "," if self._delimiter == ";" else "."
 
     def _read_text(self, start: bytes, ragged: bool) -> tuple[list[str], list[list[np.ndarray]]]:
-        form, is_workbook = self._form, start.startswith(b"PK\x03\x04")
-        blocks = (
-            iter([source.sheet_block(self.path, form.sheet)])
-            if is_workbook
-            else source.text_blocks(self.path, form.encoding)
-        )
+        path, form, is_workbook = self.path, self.form, start.startswith(b"PK\x03\x04")
+        blocks = source.sheet_blocks(path, form.sheet) if is_workbook else source.text_blocks(path, form.encoding)
         first = next(blocks, b"")
-        heading = read_heading(self.path, first, "tab" if is_workbook else form.delimiter, form.skip_lines, ragged)
+        heading = read_heading(path, first, "tab" if is_workbook else form.delimiter, form.skip_lines, ragged)
         self._delimiter = heading.delimiter
         numeric = [at for at, kind in enumerate(heading.kinds) if kind == "number"]
         sample = [row[at] for _, row in heading.sample for at in numeric if at < len(row)]
         given = form.decimal and checks.choice("decimal", form.decimal, (".", ","))
         decimal = given or self._decimal_of(sample)
-        self._known_decimal = decimal if given or any("." in cell or "," in cell for cell in sample) else None
-        body = Body(self.path, heading, decimal, self._marks, ragged)
+        if decimal and (given or any("." in cell or "," in cell for cell in sample)):
+            self._decimal = decimal
+        body = Body(path, heading, decimal, self._marks, ragged)
         body.read(itertools.chain([first], blocks))
-        self.lines, self.gap_marks, self.commented_out = np.concatenate(body.lines), body.gap_marks, body.commented_out
+        self.lines = np.concatenate(body.lines)[: body.count]
+        self.gap_marks, self.commented_out = body.gap_marks, body.commented_out
         columns = [list(pieces) for pieces in zip(*body.pieces, strict=True)]
         body.pieces.clear()
         for pieces in columns:
@@ -215,7 +203,6 @@ class Table:
             while (extra := sum(map(len, pieces)) - body.count) > 0:
                 last = pieces.pop()
                 pieces += [last[:-extra]] * (len(last) > extra)
-        self.lines = self.lines[: body.count]
         return heading.names, columns
 
     def _read_array(self) -> tuple[list[str], list[list[np.ndarray]]]:
@@ -229,12 +216,9 @@ class Table:
                 f"{self.path} has shape {array.shape}, but a table has one or two axes; pass it as an array"
             )
         columns = [array[name] for name in names] or list(array.reshape(len(array), -1).T)
-        self.lines, self._known_decimal = np.arange(1, len(array) + 1), "."
-        converted = [
-            each.astype(np.float64) if each.dtype.kind in "biuf" else each.astype(str).astype(object)
-            for each in columns
-        ]
-        return names or [""] * len(columns), [[column] for column in converted]
+        self.lines, self._decimal = np.arange(1, len(array) + 1), "."
+        chunks = [[c.astype(np.float64) if c.dtype.kind in "biuf" else c.astype(str).astype(object)] for c in columns]
+        return names or [""] * len(columns), chunks
 
 
 def _spelled(piece: np.ndarray) -> np.ndarray:

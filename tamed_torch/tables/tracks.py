@@ -31,18 +31,14 @@ class Runs:
 
     @functools.cached_property
     def order(self) -> np.ndarray | None:
-        is_sorted = self.codes is None or (np.diff(self.codes) >= 0).all()
-        return (
-            None
-            if is_sorted or self.codes is None
-            else self.codes.astype(np.min_scalar_type(self.codes.max())).argsort(kind="stable")
-        )
+        if self.codes is None or (np.diff(self.codes) >= 0).all():
+            return None
+        return self.codes.astype(np.min_scalar_type(self.codes.max())).argsort(kind="stable")
 
     def grouping(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         if self.codes is None:
             return None, None
-        order = np.arange(len(self.codes)) if self.order is None else self.order
-        return order, self.goes_on()
+        return np.arange(len(self.codes)) if self.order is None else self.order, self.goes_on()
 
     def goes_on(self, left_out: np.ndarray | None = None) -> np.ndarray:
         """For the rows in `order` after the first, whether each is in the run of the one before."""
@@ -85,12 +81,13 @@ def runs_that_times_show(table: Table, free: list[str], clock: Clock) -> tuple[l
     times = pandas.factorize(clock.times[known])[0].astype(np.int64)
     if times.max() + 1 > 0.9 * len(times):
         return [], Runs()
-    options = {name: Runs.by(table, [name]) for name in free if len(free) > 1 and _has_labels(table, name)}
-    options = {
-        name: runs
-        for name, runs in options.items()
-        if runs.codes is not None and len(pandas.unique(runs.codes[known] * (times.max() + 1) + times)) == len(times)
-    }
+
+    def has_unique_times(runs: Runs) -> bool:
+        assert runs.codes is not None
+        return len(pandas.unique(runs.codes[known] * (times.max() + 1) + times)) == len(times)
+
+    labels = [name for name in free if len(free) > 1 and _has_labels(table, name)]
+    options = {name: runs for name in labels if has_unique_times(runs := Runs.by(table, [name]))}
     if len(options) > 1:
         raise ValueError(
             f"{table.path}: the times repeat, and {' or '.join(map(repr, options))} could tell the runs apart; settle "
@@ -126,18 +123,14 @@ def in_time(
             "newest row just comes first, with --backwards false"
         )
     times, ordered = (-times, -ordered) if backwards else (times, ordered)
-    if runs.codes is not None and (
-        is_disordered.any() or falls != bool(backwards)
-    ):  # A tracker's rows come in any order.
+    if runs.codes is not None and (is_disordered.any() or falls != bool(backwards)):
+        # A tracking program may write its rows in any order.
         rows = taken(np.arange(len(times)))[np.lexsort((taken(times), taken(runs.codes)))]
         is_disordered = (np.diff(ordered := taken(times)) == 0) & same_run
     if is_disordered.any():
-        raise table.complain(
-            name,
-            int(taken(np.arange(len(times)))[is_disordered.argmax() + 1]),
-            "repeats a time or is out of order; sort the rows, name the column that tells runs apart with --track, "
-            "or choose another --time, or none",
-        )
+        row = int(taken(np.arange(len(times)))[is_disordered.argmax() + 1])
+        remedy = "sort the rows, name the column that tells runs apart with --track, or choose another --time, or none"
+        raise table.complain(name, row, f"repeats a time or is out of order; {remedy}")
     if runs.codes is None and falls != bool(backwards):
         rows, ordered = taken(np.arange(len(times)))[::-1], ordered[::-1]
     return rows, replace(clock, times=ordered)
