@@ -17,22 +17,6 @@ from tests.conftest import SHARED
 from tests.helpers import ROOT
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, *more, fails=None):
-        status = main([*line.split(), *map(str, more)])
-        out, err = capsys.readouterr()
-        if fails is None:
-            assert status == 0, err
-        else:
-            assert status != 0 and err.strip().count("\n") == 0 and fails in err
-        return out
-
-    return command
-
-
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
 def test_every_config_runs(run, config):
     command = config.stem.split("_")[0]

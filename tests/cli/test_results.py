@@ -15,11 +15,9 @@ import tamed_torch as tt
 from tamed_torch import plots
 from tamed_torch.cli.main import main
 from tamed_torch.cli.output import Output
-from tests import test_cli
 from tests.helpers import ROOT, start_python
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning", "ignore::tamed_torch.FitWarning")
-run = test_cli.run
 SHORT = "--chains 4 --draws 8 --warmup 30 --engine eager"
 # A short run of each command, the call that does its work, and its main result.
 COMMANDS = {
