@@ -16,7 +16,7 @@ from typing import Any
 MOST_BYTES = 1_000_000_000
 _MOST_BYTES_IN_A_WORKBOOK = 100_000_000
 _BLOCK = 1 << 21  # Characters.
-_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

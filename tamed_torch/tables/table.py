@@ -183,7 +183,8 @@ class Table:
         path, form, is_workbook = self.path, self.form, start.startswith(b"PK\x03\x04")
         blocks = source.sheet_blocks(path, form.sheet) if is_workbook else source.text_blocks(path, form.encoding)
         first = next(blocks, b"")
-        heading = read_heading(path, first, "tab" if is_workbook else form.delimiter, form.skip_lines, ragged)
+        skip_lines = checks.integer("skip_lines", form.skip_lines)
+        heading = read_heading(path, first, "tab" if is_workbook else form.delimiter, skip_lines, ragged)
         self._delimiter = heading.delimiter
         numeric = [at for at, kind in enumerate(heading.kinds) if kind == "number"]
         sample = [row[at] for _, row in heading.sample for at in numeric if at < len(row)]

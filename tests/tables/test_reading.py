@@ -1,5 +1,7 @@
+import bz2
 import datetime
 import gzip
+import lzma
 
 import numpy
 import openpyxl
@@ -17,6 +19,8 @@ HEADER, BODY = CLEAN.split("\n", 1)
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    "xz": lzma.compress(CLEAN.encode()),
+    **{f"bzip2 at level {level}": bz2.compress(CLEAN.encode(), level) for level in (1, 9)},
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
     "semicolons": EUROPEAN,
@@ -65,6 +69,12 @@ def test_every_form_reads_as_the_clean_file(read, form):
 
 def test_no_header(read):
     assert_clean(read(BODY), ["column2", "column3"])
+
+
+def test_skip_lines_passes_over_the_top_and_cannot_be_negative(read):
+    assert_clean(read("1,2,3\n" + CLEAN, skip_lines=1))
+    with pytest.raises(ValueError, match="skip_lines must be at least 0"):
+        read(CLEAN, skip_lines=-1)
 
 
 def test_xlsx(tmp_path):
