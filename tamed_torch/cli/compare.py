@@ -76,6 +76,8 @@ def _times(run: Comparison, like: Tensor) -> tuple[list[float], float]:
             f"--horizon must be from {floats.tiny:.3g} to {floats.max:.3g} in {floats.dtype}, but got {horizon:g}; "
             "choose another unit of time"
         )
+    if steps[-1] > horizon:  # The solvers would cut every step short, and might match the reference exactly.
+        raise ValueError(f"every step of --dts is longer than --horizon {horizon:g}; lower --dts or raise --horizon")
     if (count := horizon / steps[-1]) > _MOST_STEPS:
         raise ValueError(
             f"--horizon {horizon:g} at a step of {steps[-1]:g} takes {count:.3g} steps, but compare takes at most "

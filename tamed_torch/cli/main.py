@@ -90,11 +90,15 @@ def _run(name: str, flags: list[str]) -> None:
 
 def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> list[str]:
     """Every flag as --name=value. People also write a bare switch, `a,b` or `a b` for a list, and a bare file."""
-    flags, rest = [], list(words)
+    flags, rest, bare = [], list(words), None
     while rest:
         word = rest.pop(0)
         if word in ("-h", "--help"):
             return ["--help"]
+        if not word.startswith("--"):
+            if bare is not None:
+                raise ArgumentError(None, f"give one {subject}, but got {bare!r} and {word!r}; see --help")
+            bare = word
         name, equals, value = word[2:].partition("=") if word.startswith("--") else (subject, "=", word)
         name = name.replace("-", "_")
         if name not in types and name != "config":

@@ -120,7 +120,7 @@ def is_first_rank() -> bool:
 
 def show(table: pandas.DataFrame, every_row: bool = False) -> None:
     def shown(value: float) -> str:
-        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
 
     print(table.to_string(float_format=shown, max_rows=None if every_row else MOST_ROWS))
 

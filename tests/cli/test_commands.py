@@ -218,6 +218,9 @@ def test_a_bad_config_gets_one_line(run, text, words):
     [
         ("simulate --dt 0", "dt must be positive"),
         ("compare --dts []", "at least one step"),
+        ("compare --dts 16,32", "longer than --horizon 4"),
+        ("fit a.csv b.csv", "give one file, but got 'a.csv' and 'b.csv'"),
+        ("simulate gaussian --steps 2 quartic", "give one model"),
         ("simulate --speed 3", "unknown flag --speed"),
         ("sample cubic", "quartic"),
         ("sample missing.py:energy", "no Python file"),
@@ -265,6 +268,11 @@ def test_a_wide_state_shows_both_ends_of_its_table(run):
     out = run("simulate --steps 1 --paths 1 --sigma 0 --dt 1e-12 --x0", ",".join(map(str, range(200))))
     rows = [line.split()[:2] for line in out.splitlines() if line.startswith("x[")]
     assert rows == [[f"x[{i}]", f"{i:.4g}"] for i in [*range(20), *range(180, 200)]]
+
+
+def test_a_huge_number_is_shown_with_an_exponent(run):
+    out = run("simulate gaussian --steps 1 --paths 1 --sigma 0 --dt 1e-12 --x0 1e10")
+    assert ["x[0]", "10000000000", "0", "1e+20"] in [line.split() for line in out.splitlines()]
 
 
 def test_a_count_may_have_an_exponent(run):
