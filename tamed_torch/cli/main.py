@@ -1,5 +1,6 @@
 """Parses the command line, runs a command, and turns any failure into one line."""
 
+import argparse
 import contextlib
 import dataclasses
 import io
@@ -82,10 +83,23 @@ def _run(name: str, flags: list[str]) -> None:
     for group in groups:
         parser.add_class_arguments(group)
     flags = _spelled_out(flags, types, subject)
+    if flags == ["--help"]:
+        _simplify_help(parser, types)
     configs = [Path(flag.removeprefix("--config=")) for flag in flags if flag.startswith("--config=")]
     from_files = [flag for path in configs for flag in _spelled_out(flags_from(path, types), types, subject)]
     values = parser.parse_args([*from_files, *flags])
     command(*(group(**{field.name: values[field.name] for field in dataclasses.fields(group)}) for group in groups))
+
+
+def _simplify_help(parser: argparse.ArgumentParser, types: dict[str, str]) -> None:
+    """Show each flag's choices and default in place of its Python type, and hide `--flag+`, which we refuse."""
+    parser.formatter_class = argparse.HelpFormatter
+    for action in parser._actions:
+        action.option_strings = [flag for flag in action.option_strings if not flag.endswith("+")]
+        if "Literal" in (kind := types.get(action.dest, "")):
+            action.metavar = "{" + ",".join(re.findall(r"'(.+?)'", kind)) + "}"
+        if action.default not in (None, argparse.SUPPRESS):
+            action.help = f"{action.help} The default is {str(action.default).lower().strip('[]')}."
 
 
 def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> list[str]:

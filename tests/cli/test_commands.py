@@ -30,6 +30,9 @@ def test_help_explains_the_flags(command, capsys):
         main([command, "--help"])
     text = capsys.readouterr().out
     assert "--device" in text and "cuda:N" in text and "--config" in text
+    words = " ".join(text.split())
+    assert "--dtype {float32,float64}" in words and "The default is float32." in words
+    assert "type:" not in words.replace("dtype:", "") and "--missing+" not in words
 
 
 def test_simulate_runs_the_users_function_as_the_library_does(run):
