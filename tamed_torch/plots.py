@@ -1,4 +1,4 @@
-"""Figures. They use no global pyplot state, so they need no display."""
+"""This module draws the library's figures. It uses no global pyplot state, so it needs no display."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,16 +11,18 @@ from torch import Tensor
 
 from tamed_torch.support import files
 
-_MOST_COORDINATES, _MOST_LINES = 6, 8
-DATA, MODEL = "0.55", "C0"
+_MOST_COORDINATES, _MOST_LINES = 6, 8  # These are judgements of how much a figure can show and stay legible.
+DATA, MODEL = "0.55", "C0"  # Data are grey and models are blue in every figure.
 
 
 def grid(rows: int, columns: int, width: float = 4.2, height: float = 3.0) -> tuple[Figure, Any]:
+    """Return a figure and a two-dimensional array of its axes. `width` and `height` are one panel's, in inches."""
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def finish(figure: Figure, path: files.PathLike | None) -> Figure:
+    """Tidy the figure's logarithmic axes, save the figure if `path` is given, and return it."""
     for axis in figure.axes:
         if axis.get_xscale() == "log":  # Over a short range, matplotlib's own minor labels collide.
             axis.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
@@ -31,7 +33,7 @@ def finish(figure: Figure, path: files.PathLike | None) -> Figure:
 
 
 def draws(values: Tensor, names: Sequence[str]) -> Figure:
-    """`values` is (chains, draws, coordinates)."""
+    """Plot a histogram and traces for the first coordinates of `values`, of shape (chains, draws, coordinates)."""
     shown = values[:, :, :_MOST_COORDINATES].detach().cpu().numpy()
     figure, axes = grid(shown.shape[2], 2, height=1.8)
     for column, (law, trace) in enumerate(axes):
@@ -43,7 +45,7 @@ def draws(values: Tensor, names: Sequence[str]) -> Figure:
 
 
 def paths(times: Tensor, states: Tensor) -> Figure:
-    """The first coordinate of `states` (times, paths, ...)."""
+    """Plot some paths and the final histogram for the first coordinate of `states`, of shape (times, paths, ...)."""
     first = states.reshape(*states.shape[:2], -1)[:, :, 0].cpu().numpy()
     figure, ((lines, law),) = grid(1, 2)
     lines.plot(times.numpy(), first[:, :_MOST_LINES], linewidth=0.7)
@@ -54,7 +56,7 @@ def paths(times: Tensor, states: Tensor) -> Figure:
 
 
 def comparison(steps: Sequence[float], results: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
-    """`results[quantity][solver]` has one number for each step."""
+    """Plot each quantity against the step. `results[quantity][solver]` has one number for each step."""
     figure, (axes,) = grid(1, len(results), width=3.6)
     for axis, (quantity, solvers) in zip(axes, results.items(), strict=True):
         for (solver, values), style in zip(solvers.items(), ("C3s--", "C0o-", "C2^-"), strict=True):
@@ -69,16 +71,18 @@ def comparison(steps: Sequence[float], results: Mapping[str, Mapping[str, Sequen
 
 
 def legend_above(figure: Figure, axis: Any) -> None:
-    """That of one axis, where it hides no data."""
+    """Put the legend of `axis` above the whole figure, where it hides no data."""
     handles, labels = axis.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
 
 
 def histogram(axis: Any, values: np.ndarray, **style: Any) -> None:
+    """Draw the density of the finite `values`, with more bins for more values."""
     finite = values[np.isfinite(values)].astype(np.float64)
     if finite.size:
         axis.hist(finite, bins=min(50, 5 + int(finite.size**0.5)), density=True, **style)
 
 
 def literal(name: str) -> str:
+    """Escape a column's name, so that matplotlib does not read it as mathtext."""
     return name.replace("$", r"\$")  # A user's column name is not mathtext.

@@ -1,1 +1,1 @@
-"""The `tamed-torch` command."""
+"""This package is the `tamed-torch` command, with one module for each subcommand."""

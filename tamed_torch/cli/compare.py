@@ -1,4 +1,4 @@
-"""`tamed-torch compare`."""
+"""This module is `tamed-torch compare`, which measures three solvers on one SDE."""
 
 import time
 import warnings
@@ -10,30 +10,34 @@ import torch
 from torch import Tensor
 
 from tamed_torch import plots
-from tamed_torch.cli.options import Equation, Machine, Model, find_problem
+from tamed_torch.cli.options import EquationOptions, Machine, Model, find_problem
 from tamed_torch.cli.output import Output, result_first, show, write_csv
 from tamed_torch.interop.sdeint import sdeint
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks, progress
 from tamed_torch.tables.table import Format
 
-_NAMES = ("torchsde", "tamed", "guarded")
+_SOLVERS = ("torchsde", "tamed", "guarded")
+# The reference run's step is this many times shorter than the shortest compared. It is a judgement: a finer reference
+# is more accurate, but takes longer.
 _REFINEMENT = 4
-# torchsde adds up its times in the state's dtype, and in float32 the sum of 2²⁴ steps no longer grows.
+# torchsde adds up its times in the state's dtype, and in float32 the sum of 2²⁴ steps no longer grows. The limit
+# keeps the reference run, with its finer step, within that count.
 _MOST_STEPS = 2**22
-# torchsde's Brownian object keeps Python objects for every step, and caches 45 pairs of increments.
+# torchsde's Brownian object keeps Python objects for every step, and caches 45 pairs of increments. Both numbers
+# are rough allowances for that, which serve only to refuse a run that cannot fit in memory.
 _BYTES_A_STEP, _WORKING_STATES = 500, 100
-_Results = dict[str, dict[str, list[float]]]  # By quantity and solver, a number for each step.
+_Results = dict[str, dict[str, list[float]]]  # `results[quantity][solver]` has a number for each step.
 
 
 @dataclass
-class Comparison:
-    """The comparison. Without --x0, paths start at 5.
+class ComparisonOptions:
+    """These options set up the comparison. Without --x0, every path starts at 5.
 
     Args:
-        dts: The steps to try, separated by commas.
-        horizon: The time to run to.
-        paths: The paths to run.
+        dts: The time steps to try, separated by commas.
+        horizon: The time at which the paths end and are compared.
+        paths: The number of paths to run.
     """
 
     dts: list[float] = field(default_factory=lambda: [0.25, 0.125, 0.0625, 0.03125, 0.015625])
@@ -41,17 +45,19 @@ class Comparison:
     paths: int = 1024
 
 
-def compare(model: Model, equation: Equation, run: Comparison, machine: Machine, output: Output, form: Format) -> None:
-    """Run torchsde's Euler, the tamed scheme and the guarded default of sdeint, over a range of steps."""
+def compare(
+    model: Model, equation: EquationOptions, run: ComparisonOptions, machine: Machine, output: Output, form: Format
+) -> None:
+    """Compare the error and speed of torchsde's Euler, tamed Euler and our default solver."""
     problem = find_problem(model, form, machine)
-    steps, horizon = _times(run, problem.start)
+    steps, horizon = _checked_times(run, problem.start)
     sde, y0 = problem.sde(equation, state_shape=problem.shape), problem.starts(run.paths, _WORKING_STATES).flatten(1)
     y0 = y0 if model.x0 else torch.full_like(y0, 5)
-    solvers = _Solvers(sde, y0, y0.new_tensor([0, horizon]), checks.seed(machine.seed))
+    solvers = _ComparedSolvers(sde, y0, y0.new_tensor([0, horizon]), checks.seed(machine.seed))
     finest = steps[-1] / _REFINEMENT
     with output.reserve("compare", "compare.csv", "compare.png") as written:
         results = _measure(solvers, steps, finest, output.progress)
-        columns = {f"{name} {quantity}": results[quantity][name] for quantity in results for name in _NAMES}
+        columns = {f"{name} {quantity}": results[quantity][name] for quantity in results for name in _SOLVERS}
         frame = pandas.DataFrame(columns, index=pandas.Index(steps, name="dt"))
         with result_first(written, lambda path: write_csv(path, frame)):
             plots.finish(plots.comparison(steps, results), written[1])
@@ -65,8 +71,8 @@ def compare(model: Model, equation: Equation, run: Comparison, machine: Machine,
                 show(pandas.DataFrame(by_solver, index=frame.index))
 
 
-def _times(run: Comparison, like: Tensor) -> tuple[list[float], float]:
-    """Return the steps, longest first, and the horizon."""
+def _checked_times(run: ComparisonOptions, like: Tensor) -> tuple[list[float], float]:
+    """Return the steps, longest first, and the horizon. Refuse values that torchsde could not run in the dtype."""
     steps = sorted({checks.positive("dts", dt) for dt in run.dts}, reverse=True)
     horizon, floats = checks.positive("horizon", run.horizon), torch.finfo(like.dtype)
     if not steps:
@@ -88,8 +94,13 @@ def _times(run: Comparison, like: Tensor) -> tuple[list[float], float]:
     return steps, horizon
 
 
-def _measure(solvers: "_Solvers", steps: list[float], finest: float, show_progress: bool) -> _Results:
-    results: _Results = {quantity: {name: [] for name in _NAMES} for quantity in ("paths lost", "error", "seconds")}
+def _measure(solvers: "_ComparedSolvers", steps: list[float], finest: float, show_progress: bool) -> _Results:
+    """Return each solver's lost paths, error and seconds at each step.
+
+    The error is the mean distance from a guarded run with the step `finest`, on the same Brownian path. The time is the
+    shorter of two runs, so that it leaves out compilation.
+    """
+    results: _Results = {quantity: {name: [] for name in _SOLVERS} for quantity in ("paths lost", "error", "seconds")}
     with (
         torch.no_grad(),
         warnings.catch_warnings(),
@@ -97,11 +108,11 @@ def _measure(solvers: "_Solvers", steps: list[float], finest: float, show_progre
     ):
         warnings.filterwarnings("ignore", module="torchsde")
         shared = solvers.brownian(finest, levy_area_approximation="space-time")
-        reference = solvers.end("guarded", finest, shared, check=True)
+        reference = solvers.final_state("guarded", finest, shared, check=True)
         update(1)
         for dt in steps:
-            for name in _NAMES:
-                end = solvers.end(name, dt, shared)
+            for name in _SOLVERS:
+                end = solvers.final_state(name, dt, shared)
                 kept = end.isfinite().all(1)
                 results["paths lost"][name].append(int((~kept).sum()))
                 results["error"][name].append(float((end - reference)[kept].cpu().double().norm(dim=1).mean()))
@@ -111,19 +122,23 @@ def _measure(solvers: "_Solvers", steps: list[float], finest: float, show_progre
 
 
 @dataclass(frozen=True)
-class _Solvers:
+class _ComparedSolvers:
+    """This class runs any of the compared solvers on one SDE, from `y0` over the interval `ts`."""
+
     sde: TamedEulerSDE
     y0: Tensor
     ts: Tensor
     seed: int
 
     def brownian(self, dt: float, **options: Any) -> Any:
+        """Return torchsde's seeded Brownian motion, prepared for steps of `dt`."""
         import torchsde
 
         y0, size = self.y0, (len(self.y0), self.sde.g(0, self.y0).shape[-1])
         return torchsde.BrownianInterval(0.0, float(self.ts[1]), size, y0.dtype, y0.device, self.seed, dt, **options)
 
-    def end(self, name: str, dt: float, bm: Any = None, check: bool = False) -> Tensor:
+    def final_state(self, name: str, dt: float, bm: Any = None, check: bool = False) -> Tensor:
+        """Return the final state of the solver `name`, on the Brownian motion `bm` or else on its own noise."""
         import torchsde
 
         sde = self.sde
@@ -134,6 +149,7 @@ class _Solvers:
         return sdeint(sde, self.y0, self.ts, bm, "tamed_euler" if name == "tamed" else None, dt, options=options)[-1]
 
     def seconds(self, name: str, dt: float) -> float:
+        """Return how long one solve takes on the solver's own noise."""
         began = time.perf_counter()
-        self.end(name, dt).sum().item()  # Reading a value waits for a GPU.
+        self.final_state(name, dt).sum().item()  # Reading a value waits for a GPU.
         return time.perf_counter() - began

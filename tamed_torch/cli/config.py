@@ -1,4 +1,4 @@
-"""A YAML file, as the flags that it stands for."""
+"""This module translates a YAML config into the flags that it stands for."""
 
 import difflib
 import json
@@ -9,13 +9,16 @@ import yaml
 
 from tamed_torch.tables.source import decode
 
-_MOST_BYTES = 65_536
+_MOST_BYTES = 65_536  # A judgement: far more than any config needs, and little enough to parse at once.
 _VERSION = "1"
 _PATH_KEYS = ("model", "data", "file", "phi")
 
 
 def flags_from(path: Path, known: Collection[str]) -> list[str]:
-    """Values stay text until the flags' parser reads them, so `1e-3` and `no` mean what they do as flags."""
+    """Return a config's entries as `--name=value` flags. Each key must be among the `known` flags.
+
+    Values stay text until the flags' parser reads them, so `1e-3` and `no` mean what they mean on the command line.
+    """
     if not path.is_file():
         raise FileNotFoundError(f"there is no config file {path}")
     if path.stat().st_size > _MOST_BYTES:
@@ -38,14 +41,15 @@ def flags_from(path: Path, known: Collection[str]) -> list[str]:
         elif not value:
             raise ValueError(f"{path}, line {line}: the key {key!r} has no value; give one, or remove the line")
         else:
-            flags.append(f"--{name}={_beside(path, value) if name in _PATH_KEYS else value}")
+            flags.append(f"--{name}={_resolve_path(path, value) if name in _PATH_KEYS else value}")
     return flags
 
 
 def _entries(path: Path, text: str) -> Iterator[tuple[str, str | list[str], int]]:
+    """Yield the key, the value and the line number of each entry. Refuse a config that is not a flat mapping."""
     try:
         depth = 0
-        for event in yaml.parse(text):  # Events come one by one, so depth and aliases cost nothing to refuse.
+        for event in yaml.parse(text):  # Events come one by one, so nesting and aliases are refused before they expand.
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             is_nested = depth > 2 or (depth == 2 and isinstance(event, yaml.MappingStartEvent))
             if is_nested or isinstance(event, yaml.AliasEvent):
@@ -62,6 +66,6 @@ def _entries(path: Path, text: str) -> Iterator[tuple[str, str | list[str], int]
         yield str(key.value), value, key.start_mark.line + 1
 
 
-def _beside(config: Path, value: str) -> str:
-    """A file next to the config is found from any folder."""
+def _resolve_path(config: Path, value: str) -> str:
+    """Return the path of the file beside the config if there is such a file, and otherwise `value` unchanged."""
     return str(config.parent / value) if (config.parent / value.rsplit(":", 1)[0]).is_file() else value

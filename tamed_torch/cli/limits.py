@@ -1,9 +1,10 @@
-"""The largest sizes that the commands take, checked before anything is allocated or any folder is made."""
+"""This module limits the commands' sizes, which are checked before memory is allocated or a folder is made."""
 
 from tamed_torch.brownian.noise import MAX_PATHS
 from tamed_torch.solving.grid import MOST_STEPS
 from tamed_torch.support import checks
 
+# The time grid and the noise set the first three limits. That of `dim` is a judgement, beyond which few states fit.
 _MOST = {"steps": MOST_STEPS, "paths": MAX_PATHS, "chains": MAX_PATHS, "dim": 2**32}
 
 

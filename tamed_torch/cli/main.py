@@ -1,4 +1,4 @@
-"""Parses the command line, runs a command, and turns any failure into one line."""
+"""This module parses the command line, runs a command, and reports any failure in one line."""
 
 import argparse
 import contextlib
@@ -26,13 +26,18 @@ from tamed_torch.cli.fit import fit
 from tamed_torch.cli.sample import sample
 from tamed_torch.cli.simulate import simulate
 
-# Each parameter of a command is a dataclass, and each field of those is a flag.
+# Each parameter of a command is a dataclass, and each of its fields is a flag. Their docstrings are the help.
 COMMANDS: dict[str, Callable[..., None]] = {
     command.__name__: command for command in (simulate, sample, estimate, fit, compare)
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status.
+
+    The status is 0 for success, 2 for flags that cannot be parsed and 1 for any other error. As in a shell, it is 130
+    after an interrupt and 141 if the reader of the output has gone.
+    """
     name, *flags = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help", "--version"):
         listing = "".join(f"\n  {name:10}{command.__doc__}" for name, command in COMMANDS.items())
@@ -41,36 +46,38 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A terminal may lack a letter of a column's name.
-    # A polite kill then unwinds as Ctrl-C does, which saves a checkpoint and removes half-written files.
+    # SIGTERM then unwinds as Ctrl-C does, which saves a checkpoint and removes half-written files.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             _run(name, flags)
         sys.stdout.flush()
     except BrokenPipeError:  # Whoever read the output has seen enough, as `head` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it ends.
         return 141
     except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+        _report("stopped", "interrupted")
         return 130
     except Exception as error:
         if os.environ.get("TAMED_TORCH_TRACEBACK"):
             raise
         kind = "" if isinstance(error, ValueError | OSError | ArgumentError) else f"{type(error).__name__}: "
-        _say("error", "; ".join([f"{kind}{error}", *getattr(error, "__notes__", ())]))
+        _report("error", "; ".join([f"{kind}{error}", *getattr(error, "__notes__", ())]))
         return 2 if isinstance(error, ArgumentError) else 1
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
 
 
-def _say(kind: str, message: object) -> None:
+def _report(kind: str, message: object) -> None:
+    """Print a message to standard error as one line."""
     with contextlib.suppress(OSError):  # A warning that nobody reads any more must not end the work.
         print(f"tamed-torch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _run(name: str, flags: list[str]) -> None:
+    """Build the parser of the command `name` from its dataclasses, and call the command. Flags override configs."""
     if name not in COMMANDS:
         raise ValueError(f"the command must be one of {', '.join(COMMANDS)}, but got {name!r}")
     command = COMMANDS[name]
@@ -82,11 +89,11 @@ def _run(name: str, flags: list[str]) -> None:
     parser.add_argument("--config", help="A YAML file with these flags as its keys. Flags override it.")
     for group in groups:
         parser.add_class_arguments(group)
-    flags = _spelled_out(flags, types, subject)
+    flags = _normalise_flags(flags, types, subject)
     if flags == ["--help"]:
         _simplify_help(parser, types)
     configs = [Path(flag.removeprefix("--config=")) for flag in flags if flag.startswith("--config=")]
-    from_files = [flag for path in configs for flag in _spelled_out(flags_from(path, types), types, subject)]
+    from_files = [flag for path in configs for flag in _normalise_flags(flags_from(path, types), types, subject)]
     values = parser.parse_args([*from_files, *flags])
     command(*(group(**{field.name: values[field.name] for field in dataclasses.fields(group)}) for group in groups))
 
@@ -102,8 +109,12 @@ def _simplify_help(parser: argparse.ArgumentParser, types: dict[str, str]) -> No
             action.help = f"{action.help} The default is {str(action.default).lower().strip('[]')}."
 
 
-def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> list[str]:
-    """Every flag as --name=value. People also write a bare switch, `a,b` or `a b` for a list, and a bare file."""
+def _normalise_flags(words: Sequence[str], types: dict[str, str], subject: str) -> list[str]:
+    """Rewrite the command line so that every flag has the form `--name=value`.
+
+    People also write a switch without a value, a list as `a,b` or `a b`, and one bare word, which is the value of the
+    flag `subject`. `types` gives the type of each flag as text.
+    """
     flags, rest, bare = [], list(words), None
     while rest:
         word = rest.pop(0)
@@ -128,12 +139,12 @@ def _spelled_out(words: Sequence[str], types: dict[str, str], subject: str) -> l
         if "list" in kind and not values[0].startswith("["):
             values = [json.dumps([item.strip() for value in values for item in value.split(",")])]
         if kind in (str(int), str(int | None)):
-            values = [_in_digits(values[0])]
+            values = [_expand_exponent(values[0])]
         flags.append(f"--{name}={values[0] if values else 'true'}")
     return flags
 
 
-def _in_digits(text: str) -> str:
-    """People write a large count as 1e6. The conversion is exact, since a float would change a long seed."""
+def _expand_exponent(text: str) -> str:
+    """Write a count such as 1e6 in digits. The conversion is exact, since a float would change a long seed."""
     is_whole = re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d{1,3}", text) and Fraction(text).denominator == 1
     return str(Fraction(text)) if is_whole else text

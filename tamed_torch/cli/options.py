@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""This module holds the options that several commands share, and builds the model that they describe."""
 
 import importlib.util
 import math
@@ -33,12 +33,12 @@ else:  # The parser reads an option's choices from its type.
 
 @dataclass
 class Machine:
-    """Where and how to run.
+    """These options say where and how to run.
 
     Args:
-        device: cpu, cuda or cuda:N.
-        dtype: The precision of the state.
-        seed: Fixes the result. By default, a new one each time.
+        device: The device to run on, which is cpu, cuda or cuda:N.
+        dtype: The floating-point precision of the state.
+        seed: The random seed, which makes the result repeatable. By default, each run has a new seed.
     """
 
     device: str = "cpu"
@@ -46,6 +46,7 @@ class Machine:
     seed: int | None = None
 
     def like(self) -> Tensor:
+        """Return an empty tensor with the chosen dtype and device."""
         rank = os.environ.get("LOCAL_RANK")  # Under torchrun, each process takes its own GPU.
         device = checks.device(f"cuda:{rank}" if self.device == "cuda" and rank else self.device)
         return torch.empty(0, dtype=getattr(torch, self.dtype), device=device)
@@ -53,16 +54,19 @@ class Machine:
 
 @dataclass
 class Model:
-    """The model.
+    """These options choose the model.
 
     Args:
-        model: gaussian, quartic (drift -x - x^3), double_well, ginzburg_landau; logistic, linear or poisson
-            regression on --data; your own file.py:function; or a model.safetensors that fit wrote.
-        dim: The size of a state. For ginzburg_landau, the side of its cubic lattice.
-        x0: The start: one number for all coordinates, or one for each.
-        data: A regression's table.
-        target: Its response. By default, the last column.
-        columns: Its predictors, separated by commas. By default, all the others but an index or labels.
+        model: The model, which may also be given without the flag. The built-in energies are gaussian, quartic (whose
+            drift is -x - x^3), double_well and ginzburg_landau. The regressions logistic, linear and poisson need
+            --data. You may also name your own function as file.py:function, or a model.safetensors that fit wrote.
+        dim: The number of coordinates in a state. The default is the length of --x0, or 1. For ginzburg_landau, it is
+            the side of the cubic lattice, and the default is 10.
+        x0: The starting state, as one number for all coordinates or as one number for each, separated by commas.
+        data: The table that a regression is fitted to.
+        target: The column that the regression predicts. The default is the last column.
+        columns: The regression's predictors, separated by commas. The default is every other column except an index,
+            labels and dates.
     """
 
     model: str = "quartic"
@@ -74,14 +78,16 @@ class Model:
 
 
 @dataclass
-class Equation:
-    """The equation.
+class EquationOptions:
+    """These options set the SDE, dX = drift(X) dt + sigma dW.
 
     Args:
-        sigma: The noise. By default the square root of 2, or a saved model's own.
-        alpha: The drift moves a path by less than 1/alpha a step. By default 1, or a saved model's own.
-        taming: By default norm, or a saved model's own. adaptive splits long steps, and needs no alpha.
-        energy: Your function is an energy, whose negative gradient is the drift.
+        sigma: The strength of the noise. The default is the square root of 2, or a saved model's own.
+        alpha: The strength of the taming, which keeps the drift's move in one step to about 1/alpha. The default is 1,
+            or a saved model's own.
+        taming: The way in which large moves of the drift are kept stable. "adaptive" splits long steps and needs no
+            alpha, and the others shorten the move. The default is norm, or a saved model's own.
+        energy: Treat your function as an energy, whose negative gradient is the drift.
     """
 
     sigma: float | None = None
@@ -91,8 +97,16 @@ class Equation:
 
 
 @dataclass
-class Problem:
-    """A model that has been found: a function of the user's, an energy, or a saved SDE."""
+class ResolvedProblem:
+    """A resolved problem holds the model that the options name, together with its starting state.
+
+    Attributes:
+        function: A built-in energy, a regression, the user's function or a saved SDE.
+        is_energy: Whether `function` is known to be an energy.
+        shape: The shape of one path's state.
+        start: One path's starting state, with the chosen dtype and device.
+        names: The names of a regression's parameters, or None for any other model.
+    """
 
     function: Any
     is_energy: bool
@@ -100,7 +114,8 @@ class Problem:
     start: Tensor
     names: list[str] | None = None
 
-    def sde(self, equation: Equation, **settings: Any) -> TamedEulerSDE:
+    def sde(self, equation: EquationOptions, **settings: Any) -> TamedEulerSDE:
+        """Return the model as an SDE, with every option in `equation` and `settings` applied unless it is None."""
         if isinstance(self.function, TamedEulerSDE):
             sde = self.function
         elif self.is_energy or equation.energy:
@@ -112,7 +127,7 @@ class Problem:
             sde.sigma = checks.positive("sigma", equation.sigma, or_zero=True)
         scheme = SCHEMES[settings.get("scheme") or sde.scheme]
         needs_a_fixed_taming = equation.alpha is not None or scheme.invariant_law_only
-        if needs_a_fixed_taming and sde.taming == ADAPTIVE:  # As a fitted model's is.
+        if needs_a_fixed_taming and sde.taming == ADAPTIVE:  # A fitted model has adaptive taming.
             sde.taming = "norm"
         for name, value in {"alpha": equation.alpha, "taming": equation.taming, **settings}.items():
             if value is not None:
@@ -121,16 +136,18 @@ class Problem:
         return sde.to(self.start.device)
 
     def starts(self, paths: int, copies: int = 4, remedy: str = "lower --paths or --dim") -> Tensor:
-        """Return the first state of a run that will hold `copies` such states at once."""
+        """Return the start for `paths` paths, after checking that `copies` such batches fit in memory."""
         self.check_room(limits.count("paths", paths), copies, remedy)
         return self.start.expand(paths, *self.shape).contiguous()
 
     def check_room(self, paths: int, copies: int, remedy: str) -> None:
+        """Raise `ValueError`, with the advice `remedy`, unless `copies` batches of `paths` states fit in memory."""
         what = f"{copies:,} states of shape {(paths, *self.shape)}"
         checks.fits_in_memory(what, copies * paths * self.start.numel(), self.start, remedy)
 
 
-def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
+def find_problem(model: Model, form: Format, machine: Machine) -> ResolvedProblem:
+    """Build or load the model that the options name, and its start. A regression prints what it read."""
     like, name, centre = machine.like(), model.model, None
     size = limits.count("dim", model.dim) if model.dim is not None else len(model.x0 or [0])
     shape: tuple[int, ...] = (size,)
@@ -145,7 +162,7 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
         if is_first_rank():
             print(f"{model.data}: {len(function.response):,} rows", *function.notes, sep="\n  ")
     elif ".py:" in name:
-        function = users_function(name)
+        function = import_function(name)
     elif Path(name).is_file() and not name.endswith(".py"):
         function = load(name)
         network = next((module for module in function.modules() if isinstance(module, Network)), None)
@@ -161,15 +178,16 @@ def find_problem(model: Model, form: Format, machine: Machine) -> Problem:
     if len(start) not in (1, math.prod(shape)):
         raise ValueError(f"--x0 must have 1 or {math.prod(shape)} numbers, but has {len(start)}")
     start, names = start.expand(math.prod(shape)).reshape(shape), function.names if name in FAMILIES else None
-    return Problem(function, name in FORMULAS or name in FAMILIES, shape, start, names)
+    return ResolvedProblem(function, name in FORMULAS or name in FAMILIES, shape, start, names)
 
 
-def users_function(reference: str) -> Any:
+def import_function(reference: str) -> Any:
+    """Run the user's Python file, and return the object that `file.py:name` refers to."""
     file, _, name = reference.rpartition(":")
     spec = importlib.util.spec_from_file_location(f"tamed_torch_user_{Path(file).stem}", file)
     if not Path(file).is_file() or spec is None or spec.loader is None:
         raise FileNotFoundError(f"{reference!r} must be file.py:function, but there is no Python file {file!r}")
-    sys.path.append(str(Path(file).resolve().parent))  # So that it can import its neighbours, as a script can.
+    sys.path.append(str(Path(file).resolve().parent))  # The file may import its neighbours, as a script may.
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     if not hasattr(module, name):

@@ -1,4 +1,4 @@
-"""`tamed-torch simulate`."""
+"""This module is `tamed-torch simulate`, which runs and saves paths of an SDE."""
 
 import math
 from dataclasses import dataclass
@@ -9,26 +9,29 @@ from torch import Tensor
 
 from tamed_torch import plots
 from tamed_torch.cli import limits
-from tamed_torch.cli.options import Engine, Equation, Machine, Model, Scheme, find_problem
+from tamed_torch.cli.options import Engine, EquationOptions, Machine, Model, Scheme, find_problem
 from tamed_torch.cli.output import MOST_ROWS, Output, result_first, show
 from tamed_torch.support import checks, files
 from tamed_torch.tables.table import Format
 
-_WORKING_STATES = 5  # The start, and what a step holds.
-_NUMBERS_A_TIME = 16  # To place it on the grid, and to draw it.
+# Both numbers are rough allowances, which serve only to refuse a run that cannot fit in memory.
+_WORKING_STATES = 5  # The start and a step's temporaries take this many states.
+_NUMBERS_A_TIME = 16  # Placing a saved time on the grid, and plotting it, take this many numbers.
 
 
 @dataclass
-class Simulation:
-    """The run.
+class SimulationOptions:
+    """These options set up the simulation.
 
     Args:
-        dt: The step. By default 0.01, or a saved model's own.
-        steps: The steps to take.
-        paths: The paths to run.
-        frames: How many states to keep after the first, evenly spaced.
-        scheme: By default euler. leimkuhler-matthews is for invariant laws only.
-        engine: By default auto.
+        dt: The time step. The default is 0.01, or a saved model's own.
+        steps: The number of steps to take.
+        paths: The number of paths to run.
+        frames: The number of evenly spaced states to save from each path, besides its start.
+        scheme: The numerical scheme. The default is euler, or a saved model's own. leimkuhler-matthews is accurate only
+            for the long-run (invariant) law, and not for single paths.
+        engine: The way in which steps are run. "eager" is a plain PyTorch loop, and "fused" compiles the loop. The
+            default is auto, which chooses between them.
     """
 
     dt: float | None = None
@@ -39,8 +42,10 @@ class Simulation:
     engine: Engine | None = None
 
 
-def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine, output: Output, form: Format) -> None:
-    """Run paths of an SDE, and write them with a figure."""
+def simulate(
+    model: Model, equation: EquationOptions, run: SimulationOptions, machine: Machine, output: Output, form: Format
+) -> None:
+    """Simulate paths of an SDE, and save them with a figure."""
     problem = find_problem(model, form, machine)
     sde = problem.sde(equation, dt=run.dt, scheme=run.scheme, engine=run.engine)
     frames = checks.integer("frames", min(run.frames, limits.count("steps", run.steps)), 1)
@@ -60,6 +65,7 @@ def simulate(model: Model, equation: Equation, run: Simulation, machine: Machine
 
 
 def _summarise(last: Tensor, time: float, names: list[str] | None) -> None:
+    """Print the moments of each coordinate of the final states `last`, which have shape (paths, coordinates)."""
     print(f"{len(last):,} paths at t = {time:g}, of which {int((~last.isfinite()).any(1).sum())} are not finite")
     # Only the two ends of a long table are shown, and a label for each coordinate of a field would fill the memory.
     columns = range(last.shape[1])

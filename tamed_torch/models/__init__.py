@@ -1,1 +1,1 @@
-"""Ready-made energies, for the command line, the examples and the experiments."""
+"""This package holds ready-made energies for the command line, the examples and the experiments."""

@@ -1,4 +1,4 @@
-"""Bayesian regressions on a table, with standardised predictors and the intercept last."""
+"""This module defines Bayesian regressions on a table, with standardised predictors and the intercept last."""
 
 from collections.abc import Sequence
 
@@ -14,10 +14,21 @@ FAMILIES = ("logistic", "linear", "poisson")
 
 
 class Regression(nn.Module):
-    """The posterior's energy, with standard normal priors.
+    """A regression is an `nn.Module` that computes its posterior's energy, with standard normal priors.
 
-    The linear model's priors are for the standardised response, so they suit any units; its last parameter is
-    the logarithm of the noise's standard deviation.
+    The parameters are a coefficient for each standardised predictor, and then the intercept. The linear model adds the
+    logarithm of the noise's standard deviation. Its priors apply to the standardised response, so they suit any units.
+
+    Args:
+        family: One of `FAMILIES`.
+        table: The data. Rows with gaps and rows of totals are dropped from it.
+        target: The response's column. The default is the last column.
+        columns: The predictors. The default is every other column except an index, labels and dates.
+
+    Attributes:
+        names: The names of the parameters.
+        predictors: The names of the predictors, with one for each level of a factor but the first.
+        notes: Sentences for the user about everything that was left out or recoded.
     """
 
     design: Tensor
@@ -32,7 +43,7 @@ class Regression(nn.Module):
         wrong = (y != 0) & (y != 1) if family == "logistic" else (y < 0) | (y % 1 != 0)
         if family != "linear" and wrong.any():
             needed = "0 or 1" if family == "logistic" else "a count"
-            raise table.complain(target, int(wrong.argmax()), f"is not {needed}; choose the response with --target")
+            raise table.cell_error(target, int(wrong.argmax()), f"is not {needed}; choose the response with --target")
         if y.min() == y.max() and family == "linear":
             raise ValueError(f"{table.path}: the response {target!r} is constant; choose another with --target")
         self.family, self.target, self.predictors = family, target, list(found.predictors)
@@ -48,7 +59,7 @@ class Regression(nn.Module):
             self.notes.append("some predictors are sums of others, so only the prior tells their coefficients apart")
 
     def coefficients(self, x: Tensor) -> dict[str, Tensor]:
-        """In the data's units and in float64, from states (..., parameters)."""
+        """Return the coefficients by name, in the data's units and in float64, from states `(..., parameters)`."""
         x, count = x.cpu().double(), len(self._sds)
         slopes = x[..., :count] / torch.from_numpy(self._sds)
         slopes[..., -1] -= slopes @ torch.from_numpy(self._means)
@@ -58,6 +69,7 @@ class Regression(nn.Module):
         return named
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the negative log posterior, up to a constant, of states `(paths, parameters)`."""
         if self.family != "linear":
             eta = x @ self.design.T
             cumulant = functional.softplus(eta) if self.family == "logistic" else eta.exp()

@@ -1,4 +1,4 @@
-"""Parses a block of a table's rows with pandas, after looking at those of its lines that are unlike the rest."""
+"""This module parses a table's rows with pandas, after checking the irregular lines one by one."""
 
 import io
 import os
@@ -19,55 +19,77 @@ from tamed_torch.tables.records import records
 
 _MAYBE_A_COMMENT = re.compile(rb'(?m)^[ \t"]*(#|//|@|&)')
 _GAP_SPELLINGS = {spell(gap) for gap in cells.GAPS for spell in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
-_GAPS_EXAMINED, _COLUMNS_EXAMINED, _ROWS_OF_TIMESTAMPS = 10, 20, 20
-_MOST_THREADS = 4
-_STAMP = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
-# Before 3.1, its own conversion may be off in the last bit, and counts leading zeros among its 17 digits.
-_EXACTLY = {"float_precision": "round_trip"} if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1) else {}
+# The summary only quotes how gaps are written, so by judgement a few gaps of each block are enough to look at.
+_GAPS_EXAMINED, _COLUMNS_EXAMINED = 10, 20
+# If this many first rows hold ISO dates, pandas parses the column as dates. It is a judgement that affects only speed.
+_ROWS_OF_TIMESTAMPS = 20
+_MOST_THREADS = 4  # A judgement: each thread holds a block in memory, and one thread must prepare all the blocks.
+_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
+# Before 3.1, pandas' default conversion may be off in the last bit, and counts leading zeros among its 17 digits.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 class RaggedError(ValueError):
+    """This error reports a row with more or fewer cells than the table's `width`."""
+
     def __init__(self, message: str, width: int) -> None:
         super().__init__(message)
         self.width = width
 
 
-class _Block(NamedTuple):
+class _RowBatch(NamedTuple):
+    """A batch holds the text of some rows, the offset at which each row ends, and each row's line number."""
+
     text: bytes
-    ends: np.ndarray  # Of its rows.
+    ends: np.ndarray
     lines: np.ndarray
 
 
 @dataclass
 class Body:
-    """It grows by blocks. A piece of a column holds float64 or ISO dates, or, if it has other cells too, its text."""
+    """A body collects a table's rows, block by block.
+
+    Each block gives each column one chunk. A chunk holds float64 numbers or timestamps, or the cells' text if pandas
+    could not convert them all.
+
+    Attributes:
+        decimal: The decimal mark. While it is None, numbers stay text.
+        markers: The cells that the user has declared to be gaps.
+        ragged: Whether a row may end early.
+        chunks: The chunks, by block and then by column.
+        lines: The rows' line numbers, by block.
+        gap_markers: Some of the ways in which the file writes a gap.
+        commented_out: The line numbers of comments that look like rows.
+        count: The number of rows, without the empty rows at the end.
+    """
 
     path: Path
     heading: Heading
-    decimal: str | None  # None while it is not known, so that numbers have to stay text.
-    marks: Collection[str]  # The user's own, for gaps.
+    decimal: str | None
+    markers: Collection[str]
     ragged: bool
-    pieces: list[list[np.ndarray]] = field(default_factory=list)
+    chunks: list[list[np.ndarray]] = field(default_factory=list)
     lines: list[np.ndarray] = field(default_factory=list)
-    gap_marks: set[str] = field(default_factory=set)
+    gap_markers: set[str] = field(default_factory=set)
     commented_out: list[int] = field(default_factory=list)
-    count: int = 0  # Of rows, without the empty ones at the end.
+    count: int = 0
     _next_line: int = 1
 
     def read(self, blocks: Iterable[bytes]) -> None:
-        """pandas lets go of the interpreter as it parses, so a few blocks are under way at a time."""
+        """Parse all the blocks. A few are parsed at once on threads, since pandas releases the GIL."""
         workers = min(_MOST_THREADS, os.cpu_count() or 1)
-        pending: deque[tuple[_Block, Future[list[np.ndarray]]]] = deque()
+        pending: deque[tuple[_RowBatch, Future[list[np.ndarray]]]] = deque()
         with ThreadPoolExecutor(workers) as pool:
-            for block in map(self._rows_in, blocks):
+            for block in map(self._select_rows, blocks):
                 if len(block.lines):
-                    pending.append((block, pool.submit(self._parsed, block.text, block.lines)))
+                    pending.append((block, pool.submit(self._parse, block.text, block.lines)))
                 if len(pending) > workers:
-                    self._add(*pending.popleft())
+                    self._append(*pending.popleft())
             while pending:
-                self._add(*pending.popleft())
+                self._append(*pending.popleft())
 
-    def _rows_in(self, block: bytes) -> _Block:
+    def _select_rows(self, block: bytes) -> _RowBatch:
+        """Return the rows of a block, without the heading, the comments and the blank lines that are no gaps."""
         if (skipped := self.heading.first_line - self._next_line) > 0:
             block, self._next_line = block.split(b"\n", skipped)[-1], self.heading.first_line
         found = records(block, self.heading.delimiter, len(self.heading.kinds))
@@ -80,26 +102,34 @@ class Body:
         for at in np.flatnonzero(is_odd).tolist():
             keep[at] = self._is_a_row(int(lines[at]), block[starts[at] : ends[at] - 1].decode())
         if keep.all():
-            return _Block(block, ends, lines)
+            return _RowBatch(block, ends, lines)
         kept = np.frombuffer(block, np.uint8)[np.repeat(keep, ends - starts)].tobytes()
-        return _Block(kept, (ends - starts)[keep].cumsum(), lines[keep])
+        return _RowBatch(kept, (ends - starts)[keep].cumsum(), lines[keep])
 
-    def _add(self, block: _Block, parsing: Future[list[np.ndarray]]) -> None:
+    def _append(self, block: _RowBatch, parsing: Future[list[np.ndarray]]) -> None:
+        """Store a parsed batch, and note how its first gaps are written."""
         columns = parsing.result()
         if filled := len(block.text.rstrip(b' \t\n"' + self.heading.delimiter.encode())):
             self.count = sum(map(len, self.lines)) + 1 + int(block.ends.searchsorted(np.int32(filled)))
-        self.pieces.append(columns)
+        self.chunks.append(columns)
         self.lines.append(block.lines)
         for position, column in enumerate(columns[:_COLUMNS_EXAMINED]):
             gaps = np.flatnonzero(np.isnan(column))[:_GAPS_EXAMINED] if column.dtype == np.float64 else ()
             for at in gaps if self.heading.kinds[position] == "number" else ():
                 row = self._cells(0, block.text[block.ends[at - 1] if at else 0 : block.ends[at] - 1].decode())
-                self.gap_marks.add(row[position] if position < len(row) else "")
+                self.gap_markers.add(row[position] if position < len(row) else "")
 
     def _cells(self, number: int, line: str) -> list[str]:
         return rows.split(self.path, [(number, line)], self.heading.delimiter)[0][1]
 
     def _is_a_row(self, number: int, line: str) -> bool:
+        """Return whether an irregular line is a row of data, and note a row that has been commented out.
+
+        A row of only delimiters is a gap. A blank line is a gap only where `Heading.blank_is_a_gap` says so.
+
+        Raises:
+            RaggedError: The row has too many cells, or too few and the table is not ragged.
+        """
         heading, row, width = self.heading, self._cells(number, line), len(self.heading.kinds)
         if rows.is_comment(line) and not heading.is_labelled(line, row):
             if heading.is_data([row[0].lstrip("#/ "), *row[1:]] if row[0].lstrip("#/ ") else row[1:]):
@@ -113,20 +143,23 @@ class Body:
             )
         return True
 
-    def _parsed(self, block: bytes, lines: np.ndarray) -> list[np.ndarray]:
+    def _parse(self, block: bytes, lines: np.ndarray) -> list[np.ndarray]:
+        """Return one chunk for each column of a batch of rows."""
         delimiter, positions = self.heading.delimiter, range(len(self.heading.kinds))
-        words = {at for at in positions if self.heading.kinds[at] in ("text", "date") or not self.decimal}
+        as_text = {at for at in positions if self.heading.kinds[at] in ("text", "date") or not self.decimal}
         top = [row for _, row in self.heading.sample[:_ROWS_OF_TIMESTAMPS]]
-        stamps = [at for at in words if all(at < len(row) and _STAMP.fullmatch(row[at]) for row in top)]
-        gaps = _GAP_SPELLINGS | set(self.marks)
-        header = (delimiter.join(map(str, positions)) + "\n").encode()  # So that it takes no short row for the width.
+        timestamps = [at for at in as_text if all(at < len(row) and _TIMESTAMP.fullmatch(row[at]) for row in top)]
+        gaps = _GAP_SPELLINGS | set(self.markers)
+        # Without a header, pandas would take the table's width from a first row that may be short.
+        header = (delimiter.join(map(str, positions)) + "\n").encode()
         try:
             frame = pandas.read_csv(
                 io.BytesIO(header + block), sep=r"\s+" if delimiter == " " else delimiter, header=0, usecols=positions,
-                index_col=False, dtype=dict.fromkeys(words - set(stamps), object), keep_default_na=False,
-                na_values={at: gaps for at in positions if at not in words} if words else gaps, skip_blank_lines=False,
+                index_col=False, dtype=dict.fromkeys(as_text - set(timestamps), object), keep_default_na=False,
+                na_values={at: gaps for at in positions if at not in as_text} if as_text else gaps,
                 decimal=self.decimal if self.decimal != delimiter and self.decimal else ".", low_memory=False,
-                skipinitialspace=b" " in block, parse_dates=stamps, date_format="ISO8601", **_EXACTLY,
+                skip_blank_lines=False, skipinitialspace=b" " in block, parse_dates=timestamps, date_format="ISO8601",
+                **_EXACT_FLOATS,
             )  # fmt: skip
         except pandas.errors.ParserError:
             frame = ()
@@ -136,6 +169,7 @@ class Body:
 
 
 def _as_array(column: pandas.Series) -> np.ndarray:
+    """Return a parsed column as float64, as timestamps in microseconds, or as strings."""
     if column.dtype.kind in "iufM":
         return column.to_numpy("datetime64[us]" if column.dtype.kind == "M" else np.float64)
     values = column.to_numpy(object, na_value="")

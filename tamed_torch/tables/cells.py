@@ -1,4 +1,8 @@
-"""What a cell holds: a number, a date, a gap or text."""
+"""This module tells whether a cell holds a number, a date, a gap or text, and converts numbers.
+
+A number may have a decimal comma, thousands separators, a currency sign, a typographic minus or Fortran's exponent, as
+in `1.5D-01`. A gap is an empty cell, or one of the spellings in `GAPS`, such as `NA` or `***`, in any case.
+"""
 
 import functools
 import math
@@ -21,13 +25,13 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
-_PYTHONS = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee.", ".")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee.", ".")}
 
 _MONTH = f"({'|'.join(MONTHS)})[a-z]{{0,6}}"
-_CLOCK = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
+_TRAILING_TIME = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
 TIME_OF_DAY = re.compile(r"(?i)(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)?")
-YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK + r"|\d{4}[-/]\d\d")
-YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _CLOCK)
+YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _TRAILING_TIME + r"|\d{4}[-/]\d\d")
+YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _TRAILING_TIME)
 PERIOD = re.compile(r"(?i)(\d{4})[ :_-]?([QMW])(\d{1,2})|(Q)(\d)[ /-]?(\d{4})")
 MONTH_AND_NUMBER = re.compile(rf"(?i){_MONTH}[ './-]+(\d\d?)|(\d\d?)[ ./-]+{_MONTH}")
 _MONTH_NAMED = re.compile(rf"(?i)(?=.*\d{{2}})(?!.*,\S*,)[\d\s,./:-]*{_MONTH}[\d\s,./:-]*([ap]m)?|\d\d?/\d{{4}}")
@@ -35,7 +39,7 @@ _DATES = (YEAR_FIRST, YEAR_LAST, TIME_OF_DAY, PERIOD, MONTH_AND_NUMBER, _MONTH_N
 
 
 class CellError(ValueError):
-    """A cell that cannot be read, by its place in the column."""
+    """This error reports a cell that cannot be read. `row` is the cell's position in its column."""
 
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(problem)
@@ -43,37 +47,44 @@ class CellError(ValueError):
 
 
 def tidy(cell: str) -> str:
+    """Strip a cell, and join its lines if it has several."""
     return " ".join(cell.split()) if "\n" in cell else cell.strip()
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=4096)  # Detection classifies the same sample of cells several times.
 def kind(cell: str) -> str:
+    """Return "gap", "number", "date" or "text". A time of day counts as a date."""
     if cell.lower() in GAPS:
         return "gap"
     if reads_as_number(cell, ".") or reads_as_number(cell, ","):
         return "number"
+    # No date is this long, and the limit keeps the patterns quick on long text.
     return "date" if len(cell) < 64 and any(form.fullmatch(cell) for form in _DATES) else "text"
 
 
 def month_of(name: str) -> int | None:
-    """From 1, for a name such as Jan or January."""
+    """Return the month, from 1 to 12, of a name such as Jan or January. Return None for any other text."""
     match = re.fullmatch(_MONTH + r"\.?", name.lower())
     return MONTHS.index(match[1]) + 1 if match else None
 
 
 def reads_as_number(cell: str, decimal: str) -> bool:
-    return len(cell) < 400 and _NUMBERS[decimal].fullmatch(_plain(cell)) is not None
+    """Return whether the cell is a number when `decimal` is its decimal mark."""
+    # The largest float64 has 309 digits, and the limit keeps the pattern quick on long text.
+    return len(cell) < 400 and _NUMBERS[decimal].fullmatch(_strip_formatting(cell)) is not None
 
 
-def _plain(cell: str) -> str:
+def _strip_formatting(cell: str) -> str:
+    """Remove a currency sign and any spaces or apostrophes between thousands, and make the minus ASCII."""
     if cell.isascii() and " " not in cell and "'" not in cell and "$" not in cell:
         return cell
     return _CURRENCY.sub(r"\1", _GROUPING.sub("", cell).replace("−", "-"), 1)
 
 
 def number(cell: str, decimal: str) -> float:
+    """Return a cell's value, or NaN for a gap. Raise `ValueError` for any other cell."""
     if reads_as_number(cell, decimal):
-        return float(_plain(cell).translate(_PYTHONS[decimal]))
+        return float(_strip_formatting(cell).translate(_TO_PYTHON[decimal]))
     if cell.lower() in GAPS:
         return math.nan
     raise ValueError(
@@ -82,8 +93,12 @@ def number(cell: str, decimal: str) -> float:
     )
 
 
-def each_distinct(convert: Callable[[str], Any], column: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-    """A `ValueError` for a cell gets the first row that holds it."""
+def map_distinct(convert: Callable[[str], Any], column: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    """Convert a column of text, with one call of `convert` for each distinct cell.
+
+    Raises:
+        CellError: `convert` raised `ValueError`. The error gives the first row that holds the cell.
+    """
     codes, distinct = pandas.factorize(column)
     values = np.empty(len(distinct), dtype)
     for code, cell in enumerate(distinct):

@@ -1,4 +1,4 @@
-"""Which of a table's columns tell the time, and what time they tell."""
+"""This module finds the columns that hold a table's time, and combines them into one time for each row."""
 
 import re
 from collections.abc import Sequence
@@ -10,10 +10,12 @@ from tamed_torch.tables import cells, dates
 from tamed_torch.tables.table import Table
 
 TIME_NAME = re.compile(r"(?i)(t|time|timestamp|date|datetime|age|year|years|day|days|step|seconds)([\W_].*)?")
-# These are the time only where they are in order: T is as often a temperature.
+# A column with one of these names is the time only if it is ordered, since T is as often a temperature.
 _MAYBE_TIME = re.compile(
     r"(T|(?i:elapsed|frames?|sec|secs|ms|minutes|hours|months?|yr|period|quarter|position_t))([\W_].*)?"
 )
+# A column is mostly ordered if this share of its first steps go one way. Both numbers are judgements: the share allows
+# for times that start again with each run, and the count bounds the cost on a large file.
 _MOSTLY, _ROWS_EXAMINED = 0.8, 200_000
 _COUNTER = re.compile(r"(?i)frames?|step")
 _FIELDS = [
@@ -24,18 +26,30 @@ _QUARTER, _DAY_OF_YEAR = re.compile(r"(?i)quarter|qtr"), re.compile(r"(?i)doy|da
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
+    """A time axis gives the time of each row of a table.
+
+    Attributes:
+        columns: The columns that the time comes from. The list is empty if the time only counts the rows.
+        times: The time of each row, with NaN for a gap.
+        is_dated: Whether the times come from dates or times of day, in which case they are in seconds.
+    """
+
     columns: list[str]
-    times: np.ndarray  # For each row, with NaN for a gap.
-    is_dated: bool  # Then they are in seconds.
+    times: np.ndarray
+    is_dated: bool
 
     @property
     def name(self) -> str:
         return " + ".join(self.columns)
 
 
-def named(table: Table, name: str) -> Clock:
-    """With the columns that complete it: a time of day beside a date, or a month beside a year."""
+def named_time(table: Table, name: str) -> TimeAxis:
+    """Return the time axis of the column `name`, together with any columns that complete it.
+
+    A time of day completes a date, and a month completes a year. Where times of day stand alone, a fall of more than
+    twelve hours starts a new day.
+    """
     if _FIELDS[0].fullmatch(name) and (calendar := _calendar(table, name)):
         return calendar
     columns = [name]
@@ -44,25 +58,46 @@ def named(table: Table, name: str) -> Clock:
     elif (digits := dates.from_digits(numbers := table.numbers(name))) is not None:
         seconds, is_of_day = digits, False
     else:
-        return Clock(columns, numbers, False)
+        return TimeAxis(columns, numbers, False)
     others = [each for each in table.names if table.kind(each) == "date" and _is_of_day(table, each) != is_of_day]
     if len(others) == 1 and others != columns:
         seconds, columns = seconds + table.seconds(others[0]), sorted([name, *others], key=table.names.index)
     elif is_of_day:
         seconds = seconds + dates.DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -dates.DAY / 2)
-    return Clock(columns, seconds, True)
+    return TimeAxis(columns, seconds, True)
 
 
-def detected(table: Table, free: Sequence[str], order: np.ndarray | None, same_run: np.ndarray | None) -> Clock | None:
-    """`order` sorts the rows by run, and `same_run` tells which of them then go on from the one before."""
+def detect_time(
+    table: Table, free: Sequence[str], order: np.ndarray | None, same_run: np.ndarray | None
+) -> TimeAxis | None:
+    """Return the table's time axis, or None if no column looks like a time.
+
+    The first of these rules that finds a column decides:
+
+    - The column holds dates, or is a year with a month, a quarter or a day of the year beside it.
+    - The column is named like a time, such as `time`, `age` or `frame`. Ordered columns are preferred, and a real time
+      is preferred to a count of frames or steps.
+    - The column comes first and is evenly spaced, or holds dates such as 20200131.
+
+    Args:
+        table: The table.
+        free: The columns that have no other role yet.
+        order: The permutation that sorts the rows by run, or None if there is one run.
+        same_run: Whether each sorted row, after the first, is in the run of the row before.
+
+    Raises:
+        ValueError: Several columns could be the time, or the first column is ordered but unevenly spaced.
+    """
 
     def steps(name: str, count: int | None = None) -> np.ndarray:
+        """Return the column's differences within runs, over the first `count` rows."""
         values = table.numbers(name)
         found = np.diff(values[:count] if order is None else values[order[:count]])
         found = found if same_run is None else found[same_run[: len(found)]]
         return found[~np.isnan(found)]
 
     def is_ordered(name: str, share: float = 1.0) -> bool:
+        """Return whether at least `share` of the column's differences have the same sign."""
         found = steps(name, _ROWS_EXAMINED if share < 1 else None) if table.kind(name) == "number" else np.zeros(1)
         found = found[found != 0] if share < 1 and found.any() else found
         return len(found) > 0 and max((found > 0).mean(), (found < 0).mean()) >= share
@@ -77,16 +112,17 @@ def detected(table: Table, free: Sequence[str], order: np.ndarray | None, same_r
         candidates = [name for name in strong if is_ordered(name, _MOSTLY)]
         candidates = candidates or [name for name in weak if is_ordered(name, _MOSTLY)]
         candidates = [name for name in candidates if not _COUNTER.fullmatch(name)] or candidates
-        # Rows out of order, which the caller sorts or reports.
+        # If no candidate is ordered, the rows are out of order, and the caller sorts or reports them.
         candidates = candidates or [name for name in weak if _COUNTER.fullmatch(name)] or strong
-    clocks = {clock.name: clock for clock in (named(table, name) for name in candidates)}
-    clocks = {name: clock for name, clock in clocks.items() if len(clock.columns) > 1} or clocks
-    if len(clocks) == 1:
-        return next(iter(clocks.values()))
-    if not clocks and free and free[0] in table.names[: 1 + (order is not None)] and is_ordered(free[0]):
-        clock, found = named(table, free[0]), steps(free[0])
-        if clock.is_dated or (len(found) > 1 and np.allclose(found, found[0], rtol=1e-3, atol=0)):
-            return clock
+    axes = {axis.name: axis for axis in (named_time(table, name) for name in candidates)}
+    axes = {name: axis for name, axis in axes.items() if len(axis.columns) > 1} or axes
+    if len(axes) == 1:
+        return next(iter(axes.values()))
+    if not axes and free and free[0] in table.names[: 1 + (order is not None)] and is_ordered(free[0]):
+        axis, found = named_time(table, free[0]), steps(free[0])
+        # The tolerance is a judgement, which allows for times that were rounded when the file was written.
+        if axis.is_dated or (len(found) > 1 and np.allclose(found, found[0], rtol=1e-3, atol=0)):
+            return axis
         candidates = list(free[: len(found) > 1])
     if candidates:
         raise ValueError(
@@ -97,18 +133,24 @@ def detected(table: Table, free: Sequence[str], order: np.ndarray | None, same_r
 
 
 def _is_of_day(table: Table, name: str) -> bool:
+    """Return whether a column of dates holds times of day, judging by its last cells."""
     return any(cells.TIME_OF_DAY.fullmatch(cell) for cell in table.last_cells(name, 5))
 
 
-def _calendar(table: Table, year: str) -> Clock | None:
+def _calendar(table: Table, year: str) -> TimeAxis | None:
+    """Return the time axis of a year and the columns that refine it, or None if there are no such columns.
+
+    Those columns are a month and then a day, hour, minute and second, or else a quarter or a day of the year.
+    """
+
     def column(pattern: re.Pattern[str]) -> str | None:
         return next(filter(pattern.fullmatch, table.names), None)
 
     def numbers(name: str) -> np.ndarray:
         if table.kind(name) != "text":
             return table.numbers(name)
-        with table.locating(name):
-            return cells.each_distinct(_month_or_quarter, table.text(name))
+        with table.locating_errors(name):
+            return cells.map_distinct(_month_or_quarter, table.text(name))
 
     columns = [year]
     while len(columns) < len(_FIELDS) and (following := column(_FIELDS[len(columns)])):
@@ -121,14 +163,15 @@ def _calendar(table: Table, year: str) -> Clock | None:
         is_quarter, values = _QUARTER.fullmatch(other), numbers(other)
         fields, days = [fields[0], 3 * values - 2 if is_quarter else values * 0 + 1], 0.0 if is_quarter else values - 1
     try:
-        return Clock([*columns, *filter(None, [other])], dates.from_fields(fields) + days * dates.DAY, True)
+        return TimeAxis([*columns, *filter(None, [other])], dates.from_fields(fields) + days * dates.DAY, True)
     except cells.CellError as error:
-        if error.row < 3:  # Those columns are something else, as a rainfall in mm is.
+        if error.row < 3:  # Columns that fail at once are no calendar: mm may be a rainfall.
             return None
-        raise table.complain(year, error.row, str(error)) from None
+        raise table.cell_error(year, error.row, str(error)) from None
 
 
 def _month_or_quarter(cell: str) -> float:
+    """Return the number of a month's name or of a quarter such as Q3, or NaN for a gap."""
     if month := cells.month_of(cell):
         return month
     if re.fullmatch("[Qq][1-4]", cell):

@@ -1,4 +1,4 @@
-"""From a few lines to rows of cells, for a table's top and its odd lines. pandas parses the rest."""
+"""This module splits a few lines into cells, for a table's heading and irregular lines. pandas parses the rest."""
 
 import csv
 import re
@@ -7,21 +7,23 @@ from pathlib import Path
 
 from tamed_torch.tables import cells
 
-Row = tuple[int, list[str]]  # With the number of its first line.
+Row = tuple[int, list[str]]  # A row is the number of its first line, and its cells.
 
 NO_DELIMITER = "\x1f"
 _DELIMITERS = ("\t", ";", ",", "|", " ", NO_DELIMITER)
-_SPELLED = {"tab": "\t", "space": " ", "none": NO_DELIMITER}
+_DELIMITER_NAMES = {"tab": "\t", "space": " ", "none": NO_DELIMITER}
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 # A spreadsheet's error, such as #DIV/0!, is a cell. GROMACS starts lines with @, and ends a set with &.
 _COMMENT = re.compile(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?]|#*[,;\t]|#+"?$(?<=####))|//|@(\s|TYPE)|&$)')
 
 
 def is_comment(line: str) -> bool:
+    """Return whether a line starts with #, // or one of GROMACS' signs, and is no spreadsheet's error."""
     return _COMMENT.match(line) is not None
 
 
 def split(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    """Split numbered lines into rows of cells. A quoted cell may span several lines."""
     if delimiter == " ":
         return [(number, [a or b for a, b in _WORD.findall(line)]) for number, line in lines]
     reader, rows = csv.reader((line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True), []
@@ -35,13 +37,21 @@ def split(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]
 
 
 def named_delimiter(name: str) -> str:
-    if len(delimiter := _SPELLED.get(name, name)) != 1 or not delimiter.isascii():
+    """Return the character for the user's `delimiter` option, which may be a word such as "tab"."""
+    if len(delimiter := _DELIMITER_NAMES.get(name, name)) != 1 or not delimiter.isascii():
         raise ValueError(f"delimiter must be one character, 'tab', 'space' or 'none', but got {name!r}")
     return delimiter
 
 
 def detect_delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
-    """That under which most cells are numbers or dates, in rows of one width, header included."""
+    """Return the delimiter that gives the most numbers and dates in rows of equal width.
+
+    The candidates are a tab, a semicolon, a comma, a bar, spaces, and no delimiter at all.
+
+    Raises:
+        ValueError: The lines could be two columns, or one column with a decimal comma.
+    """
+    # The sample's size is a judgement: 100 lines from each end, or fewer if that would exceed 100,000 characters.
     count = max(3, min(100, 100_000 // max(len(line) for _, line in lines)))
     sample = lines if len(lines) <= 2 * count else lines[:count] + lines[-count:]
 

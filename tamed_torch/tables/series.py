@@ -1,4 +1,4 @@
-"""A table as a time series."""
+"""This module reads a table as a time series."""
 
 import functools
 from collections.abc import Sequence
@@ -11,32 +11,61 @@ from torch import Tensor
 
 from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
-from tamed_torch.tables import clock as clocks
 from tamed_torch.tables import dates, layouts, sentinels
 from tamed_torch.tables.body import RaggedError
-from tamed_torch.tables.clock import Clock
+from tamed_torch.tables.clock import TimeAxis, detect_time, named_time
 from tamed_torch.tables.table import Format, Table
-from tamed_torch.tables.tracks import TRACK_NAME, Runs, in_time, runs_that_times_show, track_columns
+from tamed_torch.tables.tracks import TRACK_NAME, RunGroups, runs_from_times, sort_by_time, track_columns
 
-_FEWEST_TO_TELL = 10
+_FEWEST_TO_CORRELATE = 10  # A judgement: in fewer rows, a real variable may be linear in the time by chance.
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` (time, d) with NaN for gaps, and increasing `times` (dates in days from the first), both float64.
+    """A series holds the observations that `read_series` found in a table, ready to be passed to `fit`.
 
-    Several runs lie end to end, each with its own times; `runs` has them apart. `str` tells what was understood.
+    A table may hold several runs, such as the tracks of several particles. The runs then lie end to end in `values` and
+    `times`, and `runs` gives them separately. Printing a series from `read_series` shows how the file was understood:
+    the time and its interval, the variables, the runs, the gaps, and anything that was left out.
+
+    Args:
+        values: The observations, of shape `(time, d)`.
+        times: The time of each observation, of shape `(time,)`.
+        names: The name of each of the `d` variables.
+        time_name: The name of the time, or None if `times` only counts the rows.
+
+    Attributes:
+        values: The observations in float64, of shape `(time, d)`, with NaN for a gap (a missing value).
+        times: The times in float64, which increase within each run. Dates become days since the earliest date.
+        names: The name of each variable.
+        time_name: The time's column, or its columns joined by " + ". It is None if the file has no times, and `times`
+            then counts the rows of each run from 0.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import tamed_torch as tt
+        >>> _ = Path("tracks.csv").write_text("frame,x,particle\\n0,1.5,a\\n0,7.0,b\\n1,1.9,a\\n1,6.8,b\\n")
+        >>> series = tt.read_series("tracks.csv")
+        >>> series.names, series.time_name, tuple(series.values.shape)
+        (['x'], 'frame', (4, 1))
+        >>> [run.values[:, 0].tolist() for run in series.runs]
+        [[1.5, 1.9], [7.0, 6.8]]
     """
 
     values: Tensor
     times: Tensor
     names: list[str]
-    time_name: str | None = None  # None if the file has no times, which then count its rows.
+    time_name: str | None = None
     _lengths: list[int] | None = field(default=None, repr=False)
     _account: str = field(default="", repr=False)
 
     @functools.cached_property
     def runs(self) -> list["Series"]:
+        """Return each run as a series of its own.
+
+        Returns:
+            The runs, in the order in which the file first mentions them. A series with one run gives a list of itself.
+        """
         if self._lengths is None:
             return [self]
         parts = zip(self.values.split(self._lengths), self.times.split(self._lengths), strict=True)
@@ -57,23 +86,60 @@ def read_series(
     layout: str | None = None,
     **form: Any,
 ) -> Series:
-    """Read a CSV, text, xlsx or npy table of up to 1 GB. It never drops or retypes data in silence.
+    """Read a time series from a table, and detect how the table is written.
+
+    The file may be text, such as CSV, which may be compressed with gzip, bzip2 or xz. It may also be an npy array or an
+    xlsx workbook. Text and npy are limited to 1 GB, and a workbook to 100 MB unpacked. No data are dropped in silence:
+    an unreadable cell is an error that names its line, and an ambiguity is an error that names the option that settles
+    it. Print the result to see what was understood.
 
     Args:
-        columns: Names or positions; by default, every column but the time and the track.
-        time: The column of times, or "none". By default, the column of dates, or the one named like a time.
-        backwards: True if larger numbers are earlier, as ages are: `times` is then their negative.
-        track: The column that tells the runs apart, or "none". By default, one named like `particle` or `track`.
-        missing: What marks a gap, beside an empty cell and NA. By default, a number such as −99.99 or −999 that
-            lies far outside the others, with a warning.
-        layout: "columns" for a variable in each; "rows" for a run in each; "months" for a year in each row.
-        **form: `delimiter`, `decimal`, `day_first`, `encoding`, `sheet` or `skip_lines`, where detection fails.
+        path: The file to read.
+        columns: The variables, by name or by position from 0. The default is every column except the time, the track,
+            an index, and any column that only repeats the time in other units.
+        time: The column of times, or "none" to count the rows. The default is a column of dates, a column with a name
+            such as `time`, `age` or `frame`, or an evenly spaced first column.
+        backwards: Whether larger numbers are earlier, as ages are. If true, `times` holds their negatives. Pass False
+            if the times decrease only because the newest row comes first.
+        track: The column that tells the runs apart, or "none" for a single run. The default is a column with a name
+            such as `particle` or `track`. Without one, runs are also recognised by times that repeat.
+        missing: The numbers or words that mark a gap, besides an empty cell and spellings such as `NA`. By default, a
+            number such as −99.99 or −999 is a gap if it lies far outside the other values. Pass `[]` to keep such
+            numbers.
+        layout: "columns" for a variable in each column, "rows" for a run in each row, or "months" for a year in each
+            row and a month in each column. It is detected unless `columns`, `time` or `track` is given. Those three
+            options and `backwards` apply only to "columns".
+        **form: Options that override the detection of the file's format. `delimiter` is one character, "tab", "space"
+            or "none". `decimal` is "." or ",". `day_first` says whether 01/02/2024 is in February. `encoding` is a
+            codec's name, `sheet` is a workbook's sheet, and `skip_lines` is the number of lines to ignore at the top.
+
+    Returns:
+        The series, sorted by run and then by time.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: The file is damaged, too large or ambiguous; a cell cannot be read; a column does not exist; the
+            times repeat or are out of order; or an option has an invalid value.
+        TypeError: An option is unknown, or `skip_lines` is not an integer.
+
+    Warns:
+        UserWarning: A number was taken for a gap, or lies so far from the others that it may mark one.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import tamed_torch as tt
+        >>> _ = Path("gauge.csv").write_text("date;level\\n30.01.2024;1,5\\n31.01.2024;NA\\n02.02.2024;2,25\\n")
+        >>> series = tt.read_series("gauge.csv")
+        >>> series.times.tolist()
+        [0.0, 1.0, 3.0]
+        >>> series.values[:, 0].tolist()
+        [1.5, nan, 2.25]
     """
-    marks = None if missing is None else [str(mark) for mark in np.ravel(np.array(missing, object))]
+    markers = None if missing is None else [str(mark) for mark in np.ravel(np.array(missing, object))]
     layout = layout and checks.choice("layout", layout, layouts.LAYOUTS)
     may_detect = layout is None and columns is None and time is None and track is None
     try:
-        table = Table(path, Format(**form, missing=marks), ragged=layout == "rows")
+        table = Table(path, Format(**form, missing=markers), ragged=layout == "rows")
     except RaggedError as error:
         hint = "; if each row is a run, say so with layout (--layout rows)" * (may_detect and error.width > 10)
         raise ValueError(f"{error}{hint}") from None
@@ -81,7 +147,7 @@ def read_series(
     if layout == "months":
         values, seconds, unused = layouts.by_month(table)
         notes = [f"left out: {', '.join(unused)}"] if unused else []
-        return _described(table, values[:, None], Clock(["year", "month"], seconds, True), ["value"], None, notes)
+        return _build_series(table, values[:, None], TimeAxis(["year", "month"], seconds, True), ["value"], None, notes)
     if layout == "rows":
         return _from_rows(table)
     asked = [columns] if isinstance(columns, str | int) else columns
@@ -89,77 +155,91 @@ def read_series(
 
 
 def _from_rows(table: Table) -> Series:
+    """Return the series of a table with a run in each row. Gaps at the end of a row are padding, and are dropped."""
     values, times = layouts.by_row(table)
     is_known = ~np.isnan(values)
     lengths = (values.shape[1] - is_known[:, ::-1].argmax(1)) * is_known.any(1)
     inside = np.arange(values.shape[1]) < lengths[:, None]
     steps = np.arange(values.shape[1], dtype=float) if times is None else times
-    clock = Clock([] if times is None else ["the header"], np.broadcast_to(steps, values.shape)[inside], False)
-    return _described(table, values[inside][:, None], clock, ["value"], (lengths[lengths > 0], "one in each row"), [])
+    axis = TimeAxis([] if times is None else ["the header"], np.broadcast_to(steps, values.shape)[inside], False)
+    return _build_series(table, values[inside][:, None], axis, ["value"], (lengths[lengths > 0], "one in each row"), [])
 
 
 def _from_columns(
     table: Table, names: Any, time: str | int | None, backwards: bool | None, track: str | int | None
 ) -> Series:
+    """Return the series of a table with a variable in each column.
+
+    Roles are given out in turn: the index, the tracks, the time, and then the variables, unless `names` lists them.
+    `free` holds the columns that have no role yet.
+    """
     free = [name for name in table.names if name not in (names or ())]
     index = [name for name in free[:1] if table.is_an_index(name) and _counts_rows(table, name)]
     free = [name for name in free if name not in index]
     time = None if time is None else "" if time == "none" else table.find(time)
     tracks = track_columns(table, [name for name in free if name != time], track)
-    runs = Runs.by(table, tracks)
+    runs = RunGroups.by(table, tracks)
     free = [name for name in free if name not in tracks]
-    clock = clocks.named(table, time) if time else None
+    axis = named_time(table, time) if time else None
     if time is None:
-        clock = clocks.detected(table, free, *runs.grouping())
-    free = [name for name in free if not clock or name not in clock.columns]
-    if clock and not tracks and track != "none":
-        tracks, runs = runs_that_times_show(table, free, clock)
+        axis = detect_time(table, free, *runs.grouping())
+    free = [name for name in free if not axis or name not in axis.columns]
+    if axis and not tracks and track != "none":
+        tracks, runs = runs_from_times(table, free, axis)
         free = [name for name in free if name not in tracks]
     notes = [f"left out: {name}, the table's index" for name in index]
     if not names:
-        twins = [name for name in free if clock and len(free) > 1 and _tells_the_time(table, name, clock)]
-        names = [name for name in free if name not in twins]
-        notes += [f"left out: {name}, a time too" for name in twins]
-    values = _values(table, names, clock)
+        duplicates = [name for name in free if axis and len(free) > 1 and _duplicates_time(table, name, axis)]
+        names = [name for name in free if name not in duplicates]
+        notes += [f"left out: {name}, a time too" for name in duplicates]
+    values = _values(table, names, axis)
     rows = runs.order
-    if clock:
-        rows, clock = in_time(table, values, clock, runs, backwards)
+    if axis:
+        rows, axis = sort_by_time(table, values, axis, runs, backwards)
     else:
-        clock = Clock([], runs.positions(len(values)), False)
+        axis = TimeAxis([], runs.positions(len(values)), False)
     found = None
     if runs.codes is not None:
         lengths = np.bincount(runs.codes[rows] if rows is not None and len(rows) < len(values) else runs.codes)
         found = lengths[lengths > 0], f"by {' and '.join(tracks)}" if tracks else "where the time starts again"
-    return _described(table, values if rows is None else values.take(rows, 0), clock, names, found, notes)
+    return _build_series(table, values if rows is None else values.take(rows, 0), axis, names, found, notes)
 
 
 def _counts_rows(table: Table, name: str) -> bool:
-    """An index that has lost rows, or that starts again for each run, still mostly goes up by one."""
+    """Return whether a column goes up by one in each row, as an index does.
+
+    In a table of tracks most steps are enough, since an index may have lost rows or start again with each run.
+    """
     steps = np.diff(table.numbers(name)) if table.kind(name) == "number" else np.zeros(1)
     has_tracks = any(map(TRACK_NAME.fullmatch, table.names))
     return bool(len(steps) and ((steps == 1).all() or (has_tracks and (steps == 1).mean() > 0.5)))
 
 
-def _tells_the_time(table: Table, name: str, clock: Clock) -> bool:
-    """As a frame's number beside its time does, or a decimal year beside a date."""
-    if table.kind(name) != "number" or len(table.lines) < _FEWEST_TO_TELL:
+def _duplicates_time(table: Table, name: str, axis: TimeAxis) -> bool:
+    """Return whether a column only repeats the time, as a frame's number or a decimal year beside a date does.
+
+    The test is a correlation within 10⁻⁷ of ±1, on about 1,000 rows. That margin is a judgement: it allows for rounding
+    and for months of unequal length, but keeps a variable that has a trend and visible noise.
+    """
+    if table.kind(name) != "number" or len(table.lines) < _FEWEST_TO_CORRELATE:
         return False
     stride = 1 + len(table.lines) // 1000
-    pair = np.stack([table.numbers(name)[::stride], clock.times[::stride]])
+    pair = np.stack([table.numbers(name)[::stride], axis.times[::stride]])
     pair = pair[:, ~np.isnan(pair).any(0)]
     return pair.shape[1] > 2 and bool(np.ptp(pair, axis=1).all()) and abs(np.corrcoef(pair)[0, 1]) > 1 - 1e-7
 
 
-def _values(table: Table, names: list[str], clock: Clock | None) -> np.ndarray:
+def _values(table: Table, names: list[str], axis: TimeAxis | None) -> np.ndarray:
+    """Return the named columns as an array of shape (rows, d). Refuse a column of text, of dates or of only gaps."""
     if not names:
         raise ValueError(
-            f"{table.path} has no column of values beside the time {clock and clock.name!r}; "
+            f"{table.path} has no column of values beside the time {axis and axis.name!r}; "
             "choose them with columns or time"
         )
     columns = []
     for name in names:
         if table.kind(name) in ("text", "date"):
-            raise table.complain(
+            raise table.cell_error(
                 name, 0, f"begins a column of no plain numbers; choose from {table.names} with columns (--columns), or "
                 "if it labels the runs, name it as the track (--track)"
             )  # fmt: skip
@@ -169,32 +249,37 @@ def _values(table: Table, names: list[str], clock: Clock | None) -> np.ndarray:
     return np.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
 
 
-def _described(
+def _build_series(
     table: Table,
     values: np.ndarray,
-    clock: Clock,
+    axis: TimeAxis,
     names: list[str],
     runs: tuple[np.ndarray, str] | None,
     notes: list[str],
 ) -> Series:
-    times = (clock.times - clock.times.min()) / dates.DAY if clock.is_dated else clock.times
-    time = clock.name + _interval(times, clock.is_dated) if clock.columns else "none, so one step a row"
+    """Return the series, with dates as days since the earliest, and with the summary that `str` shows.
+
+    `runs` holds the runs' lengths and a phrase that says how they were told apart, or is None for a single run.
+    """
+    times = (axis.times - axis.times.min()) / dates.DAY if axis.is_dated else axis.times
+    time = axis.name + _interval(times, axis.is_dated) if axis.columns else "none, so one step a row"
     gaps = np.count_nonzero(functools.reduce(np.logical_or, np.isnan(values).T))
-    marks = ", ".join(repr(mark) if mark else "an empty cell" for mark in sorted(table.gap_marks))
+    markers = ", ".join(repr(mark) if mark else "an empty cell" for mark in sorted(table.gap_markers))
     lines = [
         f"time: {time}",
         f"variables: {', '.join(names[:20])}{', …' * (len(names) > 20)}",
         f"runs: {len(runs[0]):,}, {runs[1]}, of {runs[0].min():,} to {runs[0].max():,} rows" if runs else "runs: 1",
-        f"gaps: {gaps:,} of {len(values):,} rows" + f", marked by {marks}" * bool(gaps and marks),
+        f"gaps: {gaps:,} of {len(values):,} rows" + f", marked by {markers}" * bool(gaps and markers),
     ]
     notes = notes + [f"left out: {len(table.commented_out):,} rows that are commented out"] * bool(table.commented_out)
-    table_of_values, clock_times = (torch.from_numpy(np.require(each, None, ["C", "W"])) for each in (values, times))
+    value_tensor, time_tensor = (torch.from_numpy(np.require(each, None, ["C", "W"])) for each in (values, times))
     lengths = runs[0].tolist() if runs and len(runs[0]) > 1 else None
     account = "\n  ".join([f"{table.path}", *lines, *notes])
-    return Series(table_of_values, clock_times, names, clock.name or None, lengths, account)
+    return Series(value_tensor, time_tensor, names, axis.name or None, lengths, account)
 
 
 def _interval(times: np.ndarray, in_days: bool) -> str:
+    """Return a phrase for the summary that gives the median interval, and the range if the intervals vary."""
     steps = np.diff(times[:100_000])
     if not len(steps := steps[steps > 0]):
         return ""

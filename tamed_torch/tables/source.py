@@ -1,4 +1,7 @@
-"""From a file, in any encoding, compression or workbook, to blocks of whole lines in UTF-8."""
+"""This module turns a file, in any encoding, compression or workbook, into blocks of whole lines in UTF-8.
+
+UTF-8, UTF-16, UTF-32 and the common Windows code pages are detected.
+"""
 
 import bz2
 import codecs
@@ -13,11 +16,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+# Both limits are judgements. A table is held in memory whole, and a workbook's cells become Python objects first.
 MOST_BYTES = 1_000_000_000
 _MOST_BYTES_IN_A_WORKBOOK = 100_000_000
-_BLOCK = 1 << 21  # Characters.
+# The characters in a block are a judgement: larger blocks take more memory, and smaller ones more calls of pandas.
+_BLOCK = 1 << 21
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -26,72 +31,84 @@ _MARKS = (
 )
 
 
-def opening(path: Path) -> bytes:
+def first_bytes(path: Path) -> bytes:
+    """Return the first bytes of a file, which show its format. Refuse a file that is missing or too large."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    refuse_large(path, path.stat().st_size)
+    check_size(path, path.stat().st_size)
     with path.open("rb") as file:
         return file.read(8)
 
 
 def text_blocks(path: Path, encoding: str | None) -> Iterator[bytes]:
-    """Each line ends with one line feed."""
-    start = opening(path)
+    """Yield a text file as blocks of whole lines, each of which ends with one line feed.
+
+    A block that would end inside a quoted cell is extended, to at most twice the usual size.
+    """
+    start = first_bytes(path)
     opener = next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), open)
     try:
         with opener(path, "rb") as file:
             encoding = encoding or _marked_encoding(file.peek(200)[:200])
-            # Latin-1 passes the bytes through, for each block to be looked at by itself.
+            # Latin-1 passes the bytes through unchanged, so that each block's encoding can be detected later.
             text, size = io.TextIOWrapper(file, encoding or "latin-1", newline=""), 0
             while block := text.read(_BLOCK) + text.readline():
                 while '"' in block and block.count('"') % 2 and len(block) < 2 * _BLOCK and (line := text.readline()):
                     block += line
-                refuse_large(path, size := size + len(block))
-                yield _normal(path, block.encode() if encoding else block.encode("latin-1"))
+                check_size(path, size := size + len(block))
+                yield _normalise(path, block.encode() if encoding else block.encode("latin-1"))
     except (UnicodeError, LookupError) as error:
-        raise _misencoded(path, encoding, error) from None
+        raise _encoding_error(path, encoding, error) from None
     except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
         raise ValueError(f"{path} is damaged, or cut short ({error})") from None
 
 
-def _normal(path: Path, block: bytes) -> bytes:
+def _normalise(path: Path, block: bytes) -> bytes:
+    """Return a block in UTF-8, with line feeds as its line endings and without zero-width spaces."""
     if not block.isascii() or b"\0" in block:
-        block = _guessed(path, block).replace("\u200b", "").encode()
+        block = _decode_unmarked(path, block).replace("\u200b", "").encode()
     if b"\r" in block:
         block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return block if block.endswith(b"\n") else block.rstrip(b"\x1a") + b"\n"
 
 
 def decode(path: Path, data: bytes) -> str:
+    """Return the text of a whole small file, such as a config, in the encoding that is detected."""
     encoding = _marked_encoding(data[:200])
     try:
-        return _guessed(path, data.decode(encoding).encode() if encoding else data)
+        return _decode_unmarked(path, data.decode(encoding).encode() if encoding else data)
     except UnicodeError as error:
-        raise _misencoded(path, encoding, error) from None
+        raise _encoding_error(path, encoding, error) from None
 
 
-def _misencoded(path: Path, encoding: str | None, error: Exception) -> ValueError:
+def _encoding_error(path: Path, encoding: str | None, error: Exception) -> ValueError:
     return ValueError(f"{path} cannot be read as {encoding} ({error}); name its encoding (--encoding)")
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    """Return the encoding that a byte-order mark or UTF-16's zero bytes show, or None if there is no sign."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
     if encoding is None and start.count(0) > len(start) / 3:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     return encoding
 
 
-def _guessed(path: Path, data: bytes) -> str:
+def _decode_unmarked(path: Path, data: bytes) -> str:
+    """Decode bytes as UTF-8, or else in a Windows code page. Refuse binary data."""
     if b"\0" in data:
         raise ValueError(f"{path} is not text; save it as CSV, xlsx or npy")
     try:
         return data.decode().replace("\ufeff", "")
     except UnicodeError:
-        return _in_a_code_page(data)
+        return _decode_code_page(data)
 
 
-def _in_a_code_page(data: bytes) -> str:
-    """Code pages agree on digits and delimiters, so a wrong guess can only misspell a name."""
+def _decode_code_page(data: bytes) -> str:
+    """Decode bytes in the likeliest Windows code page.
+
+    Code pages agree on digits and delimiters, so a wrong guess can only misspell a name. Western text seldom has three
+    accented letters in a row, so cp1252 is taken unless the text has such a run or an invalid byte.
+    """
     import charset_normalizer
 
     western = data.decode("cp1252", errors="replace")
@@ -103,7 +120,8 @@ def _in_a_code_page(data: bytes) -> str:
     return data.decode(best.encoding, errors="replace") if best else western
 
 
-def refuse_large(path: Path, size: int, most: float = float("inf")) -> None:
+def check_size(path: Path, size: int, most: float = float("inf")) -> None:
+    """Raise `ValueError` if `size` bytes exceed `most` or `MOST_BYTES`."""
     if size > (most := min(most, MOST_BYTES)):
         raise ValueError(
             f"{path} holds over {size / 1e6:,.0f} MB, but such tables are limited to {most / 1e6:,.0f} MB; load it "
@@ -112,13 +130,16 @@ def refuse_large(path: Path, size: int, most: float = float("inf")) -> None:
 
 
 def sheet_blocks(path: Path, sheet: str | None) -> Iterator[bytes]:
-    """With tabs between the cells."""
+    """Return a workbook's sheet as a single block, with tabs between the cells.
+
+    If `sheet` is None, exactly one sheet must hold data.
+    """
     import openpyxl
 
     data = path.read_bytes()
     try:
         size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        refuse_large(path, size, _MOST_BYTES_IN_A_WORKBOOK)
+        check_size(path, size, _MOST_BYTES_IN_A_WORKBOOK)
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
@@ -130,7 +151,7 @@ def sheet_blocks(path: Path, sheet: str | None) -> Iterator[bytes]:
     if found is None:
         raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with sheet (--sheet)")
     width = max(map(len, found))
-    refuse_large(path, width * len(found), _MOST_BYTES_IN_A_WORKBOOK)
+    check_size(path, width * len(found), _MOST_BYTES_IN_A_WORKBOOK)
     padded = ([*row, *[None] * (width - len(row))] for row in found)
     cleaned = (["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in padded)
     csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(cleaned)

@@ -1,4 +1,4 @@
-"""A file as named columns, whose odd cells are converted only when they are asked for."""
+"""This module holds a file as named columns. Irregular cells are converted only when their column is used."""
 
 import contextlib
 import difflib
@@ -14,23 +14,23 @@ from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
 from tamed_torch.tables import cells, dates, source
 from tamed_torch.tables.body import Body
-from tamed_torch.tables.heading import read_heading, usual_kind
+from tamed_torch.tables.heading import commonest_kind, read_heading
 
-_ROWS_EXAMINED = 500
+_ROWS_EXAMINED = 500  # This many cells decide a text column's kind. It is a judgement between certainty and speed.
 
 
 @dataclass(frozen=True)
 class Format:
-    """How a table is written. Each field is detected if left out.
+    """These options say how a table is written, and are detected if left out.
 
     Args:
-        delimiter: One character, "tab", "space", or "none" for a single column.
-        decimal: "." or ",".
-        day_first: Whether 01/02/2024 is the first of February.
-        encoding: A codec's name, such as "cp1250".
-        sheet: The sheet of an xlsx workbook.
-        skip_lines: Lines at the top to pass over.
-        missing: What marks a gap, such as -99.99 or ND, beside an empty cell and NA.
+        delimiter: The character between cells, or "tab", "space", or "none" for a single column.
+        decimal: The decimal mark, which is "." or ",".
+        day_first: Whether a date such as 01/02/2024 means the first of February.
+        encoding: The text's encoding, such as "cp1250".
+        sheet: The name of the sheet to read from an xlsx workbook.
+        skip_lines: The number of lines to ignore at the top of the file.
+        missing: The numbers or words that mark a missing value, such as -99.99 or ND. An empty cell and NA always do.
     """
 
     delimiter: str | None = None
@@ -43,35 +43,40 @@ class Format:
 
 
 class Table:
-    """`ragged` rows may end early.
+    """A table holds the columns of a text, xlsx or npy file. If `ragged` is true, its rows may end early.
+
+    Each column is a list of chunks, as `Body` describes. A column that has neither a name nor any values is dropped.
 
     Attributes:
-        lines: The line of each row.
-        unnamed: The columns that the file gives no name.
-        gap_marks: Some of the ways in which it writes a gap.
-        commented_out: The lines of comments that look like rows.
+        path: The file.
+        form: The user's options for reading the file.
+        names: The columns' names. A column without a name is called `column1`, `column2` and so on, by its position.
+        lines: The line number of each row.
+        unnamed: The columns to which the file gives no name.
+        gap_markers: Some of the ways in which the file writes a gap.
+        commented_out: The line numbers of comments that look like rows.
     """
 
     def __init__(self, path: PathLike, form: Format | None = None, ragged: bool = False) -> None:
         self.path, self.form = Path(path), form or Format()
-        self._marks = [str(mark) for mark in self.form.missing or ()]
-        self.gap_marks: set[str] = set()
+        self._markers = [str(mark) for mark in self.form.missing or ()]
+        self.gap_markers: set[str] = set()
         self.commented_out: list[int] = []
         self.lines: np.ndarray
-        self._delimiter, start = "", source.opening(self.path)
+        self._delimiter, start = "", source.first_bytes(self.path)
         names, columns = self._read_array() if start.startswith(b"\x93NUMPY") else self._read_text(start, ragged)
         self._columns: dict[str, list[np.ndarray]] = {}
         self.unnamed: list[str] = []
-        for position, (name, pieces) in enumerate(zip(names, columns, strict=True), 1):
+        for position, (name, chunks) in enumerate(zip(names, columns, strict=True), 1):
             if name in self._columns:
                 raise ValueError(f"{self.path} has two columns named {name!r}; rename one")
-            if name or any(piece.any() if piece.dtype == object else not np.isnan(piece).all() for piece in pieces):
-                self._columns[name or f"column{position}"] = pieces
+            if name or any(chunk.any() if chunk.dtype == object else not np.isnan(chunk).all() for chunk in chunks):
+                self._columns[name or f"column{position}"] = chunks
                 self.unnamed += [] if name else [f"column{position}"]
         self.names = list(self._columns)
 
     def find(self, name: str | int) -> str:
-        """A column by its name, in any case if that is unique, or by its position from 0."""
+        """Return a column's exact name, given its position from 0 or its name. Case matters only if it must."""
         if isinstance(name, int) and -len(self.names) <= name < len(self.names):
             return self.names[name]
         matches = [known for known in self.names if known.casefold() == str(name).casefold()]
@@ -82,95 +87,112 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}, only {self.names[:30]}{hint}")
 
     def kind(self, name: str) -> str:
-        pieces = self._columns[name]
-        for piece in pieces:
-            if piece.dtype != object and not (np.isnan(piece[:100]).all() and np.isnan(piece).all()):
-                return "number" if piece.dtype == np.float64 else "date"
-        return usual_kind([cell for cell in self._some_text(name) if cell not in self._marks])
+        """Return whether a column is mostly of the kind "number", "date" or "text", or "gap" if it is empty."""
+        chunks = self._columns[name]
+        for chunk in chunks:
+            if chunk.dtype != object and not (np.isnan(chunk[:100]).all() and np.isnan(chunk).all()):
+                return "number" if chunk.dtype == np.float64 else "date"
+        return commonest_kind([cell for cell in self._sample_text(name) if cell not in self._markers])
 
     def is_an_index(self, name: str) -> bool:
-        """Whether it is the column that pandas or R writes before a table's own."""
+        """Return whether a column is the index that pandas or R writes before a table's own columns."""
         if name != self.names[0] or self.kind(name) == "date":
             return False
         is_nameless = name in self.unnamed and len(self.unnamed) < len(self.names)
         return is_nameless or name.lower() in ("unnamed: 0", "index", "rownames", "row.names", "...1")
 
     def numbers(self, name: str) -> np.ndarray:
-        """float64, with NaN for gaps. The caller must not change them."""
+        """Return a column in float64, with NaN for gaps. The caller must not change the array.
+
+        Raises:
+            ValueError: A cell is neither a finite number nor a gap. The message names its line.
+        """
         converted, start = [], 0
-        for piece in self._columns[name]:
-            with self.locating(name, start):
-                is_parsed = piece.dtype == np.float64
-                converted.append(piece if is_parsed else cells.each_distinct(self._number, _spelled(piece)))
-            start += len(piece)
+        for chunk in self._columns[name]:
+            with self.locating_errors(name, start):
+                is_parsed = chunk.dtype == np.float64
+                converted.append(chunk if is_parsed else cells.map_distinct(self._number, _as_text(chunk)))
+            start += len(chunk)
         values = converted[0] if len(converted) == 1 else np.concatenate(converted)
         if np.isinf(values).any():
-            raise self.complain(name, int(np.isinf(values).argmax()), "is infinite, or too large for float64")
-        if marked := [cells.number(mark, ".") for mark in self._marks if cells.reads_as_number(mark, ".")]:
+            raise self.cell_error(name, int(np.isinf(values).argmax()), "is infinite, or too large for float64")
+        if marked := [cells.number(mark, ".") for mark in self._markers if cells.reads_as_number(mark, ".")]:
             is_marked = np.isin(values, marked)
-            self.gap_marks |= {f"{value:.15g}" for value in np.unique(values[is_marked])}
+            self.gap_markers |= {f"{value:.15g}" for value in np.unique(values[is_marked])}
             values = np.where(is_marked, np.nan, values)
         return values
 
     def text(self, name: str) -> np.ndarray:
-        """Strings, empty for the user's own marks."""
-        pieces = list(map(_spelled, self._columns[name]))
-        return cells.each_distinct(lambda cell: "" if cell in self._marks else cell, np.concatenate(pieces), object)
+        """Return a column as strings, with "" for the cells that the user has declared to be gaps."""
+        chunks = list(map(_as_text, self._columns[name]))
+        return cells.map_distinct(lambda cell: "" if cell in self._markers else cell, np.concatenate(chunks), object)
 
     def last_cells(self, name: str, count: int) -> list[str]:
-        return [cells.tidy(cell) for cell in _spelled(self._columns[name][-1][-count:])]
+        """Return the text of up to `count` cells from the end of a column."""
+        return [cells.tidy(cell) for cell in _as_text(self._columns[name][-1][-count:])]
 
     def seconds(self, name: str) -> np.ndarray:
-        """Of a column of dates or times of day."""
-        pieces = self._columns[name]
-        if len(pieces) == 1 and pieces[0].dtype.kind == "M":
-            return dates.from_stamps(pieces[0])
-        with self.locating(name):
-            return dates.from_text(np.concatenate(list(map(_spelled, pieces))), self.form.day_first)
+        """Return a column of dates as seconds since 1970, or a column of times of day as seconds since midnight."""
+        chunks = self._columns[name]
+        if len(chunks) == 1 and chunks[0].dtype.kind == "M":
+            return dates.from_timestamps(chunks[0])
+        with self.locating_errors(name):
+            return dates.from_text(np.concatenate(list(map(_as_text, chunks))), self.form.day_first)
 
-    def complain(self, name: str, row: int, problem: str) -> ValueError:
+    def cell_error(self, name: str, row: int, problem: str) -> ValueError:
+        """Return an error that gives a cell's line, column and text, followed by `problem`."""
         place = f"{self.path}, line {self.lines[row]}, column {name!r}"
-        for piece in self._columns[name]:
-            if row < len(piece):
+        for chunk in self._columns[name]:
+            if row < len(chunk):
                 break
-            row -= len(piece)
-        return ValueError(f"{place}: {cells.tidy(_spelled(piece[row : row + 1])[0])[:60]!r} {problem}")
+            row -= len(chunk)
+        return ValueError(f"{place}: {cells.tidy(_as_text(chunk[row : row + 1])[0])[:60]!r} {problem}")
 
     @contextlib.contextmanager
-    def locating(self, name: str, first_row: int = 0) -> Iterator[None]:
+    def locating_errors(self, name: str, first_row: int = 0) -> Iterator[None]:
+        """Turn a `CellError` into an error that names the cell. The `CellError` counts rows from `first_row`."""
         try:
             yield
         except cells.CellError as error:
-            raise self.complain(name, first_row + error.row, str(error)) from None
+            raise self.cell_error(name, first_row + error.row, str(error)) from None
 
     def drop(self, rows: np.ndarray) -> None:
-        """Those that this mask marks."""
-        for pieces in self._columns.values():
-            masks = np.split(~rows, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
-            pieces[:] = [piece[mask] for piece, mask in zip(pieces, masks, strict=True)]
+        """Remove the rows at which the mask `rows` is true."""
+        for chunks in self._columns.values():
+            masks = np.split(~rows, np.cumsum([len(chunk) for chunk in chunks[:-1]], dtype=int))
+            chunks[:] = [chunk[mask] for chunk, mask in zip(chunks, masks, strict=True)]
         self.lines = self.lines[~rows]
 
     def _number(self, cell: str) -> float:
-        if cell in self._marks or cell.lower() in cells.GAPS:
-            self.gap_marks.add(cell)
+        """Convert a cell that pandas left as text, and note the spelling if the cell is a gap."""
+        if cell in self._markers or cell.lower() in cells.GAPS:
+            self.gap_markers.add(cell)
             return np.nan
         decimal = self._decimal if "," in cell or "." in cell else "."
         if decimal is None and cells.kind(cell) == "number":
             raise ValueError("could be a decimal or thousands; settle it with decimal (--decimal . or ,)")
         return cells.number(cell, decimal or ".")
 
-    def _some_text(self, name: str) -> list[str]:
+    def _sample_text(self, name: str) -> list[str]:
+        """Return evenly spaced cells from the chunks of a column that are still text."""
         stride = 1 + len(self.lines) // _ROWS_EXAMINED
-        return [cells.tidy(cell) for piece in self._columns[name] if piece.dtype == object for cell in piece[::stride]]
+        return [cells.tidy(cell) for chunk in self._columns[name] if chunk.dtype == object for cell in chunk[::stride]]
 
     @functools.cached_property
     def _decimal(self) -> str | None:
-        """Where the top of the file did not show it."""
+        """Return the decimal mark that the whole file shows, or None if it is ambiguous.
+
+        The readers assign this attribute instead if the user or the top of the file has settled the mark.
+        """
         numeric = [name for name in self.names if self.kind(name) == "number"]
-        return self._decimal_of(cell for name in numeric for cell in self._some_text(name))
+        return self._decimal_of(cell for name in numeric for cell in self._sample_text(name))
 
     def _decimal_of(self, numbers: Iterable[str]) -> str | None:
-        """From the first cell that only one mark explains. 1,234 is explained by both."""
+        """Return the decimal mark of the first cell that only one mark explains, or None if the mark is ambiguous.
+
+        Both marks explain 1,234. If no cell decides, the usual mark is taken, which is a comma in a file with
+        semicolons and a point otherwise. But the result is None if such a cell holds the other mark.
+        """
         is_unclear = False
         for cell in numbers:
             fits = [mark for mark in ".," if ("," in cell or "." in cell) and cells.reads_as_number(cell, mark)]
@@ -180,6 +202,7 @@ class Table:
         return None if is_unclear else "," if self._delimiter == ";" else "."
 
     def _read_text(self, start: bytes, ragged: bool) -> tuple[list[str], list[list[np.ndarray]]]:
+        """Read a text file or a workbook, and return its columns' names and chunks."""
         path, form, is_workbook = self.path, self.form, start.startswith(b"PK\x03\x04")
         blocks = source.sheet_blocks(path, form.sheet) if is_workbook else source.text_blocks(path, form.encoding)
         first = next(blocks, b"")
@@ -192,21 +215,22 @@ class Table:
         decimal = given or self._decimal_of(sample)
         if decimal and (given or any("." in cell or "," in cell for cell in sample)):
             self._decimal = decimal
-        body = Body(path, heading, decimal, self._marks, ragged)
+        body = Body(path, heading, decimal, self._markers, ragged)
         body.read(itertools.chain([first], blocks))
         self.lines = np.concatenate(body.lines)[: body.count]
-        self.gap_marks, self.commented_out = body.gap_marks, body.commented_out
-        columns = [list(pieces) for pieces in zip(*body.pieces, strict=True)]
-        body.pieces.clear()
-        for pieces in columns:
-            if len({piece.dtype for piece in pieces}) == 1:
-                pieces[:] = [np.concatenate(pieces)]
-            while (extra := sum(map(len, pieces)) - body.count) > 0:
-                last = pieces.pop()
-                pieces += [last[:-extra]] * (len(last) > extra)
+        self.gap_markers, self.commented_out = body.gap_markers, body.commented_out
+        columns = [list(chunks) for chunks in zip(*body.chunks, strict=True)]
+        body.chunks.clear()
+        for chunks in columns:
+            if len({chunk.dtype for chunk in chunks}) == 1:
+                chunks[:] = [np.concatenate(chunks)]
+            while (extra := sum(map(len, chunks)) - body.count) > 0:
+                last = chunks.pop()
+                chunks += [last[:-extra]] * (len(last) > extra)
         return heading.names, columns
 
     def _read_array(self) -> tuple[list[str], list[list[np.ndarray]]]:
+        """Read an npy file, and return its columns' names and chunks."""
         try:
             array = np.load(self.path, allow_pickle=False)
         except (ValueError, EOFError) as error:
@@ -222,9 +246,10 @@ class Table:
         return names or [""] * len(columns), chunks
 
 
-def _spelled(piece: np.ndarray) -> np.ndarray:
-    if piece.dtype == object:
-        return piece
-    distinct, codes = np.unique(piece, return_inverse=True)
-    words = np.datetime_as_string(distinct, "auto") if piece.dtype.kind == "M" else [f"{x:.15g}" for x in distinct]
+def _as_text(chunk: np.ndarray) -> np.ndarray:
+    """Return a chunk as strings, with "" for gaps."""
+    if chunk.dtype == object:
+        return chunk
+    distinct, codes = np.unique(chunk, return_inverse=True)
+    words = np.datetime_as_string(distinct, "auto") if chunk.dtype.kind == "M" else [f"{x:.15g}" for x in distinct]
     return np.where(np.isnan(distinct), "", words).astype(object)[codes]

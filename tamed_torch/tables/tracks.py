@@ -1,4 +1,7 @@
-"""Which of a table's rows make up each run, and in what order."""
+"""This module finds which rows of a table make up each run, and puts the rows in order of time.
+
+A track column is one whose labels tell the runs apart.
+"""
 
 import functools
 import re
@@ -7,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas
 
-from tamed_torch.tables.clock import Clock
+from tamed_torch.tables.clock import TimeAxis
 from tamed_torch.tables.table import Table
 
 TRACK_NAME = re.compile(
@@ -17,11 +20,18 @@ TRACK_NAME = re.compile(
 
 
 @dataclass(frozen=True)
-class Runs:
-    codes: np.ndarray | None = None  # Each row's run, numbered as they first appear.
+class RunGroups:
+    """A grouping assigns each row of a table to a run.
+
+    Attributes:
+        codes: The run of each row, with runs numbered as they first appear. It is None if there is a single run.
+    """
+
+    codes: np.ndarray | None = None
 
     @classmethod
-    def by(cls, table: Table, names: list[str]) -> "Runs":
+    def by(cls, table: Table, names: list[str]) -> "RunGroups":
+        """Return the grouping that has one run for each combination of labels in the columns `names`."""
         codes = None
         for name in names:
             labels = table.numbers(name) if table.kind(name) == "number" else table.text(name)
@@ -31,17 +41,22 @@ class Runs:
 
     @functools.cached_property
     def order(self) -> np.ndarray | None:
+        """Return the stable permutation that sorts the rows by run, or None if they are sorted already."""
         if self.codes is None or (np.diff(self.codes) >= 0).all():
             return None
         return self.codes.astype(np.min_scalar_type(self.codes.max())).argsort(kind="stable")
 
     def grouping(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return the permutation that sorts the rows by run, and `same_run()`. Both are None for a single run."""
         if self.codes is None:
             return None, None
-        return np.arange(len(self.codes)) if self.order is None else self.order, self.goes_on()
+        return np.arange(len(self.codes)) if self.order is None else self.order, self.same_run()
 
-    def goes_on(self, left_out: np.ndarray | None = None) -> np.ndarray:
-        """For the rows in `order` after the first, whether each is in the run of the one before."""
+    def same_run(self, left_out: np.ndarray | None = None) -> np.ndarray:
+        """Return whether each row, after the first, is in the same run as the row before.
+
+        The rows are taken in `order`, without those at which the mask `left_out` is true.
+        """
         assert self.codes is not None
         ends = np.bincount(self.codes[~left_out] if left_out is not None and left_out.any() else self.codes).cumsum()
         same = np.ones(ends[-1] + 1, bool)
@@ -49,6 +64,7 @@ class Runs:
         return same[1:-1]
 
     def positions(self, count: int) -> np.ndarray:
+        """Return the position of each of the `count` rows within its run, with the rows taken in `order`."""
         rows = np.arange(count, dtype=np.float64)
         if self.codes is not None:
             lengths = np.bincount(self.codes)
@@ -57,37 +73,46 @@ class Runs:
 
 
 def track_columns(table: Table, free: list[str], track: str | int | None) -> list[str]:
+    """Return the user's track column, or else the `free` columns that are named like one and hold labels."""
     if track is not None:
         return [] if track == "none" else [table.find(track)]
     return [name for name in free if TRACK_NAME.fullmatch(name) and len(table.names) > 1 and _has_labels(table, name)]
 
 
 def _has_labels(table: Table, name: str) -> bool:
-    """Whole numbers or words, each on several rows."""
+    """Return whether a column holds whole numbers or words that appear on two rows or more, on average."""
     kind = table.kind(name)
     labels = table.numbers(name) if kind == "number" else table.text(name)
     if kind == "number" and (labels[:1000] % 1 > 0).any():
         return False
-    parts = (labels[:100_000], labels)  # The first is quicker.
+    parts = (labels[:100_000], labels)  # The first rows usually settle the question, and are quicker.
     return kind in ("number", "text") and any(len(pandas.unique(part)) <= len(part) / 2 for part in parts)
 
 
-def runs_that_times_show(table: Table, free: list[str], clock: Clock) -> tuple[list[str], Runs]:
-    """Where times repeat: a column within whose labels they do not, or else each return to the start."""
-    steps = np.diff(clock.times)
-    if not ((steps <= 0).any() and (steps >= 0).any()):
-        return [], Runs()
-    known = ~np.isnan(clock.times)
-    times = pandas.factorize(clock.times[known])[0].astype(np.int64)
-    if times.max() + 1 > 0.9 * len(times):
-        return [], Runs()
+def runs_from_times(table: Table, free: list[str], axis: TimeAxis) -> tuple[list[str], RunGroups]:
+    """Return the track columns and the runs of a table in which no column is named like a track.
 
-    def has_unique_times(runs: Runs) -> bool:
+    If the times repeat, the track is the column within whose labels they do not. If there is no such column, a run
+    begins wherever the time returns to its first value. Otherwise the table has a single run.
+
+    Raises:
+        ValueError: Several columns could be the track.
+    """
+    steps = np.diff(axis.times)
+    if not ((steps <= 0).any() and (steps >= 0).any()):
+        return [], RunGroups()
+    known = ~np.isnan(axis.times)
+    times = pandas.factorize(axis.times[known])[0].astype(np.int64)
+    # By judgement, a few repeats in mostly distinct times are mistakes, which `sort_by_time` reports.
+    if times.max() + 1 > 0.9 * len(times):
+        return [], RunGroups()
+
+    def has_unique_times(runs: RunGroups) -> bool:
         assert runs.codes is not None
         return len(pandas.unique(runs.codes[known] * (times.max() + 1) + times)) == len(times)
 
     labels = [name for name in free if len(free) > 1 and _has_labels(table, name)]
-    options = {name: runs for name in labels if has_unique_times(runs := Runs.by(table, [name]))}
+    options = {name: runs for name in labels if has_unique_times(runs := RunGroups.by(table, [name]))}
     if len(options) > 1:
         raise ValueError(
             f"{table.path}: the times repeat, and {' or '.join(map(repr, options))} could tell the runs apart; settle "
@@ -96,28 +121,36 @@ def runs_that_times_show(table: Table, free: list[str], clock: Clock) -> tuple[l
     if options:
         return list(options), next(iter(options.values()))
     restarts = np.r_[False, steps <= 0]
-    are_runs = (clock.times[restarts] == clock.times[0]).all() and (steps[restarts[1:]] < 0).all()
-    return [], Runs(restarts.cumsum() if are_runs else None)
+    are_runs = (axis.times[restarts] == axis.times[0]).all() and (steps[restarts[1:]] < 0).all()
+    return [], RunGroups(restarts.cumsum() if are_runs else None)
 
 
-def in_time(
-    table: Table, values: np.ndarray, clock: Clock, runs: Runs, backwards: bool | None
-) -> tuple[np.ndarray | None, Clock]:
-    """The rows by run and then by time, or None if they are so already; and their times."""
-    times, name, rows = clock.times, clock.columns[0], runs.order
+def sort_by_time(
+    table: Table, values: np.ndarray, axis: TimeAxis, runs: RunGroups, backwards: bool | None
+) -> tuple[np.ndarray | None, TimeAxis]:
+    """Return the rows sorted by run and then by time, and their time axis. The rows are None if nothing moves.
+
+    A row with neither a time nor values is dropped. Several runs may have their rows in any order, but a single run
+    must be in order or in reverse. If `backwards` is true, the times are negated.
+
+    Raises:
+        ValueError: A row has values but no time, a time repeats or is out of order, or numeric times decrease and
+            `backwards` is None.
+    """
+    times, name, rows = axis.times, axis.columns[0], runs.order
     if (is_timeless := np.isnan(times)).any():
         if (is_lost := is_timeless & ~np.isnan(values).all(1)).any():
-            raise table.complain(name, int(is_lost.argmax()), "is no time; every row needs one")
+            raise table.cell_error(name, int(is_lost.argmax()), "is no time; every row needs one")
         rows = np.flatnonzero(~is_timeless) if rows is None else rows[~is_timeless[rows]]
 
     def taken(array: np.ndarray) -> np.ndarray:
         return array if rows is None else array[rows]
 
-    same_run = np.True_ if runs.codes is None else runs.goes_on(is_timeless)
+    same_run = np.True_ if runs.codes is None else runs.same_run(is_timeless)
     steps = np.diff(ordered := taken(times))
     falls = ((steps < 0) & same_run).sum() > ((steps > 0) & same_run).sum()
     is_disordered = ((steps >= 0) if falls else (steps <= 0)) & same_run
-    if falls and not is_disordered.any() and not clock.is_dated and backwards is None:
+    if falls and not is_disordered.any() and not axis.is_dated and backwards is None:
         raise ValueError(
             f"{table.path}: {name!r} decreases. If it is an age, say so with backwards (--backwards true); if the "
             "newest row just comes first, with --backwards false"
@@ -130,7 +163,7 @@ def in_time(
     if is_disordered.any():
         row = int(taken(np.arange(len(times)))[is_disordered.argmax() + 1])
         remedy = "sort the rows, name the column that tells runs apart with --track, or choose another --time, or none"
-        raise table.complain(name, row, f"repeats a time or is out of order; {remedy}")
+        raise table.cell_error(name, row, f"repeats a time or is out of order; {remedy}")
     if runs.codes is None and falls != bool(backwards):
         rows, ordered = taken(np.arange(len(times)))[::-1], ordered[::-1]
-    return rows, replace(clock, times=ordered)
+    return rows, replace(axis, times=ordered)
