@@ -41,7 +41,7 @@ def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
         seconds = _parse(np.array(_in_iso_order(distinct, day_first), object), "mixed")
         for code in np.flatnonzero(np.isnan(seconds)):
             if distinct[code].lower() not in cells.GAPS:
-                raise CellError(code, "is not a valid date")
+                raise CellError(int(code), "is not a valid date")
     except CellError as error:  # The error counts distinct dates, but the caller needs a row.
         raise CellError(int((codes == error.row).argmax()), str(error)) from None
     return seconds[codes] + cells.map_distinct(_time_of_day, times)
