@@ -1,4 +1,4 @@
-"""What a loop is, for the compiler and for both engines."""
+"""The contract between whatever defines a step and the engines that run it. Everything here is a flat tuple."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +19,9 @@ Step = Callable[..., Sequence[Tensor]]
 
 @dataclass(frozen=True)
 class Normal:
-    """Normals (paths, *shape) of sd `scale`, new at each step. With `ahead`, those of a later step.
+    """Normals (paths, *shape) with the standard deviation `scale`, which are new at each step.
+
+    With `ahead`, a step gets the normals of the step that comes so many later.
 
     `needed` is the position of one of the step's arguments, or its name in a `Signature`. Where the first entry of
     that argument is 0, the step must make no use of these normals, so that a kernel need not draw them.
@@ -29,11 +31,14 @@ class Normal:
     stream: int = 0
     ahead: int = 0
     needed: int | str | None = None
-    scale: float = field(default=1.0, compare=False)  # Here, so that eager can apply it to many steps at once.
+    scale: float = field(default=1.0, compare=False)  # Eager applies this to many steps at once.
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def scaled(self, standard: Tensor) -> Tensor:
+        return standard if self.scale == 1 else self.scale * standard
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,11 @@ class Loop:
     step: Step
     normals: tuple[Normal, ...] = ()
     feeds: tuple[Feed, ...] = ()
-    # The user's object behind the step. Once that has shown no hidden state, one recording a call is enough.
+    # This is the user's object behind the step. Once it has shown no hidden state, one recording a call is enough.
     owner: object = None
     tally: Step | None = None
     tree: Tree | None = None
-    # Makes a loop that agrees with this one to rounding, and costs eager less. It is for plain CPU tensors.
+    # This makes a loop that agrees with this one to rounding, and costs eager less. It is for plain CPU tensors.
     lean: Callable[[], "Loop"] | None = None
     # The step catches the error of a factorisation that fails, and gives that path NaN. So a kernel need not stop.
     forgiving: bool = False
@@ -70,7 +75,7 @@ class Loop:
     is_tried: bool = False
 
     def wrapped(self, decorator: Callable[[Any], Any]) -> "Loop":
-        """With `decorator` around each function that may call the user's."""
+        """Return the loop with `decorator` around each function that may call the user's."""
         tree = self.tree
         if tree and tree.walk:
             tree = replace(tree, walk=replace(tree.walk, attempt=decorator(tree.walk.attempt)))
@@ -80,7 +85,10 @@ class Loop:
         return self.lean() if self.lean and like.is_cpu and is_plain(like) else self
 
     def shallow(self, depth: int) -> "Loop":
-        """For probes. Eager visits each node that any path needs with the whole batch, which can take minutes."""
+        """Return a loop whose walk stops at `depth`, for trial runs.
+
+        Eager visits each node that any path needs with the whole batch, so a full walk could take minutes.
+        """
         if not (self.tree and self.tree.walk):
             return self
         walk = replace(self.tree.walk, depth=min(self.tree.walk.depth, depth), trail=2 << depth)
@@ -95,7 +103,7 @@ class DenseOutputs:
     fractions: np.ndarray
 
     def at(self, steps: range) -> np.ndarray:
-        """The fraction for each of these consecutive steps, or 0."""
+        """Return the fraction for each of these consecutive steps, or 0 where no output is due."""
         rows, dense = slice(*np.searchsorted(self.steps, (steps.start, steps.stop))), np.zeros(len(steps))
         dense[self.steps[rows] - steps.start] = self.fractions[rows]
         return dense
@@ -114,17 +122,17 @@ class Span:
     backward: bool = False
     on_progress: Callable[[int], object] | None = None
     dense: DenseOutputs | None = None
-    # Gets each piece's steps and its tallies. No piece has steps on both sides of `cut`.
+    # This gets each piece's steps and its tallies. No piece has steps on both sides of `cut`.
     watch: Callable[[range, Sequence[Tensor]], object] | None = None
     cut: int = 0
-    # Returns a function that makes `watch` forget all that it gets from now on.
+    # This returns a function that makes `watch` forget all that it gets from now on.
     mark: Callable[[], Callable[[], object]] | None = None
 
     def source(self, like: Tensor) -> noise.Source:
         return noise.Source(self.seed, self.first_path, len(like), like.dtype, like.device)
 
     def pieces(self, length: int) -> Iterator[range]:
-        """The steps in runs of at most `length`, in the order in which they are taken."""
+        """Yield the steps in runs of at most `length`, in the order in which they are taken."""
         before = max(0, self.cut - self.steps.start)
         sides = [self.steps[:before], self.steps[before:]]
         for side in reversed(sides) if self.backward else sides:
@@ -132,21 +140,21 @@ class Span:
                 yield range(start, min(start + length, side.stop))
 
     def unseen(self) -> "Span":
-        """For running steps again, which must not be counted again."""
+        """Return the span without its callbacks, for steps that are run again and must not be counted again."""
         return replace(self, on_progress=None, watch=None, cut=0, mark=None)
 
     def output_fractions(self, steps: range) -> np.ndarray:
         return self.dense.at(steps) if self.dense else np.zeros(len(steps))
 
     def slots(self, steps: range) -> slice:
-        """Which of the kept states come from `steps`."""
+        """Return the positions of the kept states that come from `steps`."""
         return slice(*self.keep.searchsorted((steps.start, steps.stop)).tolist()) if len(self.keep) else slice(0, 0)
 
     def part(self, steps: range) -> "Span":
         return replace(self, steps=steps, keep=self.keep[self.slots(steps)])
 
     def until(self, length: int) -> "Span":
-        """The first `length` steps, with any slot that comes before them."""
+        """Return the first `length` steps, with any kept slot that comes before them."""
         if length == len(self.steps):
             return self
         steps = self.steps[:length]
@@ -156,7 +164,7 @@ class Span:
         return self.part(self.steps[length:])
 
     def opening(self, length: int) -> "Span":
-        """The `length` steps that are taken first."""
+        """Return the `length` steps that are taken first, which in a backward span are the last."""
         return self.part(self.steps[-length:] if self.backward else self.steps[:length])
 
     def empty_kept(self, state: State) -> State:
@@ -165,14 +173,26 @@ class Span:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The state at the end of a span, the states that were kept on the way, and the loop's totals."""
+
     state: State
     kept: State
     totals: State = ()
-    untaken: range = range(0)  # From the step on at which an assumption of a kernel failed.
+    untaken: range = range(0)  # The steps from the one at which an assumption of a kernel failed.
+
+
+def split(values: Sequence[Tensor], parts: int) -> tuple[State, State]:
+    """Separate a state of so many parts from what follows it, in the arguments or the results of a step."""
+    return tuple(values[:parts]), tuple(values[parts:])
+
+
+def accumulated(totals: State, terms: State) -> State:
+    """Add a step's terms to the totals, which are empty before the first step."""
+    return tuple(map(torch.add, totals, terms)) if totals else terms
 
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
-    """Of consecutive spans."""
+    """Return the outcome of consecutive spans together."""
     if len(outcomes) == 1:
         return outcomes[0]
     kept = tuple(map(torch.cat, zip(*(each.kept for each in outcomes), strict=True)))

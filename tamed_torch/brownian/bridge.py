@@ -14,14 +14,16 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 
-_FINEST = 16  # From this depth on, a point is drawn straight from its node's bridge.
+_FINEST = 16  # From this depth on, a point is drawn straight from its node's bridge. Stored paths depend on it.
 _NODE_BITS = 30  # What a stream has no room for goes into the key.
-_KEY_STRIDE = 0x9E3779B97F4A7C15
+_KEY_STRIDE = 0x9E3779B97F4A7C15  # This is 2⁶⁴ over the golden ratio, whose multiples lie far apart.
 _ROOT_HALF = math.sqrt(0.5)
 
 
 @dataclass(frozen=True)
 class Bridges:
+    """Draws the halves of a node and the bridge inside it from our own generator."""
+
     source: noise.Source
     shape: tuple[int, ...]
     fill: noise.BlockFiller = noise.fill_blocks
@@ -34,7 +36,7 @@ class Bridges:
         return left, right
 
     def bridge(self, step: int, node: int, whole: Sequence[Tensor], fraction: float) -> Tensor:
-        """A standard Brownian bridge over the node, at a `fraction` strictly inside it.
+        """Return a standard Brownian bridge over the node, at a `fraction` strictly inside it.
 
         Lévy's construction sums one tent function from each level of the tree, so the value does not depend on
         which other times are asked for, nor on where a path was split.
@@ -57,7 +59,7 @@ class Bridges:
         return functools.reduce(torch.add, tents)  # A matrix product would round differently for each batch size.
 
     def _normals(self, step: int, nodes: Sequence[int], count: int) -> list[Sequence[Tensor]]:
-        """`count` normals for each of the nodes, which share the bits that go into the key."""
+        """Return `count` normals for each of the nodes, which share the bits that go into the key."""
         size, low = math.prod(self.shape), (1 << _NODE_BITS) - 1
         blocks = -(-size // 4)
         source = replace(self.source, seed=(self.source.seed + (nodes[0] >> _NODE_BITS) * _KEY_STRIDE) % 2**64)
@@ -70,10 +72,10 @@ class Bridges:
 
 
 def _bulge(area: Sequence[Tensor], normals: Sequence[Tensor]) -> Tensor:
-    """How far the midpoint lies above the chord, in standard deviations."""
+    """Return how far the midpoint lies above the chord, in standard deviations."""
     return area[0] * (math.sqrt(3) / 2) + normals[0] * 0.5 if area else normals[0]
 
 
 def _area(area: Sequence[Tensor], normals: Sequence[Tensor], sign: int) -> tuple[Tensor, ...]:
-    """That of the left half if `sign` is 1, and of the right half if it is −1."""
+    """Return the Lévy area of the left half if `sign` is 1, and of the right half if it is −1."""
     return tuple((each * 0.5 - normals[0] * (math.sqrt(3) / 2) + sign * normals[1]) * _ROOT_HALF for each in area)

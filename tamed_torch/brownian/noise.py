@@ -38,7 +38,7 @@ BlockFiller = Callable[[Source, Tensor, Tensor, int], Tensor]
 
 
 def philox(counter: Sequence[Word], key: Sequence[Any]) -> tuple[Word, ...]:
-    """Philox4x32-10 on 32-bit words held in integers or int64 tensors."""
+    """Apply Philox4x32-10, with the constants of Salmon et al. (2011), to 32-bit words in integers or tensors."""
     a, b, c, d = counter
     for round_ in range(10):
         first, second = a * 0xD2511F53, c * 0xCD9E8D57  # These wrap around, which keeps all 64 bits.
@@ -49,7 +49,7 @@ def philox(counter: Sequence[Word], key: Sequence[Any]) -> tuple[Word, ...]:
 
 
 def fill_blocks(source: Source, first_blocks: Tensor, streams: Tensor, count: int) -> Tensor:
-    """The reference `BlockFiller`, in torch operations, for any device."""
+    """Draw blocks by torch operations, on any device. This is the reference `BlockFiller`."""
     block = first_blocks.view(-1, 1, 1) + torch.arange(count, device=source.device)
     path = torch.arange(source.first_path, source.first_path + source.paths, device=source.device)
     counter = (block & _WORD, block >> 32, path.view(-1, 1), streams.view(-1, 1, 1))
@@ -61,19 +61,22 @@ def fill_blocks(source: Source, first_blocks: Tensor, streams: Tensor, count: in
 
 
 def _box_muller(first: Tensor, second: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The angle covers half a turn, where a short polynomial serves; a spare bit picks the half."""
+    """Turn two words into two normals. The angle covers half a circle, where a short polynomial serves.
+
+    A spare bit picks the half.
+    """
     radial, angular = (((word >> 1).to(dtype) + 0.5) * 2.0**-31 for word in (first, second))
     radius, angle = (-2 * radial.log()).sqrt(), (angular - 0.5) * math.pi
     return radius * angle.sin(), radius * angle.cos() * (1 - 2 * (first & 1))
 
 
 def stride(size: int) -> int:
-    """The normals that a step uses up. Steps of one or two share a block; larger ones start a new one."""
+    """Return how many normals a step uses up. Steps of one or two share a block, and others start a new one."""
     return size if size <= 2 else -(-size // 4) * 4
 
 
 def normals(source: Source, steps: range, size: int, stream: int = 0, fill: BlockFiller = fill_blocks) -> Tensor:
-    """Standard normals (len(steps), paths, size) for consecutive steps."""
+    """Return standard normals (len(steps), paths, size) for consecutive steps."""
     width = stride(size)
     blocks, sharing = max(1, width // 4), max(1, 4 // width)
     rows = torch.arange(steps.start // sharing, -(-steps.stop // sharing), device=source.device)
@@ -83,6 +86,6 @@ def normals(source: Source, steps: range, size: int, stream: int = 0, fill: Bloc
 
 
 def derived_seed(seed: int, purpose: int) -> int:
-    """An independent seed for each purpose."""
+    """Return an independent seed for each purpose."""
     low, high, _, _ = philox((purpose & _WORD, purpose >> 32, _WORD, _WORD), (seed & _WORD, seed >> 32))
     return low | high << 32

@@ -14,36 +14,37 @@ from torch import Tensor
 SPLIT, SOUND, STRAINED, TAMED = 0, 1, 2, 3
 MOST_DEPTH = 52  # A node's start stays exact in a double.
 
-Noise = tuple[Tensor, ...]  # The increment, and the area if the tree has areas.
+Noise = tuple[Tensor, ...]  # It holds the increment, and then the area if the tree has areas.
 
 
 class TreeNode(NamedTuple):
     """What a step is told about the node that it is on. An engine leaves out what it knows to be of no use."""
 
-    # As shares of the step, the same for all paths. Left out, they mean the whole step.
+    # These are shares of the step, and the same for all paths. If they are left out, the node is the whole step.
     start: Tensor | None = None
     length: Tensor | None = None
-    root: Tensor | None = None  # Of the length.
-    last: Tensor | None = None  # 1 if the node ends where the step does.
-    # The share of the node at which an output is wanted, or 0; and a standard Brownian bridge there.
+    root: Tensor | None = None  # The square root of the length.
+    last: Tensor | None = None  # It is 1 if the node ends where the step does.
+    # The fraction of the node at which a dense output is due, or 0, and a standard Brownian bridge at that fraction.
     output_fraction: Tensor | None = None
     bridge: Tensor | None = None
+    # The noise of the node's two halves.
     left: Tensor | None = None
     left_area: Tensor | None = None
     right: Tensor | None = None
     right_area: Tensor | None = None
-    # For each path. An attempt hears who may split no further, and a step what its attempt decided.
+    # These have a number for each path. An attempt is told who may split no further, and a step what was decided.
     spent: Tensor | None = None
     verdict: Tensor | None = None
 
 
 class Attempt(NamedTuple):
-    """The result of trying a node. It holds tensors, or in the compiler the references to them."""
+    """The result of trying a node. It holds tensors, or in the compiler references to them."""
 
-    proposal: tuple[Any, ...]  # The state after the node.
+    proposal: Any  # The state after the node.
     doubt: Any  # For each path, whether the cheap first test objects.
     # The state after the second test, and each path's verdict. Both are left out if no path doubts.
-    reviewed: tuple[Any, ...] = ()
+    reviewed: Any = ()
     verdict: Any = None
 
     def flat(self) -> tuple[Any, ...]:
@@ -56,6 +57,14 @@ class Attempt(NamedTuple):
         count = len(cls((None,) * parts, None, (None,) * parts).flat())
         *states, doubt, verdict = outputs[-count:]
         return outputs[:-count], cls(tuple(states[:parts]), doubt, tuple(states[parts:]), verdict)
+
+
+class WalkTallies(NamedTuple):
+    """What a walk counts for each path."""
+
+    unsound: Tensor  # The nodes that it took although they failed the test.
+    splits: Tensor
+    trail: Tensor  # The most nodes that it and its neighbours in a kernel took in one step.
 
 
 class Brownian(Protocol):
@@ -72,14 +81,11 @@ class Walk:
 
     `attempt` takes what the loop's step takes. The loop's step repeats an attempt whose verdicts are known, so that
     it can be differentiated.
-
-    A walk tallies, for each path, the nodes that were not sound, the splits, and the longest trail: the most
-    nodes that it and its neighbours in a kernel took in one step.
     """
 
     attempt: Callable[..., Attempt] = field(compare=False)
     depth: int = field(compare=False)
-    budget: int = field(compare=False)  # The splits of one path in one step.
+    budget: int = field(compare=False)  # The most splits of one path in one step.
     # Going back, the attempts advance these inputs in place of the state. The loop's step then runs on the nodes
     # that they took, the last one first.
     replays: range | None = None
@@ -88,7 +94,10 @@ class Walk:
 
 @dataclass(frozen=True)
 class Tree:
-    """The first inputs after the state are the node's noise, and the last one is the `TreeNode`."""
+    """Describes what a loop's step needs from the inside of a step, for a Brownian motion of this `shape`.
+
+    The first arguments after the state are then the node's noise, and the last one is the `TreeNode`.
+    """
 
     shape: tuple[int, ...]
     areas: bool = False
@@ -96,14 +105,14 @@ class Tree:
     dense_output: bool = False
     bridges: bool = False
     walk: Walk | None = None
-    brownian: Brownian | None = None  # In place of Philox's, which a kernel cannot follow.
+    brownian: Brownian | None = None  # The user's own, in place of Philox's. A kernel cannot follow it.
 
     @property
     def noises(self) -> int:
         return 1 + self.areas
 
     def told(self) -> dict[str, tuple[int, ...] | None]:
-        """The fields that a kernel fills, each with the shape of one path's share, or None if all paths share it."""
+        """Return the fields that a kernel fills, each with one path's shape, or None if all paths share it."""
         fields: dict[str, tuple[int, ...] | None] = {}
         if self.walk:
             fields |= {"start": None, "length": None, "root": None, "last": None, "spent": ()}

@@ -1,4 +1,4 @@
-"""The eager engine: calls the step once a step, on any device. It is the reference."""
+"""The eager engine, which calls the step from a Python loop on any device. Kernels are checked against it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,18 +10,21 @@ from torch import Tensor
 from tamed_torch.brownian import noise
 from tamed_torch.brownian.bridge import Bridges
 from tamed_torch.engines.walk import Walker
-from tamed_torch.loop import Loop, Normal, Outcome, Span, State, Step
+from tamed_torch.loop import Loop, Normal, Outcome, Span, State, Step, accumulated, split
 from tamed_torch.support.tensors import is_plain
 
+# Noise is drawn for many steps in one call. These judgements trade the cost of a call against the memory it takes.
 _NUMBERS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
 _MOST_STEPS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
 class Eager:
+    """Runs spans of `loop`. `reason` tells `explain` why this engine was chosen."""
+
     loop: Loop
     reason: str = "it is the reference"
-    filler: Callable[[Tensor], noise.BlockFiller] = lambda like: noise.fill_blocks  # The noise, for such a state.
+    filler: Callable[[Tensor], noise.BlockFiller] = lambda like: noise.fill_blocks  # It draws the noise.
     name: ClassVar[str] = "eager"
 
     def run(self, state: State, span: Span) -> Outcome:
@@ -39,14 +42,12 @@ class Eager:
             fractions, untallied = span.output_fractions(steps).tolist(), []
             rows = list(zip(steps, fractions, *(column.unbind() for column in columns), strict=True))
             for step, fraction, *inputs in reversed(rows) if span.backward else rows:
-                results = tuple(
-                    walker.take(step, (*state, *inputs), fraction) if walker else loop.step(*state, *inputs)
-                )
-                state, terms = results[:parts], results[parts:]
+                results = walker.take(step, (*state, *inputs), fraction) if walker else loop.step(*state, *inputs)
+                state, terms = split(results, parts)
                 if loop.tally:
                     untallied.append(terms)
                 elif terms:
-                    totals = tuple(map(torch.add, totals, terms)) if totals else terms
+                    totals = accumulated(totals, terms)
                 if step in slots:
                     kept.add(slots[step], state)
             if span.watch and loop.tally:
@@ -91,7 +92,7 @@ class _Kept:
 
 
 def draw(normal: Normal, source: noise.Source, steps: range, fill: noise.BlockFiller) -> Tensor:
+    """Return the normals of these steps, as (steps, paths, *shape)."""
     ahead = range(steps.start + normal.ahead, steps.stop + normal.ahead)
-    values = noise.normals(source, ahead, normal.size, normal.stream, fill)
-    values = values if normal.scale == 1 else normal.scale * values
+    values = normal.scaled(noise.normals(source, ahead, normal.size, normal.stream, fill))
     return values.reshape(len(steps), source.paths, *normal.shape)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tamed_torch.brownian.tree import SOUND, SPLIT, Brownian, Noise, Tree, TreeNode, Walk
-from tamed_torch.loop import State, Step
+from tamed_torch.brownian.tree import SOUND, SPLIT, Brownian, Noise, Tree, TreeNode, Walk, WalkTallies
+from tamed_torch.carry import Layout
+from tamed_torch.loop import State, Step, accumulated, split
 from tamed_torch.support import randomness, transforms
 from tamed_torch.support.tensors import along_paths
 
@@ -25,28 +26,28 @@ class Walker:
 
     def __post_init__(self) -> None:
         self._nobody = self.like.new_zeros(len(self.like))
-        self._tallies = (self._nobody,) * 3
+        self._tallies = self._no_tallies = WalkTallies(self._nobody, self._nobody, self._nobody)
+        self._layout = Layout({"state": (None,) * self.parts, "noise": (None,) * self.tree.noises})
 
-    def tallies(self) -> State:
-        """Since they were last asked for."""
-        tallies, self._tallies = self._tallies, (self._nobody,) * 3
+    def tallies(self) -> WalkTallies:
+        """Return the tallies since the last call."""
+        tallies, self._tallies = self._tallies, self._no_tallies
         return tallies
 
     def take(self, step: int, inputs: Sequence[Tensor], fraction: float) -> Sequence[Tensor]:
-        walk = self.tree.walk
+        """Take one step, and return what the loop's step returns. A dense output is due at `fraction`, unless 0."""
+        walk, (state, noise) = self.tree.walk, self._layout.unpack(inputs).values()
         if walk is None:
-            return self.step(*inputs, self._node(step, 1, self._noise(inputs), fraction)[0])
+            return self.step(*inputs, self._node(step, 1, noise, fraction)[0])
         if walk.replays is None:
-            return self._walk(walk, range(self.parts), step, list(inputs), fraction, None)
+            return self._walk(walk, self._layout.positions["state"], step, list(inputs), fraction, None)
         trail: list[tuple[list[Tensor], TreeNode]] = []
         self._walk(walk, walk.replays, step, list(inputs), fraction, lambda *entry: trail.append(entry))
-        state = tuple(inputs[: self.parts])
         totals: State = ()
         for seen, node in reversed(trail):
             assert node.verdict is not None
-            results = tuple(self.step(*state, *seen[self.parts :], node))
-            state, terms = _chosen(node.verdict != SPLIT, results[: self.parts], state), results[self.parts :]
-            totals = tuple(map(torch.add, totals, terms)) if totals else terms
+            new, terms = split(self.step(*state, *split(seen, self.parts)[1], node), self.parts)
+            state, totals = _chosen(node.verdict != SPLIT, new, state), accumulated(totals, terms)
         return (*state, *totals)
 
     def _walk(
@@ -58,8 +59,9 @@ class Walker:
         fraction: float,
         on_taken: Callable[[list[Tensor], TreeNode], object] | None,
     ) -> State:
-        where, noise_at = slice(moving.start, moving.stop), slice(self.parts, self.parts + self.tree.noises)
-        pending: list[tuple[int, Noise, Tensor | None]] = [(1, self._noise(inputs), None)]
+        """Advance the inputs at the positions `moving` through the tree, depth first, and return their final values."""
+        where, noise_at = (slice(each.start, each.stop) for each in (moving, self._layout.positions["noise"]))
+        pending: list[tuple[int, Noise, Tensor | None]] = [(1, tuple(inputs[noise_at]), None)]
         splits, taken = self._nobody, 0
         while pending:
             number, noise, present = pending.pop()
@@ -71,13 +73,14 @@ class Walker:
             new, verdict = attempt.reviewed or attempt.proposal, attempt.verdict
             if present is not None or (verdict is not None and transforms.anywhere(verdict != SOUND)):
                 verdict = torch.full_like(spent, SOUND) if verdict is None else verdict
-                split = verdict == SPLIT if present is None else present & (verdict == SPLIT)
+                halving = verdict == SPLIT if present is None else present & (verdict == SPLIT)
                 verdict = verdict if present is None else verdict * present
-                self._count(verdict > SOUND, split)
-                if transforms.anywhere(split):
-                    splits = splits + split
+                so_far = self._tallies
+                self._tallies = WalkTallies(so_far.unsound + (verdict > SOUND), so_far.splits + halving, so_far.trail)
+                if transforms.anywhere(halving):
+                    splits = splits + halving
                     left, right = halves or self.brownian.halves(step, number, noise)
-                    pending += [(2 * number + 1, right, split), (2 * number, left, split)]
+                    pending += [(2 * number + 1, right, halving), (2 * number, left, halving)]
                 if not transforms.anywhere(verdict != SPLIT):
                     continue
                 if before is not None and not on_taken and any(part.requires_grad for part in new):
@@ -90,14 +93,8 @@ class Walker:
                 on_taken(list(inputs), node._replace(verdict=known))
             inputs[where], taken = new, taken + 1
         if taken > 1:
-            self._tallies = (*self._tallies[:2], self._tallies[2].clamp_min(taken))
+            self._tallies = self._tallies._replace(trail=self._tallies.trail.clamp_min(taken))
         return tuple(inputs[where])
-
-    def _count(self, unsound: Tensor, split: Tensor) -> None:
-        self._tallies = (self._tallies[0] + unsound, self._tallies[1] + split, self._tallies[2])
-
-    def _noise(self, inputs: Sequence[Tensor]) -> Noise:
-        return tuple(inputs[self.parts : self.parts + self.tree.noises])
 
     def _node(
         self, step: int, number: int, noise: Noise, fraction: float
