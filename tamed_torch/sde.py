@@ -15,8 +15,10 @@ from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.loop import Span
+from tamed_torch.solving import saving
 from tamed_torch.solving.bounds import Bounds, Side, sides
 from tamed_torch.solving.derivatives import allowing_autograd
+from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
 from tamed_torch.solving.functions import (
     Function,
@@ -28,14 +30,12 @@ from tamed_torch.solving.functions import (
     takes_time,
 )
 from tamed_torch.solving.grid import Grid, output_times
-from tamed_torch.solving.integrator import Integrator, widened
-from tamed_torch.solving.methods.euler import EULER
 from tamed_torch.solving.narrow import Narrow, narrow_for
+from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.sampled import sample_of_noise
 from tamed_torch.solving.schemes import SCHEMES
-from tamed_torch.solving.solver import Solver
-from tamed_torch.solving.stepper import OneIncrement, Problem
-from tamed_torch.solving.tamed import Tamed
+from tamed_torch.solving.solver import tamed_solver
+from tamed_torch.solving.stepper import Interval
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
@@ -147,15 +147,12 @@ class TamedEulerSDE(WithConstants):
     ) -> Tensor:
         """The state after `steps` steps. `first_step` resumes a run, and `first_path` splits a batch."""
         steps, first_step = checks.integer("steps", steps, most=_MOST_STEPS), checks.integer("first_step", first_step)
-        integrator = self._integrator(x0, first_step=first_step)
+        driver, seed = self._driver(x0, first_step=first_step), checks.seed(seed)
         with bars.counter("stepping", steps, "step", progress) as update:
-            span = Span(
-                range(first_step, first_step + steps),
-                checks.seed(seed),
-                _first_path(first_path, x0),
-                on_progress=update,
-            )
-            return integrator.last(widened(x0), span).to(x0.dtype) if steps else x0.clone()
+            span = Span(range(first_step, first_step + steps), seed, _first_path(first_path, x0), on_progress=update)
+            if not steps:
+                return x0.clone()
+            return driver.problem.equation.clamp(driver.solve(driver.start(widened(x0)), span).carry["y"]).to(x0.dtype)
 
     @opaque
     def path(
@@ -173,15 +170,17 @@ class TamedEulerSDE(WithConstants):
         asked for never change it.
         """
         times = output_times(ts)
-        integrator = self._integrator(x0, float(times[0]))
-        if SCHEMES[self.scheme].invariant_law_only and (off := integrator.problem.grid.locate(times)[1] < 1).any():
+        driver = self._driver(x0, float(times[0]))
+        if SCHEMES[self.scheme].invariant_law_only and (off := driver.problem.grid.locate(times)[1] < 1).any():
             raise ValueError(
                 f"scheme={self.scheme!r} has no path between grid points, but time {float(times[off][0])} is off "
                 f"the grid of dt={self.dt}; choose times on the grid, or use scheme='euler'"
             )
         with bars.counter("stepping", float(times[-1] - times[0]) / self.dt, "step", progress) as update:
-            (xs,), _ = integrator.path((widened(x0),), times, checks.seed(seed), _first_path(first_path, x0), update)
-            return xs.to(x0.dtype)
+            carry = driver.start(widened(x0))
+            span = saving.span_for(driver.problem.grid, times, carry, checks.seed(seed))
+            span = replace(span, first_path=_first_path(first_path, x0), on_progress=update)
+            return driver.problem.equation.clamp(driver.solve(carry, span).saved["y"]).to(x0.dtype)
 
     @opaque
     def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
@@ -189,27 +188,30 @@ class TamedEulerSDE(WithConstants):
 
         Where taming="adaptive" splits the step, the Brownian motion inside it is drawn by torch's generator.
         """
-        integrator, wide = self._integrator(x, float(t)), widened(x)
-        equation, increments = integrator.problem.equation, []
-        for name, value in [("dW", dW), ("next_dW", next_dW)][: SCHEMES[self.scheme].increments]:
+        driver, wide = self._driver(x, float(t)), widened(x)
+        equation, stepper, noises = driver.problem.equation, driver.solver.stepper, {}
+        needed = stepper.normals(equation.noise_shape, self.dt)
+        for key, (name, value) in zip(needed, [("dW", dW), ("next_dW", next_dW)], strict=False):
             if not isinstance(value, Tensor) or value.shape != (len(x), *equation.noise_shape):
                 raise ValueError(
                     f"scheme={self.scheme!r} needs {name} of shape {(len(x), *equation.noise_shape)}, but got "
                     f"{checks.describe(value)}"
                 )
-            increments.append(value.to(wide.dtype))
-        if isinstance(integrator.stepper, Tamed):
-            new = integrator.stepper.advance(Point(equation, _time(t, wide), wide), self.dt, *increments)[0]
-            return (equation.bounds.clamp(new) if equation.bounds else new).to(x.dtype)
-        problem = replace(integrator.problem, noise=OneIncrement(increments[0] / math.sqrt(self.dt)))
-        given = replace(integrator, problem=problem, engine="eager")
-        return given.last(wide, Span(range(1), checks.seed(None))).to(x.dtype)
+            noises[key] = value.to(wide.dtype)
+        if driver.solver.controller:
+            given = GivenNoise(lambda step: (noises["normal"] / math.sqrt(self.dt),))
+            driver = replace(driver, problem=driver.problem._replace(noise=given), engine="eager")
+            carry = driver.solve({"y": wide}, Span(range(1), checks.seed(None))).carry
+        else:
+            interval = Interval(_time(t, wide), None, self.dt, math.sqrt(self.dt), noises)
+            carry = stepper.step(Point(equation, interval.t, wide), {"y": wide}, interval).carry
+        return equation.clamp(carry["y"]).to(x.dtype)
 
     @opaque
     def explain(self, x0: Tensor, steps: int) -> str:
         """Which engine `self(x0, steps)` would run on, and why."""
         try:
-            runner = self._integrator(x0).runner((widened(x0),), Span(range(checks.integer("steps", steps)), 0))
+            runner = self._driver(x0).runner(widened(x0), Span(range(checks.integer("steps", steps)), 0))
         except FusionError as error:
             return f"none: {error}"
         return f"{runner.name}: {runner.reason}"
@@ -218,9 +220,8 @@ class TamedEulerSDE(WithConstants):
     def kernel_source(self, x0: Tensor, target: str = "cpu") -> str:
         """The complete C++ or CUDA source of the kernel for states like `x0`."""
         checks.choice("target", target, ("cpu", "cuda"))
-        state, span = (widened(checks.state("x0", x0)),), Span(range(2), 0)
         try:
-            return self._integrator(x0).traced(state, span).source(target)
+            return self._driver(x0).traced(widened(x0), Span(range(2), 0)).source(target)
         except FusionError as error:
             raise FusionError(f"this step has no kernel: {error}") from None
 
@@ -293,12 +294,10 @@ class TamedEulerSDE(WithConstants):
         inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
         return evaluate("sigma", self.sigma, *inputs, narrow=narrow)
 
-    def _integrator(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Integrator:
+    def _driver(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Driver:
         self._validate()
         problem = Problem(self._equation(x0, t0 + first_step * self.dt), Grid(t0, self.dt))
-        if self.taming == ADAPTIVE:
-            return Integrator(problem, Solver(EULER, guarded=True), self.engine, self.check)
-        return Integrator(problem, Tamed(self.taming, self.alpha, self.scheme, self.check), self.engine, self.check)
+        return Driver(problem, tamed_solver(self.taming, self.alpha, self.scheme), self.engine, self.check)
 
     def _watcher_of(self, *functions: Function | None) -> Watcher:
         if not (self._watcher and self._watcher.is_of(*functions)):
@@ -318,15 +317,14 @@ class TamedEulerSDE(WithConstants):
             forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
             sample, watcher = sample_of_noise(forms, watcher, _time(t0, x), x)
             shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
-            return Equation(forms, shape, kind, timed or takes_time(sigma), self, watcher, narrow=narrow).bounded(
-                bounds
-            )
+            equation = Equation(forms, shape, kind, timed or takes_time(sigma), self, watcher, narrow=narrow)
+            return equation.bounded(bounds)
         size, is_matrix = sigma, False
         if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
             shape, is_matrix = noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
             size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
-        forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _shock(dW, sigma)[0]
+        forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _scaled(dW, sigma)[0]
         return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow).bounded(bounds)
 
 
@@ -345,7 +343,7 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
 
 
 @recorded_once
-def _shock(dW: Tensor, sigma: float | Tensor) -> tuple[Tensor]:
+def _scaled(dW: Tensor, sigma: float | Tensor) -> tuple[Tensor]:
     return (sigma * dW,)
 
 

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from tamed_torch.engines import costs, fused
 from tamed_torch.engines.fused import Fused
-from tamed_torch.solving.guard import Probe
+from tamed_torch.solving.controllers.probe import StiffnessProbe
 from tests import cuda_on_host
 
 ROOT = Path(__file__).parent.parent
@@ -62,8 +62,8 @@ def force_splits(monkeypatch):
     """Replaces the guard's test, so that every step is split down to a depth."""
 
     def install(depth):
-        monkeypatch.setattr(Probe, "doubt", lambda self, y: (y == y).flatten(1).all(1))
-        monkeypatch.setattr(Probe, "too_long", lambda self, length: torch.as_tensor(length) > 2.0**-depth)
+        monkeypatch.setattr(StiffnessProbe, "doubt", lambda self, y: (y == y).flatten(1).all(1))
+        monkeypatch.setattr(StiffnessProbe, "too_long", lambda self: torch.as_tensor(self.share) > 2.0**-depth)
 
     return install
 

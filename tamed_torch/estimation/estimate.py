@@ -11,14 +11,13 @@ from tamed_torch.estimation.averages import time_averages
 from tamed_torch.estimation.multilevel import multilevel, single_level
 from tamed_torch.estimation.pilot import survey
 from tamed_torch.estimation.result import Estimate, Finding
+from tamed_torch.estimation.scheme import Scheme
 from tamed_torch.estimation.simulator import BudgetError, Simulator
-from tamed_torch.estimation.stepping import Stepping
 from tamed_torch.estimation.walls import Walls
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.solving.driver import widened
 from tamed_torch.solving.effect_policy import engine_for
 from tamed_torch.solving.functions import Function
-from tamed_torch.solving.integrator import widened
-from tamed_torch.solving.tamed import Tamed
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn
@@ -69,15 +68,15 @@ def estimate(
         torch.no_grad(),
         bars.counter("estimating", None, "eval", False if ranks.rank else progress) as update,
     ):
-        integrator = sde._integrator(starts)
-        equation = integrator.problem.equation
+        driver = sde._driver(starts)
+        equation = driver.problem.equation
         if equation.timed:
             raise ValueError("a drift or sigma that depends on time has no invariant law; give functions of x alone")
-        stepping = Stepping(equation, Walls.guessed(equation.bounds, starts))
+        scheme = Scheme(equation, Walls.guessed(equation.bounds, starts))
         zeros = starts.new_zeros(len(starts), *equation.noise_shape)
-        effects = lasting_effects(equation.watcher, lambda: stepping.terms(starts, zeros))
+        effects = lasting_effects(equation.watcher, lambda: scheme.terms(starts, zeros))
         engine = engine_for(effects, sde.engine, sde, "drift or the noise")
-        simulator = Simulator(stepping, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
+        simulator = Simulator(scheme, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
         known, rate, problems = starts, None, []
         try:
             pilot = survey(simulator, starts, sde.dt)
@@ -85,8 +84,8 @@ def estimate(
             if rate is None and method in ("multilevel", "single"):
                 problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
             method = "average" if rate is None else "multilevel" if method == "auto" else method
-            if method == "single" and isinstance(integrator.stepper, Tamed) and sde.alpha:
-                simulator.stepping = replace(simulator.stepping, own=integrator.stepper)
+            if method == "single" and not driver.solver.controller and sde.alpha:
+                simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))
             found = METHODS[method](simulator, pilot, tol)
         except BudgetError:
             guess = simulator.observe(known).mean(0).cpu()

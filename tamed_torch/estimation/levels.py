@@ -74,7 +74,7 @@ class Level:
         largest = max(0, int(math.log2(_NUMBERS_A_BATCH / self.pool.numel())))
         while (missing := math.ceil((paths - self.difference.count) / PATHS)) > 0:
             start = self.pool.repeat(2 ** min(largest, int(math.log2(missing))), *[1] * (self.pool.ndim - 1))
-            fine = self.simulator.together((start,), self.dt, self.lead).state[0] if self.lead else start
+            fine = self.simulator.single(start, self.dt, self.lead).carry["y"] if self.lead else start
             below: Tensor | float = 0.0
             if self.shared:
                 fine, coarse = self.simulator.coupled(fine, start, self.dt, self.shared)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.estimation.scheme import Scale
 from tamed_torch.estimation.simulator import Simulator
-from tamed_torch.estimation.stepping import Scale
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import along_paths
 
@@ -44,13 +44,11 @@ def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
     dt, steps = _stable_step(simulator, x, ruler.first, dt), 2 * _CHECKPOINTS
     for round_ in range(_MOST_ROUNDS):
         centre, spread = x.mean(0), ruler.spread(x) if round_ else ruler.first
-        partner = simulator.stepping.inside(x.roll(1, 0) + 0.3 * spread * simulator.normals(x))
+        partner = simulator.scheme.inside(x.roll(1, 0) + 0.3 * spread * simulator.normals(x))
         keep = np.arange(1, _CHECKPOINTS + 1) * (steps // _CHECKPOINTS) - 1
-        outcome = simulator.together((x, partner), dt, steps, keep)
-        gaps = (torch.cat([(x - partner)[None], outcome.kept[0] - outcome.kept[1]]) / spread).reshape(
-            -1, PATHS, x[0].numel()
-        )
-        x = outcome.state[0]
+        end, saved = simulator.together(x, partner, dt, steps, keep)
+        gaps = torch.cat([(x - partner)[None], saved["y"] - saved["partner"]]) / spread
+        x, gaps = end["y"], gaps.reshape(-1, PATHS, x[0].numel())
         if not x.isfinite().all() or not (ruler.spread(x) / ruler.first).square().isfinite().all():
             raise ValueError(_NO_LAW.format("they overflow or turn NaN"))
         _examine_walls(simulator, x)
@@ -76,19 +74,19 @@ class _Ruler:
 
     def __init__(self, simulator: Simulator, x: Tensor, dt: float) -> None:
         dW = math.sqrt(dt) * simulator.noise(x)
-        drift, shock = simulator.terms(x, dW)
-        kick = shock.abs().mean(0)
+        drift, noise = simulator.terms(x, dW)
+        noise_sd = noise.abs().mean(0)
         # Before the paths have spread: a little of the start, or else what one step would bring.
         size = _deviation(x) + 1e-3 * x.abs().mean(0)
-        size = torch.where(size > 0, size, kick + dt * drift.abs().mean(0))
+        size = torch.where(size > 0, size, noise_sd + dt * drift.abs().mean(0))
         for _ in range(_LONGEST_CHAIN):
             if size.all():
                 break
-            drift, shock = simulator.terms(x + size * simulator.normals(x), dW)
-            size = torch.where(size > 0, size, (dt * drift + shock).abs().nanmean(0))
+            drift, noise = simulator.terms(x + size * simulator.normals(x), dW)
+            size = torch.where(size > 0, size, (dt * drift + noise).abs().nanmean(0))
         self.first = torch.where(size > 0, size, size.amax() if size.any() else 1)
         # A coordinate that no noise reaches may close in on a point for ever.
-        self._floor = self.first * torch.where(kick > 0, 1e-12, 1e-6) + torch.finfo(x.dtype).tiny ** 0.75
+        self._floor = self.first * torch.where(noise_sd > 0, 1e-12, 1e-6) + torch.finfo(x.dtype).tiny ** 0.75
 
     def spread(self, x: Tensor) -> Tensor:
         """Kept above what rounding can resolve."""
@@ -101,17 +99,17 @@ def _deviation(x: Tensor) -> Tensor:
 
 def _examine_walls(simulator: Simulator, x: Tensor) -> None:
     def coefficients(at: Tensor) -> tuple[Tensor, Tensor]:
-        return simulator.terms(at, dW)[0], simulator.stepping.noise_size(at)
+        return simulator.terms(at, dW)[0], simulator.scheme.noise_size(at)
 
-    walls, dW = simulator.stepping.walls, simulator.noise(x)
-    simulator.stepping = replace(simulator.stepping, walls=walls.examined(x, simulator.normals(x) > 0, coefficients))
+    walls, dW = simulator.scheme.walls, simulator.noise(x)
+    simulator.scheme = replace(simulator.scheme, walls=walls.examined(x, simulator.normals(x) > 0, coefficients))
 
 
 def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> float:
     """A step that resolves the fastest direction around `x`. It also sets the taming to the size of the law."""
     dW = simulator.noise(x)
-    drift, shock = simulator.terms(x, dW)
-    if not (drift.isfinite().all() and shock.isfinite().all()):
+    drift, noise = simulator.terms(x, dW)
+    if not (drift.isfinite().all() and noise.isfinite().all()):
         raise ValueError("the drift or sigma is not finite on some paths; check x0 and bounds, or use float64")
 
     def length(v: Tensor) -> Tensor:
@@ -123,18 +121,19 @@ def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> 
     wide_unit = in_float64(unit)
     for _ in range(4):
         offset = width * direction / length(direction).clamp_min(1e-300)
-        moved = simulator.terms(simulator.stepping.inside(x + unit * offset.to(x)), dW)
-        direction, jolt = (
-            (in_float64(moved[part] - old) / wide_unit).nan_to_num(0, 0, 0) for part, old in enumerate((drift, shock))
+        moved = simulator.terms(simulator.scheme.inside(x + unit * offset.to(x)), dW)
+        direction, noise_change = (
+            (in_float64(new - old) / wide_unit).nan_to_num(0, 0, 0)
+            for new, old in zip(moved, (drift, noise), strict=True)
         )
-        squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, jolt))
+        squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, noise_change))
         pull = -float((direction * offset / width**2).sum()) / PATHS
         # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
         speed = max(speed, 2 * noisy + squared / max(abs(pull), 0.02 * math.sqrt(squared), 1e-300))
     dt = min(most, 0.5 / speed)
     reach = 2 * size + 3 * dt * float(length(in_float64(drift) / wide_unit).mean())
-    kick = math.sqrt(dt) * float(length(in_float64(shock) / wide_unit).mean())
-    simulator.stepping = replace(simulator.stepping, scale=Scale(x.mean(0), unit, reach, 2 * reach + 6 * kick))
+    noise_sd = math.sqrt(dt) * float(length(in_float64(noise) / wide_unit).mean())
+    simulator.scheme = replace(simulator.scheme, scale=Scale(x.mean(0), unit, reach, 2 * reach + 6 * noise_sd))
     return dt
 
 
@@ -156,12 +155,13 @@ def _scouted(simulator: Simulator, ruler: _Ruler, pilot: Pilot, steps: int) -> P
     x, spread = pilot.pool, ruler.spread(pilot.pool)
     farthest = _FARTHEST + 10 * x.mean(0).abs() / spread
     shares = along_paths(torch.linspace(0, 1, PATHS, dtype=x.dtype, device=x.device), x)
-    scouts = simulator.stepping.inside(x + spread * farthest**shares * simulator.normals(x))
+    scouts = simulator.scheme.inside(x + spread * farthest**shares * simulator.normals(x))
     scouts = _brought_in(simulator, ruler, scouts, x, pilot.dt)
     if pilot.rate:
         steps = math.ceil((6 + math.log(pilot.overshoot * float(farthest.max()))) / (pilot.rate * pilot.dt))
     for _ in range(4):
-        x, scouts = simulator.together((x, scouts), pilot.dt, steps).state
+        end = simulator.together(x, scouts, pilot.dt, steps).carry
+        x, scouts = end["y"], end["partner"]
         scouts = _without_stragglers(simulator, _where_defined(simulator, scouts, x), x, spread)
         if pilot.rate and ((scouts - x).abs() < 0.1 * spread).all():
             return replace(pilot, pool=x, scouts=scouts)
@@ -171,21 +171,21 @@ def _scouted(simulator: Simulator, ruler: _Ruler, pilot: Pilot, steps: int) -> P
 
 def _brought_in(simulator: Simulator, ruler: _Ruler, scouts: Tensor, pool: Tensor, dt: float) -> Tensor:
     """Far out the drift is stiffer and the moves longer, so the scouts need a step and a taming of their own."""
-    near = simulator.stepping
+    near = simulator.scheme
     for _ in range(_MOST_ROUNDS // 4):
         scouts = _where_defined(simulator, scouts, pool)
         step = _stable_step(simulator, scouts, ruler.spread(scouts), dt)
-        (scouts,) = simulator.together((scouts,), step, 256).state
+        scouts = simulator.single(scouts, step, 256).carry["y"]
         if step > dt / 2 and (ruler.spread(scouts) < 4 * ruler.spread(pool)).all():
             break
-    simulator.stepping = near
+    simulator.scheme = near
     return scouts
 
 
 def _where_defined(simulator: Simulator, scouts: Tensor, pool: Tensor) -> Tensor:
     """A scout that left the domain of the drift or of σ goes back to the pool."""
-    drift, shock = simulator.terms(scouts, simulator.noise(scouts))
-    return torch.where(along_paths((scouts + drift + shock).isfinite().reshape(PATHS, -1).all(1), pool), scouts, pool)
+    drift, noise = simulator.terms(scouts, simulator.noise(scouts))
+    return torch.where(along_paths((scouts + drift + noise).isfinite().reshape(PATHS, -1).all(1), pool), scouts, pool)
 
 
 def _without_stragglers(simulator: Simulator, scouts: Tensor, pool: Tensor, spread: Tensor) -> Tensor:
@@ -202,6 +202,6 @@ def _without_stragglers(simulator: Simulator, scouts: Tensor, pool: Tensor, spre
 
 
 def _refuse_coarse_precision(simulator: Simulator, x: Tensor, dt: float) -> None:
-    shock = simulator.terms(x, math.sqrt(dt) * simulator.noise(x))[1].abs().mean(0)
-    if ((shock > 0) & (shock < 1e3 * torch.finfo(x.dtype).eps * x.abs().mean(0))).any():
+    noise = simulator.terms(x, math.sqrt(dt) * simulator.noise(x))[1].abs().mean(0)
+    if ((noise > 0) & (noise < 1e3 * torch.finfo(x.dtype).eps * x.abs().mean(0))).any():
         raise ValueError(f"{x.dtype} rounds away the steps at this distance from the origin; give x0 in float64")

@@ -9,14 +9,23 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
+from tamed_torch.carry import Carry
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.estimation.stepping import Stepping
-from tamed_torch.loop import Loop, Normal, Outcome, Span, State
+from tamed_torch.estimation.scheme import Scheme
+from tamed_torch.loop import Loop, Outcome, Span, State
+from tamed_torch.solving.driver import Driver, Solution
 from tamed_torch.solving.functions import Function
+from tamed_torch.solving.grid import Grid
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.stepper import Stepper
+from tamed_torch.solving.wrappers.coupled import Coupled, CoupledWithHalves
 from tamed_torch.support import checks
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks
+
+_NONE = np.arange(0)
 
 
 class BudgetError(Exception):
@@ -24,11 +33,11 @@ class BudgetError(Exception):
 
 
 class Simulator:
-    """Every rank passes all the paths, and gets all of them back."""
+    """Runs the estimator's paths within a budget. Every rank passes in all the paths, and gets all of them back."""
 
     def __init__(
         self,
-        stepping: Stepping,
+        scheme: Scheme,
         engine: str,
         phi: Function,
         seed: int,
@@ -36,14 +45,14 @@ class Simulator:
         ranks: Ranks,
         update: Callable[[int], object],
     ) -> None:
-        self.stepping, self.budget, self.cost = stepping, budget, 0
+        self.scheme, self.budget, self.cost = scheme, budget, 0
         self.value_shape: tuple[int, ...] = ()
         self._phi, self._seed, self._ranks, self._update = phi, seed, ranks, update
         self._engine, self._seeds_used, self._has_run = engine, 0, False
 
     def observe(self, x: Tensor) -> Tensor:
-        """φ(x) as (paths, values), in float64."""
-        values = self._phi(self.stepping.seen(x))
+        """Return φ(x) as (paths, values), in float64."""
+        values = self._phi(self.scheme.equation.clamp(x))
         if isinstance(values, tuple | list):
             values = torch.stack(list(values), 1)
         if not isinstance(values, Tensor) or values.shape[:1] != x.shape[:1]:
@@ -62,44 +71,39 @@ class Simulator:
         return normals_like(like, self._fresh_seed(), shape)
 
     def noise(self, x: Tensor) -> Tensor:
-        return self.normals(x, self.stepping.equation.noise_shape)
+        return self.normals(x, self.scheme.equation.noise_shape)
 
     def terms(self, x: Tensor, dW: Tensor) -> State:
         self._spend(len(x))
-        return self.stepping.terms(x, dW)
+        return self.scheme.terms(x, dW)
 
-    def together(self, state: State, dt: float, steps: int, keep: np.ndarray | None = None) -> Outcome:
-        """Each part of the state is a batch of paths, and all parts follow the same noise."""
-        stepping = self.stepping
+    def single(self, x: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solution:
+        """Advance one batch of paths, and save it after the steps in `keep`."""
+        return self._solve(self.scheme.stepper, {"y": x}, dt, steps, 1, keep)
 
-        def step(*inputs: Tensor) -> State:
-            dW = math.sqrt(dt) * inputs[-1]
-            return tuple(stepping.advance(x, dt, dW) for x in inputs[:-1])
-
-        return self._run(Loop(step, (Normal(stepping.equation.noise_shape),)), state, steps, len(state), keep)
+    def together(self, x: Tensor, partner: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solution:
+        """Advance two batches on the same noise."""
+        return self._solve(Coupled(self.scheme.stepper), {"y": x, "partner": partner}, dt, steps, 2, keep)
 
     def coupled(self, fine: Tensor, coarse: Tensor, dt: float, coarse_steps: int) -> State:
-        """Two steps of `dt` beside each step of 2·`dt`, on one Brownian path."""
-        advance, normal = self.stepping.advance, Normal((2, *self.stepping.equation.noise_shape))
+        """Take two steps of `dt` beside each step of 2·`dt`, on one Brownian path."""
+        stepper = CoupledWithHalves(self.scheme.stepper)
+        end = self._solve(stepper, {"y": fine, "partner": coarse}, 2 * dt, coarse_steps, 3, _NONE).carry
+        return end["y"], end["partner"]
 
-        def step(x: Tensor, y: Tensor, normals: Tensor) -> State:
-            first, second = (math.sqrt(dt) * normals).unbind(1)
-            return advance(advance(x, dt, first), dt, second), advance(y, 2 * dt, first + second)
+    def _solve(self, stepper: Stepper, carry: Carry, dt: float, steps: int, cost: int, keep: np.ndarray) -> Solution:
+        """Run this rank's share of the paths. A step of one path takes `cost` evaluations of the drift."""
+        paths, share, gather = len(carry["y"]), self._ranks.share(len(carry["y"])), self._ranks.gather
+        self._spend(paths * steps * cost)
+        span = Span(range(steps), self._fresh_seed(), share.start, keep)
+        span = replace(span, on_progress=lambda done: self._update(done * paths * cost))
+        driver = Driver(Problem(self.scheme.equation, Grid(0, dt)), Solver(stepper), check=False, run_loop=self._run)
+        end, saved = driver.solve({name: part[share] for name, part in carry.items()}, span)
+        return Solution({name: gather(end[name]) for name in end}, {name: gather(saved[name], 1) for name in saved})
 
-        return self._run(Loop(step, (normal,)), (fine, coarse), coarse_steps, 3, None).state
-
-    def _run(self, loop: Loop, state: State, steps: int, evaluations: int, keep: np.ndarray | None) -> Outcome:
-        paths, share = len(state[0]), self._ranks.share(len(state[0]))
-        self._spend(paths * steps * evaluations)
-        span = Span(range(steps), self._fresh_seed(), share.start, kept_parts=len(state))
-        span = replace(span, on_progress=lambda done: self._update(done * paths * evaluations))
-        span = span if keep is None else replace(span, keep=keep)
-        loop = replace(loop, owner=self.stepping.equation.owner, is_tried=self._has_run)
-        self._has_run = True
-        local = tuple(part[share] for part in state)
-        outcome = choose(loop, local, span, self._engine, repeats=True).run(local, span)
-        gather = self._ranks.gather
-        return Outcome(tuple(map(gather, outcome.state)), tuple(gather(part, 1) for part in outcome.kept))
+    def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
+        loop, self._has_run = replace(loop, is_tried=self._has_run), True
+        return choose(loop, state, span, self._engine, repeats=True).run(state, span)
 
     def _spend(self, evaluations: int) -> None:
         if self.cost + evaluations > self.budget:

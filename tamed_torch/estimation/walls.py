@@ -73,7 +73,3 @@ class Walls:
         ]
         low, high = (side if side.isfinite().any() else None for side in sides)
         return None if low is None and high is None else Bounds(low, high)
-
-
-def mirrored(x: Tensor, bounds: Bounds | None) -> Tensor:
-    return x if bounds is None else bounds.clamp(2 * bounds.clamp(x) - x)

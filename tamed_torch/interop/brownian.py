@@ -6,23 +6,21 @@ from typing import Any
 
 from torch import Tensor
 
-from tamed_torch.brownian.tree import Brownian, Noise
+from tamed_torch.brownian.tree import Noise
 from tamed_torch.solving.grid import Grid
 
 
 @dataclass
 class GivenBrownian:
+    """Asks `bm` for the noise of steps and of the nodes of their trees, and standardises it."""
+
     bm: Any
     grid: Grid
     end: float  # Nothing later is asked for: the object may end there.
     channels: int
     like: Tensor
     areas: bool
-    bridges: bool
-
-    def __post_init__(self) -> None:
-        self.inside: Brownian | None = self
-        self._first: Noise | None = None
+    _first: Noise | None = None
 
     def over(self, step: int) -> Noise:
         # Checks take the first step again. A `BrownianInterval` counts its calls, and its path depends on the count.
@@ -53,5 +51,5 @@ class GivenBrownian:
         return increment / root, (integral / length - 0.5 * increment) * (math.sqrt(12) / root)
 
     def _ours(self, values: Tensor) -> Tensor:
-        """With logqp, torchsde gives diagonal noise one spare channel."""
+        """Drop the spare channel that torchsde gives diagonal noise under logqp, and convert to the state's dtype."""
         return values[:, : self.channels].to(self.like)

@@ -50,7 +50,7 @@ def check_kinds(sde: Any, y0: Any) -> None:
 def equation_of(
     sde: Any, y0: Tensor, t0: float, names: Mapping[str, str], logqp: bool, channels: int | None
 ) -> Equation:
-    """`channels` is the size of a given Brownian motion."""
+    """Check the SDE and return its equation. `channels` is the size of the user's Brownian motion, if there is one."""
     found = _methods_of(sde, names, logqp)
     forms = {name: allowing_autograd(form) for name, form in found.items()}
     if logqp and (missing := [name for name in "fgh" if name not in forms]):
@@ -65,7 +65,7 @@ def equation_of(
     watcher, shapes = Watcher(*(found[name] for name in forms)), _Shapes(sde.noise_type, y0, channels)
     # Like torchsde's own checks, these calls move torch's generator on.
     with watcher.undone(y0.device, keeps_draws=True) as reach:
-        is_lasting = bool(reach.iterators or reach.has_lazy_modules) or not reach.names.isdisjoint(OUTPUT_NAMES)
+        is_lasting = reach.is_irreversible or not reach.names.isdisjoint(OUTPUT_NAMES)
         shapes.probe(forms, y0.new_full((), t0), only_for_channels=is_lasting)
     if is_lasting:
         forms = {name: shapes.checking(name, form) for name, form in forms.items()}
@@ -75,7 +75,7 @@ def equation_of(
 
 
 def channels_of(sde: Any, y0: Tensor, t0: float, names: Mapping[str, str]) -> int:
-    """The size of the noise, with no other check."""
+    """Return the number of Brownian motions that drive a path, with no other check."""
     if sde.noise_type in ("diagonal", "scalar"):
         return y0.shape[1] if sde.noise_type == "diagonal" else 1
     found, t = _methods_of(sde, names, False), y0.new_full((), t0)
@@ -86,7 +86,7 @@ def channels_of(sde: Any, y0: Tensor, t0: float, names: Mapping[str, str]) -> in
 
 
 def _methods_of(sde: Any, names: Mapping[str, str], logqp: bool) -> dict[str, Form]:
-    """A renamed drift or diffusion takes the place of every form that has the old one built in."""
+    """Find the SDE's forms. A renamed drift or diffusion replaces every form that has the old one built in."""
     renamed = {name: names[key] for name, key in _KEYS_OF_NAMES.items() if key and names.get(key, name) != name}
     found = {name: form for name in _KEYS_OF_NAMES if (form := getattr(sde, renamed.get(name, name), None)) is not None}
     if logqp:
@@ -115,7 +115,7 @@ class _Shapes:
         self._noise_type, self._y, self.channels = noise_type, y, y.shape[1] if noise_type == "diagonal" else channels
 
     def probe(self, forms: Mapping[str, Form], t: Tensor, only_for_channels: bool) -> None:
-        """`only_for_channels` spares calls that could not be undone."""
+        """Call and check each form. `only_for_channels` makes as few calls as possible, since none can be undone."""
         y = self._y
         for name in (name for name in _RESULTS if name in forms):
             if only_for_channels and (self.channels is not None or name in ("f", "h")):
@@ -168,6 +168,7 @@ def _in_the_states_dtype(form: Form) -> Form:
 
 
 def without_gradients(equation: Equation, frozen: Iterable[Tensor]) -> Equation:
+    """Return the equation with the tensors in `frozen` detached wherever its forms use them."""
     detached = {id(tensor): tensor.detach() for tensor in frozen}
 
     def decorator(form: Form) -> Form:
@@ -181,7 +182,7 @@ def without_gradients(equation: Equation, frozen: Iterable[Tensor]) -> Equation:
 
 
 def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
-    """For an Itô scheme on a Stratonovich SDE: refuses, at any step, noise that depends on the state."""
+    """Make a Stratonovich SDE safe for an Itô scheme, by refusing at any step noise that depends on the state."""
 
     def noise_of(form: Form, t: Tensor, y: Tensor, *vector: Tensor) -> Any:
         def checked(point: Tensor) -> Any:
@@ -201,5 +202,5 @@ def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
     checked = replace(equation, forms=forms)
     with equation.watcher.undone(y0.device) as reach:
         if not reach.iterators:  # Then each step is a plain one, and is checked.
-            Point(checked, t0, y0, alone=True).shock(y0.new_ones(len(y0), *equation.noise_shape))
+            Point(checked, t0, y0, alone=True).diffusion_increment(y0.new_ones(len(y0), *equation.noise_shape))
     return checked

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tamed_torch.engines.choice import ENGINES
+from tamed_torch.solving.controllers.guard import Guard
+from tamed_torch.solving.controllers.tolerance import Tolerance
 from tamed_torch.solving.equation import Equation
-from tamed_torch.solving.guard import Tolerance
 from tamed_torch.solving.methods import METHODS
-from tamed_torch.solving.methods.method import Method
-from tamed_torch.solving.methods.milstein import can_differentiate, milstein
-from tamed_torch.solving.solver import Solver
-from tamed_torch.solving.tamed import Tamed
+from tamed_torch.solving.methods.milstein import Milstein, can_differentiate
+from tamed_torch.solving.solver import Solver, method_solver, tamed_solver
+from tamed_torch.solving.stepper import Stepper
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
-from tamed_torch.support import checks
+from tamed_torch.support import checks, torch_internals
 from tamed_torch.support.errors import warn
 
 _TAMED = "tamed_euler"
@@ -52,11 +51,12 @@ class Request:
 
     @property
     def is_named(self) -> bool:
-        """Whether it names one of torchsde's methods."""
+        """Whether the call names one of torchsde's methods."""
         return self.method is not None and checks.choice("method", self.method, _NAMES) != _TAMED
 
     @property
     def needs_torchsde(self) -> bool:
+        """Whether only torchsde itself can give the result that it would give for this call."""
         if not self.is_named:
             return False
         y0, carries = self.y0, self.method == "reversible_heun"
@@ -82,11 +82,11 @@ class Request:
                 raise ValueError(f"`{name}` must not require a gradient; detach it")
 
     def seed(self) -> int:
-        """torchsde's methods draw their seed from NumPy's generator, and so do they here."""
+        """Return the seed. torchsde's methods draw theirs from NumPy's generator, and so they do here."""
         seed = self.option("seed")
         if seed is None and self.bm is not None:
             return 0
-        if seed is None and self.is_named and torch._C._current_graph_task_id() != -1:
+        if seed is None and self.is_named and torch_internals.in_backward_pass():
             warn(
                 "this solve runs inside a backward pass, as under torch.utils.checkpoint. That does not wind back "
                 f"NumPy's generator, which seeds method={self.method!r}, so the noise differs from the forward pass's "
@@ -95,7 +95,8 @@ class Request:
             )
         return checks.seed(int(np.random.randint(2**62, dtype=np.int64)) if seed is None and self.is_named else seed)
 
-    def stepper(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver | Tamed:
+    def solver(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver:
+        """Build the solver that the method's name and the options ask for."""
         options = {} if self.is_named else self.options or {}
         taming = checks.choice("taming", options.get("taming", "norm"), TAMING_NAMES)
         if taming == ADAPTIVE and self.method is None:
@@ -107,43 +108,42 @@ class Request:
         method = self._named() if self.is_named else self._default(equation, t0, y0)
         return self._solver(method, self.option("guard", not self.is_named))
 
-    def _solver(self, method: Method, guarded: bool) -> Solver:
+    def _solver(self, method: Stepper, guarded: bool) -> Solver:
         if not self.adaptive:
-            return Solver(method, guarded)
+            return method_solver(method, Guard() if guarded else None)
         rtol, atol = (checks.positive(name, getattr(self, name), or_zero=True) for name in ("rtol", "atol"))
-        return Solver(method, tolerance=Tolerance(rtol, atol, checks.positive("dt_min", self.dt_min, or_zero=True)))
+        return method_solver(method, Tolerance(rtol, atol, checks.positive("dt_min", self.dt_min, or_zero=True)))
 
-    def _tamed(self, taming: str) -> Tamed:
+    def _tamed(self, taming: str) -> Solver:
         if self.adaptive or self.option("guard"):
             raise ValueError(
                 "the tamed scheme takes fixed steps; for adaptive or guarded ones, leave out method, alpha and taming"
             )
-        alpha = checks.positive("alpha", self.option("alpha", 1.0), or_zero=True)
-        return Tamed(taming, alpha, weighed=self.option("check", True))
+        return tamed_solver(taming, checks.positive("alpha", self.option("alpha", 1.0), or_zero=True))
 
-    def _named(self) -> Method:
+    def _named(self) -> Stepper:
         sde_type, noise_type = self.sde.sde_type, self.sde.noise_type
-        able = {name: each for name, each in METHODS[sde_type].items() if noise_type in each.strong_orders}
+        able = {name: each for name, each in METHODS[sde_type].items() if noise_type in each.traits.strong_orders}
         if self.method not in able:
             raise ValueError(
                 f"method={self.method!r} cannot solve an SDE of type {sde_type!r} with {noise_type} noise; use "
                 f"{', '.join(map(repr, able))} or None"
             )
-        if able[self.method].areas and not self._has_areas:
+        if able[self.method].traits.areas and not self._has_areas:
             raise ValueError(
                 f"method={self.method!r} needs the space-time Lévy area; make `bm` with "
                 "levy_area_approximation='space-time', or use method='milstein'"
             )
-        return milstein(sde_type, bool(self.option("grad_free"))) if self.method == "milstein" else able[self.method]
+        return Milstein(sde_type, bool(self.option("grad_free"))) if self.method == "milstein" else able[self.method]
 
-    def _default(self, equation: Equation, t0: Tensor, y0: Tensor) -> Method:
+    def _default(self, equation: Equation, t0: Tensor, y0: Tensor) -> Stepper:
         if self.sde.sde_type == "stratonovich":
             return METHODS["stratonovich"]["midpoint"]
         if equation.noise_type == "general" or (equation.noise_type == "additive" and not self._has_areas):
             return METHODS["ito"]["euler"]
         if self._has_areas:
             return METHODS["ito"]["srk"]
-        return milstein("ito", bool(self.option("grad_free")) or not can_differentiate(equation, t0, y0))
+        return Milstein("ito", bool(self.option("grad_free")) or not can_differentiate(equation, t0, y0))
 
     @property
     def _has_areas(self) -> bool:

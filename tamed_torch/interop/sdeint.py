@@ -11,16 +11,19 @@ from torch import Tensor, nn
 from tamed_torch.interop import protocol
 from tamed_torch.interop.brownian import GivenBrownian
 from tamed_torch.interop.request import Request
+from tamed_torch.solving import saving
 from tamed_torch.solving.bounds import Bounds
+from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.grid import Grid, RunningSum, output_times
-from tamed_torch.solving.integrator import Integrator, widened
+from tamed_torch.solving.observers.integral import Integral
+from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.solver import Solver
-from tamed_torch.solving.stepper import Problem
-from tamed_torch.solving.tamed import Tamed
 from tamed_torch.support import checks
 from tamed_torch.support.errors import warn
 from tamed_torch.support.opaque import opaque
+
+_LOGQP = Integral(name="logqp", integrand=lambda point: point.kl_rate)
 
 
 @opaque
@@ -144,7 +147,7 @@ def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> An
 
 
 def _seeded_brownian(request: Request) -> Any:
-    """The Brownian motion that torchsde would make for this call, but from the seed."""
+    """Return the Brownian motion that torchsde would make for this call, but from the seed."""
     import torchsde
 
     sde, y0, times = request.sde, request.y0, _times(request)
@@ -163,32 +166,38 @@ def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     if bounds := Bounds.of(request.option("bounds"), y):
         bounds.refuse_outside(y)
     t0, equation = y.new_full((), float(times[0])), equation.bounded(bounds)
-    stepper = request.stepper(equation, t0, y)
-    is_ito = isinstance(stepper, Tamed) or stepper.method.sde_type == "ito"
-    if is_ito and request.sde.sde_type == "stratonovich" and equation.noise_type != "additive":
+    solver = request.solver(equation, t0, y)
+    if solver.stepper.traits.sde_type != request.sde.sde_type and equation.noise_type != "additive":
         equation = protocol.only_while_ito(equation, t0, y)
-    problem = _problem(request, equation, stepper, times, y)
-    state = stepper.start(problem, y)
-    if request.extra_solver_state is not None and len(state) > problem.results:
-        state = (y, *(part.to(y.dtype) for part in request.extra_solver_state))
-    integrator = Integrator(problem, stepper, request.option("engine", "auto"), request.option("check", True))
-    (ys, *integrals), end = integrator.path(state, times, request.seed())
-    results: list[Any] = [ys.to(precision), *(total.diff(dim=0).to(precision) for total in integrals)]
+    if request.logqp:
+        solver = solver._replace(observers=(*solver.observers, _LOGQP))
+    problem = _problem(request, equation, solver, times, y)
+    driver = Driver(problem, solver, request.option("engine", "auto"), request.option("check", True))
+    carry = driver.start(y)
+    outputs, extra = (
+        {name: carry[name] for name in driver.outputs},
+        [name for name in carry if name not in driver.outputs],
+    )
+    if request.extra_solver_state is not None and extra:
+        carry |= {name: part.to(y.dtype) for name, part in zip(extra, request.extra_solver_state, strict=True)}
+    end, saved = driver.solve(carry, saving.span_for(problem.grid, times, outputs, request.seed()))
+    results: list[Any] = [equation.clamp(saved["y"]).to(precision)]
+    if request.logqp:
+        results.append(saved[_LOGQP.name].diff(dim=0).to(precision))
     if request.extra:
-        results.append(tuple(part.to(precision) for part in end[problem.results :]))
+        results.append(tuple(end[name].to(precision) for name in extra))
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _problem(request: Request, equation: Equation, stepper: Solver | Tamed, times: np.ndarray, y: Tensor) -> Problem:
-    grid, areas, bridges = Grid(float(times[0]), checks.positive("dt", request.dt)), False, True
-    if isinstance(stepper, Solver):
+def _problem(request: Request, equation: Equation, solver: Solver, times: np.ndarray, y: Tensor) -> Problem:
+    grid, traits = Grid(float(times[0]), checks.positive("dt", request.dt)), solver.stepper.traits
+    if not traits.fixed_length:
         grid = grid.ending_at(times) if request.bm is None else RunningSum.over(times, grid.dt)
-        # On its own Brownian object, a method of torchsde's gives its numbers, straight lines between steps included.
-        areas, bridges = stepper.method.areas, stepper.guarded or stepper.tolerance is not None
     if request.bm is None:
         return Problem(equation, grid)
-    noise = GivenBrownian(request.bm, grid, float(times[-1]), equation.noise_shape[0], y, areas, bridges)
-    return Problem(equation, grid, noise)
+    brownian = GivenBrownian(request.bm, grid, float(times[-1]), equation.noise_shape[0], y, traits.areas)
+    # On its own Brownian object, a plain method of torchsde's gives its numbers, straight lines between steps included.
+    return Problem(equation, grid, GivenNoise(brownian.over, brownian, traits.fixed_length or bool(solver.controller)))
 
 
 def _times(request: Request) -> np.ndarray:

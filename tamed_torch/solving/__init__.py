@@ -1,1 +1,1 @@
-"""From an SDE to a loop: the methods, the tamed scheme, the guard, bounds and the time grid."""
+"""The SDE solvers: methods, wrappers, controllers and observers, and the one driver that runs them."""

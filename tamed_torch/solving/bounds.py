@@ -19,7 +19,7 @@ Side = float | Tensor | None
 
 
 def sides(value: Any) -> tuple[Side, Side] | None:
-    """The user's `bounds`, checked as far as they can be without a state."""
+    """Check the user's `bounds` as far as is possible without a state, and return the two sides."""
     if value is None:
         return None
     if not isinstance(value, tuple | list) or len(value) != 2:
@@ -55,12 +55,14 @@ def _less(low: float | Tensor, high: float | Tensor) -> Any:
 
 @dataclass(frozen=True)
 class Bounds:
+    """The lower and the upper bound on each coordinate. A side that is None has no bound."""
+
     low: Tensor | None
     high: Tensor | None
 
     @classmethod
     def of(cls, value: Any, x: Tensor) -> "Bounds | None":
-        """In the dtype and on the device of the state `x`."""
+        """Check the user's `bounds` against the state `x`, and return them in its dtype and on its device."""
         pair = sides(value)
         if pair is None:
             return None
@@ -77,18 +79,22 @@ class Bounds:
             raise ValueError("the start lies outside of bounds; clamp it, or widen them")
 
     def clamp(self, x: Tensor) -> Tensor:
-        """On a bound itself the slope is 0, where torch's clamp would pass on an infinite one. NaN stays."""
+        """Clamp `x`. On a bound the derivative is 0, where torch's clamp would pass on an infinite one. NaN stays."""
         x = x if self.low is None else torch.where(x <= self.low, self.low, x)
         return x if self.high is None else torch.where(x >= self.high, self.high, x)
 
+    def mirror(self, x: Tensor) -> Tensor:
+        """Reflect `x` at the bound that it has crossed, and clamp it if that takes it beyond the other."""
+        return self.clamp(2 * self.clamp(x) - x)
+
     def room(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The distance to the nearer bound, and a number whose sign leads away from it."""
+        """Return the distance to the nearer bound, and a number whose sign leads away from it."""
         above = torch.full_like(x, math.inf) if self.low is None else x - self.low
         below = torch.full_like(x, math.inf) if self.high is None else self.high - x
         return torch.minimum(above, below), torch.where(above <= below, torch.ones_like(x), -1)
 
     def around(self, form: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of (t, y, ...) that sees y clamped.
+        """Return a function of (t, y, ...) that sees y clamped.
 
         Its derivatives are taken a rounding error inside. On the bound, that of √(θy) in θ would be ∞ · 0.
         """
@@ -103,8 +109,8 @@ class Bounds:
                 return exact
             smooth = form(t, inside, *rest)
             if isinstance(exact, Tensor):
-                return _with_slopes_of(exact, smooth)
-            return tuple(map(_with_slopes_of, exact, smooth))
+                return _with_derivatives_of(exact, smooth)
+            return tuple(map(_with_derivatives_of, exact, smooth))
 
         return clamped
 
@@ -118,5 +124,5 @@ class Bounds:
         return Bounds(moved(self.low, 1), moved(self.high, -1))
 
 
-def _with_slopes_of(value: Tensor, smooth: Tensor) -> Tensor:
+def _with_derivatives_of(value: Tensor, smooth: Tensor) -> Tensor:
     return value.detach() + (smooth - smooth.detach())

@@ -14,7 +14,7 @@ from tamed_torch.support.errors import FallbackWarning, FusionError, warn
 
 @dataclass
 class _History:
-    """Of the solves of one object."""
+    """What the earlier solves of one object have shown."""
 
     was_pure: bool | None = None
     has_warned: bool = False
@@ -25,7 +25,10 @@ _histories = WeakIdKeyDictionary()
 
 
 class EffectPolicy:
-    """`repeats_calls` says that a step evaluates the functions more than once."""
+    """Decides whether a solve must be the plain loop, and warns once for each `owner` if so.
+
+    `repeats_calls` says that a step evaluates the functions more than once, which the warning then mentions.
+    """
 
     def __init__(self, owner: object, engine: str, repeats_calls: bool, subject: str = "drift or the noise") -> None:
         self._engine, self._repeats_calls, self._subject = engine, repeats_calls, subject
@@ -46,14 +49,15 @@ class EffectPolicy:
         self._history = _History(has_warned=True)
 
     def saw(self, effects: list[Effect], is_first_step: bool) -> None:
+        """Note the effects of one plain step. Those of the first step may only have filled caches."""
         self._history.was_pure = not effects and self._history.was_pure is not False
         if not is_first_step:
             self.scratch = [effect for effect in effects if effect.slot]
             if lasting := [effect for effect in effects if not effect.slot]:
                 self.judge(lasting)
 
-    def took_back(self, effects: list[Effect], not_undone: list[Effect], was_a_forecast: bool) -> None:
-        """An optimised run had these effects."""
+    def took_back(self, effects: list[Effect], not_undone: list[Effect], was_presumed: bool) -> None:
+        """Note that an optimised run had these effects, and was undone as far as possible."""
         self._history.was_pure = False
         if not_undone:
             self.plain = self._history.plain = _reason(not_undone)
@@ -66,11 +70,11 @@ class EffectPolicy:
         elif unread := len(self.scratch):
             self.scratch = [slot for slot in self.scratch if not any(slot is effect for effect in effects)]
             self.judge(effects) if len(self.scratch) < unread else self._fall_back(effects)
-        elif not was_a_forecast:
+        elif not was_presumed:
             self._fall_back(effects)
 
     def judge(self, effects: list[Effect]) -> None:
-        """Of effects that each step has."""
+        """Fall back, refuse or go on, as the engine requires, for effects that every step has."""
         if self._engine != "fused":
             self._fall_back(effects)
         elif vital := [effect for effect in effects if effect.is_vital]:
@@ -107,7 +111,7 @@ class EffectPolicy:
 
 
 def engine_for(effects: list[Effect], engine: str, owner: object, subject: str) -> str:
-    """For work outside a solve, on functions that have these effects at each call."""
+    """Return the engine for work outside a solve, on functions that have these effects at each call."""
     policy = EffectPolicy(owner, engine, False, subject)
     if effects:
         policy.judge(effects)
@@ -115,7 +119,7 @@ def engine_for(effects: list[Effect], engine: str, owner: object, subject: str) 
 
 
 def obstacles(reach: Reach) -> list[Effect]:
-    """What could be neither seen in time nor undone."""
+    """List the effects that could be neither seen in time nor undone, and so must be assumed."""
     found = uses_of_iterators(reach.iterators)
     if torch.is_grad_enabled() and (reach.has_backward_hooks or "register_hook" in reach.names):
         found.append(Effect("has a hook on the backward pass"))

@@ -17,31 +17,37 @@ from tamed_torch.support.tensors import along_paths
 
 Form = Callable[..., Any]
 NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
-_SMALLEST_DIVISOR = 1e-7  # torchsde's own.
+_SMALLEST_DIVISOR = 1e-7  # torchsde uses this floor, and `logqp` must give its numbers.
 
 
 @dataclass(frozen=True)
 class Equation:
-    """`forms` holds some of f, g, f_and_g and the prior's h, of (t, y), and g_prod and f_and_g_prod, of (t, y, v).
+    """An SDE as a set of forms, which are torchsde's methods under torchsde's names.
 
-    g has the state's shape, or one more axis if it is a matrix. Unless the equation is `timed`, t is None.
+    The forms f, g, f_and_g and the prior's drift h take (t, y), and g_prod and f_and_g_prod take (t, y, v). The
+    diffusion g has the state's shape, or one more axis if it is a matrix. Unless the equation is `timed`, t is None.
     """
 
     forms: Mapping[str, Form]
     noise_shape: tuple[int, ...]
     noise_type: str
     timed: bool
-    owner: object
-    watcher: Watcher  # Of the user's own functions, which the forms call.
-    constant: Tensor | float | None = None  # If g is constant: the noise's size in each coordinate.
+    owner: object  # The user's object, by which recordings and warnings are remembered.
+    watcher: Watcher  # It watches the user's own functions, which the forms call.
+    constant: Tensor | float | None = None  # If g is constant, this is the noise's size in each coordinate.
     bounds: Bounds | None = None
     narrow: Narrow | None = None
 
     def bounded(self, bounds: Bounds | None) -> "Equation":
+        """Return the equation under full truncation, whose coefficients see the state clamped to the bounds."""
         return replace(self.wrapped(bounds.around), bounds=bounds) if bounds else self
 
+    def clamp(self, y: Tensor) -> Tensor:
+        """Return the state as the coefficients and the user see it."""
+        return self.bounds.clamp(y) if self.bounds else y
+
     def only_for(self, paths: Tensor) -> "Equation":
-        """The other paths feel no drift and no noise, so that a step of any length leaves them where they are."""
+        """Return an equation with no drift and no noise for the other paths, which any step then leaves in place."""
 
         def silenced(value: Any) -> Any:
             if isinstance(value, Tensor):
@@ -61,16 +67,17 @@ class Point:
     noise will be needed, so that a form which gives both comes last.
     """
 
-    __slots__ = ("_alone", "_diffusion", "_drift", "_rate", "equation", "t", "y")
+    __slots__ = ("_alone", "_diffusion", "_drift", "_kl_rate", "equation", "t", "y")
 
     def __init__(self, equation: Equation, t: Any, y: Tensor, alone: bool = False) -> None:
         self.equation, self.t, self.y, self._alone = equation, t, y, alone
         self._drift: Tensor | None = None
         self._diffusion: Tensor | None = None
-        self._rate: Tensor | None = None
+        self._kl_rate: Tensor | None = None
 
-    def knowing(self, drift: Tensor, diffusion: Tensor, rate: Tensor | None = None) -> "Point":
-        self._drift, self._diffusion, self._rate = drift, diffusion, rate
+    def knowing(self, drift: Tensor, diffusion: Tensor, kl_rate: Tensor | None = None) -> "Point":
+        """Set coefficients that an earlier step has evaluated, and return this point."""
+        self._drift, self._diffusion, self._kl_rate = drift, diffusion, kl_rate
         return self
 
     @property
@@ -96,54 +103,58 @@ class Point:
             elif "f_and_g" in forms:
                 self._drift, self._diffusion = forms["f_and_g"](self.t, self.y)
             elif self.equation.noise_type == "diagonal":
-                self._diffusion = self.shock(self._vector(1))
+                self._diffusion = self.diffusion_increment(self._vector(1))
             else:
                 axes = torch.eye(*channels, dtype=self.y.dtype, device=self.y.device)
-                self._diffusion = torch.stack([self.shock(axis.expand(len(self.y), -1)) for axis in axes], -1)
+                self._diffusion = torch.stack(
+                    [self.diffusion_increment(axis.expand(len(self.y), -1)) for axis in axes], -1
+                )
         return self._diffusion
 
-    def shock(self, v: Tensor) -> Tensor:
-        """g·v."""
+    def diffusion_increment(self, v: Tensor) -> Tensor:
+        """Return g·v, which for v = ΔW is what the noise adds in an Euler step."""
         forms = self.equation.forms
         if self._diffusion is not None and "g_prod" not in forms:
             return per_path_product(self._diffusion, v)
         if "f_and_g_prod" in forms and not (self._alone and forms.keys() & {"g", "g_prod"}):
-            drift, shock = forms["f_and_g_prod"](self.t, self.y, v)
+            drift, product = forms["f_and_g_prod"](self.t, self.y, v)
             self._drift = drift if self._drift is None else self._drift
-            return shock
+            return product
         if not self._alone:
             _ = self.drift  # First, as in a loop by hand: the noise may use what the drift has stored or drawn.
         return forms["g_prod"](self.t, self.y, v) if "g_prod" in forms else per_path_product(self.diffusion, v)
 
     @property
     def column(self) -> Tensor:
-        """For diagonal and scalar noise: g in the state's shape."""
+        """The diffusion in the state's shape, which exists for diagonal and scalar noise."""
         return self.diffusion if self.diffusion.ndim == self.y.ndim else self.diffusion.squeeze(-1)
 
     @property
-    def spread(self) -> Tensor:
-        """g, or where only its products are known, one product that shows the size of each of its rows."""
+    def diffusion_rows(self) -> Tensor:
+        """The diffusion; or, where only its products are known, one product that shows the size of each row."""
         is_known = self._diffusion is not None or self.equation.forms.keys() & {"g", "f_and_g"}
         if is_known or self.equation.noise_type == "diagonal":
             return self.diffusion
         weights = _uneven_weights(*self.equation.noise_shape)
-        return self.shock(torch.tensor(weights, dtype=self.y.dtype, device=self.y.device).expand(len(self.y), -1))
+        return self.diffusion_increment(
+            torch.tensor(weights, dtype=self.y.dtype, device=self.y.device).expand(len(self.y), -1)
+        )
 
     @property
     def noise_size(self) -> Tensor:
-        """The sd that the noise gives each coordinate in a unit of time."""
+        """The standard deviation that the noise gives each coordinate in a unit of time."""
         if self.equation.constant is not None:
             return torch.zeros_like(self.y) + self.equation.constant
-        spread = self.spread
-        return spread.abs() if spread.ndim == self.y.ndim else spread.norm(dim=-1)
+        rows = self.diffusion_rows
+        return rows.abs() if rows.ndim == self.y.ndim else rows.norm(dim=-1)
 
     @property
-    def rate(self) -> Tensor:
-        """½‖g⁻¹(f − h)‖², the rate of the Kullback–Leibler divergence from the prior."""
-        if self._rate is None:
+    def kl_rate(self) -> Tensor:
+        """The rate ½‖g⁻¹(f − h)‖² at which the Kullback–Leibler divergence from the prior grows."""
+        if self._kl_rate is None:
             control = _solved(self.diffusion, self.drift - self.equation.forms["h"](self.t, self.y))
-            self._rate = 0.5 * (control * control).sum(1)
-        return self._rate
+            self._kl_rate = 0.5 * (control * control).sum(1)
+        return self._kl_rate
 
     def _vector(self, value: float) -> Tensor:
         return self.y.new_full((len(self.y), *self.equation.noise_shape), value)
@@ -162,5 +173,5 @@ def _solved(diffusion: Tensor, difference: Tensor) -> Tensor:
 
 @functools.cache
 def _uneven_weights(count: int) -> list[float]:
-    """Of size about 1, and with no simple relation among them, so that the entries of a row do not cancel."""
+    """Return weights of size about 1 with no simple relation, so that the entries of a row do not cancel."""
     return [math.sqrt(2) * math.cos(math.pi / 4 + number**2) for number in range(count)]

@@ -15,25 +15,25 @@ MOST_STEPS = 2**36  # The fastest kernel would take hours, so more is nearly alw
 
 @dataclass(frozen=True)
 class Grid:
-    """The points t₀ + nΔt, in double precision. With an `end`, the last step is cut short there."""
+    """The points t₀ + nΔt, in double precision. No point lies beyond `end`."""
 
     t0: float
     dt: float
     end: float = math.inf
 
     def points(self, steps: range) -> np.ndarray:
-        """Where each of these consecutive steps begins, and where the last one ends."""
+        """Return where each of these consecutive steps begins, and where the last one ends."""
         return np.minimum(self.t0 + np.arange(steps.start, steps.stop + 1) * self.dt, self.end)
 
     def lengths(self, steps: range) -> np.ndarray:
         return np.full(len(steps), self.dt)
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step that reaches each time, and the share of it that this takes, in (0, 1]. t₀ ends step −1."""
+        """Return the step that reaches each time, and the fraction of that step, in (0, 1]. t₀ ends step −1."""
         values = times.astype(np.float64)
         position = (values - self.t0) / self.dt
         _refuse_too_many(position[-1], self.dt)
-        # A time that misses a grid point only by its own rounding is on it.
+        # A time that misses a grid point only by its own rounding is on it, but never from over 5% of a step away.
         rounding = 2 * float(np.finfo(times.dtype).eps) * np.maximum(np.abs(values), abs(self.t0)) / self.dt
         on_grid = np.abs(position - position.round()) <= np.clip(rounding, 1e-9, 0.05)
         on_grid[1:] &= position[1:].round() > 0  # However short the run, it takes a step.
@@ -41,7 +41,7 @@ class Grid:
         return steps.astype(np.int64), np.where(on_grid, 1, position - steps)
 
     def ending_at(self, times: np.ndarray) -> "Grid":
-        """So that no method evaluates the SDE after the last of `times`."""
+        """Return a grid on which no method evaluates the SDE after the last of `times`."""
         steps, fractions = self.locate(times[[0, -1]])
         if fractions[-1] == 1 or len(times) == 1:
             return replace(self, end=float(times[-1]))
@@ -50,6 +50,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class ShortEnded(Grid):
+    """A grid whose step number `last` is cut to this `share` of Δt."""
+
     last: int = 0
     share: float = 1.0
 
@@ -63,7 +65,10 @@ class ShortEnded(Grid):
 
 @dataclass(frozen=True)
 class RunningSum(Grid):
-    """torchsde's grid. A Brownian object moves by the root of any change in a time, so rounding must match too."""
+    """The grid that torchsde makes by adding Δt again and again.
+
+    A Brownian object moves by the root of any change in a time, so even the rounding of these sums must match.
+    """
 
     sums: Any = None
 
@@ -98,7 +103,7 @@ def _refuse_too_many(steps: float, dt: float) -> None:
 
 
 def output_times(ts: Any) -> np.ndarray:
-    """`ts` in its own precision, which tells how far rounding may have moved each time."""
+    """Check `ts`, and return it in its own precision, which tells how far rounding may have moved each time."""
     if isinstance(ts, Tensor):
         ts = np.array(ts.tolist(), np.float32 if ts.is_floating_point() and ts.element_size() < 8 else np.float64)
     try:
@@ -117,7 +122,7 @@ def output_times(ts: Any) -> np.ndarray:
 
 
 def as_column(values: Any, like: Tensor) -> Tensor:
-    """Rounded on the host, since Apple's GPUs have no float64."""
+    """Return times as a tensor. They are rounded on the host, since Apple's GPUs have no float64."""
     return torch.tensor(
         np.asarray(values, np.float64 if like.dtype == torch.float64 else np.float32), device=like.device
     )

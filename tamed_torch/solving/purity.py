@@ -24,7 +24,7 @@ from tamed_torch.effects.monitor import CallMonitor, SeenEnoughError
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError, Snapshot
 from tamed_torch.engines import gradients
-from tamed_torch.engines.choice import Runner, choose, why_too_short
+from tamed_torch.engines.choice import Runner, choose, why_too_short, why_torch_forbids
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
 from tamed_torch.engines.normals import eager_engine, reference_engine
@@ -33,28 +33,32 @@ from tamed_torch.loop import Loop, Outcome, Span, State, joined
 from tamed_torch.solving import grad_mode
 from tamed_torch.solving.effect_policy import EffectPolicy, obstacles
 from tamed_torch.solving.equation import Equation
-from tamed_torch.solving.stepper import Problem, Stepper
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.timetable import tabulated
-from tamed_torch.support import randomness
+from tamed_torch.support import randomness, torch_internals
 from tamed_torch.support.tensors import is_plain
 
 _ASKED_FOR = "it was asked for"
 
 
-class Solve:
+class Execution:
     """Runs the spans of one solve in order. They make up `steps`, and `loop_of` makes their loop from an equation."""
 
     def __init__(
-        self, problem: Problem, stepper: Stepper, engine: str, loop_of: Callable[[Equation], Loop], steps: range
+        self, problem: Problem, solver: Solver, engine: str, loop_of: Callable[[Equation], Loop], steps: range
     ) -> None:
-        self._equation, self._stepper, self._loop_of, self._steps = problem.equation, stepper, loop_of, steps
+        self._equation, self._loop_of, self._steps = problem.equation, loop_of, steps
+        self._splits = solver.controller is not None
         self._engine = "eager" if problem.noise and engine == "auto" else engine  # The wait is for that noise.
-        self._policy = EffectPolicy(problem.equation.owner, engine, stepper.repeats_calls)
-        self._has_begun = self._must_keep = self._is_a_forecast = False
+        self._policy = EffectPolicy(
+            problem.equation.owner, engine, self._splits or not solver.stepper.traits.evaluates_once
+        )
+        self._has_begun = self._must_keep = self._presumes_purity = False
         self._to_watch = 0  # The plain steps that are still to be taken before any is optimised.
-        self._snapshot: Snapshot | None = None  # One that is still true, to save taking another.
+        self._snapshot: Snapshot | None = None  # A snapshot that is still true, which saves taking another.
         self._runner: Runner | None = None
-        self._draws: list[torch.Tensor] = []  # torch's generators before the optimised steps.
+        self._draws: list[torch.Tensor] = []  # The states of torch's generators before the optimised steps.
 
     def run(self, state: State, span: Span) -> Outcome:
         if not span.steps:
@@ -77,7 +81,7 @@ class Solve:
                 state, span = outcome.state, span.after(steps)
 
     def run_again(self, earlier: Snapshot, state: State, span: Span) -> Outcome:
-        """Steps that began at `earlier`. The functions see what they saw then, and nothing that they do lasts."""
+        """Repeat steps that began at `earlier`. The functions see what they saw then, and their effects are undone."""
         if not (self._policy.plain or self._to_watch):
             with self.snapshot().restored():
                 return self.run(state, span)
@@ -86,7 +90,7 @@ class Solve:
             return self._plainly().run(state, span)
 
     def foresee(self, state: State, span: Span) -> Runner:
-        """What would take most of the steps. This leaves no trace in the functions, and spends this object."""
+        """Return the engine that would take most of the steps. That changes no function, but ends this run."""
         self._policy.forget_the_owner()
         if not span.steps:
             return self._plainly()
@@ -107,7 +111,7 @@ class Solve:
     def _begin(self, like: torch.Tensor) -> None:
         self._has_begun, policy = True, self._policy
         policy.plain = policy.plain or self._why_nothing_is_gained(like)
-        if policy.plain and not (self._stepper.splits and torch.is_grad_enabled()):  # The guard turns gradients off.
+        if policy.plain and not (self._splits and torch.is_grad_enabled()):  # The guard turns gradients off.
             return
         snapshot = self._equation.watcher.snapshot(len(self._steps), thorough=not policy.was_always_pure)
         reach = snapshot.reach
@@ -118,18 +122,20 @@ class Solve:
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
         self._must_keep |= like.requires_grad and "requires_grad" in reach.names  # Under no_grad, only the start does.
         is_in_doubt = self._must_keep or reach.has_memos or not reach.names.isdisjoint(calls.NAMES)
-        self._is_a_forecast = policy.was_always_pure and not is_in_doubt and not _saves_through_hooks()
-        self._to_watch = 0 if self._is_a_forecast else 2
-        self._snapshot = snapshot if self._is_a_forecast or not policy.was_always_pure else None
+        # `torch.utils.checkpoint` runs a solve again through such hooks, and expects it to save the same tensors.
+        is_in_doubt = is_in_doubt or torch_internals.saves_through_hooks()
+        self._presumes_purity = policy.was_always_pure and not is_in_doubt
+        self._to_watch = 0 if self._presumes_purity else 2
+        self._snapshot = snapshot if self._presumes_purity or not policy.was_always_pure else None
 
     def _why_nothing_is_gained(self, like: torch.Tensor) -> str | None:
-        if self._engine == "fused":
-            return None
+        if (reason := why_torch_forbids(self._engine)) or self._engine == "fused":
+            return reason
         if not is_plain(like):
             return "the step cannot be compiled: the state is not a plain tensor, or is inside a torch.func transform"
         if gradients.keeps_checkpoints(len(self._steps)):
             return None
-        return _ASKED_FOR if self._engine == "eager" else why_too_short(like, len(self._steps), self._stepper.splits)
+        return _ASKED_FOR if self._engine == "eager" else why_too_short(like, len(self._steps), self._splits)
 
     def _plainly(self) -> Eager:
         return eager_engine(self._loop_of(self._equation))
@@ -139,7 +145,7 @@ class Solve:
         return snapshot or self.snapshot()
 
     def _watched(self, state: State, span: Span) -> Outcome | None:
-        """One plain step. None if it has been dropped, so that a pure function's bits do not depend on it."""
+        """Take one plain step. A pure function's first step is dropped, lest its bits depend on it, and gives None."""
         snapshot, device, is_first = self._current(), state[0].device, self._to_watch == 2
         may_drop = is_first and not self._must_keep
         monitor = CallMonitor(self._equation.watcher, snapshot, len(self._steps), may_drop)
@@ -159,18 +165,18 @@ class Solve:
         return outcome
 
     def _optimised(self, state: State, span: Span, takes_steps: bool = True) -> Outcome | None:
-        """None if the functions turn out not to be pure. Then all is as it was before."""
+        """Run the span optimised. If the functions turn out not to be pure, undo everything and return None."""
         snapshot, device, policy = self._current(), state[0].device, self._policy
         trial, self._draws = Provisional(span), []
-        is_a_forecast, self._is_a_forecast = self._is_a_forecast, False
+        was_presumed, self._presumes_purity = self._presumes_purity, False
         purity = gradients.Purity(snapshot, (lambda: None) if policy.is_waived else snapshot.verify)
         try:
             outcome = self._trial(state, trial.span, purity, takes_steps)
         except ImpureError as error:
             trial.drop()
             randomness.restore(self._draws, device)
-            policy.took_back(error.effects, snapshot.take_back(), is_a_forecast)
-            self._runner, self._to_watch = None, 2 * is_a_forecast
+            policy.took_back(error.effects, snapshot.take_back(), was_presumed)
+            self._runner, self._to_watch = None, 2 * was_presumed
             return None
         return outcome
 
@@ -214,13 +220,8 @@ class Solve:
         return choose(loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine)
 
 
-def _saves_through_hooks() -> bool:
-    """As under `torch.utils.checkpoint`, which runs a solve again and expects it to save the same tensors."""
-    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
-
-
 class _WithoutAutocastCache:
-    """A weight that is cast without a graph would stay in the cache, and get no gradient from later calls."""
+    """Turns autocast's cache off. A weight that is cast without a graph would stay there, and get no gradient later."""
 
     def __enter__(self) -> None:
         self._was_enabled = torch.is_autocast_cache_enabled()

@@ -1,4 +1,4 @@
-"""Only a call tells the shape of a function σ, and the plain loop would not make that call."""
+"""Finds the shape of a function σ. Only a call tells it, and the plain loop would not make that call."""
 
 import contextlib
 from typing import Any
@@ -10,12 +10,13 @@ from tamed_torch.solving.equation import Form
 
 
 def sample_of_noise(forms: dict[str, Form], watcher: Watcher, t: Tensor, x: Tensor) -> tuple[Tensor, Watcher]:
-    """The call is undone. If it cannot be, as with an iterator, `forms` get it as the first step's own.
+    """Return one value of σ, and the watcher to use from now on.
 
-    The watcher that it returns then sees that step use up the call, so that the step is kept.
+    The call is undone. If that is impossible, as with an iterator, `forms` are changed to hand its result to the first
+    step. The new watcher then sees that step use up the result, so that the step is kept.
     """
     with watcher.undone(x.device) as reach:
-        if not (reach.iterators or reach.has_lazy_modules):
+        if not reach.is_irreversible:
             with contextlib.suppress(AttributeError, LookupError, TypeError):
                 return forms["g"](t, x := x.clone()), watcher  # It may write to its input.
             forms["f"](t, x)  # σ may use what the drift stores.

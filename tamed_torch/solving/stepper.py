@@ -1,63 +1,134 @@
-"""What `Integrator` asks of a way to step, and the noise that it hands over."""
+"""The contract that every method and wrapper keeps: one step from a carry to the next carry.
 
+A carry is a dict of named parts. The SDE's state is its part "y", and a stepper passes on the parts that it does not
+know. A step uses torch operations only and reads no value in Python, so that both engines can run it.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from tamed_torch.brownian.tree import Brownian, Noise
-from tamed_torch.loop import Loop, State
+from tamed_torch.brownian.noise import AREA_STREAM
+from tamed_torch.brownian.tree import TreeNode
+from tamed_torch.carry import Carry
+from tamed_torch.loop import Loop, Normal, State
 from tamed_torch.solving.equation import Equation, Point
-from tamed_torch.solving.grid import Grid, as_column
+from tamed_torch.solving.problem import Problem
+
+# The points at which a step evaluated the drift, each with its weight. The weights add up to 1.
+Stages = Sequence[tuple[float, Point]]
+# The guard splits a step once h times the drift's rate of change passes the method's limit. At these limits the
+# stationary variance of a linear SDE is off by 17% for Euler and 10% for Heun, and after one split by 8% and 2%.
+# They are not round numbers, because rounding would decide a tie with a round coefficient.
+FIRST_ORDER_LIMIT, SECOND_ORDER_LIMIT = 0.2873, 0.5747
+EULER_ORDERS = {"additive": 1, "diagonal": 0.5, "scalar": 0.5, "general": 0.5}
+HEUN_ORDERS = {"additive": 1, "diagonal": 1, "scalar": 1, "general": 0.5}
 
 
-class GivenNoise(Protocol):
-    """A Brownian motion that the user brings, standardised as a tree's noise is."""
+class Interval(NamedTuple):
+    """The time from `t` to `end`, with its noise. Both times are None if nothing depends on the time."""
 
-    inside: Brownian | None  # None leaves the inside of a step to Philox.
-    bridges: bool  # Whether outputs between grid points follow it, or a straight line.
+    t: Any
+    end: Any
+    h: Any  # The length: a number, or a tensor where steps differ.
+    root: Any  # √h.
+    noise: Mapping[str, Any]  # By the names that `Stepper.normals` gave.
+    node: TreeNode = TreeNode()  # Where the interval lies in the tree of its step.
 
-    def over(self, step: int) -> Noise: ...
+    @property
+    def increment(self) -> Tensor:
+        """The Brownian increment ΔW."""
+        return self.noise["increment"] if "increment" in self.noise else self.root * self.noise["normal"]
+
+    def at(self, share: float) -> Any:
+        """Return the time that lies this share of the way through the interval."""
+        return self.t if share == 0 or self.t is None else self.end if share == 1 else self.t + share * self.h
+
+
+class Step(NamedTuple):
+    """The carry after a step, and what controllers and observers may want to know about that step."""
+
+    carry: Carry
+    stages: Stages
+    diagnostics: State = ()  # The arguments of an observer's `tally`.
+    error: Callable[[], Tensor] | None = None  # Computes an estimate of the local error in y.
+
+
+class Traits(NamedTuple):
+    """What a stepper declares about itself."""
+
+    strong_orders: Mapping[str, float] = EULER_ORDERS  # For each noise type that the stepper accepts.
+    sde_type: str = "ito"
+    stiffness_limit: float = FIRST_ORDER_LIMIT
+    areas: bool = False  # It uses the space–time Lévy area.
+    halves: bool = False  # It uses the noise of the two halves of its interval.
+    carries: bool = False  # It starts from a point of its own in the carry, and not from y.
+    evaluates_once: bool = False  # A step calls the drift and the noise once each.
+    fixed_length: bool = False  # Every step has the length Δt: none is split, and the last is not cut short.
+    outputs: tuple[str, ...] = ("y",)  # The parts of the carry that a solve saves.
+
+
+class Stepper(ABC):
+    """A way to take one step. A subclass writes `step`, and overrides the rest only where it differs."""
+
+    traits = Traits()
+
+    @abstractmethod
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        """Advance the carry. `start` has the equation, and evaluates each coefficient once, when first asked."""
+
+    def start(self, equation: Equation, carry: Carry, t: Any) -> Point:
+        """Return the point at which a step begins. The guard shares its evaluations with the step."""
+        return Point(equation, t, carry["y"])
+
+    def init(self, problem: Problem, y0: Tensor) -> Carry:
+        """Return the stepper's own parts of the first carry."""
+        return {}
+
+    def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
+        """Name the noise that a step needs: ΔW itself, or ΔW/√h and the Lévy area over its standard deviation."""
+        if self.traits.fixed_length:
+            return {"increment": Normal(shape, scale=math.sqrt(dt))}
+        return {"normal": Normal(shape)} | ({"area": Normal(shape, AREA_STREAM)} if self.traits.areas else {})
+
+    def with_fast_path(self, loop: Loop, problem: Problem, like: Tensor) -> Loop:
+        """Give a loop of this stepper alone, whose carry is only y, a cheaper form for the eager engine."""
+        return loop
 
 
 @dataclass
-class OneIncrement:
-    normal: Tensor
-    inside: Brownian | None = None
-    bridges: bool = True
+class Wrapper(Stepper):
+    """A stepper that is built around another, and shares whatever it does not override."""
 
-    def over(self, step: int) -> Noise:
-        return (self.normal,)
+    inner: Stepper
 
+    def __post_init__(self) -> None:
+        self.traits = self.inner.traits
 
-@dataclass(frozen=True)
-class Problem:
-    """A state is y, then the integral of the divergence if the equation has a prior, then what the method carries."""
+    def start(self, equation: Equation, carry: Carry, t: Any) -> Point:
+        return self.inner.start(equation, carry, t)
 
-    equation: Equation
-    grid: Grid
-    noise: GivenNoise | None = None
+    def init(self, problem: Problem, y0: Tensor) -> Carry:
+        return self.inner.init(problem, y0)
 
-    @property
-    def results(self) -> int:
-        """The parts of the state that the user gets."""
-        return 1 + ("h" in self.equation.forms)
-
-    def at(self, time: float, x: Tensor) -> Point:
-        """The equation at one point, outside any step."""
-        return Point(self.equation, as_column(time, x) if self.equation.timed else None, x, alone=True)
+    def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
+        return self.inner.normals(shape, dt)
 
 
-class Stepper(Protocol):
-    @property
-    def splits(self) -> bool:
-        """Whether it may split a step."""
+def quadrature(interval: Interval, stages: Stages, integrand: Callable[[Point], Tensor]) -> Tensor:
+    """Return h Σ weight · integrand(point), the integral over a step by the step's own stages."""
+    values = [(weight, integrand(point)) for weight, point in stages]
+    return interval.h * functools.reduce(torch.add, (v if weight == 1 else weight * v for weight, v in values))
 
-    @property
-    def repeats_calls(self) -> bool:
-        """Whether a step may evaluate the drift or the noise more than once."""
 
-    def loop(self, problem: Problem, like: Tensor, parts: int, looks: bool) -> Loop:
-        """With `looks`, the state has a copy of each result before its `parts` parts, for outputs between steps."""
-
-    def start(self, problem: Problem, y0: Tensor) -> State: ...
+def runge_kutta(carry: Carry, interval: Interval, stages: Stages, diffusion_increment: Tensor) -> Step:
+    """Return the step y′ = y + h Σ weight · drift + diffusion increment."""
+    # Added to a large state by itself, a small move would round away. Added to the noise first, it keeps its mean.
+    change = quadrature(interval, stages, lambda point: point.drift) + diffusion_increment
+    return Step(carry | {"y": carry["y"] + change}, stages)

@@ -10,12 +10,12 @@ from torch import Tensor
 from tamed_torch.support import transforms
 from tamed_torch.support.tensors import is_plain
 
-# Returns the tamed move, and then the arguments for `lengths`.
+# A taming returns the tamed move, and then the arguments for `lengths`.
 Taming = Callable[[Tensor, Tensor, float], tuple[Tensor, ...]]
 
 
 def norm(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
-    """m / (1 + α‖m‖): the paper's scheme."""
+    """Return m / (1 + α‖m‖), which is the paper's taming."""
     if move.numel() == len(move):
         return coordinate(move, x, alpha)
     scaled, unit, length = _rescaled(move)
@@ -23,20 +23,20 @@ def norm(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
 
 
 def coordinate(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
-    """mᵢ / (1 + α|mᵢ|): its bias does not grow with the dimension."""
+    """Return mᵢ / (1 + α|mᵢ|), whose bias does not grow with the dimension."""
     length = move.abs()
     tamed = move / (1 + _times(alpha, length))
     return tamed, length, tamed
 
 
 def threshold(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
-    """m / max(1, α‖m‖): plain Euler until the move is large."""
+    """Return m / max(1, α‖m‖), which is plain Euler until the move is large."""
     scaled, unit, length = _rescaled(move)
     return _divided(scaled, unit, length, (alpha * length).clamp_min(unit))
 
 
 def inward(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
-    """m / max(1, ‖m‖/c) with c = 1/α + max(0, −⟨x, m⟩) / (2‖m‖): a far start returns in few steps."""
+    """Return m / max(1, ‖m‖/c) with c = 1/α + max(0, −⟨x, m⟩) / (2‖m‖), so that a far start returns in few steps."""
     scaled, unit, length = _rescaled(move)
     direction = scaled * torch.where(length > torch.finfo(x.dtype).tiny, length, 1).reciprocal()
     reach = 1 / alpha + 0.5 * torch.relu(-_per_path_sum(x * direction))
@@ -49,7 +49,7 @@ TAMINGS: dict[str, Taming] = {
     "threshold": threshold,
     "inward": inward,
 }
-ADAPTIVE = "adaptive"  # No formula, but Euler under the guard.
+ADAPTIVE = "adaptive"  # This name stands for no formula, but for Euler under the guard.
 TAMING_NAMES = (*TAMINGS, ADAPTIVE)
 
 
@@ -58,13 +58,13 @@ def tame(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:
 
 
 def lengths(before: Tensor, *factors: Tensor) -> tuple[Tensor, Tensor]:
-    """Each path's move before and after taming, (paths,). By coordinate, a length is the sum of the sizes."""
+    """Return the length of each path's move before and after taming. By coordinate, a length is a sum of sizes."""
     after = functools.reduce(torch.mul, factors).abs()
     return _per_path_sum(before, keepdim=False), _per_path_sum(after, keepdim=False)
 
 
 def removed_fraction(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:
-    """The share of each path's move that taming takes away, (paths,)."""
+    """Return the share of each path's move that taming takes away."""
     before, after = lengths(*TAMINGS[taming](move, x, alpha)[1:]) if alpha else (move.new_zeros(len(move)),) * 2
     return torch.where(before > 0, 1 - after / before, 0)
 
@@ -77,7 +77,7 @@ def _divided(scaled: Tensor, unit: Tensor | float, length: Tensor, divisor: Tens
 
 
 def _rescaled(move: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:
-    """u·m, u and ‖u·m‖, for a u that keeps the squares finite. It is a power of two, so it changes no bit."""
+    """Return u·m, u and ‖u·m‖, for a u that keeps the squares finite. As a power of two, u changes no bit."""
     large, shrink = _powers_of_two(move.dtype)
     # Where looking at a value is free and is not being recorded, that spares several operations.
     if move.is_cpu and not transforms.is_recording() and is_plain(move):
@@ -96,6 +96,11 @@ def _rescaled(move: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:
 
 @functools.cache
 def _powers_of_two(dtype: torch.dtype) -> tuple[float, float]:
+    """Return the size from which a move is scaled down, and the factor.
+
+    With 2^e the largest number, squares overflow from 2^(e/2). Both the size 2^(0.39e) and the largest scaled number
+    2^(0.41e) leave room for a sum of many squares, and a scaled move stays far above underflow.
+    """
     exponent = math.frexp(torch.finfo(dtype).max)[1]
     return 2.0 ** round(0.39 * exponent), 2.0 ** -round(0.59 * exponent)
 

@@ -10,7 +10,7 @@ import torchsde
 from torch import nn
 
 import tamed_torch as tt
-from tamed_torch.solving import guard
+from tamed_torch.solving.controllers import guard
 from tests.equations import interval, simple, with_constant_noise
 from tests.helpers import assert_mean, cubic, output_of, start_python
 

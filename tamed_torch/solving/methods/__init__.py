@@ -1,20 +1,20 @@
-"""torchsde's methods, by its names and for each kind of SDE."""
+"""The methods, each in a file of its own. `METHODS` has those of torchsde, by its names, for each calculus."""
 
-from tamed_torch.solving.methods.euler import EULER
-from tamed_torch.solving.methods.euler_heun import EULER_HEUN
-from tamed_torch.solving.methods.heun import HEUN
-from tamed_torch.solving.methods.midpoint import MIDPOINT
-from tamed_torch.solving.methods.milstein import milstein
-from tamed_torch.solving.methods.reversible_heun import REVERSIBLE_HEUN
-from tamed_torch.solving.methods.srk import SRK
+from tamed_torch.solving.methods.euler import Euler
+from tamed_torch.solving.methods.euler_heun import EulerHeun
+from tamed_torch.solving.methods.heun import Heun
+from tamed_torch.solving.methods.midpoint import Midpoint
+from tamed_torch.solving.methods.milstein import Milstein
+from tamed_torch.solving.methods.reversible_heun import ReversibleHeun
+from tamed_torch.solving.methods.srk import StochasticRungeKutta
 
 METHODS = {
-    "ito": {"euler": EULER, "milstein": milstein("ito"), "srk": SRK},
+    "ito": {"euler": Euler(), "milstein": Milstein("ito"), "srk": StochasticRungeKutta()},
     "stratonovich": {
-        "midpoint": MIDPOINT,
-        "heun": HEUN,
-        "euler_heun": EULER_HEUN,
-        "milstein": milstein("stratonovich"),
-        "reversible_heun": REVERSIBLE_HEUN,
+        "midpoint": Midpoint(),
+        "heun": Heun(),
+        "euler_heun": EulerHeun(),
+        "milstein": Milstein("stratonovich"),
+        "reversible_heun": ReversibleHeun(),
     },
 }

@@ -1,13 +1,14 @@
-"""Euler–Maruyama. Weak order 1, for one drift and one noise a step."""
+"""The Euler–Maruyama method."""
 
-from torch import Tensor
-
+from tamed_torch.carry import Carry
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.methods.method import Interval, Method, Move
+from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits, runge_kutta
 
 
-def move(y: Tensor, start: Point, over: Interval) -> Move:
-    return Move([(1, start)], start.shock(over.increment))
+class Euler(Stepper):
+    """y′ = y + h f + g ΔW. It has weak order 1, and evaluates the drift and the noise once a step."""
 
+    traits = Traits(evaluates_once=True)
 
-EULER = Method(move, "ito", {"additive": 1, "diagonal": 0.5, "scalar": 0.5, "general": 0.5}, 0.2873)
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        return runge_kutta(carry, interval, [(1, start)], start.diffusion_increment(interval.increment))

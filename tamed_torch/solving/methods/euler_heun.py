@@ -1,19 +1,16 @@
-"""Euler in the drift and Heun in the noise, for Stratonovich SDEs. Weak order 1, for one drift and two noises."""
+"""The Euler–Heun method, for Stratonovich SDEs."""
 
-from torch import Tensor
-
+from tamed_torch.carry import Carry
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.methods.euler import EULER
-from tamed_torch.solving.methods.method import Interval, Method, Move
+from tamed_torch.solving.stepper import HEUN_ORDERS, Interval, Step, Stepper, Traits, runge_kutta
 
 
-def move(y: Tensor, start: Point, over: Interval) -> Move:
-    dW = over.increment
-    shock = start.shock(dW)
-    end = Point(start.equation, over.end, y + shock, alone=True)
-    return Move([(1, start)], 0.5 * (shock + end.shock(dW)))
+class EulerHeun(Stepper):
+    """Euler's rule for the drift and Heun's for the noise. It has weak order 1, for one drift and two noises a step."""
 
+    traits = Traits(HEUN_ORDERS, "stratonovich")
 
-EULER_HEUN = Method(
-    move, "stratonovich", {"additive": 1, "diagonal": 1, "scalar": 1, "general": 0.5}, EULER.stiffness_limit
-)
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        first = start.diffusion_increment(dW := interval.increment)
+        end = Point(start.equation, interval.end, start.y + first, alone=True)
+        return runge_kutta(carry, interval, [(1, start)], 0.5 * (first + end.diffusion_increment(dW)))

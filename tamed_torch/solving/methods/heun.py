@@ -1,16 +1,16 @@
-"""Heun's trapezoidal rule, for Stratonovich SDEs. Weak order 1, for two drifts and two noises a step."""
+"""Heun's method, for Stratonovich SDEs."""
 
-from torch import Tensor
-
+from tamed_torch.carry import Carry
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.methods.method import Interval, Method, Move
+from tamed_torch.solving.stepper import HEUN_ORDERS, SECOND_ORDER_LIMIT, Interval, Step, Stepper, Traits, runge_kutta
 
 
-def move(y: Tensor, start: Point, over: Interval) -> Move:
-    dW = over.increment
-    shock = start.shock(dW)
-    end = Point(start.equation, over.end, y + over.h * start.drift + shock)
-    return Move([(0.5, start), (0.5, end)], 0.5 * (shock + end.shock(dW)))
+class Heun(Stepper):
+    """The explicit trapezoidal rule. It has weak order 1, for two drifts and two noises a step."""
 
+    traits = Traits(HEUN_ORDERS, "stratonovich", SECOND_ORDER_LIMIT)
 
-HEUN = Method(move, "stratonovich", {"additive": 1, "diagonal": 1, "scalar": 1, "general": 0.5}, 0.5747)
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        first = start.diffusion_increment(dW := interval.increment)
+        end = Point(start.equation, interval.end, start.y + interval.h * start.drift + first)
+        return runge_kutta(carry, interval, [(0.5, start), (0.5, end)], 0.5 * (first + end.diffusion_increment(dW)))

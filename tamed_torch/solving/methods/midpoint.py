@@ -1,16 +1,16 @@
-"""The explicit midpoint rule, for Stratonovich SDEs. Weak order 1, for two drifts and two noises a step."""
+"""The midpoint method, for Stratonovich SDEs."""
 
-from torch import Tensor
-
+from tamed_torch.carry import Carry
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.methods.method import Interval, Method, Move
+from tamed_torch.solving.stepper import HEUN_ORDERS, SECOND_ORDER_LIMIT, Interval, Step, Stepper, Traits, runge_kutta
 
 
-def move(y: Tensor, start: Point, over: Interval) -> Move:
-    dW = over.increment
-    shock = start.shock(dW)
-    middle = Point(start.equation, over.at(0.5), y + 0.5 * (over.h * start.drift + shock))
-    return Move([(1, middle)], middle.shock(dW))
+class Midpoint(Stepper):
+    """The explicit midpoint rule. It has weak order 1, for two drifts and two noises a step."""
 
+    traits = Traits(HEUN_ORDERS, "stratonovich", SECOND_ORDER_LIMIT)
 
-MIDPOINT = Method(move, "stratonovich", {"additive": 1, "diagonal": 1, "scalar": 1, "general": 0.5}, 0.5747)
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        first = start.diffusion_increment(dW := interval.increment)
+        middle = Point(start.equation, interval.at(0.5), start.y + 0.5 * (interval.h * start.drift + first))
+        return runge_kutta(carry, interval, [(1, middle)], middle.diffusion_increment(dW))

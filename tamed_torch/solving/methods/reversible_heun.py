@@ -1,27 +1,40 @@
-"""Reversible Heun (Kidger, Foster, Li and Lyons 2021), for Stratonovich SDEs. One drift and one noise a step.
+"""The reversible Heun method (Kidger, Foster, Li and Lyons 2021), for Stratonovich SDEs."""
 
-It carries a second state z, which drifts away from y where the SDE contracts, however short the step.
-"""
+from typing import Any
 
 from torch import Tensor
 
-from tamed_torch.solving.equation import Point
+from tamed_torch.carry import Carry
+from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.functions import per_path_product
-from tamed_torch.solving.methods.euler import EULER
-from tamed_torch.solving.methods.method import Interval, Method, Move
+from tamed_torch.solving.grid import as_column
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits, runge_kutta
 
 
-def move(y: Tensor, start: Point, over: Interval) -> Move:
-    dW = over.increment
-    shock = per_path_product(start.diffusion, dW)
-    end = Point(start.equation, over.end, 2 * y - start.y + (over.h * start.drift + shock))
-    return Move([(0.5, start), (0.5, end)], 0.5 * (shock + per_path_product(end.diffusion, dW)), end)
+class ReversibleHeun(Stepper):
+    """It evaluates the drift and the noise once a step, at a second state z, and carries all three to the next step.
+
+    Where the SDE contracts, z drifts away from y however short the step is.
+    """
+
+    traits = Traits(sde_type="stratonovich", carries=True, evaluates_once=True)
+
+    def init(self, problem: Problem, y0: Tensor) -> Carry:
+        return _carried(Point(problem.equation, as_column(problem.grid.t0, y0), y0))
+
+    def start(self, equation: Equation, carry: Carry, t: Any) -> Point:
+        return Point(equation, t, carry["z"]).knowing(carry["drift"], carry["diffusion"], carry.get("kl_rate"))
+
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        first = per_path_product(start.diffusion, dW := interval.increment)
+        end = Point(start.equation, interval.end, 2 * carry["y"] - start.y + (interval.h * start.drift + first))
+        both = 0.5 * (first + per_path_product(end.diffusion, dW))
+        return runge_kutta(carry | _carried(end), interval, [(0.5, start), (0.5, end)], both)
 
 
-REVERSIBLE_HEUN = Method(
-    move,
-    "stratonovich",
-    {"additive": 1, "diagonal": 0.5, "scalar": 0.5, "general": 0.5},
-    EULER.stiffness_limit,
-    carries=True,
-)
+def _carried(point: Point) -> Carry:
+    """Return the parts for a point, in the order of torchsde's extra state."""
+    diffusion = point.diffusion  # Asked for first, so that a form which gives both coefficients is called once.
+    parts = {"drift": point.drift, "diffusion": diffusion, "z": point.y}
+    return parts | {"kl_rate": point.kl_rate} if "h" in point.equation.forms else parts

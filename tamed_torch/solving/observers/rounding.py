@@ -8,22 +8,32 @@ import torch
 from torch import Tensor
 
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Problem
+from tamed_torch.solving.observers.observer import Observer, RunLog
+from tamed_torch.solving.problem import Problem
+from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.tensors import is_plain
 
-_FEWEST_STEPS = 1000  # Fewer cannot lose as much as matters, and would feel the cost of looking.
-_MATTERS = 1e-4  # As a share of the state.
-_MOST_MISSED = 0.1  # Of the way that the drift should have gone, or of the noise's variance.
-# In spacings of the numbers near the state. Beyond the first two, rounding misses less than that. Noise over the third
-# rounds the drift up or down at random, which keeps its mean; and a spread of the fourth could be told from none.
-_SMALL_MOVE, _SMALL_KICK, _CARRYING_KICK, _VISIBLE_SPREAD = 5, 0.9, 0.4, 4
-_MOST_CHANGE = 0.01  # Of a coefficient, between two times that are neighbours.
-_SHARES_OF_THE_RUN = (0.2360, 0.5772, 0.8415)  # No round numbers, at which a periodic force might vanish.
+_MATTERS = 1e-4  # A judgement: a loss of less than this share of the state is not reported.
+_FEWEST_STEPS = 1000  # A step loses about 1e-7 of the state at most, so fewer steps cannot lose as much as matters.
+_MOST_MISSED = 0.1  # A judgement: the share of the drift's way, or of the noise's variance, that may be missed.
+# These four are in spacings of the numbers near the state. A move or a noise beyond the first two is rounded by less
+# than `_MOST_MISSED`. A noise over the third rounds the drift up or down at random, which keeps its mean. A spread of
+# the fourth could be told from none.
+_SMALL_MOVE, _SMALL_NOISE, _CARRYING_NOISE, _VISIBLE_SPREAD = 5, 0.9, 0.4, 4
+_MOST_CHANGE = 0.01  # A judgement: by this share a coefficient may change between neighbouring float32 times.
+_SHARES_OF_THE_RUN = (0.2360, 0.5772, 0.8415)  # These avoid round numbers, at which a periodic force might vanish.
 
 
-def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[str]:
-    """What befell the paths from `x0` to `x`, each with its remedy."""
-    if x.dtype == torch.float64 or not steps:
-        return
+class RoundingCheck(Observer):
+    """Warns where float32 has changed the drift, the noise or the time."""
+
+    def finish(self, log: RunLog, x: Tensor) -> None:
+        for loss in _losses(log.problem, log.steps, log.x0, x) if x.dtype != torch.float64 and is_plain(x) else ():
+            warn(loss, TamingWarning)
+
+
+def _losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[str]:
+    """Describe what the paths from `x0` to `x` have lost, each loss with its remedy."""
     grid = problem.grid
     first, last = (grid.t0 + step * grid.dt for step in (steps[0], steps[-1]))
     if problem.equation.timed:
@@ -34,11 +44,9 @@ def losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[st
     if isinstance(sigma, float) and sigma * math.sqrt(grid.dt) > torch.finfo(x.dtype).eps * float(x.abs().max()):
         return  # The usual case, in two calls to torch.
     with problem.equation.watcher.undone(x.device) as reach:
-        found = (
-            {}
-            if reach.iterators
-            else _lost_terms(problem.at(first, x0.clone()), problem.at(last, x.clone()), grid.dt, len(steps))
-        )
+        if reach.iterators:
+            return
+        found = _lost_terms(problem.at(first, x0.clone()), problem.at(last, x.clone()), grid.dt, len(steps))
     for term, entries in found.items():
         if (coordinates := 2 * entries.sum(0) > len(x)).any():
             yield (
@@ -63,7 +71,7 @@ def _lost_times(problem: Problem, first: float, last: float, x: Tensor) -> Itera
 
 
 def _changes_within(gap: float, problem: Problem, first: float, last: float, x: Tensor) -> bool:
-    """Both before and after a time, so that a single switch does not count."""
+    """Tell whether the SDE changes within `gap`, both before and after a time, so that one switch does not count."""
 
     def coefficients(time: float) -> Tensor:
         with problem.equation.watcher.undone(x.device) as reach:
@@ -83,18 +91,21 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
 
 
 def _lost_terms(start: Point, end: Point, dt: float, steps: int) -> dict[str, Tensor]:
-    """For each entry. A term must be small at both ends of the run, as any velocity is while it passes through 0."""
+    """Return a mask of the entries that have lost each term.
+
+    A term must be small at both ends of the run, since any velocity is small while it passes through 0.
+    """
     x, size = end.y, end.y.abs().minimum(start.y.abs())
-    spacing, kick = size.nextafter(size.new_full((), math.inf)) - size, math.sqrt(dt) * end.noise_size
-    if not (kick < _SMALL_KICK * spacing).any():
+    spacing, noise_sd = size.nextafter(size.new_full((), math.inf)) - size, math.sqrt(dt) * end.noise_size
+    if not (noise_sd < _SMALL_NOISE * spacing).any():
         return {}
-    least, most = torch.stack([math.sqrt(dt) * start.noise_size, kick]).aminmax(dim=0)
-    noise = (most < _SMALL_KICK * spacing) & (math.sqrt(steps) * least > _VISIBLE_SPREAD * spacing)
+    least, most = torch.stack([math.sqrt(dt) * start.noise_size, noise_sd]).aminmax(dim=0)
+    noise = (most < _SMALL_NOISE * spacing) & (math.sqrt(steps) * least > _VISIBLE_SPREAD * spacing)
 
     early, late = dt * start.drift, dt * end.drift
     due, gone = steps * (early + late) / 2, x - start.y
     missed = (gone - due).abs() - steps * (late - early).abs() / 2
-    drift = (most < _CARRYING_KICK * spacing) & (early.abs().maximum(late.abs()) < _SMALL_MOVE * spacing)
+    drift = (most < _CARRYING_NOISE * spacing) & (early.abs().maximum(late.abs()) < _SMALL_MOVE * spacing)
     drift &= (missed > (_MOST_MISSED * due.abs()).maximum(_MATTERS * size)) & (gone.abs() < 3 * due.abs())
     if drift.any():  # At a point of rest the drift is rounding error too, but there it turns back a little further on.
         further = Point(end.equation, end.t, x + drift * _MATTERS * size * late.sign(), alone=True)

@@ -1,4 +1,4 @@
-"""The paper's scheme in as few torch calls as it can take. On a small state, those calls are all that eager costs."""
+"""The paper's scheme in as few torch calls as possible, since on a small state those are all that eager costs."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from tamed_torch.loop import Loop, State
-from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.taming import norm
 
 
-def lean_loop(loop: Loop, equation: Equation, like: Tensor, dt: float, alpha: float) -> Loop:
-    """`loop` is Euler's, with the norm taming and a constant noise. The step's last result is the drift's length."""
-    f, shock, sigma = equation.forms["f"], equation.forms["g_prod"], equation.constant
+def lean_loop(loop: Loop, problem: Problem, like: Tensor, alpha: float) -> Loop:
+    """Return a loop that agrees with `loop` to rounding: that of `TamedEuler` with the norm taming and a constant σ."""
+    equation, dt = problem.equation, problem.grid.dt
+    f, g_prod, sigma = equation.forms["f"], equation.forms["g_prod"], equation.constant
     axes, one, weighs = tuple(range(1, like.ndim)), like.new_ones(()), loop.tally is not None
     vector_norm: Callable[..., Tensor] = torch.linalg.vector_norm
     normals, scales_ahead = loop.normals, False
@@ -22,13 +23,13 @@ def lean_loop(loop: Loop, equation: Equation, like: Tensor, dt: float, alpha: fl
         normals, scales_ahead = (replace(normals[0], scale=normals[0].scale * sigma),), True
 
     def step(x: Tensor, dW: Tensor, t: Any = None) -> State:
-        drift, kick = f(t, x), dW if scales_ahead else shock(t, x, dW)
+        drift, noise = f(t, x), dW if scales_ahead else g_prod(t, x, dW)
         length = None if drift.requires_grad else vector_norm(drift, 2, axes, True)
-        if length is not None and alpha * dt * length.max().item() < 1e18:
-            change = torch.addcdiv(kick, drift, torch.add(one, length, alpha=alpha * dt), value=dt)
+        if length is not None and alpha * dt * length.max().item() < 1e18:  # Its square fits float32.
+            change = torch.addcdiv(noise, drift, torch.add(one, length, alpha=alpha * dt), value=dt)
         else:  # The general form is safe from overflow, and has second derivatives at 0.
             move, before, *_ = norm(dt * drift, x, alpha)
-            change, length = move + kick, before / dt
+            change, length = move + noise, before / dt
         return (change.add_(x), length) if weighs else (change.add_(x),)
 
     def tally(length: Tensor) -> State:

@@ -1,39 +1,47 @@
-"""The times and the length of a step, or of a node of its tree, from a loop's feeds."""
+"""Feeds the times of each step to a loop, and works out from them those of a node of the step's tree."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import TreeNode
+from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.loop import Feed
 from tamed_torch.solving.grid import Grid, as_column
 
 
-@dataclass(frozen=True)
-class Clock:
+class StepTimes(NamedTuple):
+    """An equation that is not `timed` needs no feed, and steps of a `fixed_length` need only their starts."""
+
     grid: Grid
     timed: bool
     like: Tensor
+    fixed_length: bool
 
     @property
-    def feeds(self) -> tuple[Feed, ...]:
-        return (Feed(self._table),) if self.timed else ()
+    def feeds(self) -> dict[str, Feed]:
+        if not self.timed:
+            return {}
+        return {"t": Feed(self._starts)} if self.fixed_length else {"times": Feed(self._table)}
 
-    def read(self, feeds: Sequence[Tensor], node: TreeNode) -> tuple[Any, Any, Tensor | float, Tensor | float]:
-        """The start, the end, the length and its root."""
-        row: Any = feeds[0].unbind() if self.timed else (None, None, None, self.grid.dt, math.sqrt(self.grid.dt))
-        t, end, before_end, h, root = row
+    def read(self, inputs: Carry, node: TreeNode) -> tuple[Any, Any, Any, Any]:
+        """Return the node's start, its end, its length and the root of that length."""
+        if "times" in inputs:
+            t, end, before_end, h, root = inputs["times"].unbind()
+        else:
+            t, end, before_end, h, root = inputs.get("t"), None, None, self.grid.dt, math.sqrt(self.grid.dt)
         if node.length is None or node.last is None:
             return t, end, h, root
         if t is not None:
             t, end = _times_of(node.start, node.length, node.last, t, end, before_end, h)
         return t, end, node.length * h, node.root * root
+
+    def _starts(self, steps: range) -> Tensor:
+        return as_column(self.grid.points(steps)[:-1], self.like)
 
     def _table(self, steps: range) -> Tensor:
         points = self.grid.points(steps).astype(np.float64 if self.like.dtype == torch.float64 else np.float32)
@@ -46,6 +54,6 @@ class Clock:
 def _times_of(
     start: Tensor, length: Tensor, last: Tensor, t: Tensor, end: Tensor, before_end: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A deep node's times must not round onto the next step's, where a control may switch or a bridge ends."""
+    """Return a node's times. They must not round onto the next step, where a control may switch or a bridge ends."""
     t = t + start * h
     return torch.minimum(t, before_end), torch.where(last > 0, end, torch.minimum(t + length * h, before_end))

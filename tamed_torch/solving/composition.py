@@ -1,0 +1,67 @@
+"""Composes a problem and a solver into the loop that an engine runs."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from tamed_torch.brownian.tree import Attempt, Tree, TreeNode
+from tamed_torch.carry import Carry, Signature
+from tamed_torch.loop import Feed, Loop, Normal, State
+from tamed_torch.solving.observers.observer import Observed
+from tamed_torch.solving.problem import GivenNoise, Problem
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.step_times import StepTimes
+from tamed_torch.solving.stepper import Interval
+
+_WHOLE_STEP = TreeNode()
+
+
+def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Loop:
+    """Return the loop for carries like `example`. With `dense`, the engine tells each step where an output is due."""
+    (equation, grid, given), (method, controller, observers) = problem, solver
+    stepper = Observed(
+        controller.prepared(method, equation) if controller else method, [each for each in observers if each.name]
+    )
+    traits, tally = stepper.traits, next((each.tally for each in observers if each.tally), None)
+    times = StepTimes(grid, equation.timed, example["y"], traits.fixed_length)
+    normals = stepper.normals(equation.noise_shape, grid.dt)
+    feeds = _feeds_of(given, normals) | times.feeds if given else times.feeds
+    signature, has_tree = (
+        Signature(example, {} if given else normals, feeds),
+        bool(controller or dense or traits.halves),
+    )
+
+    def read(values: Sequence[Any]) -> tuple[Carry, Interval]:
+        inputs, node = signature.inputs.unpack(values), values[-1] if has_tree else _WHOLE_STEP
+        return signature.state.unpack(values), Interval(*times.read(inputs, node), inputs, node)
+
+    def step(*values: Any) -> State:
+        carry, interval = read(values)
+        if controller and (verdict := interval.node.verdict) is not None:
+            return signature.state.pack(controller.repeat(stepper, equation, carry, interval, verdict))
+        taken = stepper.step(stepper.start(equation, carry, interval.t), carry, interval)
+        return signature.state.pack(taken.carry) + (taken.diagnostics if tally else ())
+
+    def attempt(*values: Any) -> Attempt:
+        assert controller is not None
+        proposal, doubt, reviewed, verdict = controller.attempt(stepper, equation, *read(values))
+        return Attempt(signature.state.pack(proposal), doubt, reviewed and signature.state.pack(reviewed), verdict)
+
+    walk = controller.walk(attempt, grid.dt) if controller else None
+    bridges = dense and (given is None or given.bridges)
+    inside = given.inside if given and (walk or bridges) else None
+    tree = Tree(equation.noise_shape, traits.areas, traits.halves, dense, bridges, walk, inside) if has_tree else None
+    loop = Loop(step, signature.normals, signature.feeds, equation.owner, tally, tree)
+    return loop if has_tree or len(example) > 1 else method.with_fast_path(loop, problem, example["y"])
+
+
+def _feeds_of(given: GivenNoise, normals: dict[str, Normal]) -> dict[str, Feed]:
+    """Return feeds that bring the given noise in place of these normals."""
+    drawn = functools.lru_cache(1)(lambda steps: [dict(zip(normals, given.over(n), strict=True)) for n in steps])
+
+    def values(name: str, steps: range) -> torch.Tensor:
+        return normals[name].scaled(torch.stack([row[name] for row in drawn(steps)]))
+
+    return {name: Feed(functools.partial(values, name), per_path=True) for name in normals}

@@ -1,0 +1,38 @@
+"""The guard, which splits a step where it is too long to be stable for a path. It has no setting and no unit."""
+
+from collections.abc import Callable
+
+import torch
+
+from tamed_torch.brownian.tree import Attempt, Walk
+from tamed_torch.carry import Carry
+from tamed_torch.solving.controllers.controller import Controller, Trial
+from tamed_torch.solving.controllers.probe import StiffnessProbe
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.stepper import Interval, Stepper
+
+# Both are judgements. The depth stays under `tree.MOST_DEPTH`, and lets a cubic drift come in from about 10⁷. The
+# budget bounds the work for one path in one step, so that an SDE which really explodes ends with a warning.
+DEPTH, BUDGET = 48, 1024
+
+
+class Guard(Controller):
+    """Judges a step by `StiffnessProbe`, and by the drift at the method's last stage if that is not the start."""
+
+    def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
+        probe = StiffnessProbe(start, interval, stepper.traits.stiffness_limit)
+        step = stepper.step(start, carry, interval)
+        _, last_stage = step.stages[-1]
+        with torch.no_grad():
+            if last_stage is start:
+                return Trial(step, doubt := probe.doubt(step.carry["y"]), lambda: doubt & probe.too_long())
+            surged = probe.surged(last_stage.drift)
+            doubt = probe.doubt(step.carry["y"]) | surged
+        return Trial(step, doubt, lambda: (doubt & probe.too_long()) | surged)
+
+    def walk(self, attempt: Callable[..., Attempt], dt: float) -> Walk:
+        return Walk(attempt, DEPTH, BUDGET)
+
+    def failure(self, dt: float) -> tuple[str, str]:
+        what = "had a step that no splitting within the budget made short enough, and were tamed there"
+        return what, f"Use a dt below {dt:g}, and check that the SDE has a finite solution"

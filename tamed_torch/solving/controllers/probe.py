@@ -1,0 +1,197 @@
+"""The guard's test of whether a step is too long for a path. `docs/architecture.md` derives it.
+
+The test has no unit, because it compares each coordinate with itself.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.stepper import Interval
+from tamed_torch.support import randomness
+from tamed_torch.support.tensors import along_paths
+
+# The limit on √h times the noise's derivative. Beyond it, σy would cross 0 by a draw of under 3.5 standard deviations.
+_NOISE_LIMIT = 0.2873
+_ROUNDING = 8  # A difference within this many units in the last place may be the rounding of a few operations.
+
+# Four kinds of SDE fail the test at every length. These are the shares of a step below which each is let through.
+# They are judgements, which trade that many levels of splitting against the error of one piece so short.
+_SHORTEST_FOR_GROWTH = 2.0**-3  # A coordinate that starts from exactly 0 grows like a power of t.
+_SHORTEST_BESIDE_A_BOUND = 2.0**-16  # A drift such as −√y reaches a bound in finite time, and grows ever stiffer.
+_SHORTEST_AT_A_JUMP = 2.0**-4  # A path that a jump holds, as dry friction does, crosses that jump in every step.
+_SHORTEST_FOR_A_SURGE = 2.0**-24  # A drift that is switched on within a step surges until the noise is the larger.
+
+# On a parabola, the first iteration misses moves of 1.65 times the state or more, so longer moves than the first of
+# these get a probe halfway. The drift is nearly 0 there, and so off the chord by far more than the second.
+_LONG_MOVE, _BEND = 1.5, 0.3
+
+
+class StiffnessProbe:
+    """Two power iterations on h·f, and two on √h·g, by finite differences at one time. None depends on the noise.
+
+    With k = √h|g|, the drift's iterates are δ₀ = h f + k sign f and δₙ₊₁ = h (f(x + δₙ) − f(x)). The noise's are
+    ε₀ = k and εₙ₊₁ = √h |g(x + εₙ) − g(x)|. Make the probe before the method's step, so that a random drift can be
+    made to draw the same numbers again. Each test returns a truth for each path.
+    """
+
+    def __init__(self, start: Point, interval: Interval, limit: float) -> None:
+        self._start, self._h, self._root, self._limit = start, interval.h, interval.root, limit
+        self.share = 1.0 if interval.node.length is None else interval.node.length  # Of the whole step.
+        equation, device = start.equation, start.y.device
+        self._before_drift = randomness.state(device)
+        self._drift = start.drift.detach()
+        self._before_noise = randomness.state(device)
+        self._rows = None if equation.constant is not None else start.diffusion_rows.detach()
+        with torch.no_grad():
+            size = self._size(self._rows) if self._rows is not None else equation.constant
+            self._x, self._epsilon0 = start.y.detach(), interval.root * _as_tensor(size, start.y)
+            self._delta0 = interval.h * self._drift + torch.copysign(self._epsilon0, self._drift)
+            nearest: tuple[Any, Any] = equation.bounds.room(self._x) if equation.bounds else (None, None)
+            self._room, self._inward = nearest
+            self._delta1 = self._next_delta(self._delta0)
+            self._epsilon1 = None if equation.noise_type == "additive" else self._next_epsilon(self._epsilon0)
+
+    def doubt(self, y: Tensor) -> Tensor:
+        """Tell whether the first iteration fails or may have missed something, or the result `y` is not finite."""
+        return _doubt(y, self._x, self._delta0, self._delta1, self._epsilon0, self._epsilon1, self._limit)[0]
+
+    def too_long(self) -> Tensor:
+        """Run the second iteration, and tell whether the step must be split."""
+        x, share, k = self._x, _as_tensor(self.share, self._x), self._epsilon0
+        offset, is_halfway = _second_offset(x, self._delta0, self._delta1, k, share, self._limit)
+        deltas = (self._delta0, self._delta1, self._next_delta(offset))
+        (too_long,) = _drift_fails(x, *deltas, k, is_halfway, share, self._room, self._limit)
+        if self._epsilon1 is None:
+            return too_long
+        return too_long | _noise_fails(x, k, self._epsilon1, self._next_epsilon(self._epsilon1), self._room)[0]
+
+    def surged(self, drift: Tensor) -> Tensor:
+        """Tell whether the noise carried a later stage to a far greater `drift`, as it does beside a pole.
+
+        This test does depend on the noise, which the methods that have such stages can bear.
+        """
+        lengths = (_as_tensor(self._h, drift), _as_tensor(self.share, drift))
+        return _surged(drift, self._drift, self._epsilon0, self._delta0, self._delta1, *lengths, self._limit)[0]
+
+    def local_error(self) -> Tensor:
+        """Estimate each coordinate's error in an Euler step, by the two leading terms of the Itô–Taylor series."""
+        of_drift = 0.5 * self._delta1.abs()
+        return of_drift if self._epsilon1 is None else of_drift + self._epsilon1 * 0.5**0.5
+
+    def _next_delta(self, offset: Tensor) -> Tensor:
+        with randomness.replaying(self._before_drift, offset.device):
+            return self._h * (self._moved(offset).drift - self._drift)
+
+    def _next_epsilon(self, size: Tensor) -> Tensor:
+        assert self._rows is not None
+        with randomness.replaying(self._before_noise, size.device):
+            moved = self._moved(size if self._inward is None else size * self._inward)
+            return self._root * self._size(moved.diffusion_rows - self._rows)
+
+    def _moved(self, offset: Tensor) -> Point:
+        return Point(self._start.equation, self._start.t, self._x + offset, alone=True)
+
+    def _size(self, rows: Tensor) -> Tensor:
+        return rows.abs() if rows.ndim == self._start.y.ndim else torch.linalg.vector_norm(rows, dim=-1)
+
+
+@recorded_unevaluated
+def _doubt(
+    y: Tensor, x: Tensor, delta0: Tensor, delta1: Tensor, k: Tensor, epsilon1: Tensor | None, limit: float
+) -> tuple[Tensor]:
+    excess = torch.maximum(delta1.abs() - limit * delta0.abs(), _long_move(x, delta0, k))
+    if epsilon1 is not None:
+        excess = torch.maximum(excess, epsilon1 - _NOISE_LIMIT * k)
+    return ((_largest(excess + _zero_if_finite(y)) <= 0).logical_not(),)
+
+
+def _long_move(x: Tensor, delta0: Tensor, k: Tensor) -> Tensor:
+    """Return a positive number where a move may cross a parabola such as −x², and find the drift there unchanged."""
+    return torch.minimum(delta0.abs() - _LONG_MOVE * x.abs(), x.abs() - 2 * k)
+
+
+@recorded_unevaluated
+def _surged(
+    later: Tensor, drift: Tensor, k: Tensor, delta0: Tensor, delta1: Tensor, h: Tensor, share: Tensor, limit: float
+) -> tuple[Tensor]:
+    excess = torch.where(k > 0, h * (later - drift).abs() - limit * (delta0.abs() + delta1.abs()), 0)
+    return (torch.logical_and(_largest(excess) > 0, share > _SHORTEST_FOR_A_SURGE),)
+
+
+@recorded_once
+def _second_offset(
+    x: Tensor, delta0: Tensor, delta1: Tensor, k: Tensor, share: Tensor, limit: float
+) -> tuple[Tensor, Tensor]:
+    """Return where the second iteration probes, and for each path whether that is halfway along a long move.
+
+    A drift that saturates, as tanh does, is flat behind the path. So where δ₁ points back, the probe goes ahead again.
+    """
+    is_halfway = (_largest(_long_move(x, delta0, k)) > 0) & (_largest(delta1.abs() - limit * delta0.abs()) <= 0)
+    turned = (delta1 * delta0.sign() < -limit * delta0.abs()) & (share > _SHORTEST_AT_A_JUMP)
+    return torch.where(along_paths(is_halfway, x), 0.5 * delta0, torch.where(turned, -delta1, delta1)), is_halfway
+
+
+@recorded_unevaluated
+def _drift_fails(
+    x: Tensor, first: Tensor, second: Tensor, third: Tensor, k: Tensor, is_halfway: Tensor, share: Tensor,
+    room: Tensor | None, limit: float,
+) -> tuple[Tensor]:  # fmt: skip
+    exempt = (first.sign() == second.sign()) & (second.sign() == third.sign()) & (share <= _SHORTEST_FOR_GROWTH)
+    if room is not None:
+        exempt = exempt | ((room <= first.abs()) & (share <= _SHORTEST_BESIDE_A_BOUND))
+    crosses = (_long_move(x, first, k) > 0) & (first.sign() != x.sign())
+    bends = _anywhere(crosses & ((third - 0.5 * second).abs() > _BEND * first.abs()))
+    # Beyond the far side of a parabola the drift grows again, and the second iteration may be the one that lands there.
+    runs_on = _anywhere(crosses & (second * first.sign() > limit * first.abs()))
+    grows = _grows(x, first.abs(), second.abs(), third.abs(), limit, exempt)
+    return (torch.where(is_halfway, bends, grows | runs_on),)
+
+
+@recorded_unevaluated
+def _noise_fails(x: Tensor, first: Tensor, second: Tensor, third: Tensor, room: Tensor | None) -> tuple[Tensor]:
+    # Beside a bound √x is steep at every scale, and truncation is the remedy. A noise that is proportional to the room
+    # has second · room / first = first, so 0.9 tells a root from a line.
+    exempt = None if room is None else (room * _NOISE_LIMIT <= first) & (second * (room / first) < 0.9 * first)
+    return (_grows(x, first, second, third, _NOISE_LIMIT, exempt),)
+
+
+def _grows(x: Tensor, first: Tensor, second: Tensor, third: Tensor, limit: float, exempt: Tensor | None) -> Tensor:
+    """Tell for each path whether three iterates fail to shrink by the factor `limit` at each iteration.
+
+    One iteration alone would take a velocity that passes through 0 for stiffness. A norm alone would let a large, slow
+    coordinate hide a small, stiff one; but only a norm sees a fast rotation, which moves between coordinates.
+    """
+    info = torch.finfo(x.dtype)
+    floor = _ROUNDING * info.eps * x.abs() + info.tiny / info.eps
+    counts = third > floor if exempt is None else (third > floor) & exempt.logical_not()
+    # The second probe may leave the domain when the path would not, as beside a coordinate that is exactly 0.
+    again = (counts & (third > limit * second)) | (third.isnan() & (first > 0))
+    by_coordinate = ((second > limit * first) & again) | (_zero_if_finite(second) != 0)
+    return _anywhere(by_coordinate) | (_largest(torch.where(counts, third, 0)) > limit**2 * _largest(first))
+
+
+def is_lost(values: Tensor) -> Tensor:
+    """Tell for each path whether any of its values is NaN or infinite."""
+    return _anywhere(_zero_if_finite(values) != 0)
+
+
+def _largest(values: Tensor) -> Tensor:
+    """Return each path's largest value, which is NaN if any value is."""
+    return values if values.ndim == 1 else values.amax(tuple(range(1, values.ndim)))
+
+
+def _anywhere(mask: Tensor) -> Tensor:
+    return mask if mask.ndim == 1 else mask.flatten(1).any(1)
+
+
+def _zero_if_finite(values: Tensor) -> Tensor:
+    return values - values
+
+
+def _as_tensor(size: Tensor | float | None, like: Tensor) -> Tensor:
+    assert size is not None
+    return size.detach() if isinstance(size, Tensor) else like.new_full((), size)

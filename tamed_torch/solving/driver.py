@@ -1,0 +1,113 @@
+"""The one driver, from a problem and a solver to a solution. The module, `sdeint`, `estimate` and `fit` all call it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tamed_torch.carry import Carry, Layout
+from tamed_torch.engines.choice import Runner
+from tamed_torch.engines.fused import Traced
+from tamed_torch.loop import Loop, Outcome, Span, State
+from tamed_torch.solving import saving
+from tamed_torch.solving.composition import loop_of
+from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.observers.dense_output import DenseOutput
+from tamed_torch.solving.observers.observer import RunLog
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.purity import Execution
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.timetable import tabulated
+
+# A judgement: a first approach from afar is long over if it ends within this part of the way to the first output.
+_APPROACH = 8
+
+
+class Solution(NamedTuple):
+    """The carry after the last step, and each output after the steps that the span keeps. Neither is clamped."""
+
+    carry: Carry
+    saved: Carry
+
+
+@dataclass(frozen=True)
+class Driver:
+    """Runs a solver on a problem.
+
+    By default the run goes through the rule of purity, which chooses an engine. A caller that has judged its functions
+    already, and makes many short runs, passes `run_loop` to run each loop itself.
+    """
+
+    problem: Problem
+    solver: Solver
+    engine: str = "auto"
+    check: bool = True
+    run_loop: Callable[[Loop, State, Span], Outcome] | None = None
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the parts that a solve saves."""
+        return *self.solver.stepper.traits.outputs, *(each.name for each in self.solver.observers if each.name)
+
+    def start(self, y0: Tensor) -> Carry:
+        """Return the first carry."""
+        carry = {"y": y0} | self.solver.stepper.init(self.problem, y0)
+        return carry | {each.name: each.init(carry) for each in self.solver.observers if each.name}
+
+    def solve(self, carry: Carry, span: Span) -> Solution:
+        """Take the steps of `span`, which also has the seed, and says where to save the outputs."""
+        names, dense = self.outputs, tuple(map(DenseOutput, self.outputs)) if span.dense else ()
+        carry, saved = carry | {each.name: each.init(carry) for each in dense}, [each.name for each in dense] or names
+        carry = {name: carry[name] for name in (*saved, *carry)}  # Engines keep the leading parts.
+        solver, layout = self._checked(*dense), Layout(carry)
+        observers = solver.observers
+        log = RunLog(self.problem, carry["y"], span.steps, _cut(span) if any(each.tally for each in observers) else 0)
+        watching = {"watch": log.add, "mark": log.mark, "cut": log.cut} if self.check else {}
+        state, span = layout.pack(carry), replace(span, kept_parts=len(saved), **watching)  # type: ignore[arg-type]
+        if self.run_loop:
+            outcome = self.run_loop(loop_of(self.problem, solver, carry, bool(dense)), state, span)
+        else:
+            outcome = saving.run(lambda: self._execution(solver, carry, span), state, span)
+        solution = Solution(layout.unpack(outcome.state), dict(zip(names, outcome.kept, strict=True)))
+        if self.check and span.steps:
+            with torch.no_grad():
+                x = solution.saved["y"].select(0, -1) if len(span.keep) else solution.carry["y"]
+                for each in observers:
+                    each.finish(log, x)
+        return solution
+
+    def runner(self, y0: Tensor, span: Span) -> Runner:
+        """Return the engine that would take most of the steps, and leave no trace in the user's functions."""
+        carry = self.start(y0)
+        return self._execution(self._checked(), carry, span).foresee(Layout(carry).pack(carry), span)
+
+    def traced(self, y0: Tensor, span: Span) -> Traced:
+        """Record the step for the compiler, and leave no trace in the user's functions."""
+        with self.problem.equation.watcher.undone(y0.device):
+            carry, equation = self.start(y0), tabulated(self.problem.equation, span.steps, is_watched=False)
+            loop = loop_of(self.problem._replace(equation=equation), self._checked(), carry, False)
+            return Traced(loop, Layout(carry).pack(carry), span)
+
+    def _checked(self, *more: DenseOutput) -> Solver:
+        """Return the solver with these further observers, and without its checks if they are turned off."""
+        observers = (each for each in (*self.solver.observers, *more) if each.name or self.check)
+        return self.solver._replace(observers=tuple(observers))
+
+    def _execution(self, solver: Solver, carry: Carry, span: Span) -> Execution:
+        def loop(equation: Equation) -> Loop:
+            return loop_of(self.problem._replace(equation=equation), solver, carry, span.dense is not None)
+
+        return Execution(self.problem, solver, self.engine, loop, span.steps)
+
+
+def _cut(span: Span) -> int:
+    """Return the step at which the early part of a run ends."""
+    until_first_output = int(span.keep[:2].max()) + 1 - span.steps.start if len(span.keep) else len(span.steps)
+    return span.steps.start + until_first_output // _APPROACH
+
+
+def widened(x: Tensor) -> Tensor:
+    """Return a 16-bit state in float32, since it would otherwise round small steps away."""
+    return x.float() if x.element_size() < 4 else x

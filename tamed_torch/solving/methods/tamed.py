@@ -1,0 +1,62 @@
+"""Bréhier's tamed Euler scheme, and its variant with Leimkuhler and Matthews's noise."""
+
+import functools
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from tamed_torch.carry import Carry
+from tamed_torch.compiler.frontend.splicing import recorded_once
+from tamed_torch.loop import Loop, Normal, State
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.methods.lean import lean_loop
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits
+from tamed_torch.solving.taming import TAMINGS
+
+
+@dataclass
+class TamedEuler(Stepper):
+    """X′ = X + tame(Δt f(X)) + σΔB. It has weak order 1, and evaluates the drift once a step.
+
+    Its diagnostics are the arguments of `taming.lengths`.
+    """
+
+    taming: str
+    alpha: float
+    traits = Traits(evaluates_once=True, fixed_length=True)
+    invariant_law_only = False  # Such a scheme follows no path, so it has no dense output and needs a constant σ.
+
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        noise = start.diffusion_increment(interval.increment)
+        y, *sizes = _tamed_euler(start.y, start.drift, noise, interval.h, self.taming, self.alpha)
+        return Step(carry | {"y": y}, [(1, start)], tuple(sizes))
+
+    def with_fast_path(self, loop: Loop, problem: Problem, like: Tensor) -> Loop:
+        is_the_default = self.taming == "norm" and self.alpha and not self.invariant_law_only
+        if not (is_the_default and like.ndim > 1 and problem.equation.constant is not None):
+            return loop
+        return replace(loop, lean=functools.partial(lean_loop, loop, problem, like, self.alpha))
+
+
+class LeimkuhlerMatthews(TamedEuler):
+    """The same step on the mean of this step's ΔB and the next one's.
+
+    It has order 2 in the invariant law of a gradient drift, for the same one evaluation of the drift.
+    """
+
+    invariant_law_only = True
+
+    def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
+        now = super().normals(shape, dt)
+        return now | {"next_increment": replace(now["increment"], ahead=1)}
+
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        mean = 0.5 * (interval.increment + interval.noise["next_increment"])
+        return super().step(start, carry, interval._replace(noise={"increment": mean}))
+
+
+@recorded_once
+def _tamed_euler(x: Tensor, drift: Tensor, noise: Tensor, dt: float, taming: str, alpha: float) -> State:
+    move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
+    return x + (move + noise), *sizes  # The move meets the noise first, for the reason that `runge_kutta` gives.

@@ -1,0 +1,1 @@
+"""Observers, which follow a solve without changing its paths."""

@@ -1,0 +1,72 @@
+"""The contract of an observer, and the record of a run that it reads at the end."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tamed_torch.carry import Carry
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.stepper import Interval, Step, Wrapper
+
+
+@dataclass
+class RunLog:
+    """A run, with the sums of its tallies for each path, as tensors (tallies, paths) or None if there were none."""
+
+    problem: Problem
+    x0: Tensor
+    steps: range
+    cut: int  # The steps before this one are the early ones.
+    sums: tuple[Tensor | None, Tensor | None] = (None, None)  # Of the early steps, and of the rest.
+
+    def add(self, steps: range, tallies: Sequence[Tensor]) -> None:
+        """Take in the tallies of some steps, all of which lie on one side of the cut."""
+        (early, late), new = self.sums, torch.stack(tuple(tallies))
+        if steps.start < self.cut:
+            self.sums = (new if early is None else early + new, late)
+        else:
+            self.sums = (early, new if late is None else late + new)
+
+    def mark(self) -> Callable[[], None]:
+        """Return a function that forgets whatever is added from now on."""
+        return functools.partial(setattr, self, "sums", self.sums)
+
+
+class Observer:
+    """Follows a solve. A subclass overrides the hooks that it needs.
+
+    An observer with a `name` owns that part of the carry, which the solve saves beside y. One without a name is a
+    check, which `check=False` leaves out.
+    """
+
+    name = ""
+    # Maps a step's diagnostics to numbers (paths,), whose sums go to the `RunLog`. A solve can have one tally.
+    tally: Callable[..., Sequence[Tensor]] | None = None
+
+    def init(self, carry: Carry) -> Tensor:
+        """Return the first value of the observer's part: by default a zero for each path."""
+        return carry["y"].new_zeros(len(carry["y"]))
+
+    def update(self, start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:
+        """Return the observer's part after a step. `step.carry` already has the parts of earlier observers."""
+        return carry[self.name]
+
+    def finish(self, log: RunLog, x: Tensor) -> None:
+        """Warn if the run, which ended at `x`, should not be trusted."""
+
+
+@dataclass
+class Observed(Wrapper):
+    """Updates the observers' parts after each step."""
+
+    observers: Sequence[Observer]
+
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        step = self.inner.step(start, carry, interval)
+        for each in self.observers:
+            step = step._replace(carry=step.carry | {each.name: each.update(start, carry, interval, step)})
+        return step

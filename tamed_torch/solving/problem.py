@@ -1,0 +1,30 @@
+"""What is to be solved: an equation, a time grid, and the user's own Brownian motion if there is one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from tamed_torch.brownian.tree import Brownian, Noise
+from tamed_torch.solving.equation import Equation, Point
+from tamed_torch.solving.grid import Grid, as_column
+
+
+class GivenNoise(NamedTuple):
+    """A Brownian motion that the caller brings, standardised as the noise of a step's tree is."""
+
+    over: Callable[[int], Noise]  # From the number of a step to its noise.
+    inside: Brownian | None = None  # None leaves the inside of a step to our own generator.
+    bridges: bool = True  # Whether dense output follows the Brownian motion, rather than a straight line.
+
+
+class Problem(NamedTuple):
+    """An equation on a grid. Without `noise`, the Brownian motion comes from the run's seed."""
+
+    equation: Equation
+    grid: Grid
+    noise: GivenNoise | None = None
+
+    def at(self, time: float, x: Tensor) -> Point:
+        """Return the equation's coefficients at one point, outside any step."""
+        return Point(self.equation, as_column(time, x) if self.equation.timed else None, x, alone=True)

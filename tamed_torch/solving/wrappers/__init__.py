@@ -1,0 +1,1 @@
+"""Wrappers, each of which turns one stepper into another."""

@@ -1,0 +1,36 @@
+"""Two batches of paths on one Brownian motion. The second is the part "partner" of the carry."""
+
+import math
+
+from tamed_torch.carry import Carry
+from tamed_torch.loop import Normal
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.stepper import Interval, Step, Wrapper
+from tamed_torch.solving.wrappers.halved import in_halves
+
+
+class Coupled(Wrapper):
+    """Both batches take the same step. The inner stepper may carry nothing but y."""
+
+    def __post_init__(self) -> None:
+        self.traits = self.inner.traits._replace(evaluates_once=False, outputs=("y", "partner"))
+
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        return self._with_partner(self.inner.step(start, carry, interval), start, interval)
+
+    def _with_partner(self, step: Step, start: Point, interval: Interval) -> Step:
+        partner = {"y": step.carry["partner"]}
+        moved = self.inner.step(self.inner.start(start.equation, partner, interval.t), partner, interval)
+        return step._replace(carry=step.carry | {"partner": moved.carry["y"]})
+
+
+class CoupledWithHalves(Coupled):
+    """y takes two half steps for each whole step of its partner, as on a level of multilevel Monte Carlo."""
+
+    def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
+        return {"increments": Normal((2, *shape), scale=math.sqrt(dt / 2))}
+
+    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
+        left, right = interval.noise["increments"].unbind(1)
+        fine = in_halves(self.inner, start, carry, interval, {"increment": left}, {"increment": right})
+        return self._with_partner(fine, start, interval._replace(noise={"increment": left + right}))
