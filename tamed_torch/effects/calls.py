@@ -1,4 +1,4 @@
-"""Effects that leave no trace in any object, such as reading the clock. Python's profiling hook sees their calls."""
+"""Uses Python's profiling hook to see effects that leave no trace in any object, such as reading the clock."""
 
 import contextlib
 import datetime
@@ -14,25 +14,28 @@ from typing import Any
 
 import torch
 
-from tamed_torch.effects.code import is_trusted
+from tamed_torch.effects.code import OUTPUT_NAMES
+from tamed_torch.effects.origins import is_trusted
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.watches import Effect
 
 _CLOCK, _FILES, _LOGS = Effect("reads the clock"), Effect("reads or writes a file"), Effect("writes to a log")
-_ENTROPY = Effect("draws random numbers from the system", None, True)
+_ENTROPY = Effect("draws random numbers from the system", is_vital=True)
 _CLOCKS = [getattr(time, name + unit) for name in ("time", "perf_counter", "monotonic") for unit in ("", "_ns")]
 _BUILTINS: dict[Any, Effect] = dict.fromkeys([*_CLOCKS, datetime.datetime.now], _CLOCK)
 _BUILTINS |= {os.urandom: _ENTROPY, print: Effect("prints"), open: _FILES}
-_READERS_OF_SOURCE = ("importlib", "linecache", "tokenize")
-# Code that mentions one of these may make such a call later, as under `if self.verbose` or `if t > 1`.
-OUTPUT_NAMES = frozenset(["print", "write", "writerow", "debug", "info", "warning"])
+_READERS_OF_SOURCE = ("importlib", "linecache", "tokenize")  # They open files for an import or a warning.
+# Code that mentions one of these names may have such an effect only later, as under `if self.verbose` or `if t > 1`.
 NAMES = OUTPUT_NAMES | {"default_rng", "backward", *(function.__name__ for function in _BUILTINS)}
 
 
 @contextlib.contextmanager
 def noticing(report: Callable[[Effect, FrameType | None], object], reach: Reach) -> Iterator[None]:
-    """`report` gets each effect just before it happens, and its caller. Under another profiler, nothing is seen."""
+    """Call `report` with each effect in the block, and the frame that causes it, just before the effect happens.
+
+    While another profiler is running, nothing is reported.
+    """
 
     def notice(frame: FrameType, event: str, function: Any) -> None:
         if event == "c_call":
@@ -58,7 +61,7 @@ def noticing(report: Callable[[Effect, FrameType | None], object], reach: Reach)
 
 
 def forbidding(function: Callable[..., Any], reach: Reach) -> Callable[..., Any]:
-    """Raises `ImpureError` before the user's own code prints or writes, which could not be undone."""
+    """Wrap `function` to raise `ImpureError` just before the user's code prints or writes, which cannot be undone."""
 
     def refuse(effect: Effect, caller: FrameType | None) -> None:
         if caller and not is_trusted(_module_of(caller)):
@@ -72,8 +75,9 @@ def forbidding(function: Callable[..., Any], reach: Reach) -> Callable[..., Any]
 
 
 def _effect_of(function: Any, frame: FrameType, reach: Reach) -> Effect | None:
+    """Return the effect of calling a built-in function from `frame`, or None if the call is harmless."""
     if function is next and reach.iterators:
-        return Effect(f"takes items from the iterator `{reach.iterators[0]}`", None, True)
+        return Effect(f"takes items from the iterator `{reach.iterators[0]}`", is_vital=True)
     effect = _BUILTINS.get(function)
     if isinstance(getattr(function, "__self__", None), io.IOBase) and function.__name__.startswith(("read", "write")):
         effect = _FILES

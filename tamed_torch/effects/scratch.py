@@ -1,6 +1,7 @@
-"""Shows that a call writes a slot before it reads it, as a pruning hook does with `weight`. Such a slot holds no state.
+"""Proves that a slot is scratch space: each call writes it before reading it, as a pruning hook does with `weight`.
 
-The slot gets a value that cannot be used in any way. If the call then succeeds, the old value did not matter.
+Before a call, the slot gets a poison value, which raises an error when it is used in any way. If the call still
+succeeds, the old value did not matter.
 """
 
 import weakref
@@ -17,43 +18,63 @@ _USES += " neg pos invert eq ne lt le gt ge"
 _OPERATORS = "add sub mul truediv floordiv mod matmul pow and or xor lshift rshift"
 
 
-class _Unreadable:
-    def __init__(self, use: Callable[[], NoReturn]) -> None:
-        object.__setattr__(self, "use", use)
+class _Poison:
+    """The value of a slot under test. Any use of it adds the slot's `effect` to `read`, and raises `ImpureError`."""
+
+    def __init__(self, effect: Effect, read: list[Effect]) -> None:
+        object.__setattr__(self, "evidence", (effect, read))
 
     def _used(self, *_: Any, **__: Any) -> NoReturn:
-        raise object.__getattribute__(self, "use")()
+        effect, read = object.__getattribute__(self, "evidence")
+        read.append(effect)
+        raise ImpureError([effect])
 
 
 for _name in (*_USES.split(), *(side + name for name in _OPERATORS.split() for side in ("", "r"))):
-    setattr(_Unreadable, f"__{_name}__", _Unreadable._used)
+    setattr(_Poison, f"__{_name}__", _Poison._used)
+
+
+class _PoisonedSlot:
+    """Holds a slot's old value while the slot holds poison. Only a weak reference to the poison is kept."""
+
+    def __init__(self, effect: Effect, read: list[Effect]) -> None:
+        assert effect.slot is not None
+        self.effect, (self._watch, self._key) = effect, effect.slot
+        self._old = self._watch.get(self._key)
+        self._watch.put(self._key, poison := _Poison(effect, read))
+        self.poison = weakref.ref(poison)
+
+    def is_unwritten(self) -> bool:
+        """Return whether the slot still holds its poison."""
+        return self.poison() is not None and self._watch.get(self._key) is self.poison()
+
+    def restore(self) -> None:
+        """Put the slot's old value back."""
+        self._watch.put(self._key, self._old)
 
 
 def without_reading(function: Callable[..., Any], effects: Sequence[Effect]) -> Callable[..., Any]:
-    """`function` leaves the slots of these effects as they were, and raises `ImpureError` if it reads one."""
-    slots = [effect.slot for effect in effects if effect.slot]
+    """Wrap `function` to leave the slots of these effects as they were, and to raise `ImpureError` if it reads one."""
 
     def call(*inputs: Any) -> Any:
         read: list[Effect] = []
-        before = [table.get(key) for table, key in slots]
-        marks = {id(effect): _planted(effect, read) for effect in effects}
+        slots = [_PoisonedSlot(effect, read) for effect in effects]
         try:
             value = function(*inputs)
         except Exception as error:
-            in_place = [effect for effect in effects if _is_in_place(effect, marks[id(effect)])]
-            if not read and (isinstance(error, FusionError | RecordAgainError) or not in_place):
+            unwritten = [slot.effect for slot in slots if slot.is_unwritten()]
+            if not read and (isinstance(error, FusionError | RecordAgainError) or not unwritten):
                 raise
-            # Code in C refuses the value by its type. If the fault is another, the plain loop meets it too.
-            raise ImpureError(read or in_place) from None
+            # Code in C rejects poison by its type. If the error has another cause, the plain loop meets it too.
+            raise ImpureError(read or unwritten) from None
         else:
-            for effect, old in zip(effects, before, strict=True):
-                if effect.slot and _is_in_place(effect, marks[id(effect)]):
-                    effect.slot.table.put(effect.slot.key, old)
-            # A value that is still alive has been moved or copied to another place, as in a rolling window.
-            read += [effect for effect in effects if marks[id(effect)]() is not None]
+            for slot in filter(_PoisonedSlot.is_unwritten, slots):
+                slot.restore()
+            # Poison that is still alive has been moved or copied to another place, as in a rolling window.
+            read += [slot.effect for slot in slots if slot.poison() is not None]
         finally:
-            for (table, key), old in zip(slots, before, strict=True):
-                table.put(key, old)
+            for slot in reversed(slots):
+                slot.restore()
         if read:
             raise ImpureError(read)
         return value
@@ -62,22 +83,10 @@ def without_reading(function: Callable[..., Any], effects: Sequence[Effect]) -> 
 
 
 def verify_written(effects: Sequence[Effect], snapshot: Snapshot) -> None:
-    """After the last step. A slot that it left alone should hold what some step before it wrote, and does not."""
+    """Raise `ImpureError` unless the last step of a run, which is a plain one, has written every scratch slot.
+
+    A slot that the last step left alone should hold what an earlier step wrote, but those writes were undone.
+    """
     written = {effect.slot.identity for effect in snapshot.effects() if effect.slot}
     if stale := [effect for effect in effects if effect.slot and effect.slot.identity not in written]:
         raise ImpureError([effect._replace(slot=None) for effect in stale])
-
-
-def _planted(effect: Effect, read: list[Effect]) -> weakref.ref[_Unreadable]:
-    def use() -> NoReturn:
-        read.append(effect)
-        raise ImpureError([effect])
-
-    assert effect.slot is not None
-    value = _Unreadable(use)
-    effect.slot.table.put(effect.slot.key, value)
-    return weakref.ref(value)
-
-
-def _is_in_place(effect: Effect, mark: weakref.ref[_Unreadable]) -> bool:
-    return effect.slot is not None and mark() is not None and effect.slot.table.get(effect.slot.key) is mark()

@@ -1,31 +1,30 @@
-"""What some functions can reach at one moment."""
+"""Compares everything that some functions can reach with its state at an earlier moment, and restores that state."""
 
 import contextlib
 import itertools
 import operator
 from collections.abc import Iterator
 
-import torch
-
-from tamed_torch.effects.contents import Memo, Version
+from tamed_torch.effects.contents import MemoWatch, VersionWatch
 from tamed_torch.effects.reach import Reach
-from tamed_torch.effects.watches import Effect, Watch
+from tamed_torch.effects.watches import Effect, ReferenceWatch, Watch
+from tamed_torch.support import torch_internals
 
 
 class ImpureError(BaseException):
-    """Stops an optimised run. It is not an `Exception`, which the user's code might catch."""
+    """Stops an optimised run that has met effects. It is not an `Exception`, which the user's code might catch."""
 
     def __init__(self, effects: list[Effect]) -> None:
         super().__init__(effects[0].text)
         self.effects = effects
 
 
-class Links:
-    """The watches on places that hold other objects. While none of them changes, a search finds the same again."""
+class References:
+    """The reference watches of a reach. While none of their targets changes, a new search would find the same reach."""
 
-    def __init__(self, watches: list[Watch]) -> None:
+    def __init__(self, watches: list[ReferenceWatch]) -> None:
         self.watches = watches
-        # Most can be compared in one pass that stays in C, which matters for a run of a few steps.
+        # Most targets can be compared in one pass that stays in C, which matters for a run of a few steps.
         views = [watch.view() for watch in watches]
         self._empty = [view for view in views if view is not None and not len(view)]
         self._views = [view for view in views if view is not None and len(view)]
@@ -33,6 +32,7 @@ class Links:
         self._others = [watch for watch, view in zip(watches, views, strict=True) if view is None]
 
     def are_unchanged(self) -> bool:
+        """Return whether every slot still holds the same object."""
         return (
             not any(map(len, self._empty))
             and list(map(len, self._views)) == self._lengths
@@ -42,69 +42,70 @@ class Links:
 
 
 class Snapshot:
-    """`contents` are the watches on tensors, arrays and random generators."""
+    """The state of a reach at one moment. `contents` are the watches on tensors, arrays, generators and the like."""
 
-    def __init__(self, reach: Reach, links: Links, contents: list[Watch]) -> None:
-        self.reach, self.links, self.contents = reach, links, contents
+    def __init__(self, reach: Reach, references: References, contents: list[Watch]) -> None:
+        self.reach, self.references, self.contents = reach, references, contents
 
     def effects(self) -> list[Effect]:
-        """What has changed since."""
+        """Return the changes since the snapshot was taken."""
         return [effect for watch in self._changed() for effect in watch.effects()]
 
     def verify(self) -> None:
+        """Raise `ImpureError` if anything has changed since the snapshot was taken."""
         if effects := self.effects():
             raise ImpureError(effects)
 
     def restore(self) -> list[Effect]:
-        """Returns the changes that could not be undone."""
+        """Undo the changes since the snapshot was taken, and return those that could not be undone."""
         return _restore(self._changed())
 
     def take_back(self) -> list[Effect]:
-        """As `restore`, after calls that were not ordinary ones. What they cached may lack its graph."""
+        """Restore the state after an optimised run, and return the changes that could not be undone.
+
+        Memos that have changed are emptied, since what an optimised run has cached may lack its graph.
+        """
         changed = self._changed()
-        for memo in (watch for watch in changed if isinstance(watch, Memo)):
-            memo.place.cache_clear()
-        return _restore([watch for watch in changed if not isinstance(watch, Memo)])
+        for memo in (watch for watch in changed if isinstance(watch, MemoWatch)):
+            memo.target.cache_clear()
+        return _restore([watch for watch in changed if not isinstance(watch, MemoWatch)])
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[list[Effect]]:
-        """Goes back to that moment for a while, and yields what could not be undone. Nothing done meanwhile lasts.
+        """Restore the state for the length of a `with` block, and yield the changes that could not be undone.
 
-        Trainable weights stay as they are, since autograd takes a change to them for an error.
+        Afterwards the present state returns, so nothing that is done in the block lasts. Trainable weights stay as they
+        are, since autograd takes a change to them for an error.
         """
         present = self
         if changed := self._changed():
-            with unseen():
-                links, contents = ([watch.again() for watch in each] for each in (self.links.watches, self.contents))
-            present = Snapshot(self.reach, Links(links), contents)
+            with without_modes():
+                references = References([watch.renewed() for watch in self.references.watches])
+                present = Snapshot(self.reach, references, [watch.renewed() for watch in self.contents])
         try:
-            yield _restore([each for each in changed if not (isinstance(each, Version) and each.place.requires_grad)])
+            yield _restore([x for x in changed if not (isinstance(x, VersionWatch) and x.target.requires_grad)])
         finally:
             present.restore()
 
     def _changed(self) -> list[Watch]:
-        watches = self.contents if self.links.are_unchanged() else [*self.links.watches, *self.contents]
-        if not watches:
-            return []
-        with unseen():
+        watches = self.contents if self.references.are_unchanged() else [*self.references.watches, *self.contents]
+        with without_modes():
             return [watch for watch in watches if not watch.is_unchanged()]
 
 
-def unseen() -> contextlib.AbstractContextManager[object]:
-    """Looking at a tensor is no part of a step, so no mode of torch's may see it."""
-    is_in_a_mode = torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack()
-    return _without_modes() if is_in_a_mode else _NOTHING
-
-
-_NOTHING = contextlib.nullcontext()
+def without_modes() -> contextlib.AbstractContextManager[object]:
+    """Return a context that turns off torch's modes, since a watch's use of a tensor is no part of a recorded step."""
+    is_in_a_mode = torch_internals.count_function_modes() or torch_internals.count_dispatch_modes()
+    return _modes_turned_off() if is_in_a_mode else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def _without_modes() -> Iterator[None]:
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+def _modes_turned_off() -> Iterator[None]:
+    with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():
         yield
 
 
 def _restore(watches: list[Watch]) -> list[Effect]:
-    with unseen():
+    """Restore the watches' targets, and return the changes that could not be undone."""
+    with without_modes():
         return [effect for watch in watches if not watch.restore() for effect in watch.effects()]

@@ -1,4 +1,4 @@
-"""Tries a function by itself, for work that has no plain loop to begin with, such as sampling."""
+"""Finds a function's effects by trial calls, for work that does not begin as a plain loop, such as sampling."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,10 @@ from tamed_torch.effects.watches import Effect
 
 
 def lasting_effects(watcher: Watcher, call: Callable[[], object]) -> list[Effect]:
-    """Of each `call` of the watcher's functions. Filling a cache is none, and nor is a write that no call reads."""
+    """Return the effects that every `call` of the watcher's functions has.
+
+    Filling a cache on the first call does not count, and neither does writing to scratch space.
+    """
     call()
     snapshot = watcher.snapshot()
     monitor = CallMonitor(watcher, snapshot, 0)
@@ -29,4 +32,5 @@ def lasting_effects(watcher: Watcher, call: Callable[[], object]) -> list[Effect
 
 
 def uses_of_iterators(names: list[str]) -> list[Effect]:
+    """Return an effect for each named iterator, since no watch can tell whether an iterator has been advanced."""
     return [Effect(f"uses the iterator `{name}`") for name in names]

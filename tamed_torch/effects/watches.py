@@ -1,259 +1,265 @@
-"""Watches on places that hold other objects. Each remembers what its place held, and can put it back."""
+"""Defines effects and watches, and the watches on targets that hold other objects, such as dictionaries and lists."""
 
-import contextlib
+import abc
 import copy
 import itertools
 import operator
 from collections.abc import Collection, Iterable, Iterator
-from types import CellType
 from typing import Any, NamedTuple, Self
+
+import torch
 
 from tamed_torch.support.tensors import tensors_in
 
-ABSENT: Any = object()
+ABSENT: Any = object()  # This stands for the value of a slot that does not exist.
 
 
 class Effect(NamedTuple):
-    text: str  # Follows "it", as in "it changes `nfe`".
-    slot: "Slot | None" = None  # Where one value took the place of another.
-    is_vital: bool = False  # Whether results or gradients hang on it, as they need not on a counter or a log.
+    """One side effect of a call."""
+
+    text: str  # A message puts "it" before this, as in "it changes `nfe`".
+    slot: "Slot | None" = None  # This is given if one value replaced another, so that the slot may be scratch space.
+    is_vital: bool = False  # Results or gradients may depend on the effect, as they need not on a counter or a log.
 
 
-class Watch:
-    __slots__ = ("label", "place", "then")
+class Slot(NamedTuple):
+    """One entry of the target of a reference watch."""
 
-    def __init__(self, place: Any, label: str) -> None:
-        self.place, self.label = place, label
-        self.then = self.read()
+    watch: "ReferenceWatch"
+    key: Any
 
+    @property
+    def identity(self) -> tuple[int, Any]:
+        """Return a value that is equal for the same slot in different snapshots."""
+        return id(self.watch.target), self.key
+
+
+class Watch(abc.ABC):
+    """Saves the state of a target, to detect and undo later changes. Messages call the target by `label`."""
+
+    effect = Effect("changes `{}`")  # This is what a change amounts to. The label takes the place of the braces.
+
+    def __init__(self, target: Any, label: str) -> None:
+        self.target, self.label = target, label
+        self.saved = self.read()
+
+    @abc.abstractmethod
     def read(self) -> Any:
-        raise NotImplementedError
+        """Return the target's present state, in a form that later changes to the target do not alter."""
 
     def restore(self) -> bool:
-        """Returns whether that was possible."""
-        raise NotImplementedError
+        """Put the saved state back, and return whether that was possible. By default, a watch only detects changes."""
+        return False
 
     def is_unchanged(self) -> bool:
-        return bool(self.read() == self.then)
-
-    def view(self) -> Collection[Any] | None:
-        """A live collection, if there is one, whose items stay the same objects for as long as it is unchanged."""
-        return None
+        """Return whether the target still has the saved state."""
+        return bool(self.read() == self.saved)
 
     def effects(self) -> Iterator[Effect]:
-        yield Effect(f"changes `{self.label}`")
+        """Describe the changes to a target that is known to have changed."""
+        yield self.effect._replace(text=self.effect.text.format(self.label))
 
-    def again(self) -> Self:
-        """A watch on what the same place holds now."""
+    def renewed(self) -> Self:
+        """Return a watch that has saved the present state of the same target."""
         other = copy.copy(self)
-        other.then = self.read()
+        other.saved = self.read()
         return other
 
 
-class Table(Watch):
-    """A dictionary, such as an object's attributes. Its subclasses present other places as one."""
+class ReferenceWatch(Watch):
+    """Watches which object each slot of a target holds. Objects are compared by identity.
 
-    __slots__ = ()
+    The slots are those with the given `keys`, unless a subclass reads the whole target. Without a label, messages call
+    each slot by its key.
+    """
 
-    def read(self) -> dict[Any, Any]:
-        return dict(self.place)
+    def __init__(self, target: Any, label: str = "", keys: Iterable[Any] = ()) -> None:
+        self._keys = keys
+        super().__init__(target, label)
+
+    @abc.abstractmethod
+    def get(self, key: Any) -> Any:
+        """Return the object in a slot, or `ABSENT`."""
+
+    @abc.abstractmethod
+    def put(self, key: Any, value: Any) -> None:
+        """Store an object in a slot, or remove the slot if the object is `ABSENT`."""
+
+    def read(self) -> Any:
+        return {key: self.get(key) for key in self._keys}
 
     def view(self) -> Collection[Any] | None:
-        return self.place.values()
-
-    def get(self, key: Any) -> Any:
-        return self.place.get(key, ABSENT)
-
-    def put(self, key: Any, value: Any) -> None:
-        if value is ABSENT:
-            self.place.pop(key, None)
-        else:
-            self.place[key] = value
+        """Return a live collection of the objects in the slots, or None if the target offers no such collection."""
+        return None
 
     def is_unchanged(self) -> bool:
-        now, then = self.read(), self.then
-        return _are_the_same(now.values(), then.values()) and _are_the_same(now, then)
+        return all(map(operator.is_, map(self.get, self.saved), self.saved.values()))
 
     def restore(self) -> bool:
-        for key, _ in self._differences():
-            self.put(key, self.then.get(key, ABSENT))
+        for key, old, _ in self._differences():
+            self.put(key, old)
         if not self.is_unchanged():  # Only the order differs, which matters for hooks.
-            for key, value in self.then.items():
+            for key, value in self.saved.items():
                 self.put(key, ABSENT)
                 self.put(key, value)
         return True
 
     def effects(self) -> Iterator[Effect]:
-        for key, value in self._differences():
-            tensors = list(tensors_in([value]))
-            if self.then.get(key, ABSENT) is ABSENT or value is ABSENT:
-                yield Effect(f"changes `{self._name(key)}`", None, any(each.requires_grad for each in tensors))
+        for key, old, new in self._differences():
+            text = f"changes `{self.label or getattr(key, '__name__', key)}`"
+            if old is ABSENT or new is ABSENT:
+                yield Effect(text, is_vital=any(each.requires_grad for each in tensors_in([new])))
             else:
-                is_vital = any(each.is_floating_point() for each in tensors)
-                yield Effect(f"changes `{self._name(key)}`", Slot(self, key), is_vital)
+                yield Effect(text, Slot(self, key), any(each.is_floating_point() for each in tensors_in([new])))
 
-    def _name(self, key: Any) -> str:
-        return self.label or str(key)
-
-    def _differences(self) -> list[tuple[Any, Any]]:
-        now = self.read()
-        pairs = ((key, now.get(key, ABSENT)) for key in self.then | now)
-        return [(key, value) for key, value in pairs if value is not self.then.get(key, ABSENT)]
+    def _differences(self) -> list[tuple[Any, Any, Any]]:
+        """Return the key, the saved object and the present object of each slot that has changed."""
+        saved, now = (dict(enumerate(each)) if type(each) is list else each for each in (self.saved, self.read()))
+        slots = ((key, saved.get(key, ABSENT), now.get(key, ABSENT)) for key in saved | now)
+        return [(key, old, new) for key, old, new in slots if new is not old]
 
 
-class Slot(NamedTuple):
-    table: Table
-    key: Any
-
-    @property
-    def identity(self) -> tuple[int, Any]:
-        return id(self.table.place), self.key
-
-
-class Globals(Table):
-    """Some entries of a module's namespace. Other code changes the rest."""
-
-    __slots__ = ("_keys",)
-
-    def __init__(self, place: dict[str, Any], keys: Iterable[str]) -> None:
-        self._keys = keys
-        super().__init__(place, "")
-
-    def read(self) -> dict[Any, Any]:
-        place = self.place
-        return {key: place.get(key, ABSENT) for key in self._keys}
-
-    def view(self) -> Collection[Any] | None:
-        return None
-
-    def is_unchanged(self) -> bool:
-        return all(map(operator.is_, map(self.place.get, self.then, itertools.repeat(ABSENT)), self.then.values()))
-
-
-class ClassAttributes(Table):
-    __slots__ = ()
-
-    def read(self) -> dict[Any, Any]:
-        return vars(self.place).copy()
-
-    def view(self) -> Collection[Any] | None:
-        return vars(self.place).values()
+class EntriesWatch(ReferenceWatch):
+    """Watches some entries of a dictionary whose other entries may change freely, such as a module's globals."""
 
     def get(self, key: Any) -> Any:
-        return vars(self.place).get(key, ABSENT)
+        return self.target.get(key, ABSENT)
+
+    def put(self, key: Any, value: Any) -> None:
+        if value is ABSENT:
+            self.target.pop(key, None)
+        else:
+            self.target[key] = value
+
+    def is_unchanged(self) -> bool:
+        # Unlike the inherited method, this one runs no Python for each key.
+        return all(map(operator.is_, map(self.target.get, self.saved, itertools.repeat(ABSENT)), self.saved.values()))
+
+
+class DictWatch(EntriesWatch):
+    """Watches a whole dictionary, such as an object's attributes, including the order of its keys."""
+
+    def read(self) -> Any:
+        return dict(self.target)
+
+    def view(self) -> Collection[Any]:
+        return self.target.values()
+
+    def is_unchanged(self) -> bool:
+        now = self.read()
+        return _are_identical(now.values(), self.saved.values()) and _are_identical(now, self.saved)
+
+
+class ClassWatch(DictWatch):
+    """Watches the attributes that a class itself defines."""
+
+    def read(self) -> Any:
+        return vars(self.target).copy()
+
+    def view(self) -> Collection[Any]:
+        return vars(self.target).values()
+
+    def get(self, key: Any) -> Any:
+        return vars(self.target).get(key, ABSENT)
 
     def put(self, key: Any, value: Any) -> None:
         if value is not ABSENT:
-            setattr(self.place, key, value)
-        elif key in vars(self.place):
-            delattr(self.place, key)
+            setattr(self.target, key, value)
+        elif key in vars(self.target):
+            delattr(self.target, key)
 
 
-class Members(Table):
-    """The attributes of an object with `__slots__`, by their descriptors."""
-
-    __slots__ = ("_members",)
-
-    def __init__(self, place: object, members: Iterable[Any]) -> None:
-        self._members = members
-        super().__init__(place, "")
-
-    def read(self) -> dict[Any, Any]:
-        return {member: self.get(member) for member in self._members}
-
-    def view(self) -> Collection[Any] | None:
-        return None
-
-    def is_unchanged(self) -> bool:
-        return all(map(operator.is_, map(self.get, self.then), self.then.values()))
+class DescriptorWatch(ReferenceWatch):
+    """Watches attributes that are in no dictionary, such as `__slots__` or a closure's cell. Keys are descriptors."""
 
     def get(self, key: Any) -> Any:
         try:
-            return key.__get__(self.place)
+            return key.__get__(self.target)
         except (AttributeError, ValueError):
             return ABSENT
 
     def put(self, key: Any, value: Any) -> None:
         if value is not ABSENT:
-            key.__set__(self.place, value)
-        else:
-            with contextlib.suppress(AttributeError):
-                key.__delete__(self.place)
-
-    def _name(self, key: Any) -> str:
-        return self.label or key.__name__
+            key.__set__(self.target, value)
+        elif self.get(key) is not ABSENT:
+            key.__delete__(self.target)
 
 
-class Cell(Members):
-    """A variable of an enclosing function."""
-
-    __slots__ = ()
-
-    def __init__(self, place: CellType, label: str) -> None:
-        super().__init__(place, _CONTENTS)
-        self.label = label
-
-
-_CONTENTS = (vars(CellType)["cell_contents"],)
-
-
-class Variable(Table):
-    """A `ContextVar`. One that had no value cannot lose it again."""
-
-    __slots__ = ()
-
-    def read(self) -> dict[Any, Any]:
-        return {None: self.get(None)}
-
-    def view(self) -> Collection[Any] | None:
-        return None
+class ContextVarWatch(ReferenceWatch):
+    """Watches a `ContextVar`, which has one slot. A variable that gains its first value cannot lose it again."""
 
     def get(self, key: Any) -> Any:
         try:
-            return self.place.get()
+            return self.target.get()
         except LookupError:
             return ABSENT
 
     def put(self, key: Any, value: Any) -> None:
         if value is not ABSENT:
-            self.place.set(value)
+            self.target.set(value)
 
 
-class Items(Table):
-    """A list or a deque."""
+class ScriptWatch(ReferenceWatch):
+    """Watches the attributes of a compiled TorchScript module, which live in C++ and reach Python only as copies."""
 
-    __slots__ = ()
-
-    def read(self) -> Any:
-        return list(self.place)
-
-    def view(self) -> Collection[Any] | None:
-        return self.place
+    saved: Any = None
 
     def get(self, key: Any) -> Any:
-        return self.place[key] if key < len(self.place) else ABSENT
+        """Return a copy of an attribute. While the attribute is unchanged, return the saved copy itself."""
+        try:
+            value = self.target.getattr(key)
+        except RuntimeError:  # A loaded module may hold an instance of a class that Python does not know.
+            return ABSENT
+        return self.saved[key] if self.saved and _fingerprint(value) == _fingerprint(self.saved[key]) else value
 
     def put(self, key: Any, value: Any) -> None:
-        if key < len(self.place):  # If the length has changed, the snapshot shows that.
-            self.place[key] = value
+        self.target.setattr(key, value)
+
+    def effects(self) -> Iterator[Effect]:
+        # An attribute accepts only values of its own type, so `scratch.py` cannot test it.
+        return (effect._replace(slot=None) for effect in super().effects())
+
+
+def _fingerprint(value: Any) -> object:
+    """Return something that is equal for two copies of a TorchScript value. Tensors and modules count by identity."""
+    if isinstance(value, torch.Tensor | torch.ScriptObject):
+        return hash(value)
+    if isinstance(value, list | tuple | dict):
+        return list(map(_fingerprint, value.items() if isinstance(value, dict) else value))
+    return _fingerprint(vars(value)) if hasattr(value, "__dict__") else repr(value)
+
+
+class ListWatch(ReferenceWatch):
+    """Watches every item of a list or a deque. Keys are indices."""
+
+    def read(self) -> Any:
+        return list(self.target)
+
+    def view(self) -> Collection[Any]:
+        return self.target
+
+    def get(self, key: Any) -> Any:
+        return self.target[key] if key < len(self.target) else ABSENT
+
+    def put(self, key: Any, value: Any) -> None:
+        if key < len(self.target):  # If the length has changed, the snapshot shows that.
+            self.target[key] = value
 
     def is_unchanged(self) -> bool:
-        return _are_the_same(self.place, self.then)
+        return _are_identical(self.target, self.saved)
 
     def restore(self) -> bool:
-        self.place.clear()
-        self.place.extend(self.then)
+        self.target.clear()
+        self.target.extend(self.saved)
         return True
 
     def effects(self) -> Iterator[Effect]:
-        now, text = self.read(), f"changes `{self.label}`"
-        if len(now) != len(self.then):
-            yield Effect(text, None, any(each.requires_grad for each in tensors_in(now[len(self.then) :])))
-            return
-        for index, (value, earlier) in enumerate(zip(now, self.then, strict=True)):
-            if value is not earlier:
-                yield Effect(text, Slot(self, index), any(each.is_floating_point() for each in tensors_in([value])))
+        if len(self.target) == len(self.saved):
+            return super().effects()
+        added = tensors_in(self.read()[len(self.saved) :])
+        return iter([Effect(f"changes `{self.label}`", is_vital=any(each.requires_grad for each in added))])
 
 
-def _are_the_same(now: Any, then: Any) -> bool:
-    return len(now) == len(then) and all(map(operator.is_, now, then))
+def _are_identical(now: Any, saved: Any) -> bool:
+    """Return whether two collections hold the very same objects in the same order."""
+    return len(now) == len(saved) and all(map(operator.is_, now, saved))
