@@ -14,7 +14,7 @@ from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Span, State
 from tamed_torch.support import torch_internals
-from tamed_torch.support.errors import FallbackWarning, FusionError, KernelError, warn
+from tamed_torch.support.errors import FallbackWarning, FusionError, HiddenStateError, KernelError, warn
 
 ENGINES = ("auto", "eager", "fused")
 Runner = Eager | Fused | Stretches
@@ -59,6 +59,8 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")
     except FusionError as error:
         kind, failure = type(error), str(error)
+        if kind is HiddenStateError and span.backward:  # The step is no longer the one that ran forward.
+            raise
     if engine == "fused":
         if kind is RecordingError:  # If the fault is the step's own, this raises it as it is.
             eager_engine(loop.shallow(0)).run(state, span.opening(1).unseen())

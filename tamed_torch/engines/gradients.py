@@ -22,7 +22,7 @@ from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness, torch_internals, transforms
 from tamed_torch.support.capture import Capture, needs_plain_autograd, reached, reaches_beyond
-from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
+from tamed_torch.support.errors import FusionError, HiddenStateError
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
 
@@ -304,15 +304,13 @@ class _Record:
             reverse.load(span, states[number], after, cotangents)
             back = replace(span, keep=span.keep[:0], kept_parts=0, backward=True)
             if runner is None:
-                runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
-                if isinstance(runner, Eager):
-                    reverse.unload()
-                    if runner.reason.endswith(OTHER_NUMBERS):  # Than those that it gave going forward, at a later time.
-                        raise RuntimeError(_CHANGED)
-                    return None
-            outcome = runner.run(adjoint, back)
+                try:
+                    runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
+                except HiddenStateError as error:  # At a later time, it gave other numbers than it did going forward.
+                    raise RuntimeError(_CHANGED) from error
+            outcome = None if isinstance(runner, Eager) else runner.run(adjoint, back)
             reverse.unload()
-            if outcome.untaken:
+            if outcome is None or outcome.untaken:
                 return None
             adjoint, totals = outcome.state, list(map(torch.add, totals, outcome.totals))
         return [*adjoint, *totals]

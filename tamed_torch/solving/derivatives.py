@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch.support import transforms
+from tamed_torch.support import torch_internals, transforms
 from tamed_torch.support.capture import reaches_beyond
 from tamed_torch.support.tensors import is_plain, tensors_in
 
-_NEEDS_A_GRAPH = ("does not require grad", "nference tensor")
+
+def requiring_grad(x: Tensor, connected: bool) -> Tensor:
+    """Return a tensor with the values of `x` that requires a gradient, which flows on to `x` only if `connected`."""
+    return x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
 
 
 def with_autograd(function: Callable[[Tensor], Any], x: Tensor) -> Any:
@@ -18,8 +21,7 @@ def with_autograd(function: Callable[[Tensor], Any], x: Tensor) -> Any:
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         connected = tracking and x.requires_grad
-        point = x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
-        value = function(point)
+        value = function(point := requiring_grad(x, connected))
         if connected:
             return value
     return _connected_if_needed(value, point, tracking)
@@ -44,7 +46,7 @@ def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
                 if y.requires_grad == had_graph:
                     return value
             except RuntimeError as error:
-                if not any(words in str(error) for words in _NEEDS_A_GRAPH):
+                if not torch_internals.blames_a_missing_graph(error):
                     raise
             if y.requires_grad != had_graph:
                 value = value if value is None else _connected_if_needed(value, y, torch.is_grad_enabled())

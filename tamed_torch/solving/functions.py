@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tamed_torch.solving.derivatives import requiring_grad
 from tamed_torch.solving.narrow import Narrow
 from tamed_torch.support import checks, torch_internals
 from tamed_torch.support.capture import Substitution, reaches_beyond
@@ -97,7 +98,7 @@ def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     tracking, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         connected = tracking and x.requires_grad
-        point = x.view_as(x) if connected else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        point = requiring_grad(x, connected)
         value = _with_ordinary_tensors(energy, point, inference)
         if value.shape != x.shape[:1]:
             raise ValueError(
@@ -125,7 +126,7 @@ def _with_ordinary_tensors(energy: Function, x: Tensor, inference: bool) -> Tens
         try:
             return evaluate(_ENERGY, energy, x)
         except RuntimeError as error:
-            if "nference tensor" not in str(error):
+            if not torch_internals.blames_an_inference_tensor(error):
                 raise
     with Substitution(lambda tensor: tensor.clone() if tensor.is_inference() else tensor):
         return evaluate(_ENERGY, energy, x)
@@ -143,12 +144,11 @@ def batch(energy: Function) -> Function:
     def batched(x: Any) -> Tensor:
         try:
             return torch.vmap(checked)(x)
-        except FusionError:
-            raise
         except RuntimeError as error:
-            if "vmap" not in str(error):
+            if isinstance(error, FusionError | torch.linalg.LinAlgError | torch.OutOfMemoryError):
                 raise
-        if isinstance(x, dict):  # It branches on the point's values, so each point needs a call of its own.
+        # vmap refuses an energy that branches on its point's values. If the fault is another, the loop meets it too.
+        if isinstance(x, dict):
             return torch.stack([checked(dict(zip(x, row, strict=True))) for row in zip(*x.values(), strict=True)])
         return torch.stack([checked(point) for point in x])
 

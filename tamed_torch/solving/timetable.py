@@ -19,12 +19,13 @@ from tamed_torch.effects.watcher import Watcher
 from tamed_torch.solving.equation import Equation, Form
 from tamed_torch.support import randomness, torch_internals, transforms
 from tamed_torch.support.capture import Substitution
-from tamed_torch.support.errors import OTHER_NUMBERS, FusionError
+from tamed_torch.support.errors import HiddenStateError
 from tamed_torch.support.tensors import tensors_in
 
 _MOST_CLASSES, _MOST_NUMBERS, _LARGEST_ARRAY = 32, 1 << 24, 4096
 # Elsewhere an integer may be a size, which a rehearsal that skips the work would not follow.
 _TAKE_INTEGERS = {"__getitem__", "add", "sub", "mul", "div", "__rsub__", "__rdiv__", "__rtruediv__"}
+_NOT_REPEATABLE = "two calls of it at one time did different things, so it keeps state in Python"
 
 
 class _Take(NamedTuple):
@@ -88,7 +89,7 @@ class Timetable:
             prompter.made(t, *state)
             value = self._form(t, *state)
         if prompter.given != len(own.numbers):
-            raise FusionError(OTHER_NUMBERS)
+            raise HiddenStateError(_NOT_REPEATABLE)
         return value
 
     def _rehearse(self, times: list[float], t: Tensor, state: list[Tensor]) -> None:
@@ -98,7 +99,7 @@ class Timetable:
             if len(self._takes) == 2:  # Before any state of its own has been carried far.
                 first, earlier = next(iter(self._takes.items()))
                 if repr(self._take(t.new_full((), first), state)) != repr(earlier):
-                    raise FusionError(OTHER_NUMBERS)
+                    raise HiddenStateError(_NOT_REPEATABLE)
             if len(self._classes) > _MOST_CLASSES or len(times) * (1 + len(take.numbers)) > _MOST_NUMBERS:
                 self._is_too_varied = True
                 return
@@ -200,7 +201,7 @@ class _Prompter(overrides.TorchFunctionMode):
         columns = slice(self.given, self.given + len(numbers))
         self.given = columns.stop
         if not np.array_equal(numbers, self._numbers[columns], equal_nan=True):
-            raise FusionError(OTHER_NUMBERS)
+            raise HiddenStateError(_NOT_REPEATABLE)
         if not self._changes[columns].any():
             return value
         return self._row[columns].reshape(value.shape if isinstance(value, Tensor) else ()).to(dtype)

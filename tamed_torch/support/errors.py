@@ -36,7 +36,10 @@ class KernelError(FusionError):
     """The step could be fused, but its kernel failed to build, to launch or to match the eager engine."""
 
 
-OTHER_NUMBERS = "two calls of it at one time did different things, so it keeps state in Python"
+class HiddenStateError(FusionError):
+    """Two calls of the user's function at the same time gave different numbers to torch."""
+
+
 _LIBRARIES = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(torch.__file__).parent}{os.sep}")
 
 

@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from tamed_torch.support import torch_internals
+
 _groups_made = itertools.count()
 
 
@@ -18,7 +20,7 @@ class Ranks:
         launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
         self.rank, self.size = 0, 1
         if enabled and dist.is_available() and (dist.get_world_size() > 1 if dist.is_initialized() else launched):
-            self._group = _own_group(dist.distributed_c10d._get_default_store() if dist.is_initialized() else None)
+            self._group = _own_group(torch_internals.default_store() if dist.is_initialized() else None)
             self.rank, self.size = self._group.rank(), self._group.size()
 
     def share(self, paths: int) -> slice:

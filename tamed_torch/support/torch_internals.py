@@ -230,6 +230,30 @@ def pad_for_components(mixture: Any, value: Tensor) -> Tensor:
     return value.unsqueeze(-1 - len(mixture.event_shape))
 
 
+# Processes
+
+
+def default_store() -> Any:
+    """Return the store of the default process group, or None if torch does not show it."""
+    return getattr(torch.distributed.distributed_c10d, "_get_default_store", lambda: None)()
+
+
+# The text of errors. torch gives these faults no type of their own, and the only other test would be to call the
+# user's function again after any error, which would repeat its side effects.
+
+
+def blames_an_inference_tensor(error: RuntimeError) -> bool:
+    """Return whether autograd raised `error` because it met a tensor that was made in inference mode."""
+    return "inference tensor" in str(error).lower()
+
+
+def blames_a_missing_graph(error: RuntimeError) -> bool:
+    """Return whether autograd raised `error` because a gradient was asked for where no graph had been built."""
+    return "does not require grad" in str(error) or blames_an_inference_tensor(error)
+
+
+# The check of this release of torch
+
 # These are read by name where they are needed, so only their presence is checked here.
 for _path in (
     "autograd.forward_ad._current_level",
