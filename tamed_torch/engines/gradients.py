@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.carry import Carry, Layout
 from tamed_torch.effects.snapshot import Snapshot
 from tamed_torch.engines.choice import Runner, choose
 from tamed_torch.engines.eager import Eager
@@ -32,6 +33,8 @@ _CHANGED = (
     "the drift or sigma changed between the forward and the backward pass (its weights, or something that it "
     "captures), so the gradient would be wrong. Call backward() before changing them"
 )
+_Saved = dict[Any, State]  # The run's inputs and its checkpoints, as autograd hands them back.
+_Cotangents = Sequence[Tensor | None]
 
 
 class _GraphBeginsError(Exception):
@@ -80,8 +83,8 @@ def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
         return replace(outcome, state=state)
     if not needed and not record.capture.captured:
         return outcome
-    results = _Attach.apply(record, outcome, *state, *record.capture.captured)
-    return replace(outcome, state=results[: len(state)], kept=results[len(state) :])
+    record.outputs = Layout({"state": tuple(outcome.state), "kept": tuple(outcome.kept)})
+    return replace(outcome, **record.outputs.unpack(_Attach.apply(record, outcome, *state, *record.capture.captured)))
 
 
 def _run_a_stretch(purity: Purity, runner: Eager | Fused, state: State, span: Span) -> Outcome:
@@ -99,15 +102,12 @@ def _until_a_graph_begins(step: Step) -> Step:
     return watched
 
 
-def _capturing(loop: Loop, capture: Capture) -> Loop:
-    def decorator(step: Step) -> Step:
-        def captured(*inputs: Any) -> Sequence[Tensor]:
-            with capture.around(tensors_in(inputs)):
-                return step(*inputs)
+def _capturing(loop: Loop, capture: Capture) -> Eager:
+    def captured(step: Step, *inputs: Any) -> Sequence[Tensor]:
+        with capture.around(tensors_in(inputs)):
+            return step(*inputs)
 
-        return captured
-
-    return loop.wrapped(decorator)
+    return eager_engine(loop.wrapped(lambda step: functools.partial(captured, step)))
 
 
 class _Attach(torch.autograd.Function):
@@ -115,10 +115,11 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, record: "_Record", outcome: Outcome, *inputs: Tensor) -> State:
-        ctx.record = record
+        saved = {**record.inputs.unpack(inputs), **record.checkpoints}
+        ctx.record, ctx.layout = record, Layout(saved)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs, *record.checkpoints)  # So that torch frees them after the backward pass.
-        record.checkpoints, record.versions = [], list(map(torch_internals.version, record.capture.captured))
+        ctx.save_for_backward(*ctx.layout.pack(saved))  # So that torch frees them after the backward pass.
+        record.checkpoints, record.versions = {}, list(map(torch_internals.version, record.capture.captured))
         # torch forbids writing to a result that is a view, and a detached tensor is none.
         return tuple(part.detach() for part in (*outcome.state, *outcome.kept))
 
@@ -128,36 +129,41 @@ class _Attach(torch.autograd.Function):
         record = ctx.record
         if record is not None and record.weights_have_changed():
             raise RuntimeError(_CHANGED)
-        saved = ctx.saved_tensors
+        saved = ctx.layout.unpack(ctx.saved_tensors)
         # Its snapshot may hold the result of the solve before, and so on back to the first.
         if not torch_internals.backward_keeps_graph():
             ctx.record = None
-        return None, None, *record.backward(saved, cotangents)
+        return None, None, *record.backward(saved, record.outputs.unpack(cotangents))
 
 
 class _Record:
     """One run, cut into segments, with the state at the start of each."""
 
+    outputs: Layout
+
     def __init__(self, runner: Eager | Fused, state: State, span: Span, purity: Purity) -> None:
         self._runner, self._span, self._parts, self._purity = runner, span, len(state), purity
         self._start = tuple(part.detach() for part in state)
         self._device = state[0].device
-        self._autocast = (
-            torch.is_autocast_enabled(self._device.type),
-            torch.get_autocast_dtype(self._device.type),
-        )
+        self._autocast_dtype = torch.get_autocast_dtype(self._device.type)
+        self._is_autocast = torch.is_autocast_enabled(self._device.type)
         self._tape = runner.tape.snapshot() if isinstance(runner, Fused) else None
         # A kernel keeps only states within a segment, so it can afford longer ones than a graph can.
         affordable = _BYTES_OF_A_SEGMENT // sum(part.nbytes for part in state) if self._tape else 0
         self._segments = list(span.unseen().pieces(max(math.isqrt(len(span.steps)) + 1, affordable)))
         self._keeps_all = self._tape is not None and len(self._segments) == 1
-        self._random_states: list[list[Tensor]] = []
+        self._random_states: dict[int, list[Tensor]] = {}
         self._trail = 0
         # For each captured tensor. One that no step depends on gets no gradient, so that an optimiser skips it.
         self._is_used: list[bool] = []
         self.capture = Capture()
-        self.checkpoints: list[Tensor] = []
+        # The state before each step that begins a segment, by the step's number, and after the last step.
+        self.checkpoints: dict[Any, State] = {}
         self.versions: list[int] = []
+
+    @property
+    def inputs(self) -> Layout:
+        return Layout({"start": self._start, "captured": tuple(self.capture.captured)})
 
     def weights_have_changed(self) -> bool:
         return list(map(torch_internals.version, self.capture.captured)) != self.versions
@@ -166,21 +172,21 @@ class _Record:
         leaves = tuple(part.clone().requires_grad_() for part in self._start)
         span = self._span.opening(1).unseen()
         with randomness.replaying([], self._device):
-            results = eager_engine(_capturing(self._runner.loop.shallow(0), self.capture)).run(leaves, span).state
+            results = _capturing(self._runner.loop.shallow(0), self.capture).run(leaves, span).state
         self._is_used = reached(results, self.capture.stand_ins)
         return not (reaches_beyond(results, (*leaves, *self.capture.stand_ins)) or needs_plain_autograd(results))
 
     @torch.no_grad()
     def forward(self) -> Outcome:
         # An eager step may branch, and so capture other tensors later on.
-        runner = self._runner if self._tape else eager_engine(_capturing(self._runner.loop, self.capture))
+        runner = self._runner if self._tape else _capturing(self._runner.loop, self.capture)
         state, kept = self._start, self._span.empty_kept(self._start)
         untaken = range(0)
         for steps in self._segments:
             if not self._tape:
                 self._purity.verify()  # Each segment is taken again from what the functions held at the start.
-            self.checkpoints += state
-            self._random_states.append([] if self._tape else randomness.state(self._device))
+            self.checkpoints[steps.start] = tuple(state)
+            self._random_states[steps.start] = [] if self._tape else randomness.state(self._device)
             part = self._span.part(steps)
             if self._tape and runner.loop.tree and runner.loop.tree.walk:
                 part = replace(part, watch=self._measure_trail)
@@ -193,8 +199,8 @@ class _Record:
             if outcome.untaken:
                 untaken, kept = self._end_at(outcome.untaken.start), tuple(output[: slots.stop] for output in kept)
                 break
-        self.checkpoints += [part.clone() for part in state]
-        self.checkpoints += outcome.kept if self._keeps_all else ()
+        self.checkpoints[self._span.steps.stop] = tuple(part.clone() for part in state)
+        self.checkpoints["every step"] = tuple(outcome.kept) if self._keeps_all else ()
         return Outcome(state, kept, untaken=untaken)
 
     def _end_at(self, stop: int) -> range:
@@ -202,7 +208,6 @@ class _Record:
         span = self._span
         self._span = replace(span, steps=range(span.steps.start, stop), keep=span.keep[span.keep < stop])
         self._segments = [range(each.start, min(each.stop, stop)) for each in self._segments if each.start < stop]
-        del self.checkpoints[len(self._segments) * self._parts :]
         return range(stop, span.steps.stop)
 
     def _keeping_all(self, span: Span) -> Span:
@@ -214,14 +219,11 @@ class _Record:
         if self._span.watch:
             self._span.watch(steps, tallies)
 
-    def backward(self, saved: State, cotangents: Sequence[Tensor | None]) -> list[Tensor | None]:
-        parts, count = self._parts, self._parts + len(self.capture.captured)
-        states = [saved[start : start + parts] for start in range(count, len(saved), parts)]
-        adjoint = tuple(
-            torch.zeros_like(x) if c is None else c for x, c in zip(saved, cotangents[:parts], strict=False)
-        )
-        kept = [c if len(self._span.keep) else None for c in cotangents[parts:]]
-        autocast = torch.autocast(self._device.type, self._autocast[1], self._autocast[0], cache_enabled=False)
+    def backward(self, saved: _Saved, cotangents: Carry) -> list[Tensor | None]:
+        pairs = zip(saved["start"], cotangents["state"], strict=True)
+        adjoint = tuple(torch.zeros_like(x) if c is None else c for x, c in pairs)
+        kept = [c if len(self._span.keep) else None for c in cotangents["kept"]]
+        autocast = torch.autocast(self._device.type, self._autocast_dtype, self._is_autocast, cache_enabled=False)
         with autocast, self._purity.snapshot.restored() as not_undone:
             if not_undone:
                 raise RuntimeError(
@@ -231,10 +233,10 @@ class _Record:
                 )
             self._refuse_a_changed_step()
             if torch.is_grad_enabled():
-                terms = self._differentiable(saved[:parts], states[len(self._segments)], adjoint, kept)
+                terms = self._differentiable(saved, adjoint, kept)
             else:
-                terms = self._by_kernel(states, adjoint, kept) or self._by_autograd(states, adjoint, kept)
-        is_used = [True] * parts + self._is_used
+                terms = self._by_kernel(saved, adjoint, kept) or self._by_autograd(saved, adjoint, kept)
+        is_used = [True] * self._parts + self._is_used
         return [term if used else None for term, used in zip(terms, is_used, strict=False)]
 
     def _refuse_a_changed_step(self) -> None:
@@ -245,41 +247,33 @@ class _Record:
             except FusionError as error:
                 raise RuntimeError(_CHANGED) from error
             with torch.enable_grad():
-                if not (
-                    self._tape.same_as(tape) and self.sees_every_gradient() and len(self.capture.captured) == known
-                ):
-                    raise RuntimeError(_CHANGED)
+                is_same = self._tape.same_as(tape) and self.sees_every_gradient()
+            if not is_same or len(self.capture.captured) != known:
+                raise RuntimeError(_CHANGED)
 
-    def _by_autograd(self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor]:
+    def _by_autograd(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor]:
         totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
-        for number, steps in reversed(list(enumerate(self._segments))):
-            start = tuple(part.detach().requires_grad_() for part in states[number])
-            terms = self._through(self.capture, number, steps, start, states[number + 1], adjoint, kept)
-            adjoint, totals = terms[: self._parts], list(map(torch.add, totals, terms[self._parts :]))
+        for steps in reversed(self._segments):
+            start = tuple(part.detach().requires_grad_() for part in saved[steps.start])
+            terms = self.inputs.unpack(self._through(self.capture, steps, start, saved[steps.stop], adjoint, kept))
+            adjoint, totals = terms["start"], list(map(torch.add, totals, terms["captured"]))
         return [*adjoint, *totals]
 
-    def _differentiable(self, start: State, end: State, adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor]:
+    def _differentiable(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor]:
         """For second derivatives: the whole run again, as one graph."""
         capture = Capture(connected=True)
         capture.stand_ins_for(self.capture.captured)
-        start = tuple(x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in start)
-        return list(self._through(capture, 0, self._span.steps, start, end, adjoint, kept))
+        start = tuple(x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in saved["start"])
+        return list(self._through(capture, self._span.steps, start, saved[self._span.steps.stop], adjoint, kept))
 
     def _through(
-        self,
-        capture: Capture,
-        number: int,
-        steps: range,
-        start: State,
-        end: State,
-        adjoint: State,
-        kept: Sequence[Tensor | None],
+        self, capture: Capture, steps: range, start: State, end: State, adjoint: State, kept: _Cotangents
     ) -> State:
         """Gradients for `start` and the captured tensors, by running `steps` again under autograd."""
         span, second_order = self._span.part(steps).unseen(), torch.is_grad_enabled()
         inputs = [*start, *capture.stand_ins]
-        with torch.enable_grad(), randomness.replaying(self._random_states[number], self._device):
-            outcome = eager_engine(_capturing(self._runner.loop, capture)).run(start, span)
+        with torch.enable_grad(), randomness.replaying(self._random_states[steps.start], self._device):
+            outcome = _capturing(self._runner.loop, capture).run(start, span)
         outputs = [*outcome.state, *outcome.kept]
         repeats = self._tape is not None or all(map(_same_to_rounding, outcome.state, end))
         if not repeats or reaches_beyond(outputs, inputs):
@@ -289,19 +283,18 @@ class _Record:
         cotangents = [*adjoint, *(None if c is None else c[self._span.slots(steps)] for c in kept)]
         return pulled_back(outputs, inputs, cotangents, create_graph=second_order)
 
-    def _by_kernel(self, states: list[State], adjoint: State, kept: Sequence[Tensor | None]) -> list[Tensor] | None:
+    def _by_kernel(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor] | None:
         if self._tape is None or any(map(transforms.is_batched, tensors_in([adjoint, kept]))):
             return None
         has_cotangent = [c is not None for c in kept] + [False] * (self._parts - len(kept))
         reverse = ReverseLoop(self._runner.loop, self.capture.captured, has_cotangent, self._trail)
         runner: Runner | None = None
         totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
-        for number, steps in reversed(list(enumerate(self._segments))):
+        for steps in reversed(self._segments):
             span = self._span.part(steps).unseen()
-            every_step = self._keeping_all(span)
-            after = states[-1] if self._keeps_all else self._runner.run(states[number], every_step).kept
+            after = saved["every step"] or self._runner.run(saved[steps.start], self._keeping_all(span)).kept
             cotangents = [c[self._span.slots(steps)] for c in kept if c is not None]
-            reverse.load(span, states[number], after, cotangents)
+            reverse.load(span, saved[steps.start], after, cotangents)
             back = replace(span, keep=span.keep[:0], kept_parts=0, backward=True)
             if runner is None:
                 try:

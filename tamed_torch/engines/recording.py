@@ -7,6 +7,7 @@ import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.brownian.tree import SOUND, TreeNode
+from tamed_torch.carry import Layout
 from tamed_torch.compiler.frontend.recorder import Recording, record, would_be_the_same
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape
@@ -40,11 +41,12 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         raise FusionError("a kernel cannot ask a Brownian object for the noise inside a step")
     feeds = [feed.values(steps) for feed in loop.feeds]
     told, walk = loop.tree.told() if loop.tree else {}, loop.tree and loop.tree.walk
+    arguments = Layout({"state": tuple(state), "normals": loop.normals, "feeds": tuple(feeds), **dict.fromkeys(told)})
 
-    def step(*inputs: Any) -> Sequence[torch.Tensor]:
-        parts, given = inputs[: len(state)], inputs[len(state) : len(inputs) - len(told)]
-        node = [TreeNode(**dict(zip(told, inputs[len(inputs) - len(told) :], strict=True)))] if loop.tree else []
-        inputs = (*parts, *map(_scaled, given, loop.normals), *given[len(loop.normals) :], *node)
+    def step(*flat: Any) -> Sequence[torch.Tensor]:
+        given = arguments.unpack(flat)
+        node = [TreeNode(**{name: given[name] for name in told})] if loop.tree else []
+        inputs = (*given["state"], *map(_scaled, given["normals"], loop.normals), *given["feeds"], *node)
         if walk:
             return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs).flat())
         results = loop.step(*inputs)
@@ -58,20 +60,20 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         return known.recording.tape
 
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
-    fields = [
-        like.new_full(() if shape is None else (len(like), *shape), _SAMPLES.get(name, 0))
+    fields = {
+        name: like.new_full(() if shape is None else (len(like), *shape), _SAMPLES.get(name, 0))
         for name, shape in told.items()
-    ]
-    first_feed = len(state) + len(normals)
-    shared_feeds = {at: feed for at, feed in enumerate(loop.feeds, first_feed) if not feed.per_path}
-    shared_fields = {at: each for at, each in enumerate(fields, first_feed + len(feeds)) if not each.ndim}
+    }
+    positions = arguments.positions
+    shared_feeds = {at: feed for at, feed in zip(positions["feeds"], loop.feeds, strict=True) if not feed.per_path}
+    shared_fields = {positions[name].start: each for name, each in fields.items() if not each.ndim}
 
     def timeline(steps: range) -> dict[int, torch.Tensor]:
         columns = {at: feed.values(steps) for at, feed in shared_feeds.items()}
         return columns | {at: each.expand(len(steps)) for at, each in shared_fields.items()}
 
     def recorded(parts: Sequence[torch.Tensor], row: int) -> Recording:
-        inputs = [*parts, *normals, *(feed[row] for feed in feeds), *fields]
+        inputs = arguments.pack({"state": parts, "normals": normals, "feeds": [feed[row] for feed in feeds], **fields})
         return record(step, inputs, {*shared_feeds, *shared_fields}, timeline)
 
     recording = recorded(state, 0)
