@@ -11,32 +11,40 @@ from tamed_torch.engines.fused import Fused, Traced
 from tamed_torch.engines.graphs import graphed
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
-from tamed_torch.engines.stretches import Stretches
+from tamed_torch.engines.retracing import Retracer
 from tamed_torch.loop import Loop, Span, State
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FallbackWarning, FusionError, HiddenStateError, KernelError, warn
 
 ENGINES = ("auto", "eager", "fused")
-Runner = Eager | Fused | Stretches
+Runner = Eager | Fused | Retracer
 
+# A run with fewer steps than this, and fewer numbers over all its steps, stays eager. Both limits are judgements, which
+# weigh the fixed cost of recording and building against what a kernel saves in each step.
 _SHORT_STEPS, _SHORT_NUMBERS = 16, 1 << 24
-_SHORT_WALK = 8  # A step that is split costs eager a call for each node that any path needs.
-# Recording such a step and checking its kernel take twice the memory of an eager run, and the time of many steps.
+# The limit is lower if steps may be split, since eager then makes a call for each node that any path needs.
+_SHORT_WALK = 8
+# Recording a step with so many numbers in each path, and checking its kernel, take twice the memory of an eager run and
+# the time of many steps. The two limits are judgements.
 _HUGE_STATE, _STEPS_FOR_A_HUGE_STATE = 1 << 21, 256
 
 _warned: set[str] = set()
 
 
 def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool = False) -> Runner:
-    """`repeats` says that many more spans of this loop follow, so that even a short one is worth compiling."""
-    again = functools.partial(_for_one_stretch, loop, engine, repeats)
+    """Return the runner for `span` under the setting `engine`.
+
+    `repeats` says that many more spans of this loop follow, so that even a short one is worth compiling.
+    """
+    again = functools.partial(_choose_once, loop, engine, repeats)
     runner = again(state, span)
     if isinstance(runner, Fused) and runner.program.assumes and not span.backward:
-        return Stretches(runner, again)
+        return Retracer(runner, again)
     return runner
 
 
-def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span: Span) -> Eager | Fused:
+def _choose_once(loop: Loop, engine: str, repeats: bool, state: State, span: Span) -> Eager | Fused:
+    """Return a runner that holds until an assumption of the step's tape fails."""
     if reason := why_torch_forbids(engine):
         return eager_engine(loop, reason)
     if engine == "eager":
@@ -73,6 +81,7 @@ def _for_one_stretch(loop: Loop, engine: str, repeats: bool, state: State, span:
 
 
 def why_too_short(like: Tensor, steps: int, splits: bool) -> str | None:
+    """Return why a run of `steps` steps on states like `like` would not repay compiling, or None if it would."""
     if steps < (_SHORT_WALK if splits else _SHORT_STEPS) and steps * like.numel() < _SHORT_NUMBERS:
         return f"{steps} steps are too few to repay compiling"
     if steps < _STEPS_FOR_A_HUGE_STATE and like.numel() > len(like) * _HUGE_STATE:

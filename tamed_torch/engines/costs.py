@@ -1,7 +1,10 @@
-"""What a step costs on each engine and in each mapping, from its program alone.
+"""Estimates what a step costs on each engine and in each mapping, from its program alone.
 
 The unit is a vector instruction, as in `Program.cost`. The machine is taken to have two cores and vectors of 64 bytes,
 so that one call gives one result whatever the threads.
+
+The constants and factors here are judgements of orders of magnitude. A poor one picks a slower engine, but never gives
+a wrong answer.
 """
 
 import math
@@ -15,10 +18,15 @@ from tamed_torch.compiler.backend.render import WARP
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.sweeps import cost_within, within_a_path
 
-_CALL_COST = 15_000  # Dispatching one torch operation.
-_MEMORY_COST = 10  # Writing a vector to a tensor and reading it back.
+# Dispatching one torch operation takes a few microseconds, which is about this many instructions.
+_CALL_COST = 15_000
+# This is the cost of writing a vector to a tensor and reading it back.
+_MEMORY_COST = 10
+# This is a typical size for one core's second-level cache.
 _CACHED_BYTES = 1 << 20
-_LEAST_GAIN = 1.5  # Lanes within a path lose more to short loops than the count shows.
+# Lanes within a path must win by this factor, since they lose more to short loops than the count shows.
+_LEAST_GAIN = 1.5
+# A GPU thread keeps its path in registers and local memory, which suit no more numbers than about this.
 _LARGEST_GPU_STATE = 1024
 # One GPU thread runs about this many instructions in the time that torch takes to launch an operation; and this many
 # threads run at once.
@@ -28,15 +36,17 @@ _CUBLAS_GAIN = 4  # A thread loads a weight for each product, and an SM does a q
 
 
 class Recommendation(NamedTuple):
-    within: bool  # Whether a kernel is faster with its lanes within a path.
-    objection: str | None  # Why eager is faster still.
+    """Says which mapping suits a kernel, and whether the eager engine would beat it."""
+
+    within: bool  # This is true if a kernel is faster with its lanes within a path.
+    objection: str | None  # This is the reason why eager is faster still, if it is.
 
 
 _recommendations: WeakKeyDictionary[ir.Program, dict[bool, Recommendation]] = WeakKeyDictionary()
 
 
 def recommendation(program: ir.Program, calls: int, dtype: torch.dtype, is_cuda: bool) -> Recommendation:
-    """`calls` is the number of torch operations in an eager step."""
+    """Return the recommendation for `program`, whose eager step makes `calls` torch operations."""
     known = _recommendations.setdefault(program, {})
     if is_cuda not in known:
         known[is_cuda] = _on_a_gpu(program, calls) if is_cuda else _on_a_cpu(program, calls, dtype)
@@ -44,7 +54,10 @@ def recommendation(program: ir.Program, calls: int, dtype: torch.dtype, is_cuda:
 
 
 def _within(program: ir.Program, width: int, to_beat: float) -> float:
-    """For one path. Rewriting a long program takes a while, so it is done only where it may win."""
+    """Return the cost of one path with lanes within it, or infinity if that cannot be less than `to_beat`.
+
+    Rewriting a long program takes a while, so it is done only where it may win.
+    """
     least = sum(node.cost / width + 2 for node in program.nodes if node.cost)
     return cost_within(within_a_path(program, width), width) if least < to_beat else math.inf
 

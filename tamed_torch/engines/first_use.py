@@ -17,16 +17,24 @@ from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import KernelError
 from tamed_torch.support.precision import exact_products
 
-_STEPS = 5  # Enough to cross from one block of noise to the next.
+# This many steps are enough to cross from one block of noise to the next.
+_STEPS = 5
+# The check splits a step only this deep. It is a judgement: that exercises the walk, and deep trees are slow in eager.
 _DEPTH = 2
-# A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere.
+# A comparison inside the step can fall either way within rounding, which sends a rare path elsewhere. The share is a
+# judgement: a larger one would pass more faulty kernels, and a smaller one would reject more sound ones.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
-_CANCELLING = 64  # Units in the last place of the largest total.
+# A total may be off by this many units in the last place of the largest total. This is a judgement of the same kind, as
+# are the tolerances and perturbations below.
+_CANCELLING = 64
 
 
 def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> bool:
-    """Whether it could be checked: a kernel may stop before its first step."""
+    """Compare a few steps of the kernel `run` with the eager engine, and return whether any could be compared.
+
+    A kernel may stop before its first step. If the kernel fails or differs, this raises `KernelError`.
+    """
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
@@ -48,20 +56,20 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
         if _agree(got, expected, expected, eps):
             return True
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
-        for nudge in (4 * eps, -16 * eps, 64 * eps):
-            moved = tuple(part * (1 + nudge) for part in state)
-            if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + nudge)).run(moved, span), eps):
+        for perturbation in (4 * eps, -16 * eps, 64 * eps):
+            moved = tuple(part * (1 + perturbation) for part in state)
+            if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + perturbation)).run(moved, span), eps):
                 return True
-        # A kernel adds in another order. Near its minimum a large energy shows that, though no nudge moves it.
-        with _OtherSums():
+        # A kernel adds in another order. Near its minimum a large energy shows that, whatever the inputs.
+        with _PerturbedSums():
             reordered = eager.run(state, span)
         if _agree(got, expected, reordered, eps):
             return True
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
 
 
-class _OtherSums(TorchFunctionMode):
-    """Moves each sum by a few units in its last place, and by other ones in each of the steps."""
+class _PerturbedSums(TorchFunctionMode):
+    """Moves each sum by a few units in its last place, and by a different number of units from call to call."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,7 +83,7 @@ class _OtherSums(TorchFunctionMode):
 
 
 def _cotangents(like: State) -> State:
-    """From a generator of their own, so that the user's draws stay the same."""
+    """Return random cotangents from a generator of their own, so that the user's draws stay the same."""
     generator = torch.Generator("cpu").manual_seed(0)
     return tuple(torch.randn(part.shape, generator=generator, device="cpu").to(part) for part in like)
 
@@ -84,14 +92,17 @@ def _scaled_noise(factor: float) -> Callable[[Tensor], noise.BlockFiller]:
     return lambda like: lambda *arguments: noise.fill_blocks(*arguments) * factor
 
 
-def _agree(got: Outcome, expected: Outcome, nudged: Outcome, eps: float) -> bool:
-    by_path = zip(*((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, nudged)), strict=True)
+def _agree(got: Outcome, expected: Outcome, perturbed: Outcome, eps: float) -> bool:
+    """Return whether `got` matches `expected`, allowing for how far rounding moved `expected` to `perturbed`."""
+    by_path = zip(
+        *((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, perturbed)), strict=True
+    )
     wrong = torch.stack([_rows_that_differ(a, b, c, eps**0.5 / 4) for a, b, c in by_path]).any(0)
     if wrong.any() or not expected.totals:
         return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
     # Each total has its own scale. But one whose terms cancel, as for a bias before a norm, is rounding error alone.
     floor = _CANCELLING * eps * max(map(_size, expected.totals))
-    totals = (each for each in zip(got.totals, expected.totals, nudged.totals, strict=True) if each[0].numel())
+    totals = (each for each in zip(got.totals, expected.totals, perturbed.totals, strict=True) if each[0].numel())
     return not any(_rows_that_differ(a[None], b[None], c[None], 4 * eps**0.5, floor).any() for a, b, c in totals)
 
 
@@ -99,10 +110,10 @@ def _size(values: Tensor) -> float:
     return float(values.abs().nan_to_num(0, 0, 0).max()) if values.numel() else 0
 
 
-def _rows_that_differ(got: Tensor, expected: Tensor, nudged: Tensor, tolerance: float, floor: float = 0) -> Tensor:
-    got, expected, nudged = (values.reshape(len(values), -1) for values in (got, expected, nudged))
+def _rows_that_differ(got: Tensor, expected: Tensor, perturbed: Tensor, tolerance: float, floor: float = 0) -> Tensor:
+    got, expected, perturbed = (values.reshape(len(values), -1) for values in (got, expected, perturbed))
     size = expected.abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
-    sensitivity = (nudged - expected).abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
+    sensitivity = (perturbed - expected).abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
     allowed = tolerance * (size + size.median()) + 16 * sensitivity + floor + torch.finfo(got.dtype).tiny ** 0.5
     same = ((got - expected).abs() <= allowed) | ~(got.isfinite() | expected.isfinite())
-    return ~(same | (expected.isfinite() != nudged.isfinite())).all(1)
+    return ~(same | (expected.isfinite() != perturbed.isfinite())).all(1)

@@ -14,19 +14,21 @@ from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
 from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines import costs
-from tamed_torch.engines.checked import Doubts
+from tamed_torch.engines.coverage import CoverageGaps
 from tamed_torch.engines.first_use import check_against_eager
 from tamed_torch.engines.recording import record_step
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import FusionError, KernelError
 
+# The cache holds this many programs, and this many positions in their tables of irregular views. Both limits are
+# judgements, which trade memory against lowering a step again.
 _MOST_PROGRAMS = 128
-_MOST_POSITIONS = 1 << 23  # In the tables of irregular views.
+_MOST_POSITIONS = 1 << 23
 
 
 @dataclass
-class _Structure:
-    """What all calls with one structure share. Failures are kept as text, so that they are not repeated."""
+class _CacheEntry:
+    """Holds what all tapes of one structure share. Failures are kept as text, so that they are not tried again."""
 
     lowered: Lowered | str
     calls: int = 0
@@ -38,13 +40,13 @@ class _Structure:
         return 0 if isinstance(self.lowered, str) else self.lowered.program.listed
 
 
-_structures: OrderedDict[Any, _Structure] = OrderedDict()
+_structures: OrderedDict[Any, _CacheEntry] = OrderedDict()
 _checked_sources: set[Any] = set()
-_doubts: dict[Any, Doubts] = {}
+_coverage_gaps: dict[Any, CoverageGaps] = {}
 
 
 class Traced:
-    """A loop's step, recorded and lowered but not yet built. Raises `FusionError` if it cannot be fused."""
+    """Holds a loop's step, recorded and lowered but not yet built. A step that cannot be fused raises `FusionError`."""
 
     def __init__(self, loop: Loop, state: State, span: Span, tape: Tape | None = None) -> None:
         like = state[0]
@@ -52,27 +54,28 @@ class Traced:
         self.tape = tape or record_step(loop, state, span)
         outline = Outline.of(loop, len(state), retraces=span.backward)
         key = (self.tape.structure, outline)
-        structure = _structures.get(key)
-        if structure is None:
+        entry = _structures.get(key)
+        if entry is None:
             try:
                 names = [call.name for call in self.tape.calls if call.func is not None]
-                structure = _Structure(lower(self.tape, outline), len(names), frozenset(names))
+                entry = _CacheEntry(lower(self.tape, outline), len(names), frozenset(names))
             except FusionError as error:
-                structure = _Structure(str(error))
+                entry = _CacheEntry(str(error))
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
-                structure = _Structure(f"the compiler failed on it ({type(error).__name__}: {error})")
-            _structures[key] = structure
+                entry = _CacheEntry(f"the compiler failed on it ({type(error).__name__}: {error})")
+            _structures[key] = entry
             _forget_the_oldest()
-        if isinstance(structure.lowered, str):
-            raise FusionError(structure.lowered)
-        self.lowered, self.program, self._structure = structure.lowered, structure.lowered.program, structure
-        self.operations = structure.operations
+        if isinstance(entry.lowered, str):
+            raise FusionError(entry.lowered)
+        self.lowered, self.program, self._entry = entry.lowered, entry.lowered.program, entry
+        self.operations = entry.operations
 
     def recommendation(self, is_cuda: bool) -> costs.Recommendation:
-        return costs.recommendation(self.program, self._structure.calls, self.like.dtype, is_cuda)
+        return costs.recommendation(self.program, self._entry.calls, self.like.dtype, is_cuda)
 
     def kernel(self, target: BuildTarget) -> Kernel:
-        kernels = self._structure.kernels
+        """Return the kernel for `target`, which is built on first use."""
+        kernels = self._entry.kernels
         if target not in kernels:
             try:
                 kernels[target] = Kernel(
@@ -81,16 +84,18 @@ class Traced:
             except KernelError as error:
                 kernels[target] = str(error)
             except FusionError as error:  # It is too large for any target.
-                self._structure.lowered = str(error)
+                self._entry.lowered = str(error)
                 raise
         if isinstance(kernel := kernels[target], str):
             raise KernelError(kernel)
         return kernel
 
     def reject(self, target: BuildTarget, reason: str) -> None:
-        self._structure.kernels[target] = reason
+        """Mark the kernel for `target` as faulty, so that later calls raise `KernelError` with `reason`."""
+        self._entry.kernels[target] = reason
 
     def source(self, target: str) -> str:
+        """Return the kernel's source code for the target "cpu" or "cuda", without building it."""
         try:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
@@ -122,8 +127,8 @@ class Fused:
         return self._run(self.loop, state, span)
 
     def _check(self, key: Any, state: State, span: Span) -> None:
-        doubts = _doubts.get(key)
-        if doubts is not None and not doubts.call_for_a_check(self.tape):
+        gaps = _coverage_gaps.get(key)
+        if gaps is not None and not gaps.need_a_check(self.tape):
             return
         outcomes: list[Outcome] = []
 
@@ -132,10 +137,10 @@ class Fused:
             return outcomes[-1]
 
         if check_against_eager(run, self.loop, state, span) and outcomes:
-            _doubts[key] = Doubts.after(doubts, self.tape, outcomes[-1])
-            if not _doubts[key]:
+            _coverage_gaps[key] = CoverageGaps.after(gaps, self.tape, outcomes[-1])
+            if not _coverage_gaps[key]:
                 _checked_sources.add(key)
-                del _doubts[key]
+                del _coverage_gaps[key]
 
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with _without_gradients():
@@ -147,13 +152,16 @@ class Fused:
 
 
 def _without_gradients() -> contextlib.AbstractContextManager[Any]:
-    """A short run feels even the cost of `no_grad`."""
+    """Return `no_grad`, or a cheaper empty context if gradients are off, since a short run feels that cost."""
     return torch.no_grad() if torch.is_grad_enabled() else contextlib.nullcontext()
 
 
 def _forget_the_oldest() -> None:
-    """The last two stay whatever their size, since training takes turns between a step and its gradient."""
+    """Drop the oldest programs until the cache is within its limits.
+
+    The last two stay whatever their size, since training alternates between a step and its gradient.
+    """
     while len(_structures) > _MOST_PROGRAMS or (
-        sum(structure.positions for structure in list(_structures.values())[:-2]) > _MOST_POSITIONS
+        sum(entry.positions for entry in list(_structures.values())[:-2]) > _MOST_POSITIONS
     ):
         _structures.popitem(last=False)

@@ -1,4 +1,4 @@
-"""Exact gradients of a loop in little memory: keep checkpoints, and redraw the noise on the way back."""
+"""Differentiates a loop exactly in little memory, by keeping checkpoints and redrawing the noise on the way back."""
 
 import functools
 import itertools
@@ -18,8 +18,8 @@ from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
+from tamed_torch.engines.retracing import Retracer
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
-from tamed_torch.engines.stretches import Stretches
 from tamed_torch.loop import Loop, Outcome, Span, State, Step
 from tamed_torch.support import randomness, torch_internals, transforms
 from tamed_torch.support.capture import Capture, needs_plain_autograd, reached, reaches_beyond
@@ -27,7 +27,9 @@ from tamed_torch.support.errors import FusionError, HiddenStateError
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import is_plain, tensors_in
 
+# An eager run up to this long keeps its whole graph. It is a judgement, which trades memory against running twice.
 _STEPS_FOR_PLAIN_AUTOGRAD = 64
+# A kernel may keep this many bytes of states at once. It is a judgement, which trades memory against more launches.
 _BYTES_OF_A_SEGMENT = 1 << 24
 _CHANGED = (
     "the drift or sigma changed between the forward and the backward pass (its weights, or something that it "
@@ -42,21 +44,21 @@ class _GraphBeginsError(Exception):
 
 
 class Purity(NamedTuple):
-    """What the user's functions held when a run began, and a check that raises if they have changed anything since."""
+    """Holds a snapshot of the user's functions from the start of a run, and a check that raises if they change."""
 
     snapshot: Snapshot
     verify: Callable[[], None]
 
 
 def keeps_checkpoints(steps: int) -> bool:
-    """Whether an eager run of so many steps may be taken without a graph, and again on the way back."""
+    """Return whether an eager run of so many steps is taken without a graph, and again on the way back."""
     return torch.is_grad_enabled() and steps > _STEPS_FOR_PLAIN_AUTOGRAD and not torch_internals.problem()
 
 
 def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
-    """`runner.run`, differentiable in the state and in whatever the step captures."""
-    if isinstance(runner, Stretches):
-        return runner.run(state, span, functools.partial(_run_a_stretch, purity))
+    """Return the outcome of `runner.run`, differentiable in the state and in whatever the step captures."""
+    if isinstance(runner, Retracer):
+        return runner.run(state, span, functools.partial(_verify_and_run, purity))
     loop = runner.loop
     if not torch.is_grad_enabled() or not span.steps:
         return runner.run(state, span)
@@ -74,25 +76,30 @@ def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
             randomness.restore(draws, state[0].device)
 
     state = tuple(part.clone() for part in state)  # The user may fill the start again before going back.
-    record = _Record(runner, state, span, purity)
+    checkpointed = _CheckpointedRun(runner, state, span, purity)
     # TorchScript hides the tensors that it uses.
-    if not record.sees_every_gradient():
+    if not checkpointed.sees_every_gradient():
         return eager_engine(loop).run(state, span)
-    outcome = record.forward()
+    outcome = checkpointed.forward()
     if outcome.untaken == span.steps:
         return replace(outcome, state=state)
-    if not needed and not record.capture.captured:
+    if not needed and not checkpointed.capture.captured:
         return outcome
-    record.outputs = Layout({"state": tuple(outcome.state), "kept": tuple(outcome.kept)})
-    return replace(outcome, **record.outputs.unpack(_Attach.apply(record, outcome, *state, *record.capture.captured)))
+    checkpointed.outputs = Layout({"state": tuple(outcome.state), "kept": tuple(outcome.kept)})
+    return replace(
+        outcome,
+        **checkpointed.outputs.unpack(_Attach.apply(checkpointed, outcome, *state, *checkpointed.capture.captured)),
+    )
 
 
-def _run_a_stretch(purity: Purity, runner: Eager | Fused, state: State, span: Span) -> Outcome:
-    purity.verify()  # A later stretch might take a change back.
+def _verify_and_run(purity: Purity, runner: Eager | Fused, state: State, span: Span) -> Outcome:
+    purity.verify()  # A later part of the run might take a change back.
     return run(runner, state, span, purity)
 
 
 def _until_a_graph_begins(step: Step) -> Step:
+    """Return `step`, wrapped to raise `_GraphBeginsError` at the first result that needs a gradient."""
+
     def watched(*inputs: Any) -> Sequence[Tensor]:
         results = step(*inputs)
         if any(result.requires_grad for result in tensors_in(results)):
@@ -103,6 +110,8 @@ def _until_a_graph_begins(step: Step) -> Step:
 
 
 def _capturing(loop: Loop, capture: Capture) -> Eager:
+    """Return an eager engine for `loop` whose steps run under `capture`."""
+
     def captured(step: Step, *inputs: Any) -> Sequence[Tensor]:
         with capture.around(tensors_in(inputs)):
             return step(*inputs)
@@ -114,30 +123,36 @@ class _Attach(torch.autograd.Function):
     """Joins a finished run to the graph."""
 
     @staticmethod
-    def forward(ctx: Any, record: "_Record", outcome: Outcome, *inputs: Tensor) -> State:
-        saved = {**record.inputs.unpack(inputs), **record.checkpoints}
-        ctx.record, ctx.layout = record, Layout(saved)
+    def forward(ctx: Any, checkpointed: "_CheckpointedRun", outcome: Outcome, *inputs: Tensor) -> State:
+        saved = {**checkpointed.inputs.unpack(inputs), **checkpointed.checkpoints}
+        ctx.checkpointed, ctx.layout = checkpointed, Layout(saved)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*ctx.layout.pack(saved))  # So that torch frees them after the backward pass.
-        record.checkpoints, record.versions = {}, list(map(torch_internals.version, record.capture.captured))
+        ctx.save_for_backward(*ctx.layout.pack(saved))  # torch then frees them after the backward pass.
+        checkpointed.checkpoints, checkpointed.versions = (
+            {},
+            list(map(torch_internals.version, checkpointed.capture.captured)),
+        )
         # torch forbids writing to a result that is a view, and a detached tensor is none.
         return tuple(part.detach() for part in (*outcome.state, *outcome.kept))
 
     @staticmethod
     @opaque
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        record = ctx.record
-        if record is not None and record.weights_have_changed():
+        checkpointed = ctx.checkpointed
+        if checkpointed is not None and checkpointed.weights_have_changed():
             raise RuntimeError(_CHANGED)
         saved = ctx.layout.unpack(ctx.saved_tensors)
-        # Its snapshot may hold the result of the solve before, and so on back to the first.
+        # The run's snapshot may hold the result of the solve before, and so on back to the first, so it is let go.
         if not torch_internals.backward_keeps_graph():
-            ctx.record = None
-        return None, None, *record.backward(saved, record.outputs.unpack(cotangents))
+            ctx.checkpointed = None
+        return None, None, *checkpointed.backward(saved, checkpointed.outputs.unpack(cotangents))
 
 
-class _Record:
-    """One run, cut into segments, with the state at the start of each."""
+class _CheckpointedRun:
+    """Holds one run, cut into segments, with the state at the start of each.
+
+    Segments of about √n steps make the checkpoints and the graph of one segment about equally large.
+    """
 
     outputs: Layout
 
@@ -154,10 +169,10 @@ class _Record:
         self._keeps_all = self._tape is not None and len(self._segments) == 1
         self._random_states: dict[int, list[Tensor]] = {}
         self._trail = 0
-        # For each captured tensor. One that no step depends on gets no gradient, so that an optimiser skips it.
+        # A captured tensor that no step depends on gets no gradient, so that an optimiser skips it.
         self._is_used: list[bool] = []
         self.capture = Capture()
-        # The state before each step that begins a segment, by the step's number, and after the last step.
+        # The key n gives the state before step n, at each end of a segment. "every step" may hold all the states.
         self.checkpoints: dict[Any, State] = {}
         self.versions: list[int] = []
 
@@ -169,6 +184,7 @@ class _Record:
         return list(map(torch_internals.version, self.capture.captured)) != self.versions
 
     def sees_every_gradient(self) -> bool:
+        """Run one step, and return whether all its gradients flow to the state and the captured tensors."""
         leaves = tuple(part.clone().requires_grad_() for part in self._start)
         span = self._span.opening(1).unseen()
         with randomness.replaying([], self._device):
@@ -178,6 +194,7 @@ class _Record:
 
     @torch.no_grad()
     def forward(self) -> Outcome:
+        """Take the steps without a graph, and keep the checkpoints."""
         # An eager step may branch, and so capture other tensors later on.
         runner = self._runner if self._tape else _capturing(self._runner.loop, self.capture)
         state, kept = self._start, self._span.empty_kept(self._start)
@@ -204,7 +221,7 @@ class _Record:
         return Outcome(state, kept, untaken=untaken)
 
     def _end_at(self, stop: int) -> range:
-        """Forgets the steps from `stop` on, which the kernel could not take, and returns them."""
+        """Forget the steps from `stop` on, which the kernel could not take, and return them."""
         span = self._span
         self._span = replace(span, steps=range(span.steps.start, stop), keep=span.keep[span.keep < stop])
         self._segments = [range(each.start, min(each.stop, stop)) for each in self._segments if each.start < stop]
@@ -214,12 +231,14 @@ class _Record:
         return replace(span, keep=np.array(span.steps), kept_parts=self._parts)
 
     def _measure_trail(self, steps: range, tallies: Sequence[Tensor]) -> None:
+        """Track the most nodes that any step took, for which the backward kernel must have room."""
         unsound, _, trail = tallies
         self._trail = max(self._trail, int(torch.maximum(trail, unsound.sign()).max()))
         if self._span.watch:
             self._span.watch(steps, tallies)
 
     def backward(self, saved: _Saved, cotangents: Carry) -> list[Tensor | None]:
+        """Return the gradients for the start and for the captured tensors, in the order of `inputs`."""
         pairs = zip(saved["start"], cotangents["state"], strict=True)
         adjoint = tuple(torch.zeros_like(x) if c is None else c for x, c in pairs)
         kept = [c if len(self._span.keep) else None for c in cotangents["kept"]]
@@ -252,6 +271,7 @@ class _Record:
                 raise RuntimeError(_CHANGED)
 
     def _by_autograd(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor]:
+        """Return the gradients by building the graph of one segment at a time, from the last to the first."""
         totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
         for steps in reversed(self._segments):
             start = tuple(part.detach().requires_grad_() for part in saved[steps.start])
@@ -260,7 +280,7 @@ class _Record:
         return [*adjoint, *totals]
 
     def _differentiable(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor]:
-        """For second derivatives: the whole run again, as one graph."""
+        """Return gradients that can be differentiated again, by taking the whole run again as one graph."""
         capture = Capture(connected=True)
         capture.stand_ins_for(self.capture.captured)
         start = tuple(x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in saved["start"])
@@ -269,7 +289,7 @@ class _Record:
     def _through(
         self, capture: Capture, steps: range, start: State, end: State, adjoint: State, kept: _Cotangents
     ) -> State:
-        """Gradients for `start` and the captured tensors, by running `steps` again under autograd."""
+        """Return the gradients for `start` and the captured tensors, by running `steps` again under autograd."""
         span, second_order = self._span.part(steps).unseen(), torch.is_grad_enabled()
         inputs = [*start, *capture.stand_ins]
         with torch.enable_grad(), randomness.replaying(self._random_states[steps.start], self._device):
@@ -284,6 +304,7 @@ class _Record:
         return pulled_back(outputs, inputs, cotangents, create_graph=second_order)
 
     def _by_kernel(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor] | None:
+        """Return the gradients from a kernel for the reverse loop, or None if no kernel can give them."""
         if self._tape is None or any(map(transforms.is_batched, tensors_in([adjoint, kept]))):
             return None
         has_cotangent = [c is not None for c in kept] + [False] * (self._parts - len(kept))
@@ -299,7 +320,7 @@ class _Record:
             if runner is None:
                 try:
                     runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
-                except HiddenStateError as error:  # At a later time, it gave other numbers than it did going forward.
+                except HiddenStateError as error:  # The step gives other numbers than it did going forward.
                     raise RuntimeError(_CHANGED) from error
             outcome = None if isinstance(runner, Eager) else runner.run(adjoint, back)
             reverse.unload()
@@ -310,5 +331,6 @@ class _Record:
 
 
 def _same_to_rounding(a: Tensor, b: Tensor) -> bool:
+    """Return whether two runs agree. The 64 units in the last place are a judgement, to allow for unordered sums."""
     tolerance = 64 * torch.finfo(a.dtype).eps
     return torch.allclose(a, b, tolerance, tolerance * float(b.nan_to_num(0, 0, 0).abs().median()), equal_nan=True)

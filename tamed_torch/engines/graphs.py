@@ -12,19 +12,23 @@ from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FallbackWarning, warn
 from tamed_torch.support.tensors import tensors_in
 
-_FEWEST_STEPS = 64  # Capturing and checking cost about ten steps.
+# Capturing and checking cost about ten steps. The limit is a judgement, which keeps that a small share of the run.
+_FEWEST_STEPS = 64
 _PLAIN_CALLS = 2  # Libraries set themselves up on their first calls, which a capture would not allow.
 
 
 def graphed(loop: Loop, tape: Tape, steps: int) -> Loop:
-    """A graph freezes whatever Python did, so the step must have a tape that assumes nothing."""
+    """Return `loop` with its step replayed as a CUDA graph, or unchanged if that would be wrong or would not pay.
+
+    A graph freezes whatever Python did, so the step must have a tape that assumes nothing.
+    """
     if tape.assumptions or steps < _FEWEST_STEPS or (loop.tree and loop.tree.told()):
         return loop
-    return loop.wrapped(lambda step: _Replayed(step, tape.captures_gradients))
+    return loop.wrapped(lambda step: _GraphedStep(step, tape.captures_gradients))
 
 
 def capture(work: Callable[[], State], device: torch.device) -> tuple[Callable[[], object], State]:
-    """A function that does the work again, into the same results."""
+    """Capture `work`, and return a function that replays it and the tensors into which each replay writes."""
     graph, side = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
     side.wait_stream(torch.cuda.current_stream(device))
     with torch.cuda.stream(side):
@@ -38,7 +42,9 @@ def capture(work: Callable[[], State], device: torch.device) -> tuple[Callable[[
     return graph.replay, results
 
 
-class _Replayed:
+class _GraphedStep:
+    """Calls a step plainly at first, then captures it, checks one replay, and from there on replays it."""
+
     def __init__(self, step: Step, captures_gradients: bool) -> None:
         self._step, self._captures_gradients = step, captures_gradients
         self._calls, self._has_failed = 0, False
@@ -67,7 +73,7 @@ class _Replayed:
         self._inputs = list(tensors_in(copies))
         try:
             self._replay, self._results = capture(lambda: tuple(self._step(*copies)), device)
-        except RuntimeError:  # As for a step that copies from the host. It runs as it would have.
+        except RuntimeError:  # A step that copies from the host, say, cannot be captured, and runs plainly.
             self._has_failed = True
 
     def _replayed(self, tensors: list[Tensor]) -> State:
@@ -77,6 +83,6 @@ class _Replayed:
 
 
 def _agree(a: Tensor, b: Tensor) -> bool:
-    """Atomic sums round differently each time."""
+    """Return whether a replay matches a plain call to half the digits, since atomic sums vary in their rounding."""
     tolerance = torch.finfo(a.dtype).eps ** 0.5
     return torch.allclose(a, b, tolerance, tolerance * float(b.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)

@@ -1,4 +1,4 @@
-"""Steps that may be taken back, together with what was reported of them."""
+"""Lets steps be taken back, together with the progress and the tallies that were reported of them."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from tamed_torch.support.progress import ignored
 
 
 class Provisional:
-    """Run `span` in place of the one that was given."""
+    """Wraps a span. Run the attribute `span` in place of the original, and call `drop` to undo its reports."""
 
     def __init__(self, span: Span) -> None:
         self._on_progress, self._done = span.on_progress, 0
@@ -15,6 +15,7 @@ class Provisional:
         self.span = span if span.on_progress in (None, ignored) else replace(span, on_progress=self._count)
 
     def drop(self) -> None:
+        """Take back the tallies and the progress that the span has reported."""
         if self._rewind:
             self._rewind()
         if self._done:

@@ -8,29 +8,37 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.brownian.tree import SOUND, TreeNode
 from tamed_torch.carry import Layout
-from tamed_torch.compiler.frontend.recorder import Recording, record, would_be_the_same
+from tamed_torch.compiler.frontend.recorder import Recording, record, still_holds
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape
 from tamed_torch.loop import Loop, Normal, Span, State
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import is_plain
 
+# A step is recorded on these values of a node's fields, which are those of a whole step. Other fields are 0.
 _SAMPLES = {"length": 1, "root": 1, "last": 1, "output_fraction": 0.5, "verdict": SOUND}
 
 
-class _Known(NamedTuple):
-    """Of a module that has shown no state: its tape in brief, and the latest recording with its inputs' layout."""
+class _LastRecording(NamedTuple):
+    """Holds what is known of a module that has shown no hidden state.
 
-    outline: tuple[int, str]
+    That is a summary of its tape, the layout of its inputs, and its latest recording if that has a trace cache.
+    """
+
+    summary: tuple[int, str]
     layout: Any
     recording: Recording | None
 
 
-_known = WeakIdKeyDictionary()  # By identity, since a module that is a dataclass has no hash.
+_last_recordings = WeakIdKeyDictionary()  # A module that is a dataclass has no hash, so keys go by identity.
 
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
-    """Records two steps and compares them, which shows state that is kept where `effects` cannot look, as in C."""
+    """Return the tape of the loop's step, or raise `FusionError` if the step cannot have one.
+
+    A step that is new is recorded twice, and the tapes are compared. That reveals state which is kept where `effects`
+    cannot look, as in a C extension.
+    """
     steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
     like = state[0]
     if like.dtype not in (torch.float32, torch.float64):
@@ -53,10 +61,10 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
 
     remembers = isinstance(loop.owner, torch.nn.Module)
-    known: _Known | None = _known.get(loop.owner) if remembers else None
+    known: _LastRecording | None = _last_recordings.get(loop.owner) if remembers else None
     shapes = [part.shape for part in state], [feed.shape[1:] for feed in feeds], [feed.per_path for feed in loop.feeds]
     layout = shapes, loop.normals, told, like.dtype, like.device
-    if known and known.recording and known.layout == layout and would_be_the_same(known.recording, step):
+    if known and known.recording and known.layout == layout and still_holds(known.recording, step):
         return known.recording.tape
 
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
@@ -77,15 +85,15 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         return record(step, inputs, {*shared_feeds, *shared_fields}, timeline)
 
     recording = recorded(state, 0)
-    tape, outline = recording.tape, (len(recording.tape.calls), repr(recording.tape.numbers))
-    is_stateless = loop.is_tried or (known is not None and known.outline == outline)
+    tape, summary = recording.tape, (len(recording.tape.calls), repr(recording.tape.numbers))
+    is_stateless = loop.is_tried or (known is not None and known.summary == summary)
     # A backward step is made from a forward one that has already been compared.
     if len(steps) > 1 and not is_stateless:
         recording = recorded(state, 0) if tape.assumptions else recorded(recording.results[: len(state)], 1)
         if not (is_stateless := tape.same_as(recording.tape)):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
     if is_stateless and remembers:
-        _known[loop.owner] = _Known(outline, layout, recording if recording.script else None)
+        _last_recordings[loop.owner] = _LastRecording(summary, layout, recording if recording.trace_cache else None)
     return tape
 
 

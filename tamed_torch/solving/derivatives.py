@@ -1,4 +1,4 @@
-"""Derivatives inside a step, which must work in whatever grad mode the step is called."""
+"""Takes derivatives inside a step, in whatever grad mode the step is called."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,10 @@ def requiring_grad(x: Tensor, connected: bool) -> Tensor:
 
 
 def with_autograd(function: Callable[[Tensor], Any], x: Tensor) -> Any:
-    """Call it on an `x` that requires a gradient. Its results join a graph only if something in it needs one."""
+    """Call `function` on an `x` that requires a gradient.
+
+    The results join a graph only if something in that graph needs a gradient.
+    """
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         connected = tracking and x.requires_grad
@@ -28,13 +31,17 @@ def with_autograd(function: Callable[[Tensor], Any], x: Tensor) -> Any:
 
 
 def _connected_if_needed(value: Any, leaf: Tensor, tracking: bool) -> Any:
+    """Return `value`, detached unless `tracking` is on and its graph reaches some tensor besides `leaf`."""
     if tracking and reaches_beyond(tensors_in([value]), [leaf]):
         return value
     return value.detach() if isinstance(value, Tensor) else tuple(each.detach() for each in value)
 
 
 def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of (t, y, ...) that may differentiate with respect to y, as a Hamiltonian network does."""
+    """Wrap a function of (t, y, ...) so that it may differentiate in y, as a Hamiltonian network does.
+
+    The wrapper calls the function plainly until a call shows that it needs autograd, so other functions pay nothing.
+    """
     differentiates = False
 
     def call(t: Any, y: Tensor, *rest: Tensor) -> Any:
@@ -61,7 +68,7 @@ def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def derivative_along_itself(g: Callable[[Tensor], Tensor], y: Tensor, weights: Tensor, diagonal: bool) -> Tensor:
-    """(weights · g · ∇) g at y. A diagonal Jacobian is its own transpose, which spares a second pass."""
+    """Return (weights · g · ∇) g at y. A diagonal Jacobian is its own transpose, which spares a second pass."""
     if not is_plain(y):
         value, transposed = torch.func.vjp(g, y)[:2]
         product = transposed if diagonal else torch.func.vjp(lambda v: transposed(v)[0], value)[1]
@@ -80,6 +87,7 @@ def derivative_along_itself(g: Callable[[Tensor], Tensor], y: Tensor, weights: T
 
 
 def _pulled(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool) -> Tensor:
+    """Return the vector–Jacobian product of `output` in `source`, which is zero if the two are not connected."""
     if output.requires_grad:
         (gradient,) = torch.autograd.grad(output, source, cotangent, create_graph=create_graph, allow_unused=True)
         if gradient is not None:

@@ -1,4 +1,4 @@
-"""A user's drift, σ and energy: how each is called, and what it must return."""
+"""Calls a user's drift, σ and energy, and checks what they return."""
 
 import inspect
 from collections.abc import Callable
@@ -16,11 +16,11 @@ from tamed_torch.support.precision import WithConstants, constant
 from tamed_torch.support.tensors import along_paths
 
 Function = Callable[..., Tensor]
-_ENERGY = "the energy"  # It may sum in a higher precision than the state's.
+_ENERGY = "the energy"  # An energy alone may return a higher precision than the state's.
 
 
 def takes_time(function: Function) -> bool:
-    """Whether it has two required positional parameters, and so is a function of (t, x)."""
+    """Return whether `function` has two required positional parameters, and so is a function of (t, x)."""
     function = getattr(function, torch_internals.ORIGINAL_MODULE, function)  # torch.compile's wrapper takes anything.
     try:
         parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
@@ -31,7 +31,7 @@ def takes_time(function: Function) -> bool:
 
 
 def evaluate(name: str, function: Function, *inputs: Tensor, narrow: Narrow | None = None) -> Tensor:
-    """Call it, and return a tensor in the dtype of the state, which is the last input."""
+    """Call `function`, and return its result in the dtype of the state, which is the last input."""
     x = inputs[-1]
     try:
         value = narrow.call(function, *inputs) if narrow else function(*inputs)
@@ -43,6 +43,7 @@ def evaluate(name: str, function: Function, *inputs: Tensor, narrow: Narrow | No
 
 
 def in_dtype_of(name: str, value: Any, x: Tensor) -> Tensor:
+    """Return `value` in the dtype of `x`. Raise `TypeError` if it is no tensor, or if it is wider and no energy."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must return a tensor, but returned {checks.describe(value)}")
     if value.dtype == x.dtype:
@@ -56,6 +57,7 @@ def in_dtype_of(name: str, value: Any, x: Tensor) -> Tensor:
 
 
 def _blame_weights(name: str, function: Function, dtype: torch.dtype, device: torch.device, cause: Exception) -> None:
+    """Raise a `TypeError` that explains `cause`, if a weight has another dtype or device than the state."""
     for weight in function.parameters() if isinstance(function, nn.Module) else ():
         if weight.dtype != dtype or weight.device != device:
             raise TypeError(
@@ -65,6 +67,7 @@ def _blame_weights(name: str, function: Function, dtype: torch.dtype, device: to
 
 
 def same_shape(name: str, value: Tensor, x: Tensor) -> Tensor:
+    """Return `value`, or raise `ValueError` if its shape is not that of the state `x`."""
     if value.shape != x.shape:
         raise ValueError(
             f"{name} must return the state's shape {tuple(x.shape)}, but returned {tuple(value.shape)}; "
@@ -74,7 +77,7 @@ def same_shape(name: str, value: Tensor, x: Tensor) -> Tensor:
 
 
 def noise_shape(sigma: Tensor, x: Tensor, *, per_path: bool) -> tuple[int, ...]:
-    """The shape of one path's Brownian motion: the state's own if σ is diagonal, and (K,) for a matrix."""
+    """Return the shape of one path's Brownian motion: the state's own if σ is diagonal, and (K,) for a matrix."""
     shape, given = tuple(x.shape[1:]), tuple(sigma.shape)
     lead = (len(x),) if per_path else ()
     if given == (*lead, *shape) or not (given or per_path):
@@ -89,12 +92,12 @@ def noise_shape(sigma: Tensor, x: Tensor, *, per_path: bool) -> tuple[int, ...]:
 
 
 def per_path_product(sigma: Tensor, dW: Tensor) -> Tensor:
-    """σΔB, where each path has its own σ: diagonal, or a matrix."""
+    """Return σΔB, where each path has its own σ, which is diagonal or a matrix."""
     return sigma * dW if sigma.ndim == dW.ndim else (sigma * dW.unsqueeze(-2)).sum(-1)
 
 
 def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
-    """U(x) and ∇U(x), in any grad mode. They join a graph only if something in it needs a gradient."""
+    """Return U(x) and ∇U(x), in any grad mode. They join a graph only if something in it needs a gradient."""
     tracking, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         connected = tracking and x.requires_grad
@@ -121,7 +124,10 @@ def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _with_ordinary_tensors(energy: Function, x: Tensor, inference: bool) -> Tensor:
-    """Autograd refuses tensors made in inference mode, such as a batch in Lightning's validation."""
+    """Return the energy of `x`, computed on copies of any inference tensors that the energy uses.
+
+    Autograd refuses tensors that were made in inference mode, such as a batch in Lightning's validation.
+    """
     if not inference:
         try:
             return evaluate(_ENERGY, energy, x)
@@ -133,7 +139,7 @@ def _with_ordinary_tensors(energy: Function, x: Tensor, inference: bool) -> Tens
 
 
 def batch(energy: Function) -> Function:
-    """The batched form of an energy of one point."""
+    """Return the batched form of an energy of one point."""
 
     def checked(x: Any) -> Tensor:
         value = energy(x)
@@ -156,7 +162,7 @@ def batch(energy: Function) -> Function:
 
 
 class NegativeGradient(nn.Module):
-    """The Langevin drift −∇U."""
+    """Computes the Langevin drift −∇U from an energy U."""
 
     def __init__(self, energy: Function, batched: bool = True) -> None:
         super().__init__()
@@ -167,7 +173,7 @@ class NegativeGradient(nn.Module):
 
 
 class Temperatures(WithConstants):
-    """The Langevin noise √(2/β), with a β for each path."""
+    """Computes the Langevin noise √(2/β), with an inverse temperature β for each path."""
 
     beta: Tensor
 

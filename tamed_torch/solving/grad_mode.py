@@ -1,4 +1,4 @@
-"""A function that asks for the grad mode must get the user's answer, even where the library needs no graph."""
+"""Shows the user's grad mode to a function that asks for it, even where the library needs no graph."""
 
 from collections.abc import Set
 from typing import Any
@@ -11,12 +11,15 @@ from tamed_torch.solving.equation import Form
 
 
 def matters_to(names: Set[str]) -> bool:
-    """Whether code that mentions these names could tell the library's grad mode from the user's."""
+    """Return whether code that mentions `names` could tell the library's grad mode from the user's."""
     return torch.is_grad_enabled() and ("is_grad_enabled" in names or "requires_grad" in names)
 
 
 def with_gradients_enabled(form: Form) -> Form:
-    """Where they are off, the state still requires a gradient if it did in the latest call that had them on."""
+    """Wrap `form` so that it always runs with gradients on.
+
+    Where the library has turned them off, the state still requires a gradient if it did in an earlier call.
+    """
     had_graph = False
 
     def call(t: Any, y: Tensor, *rest: Tensor) -> Any:

@@ -13,16 +13,17 @@ from tamed_torch.support.errors import FusionError
 
 @dataclass
 class Narrow:
-    """The time stays in float32, since bfloat16 cannot tell 64.25 from 64.
+    """Calls functions with their inputs rounded to the 16-bit `dtype`.
 
-    A function that joins it to the state for a layer then fails, and from there on gets it rounded.
+    The time stays in float32, since bfloat16 cannot tell 64.25 from 64. A function that joins the time to the state for
+    a layer then fails, and from there on gets the time rounded too.
     """
 
     dtype: torch.dtype
     rounds_time: bool = False
 
     def call(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
-        """The time, if there is one, is the first input, and the only one without axes."""
+        """Call `function` on the rounded inputs. A first input without axes is taken to be the time."""
         narrowed = [each.to(self.dtype) for each in inputs]
         if not inputs[0].ndim and not self.rounds_time:
             try:
@@ -36,4 +37,5 @@ class Narrow:
 
 
 def narrow_for(y0: Tensor) -> Narrow | None:
+    """Return a `Narrow` for the dtype of `y0`, or None if that dtype has at least 32 bits."""
     return Narrow(y0.dtype) if y0.element_size() < 4 else None

@@ -14,19 +14,22 @@ from tamed_torch.support.tensors import tensors_in
 
 
 def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
-    """Whether a gradient of `outputs` flows to any leaf other than through `known`."""
+    """Return whether a gradient of `outputs` flows to any leaf other than through `known`."""
     stops = {_node(tensor) for tensor in known if tensor.requires_grad}
     return any(hasattr(node, "variable") for node in _nodes_behind(outputs, stops))
 
 
 def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
-    """Whether a gradient of `outputs` flows to each of `sources`."""
+    """Return, for each of `sources`, whether a gradient of `outputs` flows to it."""
     nodes = set(_nodes_behind(outputs, set()))
     return [_node(source) in nodes for source in sources]
 
 
 def needs_plain_autograd(outputs: Iterable[Tensor]) -> bool:
-    """Our sums of gradients would make a sparse one dense, and a reentrant checkpoint refuses `autograd.grad`."""
+    """Return whether the graph of `outputs` has a node that checkpoints cannot serve.
+
+    Our sums of gradients would make a sparse gradient dense, and a reentrant checkpoint refuses `autograd.grad`.
+    """
     nodes = _nodes_behind(outputs, set())
     return any(
         torch_internals.has_sparse_gradient(node) or node.name() == "CheckpointFunctionBackward" for node in nodes
@@ -34,6 +37,7 @@ def needs_plain_autograd(outputs: Iterable[Tensor]) -> bool:
 
 
 def _nodes_behind(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
+    """Yield each autograd node behind `outputs` once, without passing through the nodes in `seen`."""
     pending = [_node(tensor) for tensor in outputs if tensor.requires_grad]
     while pending:
         node = pending.pop()
@@ -93,7 +97,7 @@ class Capture(Substitution):
 
     @contextlib.contextmanager
     def around(self, inputs: Iterable[Tensor]) -> Iterator[None]:
-        """Active for one call of a function of `inputs`."""
+        """Activate this mode for one call of a function of `inputs`."""
         self._inside = {id(tensor): tensor for tensor in (*inputs, *self.stand_ins)}
         self._entered = torch_internals.next_node_number()
         try:
@@ -103,6 +107,7 @@ class Capture(Substitution):
             self._inside, self._entered = {}, math.inf
 
     def stand_ins_for(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Capture `tensors` now, and return their stand-ins."""
         return [self._stand_in(tensor) for tensor in tensors]
 
     def _stand_in(self, tensor: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Argument checks whose errors say what came, what was needed and what to try."""
+"""Checks arguments, with errors that say what came, what was needed and what to try."""
 
 import contextlib
 import math
@@ -14,11 +14,14 @@ from torch import Tensor
 from tamed_torch.support import torch_internals, transforms
 
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Below this many bytes the free memory is not looked up. It is a judgement, which spares small calls that cost.
 _ALWAYS_FITS = 1 << 26
-_STATES_IN_A_SOLVE = 2  # At the least.
+# Any solve holds at least the state before a step and the state after it.
+_STATES_IN_A_SOLVE = 2
 
 
 def number(name: str, value: Any) -> float:
+    """Return `value` as a float, or raise `TypeError` if it is not a real number without a gradient."""
     if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -27,6 +30,7 @@ def number(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return `value` as a float, or raise unless it is finite and positive, or zero where `or_zero` allows that."""
     result = number(name, value)
     if not math.isfinite(result) or result < 0 or (result == 0 and not or_zero):
         needed = "zero or positive" if or_zero else "positive"
@@ -35,6 +39,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def integer(name: str, value: Any, least: int = 0, most: int = 2**62) -> int:
+    """Return `value` as an int, or raise unless it is an integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, but got {describe(value)}")
     if int(value) < least:
@@ -45,23 +50,25 @@ def integer(name: str, value: Any, least: int = 0, most: int = 2**62) -> int:
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value`, or raise `ValueError` if it is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}")
     return value
 
 
 def seed(value: int | None) -> int:
-    """The given seed, or one from torch's generator, so that `torch.manual_seed` fixes it."""
+    """Return the given seed, or else one from torch's generator, so that `torch.manual_seed` fixes it."""
     if value is None:
         if not (transforms.is_recording() or torch_internals.are_transforms_active()):
             return int(torch.randint(2**62, (), device="cpu"))
-        # One real number, even among fake tensors, and under a vmap whose copies the noise itself tells apart.
+        # The seed must be one real number, even among fake tensors. The noise itself tells a vmap's copies apart.
         with torch_internals.without_dispatch_modes(), transforms.outside_independent_copies():
             return int(torch.randint(2**62, (), device="cpu"))
     return integer("seed", value, most=2**64 - 1)
 
 
 def state(name: str, value: Any) -> Tensor:
+    """Return `value`, or raise unless it is a floating-point tensor (paths, *shape) that a solve has memory for."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor (paths, *shape), but got {describe(value)}")
     if not value.is_floating_point():
@@ -78,6 +85,7 @@ def state(name: str, value: Any) -> Tensor:
 
 
 def device(name: str | torch.device) -> torch.device:
+    """Return the device of this name, or raise `ValueError` if the name is invalid or names an absent GPU."""
     try:
         result = torch.device(name)
     except RuntimeError:
@@ -102,7 +110,7 @@ def fits_in_memory(what: str, elements: int, like: Tensor, remedy: str) -> None:
         free = torch.cuda.mem_get_info(like.device)[0] + cached
     else:
         free = psutil.virtual_memory().available
-        with contextlib.suppress(OSError, ValueError):  # No container, or one without a limit.
+        with contextlib.suppress(OSError, ValueError):  # There may be no container, or no limit.
             free = min(free, int(_CGROUP_LIMIT.read_text()))
     if needed > free:
         raise ValueError(
@@ -111,6 +119,7 @@ def fits_in_memory(what: str, elements: int, like: Tensor, remedy: str) -> None:
 
 
 def describe(value: Any) -> str:
+    """Return a short phrase for `value`, for use in an error message."""
     if isinstance(value, Tensor):
         return f"a tensor of shape {tuple(value.shape)}"
     return repr(value) if isinstance(value, str | numbers.Number | None) else f"a {type(value).__name__}"

@@ -1,4 +1,4 @@
-"""Atomic writes, and the versioned safetensors files that hold models and results."""
+"""Writes files atomically, and reads and writes the versioned safetensors files that hold models and results."""
 
 import contextlib
 import hashlib
@@ -18,7 +18,7 @@ from tamed_torch.support.scratch import folder_beside
 
 PathLike = str | os.PathLike[str]
 
-# The newest of each. A file takes the oldest version that can hold it, so that earlier releases open it too.
+# These are the newest versions. A file takes the oldest one that can hold it, so that earlier releases open it too.
 VERSIONS = {"model": 3, "draws": 2, "paths": 1}
 
 
@@ -56,6 +56,7 @@ def _scratch_file(target: Path) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write `text` to `path` atomically, in UTF-8."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
@@ -63,6 +64,7 @@ def write_text(path: PathLike, text: str) -> None:
 def write_tensors(
     path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any], version: int = 1
 ) -> None:
+    """Write `tensors` and the JSON `settings` to `path` atomically, with a checksum, as a file of this `kind`."""
     stored: dict[str, Tensor] = {}
     seen = set()
     for name, tensor in tensors.items():

@@ -1,4 +1,4 @@
-"""Locks between processes. The system frees such a lock when its holder dies, so a kill leaves none that blocks."""
+"""Provides locks between processes. The system frees a lock when its holder dies, so a kill leaves none that blocks."""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ def holding(path: Path, seconds: float = 0) -> Iterator[bool]:
     Raises:
         BusyError: Another holder kept it for more than `seconds`.
     """
-    from filelock import FileLock, Timeout  # Here, since its import takes 15 ms that a solve does not need.
+    from filelock import FileLock, Timeout  # The import is late, since it takes 15 ms that no solve needs.
 
     lock = FileLock(path, mode=0o666)  # In a shared folder, other users must be able to try it. It holds no data.
     try:

@@ -15,9 +15,9 @@ Call = TypeVar("Call", bound=Callable[..., Any])
 
 
 class _Uncompiled:
-    """A compiled drift runs as it was written, so that it can be recorded, and differentiated twice.
+    """Makes a compiled drift run as it was written, so that it can be recorded, and differentiated twice.
 
-    torch has one such setting for all threads, so the last to leave restores it.
+    torch has one such setting for all threads, so the last thread to leave restores it.
     """
 
     def __init__(self) -> None:
@@ -40,7 +40,10 @@ _uncompiled = _Uncompiled()
 
 
 def opaque(function: Call) -> Call:
-    """As `torch.compiler.disable`, which would take seconds to import the compiler where nobody uses it."""
+    """Wrap `function` so that `torch.compile` does not trace it.
+
+    `torch.compiler.disable` does the same, but takes seconds to import the compiler even where nobody uses it.
+    """
 
     @torch_internals.disable_compiler
     def hidden(*arguments: Any, **options: Any) -> Any:

@@ -11,7 +11,7 @@ from tamed_torch.support import torch_internals
 from tamed_torch.support.safetensors_reader import DTYPES
 
 _SEQUENCES = {"list": list, "tuple": tuple}
-# For each sparse layout, the methods that return the tensors which its constructor takes.
+# These methods return the tensors that the constructor of each sparse layout takes.
 _BY_ROWS = Tensor.crow_indices, Tensor.col_indices, Tensor.values
 _BY_COLUMNS = Tensor.ccol_indices, Tensor.row_indices, Tensor.values
 _SPARSE: dict[torch.layout, tuple[Any, ...]] = {
@@ -51,17 +51,19 @@ def _is_plain(value: Any) -> bool:
 
 
 def _holds_numbers(value: Any) -> bool:
-    """A subclass with its own dispatch, such as a DTensor, only wraps other tensors."""
+    """Return whether `value` is a tensor with data of its own. A subclass such as DTensor only wraps other tensors."""
     if not isinstance(value, Tensor) or type(value).__torch_dispatch__ is not Tensor.__torch_dispatch__:
         return False
     return not (is_lazy(value) or value.is_meta or value.is_nested)
 
 
 def _recipe(name: str, value: Any, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Return a description of `value` in JSON's types, and add the plain tensors inside it to `tensors`."""
+
     def recipe(kind: str, parts: Any, **more: Any) -> dict[str, Any]:
         return {"kind": kind, "parts": [_recipe(name, part, tensors) for part in parts], **more}
 
-    # Exact types, as a subclass such as a named tuple would come back as its base.
+    # Types must match exactly, as a subclass such as a named tuple would come back as its base.
     if value is None or type(value) in (bool, int, float, str):
         return {"kind": "value", "value": value}
     if type(value) in _SEQUENCES.values():
@@ -82,6 +84,7 @@ def _recipe(name: str, value: Any, tensors: dict[str, Tensor]) -> dict[str, Any]
 
 
 def _objection(value: Any) -> str:
+    """Return why `value` cannot be stored, and what the user can do about that."""
     if not isinstance(value, Tensor):
         return (
             f"it holds a {type(value).__name__}, but a file holds only tensors, numbers, strings and None, and plain "

@@ -20,21 +20,25 @@ def has_float64(device: torch.device) -> bool:
 
 
 def home_of_float64(device: torch.device) -> torch.device:
+    """Return `device` if it has float64, and otherwise the CPU."""
     return device if has_float64(device) else torch.device("cpu")
 
 
 def in_float64(tensor: Tensor) -> Tensor:
-    """On the host, if its own device has none."""
+    """Return `tensor` in float64, on the CPU if its own device lacks that dtype."""
     return tensor.to(home_of_float64(tensor.device)).double()
 
 
 def constant(values: Any) -> Tensor:
-    """On torch's default device, as precisely as that allows, since the state's dtype is not known yet."""
+    """Return `values` as a tensor on torch's default device, in the widest dtype that the device has.
+
+    The state's dtype is not known yet, so no precision is given up.
+    """
     return torch.as_tensor(values, dtype=torch.float64 if has_float64(torch.get_default_device()) else torch.float32)
 
 
 class WithConstants(torch_internals.ConvertibleModule):
-    """Its float64 buffers become float32 on their way to a device that lacks float64."""
+    """A module whose float64 buffers become float32 on their way to a device that lacks float64."""
 
     def before_conversion(self, convert: Callable[[Tensor], Tensor]) -> None:
         for name, buffer in list(self.named_buffers(recurse=False, remove_duplicate=False)):
@@ -45,7 +49,7 @@ class WithConstants(torch_internals.ConvertibleModule):
 
 @contextlib.contextmanager
 def exact_products() -> Iterator[None]:
-    """torch may round the factors of a float32 product to TF32 or bfloat16, and a kernel never does."""
+    """Stop torch from rounding the factors of a float32 product to TF32 or bfloat16, which a kernel never does."""
     rounding = [(each, each.fp32_precision) for each in _PRODUCTS if each.fp32_precision not in ("ieee", "none")]
     for product, _ in rounding:
         product.fp32_precision = "ieee"
@@ -57,7 +61,7 @@ def exact_products() -> Iterator[None]:
 
 
 class InDouble(Substitution):
-    """A function sees every float32 tensor as float64: those that it captures, which must not change, and new ones."""
+    """Makes a function see every float32 tensor as float64. The tensors that it captures must not change meanwhile."""
 
     def __init__(self) -> None:
         super().__init__(self._doubled)

@@ -1,4 +1,4 @@
-"""One style of progress bar."""
+"""Draws all of the package's progress bars in one style."""
 
 import contextlib
 import sys
@@ -8,14 +8,14 @@ from tqdm import tqdm
 
 
 def ignored(count: int) -> None:
-    """In the place of a bar that is not shown."""
+    """Do nothing, in place of advancing a bar that is not shown."""
 
 
 @contextlib.contextmanager
 def counter(label: str, total: float | None, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """Yields the function that advances the bar. `show=None` draws it only once a run has taken two seconds.
+    """Yield the function that advances a bar. With `show=None`, the bar appears once a run has taken two seconds.
 
-    A pipe or a log file gets none.
+    No bar is drawn into a pipe or a log file.
     """
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if show is False or not is_watched:

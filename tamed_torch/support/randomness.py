@@ -1,4 +1,4 @@
-"""torch's generators. A drift with dropout must draw the same numbers whenever it is called again."""
+"""Saves and restores torch's generators, since a drift with dropout must draw the same numbers when called again."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,10 @@ from tamed_torch.support import transforms
 
 
 def state(device: torch.device) -> list[Tensor]:
-    """Empty while a step is being recorded, since the recorder refuses a random one."""
+    """Return the states of the generators for the CPU and `device`.
+
+    The list is empty while a step is being recorded, since the recorder refuses a step that draws.
+    """
     if transforms.is_recording():
         return []
     with transforms.outside():
@@ -18,6 +21,7 @@ def state(device: torch.device) -> list[Tensor]:
 
 
 def restore(states: Sequence[Tensor], device: torch.device) -> None:
+    """Set the generators to `states`. An empty list changes nothing."""
     if states:
         torch.set_rng_state(states[0])
     if states[1:]:
@@ -26,6 +30,7 @@ def restore(states: Sequence[Tensor], device: torch.device) -> None:
 
 @contextlib.contextmanager
 def replaying(states: Sequence[Tensor], device: torch.device) -> Iterator[None]:
+    """Set the generators to `states` for a block, and afterwards put them back as they were before it."""
     before = state(device)
     restore(states, device)
     try:
@@ -36,6 +41,7 @@ def replaying(states: Sequence[Tensor], device: torch.device) -> Iterator[None]:
 
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the generators for a block, and afterwards put them back as they were before it."""
     with replaying([], device):
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":

@@ -16,6 +16,8 @@ _groups_made = itertools.count()
 
 
 class Ranks:
+    """Gives this process its share of the paths, and exchanges results with the others. Alone, it does nothing."""
+
     def __init__(self, enabled: bool = True) -> None:
         launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
         self.rank, self.size = 0, 1
@@ -24,19 +26,21 @@ class Ranks:
             self.rank, self.size = self._group.rank(), self._group.size()
 
     def share(self, paths: int) -> slice:
+        """Return the slice of `paths` paths that this rank runs."""
         if paths < self.size:
             raise ValueError(f"{self.size} processes need at least {self.size} chains, but got {paths}")
         return slice(paths * self.rank // self.size, paths * (self.rank + 1) // self.size)
 
     def gather(self, tensor: Tensor, dim: int = 0) -> Tensor:
-        """Every rank's tensor, joined along `dim`."""
+        """Return the tensors of all ranks, joined along `dim`."""
         return tensor if self.size == 1 else torch.cat(self._from_all(tensor.cpu()), dim).to(tensor.device)
 
     def first(self, value: Any) -> Any:
-        """The first rank's value."""
+        """Return the first rank's value."""
         return value if self.size == 1 else self._from_all(value)[0]
 
     def largest(self, value: int) -> int:
+        """Return the largest of the ranks' values."""
         return value if self.size == 1 else max(self._from_all(value))
 
     def _from_all(self, value: Any) -> list[Any]:
@@ -53,7 +57,7 @@ class Ranks:
 
 @functools.lru_cache(maxsize=1)
 def _own_group(users_store: Any) -> Any:
-    """On the host, whatever the user's back end is. torch's registry of groups never learns of it."""
+    """Return a process group on the host, whatever the user's back end is. torch's registry never learns of it."""
     if users_store is None:
         store, rank, size = next(dist.rendezvous("env://"))
     else:

@@ -35,7 +35,7 @@ DTYPES = {
     "F64": torch.float64,
     "C64": torch.complex64,
 }
-_LONGEST_HEADER = 100_000_000  # The format's own limit, in bytes.
+_LONGEST_HEADER = 100_000_000  # This is the format's own limit, in bytes.
 
 
 class FormatError(Exception):

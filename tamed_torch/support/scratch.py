@@ -1,7 +1,7 @@
-"""Scratch folders beside a file that is being written, and the removal of those that a killed writer left.
+"""Makes scratch folders beside a file that is being written, and removes those that a killed writer left.
 
-A folder, because safetensors makes a temporary file of its own next to the one that it is given. Each folder has a lock
-for as long as it exists, so a folder whose lock is free is a leftover.
+A folder is needed because safetensors makes a temporary file of its own next to the one that it is given. Each folder
+has a lock for as long as it exists, so a folder whose lock is free is a leftover.
 """
 
 import contextlib
@@ -14,8 +14,10 @@ from pathlib import Path
 
 from tamed_torch.support import locks
 
-_LONGEST_STEM = 230  # In bytes. A name may have 255.
-_SECONDS_TO_WAIT = 10  # Another writer may hold a new lock for a moment, to see whether it is a leftover.
+# A file's name may have 255 bytes, and this leaves room for the dot, the token and the suffix.
+_LONGEST_STEM = 230
+# Another writer may hold a new lock for a moment, to see whether it is a leftover. The wait is a generous judgement.
+_SECONDS_TO_WAIT = 10
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Small questions about tensors."""
+"""Holds small helpers for tensors that the whole package uses."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ from tamed_torch.support import torch_internals
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether this is ordinary memory: no subclass, no `torch.func` transform and no forward derivative."""
+    """Return whether `tensor` is ordinary memory, with no subclass, `torch.func` transform or forward derivative."""
     return (
         type(tensor) in (Tensor, torch.nn.Parameter)
         and not tensor.is_meta
@@ -21,16 +21,17 @@ def is_plain(tensor: Tensor) -> bool:
 
 
 def on_the_host() -> contextlib.AbstractContextManager[Any]:
-    """New tensors go to the CPU, whatever torch's default device is."""
+    """Return a context in which new tensors go to the CPU, whatever torch's default device is."""
     return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 def along_paths(values: Tensor, like: Tensor) -> Tensor:
-    """One value a path, shaped to broadcast against `like`."""
+    """Return `values`, which has one entry for each path, shaped to broadcast against `like`."""
     return values if like.ndim == 1 else values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+    """Yield the tensors among `values`, including those in nested lists and tuples."""
     for value in values:
         if isinstance(value, Tensor):
             yield value

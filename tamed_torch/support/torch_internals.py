@@ -1,12 +1,12 @@
-"""Every private interface of torch that the package uses, under a plain name.
+"""Offers every private interface of torch that the package uses, under a plain name.
 
 A new release of torch may drop or change any of them. A name that is gone is replaced here by a stand-in that is good
-enough for the plain loop, and `problem` then tells the engines to run nothing else. Most names are torch's own
-callables, bound directly, since some are called in every step. Use them as `torch_internals.name`, so that the tests
-can take them away one by one.
+enough for the plain loop, or by None if only the engines need it, and `problem` then tells the engines to run nothing
+else. Most names are torch's own callables, bound directly, since some are called in every step. Use them as
+`torch_internals.name`, so that the tests can take them away one by one.
 
-The compiler's tables also name ATen operations, some of which begin with an underscore. Those need no stand-in, since
-a step with an unknown operation runs eagerly in any case.
+The compiler's tables also name ATen operations, some of which begin with an underscore. Those need no stand-in, since a
+step with an unknown operation runs eagerly in any case.
 """
 
 import contextlib

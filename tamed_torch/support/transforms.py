@@ -1,4 +1,4 @@
-"""Seeing through `torch.func`'s transforms, for control flow, for warnings and for noise."""
+"""Sees through the transforms of `torch.func`, for control flow, for warnings and for noise."""
 
 import contextlib
 from typing import Any
@@ -8,9 +8,9 @@ from torch import Tensor
 
 from tamed_torch.support import torch_internals
 
-outside = torch_internals.without_transforms  # A context for working on `bare` values.
-is_wrapped = torch_internals.is_wrapped  # Says whether a transform has wrapped a tensor.
-unwrapped = torch.func.debug_unwrap  # Takes all such wrappers off a tensor.
+outside = torch_internals.without_transforms  # Work on `bare` values belongs in this context.
+is_wrapped = torch_internals.is_wrapped  # This says whether a transform has wrapped a tensor.
+unwrapped = torch.func.debug_unwrap  # This takes all such wrappers off a tensor.
 
 
 class RecordAgainError(Exception):
@@ -18,7 +18,7 @@ class RecordAgainError(Exception):
 
 
 def new_leaf(tensor: Tensor) -> Tensor:
-    """`tensor.detach().requires_grad_()`, which a transform inside the user's drift would forbid."""
+    """Return `tensor.detach().requires_grad_()`, even inside a transform, which would forbid that."""
     allowed = torch_internals.may_set_requires_grad()
     torch_internals.allow_setting_requires_grad(True)
     try:
@@ -28,28 +28,29 @@ def new_leaf(tensor: Tensor) -> Tensor:
 
 
 def is_batched(tensor: Tensor) -> bool:
-    """Also by the older vmap, which `torch.autograd.functional` uses."""
+    """Return whether a transform has wrapped `tensor`, or the older vmap of `torch.autograd.functional` has."""
     return is_wrapped(tensor) or torch_internals.is_legacy_batched(tensor)
 
 
 def is_recording() -> bool:
-    """Whether a dispatch mode, such as the compiler's recorder, stands in for real execution."""
+    """Return whether a dispatch mode, such as the compiler's recorder, stands in for real execution."""
     return bool(torch_internals.count_dispatch_modes())
 
 
 def record_again() -> None:
+    """Make the compiler's recorder start the step again, if it is active."""
     if is_recording() and getattr(torch_internals.top_dispatch_mode(), "can_start_again", False):
         raise RecordAgainError
 
 
 def bare(tensor: Tensor) -> Tensor | None:
-    """The values themselves, with an extra axis for each vmap; None if there are none, as on the meta device."""
+    """Return the values of `tensor`, with an extra axis for each vmap, or None for a meta or fake tensor."""
     tensor = unwrapped(tensor)
     return None if tensor.is_meta or isinstance(tensor, torch_internals.FakeTensor) else tensor
 
 
 def anywhere(mask: Tensor) -> bool:
-    """Whether it holds for any path, in any copy that vmap makes."""
+    """Return whether `mask` is true for any path, in any copy that vmap makes."""
     values = bare(mask)
     if values is None:
         return False
@@ -58,7 +59,7 @@ def anywhere(mask: Tensor) -> bool:
 
 
 def total(tensor: Tensor) -> float:
-    """The sum over all of it and all copies; 0 if there are no values."""
+    """Return the sum of `tensor` over all entries and all of vmap's copies, or 0 if it has no values."""
     values = bare(tensor)
     if values is None:
         return 0
@@ -67,7 +68,7 @@ def total(tensor: Tensor) -> float:
 
 
 def independent_copies(device: torch.device) -> list[Tensor]:
-    """The number of the copy, for each enclosing vmap with randomness="different"."""
+    """Return the number of the current copy, for each enclosing vmap with randomness="different"."""
     numbers = []
     for level, size in torch_internals.independent_vmaps():
         with outside():
@@ -77,4 +78,5 @@ def independent_copies(device: torch.device) -> list[Tensor]:
 
 
 def outside_independent_copies() -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which a draw is one number for all the copies of such a vmap."""
     return outside() if torch_internals.independent_vmaps() else contextlib.nullcontext()

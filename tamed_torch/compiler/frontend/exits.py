@@ -1,51 +1,45 @@
-"""Sees the ways out of torch that never reach the dispatcher, by which a value could be frozen into a tape.
+"""Catches the calls that take a value out of torch unseen by the dispatcher, which could freeze it into a tape.
 
-Where Python would read a value only to hand it back to torch, as for `table[i]`, it makes the call in another form.
+Where Python would read a value only to hand it back to torch, as in `table[i]`, the call is made in another form that
+the recorder can follow.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from tamed_torch.compiler.frontend import masked
-from tamed_torch.compiler.frontend.aliases import Varies
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import tensors_in
+
+if TYPE_CHECKING:
+    from tamed_torch.compiler.frontend.recorder import Recorder
 
 BRANCHES = "it reads the value of the state in Python ({}), so it may branch on it or leave torch"
 READS = {"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__index__", "__bool__", "__complex__"}
 _ESCAPES = {"data_ptr", "__dlpack__", "__repr__", "__format__", "__reduce_ex__", "__deepcopy__"}
 # These copy a list's tensors as plain numbers.
 CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
-_FILLS = {"full": 1, "full_like": 1, "new_full": 2}  # And the position of the value.
-
-
-class Watched(Protocol):
-    from_python: int
-    refuse: Any
-
-    def varies(self, tensor: Tensor) -> Varies: ...
-
-    def read(self, tensor: Tensor, how: str) -> None: ...
-
-    def assume(self, tensor: Tensor, value: bool) -> None: ...
-
-    def seal(self, tensor: Tensor, name: str) -> None: ...
-
-    def scripted(self, function: Any, args: Any, kwargs: dict[str, Any], call: Callable[..., Any]) -> Any: ...
+# These fill a tensor with a value, which is the argument at the listed position.
+_FILLS = {"full": 1, "full_like": 1, "new_full": 2}
 
 
 class ExitGuard(TorchFunctionMode):
-    def __init__(self, recorder: Watched) -> None:
+    """Sees each call to torch from Python while a step is recorded, and rewrites or refuses those that hide a value.
+
+    Each method in `_OTHER_FORMS` returns `NotImplemented` where the call may be made as it was written.
+    """
+
+    def __init__(self, recorder: "Recorder") -> None:
         super().__init__()
         self._recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return self._recorder.scripted(func, args, kwargs or {}, self._call)
+        return self._recorder.logged_call(func, args, kwargs or {}, self._call)
 
     def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, recorder = getattr(func, "__name__", ""), self._recorder
@@ -76,7 +70,7 @@ class ExitGuard(TorchFunctionMode):
         return isinstance(index, list | tuple) and any(map(self._varies, _entries(index)))
 
     def _stacked(self, entries: list[Any], frozen: Tensor) -> Tensor:
-        """The same numbers as `frozen`, by operations that the recorder can follow."""
+        """Return the same numbers as `frozen`, built from `entries` by operations that the recorder can follow."""
         parts = [
             entry.detach().reshape(()).to(number) if self._varies(entry) else number
             for entry, number in zip(entries, frozen.detach().flatten().unbind(), strict=True)
@@ -130,7 +124,7 @@ class ExitGuard(TorchFunctionMode):
         return NotImplemented
 
     def _split(self, func: Any, *args: Any, **kwargs: Any) -> Any:
-        """torch reads the cuts straight from memory."""
+        """Report the cuts of `tensor_split` as read, since torch takes them straight from memory."""
         cuts = args[1] if args[1:] else kwargs.get("tensor_indices_or_sections")
         if isinstance(cuts, Tensor) and self._varies(cuts):
             self._recorder.read(cuts, "tensor_split")
@@ -145,7 +139,7 @@ class ExitGuard(TorchFunctionMode):
         return matches.long()
 
     def _pdist(self, func: Any, input: Tensor, p: float = 2) -> Any:
-        """Under vmap, torch would take the paths one by one."""
+        """Compute `pdist` by indexing, since under vmap torch would take the paths one by one."""
         if not self._varies(input) or input.ndim != 2:
             return NotImplemented
         first, second = torch.triu_indices(len(input), len(input), 1, device=input.device)

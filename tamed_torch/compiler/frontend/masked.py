@@ -1,4 +1,4 @@
-"""`out[mask] = f(y[mask])`, in which the size of `y[mask]` depends on the state, as work on every entry."""
+"""Records `out[mask] = f(y[mask])` as work on every entry, since the size of `y[mask]` depends on the state."""
 
 import functools
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ _ENTRY_BY_ENTRY = {
 
 
 def is_basic(index: Sequence[Any]) -> bool:
+    """Return whether `index` has only integers, slices, None and an ellipsis, so that it gives a view."""
     return all(each is None or each is Ellipsis or type(each) in (int, slice) for each in index)
 
 
@@ -34,12 +35,14 @@ class Selection:
 
     @classmethod
     def of(cls, x: Tensor, index: Sequence[Any]) -> "Selection":
+        """Return the selection `x[index]`, where the first item of `index` is a mask."""
         mask, *rest = index
         if not is_basic(rest) or x.shape[: mask.ndim] != mask.shape or not mask.ndim:
             raise FusionError(_REFUSAL.format("other indices"))
         return cls(x[(*[slice(None)] * mask.ndim, *rest)], mask)
 
     def write_to(self, x: Tensor, index: Sequence[Any]) -> None:
+        """Carry out `x[index] = self`."""
         mask, *rest = index
         if not isinstance(mask, Tensor) or not is_basic(rest):
             raise FusionError(_REFUSAL.format("other indices"))
@@ -53,7 +56,10 @@ class Selection:
         return self._mask.reshape(*self._mask.shape, *[1] * (like.ndim - self._mask.ndim))
 
     def _agrees_with(self, mask: Tensor) -> None:
-        """`y > 0` may be written twice. That the two are equal becomes an assumption of the tape."""
+        """Refuse a mask that differs from this selection's own.
+
+        The user may write `y > 0` twice. The equality of the two masks then becomes an assumption of the tape.
+        """
         if torch_internals.version(self._mask) != self._mask_version or (
             mask is not self._mask and not (mask.shape == self._mask.shape and (mask == self._mask).all())
         ):

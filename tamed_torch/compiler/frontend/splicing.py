@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.recorder import Recorder, record
-from tamed_torch.compiler.frontend.script import Idle
 from tamed_torch.compiler.frontend.tape import Tape, result_of
+from tamed_torch.compiler.frontend.trace_cache import DispatchBarrier
 from tamed_torch.support import torch_internals
 from tamed_torch.support.tensors import tensors_in
 
@@ -17,7 +17,11 @@ _Pure = Callable[..., tuple[Tensor, ...]]
 
 
 def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
-    """For a pure function of tensors and then settings. No result may be a view."""
+    """Wrap `function` so that it is recorded once for each layout, and then copied into later tapes.
+
+    The function must be pure, must take its tensors first and then hashable settings, and must return no view. Unless
+    `evaluated`, it returns zeros while a step is being recorded.
+    """
 
     @functools.lru_cache(maxsize=256)
     def tape_for(layouts: tuple[Any, ...], settings: tuple[Any, ...]) -> list[Tape]:
@@ -38,17 +42,17 @@ def recorded_once(function: _Pure, evaluated: bool = True) -> _Pure:
 
     def wrapped(*args: Any) -> tuple[Tensor, ...]:
         mode = torch_internals.top_dispatch_mode() if torch_internals.count_dispatch_modes() else None
-        if not isinstance(mode, Recorder | Idle) or torch.is_grad_enabled():
+        if not isinstance(mode, Recorder | DispatchBarrier) or torch.is_grad_enabled():
             return function(*args)
-        if isinstance(mode, Idle):
-            return mode.prompter.answer(function, args)
-        return mode.scripted(function, args, {}, lambda *_: spliced(mode, args))
+        if isinstance(mode, DispatchBarrier):
+            return mode.replayer.answer(function, args)
+        return mode.logged_call(function, args, {}, lambda *_: spliced(mode, args))
 
     return wrapped
 
 
 def recorded_unevaluated(function: _Pure) -> _Pure:
-    """As `recorded_once`, for results that the user's functions never see. While recording, they are zeros."""
+    """Wrap as `recorded_once` does, for results that the user's functions never see and that may be zeros."""
     return recorded_once(function, evaluated=False)
 
 

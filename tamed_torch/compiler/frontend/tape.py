@@ -1,4 +1,4 @@
-"""The record of one step: a list of ATen calls with no mutation, whose structure keys the kernel cache."""
+"""A tape is the record of one step: a list of ATen calls with no mutation, whose structure keys the kernel cache."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,7 +17,7 @@ LEAVES = ("constant", "number", "zeros")
 
 
 class Ref(NamedTuple):
-    """Output `position` of the tape's call number `call`."""
+    """Refers to output `position` of the tape's call number `call`."""
 
     call: int
     position: int = 0
@@ -25,7 +25,7 @@ class Ref(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Indices:
-    """A constant tensor of indices. Unlike other constants, its values are part of the structure."""
+    """Holds a constant tensor of indices. Unlike those of other constants, its values are part of the structure."""
 
     data: bytes
     dtype: str
@@ -41,7 +41,7 @@ class Indices:
 
 
 class Call(NamedTuple):
-    """An ATen call, or one of the tape's own: "input", a leaf, "write", "strided" and "assume"."""
+    """Holds an ATen call, or one of the tape's own: "input", one of `LEAVES`, "write", "strided" or "assume"."""
 
     name: str
     func: Any
@@ -49,6 +49,8 @@ class Call(NamedTuple):
     results: tuple[Result, ...]
 
     def renumbered(self, new: Callable[[Ref], Ref]) -> "Call":
+        """Return this call with each reference among its arguments passed through `new`."""
+
         def convert(arg: Any) -> Any:
             return new(arg) if type(arg) is Ref else tuple(map(convert, arg)) if type(arg) is tuple else arg
 
@@ -59,8 +61,8 @@ class Call(NamedTuple):
         return [item for item in flat if isinstance(item, Ref)]
 
 
-class Structure(tuple[Any, ...]):
-    """A key whose hash is worked out once, since a tape that still holds is looked up on every call."""
+class StructureKey(tuple[Any, ...]):
+    """Keys the kernel cache. Its hash is computed once, since a tape that still holds is looked up on every call."""
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -72,23 +74,27 @@ class Structure(tuple[Any, ...]):
 
 @dataclass(frozen=True, eq=False)
 class Tape:
+    """Holds the calls of one step, with the constants and numbers that they use."""
+
     calls: tuple[Call, ...]
     outputs: tuple[Ref, ...]
-    # What Python read, and so what must stay as it was for the tape to hold.
+    # These are the values that Python read, which must stay as they were for the tape to hold.
     assumptions: tuple[Ref, ...]
-    # The kernel's arguments, by the number of their call.
+    # These two become the kernel's arguments. Each is keyed by the number of its call.
     constants: dict[int, Tensor]
     numbers: dict[int, float]
     captures_gradients: bool
 
     @functools.cached_property
-    def structure(self) -> "Structure":
-        return Structure((self.calls, self.outputs))
+    def structure(self) -> "StructureKey":
+        return StructureKey((self.calls, self.outputs))
 
     def snapshot(self) -> "Tape":
+        """Return a copy whose constants no longer follow the user's tensors."""
         return replace(self, constants={call: tensor.clone() for call, tensor in self.constants.items()})
 
     def same_as(self, other: "Tape") -> bool:
+        """Return whether `other` has the same structure, numbers and constants."""
         return (
             (self.calls, self.outputs) == (other.calls, other.outputs)
             and repr(self.numbers) == repr(other.numbers)  # As text, NaN equals NaN.
@@ -100,17 +106,22 @@ def result_of(tensor: Tensor) -> Result:
     return tuple(tensor.shape), tensor.dtype
 
 
-def ancestors(calls: Sequence[Call], refs: Iterable[Ref], looks_behind: Callable[[Ref], bool] = bool) -> list[Ref]:
-    """Each once, in the tape's order, and `refs` among them."""
+def ancestors(calls: Sequence[Call], refs: Iterable[Ref], is_expanded: Callable[[Ref], bool] = bool) -> list[Ref]:
+    """Return `refs` and all that they depend on, once each and in the tape's order.
+
+    The search stops at any reference for which `is_expanded` is false.
+    """
     seen, pending = set(), list(refs)
     while pending:
         if (ref := pending.pop()) not in seen:
             seen.add(ref)
-            pending += calls[ref.call].refs() if looks_behind(ref) else ()
+            pending += calls[ref.call].refs() if is_expanded(ref) else ()
     return sorted(seen)
 
 
 def substituted(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callable[[Indices], Any]) -> list[Any]:
+    """Return `args` with each reference passed through `ref`, and each `Indices` through `indices`."""
+
     def convert(arg: Any) -> Any:
         if type(arg) is tuple:
             return tuple(map(convert, arg))
@@ -120,7 +131,7 @@ def substituted(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callabl
 
 
 def replayed(tape: Tape, refs: Sequence[Ref], given: Mapping[Ref, Tensor], device: torch.device) -> list[Tensor]:
-    """Has torch work out some of the tape's values from others."""
+    """Compute the values of `refs` with torch, from the `given` values and the tape's constants."""
     known: dict[Ref, Any] = dict(given)
     for ref in ancestors(tape.calls, refs, lambda ref: ref not in given):
         call = tape.calls[ref.call]
@@ -140,8 +151,8 @@ def _same_values(a: Tensor, b: Tensor) -> bool:
     return a.is_set_to(b) or torch.equal(a, b) or torch.allclose(a, b, rtol=0, atol=0, equal_nan=True)
 
 
-class Signature(NamedTuple):
-    """What the recorder needs to know about an ATen overload."""
+class OpInfo(NamedTuple):
+    """Holds what the recorder needs to know about an ATen overload."""
 
     name: str
     parameters: tuple[tuple[str, Any], ...]
@@ -155,13 +166,14 @@ class Signature(NamedTuple):
 
 
 @functools.cache
-def signature(func: Any) -> Signature:
+def signature(func: Any) -> OpInfo:
+    """Return the facts about the ATen overload `func` that its schema and its tags give."""
     name, arguments = func.overloadpacket.__name__, torch_internals.schema(func).arguments
     kinds = [str(argument.type).removeprefix("Optional[").removesuffix("]") for argument in arguments]
     writes = [argument.alias_info is not None and argument.alias_info.is_write for argument in arguments]
     if name.startswith("__"):
         name = {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}.get(name.strip("_i"), name)
-    return Signature(
+    return OpInfo(
         name=name.removesuffix("_") if func.namespace == "aten" else str(func),
         parameters=tuple((argument.name, _hashable(argument.default_value)) for argument in arguments),
         positional=sum(not argument.kwarg_only for argument in arguments),
@@ -180,11 +192,11 @@ def _hashable(value: Any) -> Any:
 
 def _invoke(func: Any, args: list[Any]) -> Any:
     """Call an overload on a full list of arguments, leaving them unchanged."""
-    facts = signature(func)
+    info = signature(func)
     # What is replayed need not have the strides that it had, and some of torch's kernels assume them unchecked.
-    if not func.is_view or facts.name == "view":
+    if not func.is_view or info.name == "view":
         args = [arg.contiguous() if isinstance(arg, Tensor) and arg.layout == torch.strided else arg for arg in args]
     if torch_internals.schema(func).is_mutable:
         args = [args[0].clone(), *args[1:]]
-    names = [name for name, _ in facts.parameters[facts.positional :]]
-    return func(*args[: facts.positional], **dict(zip(names, args[facts.positional :], strict=True)))
+    names = [name for name, _ in info.parameters[info.positional :]]
+    return func(*args[: info.positional], **dict(zip(names, args[info.positional :], strict=True)))

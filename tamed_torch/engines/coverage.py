@@ -1,4 +1,4 @@
-"""Remembers which kernels have passed their check. Where it compared zeros it showed nothing, and is made again."""
+"""Tracks what the checks of a kernel have not covered. A check that compared zeros showed nothing, and is repeated."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,17 +8,20 @@ from tamed_torch.loop import Outcome
 
 
 @dataclass
-class Doubts:
-    """What the checks of one kernel have left open."""
+class CoverageGaps:
+    """Lists the arguments and results of one kernel that have been zero in every check so far."""
 
-    # The numbers of its arguments that were all zeros each time. A last layer that starts at 0 hides all the others.
+    # Zero arguments matter because a last layer that starts at 0 hides any fault in the layers before it.
     zero_arguments: set[int]
     zero_results: set[int]
     uses: int = 0
 
     @classmethod
-    def after(cls, earlier: "Doubts | None", tape: Tape, outcome: Outcome) -> "Doubts":
-        """The state counts as one result, since a part of it, such as a count of faults, may well stay 0."""
+    def after(cls, earlier: "CoverageGaps | None", tape: Tape, outcome: Outcome) -> "CoverageGaps":
+        """Return the gaps that remain after a check that gave `outcome`.
+
+        The state counts as one result, since a part of it, such as a count of faults, may well stay 0.
+        """
         results = enumerate([outcome.state, *([total] for total in outcome.totals)])
         zero_results = {at for at, parts in results if all(_is_zero(part.nan_to_num(0, 0, 0)) for part in parts)}
         if earlier is None:
@@ -28,8 +31,12 @@ class Doubts:
     def __bool__(self) -> bool:
         return bool(self.zero_arguments or self.zero_results)
 
-    def call_for_a_check(self, tape: Tape) -> bool:
-        """A result may be 0 for good, so that alone is a reason only at the 1st, 2nd, 4th and so on of later uses."""
+    def need_a_check(self, tape: Tape) -> bool:
+        """Count a use of the kernel, and return whether it should be checked again now.
+
+        An argument that is no longer zero always calls for a check. A result may be 0 for good, so a zero result calls
+        for one only at the 1st, 2nd, 4th and so on of the later uses.
+        """
         self.uses += 1
         return (bool(self.zero_results) and self.uses.bit_count() == 1) or self._still_zero(tape) != self.zero_arguments
 

@@ -9,16 +9,20 @@ from tamed_torch.engines.fused import Fused
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.loop import Loop, Outcome, Span, State, joined
 
-_WORTH_A_RECORDING = 16  # Steps.
+# A kernel repays its recording after about this many steps, and one run may use this many different kernels before it
+# ends eagerly. Both are judgements, which trade the time spent compiling against the speed of later steps.
+_WORTH_A_RECORDING = 16
 _MOST_KERNELS = 16
 Advance = Callable[[Eager | Fused, State, Span], Outcome]
 
 
 @dataclass(frozen=True)
-class Stretches:
-    """The step at which a kernel stops is taken eagerly, which raises what the user's code would raise.
+class Retracer:
+    """Runs a kernel until one of its assumptions fails, and then records the step again.
 
-    Then `choose_again` records the next. After each stretch too short to repay that, eager takes twice as many.
+    The step at which a kernel stops is taken eagerly, which raises whatever the user's code would raise. Then
+    `choose_again` records the next step. Each time that a kernel stops too soon to repay its recording, eager takes
+    twice as many steps before the next try.
     """
 
     first: Fused
@@ -36,13 +40,14 @@ class Stretches:
         )
 
     def run(self, state: State, span: Span, advance: Advance = lambda runner, *rest: runner.run(*rest)) -> Outcome:
+        """Take all the steps of `span`, using `advance` to run each engine on its share of them."""
         outcomes = [advance(self.first, state, span)]
-        pause, programs = 0, {self.first.program}
+        eager_steps, programs = 0, {self.first.program}
         while untaken := outcomes[-1].untaken:
-            pause = max(1, 2 * pause) if len(span.steps) - len(untaken) < _WORTH_A_RECORDING else 1
-            pause = len(untaken) if len(programs) >= _MOST_KERNELS else pause
-            outcomes.append(advance(eager_engine(self.loop), outcomes[-1].state, span.part(untaken[:pause])))
-            span = span.part(untaken[pause:])
+            eager_steps = max(1, 2 * eager_steps) if len(span.steps) - len(untaken) < _WORTH_A_RECORDING else 1
+            eager_steps = len(untaken) if len(programs) >= _MOST_KERNELS else eager_steps
+            outcomes.append(advance(eager_engine(self.loop), outcomes[-1].state, span.part(untaken[:eager_steps])))
+            span = span.part(untaken[eager_steps:])
             if span.steps:
                 runner = self.choose_again(outcomes[-1].state, span)
                 programs |= {runner.program} if isinstance(runner, Fused) else set()
