@@ -106,8 +106,9 @@ forward_ad_level: Callable[[], int] = functools.partial(getattr, torch.autograd.
 def independent_vmaps() -> list[tuple[int, int]]:
     """Return the level and the batch size of each enclosing vmap with randomness="different"."""
     if _CAN_LIST_VMAPS:
-        stack, as_vmap, vmap_key, different = _vmap_parts
-        vmaps = [as_vmap(each) for each in stack() or () if each.key() == vmap_key]
+        get_stack, as_vmap, vmap_key, different = _vmap_parts
+        stack = get_stack() or ()  # The results of `as_vmap` point into this list, so it must outlive them.
+        vmaps = [as_vmap(each) for each in stack if each.key() == vmap_key]
         return [(vmap.level(), vmap.batchSize()) for vmap in vmaps if vmap.randomness() == different]
     draw = torch.zeros(())
     with contextlib.suppress(RuntimeError):  # By default, vmap forbids a draw.
@@ -211,7 +212,7 @@ VALIDATE_ARGS = "_validate_args"  # The class `Distribution` has it too, as the 
 VALIDATE_SAMPLE = "_validate_sample"  # The method by which a `log_prob` checks its value.
 SCALE_FACTOR = "_unbroadcasted_scale_tril"  # The Cholesky factor of a multivariate normal or a Wishart.
 GIVEN_PARAMETER = "_param"  # Whichever of `probs` and `logits` the distribution was built from.
-CACHED_INVERSE = "_inv"  # A transform's weak reference to its inverse.
+CACHED_INVERSE = "_inv"  # A transform's inverse, which some releases hold by a weak reference.
 
 
 def default_validation() -> Any:
