@@ -52,7 +52,9 @@ def test_a_result_can_be_changed_in_place(engine):
 @pytest.mark.parametrize("engine", ["auto", "eager"])
 def test_dropout_keeps_its_checkpoints_and_draws_what_the_plain_loop_draws(engine, monkeypatch):
     passes, by_autograd = [], gradients._CheckpointedRun._by_autograd
-    monkeypatch.setattr(gradients._CheckpointedRun, "_by_autograd", lambda *args: passes.append(0) or by_autograd(*args))
+    monkeypatch.setattr(
+        gradients._CheckpointedRun, "_by_autograd", lambda *args: passes.append(0) or by_autograd(*args)
+    )
     results = []
     drift, x0 = Network(lambda layer: nn.Sequential(layer, nn.Dropout())), torch.randn(8, 4)
     sde = SDE(drift, 0.0, DT, alpha=0, engine=engine)

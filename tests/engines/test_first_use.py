@@ -12,7 +12,12 @@ DIFFERED = "differed from the eager engine"
 
 @pytest.fixture
 def miscompile(monkeypatch):
-    for module, name in ((fused, "_structures"), (fused, "_checked_sources"), (fused, "_coverage_gaps"), (choice, "_warned")):
+    for module, name in (
+        (fused, "_structures"),
+        (fused, "_checked_sources"),
+        (fused, "_coverage_gaps"),
+        (choice, "_warned"),
+    ):
         monkeypatch.setattr(module, name, type(getattr(module, name))())
     return lambda primitive: monkeypatch.setitem(render._FORMS, primitive, "tt_tanh({})")
 

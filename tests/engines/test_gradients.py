@@ -22,7 +22,9 @@ def short_segments(monkeypatch):
 
 @pytest.fixture
 def only_kernels(monkeypatch):
-    monkeypatch.setattr(gradients._CheckpointedRun, "_by_autograd", lambda *_: pytest.fail("the backward pass was not fused"))
+    monkeypatch.setattr(
+        gradients._CheckpointedRun, "_by_autograd", lambda *_: pytest.fail("the backward pass was not fused")
+    )
 
 
 def by_hand(sde, x0, steps, seed):
