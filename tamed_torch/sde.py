@@ -44,37 +44,55 @@ from tamed_torch.support.files import PathLike
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.precision import WithConstants, constant
 
-_MOST_STEPS = 2**44  # Days of work for the fastest kernel.
+_MOST_STEPS = 2**44  # That is days of work for the fastest kernel, so more is surely a slip.
 
 
 class TamedEulerSDE(WithConstants):
-    """dX = f(X) dt + σ dB by Bréhier's tamed Euler scheme, X' = X + Δt f / (1 + αΔt‖f‖) + σΔB.
+    """The Itô SDE dX = f(X) dt + σ dB, together with the settings of its solver.
 
-    It takes one drift evaluation a step, has weak order 1, and stays finite for drifts of polynomial growth.
-    A state is a tensor `(paths, *shape)`.
+    By default the solver is Bréhier's tamed Euler scheme, X′ = X + Δt f / (1 + αΔt‖f‖) + σΔB. That scheme evaluates
+    the drift once a step, has weak order 1, and stays finite for drifts of polynomial growth. A state is a tensor
+    `(paths, *shape)`. Results are differentiable in the start and in any tensor that the drift or σ uses.
 
     Args:
         drift: A function or module of `x`, or of `(t, x)` if it has two required positional parameters.
         sigma: A number, a tensor of the state's `shape`, a `(d, K)` matrix, or a function or module that
             returns `(paths, *shape)` or `(paths, d, K)`.
-        dt: The step.
-        alpha: The drift moves a path by less than 1/α a step. 0 gives plain Euler–Maruyama.
-        taming: "norm", "coordinate", "threshold" or "inward"; or "adaptive", which needs no α and suits any
-            units: plain Euler steps, each split where it is too long for a path.
+        dt: The length Δt of a step.
+        alpha: The strength of the taming: the drift moves a path by less than 1/α a step. With 0, the scheme is
+            plain Euler–Maruyama.
+        taming: One of the formulas "norm", "coordinate", "threshold" and "inward", or "adaptive". The last takes
+            plain Euler steps, and splits each one where it is too long for a path. It ignores α, and suits any units.
         scheme: "euler", or "leimkuhler-matthews", which has order 2 in the invariant law of a gradient drift.
         engine: "auto", "eager" or "fused". "fused" also says that a side effect, such as a counter, may be skipped.
         time_dependent: Whether the drift takes `(t, x)`, where its signature does not tell.
-        noise_type: For torchsde: "general" declares a function σ that returns a matrix.
-        state_shape: For torchsde, which passes flat states. By default, the shape in the latest run.
-        check: Whether a run ends with the check for `TamingWarning` and `NonFiniteWarning`.
+        noise_type: What torchsde is told about the noise. "general" declares a function σ that returns a matrix.
+        state_shape: The shape into which torchsde's flat states are put. By default it is that of the latest run.
+        check: Whether a run ends with the checks for `TamingWarning` and `NonFiniteWarning`.
         bounds: `(low, high)`, each None, a number or a tensor of the state's `shape`. The drift and σ see the
-            state clamped to them, and so does the output.
+            state clamped to them, and the output is clamped too.
+
+    Attributes:
+        measurement_noise: The standard deviation of an observation's error, if `fit` has learned one. It is no part
+            of the paths.
+        sde_type: Always "ito", for torchsde.
+
+    Raises:
+        TypeError: The drift is not callable, or a setting has the wrong type.
+        ValueError: A setting is out of range, or "leimkuhler-matthews" meets "adaptive" or a function σ.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> sde = tt.TamedEulerSDE(lambda x: -x - x**3, sigma=2**0.5, dt=0.01, taming="adaptive")
+        >>> x = sde(torch.zeros(10_000, 1), steps=500, seed=0)
+        >>> round(x.square().mean().item(), 1)  # The invariant law has E x² = 0.468.
+        0.5
     """
 
     sde_type = "ito"
     sigma: Any
-    bounds: tuple[Side, Side] | None = None  # Also for a module that was pickled without any.
-    # The sd of an observation's error, if `fit` has learned one. It is no part of the paths.
+    bounds: tuple[Side, Side] | None = None  # This default serves a module that was pickled without bounds.
     measurement_noise: Tensor | None = None
     _watcher: Watcher | None = None
 
@@ -124,9 +142,21 @@ class TamedEulerSDE(WithConstants):
         batched: bool = True,
         **options: Any,
     ) -> Self:
-        """f = −∇energy and σ = √(2/β), whose invariant law is proportional to exp(−β·energy).
+        """Build the overdamped Langevin equation, with f = −∇energy and σ = √(2/β).
 
-        `beta` is a number, or one for each path.
+        Args:
+            energy: A function or module from states `(paths, *shape)` to one number for each path.
+            dt: The length Δt of a step.
+            beta: The inverse temperature: one number, or one for each path.
+            batched: Pass False if the energy takes a single point, of `shape`, and returns one number.
+            **options: Further arguments of `TamedEulerSDE`, such as `taming`.
+
+        Returns:
+            An SDE whose invariant law is proportional to exp(−β·energy).
+
+        Raises:
+            TypeError: The energy is not callable.
+            ValueError: `beta` is not positive, or a setting is out of range.
         """
         if not callable(energy):
             raise TypeError(f"energy must be a function or an nn.Module, but got {checks.describe(energy)}")
@@ -145,7 +175,26 @@ class TamedEulerSDE(WithConstants):
         first_path: int = 0,
         progress: bool = False,
     ) -> Tensor:
-        """The state after `steps` steps. `first_step` resumes a run, and `first_path` splits a batch."""
+        """Advance a batch of paths. Calling the module calls this method.
+
+        The noise is a function of the seed, the path's index and the step's index.
+
+        Args:
+            x0: The starts, `(paths, *shape)`.
+            steps: The number of steps to take.
+            seed: The seed of the noise. By default it is drawn from torch's generator.
+            first_step: The index of the first step, whose time is `first_step * dt`. Give it to resume a run.
+            first_path: The index of the first path. Give it to run a batch in parts.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The state after the last step, with the shape and dtype of `x0`.
+
+        Raises:
+            TypeError: `x0` is not a floating-point tensor, or the drift or σ does not suit its dtype or device.
+            ValueError: A count is out of range, `x0` is outside the bounds, or a function returns the wrong shape.
+            FusionError: The engine is "fused", and the step cannot be compiled.
+        """
         steps, first_step = checks.integer("steps", steps, most=_MOST_STEPS), checks.integer("first_step", first_step)
         driver, seed = self._driver(x0, first_step=first_step), checks.seed(seed)
         with bars.counter("stepping", steps, "step", progress) as update:
@@ -164,10 +213,26 @@ class TamedEulerSDE(WithConstants):
         first_path: int = 0,
         progress: bool = False,
     ) -> Tensor:
-        """The states at the increasing times `ts`, `(len(ts), *x0.shape)`, with `x0` at `ts[0]`.
+        """Return the paths at given times.
 
-        Between grid points the path keeps the last drift and follows the Brownian motion, so the times that are
-        asked for never change it.
+        Between grid points a path keeps the drift of the last one and follows the Brownian motion, so the times that
+        you ask for never change the path.
+
+        Args:
+            x0: The states at the time `ts[0]`, `(paths, *shape)`.
+            ts: Strictly increasing times, which need not lie on the grid `ts[0] + n * dt`.
+            seed: The seed of the noise. By default it is drawn from torch's generator.
+            first_path: The index of the first path. Give it to run a batch in parts.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The states, `(len(ts), *x0.shape)`.
+
+        Raises:
+            TypeError: `ts` is not a sequence of numbers, or `x0` does not suit the drift, as for `forward`.
+            ValueError: The times do not increase, need too many steps, or are off the grid of "leimkuhler-matthews";
+                or the result would not fit in memory.
+            FusionError: The engine is "fused", and the step cannot be compiled.
         """
         times = output_times(ts)
         driver = self._driver(x0, float(times[0]))
@@ -184,9 +249,21 @@ class TamedEulerSDE(WithConstants):
 
     @opaque
     def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
-        """One step on the given Brownian increment. Leimkuhler–Matthews needs the next step's as well.
+        """Take one step on a Brownian increment that you supply.
 
-        Where taming="adaptive" splits the step, the Brownian motion inside it is drawn by torch's generator.
+        Where taming="adaptive" splits the step, the Brownian motion inside it is seeded from torch's generator.
+
+        Args:
+            x: The states, `(paths, *shape)`.
+            dW: The increment, of variance Δt. It has the shape of `x`, or `(paths, K)` if σ is a matrix.
+            t: The time at which the step begins.
+            next_dW: The increment of the following step, which only "leimkuhler-matthews" needs.
+
+        Returns:
+            The states after the step.
+
+        Raises:
+            ValueError: An increment is missing or has the wrong shape.
         """
         driver, wide = self._driver(x, float(t)), widened(x)
         equation, stepper, noises = driver.problem.equation, driver.solver.stepper, {}
@@ -209,7 +286,19 @@ class TamedEulerSDE(WithConstants):
 
     @opaque
     def explain(self, x0: Tensor, steps: int) -> str:
-        """Which engine `self(x0, steps)` would run on, and why."""
+        """Say which engine a call would run on, and why. This may build the kernel.
+
+        Args:
+            x0: The starts of that call.
+            steps: Its number of steps.
+
+        Returns:
+            The engine's name and the reason, as in "eager: 3 steps are too few to repay compiling". The name is
+                "none" where engine="fused" would refuse.
+
+        Raises:
+            ValueError: The call itself would refuse its arguments.
+        """
         try:
             runner = self._driver(x0).runner(widened(x0), Span(range(checks.integer("steps", steps)), 0))
         except FusionError as error:
@@ -218,7 +307,18 @@ class TamedEulerSDE(WithConstants):
 
     @opaque
     def kernel_source(self, x0: Tensor, target: str = "cpu") -> str:
-        """The complete C++ or CUDA source of the kernel for states like `x0`."""
+        """Return the source code of the kernel. This needs neither a compiler nor a GPU.
+
+        Args:
+            x0: States of the shape and dtype that the kernel is for.
+            target: "cpu" for C++, or "cuda".
+
+        Returns:
+            The complete source.
+
+        Raises:
+            FusionError: The step cannot be compiled. The message says why.
+        """
         checks.choice("target", target, ("cpu", "cuda"))
         try:
             return self._driver(x0).traced(widened(x0), Span(range(2), 0)).source(target)
@@ -226,7 +326,15 @@ class TamedEulerSDE(WithConstants):
             raise FusionError(f"this step has no kernel: {error}") from None
 
     def save(self, path: PathLike) -> None:
-        """Write the settings and the weights, but no code, to a safetensors file for `tamed_torch.load`."""
+        """Write the settings and the weights, but no code, to a safetensors file that `load` reads.
+
+        Args:
+            path: The file. An existing one is replaced atomically.
+
+        Raises:
+            ValueError: A module holds state that the file cannot store.
+            OSError: The file cannot be written.
+        """
         names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
         model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise)
@@ -235,13 +343,38 @@ class TamedEulerSDE(WithConstants):
 
     @property
     def noise_type(self) -> str:
+        """The type of the noise in torchsde's terms: "diagonal", "additive", or what you declared."""
         is_matrix = isinstance(self.sigma, Tensor) and self.sigma.ndim == 2 and self.sigma.shape != self._shape()
         return self._noise_type or ("additive" if is_matrix else "diagonal")
 
     def f(self, t: float | Tensor, y: Tensor) -> Tensor:
+        """Evaluate the untamed drift, so that torchsde can solve this SDE.
+
+        Args:
+            t: The time.
+            y: Flat states, `(paths, d)`.
+
+        Returns:
+            The drift, `(paths, d)`.
+
+        Raises:
+            ValueError: The drift returns the wrong shape.
+        """
         return self._drift(_time(t, y), self._unflattened(y)).reshape(y.shape)
 
     def g(self, t: float | Tensor, y: Tensor) -> Tensor:
+        """Evaluate σ, so that torchsde can solve this SDE.
+
+        Args:
+            t: The time.
+            y: Flat states, `(paths, d)`.
+
+        Returns:
+            The diffusion: `(paths, d)` for diagonal noise, and otherwise `(paths, d, K)`.
+
+        Raises:
+            ValueError: σ returns a matrix, and `noise_type` does not declare that.
+        """
         x = self._unflattened(y)
         if callable(self.sigma):
             sigma = self._sigma(_time(t, y), x)
@@ -268,7 +401,7 @@ class TamedEulerSDE(WithConstants):
         return bounds.clamp(x) if (bounds := Bounds.of(self.bounds, x)) else x
 
     def _validate(self) -> None:
-        """Before each run too, as the settings are plain attributes."""
+        """Check the settings. Each run does so again, since they are plain attributes."""
         dt, alpha = checks.positive("dt", self.dt), checks.positive("alpha", self.alpha, or_zero=True)
         if dt is not self.dt or alpha is not self.alpha:  # Setting a module's attribute is slow.
             self.dt, self.alpha = dt, alpha
@@ -332,8 +465,24 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
     """Read a model that `TamedEulerSDE.save` wrote. No code runs from the file.
 
     Args:
-        drift: Your own function, or your own module to receive the weights. For a Langevin model, the energy.
-        sigma: The same, if σ was your own function or module.
+        path: The file, from this release or an earlier one.
+        drift: Needed if the drift was your own code: that function, or a module like it to receive the weights. For
+            a Langevin model, give the energy.
+        sigma: Needed in the same way if σ was your own function or module.
+
+    Returns:
+        The model, on the CPU.
+
+    Raises:
+        ValueError: The file is damaged, holds no model or is from a later release; or `drift` or `sigma` is missing
+            or does not match the stored weights.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> import tamed_torch as tt
+        >>> tt.TamedEulerSDE(tt.ConfiningDrift(2), sigma=0.5, dt=0.02).save("model.safetensors")
+        >>> tt.load("model.safetensors").dt
+        0.02
     """
     drift, loaded_sigma, options = model_file.read_model(path, drift, sigma)
     error = options.pop("measurement_noise")

@@ -11,9 +11,11 @@ from tamed_torch.estimation.pilot import Pilot
 from tamed_torch.estimation.result import Z95, Finding
 from tamed_torch.estimation.simulator import BudgetError, Simulator
 
-_NUMBERS_KEPT = 1 << 20
-_STEPS_TO_GIVE_UP = 1 << 16
-_MOST_MEMORY = 0.15  # The correlation of a path's averages over consecutive stretches; its noise is 0.03.
+_NUMBERS_KEPT = 1 << 20  # A judgement, which bounds the memory for the states that wait to be observed.
+_STEPS_TO_GIVE_UP = 1 << 16  # A judgement: paths that have not mixed after this many steps are taken to be stuck.
+# This limits the correlation of a path's averages over consecutive stretches. It is five times the standard error of a
+# correlation over 1,024 paths.
+_MOST_MEMORY = 0.15
 
 
 @dataclass
@@ -39,6 +41,7 @@ class _Ensemble:
         return self
 
     def finer(self, observations: int) -> "_Ensemble":
+        """Return an ensemble that goes on from these paths at half of their step."""
         ensemble = _Ensemble(self.simulator, self.x, self.dt / 2, 2 * self.stride)
         return ensemble.run(observations // 4).run(observations // 2).run(observations)
 
@@ -48,7 +51,7 @@ class _Ensemble:
 
 
 def time_averages(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
-    """Three steps give two extrapolations: the finer is the value, and their difference bounds its bias."""
+    """Average at three steps, and extrapolate twice. The finer result is the value, and the change bounds its bias."""
     observations = 64
     first = _Ensemble(simulator, torch.cat([pilot.pool, pilot.scouts]), pilot.dt / 2, 2)
     ensembles = [first.run(observations // 4).run(observations // 2).run(observations)]
@@ -71,6 +74,7 @@ def time_averages(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 
 
 def _finding(ensembles: list[_Ensemble], observations: int) -> tuple[Finding, bool]:
+    """Return the present answer, and whether its bias stands out from the noise."""
     coarse, middle, fine = (ensemble.averages for ensemble in ensembles)
     root = math.sqrt(len(fine))
     value, change = 2 * fine - middle, 2 * fine - 3 * middle + coarse

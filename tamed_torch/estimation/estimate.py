@@ -26,7 +26,7 @@ from tamed_torch.support.precision import has_float64
 from tamed_torch.support.ranks import Ranks
 
 METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
-_DEFAULT_NUMBERS = 1e11
+_DEFAULT_NUMBERS = 1e11  # A judgement: a kernel for a cheap drift updates this many numbers in a minute or two.
 
 
 @opaque
@@ -42,19 +42,41 @@ def estimate(
     progress: bool | None = None,
     distributed: bool = True,
 ) -> Estimate:
-    """∫φ dμ⋆ for the invariant law of the SDE itself, with a 95% bound of at most `tol` that includes the bias.
+    """Estimate the mean of φ under the invariant law of an SDE, to a tolerance.
 
-    It chooses the steps, the horizons and the numbers of paths. `sde.dt` is only where its search begins.
+    The result has a 95% bound on its error, which includes the bias of the time step and of the finite horizon. The
+    function chooses the steps, the horizons and the numbers of paths itself.
 
     Args:
-        phi: From `(paths, *shape)` to `(paths,)`, or to several values a path, each of which meets `tol`.
+        sde: The model, which must not depend on time. Its `dt` is only where the search for a step begins.
+        phi: A function from states `(paths, *shape)` to `(paths,)`, or to several values for each path.
         x0: One or more starts, `(starts, *shape)`.
-        method: "auto" is "multilevel" where coupled paths contract, and "average" (time averages with
-            extrapolation in Δt) where they do not. "single" is the corollary's plan, with `sde`'s own taming.
-        budget: The most drift evaluations; by default 10¹¹ over the size of a state. If it ends first, the
-            result has its true bound, and there is a `ConvergenceWarning`.
-        progress: By default, a bar appears after two seconds.
-        distributed: Under `torchrun`, split the paths over the ranks, which must all make this call.
+        tol: The largest bound that is acceptable, for each value of φ.
+        seed: The seed of the noise. By default it is drawn from torch's generator.
+        method: "multilevel" is multilevel Monte Carlo, which needs paths on the same noise to approach each other.
+            "average" takes time averages and extrapolates in Δt. "auto" picks the first of these where it applies.
+            "single" is the paper's own plan, with one step and the taming of `sde`.
+        budget: The most evaluations of the drift, by default 10¹¹ over the size of a state. If the budget ends first,
+            the result has its true, larger bound, and there is a `ConvergenceWarning`.
+        progress: Whether to show a progress bar. By default one appears after two seconds.
+        distributed: Whether to split the paths over the ranks under `torchrun`. All ranks must then make this call.
+
+    Returns:
+        The value, its bound, and what it cost.
+
+    Raises:
+        TypeError: `sde` is not a `TamedEulerSDE`, `phi` is not callable, or `x0` is not a floating-point tensor.
+        ValueError: The SDE depends on time or seems to have no invariant law; φ or a coefficient is not finite; or
+            float32 is too coarse for the steps.
+        FusionError: The engine of `sde` is "fused", and the step cannot be compiled.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> sde = tt.TamedEulerSDE(lambda x: -x, sigma=1.0)
+        >>> result = tt.estimate(sde, lambda x: x[:, 0] ** 2, torch.zeros(1, 1), tol=0.02, seed=0, progress=False)
+        >>> round(result.value, 1), result.error <= 0.02
+        (0.5, True)
     """
     if not isinstance(sde, TamedEulerSDE) or not callable(phi):
         raise TypeError(

@@ -9,12 +9,12 @@ from torch import Tensor
 from tamed_torch.estimation.pilot import PATHS
 from tamed_torch.estimation.simulator import Simulator
 
-_NUMBERS_A_BATCH = 1 << 18
+_NUMBERS_A_BATCH = 1 << 18  # A judgement: this is enough to fill the cores, and small enough for their caches.
 
 
 @dataclass
 class Moments:
-    """Merged batch by batch about the mean, so that a large mean does not cancel the variance."""
+    """A running mean and variance. Batches are merged about the mean, so that a large mean cancels no digits."""
 
     count: int = 0
     mean: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64, device="cpu"))
@@ -35,9 +35,10 @@ class Moments:
 
 @dataclass
 class Level:
-    """φ of a path of step `dt`, less φ of a path of step 2·`dt` if there are `shared` steps of that one.
+    """Samples of φ on a fine path of step `dt`, less φ on a coarse path of step 2·`dt`.
 
-    The fine path takes `lead` steps alone. The coarse one then starts, and they share the noise.
+    The fine path takes `lead` steps alone. The coarse one then starts, and takes `shared` steps on the same noise. The
+    lowest level has no coarse path.
     """
 
     simulator: Simulator
@@ -59,7 +60,11 @@ class Level:
 
     @property
     def variance(self) -> Tensor:
-        """Few paths may miss a rare difference, as of an indicator, so the level before sets a floor."""
+        """The variance of the difference, with a floor from the level before, since few paths may miss a rare event.
+
+        It falls by 4 a level for a smooth φ and additive noise, which the floor of a sixth allows, and by 2 for an
+        indicator.
+        """
         own = self.difference.variance
         if self.coarser is None or not self.coarser.shared:
             return own

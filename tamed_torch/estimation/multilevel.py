@@ -12,13 +12,17 @@ from tamed_torch.estimation.pilot import PATHS, Pilot
 from tamed_torch.estimation.result import Z95, Finding
 from tamed_torch.estimation.simulator import BudgetError, Simulator
 
-_FIRST_HORIZON = 2.5  # In units of 1/γ. Each level adds log 2, so the transient halves as the step bias does.
-_BIAS_SHARE = 0.35  # Of the tolerance. The rest goes to sampling, whose cost grows fastest.
-_SAFETY = 1.25
+# These three are judgements, whose result `experiments/coverage.py` measures.
+_FIRST_HORIZON = 2.5  # It is in units of 1/γ. Each level adds log 2, so the transient halves as the step bias does.
+_BIAS_SHARE = 0.35  # The bias may take this share of the tolerance. Sampling, whose cost grows fastest, gets the rest.
+_SAFETY = 1.25  # This factor on the estimated bias allows for terms of higher order.
 
 
 def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
-    """Level l has step Δt/2^l and horizon T₀ + l·log 2/γ. The work grows like tol⁻²."""
+    """Add levels and paths until the bound meets `tol`.
+
+    Level l has step Δt/2^l and horizon T₀ + l·log 2/γ. The work grows like tol⁻².
+    """
     assert pilot.rate
     rate, dt = pilot.rate, pilot.dt
 
@@ -50,7 +54,7 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 
 
 def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
-    """One horizon of order |log tol| and one step of order tol. The work grows like tol⁻³|log tol|."""
+    """Use one horizon of order |log tol| and one step of order tol. The work grows like tol⁻³|log tol|."""
     assert pilot.rate
     size = pilot.overshoot * float(simulator.observe(pilot.pool).std(0).max())
     horizon = max(_FIRST_HORIZON, math.log(max(10 * size / tol, 1))) / pilot.rate
@@ -83,13 +87,13 @@ def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot
 
 
 def _step_bias(levels: Sequence[Level]) -> Tensor:
-    """At first order, all finer levels add up to the last one's mean. The level before guards against luck."""
+    """Bound the bias. At first order it is the last level's mean, and the level before guards against luck."""
     before, last = (level.difference.mean.abs() for level in levels[-2:])
     return _SAFETY * torch.maximum(last, before / 2) + levels[-1].standard_error
 
 
 def _effort(levels: Sequence[Level]) -> float:
-    """Σ√(variance·cost). With paths shared out at best, a standard error s takes (effort/s)² evaluations."""
+    """Return Σ√(variance·cost). With the best share of paths, a standard error s takes (effort/s)² evaluations."""
     return sum(math.sqrt(level.variance.max() * level.cost) for level in levels)
 
 
@@ -99,7 +103,7 @@ def _affordable_error(simulator: Simulator, levels: Sequence[Level]) -> float:
 
 
 def _sample_toward(levels: Sequence[Level], sampling_error: float) -> bool:
-    """Whether any level needed more paths. Growth is limited, since early variances are rough."""
+    """Add paths, and tell whether any level needed more. Growth is limited, since early variances are rough."""
     effort, before = _effort(levels), sum(level.difference.count for level in levels)
     for level in levels:
         wanted = 1.02 * (Z95 / sampling_error) ** 2 * effort * math.sqrt(level.variance.max() / level.cost)

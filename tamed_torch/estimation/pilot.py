@@ -12,13 +12,14 @@ from tamed_torch.estimation.simulator import Simulator
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import along_paths
 
-PATHS = 512
-_MOST_ROUNDS, _MOST_STEPS = 80, 1 << 17
-_CHECKPOINTS = 16
+# All of these are judgements, whose result `experiments/coverage.py` measures.
+PATHS = 512  # So many paths give a mean to 4% of a standard deviation.
+_MOST_ROUNDS, _MOST_STEPS = 80, 1 << 17  # Paths that have not settled by then are taken to have no invariant law.
+_CHECKPOINTS = 16  # The gap between coupled paths is measured this often in a round.
 _FORGOTTEN = math.exp(-6)  # Coupled paths this much closer than at first have forgotten where they started.
 _SEPARATION = 3.0  # Coupled paths that move apart by this factor do not contract.
-_NEARBY, _FARTHEST = 20, 1000  # In spreads of the law.
-_LONGEST_CHAIN = 8  # Of coordinates through which noise reaches another.
+_NEARBY, _FARTHEST = 20, 1000  # A scout counts as near, and starts at most so far away, in spreads of the law.
+_LONGEST_CHAIN = 8  # Noise is followed from one coordinate to the next through at most this many.
 _NO_LAW = (
     "the paths do not settle: {}. The SDE seems to have no invariant law; estimate needs a drift that pulls "
     "every coordinate back"
@@ -27,7 +28,10 @@ _NO_LAW = (
 
 @dataclass(frozen=True)
 class Pilot:
-    """`pool` is near the invariant law. Coupled paths close in like `overshoot`·exp(−`rate`·t), if at all."""
+    """What the pilot runs found: a `pool` of states near the invariant law, and a stable step.
+
+    Coupled paths approach each other like `overshoot`·exp(−`rate`·t). If they do not, the rate is None.
+    """
 
     pool: Tensor
     dt: float
@@ -38,22 +42,23 @@ class Pilot:
 
 
 def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
+    """Run ever longer rounds until the paths have settled, and measure how fast coupled paths contract."""
     x = starts[torch.arange(PATHS, device=starts.device) % len(starts)]
     _examine_walls(simulator, x)
-    ruler = _Ruler(simulator, x, dt)
-    dt, steps = _stable_step(simulator, x, ruler.first, dt), 2 * _CHECKPOINTS
+    units = _Units(simulator, x, dt)
+    dt, steps = _stable_step(simulator, x, units.first, dt), 2 * _CHECKPOINTS
     for round_ in range(_MOST_ROUNDS):
-        centre, spread = x.mean(0), ruler.spread(x) if round_ else ruler.first
+        centre, spread = x.mean(0), units.spread(x) if round_ else units.first
         partner = simulator.scheme.inside(x.roll(1, 0) + 0.3 * spread * simulator.normals(x))
         keep = np.arange(1, _CHECKPOINTS + 1) * (steps // _CHECKPOINTS) - 1
         end, saved = simulator.together(x, partner, dt, steps, keep)
         gaps = torch.cat([(x - partner)[None], saved["y"] - saved["partner"]]) / spread
         x, gaps = end["y"], gaps.reshape(-1, PATHS, x[0].numel())
-        if not x.isfinite().all() or not (ruler.spread(x) / ruler.first).square().isfinite().all():
+        if not x.isfinite().all() or not (units.spread(x) / units.first).square().isfinite().all():
             raise ValueError(_NO_LAW.format("they overflow or turn NaN"))
         _examine_walls(simulator, x)
-        previous, dt = dt, _stable_step(simulator, x, ruler.spread(x), 4 * dt)
-        widened = ruler.spread(x) / spread
+        previous, dt = dt, _stable_step(simulator, x, units.spread(x), 4 * dt)
+        widened = units.spread(x) / spread
         settled = ((x.mean(0) - centre).abs() < 0.5 * spread).all() and widened.log().abs().max() < math.log(1.25)
         if round_ and settled and 0.5 < dt / previous < 2:
             gaps = gaps.nan_to_num(0, 0, 0)  # A partner may have left the drift's domain.
@@ -62,14 +67,14 @@ def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
             rate, overshoot = _contraction(gaps, previous, previous * steps / _CHECKPOINTS)
             if separated or rate or steps >= _MOST_STEPS:
                 _refuse_coarse_precision(simulator, x, dt)
-                return _scouted(simulator, ruler, Pilot(x, dt, None if separated else rate, overshoot, x), steps)
+                return _scouted(simulator, units, Pilot(x, dt, None if separated else rate, overshoot, x), steps)
         if steps >= _MOST_STEPS:
             break
         steps *= 2 if dt < 2 * previous else 1
     raise ValueError(_NO_LAW.format("they are still spreading or drifting at the end of a long pilot"))
 
 
-class _Ruler:
+class _Units:
     """Measures each coordinate in units of its own, so that no choice of units matters."""
 
     def __init__(self, simulator: Simulator, x: Tensor, dt: float) -> None:
@@ -89,7 +94,7 @@ class _Ruler:
         self._floor = self.first * torch.where(noise_sd > 0, 1e-12, 1e-6) + torch.finfo(x.dtype).tiny ** 0.75
 
     def spread(self, x: Tensor) -> Tensor:
-        """Kept above what rounding can resolve."""
+        """Return each coordinate's mean absolute deviation, kept above what rounding can resolve."""
         return _deviation(x) + 1e3 * torch.finfo(x.dtype).eps * x.mean(0).abs() + self._floor
 
 
@@ -106,7 +111,7 @@ def _examine_walls(simulator: Simulator, x: Tensor) -> None:
 
 
 def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> float:
-    """A step that resolves the fastest direction around `x`. It also sets the taming to the size of the law."""
+    """Return a step that resolves the fastest direction around `x`, and set the taming to the size of the law."""
     dW = simulator.noise(x)
     drift, noise = simulator.terms(x, dW)
     if not (drift.isfinite().all() and noise.isfinite().all()):
@@ -138,7 +143,7 @@ def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> 
 
 
 def _contraction(gaps: Tensor, dt: float, interval: float) -> tuple[float | None, float]:
-    """The rate at which the slowest coordinate's gap closes, late in its decay, and the constant before it."""
+    """Return the rate at which the slowest coordinate's gap closes late in its decay, and its prefactor."""
     decay = gaps.square().mean(1).amax(1).sqrt().cpu().double().numpy()
     decay /= decay[0]
     if not (decay < _FORGOTTEN).any():
@@ -150,13 +155,13 @@ def _contraction(gaps: Tensor, dt: float, interval: float) -> tuple[float | None
     return -math.expm1(-rate * dt) / dt, overshoot  # Euler's factor 1 − γΔt closes the gap faster than the SDE.
 
 
-def _scouted(simulator: Simulator, ruler: _Ruler, pilot: Pilot, steps: int) -> Pilot:
-    """Paths in one well contract too, so send others in from all around and see whether they join them."""
-    x, spread = pilot.pool, ruler.spread(pilot.pool)
+def _scouted(simulator: Simulator, units: _Units, pilot: Pilot, steps: int) -> Pilot:
+    """Send in scouts from all around and see whether they join the pool, since paths in one well contract too."""
+    x, spread = pilot.pool, units.spread(pilot.pool)
     farthest = _FARTHEST + 10 * x.mean(0).abs() / spread
     shares = along_paths(torch.linspace(0, 1, PATHS, dtype=x.dtype, device=x.device), x)
     scouts = simulator.scheme.inside(x + spread * farthest**shares * simulator.normals(x))
-    scouts = _brought_in(simulator, ruler, scouts, x, pilot.dt)
+    scouts = _brought_in(simulator, units, scouts, x, pilot.dt)
     if pilot.rate:
         steps = math.ceil((6 + math.log(pilot.overshoot * float(farthest.max()))) / (pilot.rate * pilot.dt))
     for _ in range(4):
@@ -169,27 +174,27 @@ def _scouted(simulator: Simulator, ruler: _Ruler, pilot: Pilot, steps: int) -> P
     return replace(pilot, pool=x, scouts=scouts, rate=None)
 
 
-def _brought_in(simulator: Simulator, ruler: _Ruler, scouts: Tensor, pool: Tensor, dt: float) -> Tensor:
-    """Far out the drift is stiffer and the moves longer, so the scouts need a step and a taming of their own."""
+def _brought_in(simulator: Simulator, units: _Units, scouts: Tensor, pool: Tensor, dt: float) -> Tensor:
+    """Bring the scouts near, with a step and a taming of their own, since far out the drift is stiffer."""
     near = simulator.scheme
     for _ in range(_MOST_ROUNDS // 4):
         scouts = _where_defined(simulator, scouts, pool)
-        step = _stable_step(simulator, scouts, ruler.spread(scouts), dt)
+        step = _stable_step(simulator, scouts, units.spread(scouts), dt)
         scouts = simulator.single(scouts, step, 256).carry["y"]
-        if step > dt / 2 and (ruler.spread(scouts) < 4 * ruler.spread(pool)).all():
+        if step > dt / 2 and (units.spread(scouts) < 4 * units.spread(pool)).all():
             break
     simulator.scheme = near
     return scouts
 
 
 def _where_defined(simulator: Simulator, scouts: Tensor, pool: Tensor) -> Tensor:
-    """A scout that left the domain of the drift or of σ goes back to the pool."""
+    """Send any scout that has left the domain of the drift or of σ back to the pool."""
     drift, noise = simulator.terms(scouts, simulator.noise(scouts))
     return torch.where(along_paths((scouts + drift + noise).isfinite().reshape(PATHS, -1).all(1), pool), scouts, pool)
 
 
 def _without_stragglers(simulator: Simulator, scouts: Tensor, pool: Tensor, spread: Tensor) -> Tensor:
-    """A far scout with the drift leading home all the way has found no well. Under a weak pull it is only slow."""
+    """Send back a far scout whose drift leads home all the way. It has found no well, and is only slow."""
     centre, dW = pool.mean(0), simulator.noise(pool)
     away = (scouts - centre) / spread
     distance = away.abs().reshape(PATHS, -1).amax(1)

@@ -5,19 +5,32 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-Z95 = 1.96
+Z95 = 1.96  # A standard normal lies within this bound with probability 0.95.
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """∫φ dμ⋆. The first five fields are floats, or tensors if φ returns several values a path.
+    """The result of `estimate`. The first five fields are floats, or tensors if φ returns several values a path.
 
     Attributes:
-        error: A 95% bound, which is the sum of the next three.
-        cost: Drift evaluations, one for each path and step, the pilot's included.
-        rate: The contraction rate γ that coupled paths showed, or None if they did not contract.
+        value: The estimate of the mean of φ under the invariant law.
+        error: A 95% bound on its error, which is the sum of the next three fields.
+        sampling_error: 1.96 standard errors of the Monte Carlo mean.
+        step_bias: A bound on the bias from the time step.
+        transient: A bound on the bias from stopping at a finite time.
+        cost: The evaluations of the drift, counted for each path, with those of the pilot runs.
+        method: The method that was used: "multilevel", "single" or "average".
+        rate: The rate γ at which paths on the same noise approached each other, or None if they did not.
         dt: The finest step.
         horizon: The longest time that a path ran.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> sde = tt.TamedEulerSDE(lambda x: -x, sigma=1.0)
+        >>> result = tt.estimate(sde, lambda x: x[:, 0] ** 2, torch.zeros(1, 1), tol=0.05, seed=0, progress=False)
+        >>> result.method, round(result.rate)
+        ('multilevel', 1)
     """
 
     value: float | Tensor

@@ -9,16 +9,17 @@ from torch import Tensor
 
 from tamed_torch.solving.bounds import Bounds
 
-_NEAR = 1e-18  # Of a path's distance from the wall. On the wall itself, x·log x would be NaN.
-_VANISHED = 1e-6
+# A probe goes to this share of a path's distance from the wall. On the wall itself, x·log x would be NaN.
+_NEAR = 1e-18
+_VANISHED = 1e-6  # A coefficient has vanished below this share of its usual size, as any power from ⅓ up does there.
 
-# From states to the drift and the size of the noise, by coordinate.
+# This maps states to the drift and the size of the noise, by coordinate.
 Coefficients = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
 class Wall:
-    """One side's edges, by coordinate. `sign` leads inward, and a coordinate without one has it at infinity."""
+    """The edges on one side, by coordinate. `sign` leads inward, and a missing edge is at infinity."""
 
     sign: int
     at: Tensor
@@ -28,13 +29,14 @@ class Wall:
 
     @classmethod
     def guessed(cls, sign: int, bound: Tensor | None, starts: Tensor) -> "Wall":
+        """Take the user's bound, or else 0 for each coordinate whose starts all lie on one side of it."""
         nowhere = torch.full_like(starts[0], -sign * math.inf)
         at = nowhere if bound is None else bound.expand_as(nowhere)
         given, one_sided = at.isfinite(), (sign * starts > 0).all(0)
         return cls(sign, torch.where(one_sided & ~given, 0, at), given, torch.zeros_like(given))
 
     def examined(self, x: Tensor, chosen: Tensor, coefficients: Coefficients) -> "Wall":
-        """Moves the `chosen` coordinates of each path up to the wall, and drops it where they could pass."""
+        """Move the `chosen` coordinates of each path up to the wall, and drop the wall where they could pass it."""
         if not self.at.isfinite().any():
             return self
         chosen = chosen & self.at.isfinite()

@@ -45,11 +45,56 @@ def sdeint(
     extra_solver_state: Any = None,
     **unused_kwargs: Any,
 ) -> Any:
-    """`torchsde.sdeint`. By default: torchsde's default method for this SDE, with each step split where it is too long.
+    """Solve an SDE, with the arguments and the results of `torchsde.sdeint`.
 
-    A `method` that is named runs unguarded. "tamed_euler" is the paper's scheme, which `alpha` or a fixed `taming` in
-    `options` also selects. The other options are `guard`, `bounds`, `seed`, `engine`, `check` and `grad_free`.
-    Gradients are those of the discrete scheme, in memory that grows like the square root of the steps.
+    By default each step is split where it is too long for a path, so the solve stays finite where torchsde's blows up.
+    Gradients are exact for the discrete scheme, and take memory that grows like the square root of the steps.
+
+    Args:
+        sde: An object with torchsde's protocol: the attributes `noise_type` and `sde_type`, and methods such as
+            `f(t, y)` and `g(t, y)`.
+        y0: The states at the time `ts[0]`, `(paths, d)`.
+        ts: Strictly increasing output times.
+        bm: One of torchsde's Brownian objects. Without one, the noise is this library's own, which is far faster.
+        method: One of torchsde's methods, which then runs unguarded as it does there, or "tamed_euler" for the
+            paper's scheme. By default, torchsde's default method runs under the guard.
+        dt: The length of a step, before any splitting.
+        adaptive: Whether to split each step until its local error meets `rtol` and `atol`.
+        rtol: The relative tolerance for `adaptive`.
+        atol: The absolute tolerance for `adaptive`.
+        dt_min: The length below which `adaptive` splits no further.
+        options: Further settings. `guard` turns the guard on or off. `seed` fixes the noise. `bounds`, `engine` and
+            `check` are those of `TamedEulerSDE`, and so are `alpha` and `taming`, which select the paper's scheme.
+            `grad_free` makes Milstein's method use differences in place of derivatives.
+        names: Other names for the SDE's methods, such as `{"drift": "foo"}`.
+        logqp: Whether to return the Kullback–Leibler divergence from the prior, whose drift is the method `h`.
+        extra: Whether to return the solver's own final state, which only "reversible_heun" has.
+        extra_solver_state: Such a state from an earlier call, to go on from.
+        **unused_kwargs: Ignored with a warning, as in torchsde.
+
+    Returns:
+        The states `(len(ts), paths, d)`. With `logqp` or `extra`, a tuple of those states, then the divergence over
+            each interval `(len(ts) - 1, paths)`, then the solver's state.
+
+    Raises:
+        ValueError: A shape, a time or an option is wrong, the method does not suit the SDE, or the result would not
+            fit in memory.
+        TypeError: An argument or a result of the SDE has the wrong type or dtype.
+        AttributeError: `logqp` is set, and the SDE lacks `f`, `g` or `h`.
+        FusionError: The engine is "fused", and the step cannot be compiled.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> class Cubic:
+        ...     noise_type, sde_type = "diagonal", "ito"
+        ...     def f(self, t, y):
+        ...         return -y**3
+        ...     def g(self, t, y):
+        ...         return torch.ones_like(y)
+        >>> ys = tt.sdeint(Cubic(), torch.full((8, 1), 30.0), [0.0, 0.5, 1.0], dt=0.01, options={"seed": 0})
+        >>> ys.shape, bool(ys.isfinite().all())
+        (torch.Size([3, 8, 1]), True)
     """
     request = Request(
         sde=sde, y0=y0, ts=ts, bm=bm, method=method, dt=dt, adaptive=adaptive, rtol=rtol, atol=atol, dt_min=dt_min,
@@ -83,10 +128,50 @@ def sdeint_adjoint(
     extra_solver_state: Any = None,
     **unused_kwargs: Any,
 ) -> Any:
-    """`torchsde.sdeint_adjoint`. No adjoint SDE is solved: the gradients are those of `sdeint`.
+    """Solve an SDE, with the arguments and the results of `torchsde.sdeint_adjoint`.
 
-    Parameters of `sde` that `adjoint_params` leaves out get no gradient. A named `method` together with
-    `adjoint_method`, `adjoint_adaptive` or `adjoint_options` asks for torchsde's adjoint SDE, and gets it.
+    No adjoint SDE is solved: the gradients are the exact ones of `sdeint`, which already need little memory. The
+    exception is a named `method` together with `adjoint_method`, `adjoint_adaptive` or `adjoint_options`. That asks
+    for torchsde's adjoint SDE, and the call is handed to torchsde.
+
+    Args:
+        sde: An object with torchsde's protocol. It must be a module, unless `adjoint_params` is given.
+        y0: The states at the time `ts[0]`, `(paths, d)`.
+        ts: Strictly increasing output times.
+        bm: One of torchsde's Brownian objects, as for `sdeint`.
+        method: The method, as for `sdeint`.
+        adjoint_method: The method for torchsde's adjoint SDE.
+        dt: The length of a step, before any splitting.
+        adaptive: Whether to split each step until its local error meets `rtol` and `atol`.
+        adjoint_adaptive: Whether torchsde's adjoint SDE takes adaptive steps.
+        rtol: The relative tolerance for `adaptive`.
+        adjoint_rtol: The relative tolerance for torchsde's adjoint SDE.
+        atol: The absolute tolerance for `adaptive`.
+        adjoint_atol: The absolute tolerance for torchsde's adjoint SDE.
+        dt_min: The length below which `adaptive` splits no further.
+        options: Further settings, as for `sdeint`.
+        adjoint_options: The options for torchsde's adjoint SDE.
+        adjoint_params: The parameters of `sde` that get a gradient. By default all of them do.
+        names: Other names for the SDE's methods, as for `sdeint`.
+        logqp: Whether to return the Kullback–Leibler divergence from the prior.
+        extra: Whether to return the solver's own final state.
+        extra_solver_state: Such a state from an earlier call, to go on from.
+        **unused_kwargs: Ignored with a warning, as in torchsde.
+
+    Returns:
+        What `sdeint` returns.
+
+    Raises:
+        ValueError: `sde` is no module and `adjoint_params` is missing. Whatever `sdeint` raises is raised here too.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> rate = torch.tensor(1.0, requires_grad=True)
+        >>> sde = tt.TamedEulerSDE(lambda x: -rate * x, sigma=0.0)
+        >>> tt.sdeint_adjoint(sde, torch.ones(1, 1), [0.0, 1.0], dt=0.01)[-1].sum().backward()
+        >>> round(rate.grad.item(), 3)  # The derivative of exp(-rate).
+        -0.368
     """
     request = Request(
         sde=sde, y0=y0, ts=ts, bm=bm, method=method, dt=dt, adaptive=adaptive, rtol=rtol, atol=atol, dt_min=dt_min,
