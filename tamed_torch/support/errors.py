@@ -59,11 +59,12 @@ class ConvergenceWarning(RuntimeWarning):
         >>> import warnings
         >>> import torch
         >>> import tamed_torch as tt
-        >>> def energy(x):
-        ...     return x.square().sum(1) / 2
+        >>> def energy(x):  # No chain can cross the barrier between these two wells.
+        ...     return 100 * (x.square() - 1).square().sum(1)
+        >>> init = torch.tensor([[-1.0], [-1.0], [1.0], [1.0]])
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always")
-        ...     draws = tt.sample(energy, 2, chains=4, warmup=20, draws=20, seed=0, engine="eager")
+        ...     draws = tt.sample(energy, init=init, method="tmala", warmup=50, draws=50, seed=0, engine="eager")
         >>> any(each.category is tt.ConvergenceWarning for each in caught)
         True
     """
