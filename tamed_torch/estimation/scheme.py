@@ -7,10 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.estimation.walls import Walls
-from tamed_torch.solving.equation import Equation, Point
-from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits
+from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper, Traits
 from tamed_torch.solving.taming import tame
 from tamed_torch.solving.wrappers.reflected import Reflected
 from tamed_torch.support.tensors import along_paths

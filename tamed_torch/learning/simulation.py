@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
 from tamed_torch.solving.driver import Driver
-from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.functions import Function, per_path_product
 from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.solver import Solver
-from tamed_torch.solving.stepper import Interval, Step, Stepper
+from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper
 
 
 @dataclass

@@ -2,6 +2,8 @@
 
 A carry is a dict of named parts. The SDE's state is its part "y", and a stepper passes on the parts that it does not
 know. A step uses torch operations only and reads no value in Python, so that both engines can run it.
+
+A stepper's file can import all that its signatures need from here, including `Carry`, `Equation` and `Point`.
 """
 
 import functools

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED, Attempt, Walk, WalkTallies
-from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.solving.controllers.probe import is_lost
-from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.methods.backstop import Backstop
 from tamed_torch.solving.observers.non_finite import about_paths
 from tamed_torch.solving.observers.observer import Observed, Observer, RunLog
-from tamed_torch.solving.stepper import Interval, Step, Stepper
+from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import TamingWarning, warn
 from tamed_torch.support.tensors import along_paths

@@ -5,11 +5,9 @@ from collections.abc import Callable
 import torch
 
 from tamed_torch.brownian.tree import Attempt, Walk
-from tamed_torch.carry import Carry
 from tamed_torch.solving.controllers.controller import Controller, Trial
 from tamed_torch.solving.controllers.probe import StiffnessProbe
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval, Stepper
+from tamed_torch.solving.stepper import Carry, Interval, Point, Stepper
 
 # Both are judgements. The depth stays under `tree.MOST_DEPTH`, and lets a cubic drift come in from about 10⁷. The
 # budget bounds the work for one path in one step, so that an SDE which really explodes ends with a warning.

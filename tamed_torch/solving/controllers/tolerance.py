@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import torch
 
 from tamed_torch.brownian.tree import MOST_DEPTH, Attempt, Walk
-from tamed_torch.carry import Carry
 from tamed_torch.solving.controllers.controller import Controller, Trial
 from tamed_torch.solving.controllers.probe import StiffnessProbe
-from tamed_torch.solving.equation import Equation, Point
-from tamed_torch.solving.stepper import Interval, Stepper
+from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Stepper
 from tamed_torch.solving.wrappers.halved import Halved
 
 _BUDGET = 1 << 16  # A judgement: large, since it is `dt_min` that should limit the splits of a step.

@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval, Step, Stepper
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Stepper
 
 
 class Backstop(Stepper):

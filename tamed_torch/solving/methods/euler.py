@@ -1,8 +1,6 @@
 """The Euler–Maruyama method."""
 
-from tamed_torch.carry import Carry
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits, runge_kutta
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Stepper, Traits, runge_kutta
 
 
 class Euler(Stepper):

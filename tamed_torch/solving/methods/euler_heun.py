@@ -1,8 +1,6 @@
 """The Euler–Heun method, for Stratonovich SDEs."""
 
-from tamed_torch.carry import Carry
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import HEUN_ORDERS, Interval, Step, Stepper, Traits, runge_kutta
+from tamed_torch.solving.stepper import HEUN_ORDERS, Carry, Interval, Point, Step, Stepper, Traits, runge_kutta
 
 
 class EulerHeun(Stepper):

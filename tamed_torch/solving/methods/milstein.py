@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.solving.derivatives import derivative_along_itself
-from tamed_torch.solving.equation import Equation, Point
-from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits, runge_kutta
+from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper, Traits, runge_kutta
 
 
 class Milstein(Stepper):

@@ -4,12 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from tamed_torch.carry import Carry
-from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.functions import per_path_product
 from tamed_torch.solving.grid import as_column
 from tamed_torch.solving.problem import Problem
-from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits, runge_kutta
+from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper, Traits, runge_kutta
 
 
 class ReversibleHeun(Stepper):

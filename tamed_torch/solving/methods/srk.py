@@ -4,10 +4,9 @@ import math
 
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import SECOND_ORDER_LIMIT, Interval, Stages, Step, Stepper, Traits, runge_kutta
+from tamed_torch.solving.stepper import SECOND_ORDER_LIMIT, Carry, Interval, Stages, Step, Stepper, Traits, runge_kutta
 
 
 class StochasticRungeKutta(Stepper):

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.loop import Loop, Normal, State
-from tamed_torch.solving.equation import Point
 from tamed_torch.solving.methods.lean import lean_loop
 from tamed_torch.solving.problem import Problem
-from tamed_torch.solving.stepper import Interval, Step, Stepper, Traits
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Stepper, Traits
 from tamed_torch.solving.taming import TAMINGS
 
 

@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
-from tamed_torch.solving.equation import Point
 from tamed_torch.solving.observers.observer import Observer
-from tamed_torch.solving.stepper import Interval, Step
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step
 
 
 class DenseOutput(Observer):

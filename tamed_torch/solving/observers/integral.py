@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from tamed_torch.carry import Carry
-from tamed_torch.solving.equation import Point
 from tamed_torch.solving.observers.observer import Observer
-from tamed_torch.solving.stepper import Interval, Step, quadrature
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, quadrature
 
 
 @dataclass(kw_only=True)

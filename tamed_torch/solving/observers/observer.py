@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tamed_torch.carry import Carry
-from tamed_torch.solving.equation import Point
 from tamed_torch.solving.problem import Problem
-from tamed_torch.solving.stepper import Interval, Step, Wrapper
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
 
 
 @dataclass

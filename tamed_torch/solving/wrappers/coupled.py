@@ -2,10 +2,8 @@
 
 import math
 
-from tamed_torch.carry import Carry
 from tamed_torch.loop import Normal
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval, Step, Wrapper
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
 from tamed_torch.solving.wrappers.halved import in_halves
 
 

@@ -4,9 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from tamed_torch.carry import Carry
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval, Step, Stepper, Wrapper
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Stepper, Wrapper
 
 
 class Halved(Wrapper):

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-from tamed_torch.carry import Carry
 from tamed_torch.solving.bounds import Bounds
-from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval, Step, Wrapper
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
 
 
 @dataclass
