@@ -122,7 +122,8 @@ def obstacles(reach: Reach) -> list[Effect]:
     """List the effects that could be neither seen in time nor undone, and so must be assumed."""
     found = uses_of_iterators(reach.iterators)
     if torch.is_grad_enabled() and (reach.has_backward_hooks or "register_hook" in reach.names):
-        found.append(Effect("has a hook on the backward pass"))
+        what = "an autograd function with a side effect in" if reach.has_impure_backward else "a hook on"
+        found.append(Effect(f"has {what} the backward pass"))
     if torch.is_grad_enabled() and "is_leaf" in reach.names:
         found.append(Effect("asks whether a tensor is a leaf of the graph"))
     if "is_inference_mode_enabled" in reach.names and torch.is_inference_mode_enabled():
