@@ -1,4 +1,4 @@
-"""The model file: settings and weights, and the names of the package's own networks, but never code."""
+"""Writes and reads the model file, which holds settings, weights and the names of our networks, but never code."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,9 +13,9 @@ from tamed_torch.solving.functions import Function, NegativeGradient, Temperatur
 from tamed_torch.solving.taming import ADAPTIVE
 from tamed_torch.support import files, packing
 from tamed_torch.support.errors import warn
+from tamed_torch.support.torch_internals import EXTRA_STATE, LAYERS_WITH_A_TRAINING_MODE
 
 _SIDES = ("low", "high")
-_BY_MODE = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm)
 
 
 def write_model(
@@ -26,7 +26,11 @@ def write_model(
     bounds: Sequence[Any] | None,
     measurement_noise: Tensor | None,
 ) -> None:
-    """Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds packing."""
+    """Write a model in the oldest version of the format that can hold it, so that older releases can read it.
+
+    Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds the entries of
+    a state dict that are not plain tensors.
+    """
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
@@ -39,6 +43,7 @@ def write_model(
 
 
 def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tuple[Function, Any, dict[str, Any]]:
+    """Return a file's drift, σ and options. A `drift` or `sigma` that is given receives the stored weights."""
     tensors, settings = files.read_tensors(path, "model")
     try:
         tensors = packing.unpack(tensors, settings.get("packed", {}))
@@ -55,6 +60,7 @@ def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tupl
 
 
 def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Return the entry in the settings for one part of a model, and add the part's weights to `tensors`."""
     if isinstance(part, Tensor):
         tensors[role] = part
         return {"kind": "parameter" if isinstance(part, nn.Parameter) else "tensor"}
@@ -73,34 +79,33 @@ def _describe(role: str, part: Any, tensors: dict[str, Tensor]) -> dict[str, Any
     if type(part) in NETWORKS.values():
         return {"kind": "network", "name": type(part).__name__, "settings": part.settings}
     entry = {"kind": "own", "name": getattr(part, "__name__", type(part).__name__)}
-    return entry | {"in_eval_mode": True} if _has_layers_in_mode(part, training=False) else entry
+    return entry | {"in_eval_mode": True} if _is_in_eval_mode(part) else entry
 
 
-def _has_layers_in_mode(part: Any, training: bool) -> bool:
+def _is_in_eval_mode(part: Any) -> bool:
+    """Tell whether a module has a dropout or batch-norm layer that is in eval mode."""
     layers = part.modules() if isinstance(part, nn.Module) else ()
-    return any(isinstance(layer, _BY_MODE) and layer.training == training for layer in layers)
+    return any(isinstance(layer, LAYERS_WITH_A_TRAINING_MODE) and not layer.training for layer in layers)
 
 
 def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: dict[str, Tensor], given: Any) -> Any:
-    kind = entry["kind"]
-    if given is None and kind in ("number", "tensor", "parameter"):
-        return (
-            entry["value"] if kind == "number" else tensors[role] if kind == "tensor" else nn.Parameter(tensors[role])
-        )
-    if given is None and kind == "temperatures":
-        return Temperatures(tensors[f"{role}.beta"])
-    if given is None and kind != "network":
-        raise ValueError(
-            f"the {role} in {path} is your own {entry['name']!r}, and files hold no code; pass it as "
-            f"load(path, {role}=...)"
-        )
-    weights = {name.removeprefix(f"{role}."): value for name, value in tensors.items() if name.startswith(f"{role}.")}
-    module = given
+    """Rebuild one part of a model from its entry, or load its weights into the `given` part."""
+    kind, module = entry["kind"], given
     if given is None:
+        if kind == "number":
+            return entry["value"]
+        if kind in ("tensor", "parameter"):
+            return tensors[role] if kind == "tensor" else nn.Parameter(tensors[role])
+        if kind == "temperatures":
+            return Temperatures(tensors[f"{role}.beta"])
+        if kind != "network":
+            remedy = f"pass it as load(path, {role}=...)"
+            raise ValueError(f"the {role} in {path} is your own {entry['name']!r}, and files hold no code; {remedy}")
         with torch.device("meta"):  # Sizes from the file allocate nothing until they match its weights.
             module = NETWORKS[entry["name"]](**entry["settings"])
+    weights = {name.removeprefix(f"{role}."): value for name, value in tensors.items() if name.startswith(f"{role}.")}
     expected = module.state_dict() if isinstance(module, nn.Module) else {}
-    for name in sorted(expected.keys() | weights.keys()):  # Checked first, so that a mismatch changes nothing.
+    for name in sorted(expected.keys() | weights.keys()):  # All are checked first, so a mismatch changes nothing.
         saved, own = (_form(name, side) for side in (weights, expected))
         takes_any_shape = name in weights and name in expected and is_lazy(expected[name])
         if saved != own and not takes_any_shape:
@@ -110,7 +115,7 @@ def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: di
             )
     if weights:
         module.load_state_dict(weights, assign=given is None)
-    if entry.get("in_eval_mode") and not _has_layers_in_mode(module, training=False):
+    if entry.get("in_eval_mode") and not _is_in_eval_mode(module):
         warn(
             f"the {role} was saved in eval mode, but the module that you passed is in training mode, where its dropout "
             "or batch norm gives other paths. Call .eval() on it before you load it",
@@ -124,7 +129,7 @@ def _form(name: str, state: Mapping[str, Any]) -> str:
     if name not in state:
         return "missing"
     value = state[name]
-    if name.rpartition(".")[2] == "_extra_state" or not isinstance(value, Tensor) or is_lazy(value):
+    if name.rpartition(".")[2] == EXTRA_STATE or not isinstance(value, Tensor) or is_lazy(value):
         return "present"
     form = f"{'complex ' * value.is_complex()}{tuple(value.shape)}"
     if value.layout == torch.strided:

@@ -1,4 +1,4 @@
-"""`tamed-torch fit`."""
+"""The command `tamed-torch fit`, which learns an SDE from a table."""
 
 import math
 from dataclasses import dataclass
@@ -10,14 +10,17 @@ from tamed_torch import plots
 from tamed_torch.cli import limits
 from tamed_torch.cli.options import Machine
 from tamed_torch.cli.output import Output, result_first, show
+from tamed_torch.learning import fit as learning
+from tamed_torch.learning.model import DEFAULT_DRIFT, NoiseName
+from tamed_torch.learning.report import FitReport
 from tamed_torch.support import checks
 from tamed_torch.tables.series import Series, read_series
 from tamed_torch.tables.table import Format
 
 
 @dataclass
-class Observations:
-    """The series.
+class SeriesFile:
+    """The series to read.
 
     Args:
         file: A CSV, text, xlsx or npy table.
@@ -28,7 +31,7 @@ class Observations:
         layout: columns for a variable in each, rows for a run in each, months for a year in each row.
         dt: The time between rows, in place of that column.
         between: Two times, as the file has them (dates: in days from the first). Only rows between are used.
-        transform: Applied to the values first.
+        transform: The logarithm, or its negative, to take of the values first.
     """
 
     file: str | None = None
@@ -54,24 +57,21 @@ class Training:
         steps: The most steps of gradient descent. A second pass then refines the fit.
     """
 
-    drift: Literal["confining", "contractive"] = "confining"
-    noise: Literal["constant", "state", "full"] = "constant"
-    measurement_noise: bool = False
-    loss: Literal["auto", "likelihood", "simulation", "score"] = "auto"
-    steps: int = 800
+    drift: Literal["confining", "contractive"] = DEFAULT_DRIFT
+    noise: NoiseName = learning.DEFAULTS["noise"]
+    measurement_noise: bool = learning.DEFAULTS["measurement_noise"]
+    loss: Literal["auto", "likelihood", "simulation", "score"] = learning.DEFAULTS["loss"]
+    steps: int = learning.DEFAULTS["steps"]
 
 
-def fit(observations: Observations, training: Training, machine: Machine, output: Output, form: Format) -> None:
+def fit(observations: SeriesFile, training: Training, machine: Machine, output: Output, form: Format) -> None:
     """Learn an SDE from a measured series, and write the model and a figure of how well it fits."""
-    from tamed_torch.learning.fit import fitted
-    from tamed_torch.learning.report import Report
-
     limits.count("steps", training.steps)
     device, runs = machine.like().device, _read(observations, form)
     with output.reserve("fit", "model.safetensors", "fit.png") as written:
-        result = fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))
+        result = learning.fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))
         with result_first(written, result.sde.cpu().save):
-            report = Report(result, runs[0].names)
+            report = FitReport(result, runs[0].names)
             plots.finish(report.figure(), written[1])
             seen = len(result.data.states)
             gaps = sum(len(run.values) for run in runs) - seen
@@ -79,7 +79,8 @@ def fit(observations: Observations, training: Training, machine: Machine, output
             show(report.moments())
 
 
-def _read(asked: Observations, form: Format) -> list[Series]:
+def _read(asked: SeriesFile, form: Format) -> list[Series]:
+    """Read the table, print what was understood, and return the runs that have rows in the chosen times."""
     if asked.file is None:
         raise ValueError("name a table: tamed-torch fit FILE")
     if asked.between is not None and len(asked.between) != 2:
@@ -96,7 +97,8 @@ def _read(asked: Observations, form: Format) -> list[Series]:
     return runs
 
 
-def _chosen(run: Series, asked: Observations) -> Series:
+def _chosen(run: Series, asked: SeriesFile) -> Series:
+    """Return a run with the options `between`, `dt` and `transform` applied."""
     low, high = sorted(asked.between or (-math.inf, math.inf))
     as_written = -run.times if asked.backwards else run.times
     inside = (low <= as_written) & (as_written <= high)

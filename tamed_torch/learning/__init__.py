@@ -1,1 +1,5 @@
-"""Learns a drift and a noise from series, or an energy from samples, with Lightning."""
+"""Learns a drift and a noise from series, or an energy from samples.
+
+Three objects carry a fit: the `Observations` with their `Batches`, a `StandardModel`, and an `Objective` that compares
+the two. `fit` trains with them directly. `SeriesDataModule` and `DriftLearner` present them to Lightning.
+"""

@@ -1,36 +1,55 @@
-"""The `LightningDataModule`: transitions between observations, in standard units, split in time."""
+"""`SeriesDataModule`, which presents observations to a Lightning `Trainer`."""
 
-import math
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
-from tamed_torch.brownian import noise
-from tamed_torch.learning.occupation import find_modes
-from tamed_torch.learning.runs import Run, as_runs
+from tamed_torch.learning.batches import Batch, Batches, Windows, as_batch
+from tamed_torch.learning.observations import BATCH_SIZE, VALIDATION, Observations
+from tamed_torch.learning.runs import as_runs
 from tamed_torch.support import checks
-
-Batch = tuple[Tensor, ...]
-
-_FEWEST = 10
-_LONGEST_INTERVAL = 10  # In median intervals. A longer one is a gap, across which nothing is compared.
-_MOST_VALIDATED = 8192
 
 
 class SeriesDataModule(LightningDataModule):
-    """Batches of (state, next state, interval). The last `validation` share of each run's time is held out.
+    """Serves observed series to a `DriftLearner`, for training with your own Lightning `Trainer`.
+
+    A batch is a named tuple `(states, next_states, intervals)` in standard units, in which each variable has mean 0
+    and standard deviation 1. For unordered samples, a batch is `(states,)`. Two observations that lie more than ten
+    median intervals apart are not paired.
 
     Args:
-        series, dt, times: As for `fit`.
-        ordered: False for samples of the invariant law, whose batches hold states alone. By default, rows
-            are samples only if they have no times and show no correlation with their neighbours.
-        batches: Batches in an epoch. Each is drawn from `seed` and its number, so a resumed run repeats them.
+        series: The observations, in any form that `fit` takes.
+        dt: The time between observations. The default is the series' own times, or 1 if it has none.
+        times: Uneven times in place of `dt`, of shape `(time,)`, or one such array for each run.
+        ordered: True for a series in time, and False for samples of the invariant law. By default, rows are samples
+            only if they have no times and show no correlation with their neighbours.
+        validation: The share of the data that is held out, by default a fifth. It is the end of each run.
+        batch_size: The number of rows in a batch, by default 1024.
+        batches: The number of batches in an epoch.
+        seed: The seed of the batches. Each batch depends only on the seed and on its own number, so a resumed run
+            repeats the batches of an unbroken one.
 
     Attributes:
-        units: How the batches were standardised, for `DriftLearner`.
+        units: A dictionary that says how the data were standardised. Pass it to `DriftLearner`.
+        states: Every complete observation, of shape `(rows, d)`, in the data's units.
+        ordered: Whether the rows were taken as a series in time.
+        training_set: All rows for training, as one batch.
+        validation_set: All held-out rows, as one batch.
+
+    Raises:
+        ValueError: If there are fewer than ten observations or pairs of them, a column is constant, a value is
+            infinite, the times do not increase, the runs do not match, or a setting is out of range.
+        TypeError: If the series holds anything but numbers, or a setting has the wrong type.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> data = tt.SeriesDataModule(torch.randn(200, 2).cumsum(0), dt=0.1, batch_size=32)
+        >>> states, next_states, intervals = next(iter(data.train_dataloader()))
+        >>> tuple(states.shape), tuple(intervals.shape)
+        ((32, 2), (32, 1))
     """
 
     def __init__(
@@ -40,134 +59,62 @@ class SeriesDataModule(LightningDataModule):
         *,
         times: Any = None,
         ordered: bool | None = None,
-        validation: float = 0.2,
-        batch_size: int = 1024,
+        validation: float = VALIDATION,
+        batch_size: int = BATCH_SIZE,
         batches: int = 50,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        runs = as_runs(series, dt, times)
         if not 0 < validation < 1:
             raise ValueError(f"validation must be between 0 and 1, but got {validation}")
-        self.batch_size, self.batches = (
-            checks.integer("batch_size", batch_size, 1),
-            checks.integer("batches", batches, 1),
-        )
-        self.seed = checks.seed(seed)
-        self.states = torch.cat([run.values[~run.values.isnan().any(1)] for run in runs])
-        _refuse_too_few(len(self.states), "complete observations")
-        centre, scale = self.states.mean(0), self.states.std(0)
-        if (constant := self.states.amin(0) == self.states.amax(0)).any():
-            raise ValueError(f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out")
+        self.batch_size = checks.integer("batch_size", batch_size, 1)
+        self.batches, self.seed = checks.integer("batches", batches, 1), checks.seed(seed)
+        data = self._observations = Observations(as_runs(series, dt, times), ordered, validation)
+        self.units, self.states, self.ordered = data.units, data.states, data.ordered
+        self.training_set, self.validation_set, _, _ = data.batches(self.batch_size, self.seed)
 
-        start, end, interval, position, self._segments = _transitions(runs)
-        start, end, standard = ((values - centre) / scale for values in (start, end, self.states))
-        correlated = (start * end).mean(0).abs().max() > 5 / math.sqrt(max(len(start), 1))
-        self.ordered = (runs[0].times is not None or bool(correlated)) if ordered is None else ordered
-        if self.ordered:
-            _refuse_too_few(len(start), "pairs of consecutive observations")
-            # The time in which noise alone would carry a path across the data.
-            time_unit = float(interval.mean() / (end - start).square().mean(0).max())
-            columns = [start, end, interval[:, None] / time_unit]
-            held_out = position > position.sort().values[min(len(position) - 2, int((1 - validation) * len(position)))]
-            held_out = held_out if held_out.any() else torch.arange(len(start)) >= (1 - validation) * (len(start) - 1)
-        else:
-            time_unit, columns = 1.0, [standard]
-            held_out = torch.arange(len(standard)) * validation % 1 < validation
-        self._runs, self._transitions, self._held_out = runs, tuple(column.float() for column in columns), held_out
-        self._split(self._transitions, held_out)
-        self.units: dict[str, Any] = {
-            "centre": centre.tolist(),
-            "scale": scale.tolist(),
-            "time_unit": time_unit,
-            "low": standard.amin(0).tolist(),
-            "high": standard.amax(0).tolist(),
-            "interval": float(interval.median()) if self.ordered else None,
-        }
-        if self.ordered:
-            self.units |= {"modes": find_modes(*columns)} | self._noise_guess(start, end)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_runs" in state:  # Release 0.2 pickled the parts of the observations as attributes of this class.
+            self._observations = Observations(state["_runs"], self.ordered)
+            self._observations.held_out = state["_held_out"]
 
-    def _in_windows(self) -> None:
-        """Batches become (state, the next states, their intervals, whether each counts), as a filter needs them."""
-        if not self.ordered:
-            raise ValueError("measurement_noise needs a series in time, but these rows are unordered; give dt or times")
-        if len(self.training_set) == 4:
-            return
-        # The first few of a window only let the filter settle, which takes longer the noisier the observations are.
-        share, lengths = max(self.units["error_share"]), self._segments.bincount()
-        settling = math.ceil(1 + 3 * math.sqrt(share / 2 / (1 - share)))
-        settling = min(settling, max(1, int(lengths[self._segments].median()) // 3))
-        counted = max(2 * settling, 6)
-        places = torch.arange(len(self._segments)) - (lengths.cumsum(0) - lengths)[self._segments]
-        firsts = ((places >= settling) & ((places - settling) % counted == 0)).nonzero()[:, 0]
-        _refuse_too_few(len(firsts), "stretches of three or more consecutive observations")
-        rows = firsts[:, None] + torch.arange(-settling, counted)
-        inside = rows.clamp_max(len(places) - 1)
-        counts = (rows == inside) & (self._segments[inside] == self._segments[firsts, None]) & (rows >= firsts[:, None])
-        start, end, interval = self._transitions
-        held_out = self._held_out[firsts]
-        held_out = held_out if 0 < held_out.sum() < len(firsts) else torch.arange(len(firsts)) % 5 == 4
-        self._split((start[rows[:, 0]], end[inside], interval[inside], counts.float()), held_out)
-        self.batch_size = max(min(32, self.batch_size), self.batch_size // counted)
+    def use_windows(self) -> None:
+        """Serve short stretches of consecutive observations from now on, as a fit with measurement noise needs.
 
-    def _batch(self, number: int) -> Batch:
-        count = len(self.training_set[0])
-        if count <= self.batch_size:
-            return self.training_set
-        generator = torch.Generator().manual_seed(noise.derived_seed(self.seed, number))
-        rows = torch.randint(count, (self.batch_size,), generator=generator)
-        return tuple(column[rows] for column in self.training_set)
+        A batch becomes `(states, next_states, intervals, counted)`, and `batch_size` falls so that a batch holds about
+        as many observations as before. A `DriftLearner` calls this method when training starts. Call it yourself only
+        if you give the `Trainer` the loaders in place of the data module.
 
-    def _validation_batch(self) -> Batch:
-        stride = math.ceil(len(self.validation_set[0]) / min(_MOST_VALIDATED, 8 * self.batch_size))
-        return tuple(column[::stride] for column in self.validation_set)
-
-    def _split(self, columns: Batch, held_out: Tensor) -> None:
-        self.training_set: Batch = tuple(column[~held_out] for column in columns)
-        self.validation_set: Batch = tuple(column[held_out] for column in columns)
-
-    def _noise_guess(self, start: Tensor, end: Tensor) -> dict[str, list[float]]:
-        """The increments' variance, and the share of it that errors of measurement would explain in a linear model."""
-        follows, one = self._segments.diff() == 0, (end - start).square().mean(0)
-        two = (end[1:] - start[:-1])[follows].square().mean(0)
-        error = 1 - (1 - one / 2).square() / (1 - two / 2).clamp_min(1e-3)
-        return {
-            "increment_variance": one.tolist(),
-            "error_share": (2 * error / one).nan_to_num(0).clamp(0.05, 0.995).tolist(),
-        }
+        Raises:
+            ValueError: If the rows are unordered, or make fewer than ten windows.
+        """
+        if not isinstance(self._batches().training, Windows):
+            windows = self._observations.windows(self.batch_size, self.seed)
+            self.training_set, self.validation_set, self.batch_size, _ = windows
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(_RandomBatches(self), batch_size=None, generator=torch.Generator())
+        """Return the loader for training.
+
+        Returns:
+            A loader of `batches` random batches, which differ from one of the `Trainer`'s epochs to the next.
+        """
+        numbers: Any = range(self.batches)
+        return DataLoader(numbers, batch_size=None, collate_fn=self._training_batch, generator=torch.Generator())
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        batches: Any = [self._validation_batch()]
+        """Return the loader for validation.
+
+        Returns:
+            A loader of one batch of held-out rows, which is the same in every epoch.
+        """
+        batches: Any = [self._batches().validation_batch()]
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
+    def _batches(self) -> Batches:
+        """Return the batches as the public attributes describe them now, since a user or a tuner may change those."""
+        return Batches(as_batch(self.training_set), as_batch(self.validation_set), self.batch_size, self.seed)
 
-class _RandomBatches(Dataset[Batch]):
-    def __init__(self, data: SeriesDataModule) -> None:
-        self._data = data
-
-    def __len__(self) -> int:
-        return self._data.batches
-
-    def __getitem__(self, number: int) -> Batch:
-        data = self._data
-        return data._batch((data.trainer.current_epoch if data.trainer else 0) * data.batches + number)
-
-
-def _transitions(runs: list[Run]) -> Batch:
-    """Starts, ends, intervals, how far through its run each transition ends, and its stretch of unbroken ones."""
-    parts = []
-    for run in runs:
-        values, times = run.complete()
-        parts.append((values[:-1], values[1:], times.diff(), torch.arange(len(values))[1:] / (len(values) - 1)))
-    columns = [torch.cat(column) for column in zip(*parts, strict=True)]
-    near = columns[2] <= _LONGEST_INTERVAL * columns[2].median()
-    breaks = torch.cat([torch.arange(len(part[0])) == 0 for part in parts]) | ~near.roll(1)
-    return *(column[near] for column in columns), breaks[near].cumsum(0)
-
-
-def _refuse_too_few(count: int, what: str) -> None:
-    if count < _FEWEST:
-        raise ValueError(f"the series has {count} {what}, but a fit needs at least {_FEWEST}; its shape is (time, d)")
+    def _training_batch(self, number: Any) -> Batch:
+        epoch = self.trainer.current_epoch if self.trainer else 0
+        return self._batches().training_batch(epoch * self.batches + number)

@@ -1,22 +1,29 @@
-"""The `fit` function: chooses the loss, trains, and checks the result."""
+"""The `fit` function, which chooses the loss, trains in two passes, and checks the result.
+
+The first pass trains with the cheapest loss that the data allow, and holds out the end of each run. Its drift shows
+how coarse the series is, which decides the loss of the second pass. That pass adds the occupation term. It takes the
+default drift's last layer to the mode of its posterior, and trains any other drift by more gradient descent.
+"""
 
 import contextlib
 import functools
-import inspect
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from tamed_torch.learning.data import Batch, SeriesDataModule
+from tamed_torch.learning.batches import Transitions, select
 from tamed_torch.learning.descent import descend
-from tamed_torch.learning.diagnosis import Evidence, examine, problems
-from tamed_torch.learning.head import Band, Head
-from tamed_torch.learning.learner import LOSSES, DriftLearner, in_standard_units
+from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
+from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
+from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
+from tamed_torch.learning.objective import LOSSES, Objective, modes_to_match
+from tamed_torch.learning.observations import BATCH_SIZE, Observations
 from tamed_torch.learning.refinement import information, refine
+from tamed_torch.learning.runs import as_runs
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
@@ -25,32 +32,21 @@ from tamed_torch.support.errors import FitWarning, warn
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import on_the_host
 
-# Of an interval times the drift's rate. Euler's bias is half of that; and up to the second, a transition is Gaussian.
+# Limits on the coarseness, which is the interval over the drift's time scale. Up to the first, "auto" keeps one Euler
+# step, whose relative bias is half of the coarseness. Up to the second, it takes a transition as Gaussian, and beyond
+# that it simulates. Both are judgements that trade bias for time.
 _FINE, _COARSE = 0.04, 0.4
-_PATH_STEPS_A_BATCH = 1 << 13
-_MOST_TRANSITIONS = 1 << 18  # In one pass. Of more, it takes an even selection.
+# These two limits are judgements, which bound the time of one step of descent and of one pass of the refinement.
+_SUBSTEPS_IN_A_BATCH, _MOST_TRANSITIONS = 1 << 13, 1 << 18
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
+    """A fitted model, with all that a report on it needs."""
+
     sde: TamedEulerSDE
-    evidence: Evidence | None  # None for unordered samples.
-    data: SeriesDataModule
-    _learner: DriftLearner
-    _head: Head | None
-    _batch: Batch
-
-    def band(self) -> Band:
-        """Another kind of drift borrows that of a cubic."""
-        learner, head = self._learner, self._head
-        with on_the_host():
-            if head is None:
-                with torch.random.fork_rng(devices=[]):
-                    head = Head(
-                        in_standard_units(ConfiningDrift(len(learner.log_sigma)), learner._units).to(learner.device)
-                    )
-                head.leave_only_cubics()
-            return Band(head.network, head.covariance(information(learner, head, self._batch).certain), learner._units)
+    data: Observations
+    diagnostics: FitDiagnostics | None  # Unordered samples have none.
+    band: Callable[[], ConfidenceBand]  # It costs a pass over the data, so it is computed on demand.
 
 
 def fit(
@@ -67,131 +63,160 @@ def fit(
     progress: bool | None = None,
     measurement_noise: bool = False,
 ) -> TamedEulerSDE:
-    """Learn dX = f(X) dt + σ(X) dB from observations, and return it in their own units. It writes no files.
+    """Learn dX = f(X) dt + σ(X) dB from observations, and return the model in their own units.
 
-    If the model does not explain the data, a `FitWarning` says which check failed, and what to try.
+    The function chooses a loss that suits the interval between observations, trains, and then checks the model against
+    the data. It writes no files. For callbacks, checkpoints or several devices, use `DriftLearner` instead.
 
     Args:
-        series: `(time, d)`, `(runs, time, d)`, a list of runs, a DataFrame or `read_series`' result. A row
-            that holds NaN is a gap.
-        dt: The time between observations. By default the series' own times, or 1 if it has none.
-        drift: "confining" (the default: free near the data), "contractive" (one invariant law for any
-            weights), or your own module, which is trained in place and in the data's units.
-        noise: "constant" or "state", which are diagonal; or "full" for a constant matrix.
-        times: Uneven times: `(time,)`, or one such for each run.
-        loss: "auto" starts with the one-step "likelihood", and goes on with "simulation" if the intervals
-            are too long for it. Rows with no times and no correlation are samples of the invariant law, and
-            get "score" matching; `.drift.energy` of that result goes into `sample`.
-        steps: The most steps of gradient descent. A second pass then refines the fit.
-        measurement_noise: Whether each observation has an error of its own. `.measurement_noise` of the result
-            then holds its standard deviations.
+        series: An array `(time,)`, `(time, d)` or `(runs, time, d)`, a list of runs, a DataFrame, or the result of
+            `read_series`. A row that holds NaN is a gap.
+        dt: The time between observations. The default is the series' own times, or 1 if it has none.
+        drift: "confining" (the default) for a `ConfiningDrift`, which can hold several wells or a cycle;
+            "contractive" for a `ContractiveDrift`, which has one invariant law for any weights; or your own module,
+            which is trained in place and in the data's units, and should not depend on time.
+        noise: "constant" for one σ for each variable, "state" for a diagonal `StateNoise` network, or "full" for a
+            constant lower-triangular matrix, which lets the noises correlate.
+        seed: The seed of the first weights, the batches and the simulations. By default torch's generator draws one.
+        times: Uneven times in place of `dt`, of shape `(time,)`, or one such array for each run.
+        loss: "likelihood" is that of one Euler step, for finely sampled series. "simulation" compares simulated
+            transitions with the observed ones, for coarse series. "score" learns an energy from unordered samples of
+            the invariant law; `.drift.energy` of that result can go into `sample`. "auto" takes "score" for rows that
+            have neither times nor a correlation with their neighbours, and otherwise chooses by how coarse the series
+            is.
+        steps: The most steps of gradient descent in the first pass. A second pass then refines the fit.
+        device: The device to train on, which is also that of the result.
+        progress: Whether to show a progress bar. By default, one appears on a terminal after two seconds.
+        measurement_noise: Whether each observation has an independent Gaussian error. `.measurement_noise` of the
+            result then holds the errors' standard deviations.
+
+    Returns:
+        A `TamedEulerSDE` with `taming="adaptive"` and a step that suits its drift. Unless you gave your own module,
+        its weights are frozen; call `requires_grad_()` to train them further.
+
+    Raises:
+        ValueError: If there are fewer than ten observations or pairs of them, a column is constant, a value is
+            infinite, the times do not increase, the runs do not match, or an option is unknown or out of range.
+        TypeError: If the series holds anything but numbers, `drift` is neither a name nor a module, or another
+            option has the wrong type.
+
+    Warns:
+        FitWarning: If the model does not explain the data. The message says which check failed, and what to try.
+        ConvergenceWarning: If the loss on the held-out data was never finite.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> truth = tt.TamedEulerSDE(torch.neg, 0.7, dt=0.02, alpha=0)
+        >>> x0 = torch.linspace(-1, 1, 100)[:, None]
+        >>> runs = truth.path(x0, 0.02 * torch.arange(60), seed=0).transpose(0, 1)  # (runs, time, d)
+        >>> model = tt.fit(runs, dt=0.02, steps=25, seed=0, progress=False)
+        >>> round(float(model.sigma), 1)
+        0.7
     """
-    return _fitted(series, dt, drift, noise, seed, times, loss, steps, device, progress, measurement_noise).sde
+    return fitted(**locals()).sde
 
 
-def fitted(*args: Any, **options: Any) -> Fit:
-    """`fit`, with all that a report needs."""
-    given = inspect.signature(fit).bind(*args, **options)
-    given.apply_defaults()
-    return _fitted(**given.arguments)
+# The signature of `fit` is the one place that states these defaults.
+DEFAULTS = dict(fit.__kwdefaults__ or {})
 
 
 @opaque
-def _fitted(
-    series: Any, dt: float | None, drift: str | nn.Module | None, noise: str, seed: int | None, times: Any, loss: str,
-    steps: int, device: str | torch.device, progress: bool | None, measurement_noise: bool,
-) -> Fit:  # fmt: skip
-    checks.choice("loss", loss, ("auto", *LOSSES))
-    seed, steps, device = checks.seed(seed), checks.integer("steps", steps, 1), checks.device(device)
+def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
+    """Run `fit`, whose arguments this function takes, and return the model with its data and diagnostics."""
+    asked = SimpleNamespace(**DEFAULTS | options)
+    loss, drift = checks.choice("loss", asked.loss, ("auto", *LOSSES)), asked.drift
+    seed, steps, device = checks.seed(asked.seed), checks.integer("steps", asked.steps, 1), checks.device(asked.device)
+    is_own = isinstance(drift, nn.Module)
     with torch.inference_mode(False), torch.enable_grad(), on_the_host():
-        ordered = None if loss == "auto" and not measurement_noise else loss != "score"
-        data = SeriesDataModule(series, dt, times=times, ordered=ordered, batches=min(25, steps), seed=seed)
-        # A formula's few parameters may have far to go.
-        rate = 0.01 if not isinstance(drift, nn.Module) or sum(p.numel() for p in drift.parameters()) > 100 else 0.05
-        learner = DriftLearner(
-            data.units, drift, noise=noise, loss="likelihood" if data.ordered else "score", substeps=1,
-            learning_rate=rate, seed=seed, measurement_noise=measurement_noise,
-        ).to(device)  # fmt: skip
-        # The user's own network may have weights that are meant to stay as they are.
-        head = (
-            Head(learner.model)
-            if isinstance(learner.model, ConfiningDrift) and not isinstance(drift, nn.Module)
-            else None
+        ordered = None if loss == "auto" and not asked.measurement_noise else loss != "score"
+        data = Observations(as_runs(series, dt, asked.times), ordered)
+        model = untrained_model(data.units, drift, asked.noise, not data.ordered, asked.measurement_noise, seed)
+        objective = Objective(
+            model.to(device), modes_to_match(data.units, asked.measurement_noise), substeps=1, seed=seed
         )
-        has_overfitted = _first_pass(learner, head, data, steps, progress)
-        coarseness = _coarseness(learner, data) if data.ordered else 0.0
-        learner._suit_substeps(1.5 * coarseness)
-        learner._propagates = loss == "auto" and coarseness > _FINE
+        # A formula's few parameters may have far to go, so they take longer steps.
+        rate = 0.05 if is_own and sum(weight.numel() for weight in drift.parameters()) <= 100 else 0.01
+        # The user's own network may have weights that are meant to stay as they are.
+        layer = LastLayer(model.network) if isinstance(model.network, ConfiningDrift) and not is_own else None
+
+        batches = data.batches(BATCH_SIZE, seed)
+        solve = functools.partial(_solve_one_step, model, layer, _thinned(batches.training, device)) if layer else None
+        batches = data.windows(BATCH_SIZE, seed) if asked.measurement_noise else batches
+        with bars.counter("fitting", steps, "step", asked.progress) as update, _threads_for(model.network):
+            has_overfitted = descend(objective, batches, steps, rate, update, closed_form=solve)
+
+        coarseness = _coarseness(model, data.transitions) if data.ordered else 0.0
+        objective.raise_substeps(1.5 * coarseness)  # The first pass tends to underestimate the drift's rate.
         if loss == "simulation" or (loss == "auto" and coarseness > _COARSE):
-            learner.hparams["loss"] = "simulation"
-            data.batch_size = min(data.batch_size, _PATH_STEPS_A_BATCH // learner.hparams["substeps"] // 16 * 16)
-        everything = tuple(map(torch.cat, zip(data.training_set, data.validation_set, strict=True)))
-        batch = _at_most(everything, device)
-        if head:
-            with bars.counter("refining", None, "pass", progress) as update:
-                refine(learner, head, batch, update)
+            objective.transition = "simulation"
+            batches = batches._replace(size=min(batches.size, _SUBSTEPS_IN_A_BATCH // objective.substeps // 16 * 16))
+        elif loss == "auto" and coarseness > _FINE:
+            objective.transition = "gaussian"
+        everything = batches.all_rows()
+        if layer:
+            with bars.counter("refining", None, "pass", asked.progress) as update:
+                refine(objective, layer, _thinned(everything, device), update)
         else:
-            # If it did not overfit, the held-out time has done its job and may now teach as well.
-            data.training_set = data.training_set if has_overfitted else everything
+            # Unless the model overfitted, the held-out time has done its job and may now be trained on as well.
+            batches = batches if has_overfitted else batches._replace(training=everything)
             # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
-            steps = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness))
-            learner.hparams["learning_rate"] = rate * min(0.7, 0.3 + coarseness)
-            with bars.counter("refining", steps, "step", progress) as update, _threads_for(drift):
-                descend(learner, data, steps, update, final=True)
-        sde = learner.sde().to(device)
-        sde = sde if isinstance(drift, nn.Module) else sde.requires_grad_(False)
-        evidence = examine(learner, data) if data.ordered else None
-    if evidence and (found := list(problems(evidence, noise, measurement_noise))):
+            steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
+            with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
+                descend(objective, batches, steps, rate, update, with_occupation=True)
+        sde = model.sde().to(device)
+        diagnostics = diagnose(objective, data, batches) if data.ordered else None
+    if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):
         warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
-    return Fit(sde, evidence, data, learner, head, batch)
+    band = functools.partial(_confidence_band, objective, layer, everything)
+    return Fit(sde if is_own else sde.requires_grad_(False), data, diagnostics, band)
 
 
-def _first_pass(
-    learner: DriftLearner, head: Head | None, data: SeriesDataModule, steps: int, show: bool | None
-) -> bool:
-    """Whether it overfitted."""
-    rival = functools.partial(_solve, learner, head, _at_most(data.training_set, learner.device)) if head else None
-    if learner.log_error is not None:
-        data._in_windows()
-    with bars.counter("fitting", steps, "step", show) as update, _threads_for(learner.model):
-        return not descend(learner, data, steps, update, final=False, rival=rival)
+def _confidence_band(objective: Objective, layer: LastLayer | None, rows: Any) -> ConfidenceBand:
+    """Return the band of the default drift. Any other drift gets the band of a cubic, which is only a rough guide."""
+    units, device = objective.model.units, objective.model.device
+    with on_the_host():
+        if layer is None:
+            with torch.random.fork_rng(devices=[]):
+                layer = LastLayer(in_standard_units(ConfiningDrift(len(units["scale"])), units).to(device))
+            layer.leave_only_cubics()
+        covariance = layer.covariance(information(objective, layer, _thinned(rows, device)).effective)
+    return ConfidenceBand(layer.network, covariance, units)
 
 
 @torch.no_grad()
-def _solve(learner: DriftLearner, head: Head, transitions: Batch) -> None:
-    """The weights and a constant noise that are likeliest for one Euler step."""
-    start, end, interval = transitions
-    residuals = (end - start) / interval.sqrt()
+def _solve_one_step(model: StandardModel, layer: LastLayer, transitions: Transitions) -> None:
+    """Set the last layer and a constant noise to the values that are likeliest for one Euler step."""
+    residuals = (transitions.next_states - transitions.states) / transitions.intervals.sqrt()
+    varies = model.state_noise is not None and model.log_error is None
     for _ in range(2):
-        sd = residuals.square().mean(0).sqrt()
-        varies = learner.state_noise is not None and learner.log_error is None
-        residuals = head.solve(learner._standard_sigma if varies else sd.expand_as, start, end, interval)
-    if learner.log_error is not None:  # Such errors inflate the drift as they do the variance of an increment.
-        head.set(head.weights * (1 - torch.tensor(learner._units["error_share"], dtype=torch.float64))[:, None])
-    elif learner.mixing is not None:
+        sd = residuals.square().mean(0).sqrt().expand_as(residuals)
+        residuals = layer.solve(transitions, model.variances(transitions.states) if varies else sd.square())
+    if model.log_error is not None:  # Measurement noise inflates the drift as it does the variance of an increment.
+        layer.set(layer.weights * (1 - torch.tensor(model.units["error_share"], dtype=torch.float64))[:, None])
+    elif model.mixing is not None:
         covariance = residuals.T @ residuals / len(residuals)
         root = torch.linalg.cholesky(covariance + 1e-6 * covariance.diagonal().diag())
-        learner.log_sigma.copy_(root.diagonal().log())
-        learner.mixing.copy_(root.tril(-1) / root.diagonal()[:, None])
+        model.log_sigma.copy_(root.diagonal().log())
+        model.mixing.copy_(root.tril(-1) / root.diagonal()[:, None])
     else:
-        learner.log_sigma.copy_(residuals.square().mean(0).log() / 2)
+        model.log_sigma.copy_(residuals.square().mean(0).log() / 2)
 
 
-def _at_most(batch: Batch, device: torch.device) -> Batch:
-    stride = math.ceil(batch[-1].numel() / _MOST_TRANSITIONS)
-    return tuple(column[::stride].to(device) for column in batch)
+def _thinned(batch: Any, device: torch.device) -> Any:
+    """Return evenly spaced transitions or windows on `device`, few enough for one pass."""
+    return select(batch, slice(None, None, math.ceil(batch.intervals.numel() / _MOST_TRANSITIONS)), device)
 
 
-def _coarseness(learner: DriftLearner, data: SeriesDataModule) -> float:
-    """The drift's rate times the interval. A one-step fit shows 1 − exp(−that)."""
-    start, _, interval = data._transitions
-    seen = learner.stiffness(start) * float(interval.square().mean().sqrt())
+def _coarseness(model: StandardModel, transitions: Transitions) -> float:
+    """Estimate the drift's rate times the interval, c, from a one-step fit, in which it appears as 1 − exp(−c)."""
+    seen = model.stiffness(transitions.states) * float(transitions.intervals.square().mean().sqrt())
     return -math.log(max(1 - seen, 0.05)) if math.isfinite(seen) else 0.0
 
 
 @contextlib.contextmanager
 def _threads_for(drift: Any) -> Iterator[None]:
-    """A small network's operations take less time than handing them to a second thread."""
+    """Use one thread for a small network, whose operations take less time than handing them to a second thread."""
     threads = torch.get_num_threads()
     small = not isinstance(drift, nn.Module) or sum(weight.numel() for weight in drift.parameters()) < 5000
     torch.set_num_threads(1 if small else threads)

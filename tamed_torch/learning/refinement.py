@@ -1,136 +1,116 @@
-"""Takes a `ConfiningDrift`'s last weights and the noise to the posterior's mode, in a few passes over all the data."""
+"""Takes a `ConfiningDrift`'s last layer and the noise to the posterior's mode, in a few passes over all the data."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.learning.data import Batch
-from tamed_torch.learning.head import Head
-from tamed_torch.learning.learner import DriftLearner
-from tamed_torch.learning.losses import variances
+from tamed_torch.learning.batches import Ordered, Windows, select
+from tamed_torch.learning.last_layer import LastLayer
+from tamed_torch.learning.objective import Objective
+from tamed_torch.networks import last_layer_inputs
 
-_ROUNDS, _MOST_PASSES = 5, 5
-_BOLDEST = 0.4
-_SETTLED = 0.25  # The fall that one more step promises, in units of the log-likelihood.
-_PAIRS_A_PASS, _FEWEST_PAIRS, _MOST_PAIRS = 1 << 16, 2, 16
-_POINTS_A_CHUNK = 1 << 14  # So that a layer's values stay in the cache.
-# Of what a fine series would tell. A coarse one's gradient is noisy along the fine details that it has blurred, so each
-# round is tied to its start by this much.
-_TETHER = 0.01
-_SCATTER = 0.3  # And by this much of the noise in its gradient.
-Gradient = Callable[[Tensor], Tensor]
+# Every number here is a judgement. The counts trade time for how closely the mode is reached.
+_ROUNDS, _MOST_PASSES = 5, 5  # Each round chooses a prior, and then takes up to this many passes of L-BFGS.
+_TRUST_RADIUS = 0.4  # The largest relative change of the drift, or change of log σ, in one step.
+_SETTLED = 0.25  # L-BFGS stops when a step promises less than this, in units of the log-likelihood.
+_PAIRS_A_PASS, _FEWEST_PAIRS, _MOST_PAIRS = 1 << 16, 2, 16  # The pairs of simulations in all, and from each start.
+_POINTS_A_CHUNK = 1 << 14  # This is meant to keep a layer's values in the processor's cache.
+# A coarse series has a noisy gradient along the fine details that it has blurred, so each round is tied to its start.
+# The tie is the first share of the information that a fine series would have, plus the second share of the variance
+# that simulation adds to the gradient. A stronger tie is safer, but needs more rounds.
+_DAMPING, _DAMPING_BY_VARIANCE = 0.01, 0.3
+VectorMap = Callable[[Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class Information:
-    """The curvature of the loss in the head's weights, by its source."""
+class Information(NamedTuple):
+    """The curvature of the loss in the last layer's weights, by its source. Each part is (d, features, features)."""
 
     transitions: Tensor
-    shape: Tensor  # Of the invariant law.
-    wells: Tensor
-    scatter: Tensor  # The variance that simulation adds to the gradient, most along what a coarse series has blurred.
-
-    @cached_property
-    def discount(self) -> Tensor:
-        """Turns the transitions' gradient into one that is as noisy as its curvature says."""
-        variance = self.transitions + self.scatter
-        ridge = 1e-9 * variance.amax() * torch.eye(variance.shape[1])
-        return torch.linalg.solve(variance + ridge, self.transitions).mT
+    fast_modes: Tensor  # The occupation term's part for the shape of the invariant law.
+    slow_modes: Tensor  # Its part for the weights of the wells, on which the loss insists by more than the data know.
+    simulation_variance: Tensor  # What simulation adds to the gradient, most along what a coarse series has blurred.
+    discount: Tensor  # It turns the transitions' gradient into one that is as noisy as its curvature says.
 
     @property
-    def certain(self) -> Tensor:
-        """For the band. The invariant law's terms come from the same observations, so they would count them twice."""
+    def effective(self) -> Tensor:
+        """Return the information for the confidence band. The occupation term would count each observation twice."""
         return self.discount @ self.transitions
-
-    @property
-    def honest(self) -> Tensor:
-        """The loss insists on the wells' weights by more than the data know."""
-        return self.certain + self.shape
 
 
 class _Posterior:
-    """Its point is the head's weights, and then the noise's."""
+    """The negative log-posterior, as a function of one vector: the last layer's weights and then the noise's."""
 
-    def __init__(self, learner: DriftLearner, head: Head, batch: Batch, update: Callable[[int], object]) -> None:
-        self._learner, self._head, self._batch, self._update = learner, head, batch, update
-        noises = [learner.log_sigma, learner.mixing, learner.log_error]
-        noises += [] if learner.state_noise is None else learner.state_noise.logarithm.layers[2].parameters()
+    def __init__(self, objective: Objective, layer: LastLayer, batch: Ordered, update: Callable[[int], object]) -> None:
+        self._objective, self._layer, self._batch, self._update = objective, layer, batch, update
+        model = self._model = objective.model
+        noises = [model.log_sigma, model.mixing, model.log_error]
+        noises += [] if model.state_noise is None else model.state_noise.logarithm.layers[2].parameters()
         self._noises = [each for each in noises if each is not None and each.requires_grad]
-        self.moving = [*head.parameters, *self._noises]
-        self._count = float(len(batch[0]) if learner.log_error is None else batch[3].sum())
-        self._shape = head.weights.shape
-        # Simulated paths stray further than the data's.
-        cloud = batch[0][:: 1 + len(batch[0]) // 4096]
-        cloud = torch.cat([cloud, cloud[::2] + 0.5 * normals_like(cloud[::2], 0)])
-        self._features = head.network._features(cloud).detach().cpu().double()
-        self._tether, self._has_stalled = _TETHER * (not learner._is_one_step), False
-        self.point = self._joined([each.detach() for each in self.moving])
+        self.parameters, self._shape = [*layer.parameters, *self._noises], layer.weights.shape
+        self._count = float(batch.counted.sum() if isinstance(batch, Windows) else len(batch.states))
+        states = batch.states[:: 1 + len(batch.states) // 4096]
+        states = torch.cat([states, states[::2] + 0.5 * normals_like(states[::2], 0)])  # Simulated paths stray further.
+        self._features = last_layer_inputs(layer.network, states).detach().cpu().double()
+        self._damping, self._has_stalled = _DAMPING * (not objective.is_one_step), False
+        self._point = self._as_vector(*(each.detach() for each in self.parameters))
 
     def round(self) -> float:
-        """Chooses the prior, and goes to the mode. Returns the squared way there, in standard errors."""
-        head, before = self._head, self._weights(self.point)
-        told = information(self._learner, head, self._batch)
-        slopes = self._gradients(self.point)
-        interval = float(self._batch[2].mean()) * self._count / len(self._features)
-        tether = self._features.T @ self._features * (self._tether * interval)
-        tether = tether / variances(self._learner._standard_sigma(self._batch[0])).detach().mean(0).cpu()[:, None, None]
-        occupation = told.shape + told.wells
+        """Choose the prior and go to the mode. Return the squared distance to the mode, in standard errors."""
+        layer, (before, _) = self._layer, self._split(self._point)
+        known, gradients = information(self._objective, layer, self._batch), self._gradients(self._point)
+        justified, occupation = known.effective + known.fast_modes, known.fast_modes + known.slow_modes
         if not self._has_stalled:
-            curvature = told.honest + told.wells
-            pull = (
-                _times(curvature, before) - _times(told.discount, self._weights(slopes[0])) - self._weights(slopes[1])
-            )
-            head.weigh_evidence(curvature, pull, gently=not self._learner._is_one_step)
-        tether = tether + _SCATTER * told.scatter
-        covariance = head.covariance(told.transitions + occupation + tether)
-        # The invariant law holds the drift to σ², so a change of σ takes the weights along.
-        dragged = 2 * _times(covariance, _times(occupation, before))
-        stiffness = 2 * (_times(occupation, before) * (2 * before - dragged)).sum(1)
-        noise_covariance = self._noise_covariance(stiffness)
+            curvature = justified + known.slow_modes
+            of_transitions, of_occupation = (self._split(each)[0] for each in gradients)
+            vector = _times(curvature, before) - _times(known.discount, of_transitions) - of_occupation
+            layer.choose_prior(curvature, vector, cautiously=not self._objective.is_one_step)
+        time = float(self._batch.intervals.mean()) * self._count / len(self._features)
+        diffusion = self._model.variances(self._batch.states).detach().mean(0).cpu()
+        damping = self._features.T @ self._features * (self._damping * time) / diffusion[:, None, None]
+        damping = damping + _DAMPING_BY_VARIANCE * known.simulation_variance
+        covariance = layer.covariance(known.transitions + occupation + damping)
+        # The invariant law holds the drift in proportion to σ², so a change of log σ takes the weights along.
+        coupling = 2 * _times(covariance, _times(occupation, before))
+        noise_covariance = self._noise_covariance(2 * (_times(occupation, before) * (2 * before - coupling)).sum(1))
 
-        def penalty(point: Tensor) -> Tensor:
-            weights = self._weights(point)
-            pull = head.precision * weights + _times(tether, weights - before)
-            return torch.cat([pull.flatten(), point.new_zeros(len(point) - pull.numel())])
+        def total(point: Tensor, gradients: Tensor | None = None) -> Tensor:
+            """Return the gradient of the loss, the prior and the damping together."""
+            weights, noise = self._split(point)
+            penalty = layer.precision * weights + _times(damping, weights - before)
+            gradients = self._gradients(point) if gradients is None else gradients
+            return gradients.sum(0) + torch.cat([penalty.flatten(), torch.zeros_like(noise)])
 
         def precondition(gradient: Tensor) -> Tensor:
-            own, noise = self._weights(gradient), gradient[before.numel() :]
-            if self._learner.state_noise is not None:
+            own, noise = self._split(gradient)
+            if self._model.state_noise is not None:
                 return torch.cat([_times(covariance, own).flatten(), noise_covariance @ noise])
-            noise = noise_covariance @ torch.cat([noise[: len(own)] + (dragged * own).sum(1), noise[len(own) :]])
-            return torch.cat([(_times(covariance, own) + dragged * noise[: len(own), None]).flatten(), noise])
+            noise = noise_covariance @ torch.cat([noise[: len(own)] + (coupling * own).sum(1), noise[len(own) :]])
+            return torch.cat([(_times(covariance, own) + coupling * noise[: len(own), None]).flatten(), noise])
 
-        self.point, left = _minimised(
-            lambda at: self._gradients(at).sum(0) + penalty(at),
-            precondition,
-            self._boldness,
-            self.point,
-            slopes.sum(0) + penalty(self.point),
-        )
-        self._move_to(self.point)
-        change = self._weights(self.point) - before
-        gone, remaining = float((change * _times(told.honest, change)).sum()), float(left @ precondition(left))
-        # Then the curvature was too low along some detail, and so it cannot judge the prior either.
+        self._point, left = _lbfgs(total, precondition, self._step_size, self._point, total(self._point, gradients))
+        self._move_to(self._point)
+        change = self._split(self._point)[0] - before
+        gone, remaining = float((change * _times(justified, change)).sum()), float(left @ precondition(left))
+        # A stall means that the curvature was too low along some detail, so it cannot judge the prior either.
         self._has_stalled = remaining > gone + 10
-        self._tether *= 8 if self._has_stalled else 1
+        self._damping *= 8 if self._has_stalled else 1
         return gone + remaining
 
-    def _noise_covariance(self, stiffness: Tensor) -> Tensor:
-        """The inverse curvature in the noise's weights, of which `stiffness` is the invariant law's part."""
-        learner, size = self._learner, len(stiffness)
-        alone = self._count * (0.1 if learner._simulates else 2.0)
-        curvature = alone * torch.eye(len(self.point) - self._shape.numel(), dtype=torch.float64)
-        if learner.state_noise is not None:
-            return (1 / (curvature.diagonal() + stiffness.mean())).diag()
-        curvature.diagonal()[:size] += stiffness
-        if learner.log_error is not None:
+    def _noise_covariance(self, of_occupation: Tensor) -> Tensor:
+        """Return the inverse curvature in the noise's weights, given the occupation term's curvature in log σ."""
+        model, size = self._model, len(of_occupation)
+        alone = self._count * (0.1 if self._objective.simulates else 2.0)  # A Gaussian's information in log σ is 2.
+        curvature = alone * torch.eye(len(self._split(self._point)[1]), dtype=torch.float64)
+        if model.state_noise is not None:
+            return (1 / (curvature.diagonal() + of_occupation.mean())).diag()
+        curvature.diagonal()[:size] += of_occupation
+        if model.log_error is not None:
             # σ and the error can stand in for each other. Whittle's information has their shares of the spectrum.
-            ratio = (2 * (learner.log_error - learner.log_sigma)).exp() / self._batch[2].mean()
+            ratio = (2 * (model.log_error - model.log_sigma)).exp() / self._batch.intervals.mean()
             frequencies = torch.linspace(0, math.pi, 64, dtype=torch.float64)[:, None]
             own = 1 / (1 + ratio.detach().cpu() * (2 - 2 * frequencies.cos()))
             shares = torch.stack([own, 1 - own])
@@ -140,121 +120,117 @@ class _Posterior:
         return curvature.inverse()
 
     def _gradients(self, point: Tensor) -> Tensor:
-        """Of the negative log-likelihoods of the transitions, and of the time spent in each place."""
-        learner, batch, size = self._learner, self._batch, self._shape[0]
-        pairs = _pairs(batch)
-        points = 1 if learner._is_one_step else 2 * pairs if learner._simulates else 2 * size
-        chunks = math.ceil(len(batch[0]) * points / _POINTS_A_CHUNK)
+        """Return two rows: the gradient of the transitions' loss, and that of the occupation term."""
+        objective, batch, size, pairs = self._objective, self._batch, self._shape[0], _pairs(self._batch)
+        points = 1 if objective.is_one_step else 2 * pairs if objective.simulates else 2 * size
+        chunks = math.ceil(len(batch.states) * points / _POINTS_A_CHUNK)
         self._move_to(point)
-        learner.zero_grad()
+        self._model.zero_grad()
         for number in range(chunks):
-            chunk = tuple(part[number::chunks] for part in batch)
-            (learner.loss(chunk, learner.hparams["seed"], number, pairs=pairs) / chunks).backward()
-        gradient = self._collected()
-        if isinstance(occupation := learner._occupation_loss(batch), Tensor):
+            chunk = select(batch, slice(number, None, chunks))
+            (objective.loss(chunk, objective.seed, number, pairs) / chunks).backward()
+        gradient = self._take_gradient()
+        if isinstance(occupation := objective.occupation_loss(batch), Tensor):
             occupation.backward()
         self._update(1)
-        return torch.stack([gradient, self._collected()]) * (self._count * size)
+        return torch.stack([gradient, self._take_gradient()]) * (self._count * size)
 
-    def _collected(self) -> Tensor:
-        gradient = self._joined([torch.zeros_like(each) if each.grad is None else each.grad for each in self.moving])
-        self._learner.zero_grad()
-        return gradient
+    def _take_gradient(self) -> Tensor:
+        """Return the accumulated gradient as one vector, and clear it."""
+        parts = [torch.zeros_like(each) if each.grad is None else each.grad for each in self.parameters]
+        self._model.zero_grad()
+        return self._as_vector(*parts)
 
-    def _boldness(self, point: Tensor, step: Tensor) -> float:
-        """Over 1 for a step that changes the drift or the noise by too much for a quadratic model to be trusted."""
-        drift, change = ((self._features @ self._weights(each).T).square().mean().sqrt() for each in (point, step))
-        return max(float(change / (drift + 0.1)), float(step[self._shape.numel() :].abs().max())) / _BOLDEST
+    def _step_size(self, point: Tensor, step: Tensor) -> float:
+        """Return the size of a step in trust radii. Beyond 1, a quadratic model of the loss is not trusted."""
+        drift, change = ((self._features @ self._split(each)[0].T).square().mean().sqrt() for each in (point, step))
+        return max(float(change / (drift + 0.1)), float(self._split(step)[1].abs().max())) / _TRUST_RADIUS
 
-    def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat(
-            [self._head.joined(parts[:3]).flatten(), *(each.flatten().cpu().double() for each in parts[3:])]
-        )
+    def _as_vector(self, weight: Tensor, bias: Tensor, coefficients: Tensor, *noises: Tensor) -> Tensor:
+        parts = [self._layer.as_matrix(weight, bias, coefficients), *noises]
+        return torch.cat([each.flatten().cpu().double() for each in parts])
 
-    def _weights(self, point: Tensor) -> Tensor:
-        return point[: self._shape.numel()].view(self._shape)
+    def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the last layer's part of a vector, as a matrix, and the noise's part."""
+        return vector[: self._shape.numel()].view(self._shape), vector[self._shape.numel() :]
 
     @torch.no_grad()
     def _move_to(self, point: Tensor) -> None:
-        self._head.set(self._weights(point))
-        rest = point[self._shape.numel() :].split([each.numel() for each in self._noises])
-        for parameter, values in zip(self._noises, rest, strict=True):
+        weights, noise = self._split(point)
+        self._layer.set(weights)
+        for parameter, values in zip(self._noises, noise.split([each.numel() for each in self._noises]), strict=True):
             parameter.copy_(values.view_as(parameter))
 
 
-def refine(learner: DriftLearner, head: Head, batch: Batch, update: Callable[[int], object]) -> None:
-    posterior = _Posterior(learner, head, batch, update)
-    for each in learner.parameters():  # Their gradients would only cost time, and this is the last pass.
-        each.requires_grad_(any(each is own for own in posterior.moving))
+def refine(objective: Objective, layer: LastLayer, batch: Ordered, update: Callable[[int], object]) -> None:
+    """Take the last layer and the noise to the posterior's mode, and freeze the other weights for good."""
+    posterior, model = _Posterior(objective, layer, batch, update), objective.model
+    for each in model.parameters():  # The gradients of the other weights would only cost time.
+        each.requires_grad_(any(each is own for own in posterior.parameters))
     for _ in range(_ROUNDS):
-        substeps = learner.hparams["substeps"]
-        moved = posterior.round()
-        if not learner._is_one_step:  # A coarse series shows how stiff its drift is only as the fit goes on.
-            learner._suit_substeps(learner.stiffness(batch[0]) * float(batch[2].square().mean().sqrt()))
-        if moved < 10 * batch[0].shape[1] and learner.hparams["substeps"] == substeps:
+        substeps, moved = objective.substeps, posterior.round()
+        if not objective.is_one_step:  # A coarse series shows how stiff its drift is only as the fit goes on.
+            objective.raise_substeps(model.stiffness(batch.states) * float(batch.intervals.square().mean().sqrt()))
+        if moved < 10 * batch.states.shape[1] and objective.substeps == substeps:
             break
-    learner.zero_grad()
 
 
-def information(learner: DriftLearner, head: Head, batch: Batch) -> Information:
-    start, interval = batch[0], batch[2]
-    if learner.log_error is not None:
+def information(objective: Objective, layer: LastLayer, batch: Ordered) -> Information:
+    """Return what a batch tells about the weights of `layer`, near the current model."""
+    model, modes, start, interval = objective.model, objective.modes, batch.states, batch.intervals
+    if isinstance(batch, Windows):
         with torch.no_grad():
-            start, interval = learner._innovations(*batch[:3]).states[batch[3] > 0], interval[batch[3] > 0]
-    substeps = 0 if learner._is_one_step else learner.hparams["substeps"]
-    transitions, scatter = head.information(learner._standard_model, learner._standard_sigma, start, interval, substeps)
-    scatter = scatter * learner._simulates / _pairs(batch)
-    shape, wells = torch.zeros_like(transitions), torch.zeros_like(transitions)
-    if learner.modes and learner.model is head.network:
-        rows = slice(None, None, 1 + len(start) // 8192)
-        pull = learner._standard_model(start[rows]).detach().requires_grad_()
-        flows, variance = learner._flows(start[rows], interval[rows], pull)
-        features = head.network._features(start[rows]).detach()
+            start, interval = objective.innovations(batch).states[batch.counted > 0], interval[batch.counted > 0]
+    transitions, added = layer.fisher(model, start, interval, 0 if objective.is_one_step else objective.substeps)
+    added = added * objective.simulates / _pairs(batch)
+    fast, slow = torch.zeros_like(transitions), torch.zeros_like(transitions)
+    if modes and model.network is layer.network:
+        z, interval = (each[:: 1 + len(start) // 8192] for each in (start, interval))
+        drift, features = model(z).detach().requires_grad_(), last_layer_inputs(layer.network, z).detach()
+        flows, variance = modes.flows(z, interval, drift, model.sigma(z), not objective.is_one_step)
         for mode, flow in enumerate(flows.mean(0)):
-            response = (torch.autograd.grad(flow, pull, retain_graph=True)[0].T @ features).cpu().double()
-            total = wells if mode < learner.modes.slow else shape
-            total += response[:, :, None] * response[:, None] * (len(start) / float(variance[mode]))
-    return Information(transitions, shape, wells, scatter)
+            sensitivity = (torch.autograd.grad(flow, drift, retain_graph=True)[0].T @ features).cpu().double()
+            total = slow if mode < modes.slow else fast
+            total += sensitivity[:, :, None] * sensitivity[:, None] * (len(start) / float(variance[mode]))
+    ridge = 1e-9 * (transitions + added).amax() * torch.eye(added.shape[1])
+    return Information(transitions, fast, slow, added, torch.linalg.solve(transitions + added + ridge, transitions).mT)
 
 
-def _pairs(batch: Batch) -> int:
-    return min(max(_PAIRS_A_PASS // len(batch[0]), _FEWEST_PAIRS), _MOST_PAIRS)
+def _pairs(batch: Ordered) -> int:
+    """Return the number of antithetic pairs to simulate from each start."""
+    return min(max(_PAIRS_A_PASS // len(batch.states), _FEWEST_PAIRS), _MOST_PAIRS)
 
 
-def _minimised(
-    gradient: Gradient,
-    precondition: Gradient,
-    boldness: Callable[[Tensor, Tensor], float],
-    point: Tensor,
-    slope: Tensor,
+def _lbfgs(
+    gradient_at: VectorMap, precondition: VectorMap, step_size: Callable[..., float], point: Tensor, gradient: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The point and its slope. L-BFGS by gradients alone, since the loss's weights move with the model.
+    """Minimise by preconditioned L-BFGS from `point`, and return the last point with its gradient.
 
-    torch's takes no preconditioner.
+    It uses gradients alone, because the weights inside the loss move with the model. torch's own L-BFGS takes no
+    preconditioner.
     """
     history: list[tuple[Tensor, Tensor]] = []
-    reach = 1.0
+    longest = 1.0
     for _ in range(_MOST_PASSES):
-        direction, shares = -slope, []
+        direction, shares = -gradient, []
         for step, change in reversed(history):
             shares.append(step @ direction / (step @ change))
             direction = direction - shares[-1] * change
         direction = precondition(direction)
         for (step, change), share in zip(history, reversed(shares), strict=True):
             direction = direction + (share - change @ direction / (step @ change)) * step
-        if not (fall := float(-slope @ direction)) > 2 * _SETTLED:
+        if not (fall := float(-gradient @ direction)) > 2 * _SETTLED:
             break
-        step = direction * min(reach, 1 / boldness(point, direction))
-        new = gradient(point + step)
-        rise = float(new @ direction)
-        is_sane = new @ precondition(new) < 10 * slope @ precondition(slope)
+        step = direction * min(longest, 1 / step_size(point, direction))
+        new = gradient_at(point + step)
+        rise, is_sane = float(new @ direction), new @ precondition(new) < 10 * gradient @ precondition(gradient)
         if is_sane and rise + fall > 0.01 * fall:
-            history.append((step, new - slope))
-        if is_sane and rise < fall:  # Else it went past the lowest point by more than the way there.
-            point, slope, reach = point + step, new, min(1.0, 2 * reach)
+            history.append((step, new - gradient))
+        if is_sane and rise < fall:  # Otherwise the step went past the lowest point by more than the way there.
+            point, gradient, longest = point + step, new, min(1.0, 2 * longest)
         else:
-            reach = float(step.norm() / direction.norm()) / (1.5 if is_sane else 4)
-    return point, slope
+            longest = float(step.norm() / direction.norm()) / (1.5 if is_sane else 4)
+    return point, gradient
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Observations in any of the forms that `fit` takes, as a list of runs."""
+"""Turns observations in any of the forms that `fit` takes into a list of runs."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,24 +14,32 @@ from tamed_torch.tables.series import Series
 
 
 @dataclass(frozen=True)
-class Run:
-    """`values` (time, d) in float64. With `times`, rows with gaps are left out; without, they keep their place."""
+class ObservedRun:
+    """One run of `values` (time, d) in float64.
+
+    If the run has `times`, its rows with gaps have been left out. Otherwise they keep their place, to count the time.
+    """
 
     values: Tensor
     times: Tensor | None
     names: list[str] | None = None
 
     def complete(self) -> tuple[Tensor, Tensor]:
-        """The values without gaps, and their times."""
+        """Return the values without gaps, and their times."""
         known = ~self.values.isnan().any(1)
         return self.values[known], known.nonzero()[:, 0].double() if self.times is None else self.times
 
     def labels(self) -> list[str]:
+        """Return a name for each variable, as a message shows it."""
         size = self.values.shape[1]
         return list(map(repr, self.names)) if self.names else [f"x[{n}]" if size > 1 else "x" for n in range(size)]
 
 
-def as_runs(series: Any, dt: float | None, times: Any) -> list[Run]:
+Run = ObservedRun  # Pickles of release 0.2 know the class by this name.
+
+
+def as_runs(series: Any, dt: float | None, times: Any) -> list[ObservedRun]:
+    """Check the arguments of `fit` that describe the data, and return the runs."""
     if dt is not None and times is not None:
         raise ValueError("give either dt or times, not both")
     dt = None if dt is None else checks.positive("dt", dt)
@@ -49,13 +57,13 @@ def as_runs(series: Any, dt: float | None, times: Any) -> list[Run]:
 
 
 def _is_run(item: Any) -> bool:
-    """A list of lists of numbers is one table (time, d); a list of arrays is several runs."""
+    """Tell whether an item of a list is a whole run. A list of numbers is only a row, but an array is a run."""
     if isinstance(item, list | tuple):
         return len(item) > 0 and isinstance(item[0], list | tuple)
     return isinstance(item, Series) or getattr(item, "ndim", 0) > 0
 
 
-def _run(data: Any, dt: float | None, times: Any) -> Run:
+def _run(data: Any, dt: float | None, times: Any) -> ObservedRun:
     own, names = None, None
     if isinstance(data, pandas.Series | pandas.DataFrame):
         data, own, names = _from_frame(pandas.DataFrame(data))
@@ -70,34 +78,36 @@ def _run(data: Any, dt: float | None, times: Any) -> Run:
     times = dt * torch.arange(len(values), dtype=torch.float64) if dt else own if times is None else times
     complete = ~values.isnan().any(1)
     if times is None:
-        return Run(values, None, names)
+        return ObservedRun(values, None, names)
     times = _numbers("times", times)
     if times.shape != values.shape[:1]:
         raise ValueError(f"times must have shape {tuple(values.shape[:1])}, but has {tuple(times.shape)}")
     times = times[complete]
     if not (times.diff() > 0).all() or not times.isfinite().all():
         raise ValueError("times must be finite and strictly increasing; for ages, reverse the rows and negate them")
-    return Run(values[complete], times, names)
+    return ObservedRun(values[complete], times, names)
 
 
 def _numbers(name: str, data: Any) -> Tensor:
+    if isinstance(data, Tensor):
+        return data.detach().cpu().double()
     try:
-        return (
-            data.detach().cpu().double() if isinstance(data, Tensor) else torch.from_numpy(np.array(data, np.float64))
-        )
+        return torch.from_numpy(np.array(data, np.float64))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold numbers in rows of one length, but got {checks.describe(data)}") from None
 
 
 def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """The time is a column of dates, a column named like a time, or an index that is not a row number."""
-    clocks = [name for name in frame if frame[name].dtype.kind in "mM"]
-    clocks = clocks or [name for name in frame if TIME_NAME.fullmatch(str(name)) and frame.shape[1] > 1]
-    if len(clocks) > 1:
-        raise ValueError(f"the columns {clocks} could each be the time; make one the index and drop the others")
-    frame = frame.set_index(clocks[0]) if clocks else frame
-    words = [name for name in frame if frame[name].dtype.kind not in "fiub"]
-    if words:
+    """Return a frame's values, its times if it has any, and its names.
+
+    The time is a column of dates, a column named like a time, or an index that is not a row number.
+    """
+    candidates = [name for name in frame if frame[name].dtype.kind in "mM"]
+    candidates = candidates or [name for name in frame if TIME_NAME.fullmatch(str(name)) and frame.shape[1] > 1]
+    if len(candidates) > 1:
+        raise ValueError(f"the columns {candidates} could each be the time; make one the index and drop the others")
+    frame = frame.set_index(candidates[0]) if candidates else frame
+    if words := [name for name in frame if frame[name].dtype.kind not in "fiub"]:
         raise TypeError(f"the columns {words} hold no numbers; drop or convert them")
     values, index = frame.to_numpy(np.float64, na_value=np.nan), frame.index
     names = list(map(str, frame))

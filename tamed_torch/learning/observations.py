@@ -1,0 +1,111 @@
+"""The observations of a fit: checked, put in standard units, and split into training and held-out time."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.learning.batches import Batch, Batches, Samples, Transitions, Windows, select
+from tamed_torch.learning.occupation import find_modes
+from tamed_torch.learning.runs import ObservedRun
+
+# All four numbers are judgements. A larger held-out share detects overfitting sooner but leaves less to train on, and
+# a larger batch has a steadier gradient but costs more.
+VALIDATION, BATCH_SIZE = 0.2, 1024
+_FEWEST = 10  # With fewer rows than this, next to nothing could be held out.
+_LONGEST_INTERVAL = 10  # In median intervals. A longer interval is a gap, across which nothing is compared.
+
+
+class Observations:
+    """Observed runs as rows in standard units, in which each variable has mean 0 and standard deviation 1.
+
+    The unit of time is the time in which noise alone would carry the fastest variable across the data. If `ordered`
+    is None, rows count as unordered samples only if they have no times and no correlation with their neighbours.
+
+    Attributes:
+        runs: The runs as they were given.
+        states: Every complete observation, in the data's units.
+        transitions: Every pair of consecutive observations that no gap separates.
+        segments: The number of the unbroken stretch to which each transition belongs.
+        rows: The transitions if the data are ordered, and otherwise the samples.
+        held_out: Whether each row is held out. Of ordered data, the last `validation` share of each run is.
+        units: Plain numbers and lists, so that a checkpoint can hold them. They are the `centre`, `scale` and
+            `time_unit`; the box from `low` to `high` that holds the standardised data; the median `interval`; and,
+            for ordered data, the `modes` of the occupation term and a first guess at the measurement noise.
+    """
+
+    def __init__(self, runs: list[ObservedRun], ordered: bool | None, validation: float = VALIDATION) -> None:
+        self.runs, self.states = runs, torch.cat([run.complete()[0] for run in runs])
+        _refuse_too_few(len(self.states), "complete observations")
+        centre, scale = self.states.mean(0), self.states.std(0)
+        if (constant := self.states.amin(0) == self.states.amax(0)).any():
+            raise ValueError(f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out")
+
+        start, end, interval, position, self.segments = _pair_up(runs)
+        start, end, standard = ((values - centre) / scale for values in (start, end, self.states))
+        correlated = (start * end).mean(0).abs().max() > 5 / math.sqrt(max(len(start), 1))  # Five standard errors.
+        self.ordered = (runs[0].times is not None or bool(correlated)) if ordered is None else ordered
+        self.units: dict[str, Any] = {"centre": centre.tolist(), "scale": scale.tolist(), "time_unit": 1.0}
+        self.units |= {"low": standard.amin(0).tolist(), "high": standard.amax(0).tolist(), "interval": None}
+        self.rows: Batch = Samples(standard.float())
+        self.held_out = torch.arange(len(standard)) * validation % 1 < validation
+        if self.ordered:
+            _refuse_too_few(len(start), "pairs of consecutive observations")
+            time_unit = float(interval.mean() / (end - start).square().mean(0).max())
+            self.units |= {"time_unit": time_unit, "interval": float(interval.median())}
+            interval = interval[:, None] / time_unit
+            self.units |= {"modes": find_modes(start, end, interval)} | _guess_noise(start, end, self.segments)
+            self.rows = self.transitions = Transitions(start.float(), end.float(), interval.float())
+            late = position > position.sort().values[min(len(position) - 2, int((1 - validation) * len(position)))]
+            self.held_out = late if late.any() else torch.arange(len(start)) >= (1 - validation) * (len(start) - 1)
+
+    def batches(self, size: int, seed: int) -> Batches:
+        """Return the transitions or the samples, to be drawn `size` at a time."""
+        return Batches(select(self.rows, ~self.held_out), select(self.rows, self.held_out), size, seed)
+
+    def windows(self, size: int, seed: int) -> Batches:
+        """Return windows for a filter, in batches that count about `size` observations."""
+        if not self.ordered:
+            raise ValueError("measurement_noise needs a series in time, but these rows are unordered; give dt or times")
+        # A window's first observations only let the filter settle, which takes longer the noisier they are.
+        share, lengths = max(self.units["error_share"]), self.segments.bincount()
+        burn_in = math.ceil(1 + 3 * math.sqrt(share / 2 / (1 - share)))
+        burn_in = min(burn_in, max(1, int(lengths[self.segments].median()) // 3))
+        length = max(2 * burn_in, 6)
+        places = torch.arange(len(self.segments)) - (lengths.cumsum(0) - lengths)[self.segments]
+        firsts = ((places >= burn_in) & ((places - burn_in) % length == 0)).nonzero()[:, 0]
+        _refuse_too_few(len(firsts), "stretches of three or more consecutive observations")
+        rows = firsts[:, None] + torch.arange(-burn_in, length)
+        inside = rows.clamp_max(len(places) - 1)
+        counted = (rows == inside) & (self.segments[inside] == self.segments[firsts, None]) & (rows >= firsts[:, None])
+        start, end, interval = self.transitions
+        windows = Windows(start[rows[:, 0]], end[inside], interval[inside], counted.float())
+        held_out = self.held_out[firsts]
+        held_out = held_out if 0 < held_out.sum() < len(firsts) else torch.arange(len(firsts)) % 5 == 4
+        return Batches(select(windows, ~held_out), select(windows, held_out), max(min(32, size), size // length), seed)
+
+
+def _guess_noise(start: Tensor, end: Tensor, segments: Tensor) -> dict[str, list[float]]:
+    """Return the increments' variance, and the share of it that measurement noise would explain in a linear model."""
+    one = (end - start).square().mean(0)
+    two = (end[1:] - start[:-1])[segments.diff() == 0].square().mean(0)
+    error = 1 - (1 - one / 2).square() / (1 - two / 2).clamp_min(1e-3)
+    share = (2 * error / one).nan_to_num(0).clamp(0.05, 0.995)
+    return {"increment_variance": one.tolist(), "error_share": share.tolist()}
+
+
+def _pair_up(runs: list[ObservedRun]) -> tuple[Tensor, ...]:
+    """Return each transition's start, end and interval, how far through its run it ends, and its unbroken stretch."""
+    parts = []
+    for values, times in (run.complete() for run in runs):
+        counts = torch.arange(len(values))[1:]
+        parts.append((values[:-1], values[1:], times.diff(), counts / (len(values) - 1), counts == 1))
+    start, end, interval, position, is_first = (torch.cat(column) for column in zip(*parts, strict=True))
+    near = interval <= _LONGEST_INTERVAL * interval.median()
+    return start[near], end[near], interval[near], position[near], (is_first | ~near.roll(1))[near].cumsum(0)
+
+
+def _refuse_too_few(count: int, what: str) -> None:
+    if count < _FEWEST:
+        raise ValueError(f"the series has {count} {what}, but a fit needs at least {_FEWEST}; its shape is (time, d)")
