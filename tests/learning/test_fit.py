@@ -49,6 +49,31 @@ def test_correlated_noise_is_noticed_and_then_learned(tmp_path):
     torch.testing.assert_close(sigma @ sigma.T, truth.sigma @ truth.sigma.T, rtol=0.05, atol=0)
 
 
+def test_noise_that_depends_on_the_state_is_learned():
+    truth, x = TRUTHS["state noise"], torch.linspace(-1, 1, 5)[:, None]
+    states = truth.states(0)
+    sde = tt.fit(states, truth.interval, noise="state", steps=200, seed=0)
+    torch.testing.assert_close(sde.g(0, x), truth.sigma(x), rtol=0.1, atol=0)
+    assert truth.miss(sde, states) < 0.15
+
+
+@pytest.mark.parametrize(("loss", "interval", "steps"), [("likelihood", 0.03, 200), ("simulation", 0.5, 400)])
+def test_a_contractive_drift_recovers_a_damped_rotation(loss, interval, steps):
+    truth = Truth(lambda x: x @ torch.tensor([[-1.0, 1.0], [-1.0, -1.0]]), interval, 2)
+    states = truth.states(0, 100)
+    sde = tt.fit(states, interval, drift="contractive", loss=loss, steps=steps, seed=0)
+    assert truth.miss(sde, states) < 0.15 and (sde.sigma / 0.7 - 1).abs().max() < 0.05
+
+
+def test_uneven_times_and_gaps_do_not_bias_the_fit():
+    truth = Truth(wells, 0.05)
+    states = truth.states(0, 100, 400)
+    kept = torch.rand(400) < 0.5
+    series = states[:, kept].masked_fill(torch.rand(100, int(kept.sum()), 1) < 0.1, math.nan)
+    sde = tt.fit(series, times=truth.interval * torch.arange(400)[kept], steps=100, seed=0)
+    assert truth.miss(sde, states) < 0.15 and float(sde.sigma) == pytest.approx(0.7, rel=0.05)
+
+
 def oscillator_position():
     def van_der_pol(x):
         return torch.stack([x[:, 1], 2 * (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]], 1)

@@ -1,3 +1,5 @@
+"""The forms of data, the Lightning classes and the networks."""
+
 import lightning
 import pandas
 import pytest
@@ -64,6 +66,27 @@ def test_padding_does_not_reach_the_loss(loss):
     modules = tt.SeriesDataModule(runs, times=times), tt.SeriesDataModule(padded[0], times=padded[1])
     values = [tt.DriftLearner(data.units, loss=loss, noise="state").loss(data.training_set, 0) for data in modules]
     assert values[0].isfinite() and values[0] == values[1]
+
+
+def test_a_batch_may_be_a_plain_list_but_must_suit_the_loss():
+    data = tt.SeriesDataModule(torch.randn(200, 1).cumsum(0), 1.0)
+    plain, noisy = tt.DriftLearner(data.units), tt.DriftLearner(data.units, measurement_noise=True)
+    assert plain.loss(list(data.training_set), 0) == plain.loss(data.training_set, 0)
+    with pytest.raises(ValueError, match="ordered=False"):
+        tt.DriftLearner(data.units, loss="score").loss(data.training_set, 0)
+    with pytest.raises(ValueError, match="batches of windows"):
+        noisy.loss(data.training_set, 0)
+    data.use_windows()
+    size = data.batch_size
+    data.use_windows()
+    assert noisy.loss(data.training_set, 0).isfinite() and data.batch_size == size < 1024
+
+
+def test_checkpoints_know_the_weights_by_their_released_names():
+    units = tt.SeriesDataModule(torch.randn(50, 2).cumsum(0), 1.0).units
+    for noise, own in (("state", "state_noise"), ("full", "mixing")):
+        names = tt.DriftLearner(units, noise=noise, measurement_noise=True).state_dict()
+        assert {name.partition(".")[0] for name in names} == {"model", "log_sigma", "log_error", own}
 
 
 def test_your_own_module_learns_in_the_datas_units():
