@@ -85,11 +85,12 @@ def run(runner: Runner, state: State, span: Span, purity: Purity) -> Outcome:
         return replace(outcome, state=state)
     if not needed and not checkpointed.capture.captured:
         return outcome
-    checkpointed.outputs = Layout({"state": tuple(outcome.state), "kept": tuple(outcome.kept)})
-    return replace(
-        outcome,
-        **checkpointed.outputs.unpack(_Attach.apply(checkpointed, outcome, *state, *checkpointed.capture.captured)),
-    )
+    results = _Attach.apply(checkpointed, outcome, *state, *checkpointed.capture.captured)
+    return replace(outcome, **_outputs_of(outcome).unpack(results))
+
+
+def _outputs_of(outcome: Outcome) -> Layout:
+    return Layout({"state": tuple(outcome.state), "kept": tuple(outcome.kept)})
 
 
 def _verify_and_run(purity: Purity, runner: Eager | Fused, state: State, span: Span) -> Outcome:
@@ -125,13 +126,10 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, checkpointed: "_CheckpointedRun", outcome: Outcome, *inputs: Tensor) -> State:
         saved = {**checkpointed.inputs.unpack(inputs), **checkpointed.checkpoints}
-        ctx.checkpointed, ctx.layout = checkpointed, Layout(saved)
+        ctx.checkpointed, ctx.layout, ctx.outputs = checkpointed, Layout(saved), _outputs_of(outcome)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*ctx.layout.pack(saved))  # torch then frees them after the backward pass.
-        checkpointed.checkpoints, checkpointed.versions = (
-            {},
-            list(map(torch_internals.version, checkpointed.capture.captured)),
-        )
+        checkpointed.checkpoints, ctx.versions = {}, checkpointed.weight_versions()
         # torch forbids writing to a result that is a view, and a detached tensor is none.
         return tuple(part.detach() for part in (*outcome.state, *outcome.kept))
 
@@ -139,13 +137,13 @@ class _Attach(torch.autograd.Function):
     @opaque
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         checkpointed = ctx.checkpointed
-        if checkpointed is not None and checkpointed.weights_have_changed():
+        if checkpointed is not None and checkpointed.weight_versions() != ctx.versions:
             raise RuntimeError(_CHANGED)
         saved = ctx.layout.unpack(ctx.saved_tensors)
         # The run's snapshot may hold the result of the solve before, and so on back to the first, so it is let go.
         if not torch_internals.backward_keeps_graph():
             ctx.checkpointed = None
-        return None, None, *checkpointed.backward(saved, checkpointed.outputs.unpack(cotangents))
+        return None, None, *checkpointed.backward(saved, ctx.outputs.unpack(cotangents))
 
 
 class _CheckpointedRun:
@@ -153,8 +151,6 @@ class _CheckpointedRun:
 
     Segments of about √n steps make the checkpoints and the graph of one segment about equally large.
     """
-
-    outputs: Layout
 
     def __init__(self, runner: Eager | Fused, state: State, span: Span, purity: Purity) -> None:
         self._runner, self._span, self._parts, self._purity = runner, span, len(state), purity
@@ -174,14 +170,13 @@ class _CheckpointedRun:
         self.capture = Capture()
         # The key n gives the state before step n, at each end of a segment. "every step" may hold all the states.
         self.checkpoints: dict[Any, State] = {}
-        self.versions: list[int] = []
 
     @property
     def inputs(self) -> Layout:
         return Layout({"start": self._start, "captured": tuple(self.capture.captured)})
 
-    def weights_have_changed(self) -> bool:
-        return list(map(torch_internals.version, self.capture.captured)) != self.versions
+    def weight_versions(self) -> list[int]:
+        return list(map(torch_internals.version, self.capture.captured))
 
     def sees_every_gradient(self) -> bool:
         """Run one step, and return whether all its gradients flow to the state and the captured tensors."""

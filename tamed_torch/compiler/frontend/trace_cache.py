@@ -125,10 +125,8 @@ def _call_key(values: Any, seen: dict[int, Tensor]) -> list[Any]:
             key.append(id(value))
             seen[id(value)] = value
         elif isinstance(value, tuple | list | slice):
-            key += (
-                kind,
-                _call_key((value.start, value.stop, value.step) if isinstance(value, slice) else value, seen),
-            )
+            items = (value.start, value.stop, value.step) if isinstance(value, slice) else value
+            key += kind, _call_key(items, seen)
         else:
             raise _DiffersError
     return key
