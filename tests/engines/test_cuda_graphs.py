@@ -11,6 +11,7 @@ from tamed_torch.engines import fused, graphs
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
 from tamed_torch.loop import Span
+from tamed_torch.solving.composition import loop_of
 from tamed_torch.solving.timetable import tabulated
 from tests import cuda_on_host
 from tests.helpers import cubic, needs_nvrtc
@@ -44,8 +45,9 @@ def stuck(work, device):
 
 def run_graphed(drift):
     x0, span = torch.randn(20, 3), Span(range(100), 0)
-    integrator = SDE(drift)._integrator(x0)
-    loop = integrator.loop((x0,), span, tabulated(integrator.problem.equation, span.steps))
+    driver = SDE(drift)._driver(x0)
+    problem = driver.problem._replace(equation=tabulated(driver.problem.equation, span.steps))
+    loop = loop_of(problem, driver.solver, driver.start(x0), False)
     replayed = graphs.graphed(loop, record_step(loop, (x0,), span), 100)
     return [eager_engine(each).run((x0,), span).state[0] for each in (loop, replayed)]
 
