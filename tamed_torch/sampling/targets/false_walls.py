@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.sampling.targets import masking, supports
+from tamed_torch.sampling.targets import context, supports
 from tamed_torch.sampling.targets.target import Target
 from tamed_torch.solving.functions import energy_and_gradient
+from tamed_torch.support import torch_internals
 
 _STREAM = 5
 _LENGTHS, _POINTS, _MOST_ROUNDS, _HALVINGS = (0.3, 1.0, 3.0), 256, 8, 6
@@ -38,7 +39,7 @@ def problems(target: Target, states: Tensor, chains: int) -> Iterator[str]:
             is_bad = _is_suspect(target, middle)[:, None]
             inside, outside = torch.where(is_bad, inside, middle), torch.where(is_bad, middle, outside)
         energy = target.evaluate(outside)[0]
-        with masking.finite_for_impossible():
+        with context.setting(impossible=-1e9, least=1e-6):  # A NaN that goes away under finite masks came from a mask.
             softened = target.evaluate(outside)[0]
         # Where the mask counts, or the NaN has another cause, the softened energy is huge or NaN, and the wall is real.
         if (energy.isnan() & (softened < reach)).any():
@@ -96,5 +97,5 @@ def _refusal(target: Target, x: Tensor) -> str | None:
 
 def _has_a_mixture(target: Target, x: Tensor) -> bool:
     with torch.enable_grad():
-        first = torch.autograd._get_sequence_nr()
+        first = torch_internals.next_node_number()
         return any(supports.sums_of_densities(target.energy(x.detach().requires_grad_()), first))

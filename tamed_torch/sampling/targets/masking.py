@@ -4,68 +4,40 @@ torch's formulas are evaluated at a harmless point in place of each such element
 Replacing the results alone would leave 0 × NaN in the gradient.
 """
 
-import contextlib
 import functools
 import math
-import threading
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Beta,
-    Chi2,
-    ComposeTransform,
-    Distribution,
-    Independent,
-    IndependentTransform,
-    Kumaraswamy,
-    MixtureSameFamily,
-    MultivariateNormal,
-    Transform,
-    TransformedDistribution,
-    Weibull,
-    Wishart,
-    constraints,
-)
+from torch import distributions as families
+from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 from torch.distributions.utils import lazy_property
 
 from tamed_torch.sampling.targets import membership, zero_weights
+from tamed_torch.sampling.targets.context import current
 from tamed_torch.sampling.targets.membership import Checked
-from tamed_torch.support import transforms
+from tamed_torch.support import torch_internals, transforms
 
 Formula = Callable[[Any, Any], Tensor]  # Of a distribution and a value.
 Note = Callable[[str], object]  # Is told of each check that some element may fail.
-_WRAPPERS = (Independent, MixtureSameFamily, TransformedDistribution)
-_REBUILT = (Beta, Chi2, Kumaraswamy, Weibull)  # They keep tensors that are computed from their arguments.
-FACTORISING = (MultivariateNormal, Wishart)
+_WRAPPERS = (families.Independent, families.MixtureSameFamily, TransformedDistribution)
+_REBUILT = (
+    families.Beta,
+    families.Chi2,
+    families.Kumaraswamy,
+    families.Weibull,
+)  # They keep tensors that are computed from their arguments.
+FACTORISING = (families.MultivariateNormal, families.Wishart)
 # Each as a function of the cdf.
 CUMULATIVE: dict[str, Callable[[Tensor], Tensor]] = {
     "cdf": lambda p: p,
     "log_cdf": torch.log,
     "log_survival_function": lambda p: (1 - p).log(),
 }
-_FACTOR = "_unbroadcasted_scale_tril"
-
-
-class _Thread(threading.local):
-    impossible = -math.inf  # The `log_prob` of a masked element.
-    least = 0.0  # How near to 0 and 1 a masked `cdf` comes.
-
-
-_thread = _Thread()
-
-
-@contextlib.contextmanager
-def finite_for_impossible() -> Iterator[None]:
-    """For a diagnosis: a NaN that goes away under this came from a mask."""
-    _thread.impossible, _thread.least = -1e9, 1e-6
-    try:
-        yield
-    finally:
-        del _thread.impossible, _thread.least
+_FACTOR = torch_internals.SCALE_FACTOR
 
 
 def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> None:
@@ -87,14 +59,17 @@ def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Not
     safe, arguments = with_valid_arguments(distribution, note)
     checked = _in_support(safe, value, note)
     point = value if checked is None else checked.safe
-    if isinstance(safe, Weibull):  # A power of value / scale overflows unless the harmless point has the scale's units.
+    if isinstance(
+        safe, families.Weibull
+    ):  # A power of value / scale overflows unless the harmless point has the scale's units.
         for each in filter(None, [checked, *(each for each, _ in arguments)]):
             point = torch.where(each.inside, point, safe.scale.detach())
     result = formula(safe, point)
     masks = _argument_masks(arguments, distribution, value, result.ndim)
     if checked is not None:
-        masks.append(_reduced(checked.inside, _summed_axes(distribution, checked, result) - checked.axes))
-    return _filled(result, masks, _thread.impossible, distribution)
+        summed_axes = len(getattr(distribution, "event_shape", ())) or checked.safe.ndim - result.ndim
+        masks.append(_reduced(checked.inside, summed_axes - checked.axes))
+    return _filled(result, masks, current.impossible, distribution)
 
 
 def cumulative(name: str, author: type, formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
@@ -104,7 +79,7 @@ def cumulative(name: str, author: type, formula: Formula, distribution: Distribu
     """
     safe, arguments = with_valid_arguments(distribution, note)
     support = _support_for(author, safe)
-    has_edges = not getattr(safe, "_event_shape", ()) and membership.bounds_of(support) is not None
+    has_edges = not getattr(safe, "event_shape", ()) and membership.bounds_of(support) is not None
     checked = _in_support(safe, value, note, support) if has_edges else None
     result = formula(safe, value if checked is None else checked.safe)
     if checked is not None:
@@ -146,7 +121,7 @@ def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, n
         value = earlier
     base = distribution.base_dist
     total = total + _summed(base.log_prob(value), axes - len(base.event_shape))
-    return _filled(total, masks, _thread.impossible, distribution)
+    return _filled(total, masks, current.impossible, distribution)
 
 
 def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Tensor:
@@ -159,26 +134,26 @@ def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Ten
         beyond, value = None if beyond is None else beyond * transform.sign, transform.inv(value)
     result = distribution.base_dist.cdf(value)
     result = result if beyond is None else zero_weights.mark(torch.where(beyond == 0, result, _step(beyond)))
-    return distribution._monotonize_cdf(result)
+    return torch_internals.monotonize_cdf(distribution, result)
 
 
-def mixture_log_prob(mixture: MixtureSameFamily, value: Tensor, note: Note) -> Tensor:
+def mixture_log_prob(mixture: families.MixtureSameFamily, value: Tensor, note: Note) -> Tensor:
     weights, arguments = with_valid_arguments(mixture.mixture_distribution, note)
     components = mixture.component_distribution
-    terms = components.log_prob(mixture._pad(value)) + weights.logits.log_softmax(-1)
+    terms = components.log_prob(torch_internals.pad_for_components(mixture, value)) + weights.logits.log_softmax(-1)
     masks = [checked.inside.all(-1) for checked, _ in arguments]
     if membership.entrywise(_support(components)) is not constraints.real:
         # Where no component holds the value, the gradient of logsumexp is NaN.
         masks.append((terms != -math.inf).any(-1))
         terms = torch.where(masks[-1][..., None], terms, 0)
-    return _filled(terms.logsumexp(-1), masks, _thread.impossible, mixture)
+    return _filled(terms.logsumexp(-1), masks, current.impossible, mixture)
 
 
 def stages(transforms: list[Transform]) -> Iterator[Transform]:
     for transform in transforms:
-        if isinstance(transform, ComposeTransform):
+        if isinstance(transform, families.ComposeTransform):
             yield from stages(transform.parts)
-        elif isinstance(transform, IndependentTransform):
+        elif isinstance(transform, families.IndependentTransform):
             yield from stages([transform.base_transform])
         else:
             yield transform
@@ -190,7 +165,7 @@ def declarer(distribution: Distribution) -> type:
 
 
 def is_opted_out(distribution: Distribution) -> bool:
-    return vars(distribution).get("_validate_args") is False
+    return vars(distribution).get(torch_internals.VALIDATE_ARGS) is False
 
 
 def first_fault(distribution: Distribution, value: Any) -> str | None:
@@ -264,7 +239,9 @@ def _arguments(distribution: Distribution) -> Iterator[tuple[str, Tensor, Any]]:
     for name, constraint in declared.items():
         if isinstance(getattr(type(distribution), name, None), lazy_property):
             # One of several forms of an argument. The others are derived from it.
-            is_derived = name in ("probs", "logits") and given.get(name) is not given.get("_param")
+            is_derived = name in ("probs", "logits") and given.get(name) is not given.get(
+                torch_internals.GIVEN_PARAMETER
+            )
             if name not in given or is_derived:
                 continue
         if constraints.is_dependent(constraint) or membership.entrywise(constraint) is constraints.real:
@@ -283,7 +260,7 @@ def _replaced(thing: Any, replacements: dict[int, tuple[Tensor, Tensor]], enclos
         return thing
     copy, enclosing = object.__new__(type(thing)), enclosing | {id(thing)}
     for name, part in vars(thing).items():
-        is_stale_inverse = name == "_inv" and isinstance(part, weakref.ref)
+        is_stale_inverse = name == torch_internals.CACHED_INVERSE and isinstance(part, weakref.ref)
         vars(copy)[name] = None if is_stale_inverse else _replaced(part, replacements, enclosing)
     return copy
 
@@ -291,19 +268,15 @@ def _replaced(thing: Any, replacements: dict[int, tuple[Tensor, Tensor]], enclos
 def _argument_masks(
     arguments: list[tuple[Checked, int]], distribution: Distribution, value: Any, result_axes: int
 ) -> list[Tensor]:
-    masks, batch = [], getattr(distribution, "_batch_shape", ())
+    masks, batch = [], getattr(distribution, "batch_shape", ())
     for checked, event_axes in arguments:
         if batch and checked.safe.shape[: len(batch)] == batch:
             event_axes = checked.safe.ndim - len(batch)
         # A subclass may sum over axes that it does not declare as those of an event.
         undeclared = max(getattr(value, "ndim", 0), checked.safe.ndim) - result_axes
-        is_declared = event_axes or (batch and getattr(distribution, "_event_shape", ()))
+        is_declared = event_axes or (batch and getattr(distribution, "event_shape", ()))
         masks.append(_reduced(checked.inside, (event_axes if is_declared else undeclared) - checked.axes))
     return masks
-
-
-def _summed_axes(distribution: Distribution, checked: Checked, result: Tensor) -> int:
-    return len(getattr(distribution, "_event_shape", ())) or checked.safe.ndim - result.ndim
 
 
 def _filled(result: Tensor, masks: list[Tensor], filling: float, distribution: Distribution) -> Tensor:
@@ -331,4 +304,4 @@ def _summed(terms: Tensor, axes: int) -> Tensor:
 
 def _step(difference: Tensor) -> Tensor:
     step = torch.where(difference.isnan(), difference, difference > 0).detach()
-    return step.clamp(_thread.least, 1 - _thread.least) if _thread.least else step
+    return step.clamp(current.least, 1 - current.least) if current.least else step

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 
 from tamed_torch.compiler.frontend import recorder
-from tamed_torch.support import transforms
+from tamed_torch.support import torch_internals, transforms
 
 _PROMISE = "tamed_torch.constraint"
 _RANGES = {"Exp": constraints.positive, "Softplus": constraints.positive, "Sigmoid": constraints.unit_interval}
@@ -110,7 +110,7 @@ def _is_positive_constant(operand: Any) -> bool:
         return operand > 0
     if not is_readable(operand):
         return False
-    with torch._C._DisableTorchDispatch():  # A saved Python number would reach the recorder as no tensor.
+    with torch_internals.without_dispatch_modes():  # A saved Python number would reach the recorder as no tensor.
         return not transforms.anywhere(~(operand > 0))
 
 
@@ -148,7 +148,7 @@ def _interior(value: Tensor, constraint: Any, bounds: Bounds | None) -> Tensor:
         point = 1 / value.shape[-1]
     elif constraint.is_discrete:
         point = low
-    elif low is None or _is_number(low, -math.inf):
+    elif low is None or (not isinstance(low, Tensor) and low == -math.inf):
         point = high - (1 + abs(high))
     else:
         point = low + (1 + abs(low))
@@ -157,10 +157,6 @@ def _interior(value: Tensor, constraint: Any, bounds: Bounds | None) -> Tensor:
             point = middle.clamp(max=point) if isinstance(middle, Tensor) else min(middle, point)
     dtype = value.dtype if value.is_floating_point() or constraint.is_discrete else None
     return point.to(value.device, dtype) if isinstance(point, Tensor) else value.new_full((), point, dtype=dtype)
-
-
-def _is_number(bound: Any, number: float) -> bool:
-    return not isinstance(bound, Tensor) and bound == number
 
 
 def _is_promised(value: Tensor, constraint: Any) -> bool:
@@ -182,10 +178,10 @@ def _range(node: Any, depth: int) -> Any:
         return known if kind == "Expand" or bounds_of(known) is not None else None
     if kind not in _KEEPING_SIGN:
         return None
-    for source, name in zip(sources, ("_saved_self", "_saved_other"), strict=False):
+    for position, source in enumerate(sources):
         if source is not None and not _implies(bounds_of(_range(source, depth - 1)), Bounds(0)):
             return None
-        if source is None and not _is_positive_constant(getattr(node, name)):
+        if source is None and not _is_positive_constant(torch_internals.saved_operand(node, position)):
             return None
     return constraints.positive
 

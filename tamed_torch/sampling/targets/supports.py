@@ -16,28 +16,20 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution, kl_divergence
 
 from tamed_torch.sampling.targets import inherited_support, masking, zero_weights
+from tamed_torch.sampling.targets.context import current, setting
 from tamed_torch.sampling.targets.detours import Detours
-from tamed_torch.support import transforms
+from tamed_torch.support import torch_internals, transforms
 from tamed_torch.support.errors import warn
 
 _MOMENTS = ("mean", "mode", "variance", "stddev")
 _MOST_TRIALS = 4  # Of a subclass's inherited support, in one call of `sample`.
 
 
-class _Thread(threading.local):
-    is_masking = False
-    within: Any = None  # The distribution whose formula is running, and the method's name.
-    notes: list[str] | None = None
-
-
-_thread = _Thread()
-
-
 class _OutsideEnergies:
     """A value of `_validate_args`. `expand` copies it, so it must be right after the call too."""
 
     def __bool__(self) -> bool:
-        return not _thread.is_masking
+        return not current.is_masking
 
 
 class _Installation:
@@ -52,8 +44,9 @@ class _Installation:
     def __enter__(self) -> None:
         with self._lock:
             self._users += 1
-            if (default := vars(Distribution)["_validate_args"]) is not self:
-                self._default, Distribution._validate_args = default, self  # type: ignore[assignment]
+            if (default := torch_internals.default_validation()) is not self:
+                self._default = default
+                setattr(Distribution, torch_internals.VALIDATE_ARGS, self)
             if self._users > 1:
                 return
             for family in masking.FACTORISING:
@@ -71,20 +64,20 @@ class _Installation:
                 self._detours.remove_all()
                 self._covered.clear()
                 self.trials.clear()
-                if vars(Distribution)["_validate_args"] is self:
-                    Distribution._validate_args = self._default
+                if torch_internals.default_validation() is self:
+                    setattr(Distribution, torch_internals.VALIDATE_ARGS, self._default)
 
     def __get__(self, distribution: Distribution | None, kind: type) -> Any:
         if distribution is None:
             return self._default
-        if not _thread.is_masking:
-            return vars(distribution).get("_validate_args", self._default)
+        if not current.is_masking:
+            return vars(distribution).get(torch_internals.VALIDATE_ARGS, self._default)
         if kind not in self._covered:  # The energy has just defined or imported it.
             self._cover(kind)
         return False if masking.is_opted_out(distribution) else _OutsideEnergies()
 
     def __set__(self, distribution: Distribution, value: Any) -> None:
-        vars(distribution)["_validate_args"] = value
+        vars(distribution)[torch_internals.VALIDATE_ARGS] = value
 
     def _cover(self, kind: type) -> None:
         with self._lock:
@@ -104,8 +97,8 @@ installed = _Installation()
 @contextlib.contextmanager
 def enforced() -> Iterator[list[str]]:
     """Yields a list that gains a description of each check that some element may fail."""
-    notes: list[str] = [] if _thread.notes is None else _thread.notes
-    with installed, _setting("is_masking", True), _setting("notes", notes), zero_weights.honoured():
+    notes: list[str] = [] if current.notes is None else current.notes
+    with installed, setting(is_masking=True, notes=notes), zero_weights.honoured():
         yield notes
 
 
@@ -122,7 +115,7 @@ def sums_of_densities(energy: Tensor, first: int) -> Iterator[Any]:
     """
     pending, seen = [energy.grad_fn], set()
     while pending:
-        if (node := pending.pop()) is not None and node not in seen and node._sequence_nr() >= first:
+        if (node := pending.pop()) is not None and node not in seen and torch_internals.node_number(node) >= first:
             seen.add(node)
             pending += [source for source, _ in node.next_functions]
             if node.name().startswith(("Logsumexp", "Logaddexp")):
@@ -133,31 +126,21 @@ def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tenso
     return tuple(None if each is None else each.masked_fill(each.isnan(), 0) for each in gradients)
 
 
-@contextlib.contextmanager
-def _setting(name: str, value: Any) -> Iterator[None]:
-    before = getattr(_thread, name)
-    setattr(_thread, name, value)
-    try:
-        yield
-    finally:
-        setattr(_thread, name, before)
-
-
 def _note(problem: str) -> None:
-    if _thread.notes is not None:
-        _thread.notes.append(problem)
+    if current.notes is not None:
+        current.notes.append(problem)
 
 
 def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> None:
     arguments = dict(zip(original.__code__.co_varnames[1:], args, strict=False)) | kwargs
-    if _thread.is_masking and arguments.get("validate_args") is not False:
+    if current.is_masking and arguments.get("validate_args") is not False:
         masking.construct(original, distribution, arguments)
     else:
         original(distribution, *args, **kwargs)
 
 
 def _handle(name: str, author: type, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
-    if not (_thread.is_masking and isinstance(distribution, Distribution) and (args or kwargs)):
+    if not (current.is_masking and isinstance(distribution, Distribution) and (args or kwargs)):
         return original(distribution, *args, **kwargs)
     key = None if args else next(key for key in (*original.__code__.co_varnames[1:2], *kwargs) if key in kwargs)
     value = args[0] if key is None else kwargs[key]
@@ -174,35 +157,35 @@ def _handle(name: str, author: type, original: Any, distribution: Any, /, *args:
         return original(safe, value, *args[1:], **kwargs) if key is None else original(safe, **kwargs | {key: value})
 
     def formula(safe: Any, value: Any) -> Tensor:
-        with _setting("within", (id(safe), name)):
+        with setting(within=(id(safe), name)):
             return unmasked(safe, value)
 
-    if _thread.within == (id(distribution), name) or _defers(original, distribution, name):
+    if current.within == (id(distribution), name) or _defers(original, distribution, name):
         return unmasked(distribution, value)
     if name in masking.CUMULATIVE:
         return masking.cumulative(name, author, formula, distribution, value, _note)
     if inherited_support.is_in_doubt(distribution) and not _is_capturing(value):
-        _try_support(distribution, None if "_validate_sample" in original.__code__.co_names else formula)
+        _try_support(distribution, None if torch_internals.VALIDATE_SAMPLE in original.__code__.co_names else formula)
     return masking.log_prob(formula, distribution, value, _note)
 
 
 def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
     # A formula that is running has valid arguments already, and an argument may itself be called `mean`.
-    is_running = _thread.within is not None and _thread.within[0] == id(distribution)
-    if not (_thread.is_masking and isinstance(distribution, Distribution)) or is_running:
+    is_running = current.within is not None and current.within[0] == id(distribution)
+    if not (current.is_masking and isinstance(distribution, Distribution)) or is_running:
         return original(distribution, *args, **kwargs)
 
     def formula(safe: Any) -> Any:
-        with _setting("within", (id(safe), name)):
+        with setting(within=(id(safe), name)):
             return original(safe, *args, **kwargs)
 
-    axes = len(getattr(distribution, "_event_shape", ())) if name in _MOMENTS else 0
-    with _setting("within", (id(distribution), name)):
+    axes = len(getattr(distribution, "event_shape", ())) if name in _MOMENTS else 0
+    with setting(within=(id(distribution), name)):
         return masking.derived(formula, [distribution], axes, _note)
 
 
 def _divergence(original: Any, p: Any, q: Any) -> Any:
-    if not (_thread.is_masking and isinstance(p, Distribution) and isinstance(q, Distribution)):
+    if not (current.is_masking and isinstance(p, Distribution) and isinstance(q, Distribution)):
         return original(p, q)
     return masking.derived(original, [p, q], 0, _note)
 
@@ -220,7 +203,7 @@ def _try_support(distribution: Distribution, unchecked: masking.Formula | None) 
 
 def _warn_if_in_doubt(distribution: Distribution, value: Any) -> None:
     """`expand` copies torch's default into its result, where False looks just like the user's own choice."""
-    if Distribution._validate_args or transforms.is_recording() or _is_capturing(value):
+    if getattr(Distribution, torch_internals.VALIDATE_ARGS) or transforms.is_recording() or _is_capturing(value):
         return
     if fault := masking.first_fault(distribution, value):
         warn(
@@ -245,7 +228,6 @@ def _defers(original: Any, distribution: Distribution, name: str) -> bool:
     """Whether it overrides the method that the support was declared for, and calls that, perhaps on another value."""
     declarer, names = masking.declarer(distribution), original.__code__.co_names
     inherited = getattr(declarer, name, None)
-    is_override = (
-        inherited not in (None, vars(Distribution).get(name)) and inherited.__qualname__ != original.__qualname__
-    )
+    is_defined = inherited not in (None, vars(Distribution).get(name))
+    is_override = is_defined and inherited.__qualname__ != original.__qualname__
     return is_override and name in names and ("super" in names or declarer.__name__ in names)

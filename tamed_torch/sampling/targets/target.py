@@ -15,7 +15,7 @@ from tamed_torch.sampling.targets import inherited_support, membership, supports
 from tamed_torch.sampling.targets.bijections import Bijection, onto
 from tamed_torch.sampling.targets.true_support import true_support
 from tamed_torch.solving.functions import batch, energy_and_gradient
-from tamed_torch.support import checks, transforms
+from tamed_torch.support import checks, torch_internals, transforms
 from tamed_torch.support.capture import Substitution
 from tamed_torch.support.precision import InDouble
 
@@ -111,7 +111,7 @@ class Target:
             return at_the_limit + _REACH * (at_the_limit - self._plain(near - (x - near) / _REACH))
 
     def _plain(self, x: Tensor) -> Tensor:
-        values, corrections, first_node = {}, [], torch.autograd._get_sequence_nr()
+        values, corrections, first_node = {}, [], torch_internals.next_node_number()
         for name, parameter, free in self._split(x):
             value, terms = parameter.bijection.forward(free)
             values[name] = value.clone()  # The energy may change its argument in place.

@@ -6,17 +6,17 @@ with no mask pays nothing, and other products keep torch's arithmetic.
 
 import contextlib
 import math
-import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack, _pop_mode, _push_mode
+from torch.overrides import TorchFunctionMode
 
 from tamed_torch.sampling.targets import membership
-from tamed_torch.support import transforms
+from tamed_torch.sampling.targets.context import current, setting
+from tamed_torch.support import torch_internals, transforms
 from tamed_torch.support.tensors import tensors_in
 
 _PRODUCTS = {"mul", "multiply", "__mul__", "__rmul__"}
@@ -28,7 +28,7 @@ class _Follower(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.marked: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
-        self.depth, self.is_on = len(_get_current_function_mode_stack()), False
+        self.depth, self.is_on = len(torch_internals.function_modes()), False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -42,41 +42,27 @@ class _Follower(TorchFunctionMode):
                 self.marked[id(each)] = each
         return result
 
-    def switch(self, on: bool) -> None:
-        """It goes beneath the modes that the energy has entered, since each of those pops the top one as it ends."""
-        if on == self.is_on:
-            return
-        modes = [_pop_mode() for _ in _get_current_function_mode_stack()][::-1]
-        modes = [*modes[: self.depth], self, *modes[self.depth :]] if on else [m for m in modes if m is not self]
-        for mode in modes:
-            _push_mode(mode)
-        self.is_on = on
-
-
-class _Thread(threading.local):
-    follower: _Follower | None = None
-
-
-_thread = _Thread()
-
 
 @contextlib.contextmanager
 def honoured() -> Iterator[None]:
-    if _thread.follower is not None:
-        yield
-        return
-    follower = _thread.follower = _Follower()
+    """Follow the results that are marked within this block. A nested block shares the outer block's mode."""
+    follower = (outer := current.follower) or _Follower()
     try:
-        yield
+        with setting(follower=follower):
+            yield
     finally:
-        _thread.follower = None
-        follower.switch(False)
+        if follower.is_on and not outer:
+            torch_internals.remove_function_mode(follower)
 
 
 def mark(result: Tensor) -> Tensor:
-    if (follower := _thread.follower) is not None:
+    """Note that `result` may hold masked elements, and return it."""
+    if (follower := current.follower) is not None:
         follower.marked[id(result)] = result
-        follower.switch(True)
+        if not follower.is_on:
+            # The mode goes beneath those that the energy has entered, since each of them pops the top one as it ends.
+            torch_internals.insert_function_mode(follower, follower.depth)
+            follower.is_on = True
     return result
 
 
@@ -85,19 +71,18 @@ def _weighted(name: str, left: Any, right: Any) -> Tensor | None:
     is_by_vector = name in _CONTRACTIONS and isinstance(right, Tensor) and left.ndim and right.ndim == 1
     if not (name in _PRODUCTS or name in _PRODUCTS_IN_PLACE or (is_by_vector and left.shape[-1] == len(right))):
         return None
-    if not (_may_cancel(left, right) or _may_cancel(right, left)):
+    clears_left, clears_right = _may_cancel(left, right), _may_cancel(right, left)
+    if not (clears_left or clears_right):
         return None
     first = left.clone() if name in _PRODUCTS_IN_PLACE else left  # Autograd may need the old values.
-    product = (_cleared(first, right) if _may_cancel(left, right) else first) * (
-        _cleared(right, first) if _may_cancel(right, left) else right
-    )
+    product = (_cleared(first, right) if clears_left else first) * (_cleared(right, first) if clears_right else right)
     if name in _PRODUCTS_IN_PLACE:
         return left.copy_(product)
     return product.sum(-1) if is_by_vector else product
 
 
 def _may_cancel(terms: Any, weights: Any) -> bool:
-    if _thread.follower is None or id(terms) not in _thread.follower.marked:
+    if current.follower is None or id(terms) not in current.follower.marked:
         return False
     if isinstance(weights, Tensor):
         return not membership.is_readable(weights) or transforms.anywhere(weights == 0)
