@@ -3,12 +3,13 @@
 import contextlib
 import copy
 import math
+import traceback
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Wishart, constraints
 
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.sampling.targets import inherited_support, membership, supports
@@ -22,7 +23,6 @@ from tamed_torch.support.precision import InDouble
 Shapes = dict[str, tuple[int, ...]]
 _UNNAMED = "x"
 _REACH = 64  # A tail is followed this many times as far as the difference that gives its slope.
-_VALIDATION = ("satisfy the constraint", "within the support", "expected to be greater than ndim")
 
 
 class PrecisionPolicy(NamedTuple):
@@ -60,7 +60,7 @@ class Target:
             self._parameters = {
                 _UNNAMED: _parameter("the distribution", (energy.batch_shape + energy.event_shape, support))
             }
-            self._energy, self.named = _negative_log_density(energy), False
+            self._energy, self.named = lambda x: -energy.log_prob(x).reshape(len(x), -1).sum(1), False
         elif not callable(energy):
             raise TypeError(f"energy must be a function, a module or a distribution, but got {checks.describe(energy)}")
         elif dim is None or dim == {}:
@@ -86,8 +86,7 @@ class Target:
         try:
             return energy_and_gradient(self.energy, x)
         except (torch.linalg.LinAlgError, ArithmeticError, ValueError) as error:
-            is_numerical = not isinstance(error, ValueError) or any(words in str(error) for words in _VALIDATION)
-            if not is_numerical or transforms.is_recording():
+            if not _is_numerical(error) or transforms.is_recording():
                 raise
         if len(x) == 1:
             return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
@@ -213,5 +212,14 @@ def _parameter(label: str, spec: Any) -> _Parameter:
     return parameter
 
 
-def _negative_log_density(distribution: Distribution) -> Any:
-    return lambda x: -distribution.log_prob(x).reshape(len(x), -1).sum(1)
+def _is_numerical(error: Exception) -> bool:
+    """Return whether the numbers at some point caused this error, so that other points may well succeed.
+
+    torch.distributions raises `ValueError` for bad values and for bad shapes alike. It checks the shapes first, so the
+    variables of the frame that raised tell the two apart.
+    """
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module, variables = frame.f_globals.get("__name__"), frame.f_locals
+    is_bad_df = module == Wishart.__module__ and hasattr(variables.get("self"), "df")
+    is_invalid = module == Distribution.__module__ and "valid" in variables
+    return is_bad_df or is_invalid or not isinstance(error, ValueError)
