@@ -33,59 +33,52 @@ _FIXED = (
 
 
 def check(target: Target, x: Tensor, engine: str) -> str:
-    """Returns the engine to use. A kernel would skip an effect that changes no value, such as a count of the calls."""
+    """Refuse an impure energy, and return the engine to use.
+
+    An effect that changes no value, such as a count of the calls, is allowed. Compiled code would skip that effect, so
+    the usual policy for effects chooses the engine.
+    """
     effects = lasting_effects(target.watcher, lambda: target.evaluate(x))
-    energy = _repeatable_energy(target, x)
-    if len(x) > 1:
-        _refuse_mixing(target, x, energy)
-        _refuse_rows(target, x, energy)
-    # A few calls may happen to draw the same minibatch.
-    if effects:
-        _refuse_other_values(target, x, energy, effects[0].text, _REPEATS_IN_DOUBT)
+    _refuse_generators(lambda: target.energies(x), x.device)
+    check_values(target, x, _REPEATS - 1)
+    if effects:  # A few calls may happen to draw the same minibatch.
+        _repeatable_energy(target, x, _REPEATS_IN_DOUBT, effects[0].text)
     return engine_for(effects, engine, target, "energy")
 
 
-def check_values(target: Target, x: Tensor) -> None:
-    """By values alone, since `check` has seen what the energy does."""
-    energy = target.energies(x)
-    _refuse_other_values(target, x, energy, "draws random numbers or keeps state", 1)
+def check_values(target: Target, x: Tensor, repeats: int = 1) -> None:
+    """Refuse an energy whose values change from call to call, or depend on other chains or on a chain's row."""
+    cause = "draws random numbers or keeps state, such as its place in a list of minibatches"
+    energy = _repeatable_energy(target, x, repeats, cause)
     if len(x) > 1:
         _refuse_mixing(target, x, energy)
         _refuse_rows(target, x, energy)
 
 
-def _refuse_other_values(target: Target, x: Tensor, energy: Tensor, cause: str, repeats: int) -> None:
+def _repeatable_energy(target: Target, x: Tensor, repeats: int, cause: str) -> Tensor:
+    """Return the energies at `x`, or raise if `repeats` further calls do not all give the same."""
+    energy = target.energies(x)
+    # A GPU may add in another order at each call, so only a harmful difference counts there.
     allowed = _allowed(_typical(energy - energy.roll(1)) if x.is_cpu else math.inf, energy)
     for _ in range(repeats):
-        if (_finite((target.energies(x) - energy).abs()) > allowed).any():
-            raise ValueError(f"the energy {cause}, and changed between calls at the same point. {_FIXED}")
+        if ((difference := _finite((target.energies(x) - energy).abs())) > allowed).any():
+            change = f"changed by {float(difference.max()):.2g} between calls at the same point"
+            raise ValueError(f"the energy {cause}, and {change}. {_FIXED}")
+    return energy
 
 
-def _repeatable_energy(target: Target, x: Tensor) -> Tensor:
-    energies: list[Tensor] = []
-
-    def call() -> None:
-        energies.append(target.energies(x))
-
-    began = time.perf_counter()
-    used = set.intersection(*(_generators_used(call, x.device) for _ in range(_REPEATS)))
-    if used:  # Another thread may be the one that draws.
+def _refuse_generators(call: Callable[[], object], device: torch.device) -> None:
+    """Raise if each of several calls draws from one of the global generators."""
+    began, used = time.perf_counter(), _generators_used(call, device)
+    if used:  # Another thread may be the one that draws, and then it also draws while this thread sleeps.
+        used = used.intersection(*(_generators_used(call, device) for _ in range(_REPEATS - 1)))
         seconds = max(_QUIET_SECONDS, time.perf_counter() - began)
-        used -= _generators_used(lambda: time.sleep(min(seconds, 1)), x.device)
+        used -= _generators_used(lambda: time.sleep(min(seconds, 1)), device)
     if used:
         raise ValueError(
             f"the energy draws random numbers from {' and '.join(sorted(used))}, but the sampler needs the same "
             f"energy whenever it returns to a point. {_FIXED}"
         )
-    difference = _finite((torch.stack(energies[1:]) - energies[0]).abs()).amax(0)
-    # A GPU may add in another order at each call.
-    spread = _typical(energies[0] - energies[0].roll(1)) if x.is_cpu else math.inf
-    if (difference > _allowed(spread, energies[0])).any():
-        raise ValueError(
-            f"the energy changed by {float(difference.max()):.2g} between calls at the same point, so it draws random "
-            f"numbers or keeps state, such as its place in a list of minibatches. {_FIXED}"
-        )
-    return energies[0]
 
 
 def _generators_used(call: Callable[[], object], device: torch.device) -> set[str]:
