@@ -35,4 +35,4 @@ class RandomWalk(SamplerKernel):
 
     def warm_up(self, plan: WarmUpPlan, report: Report) -> None:
         # Each chain adapts its own step, unless the user has given one.
-        self.adapt(plan.iterations, Adaptation(gain=0.1 if self.dt is None else 0.0), report)
+        self.iterate(plan.iterations, Adaptation(gain=0.1 if self.dt is None else 0.0), report)

@@ -28,7 +28,7 @@ _ITERATIONS_AT_ONCE = 1 << 13  # A judgement: the table of controls stays small,
 # over memory, a matrix product is cheap.
 _EAGER_COST = 1000
 _NONE = np.arange(0)
-Report = Callable[[int, float], object]  # Is told of some iterations of warm-up, and of the seconds that they took.
+Report = Callable[[int, float], object]  # Is told of some iterations, and of the seconds that they took.
 Controls = dict[str, np.ndarray]  # Named numbers that all chains share, with an entry for each step.
 
 
@@ -132,18 +132,22 @@ class Chains(abc.ABC):
         if old_shapes != new_shapes:
             self._build()
 
-    def adapt(
+    def iterate(
         self, iterations: int, adaptation: Adaptation, report: Report, keep: np.ndarray = _NONE, through: str = "x"
     ) -> Carry:
-        """Run iterations of warm-up as `advance` does, and report how long they took."""
-        began = time.perf_counter()
-        kept = self._in_pieces(iterations, adaptation, keep, through)
+        """Call `advance` in pieces, so that the table of controls stays small, and report how long that took."""
+        began, pieces, kept = time.perf_counter(), [], {}
+        for start in range(0, iterations, _ITERATIONS_AT_ONCE):
+            length = min(_ITERATIONS_AT_ONCE, iterations - start)
+            wanted = keep[(start <= keep) & (keep < start + length)] - start
+            kept = self.advance(length, adaptation, wanted, through)
+            pieces += [kept] if len(wanted) or not start else []
         report(iterations, time.perf_counter() - began)
-        return kept
+        return pieces[0] if len(pieces) == 1 else {name: torch.cat([each[name] for each in pieces]) for name in kept}
 
     def draws(self, count: int, stride: int) -> Tensor:
         """Return the points after each `stride` further iterations, with shape (count, chains, size)."""
-        return self._in_pieces(count * stride, Adaptation(), np.arange(1, count + 1) * stride - 1, "x")["x"]
+        return self.iterate(count * stride, Adaptation(), lambda *_: None, np.arange(1, count + 1) * stride - 1)["x"]
 
     def advance(self, iterations: int, adaptation: Adaptation, keep: np.ndarray, through: str = "x") -> Carry:
         """Run whole iterations, and return the carry's parts up to `through` after each iteration in `keep`."""
@@ -152,16 +156,6 @@ class Chains(abc.ABC):
         self.store(carry)
         self._count(int(ends[-1]) + 1, iterations)
         return {name: self.ranks.gather(part, 1) for name, part in kept.items()}
-
-    def _in_pieces(self, iterations: int, adaptation: Adaptation, keep: np.ndarray, through: str) -> Carry:
-        """Call `advance` in pieces, so that the table of controls stays small however many iterations there are."""
-        pieces = []
-        for start in range(0, iterations, _ITERATIONS_AT_ONCE):
-            length = min(_ITERATIONS_AT_ONCE, iterations - start)
-            wanted = keep[(start <= keep) & (keep < start + length)] - start
-            kept = self.advance(length, adaptation, wanted, through)
-            pieces += [kept] if len(wanted) or not start else []
-        return pieces[0] if len(pieces) == 1 else {name: torch.cat([each[name] for each in pieces]) for name in kept}
 
     def _run(self, carry: Carry, controls: Controls, keep: np.ndarray, through: str) -> tuple[Carry, Carry]:
         """Take a step for each row of controls. Return the last carry, and the parts kept after the steps in `keep`."""

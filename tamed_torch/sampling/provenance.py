@@ -83,9 +83,7 @@ def fingerprint(target: Target, state: ChainState, metric: Metric, shift: float 
 
 def refuse_another_target(draws: Draws, target: Target, state: ChainState, metric: Metric) -> None:
     if target.shapes != draws._shapes or target.size != state.x.shape[1]:
-        difference: str | None = (
-            f"their shapes are {draws._shapes}, and its own {target.shapes}, or a constraint differs"
-        )
+        difference = f"their shapes are {draws._shapes}, and its own {target.shapes}, or a constraint differs"
     elif FINGERPRINT in draws._tensors:
         difference = _fingerprint_difference(draws._tensors[FINGERPRINT].to(state.x), target, state, metric)
     else:
@@ -97,7 +95,7 @@ def refuse_another_target(draws: Draws, target: Target, state: ChainState, metri
         )
 
 
-def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, metric: Metric) -> str | None:
+def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, metric: Metric) -> str:
     now = fingerprint(target, state, metric)
     allowed = _ROUNDINGS * torch.finfo(now.dtype).eps * saved.abs() + now.new_tensor([_NEGLIGIBLE, _NEGLIGIBLE, 0])
     if _differs(now, saved, allowed).any():  # Another machine, or another number of threads, rounds otherwise.
@@ -106,12 +104,10 @@ def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, me
     # Where the energy is not finite, its gradient means nothing.
     differs = _differs(now, saved, allowed) & (saved[..., :1].isfinite() | now[..., :1].isfinite())
     names = ("the energy", "the energy's gradient", "the map onto the constraints")
-    return next(
-        (f"{name} has changed" for name, each in zip(names, differs.unbind(2), strict=True) if each.any()), None
-    )
+    return next((f"{name} has changed" for name, each in zip(names, differs.unbind(2), strict=True) if each.any()), "")
 
 
-def _state_difference(draws: Draws, target: Target, state: ChainState, metric: Metric) -> str | None:
+def _state_difference(draws: Draws, target: Target, state: ChainState, metric: Metric) -> str:
     """With no fingerprint, the chains' own energies and slopes serve. A kernel made them, and it rounds otherwise."""
     (energy, gradient), saved, eps = target.evaluate(state.x), state.energy[:, 0], torch.finfo(state.x.dtype).eps
     kernel, step = KERNELS[draws.info["method"]], _step(state, metric)
@@ -132,7 +128,7 @@ def _state_difference(draws: Draws, target: Target, state: ChainState, metric: M
         allowed = torch.finfo(last.dtype).eps ** 0.5 * last.abs().amax(0)
         if _differs(target.constrained(state.x, last.dtype), last, allowed).any():
             return "the map onto the constraints has changed"
-    return None
+    return ""
 
 
 def _step(state: ChainState, metric: Metric) -> Tensor:

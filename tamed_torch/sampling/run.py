@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import torch
@@ -81,27 +81,22 @@ def warmed_up(
     return kind.take_over(kernel, report)
 
 
-@dataclass
 class SamplerRun:
     """Warm chains, the draws that they have made, and what must be stored with those draws."""
 
-    kernel: base.SamplerKernel
-    settings: RunSettings
-    warmed: int  # The number of iterations before the first draw.
-    values: Tensor  # The draws so far, with shape (chains, draws, numbers).
-    origin: dict[str, Any]
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self, kernel: base.SamplerKernel, settings: RunSettings, warmed: int, values: Tensor, origin: dict[str, Any]
+    ) -> None:
+        """Take over after `warmed` iterations of warm-up, and after `values`, of shape (chains, draws, numbers)."""
+        self.kernel, self.settings, self.warmed, self.values, self.origin = kernel, settings, warmed, values, origin
         self._checkpoint_due = time.monotonic()
-        self._states = self.kernel.state.x  # The diagnosis examines these draws, which are in free coordinates.
+        self._states = kernel.state.x  # The diagnosis examines these draws, which are in free coordinates.
 
     @classmethod
     def restore(cls, target: Target, draws: Draws, device: torch.device, ranks: Ranks) -> "SamplerRun":
         """Return the run that made these draws, after checking that it had this target."""
         saved, wide = draws._settings, home_of_float64(device)
-        tensors = {
-            key: each.to(wide if each.dtype == torch.float64 else device) for key, each in draws._tensors.items()
-        }
+        tensors = {key: t.to(wide if t.dtype == torch.float64 else device) for key, t in draws._tensors.items()}
         target, engine = target.with_precision(PrecisionPolicy(**saved.get("care", {}))), saved["engine"]
         state, metric = ChainState.from_named(tensors), Metric.from_named(tensors)
         if target.shapes == draws._shapes and target.size == state.x.shape[1]:

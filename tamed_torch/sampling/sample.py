@@ -106,8 +106,9 @@ def sample(
     if earlier and not earlier._settings:
         raise ValueError("these draws cannot be resumed, as thinning dropped the last one; resume the original")
     earlier = earlier and provenance.migrated(earlier)
-    if dim is None:
-        dim = _dim_of(init) if earlier is None else _dim_of_draws(earlier)
+    if dim is None and earlier:
+        dim = earlier._shapes["x"] if list(earlier._shapes) == ["x"] else earlier._shapes
+    dim = _dim_of(init) if dim is None else dim
     target = Target(energy, dim, batched, as_declared=bool(earlier and earlier._settings["origin"]["as_declared"]))
 
     with torch.inference_mode(False), torch.no_grad(), supports.installed:
@@ -143,10 +144,6 @@ def _dim_of(init: Any) -> Any:
     return None if init is None else tuple(checks.state("init", init).shape[1:])
 
 
-def _dim_of_draws(draws: Draws) -> Any:
-    return draws._shapes if list(draws._shapes) != ["x"] else draws._shapes["x"]
-
-
 def _starts(
     target: Target, init: Any, chains: int | None, draws: int | None, ess: int | None, seed: int,
     dtype: torch.dtype | None, device: torch.device | None, ranks: Ranks,
@@ -172,8 +169,7 @@ def _starts(
 
 def _certain(draws: int | None, ess: int | None, chains: int) -> int:
     """The draws that each chain is sure to make."""
-    counts = [draws, ess and first_check(ess, chains)]
-    return min(count for count in counts if count)
+    return min(count for count in (draws, ess and first_check(ess, chains)) if count)
 
 
 def _refuse_other_settings(earlier: Draws, path: files.PathLike, asked: dict[str, Any], total: float) -> None:

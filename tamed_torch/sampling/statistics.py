@@ -42,14 +42,9 @@ def convergence(values: Tensor) -> Columns:
     halves = split(values)
     scores, median = _normal_scores(halves)
     folded, _ = _normal_scores((halves - median[..., None, None]).abs())
-    tails = [
-        (halves <= bound[..., None, None]).to(values.dtype) for bound in _quantiles(values.flatten(-2), (0.05, 0.95))
-    ]
-    found = (
-        effective_size(scores),
-        torch.minimum(*map(effective_size, tails)),
-        torch.maximum(r_hat(scores), r_hat(folded)),
-    )
+    bounds = _quantiles(values.flatten(-2), (0.05, 0.95))
+    tails = [effective_size((halves <= bound[..., None, None]).to(values.dtype)) for bound in bounds]
+    found = effective_size(scores), torch.minimum(*tails), torch.maximum(r_hat(scores), r_hat(folded))
     varies = values.amax((-2, -1)) > values.amin((-2, -1))
     return {name: column.where(varies, math.nan) for name, column in zip(CONVERGENCE, found, strict=True)}
 

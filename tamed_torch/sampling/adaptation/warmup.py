@@ -142,7 +142,7 @@ class WindowedWarmUp:
         count = min(length, math.ceil(_most_rows(before.x) / len(before.x)))
         keep = length - 1 - np.arange(count)[::-1] * (1 if early else length // count)
         adaptation = Adaptation(gain * self._adapts, _MOST_LEAPFROGS_EARLY if early else math.inf)
-        kept = chains.adapt(length, adaptation, self._report, keep, through="whitened_gradient")
+        kept = chains.iterate(length, adaptation, self._report, keep, through="whitened_gradient")
         self._outside = float((chains.state.not_finite - before.not_finite).mean()) / length
         if not self._tunes_length:
             self._tuning.leapfrogs = (chains.counters.steps - steps) / length

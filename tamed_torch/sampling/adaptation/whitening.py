@@ -14,21 +14,21 @@ from tamed_torch.sampling.metric import Metric
 _RIDGE = 1e-6
 _HARMLESS = 2.0  # A variance within this factor of the diagonal's is not worth a direction.
 _RANKS = (0, 8, 16, 32, 64, 128)  # Few, since each is a kernel of its own.
-_TURNS = 3
+_ALTERNATIONS = 3
 _SMALLEST_TO_PRUNE = 32
 _ROWS_FOR_A_TRACE = 256
 _COST_OF_A_DIRECTION = 8  # For each coordinate: four products, which wait for memory.
 
 
-def learned(old: Metric, x: Tensor, slope: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
+def learned(old: Metric, x: Tensor, whitened: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
     """And whether more rows would show more directions. `step_cost` is that without a metric, in multiply-adds."""
     if not old.is_dense:
-        return _low_rank(old, x, old.unpull(slope), least_product, step_cost)
+        return _low_rank(old, x, old.unpull(whitened), least_product, step_cost)
     z = old.whiten(x)
-    spread, steepness = z.T @ z / len(z), slope.T @ slope / len(z)
-    scale, floor = _diagonal(spread.diagonal(), steepness.diagonal(), least_product)
+    spread, gradient_variance = z.T @ z / len(z), whitened.T @ whitened / len(z)
+    scale, floor = _diagonal(spread.diagonal(), gradient_variance.diagonal(), least_product)
     outer = scale * scale[:, None]
-    variances, axes = _balance(spread / outer, (steepness + floor.diag()) * outer)
+    variances, axes = _balance(spread / outer, (gradient_variance + floor.diag()) * outer)
     return Metric(((old.factors[0] * scale) @ (axes * variances.sqrt()) @ axes.T,)), False
 
 
@@ -39,7 +39,7 @@ def pruned(metric: Metric, step_cost: float) -> Metric:
         return metric
     factor, dual = metric.factors[0], torch.linalg.inv(metric.factors[0]).T
     scale, axes = factor.new_ones(size), factor.new_zeros(size, 0)
-    for _ in range(_TURNS):
+    for _ in range(_ALTERNATIONS):
         scale = scale * _bulk_scale(factor.T / scale, dual.T * scale, axes, 0)
         variances, axes = _by_strength(*torch.linalg.eigh((factor.T / scale).T @ (factor.T / scale)))
         rank, cost = _cheapest_rank(variances, size, step_cost, 1.0, 0.0)
@@ -70,20 +70,20 @@ def _directions_that_matter(rows: Tensor) -> float:
     return float(rows.square().sum(1).mean()) / max(_weighted_variance(rows), 1e-300)
 
 
-def _diagonal(spread: Tensor, steepness: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
+def _diagonal(spread: Tensor, gradient_variance: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
     """The factor for each coordinate's scale, and what was added to its gradient's variance.
 
     A smooth density has Var(x)·Var(∇U) ≥ 1. Far less means a wall that the gradient does not show.
     """
     moved = spread > 0
-    floor = torch.where(moved, (least_product / spread - steepness).clamp_min(0), 0)
-    return torch.where(moved, (spread / (steepness + floor)) ** 0.25, 1), floor
+    floor = torch.where(moved, (least_product / spread - gradient_variance).clamp_min(0), 0)
+    return torch.where(moved, (spread / (gradient_variance + floor)) ** 0.25, 1), floor
 
 
-def _balance(spread: Tensor, steepness: Tensor) -> tuple[Tensor, Tensor]:
+def _balance(spread: Tensor, gradient_variance: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues and axes of S. The ridge leaves S = 1 in directions that the points do not span."""
-    ridge = (_RIDGE * steepness.diagonal().clamp_min(1e-100)).diag()
-    values, axes = torch.linalg.eigh(steepness + ridge)
+    ridge = (_RIDGE * gradient_variance.diagonal().clamp_min(1e-100)).diag()
+    values, axes = torch.linalg.eigh(gradient_variance + ridge)
     roots = values.clamp_min(1e-14 * values[-1]).sqrt()
     inner_values, inner_axes = torch.linalg.eigh((axes * roots).T @ (spread + ridge) @ (axes * roots))
     half = (axes / roots) @ (inner_axes * inner_values.clamp_min(0) ** 0.25)
@@ -92,21 +92,21 @@ def _balance(spread: Tensor, steepness: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
-    """Where the diagonal is right, a Gaussian's z and slope are equal. So their difference spans what it misses."""
+    """Where the diagonal is right, a Gaussian's z and whitened are equal. So their difference spans what it misses."""
     scale, size = old.factors[0], x.shape[1]
     axes = old.factors[1][:, old.factors[2] != 0] if old.rank else x.new_zeros(size, 0)
     count = max(2 * _RANKS[1], 2 * axes.shape[1])
-    for _ in range(_TURNS):
+    for _ in range(_ALTERNATIONS):
         scale = scale * _bulk_scale(x / scale, gradient * scale, axes, least_product)
         # Directions picked from noise look extreme on the rows that picked them, so other rows measure them.
-        (z, held_z), (slope, held_slope) = (x / scale).chunk(2), (gradient * scale).chunk(2)
-        basis = _leading_directions(z - slope, max(1, min(count, len(z) // 2, 3 * _RANKS[-1] // 2)), 2)
-        z, slope = held_z @ basis, held_slope @ basis
-        rest = held_z - z @ basis.T, held_slope - slope @ basis.T
+        (z, held_z), (whitened, held_whitened) = (x / scale).chunk(2), (gradient * scale).chunk(2)
+        basis = _leading_directions(z - whitened, max(1, min(count, len(z) // 2, 3 * _RANKS[-1] // 2)), 2)
+        z, whitened = held_z @ basis, held_whitened @ basis
+        rest = held_z - z @ basis.T, held_whitened - whitened @ basis.T
         # Where a few directions stand out of the rest, later rows will find them. Until then, each one found helps.
         has_more = min(map(_directions_that_matter, rest)) < min(_RANKS[-1], size / 8) and basis.shape[1] < _RANKS[-1]
         unseen = (1.0, 0.0) if has_more else (_weighted_variance(rest[0]), _squared_trace(rest[1]))
-        variances, within = _by_strength(*_balance(z.T @ z, slope.T @ slope))
+        variances, within = _by_strength(*_balance(z.T @ z, whitened.T @ whitened))
         strong = int((variances.log().abs() > math.log(_HARMLESS)).sum())
         new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost, *unseen)[0])
         if not new.rank and strong < len(variances):
@@ -115,11 +115,11 @@ def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, st
     return new, has_more
 
 
-def _bulk_scale(z: Tensor, slope: Tensor, axes: Tensor, least_product: float) -> Tensor:
+def _bulk_scale(z: Tensor, whitened: Tensor, axes: Tensor, least_product: float) -> Tensor:
     """From what is left of the rows across these axes, along which a few extremes would drown the rest."""
-    spread, steepness = ((rows - rows @ axes @ axes.T).square().mean(0) for rows in (z, slope))
+    spread, gradient_variance = ((rows - rows @ axes @ axes.T).square().mean(0) for rows in (z, whitened))
     left = (1 - axes.square().sum(1)).clamp_min(0)
-    return torch.where(left > 0.1, _diagonal(spread, steepness, least_product * left**2)[0], 1)
+    return torch.where(left > 0.1, _diagonal(spread, gradient_variance, least_product * left**2)[0], 1)
 
 
 def _by_strength(variances: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,10 +149,10 @@ def _assembled(scale: Tensor, variances: Tensor, axes: Tensor, rank: int) -> Met
     return Metric((scale, axes[:, :rank].contiguous(), stretch[:rank]) if rank else (scale,))
 
 
-def _leading_directions(rows: Tensor, count: int, turns: int) -> Tensor:
+def _leading_directions(rows: Tensor, count: int, iterations: int) -> Tensor:
     """Subspace iteration, from a fixed start so that warm-up draws nothing from torch's generator."""
     entries = torch.arange(len(rows) * count, dtype=rows.dtype, device=rows.device)
     basis = torch.linalg.qr(rows.T @ (entries * entries).cos().reshape(-1, count))[0]
-    for _ in range(turns):
+    for _ in range(iterations):
         basis = torch.linalg.qr(rows.T @ torch.linalg.qr(rows @ basis)[0])[0]
     return basis

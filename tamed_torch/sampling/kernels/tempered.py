@@ -60,13 +60,13 @@ class ParallelTempering(thmc.TamedHMC):
         for scans in _TUNING_SCANS:
             iterations = math.ceil(scans * max(1, 32 / len(self.state.x)) ** 0.5 / self._scans)
             self._refresh()
-            self.adapt(iterations, Adaptation(_GAIN), report)
+            self.iterate(iterations, Adaptation(_GAIN), report)
             self._respace(iterations * self._scans)
         steps = self._ladder.log_step  # All ladders take the lower quartile, which suits the narrowest mode too.
         self.extras |= {_RUNG + "log_step": steps.quantile(0.25, 0).expand_as(steps).contiguous()}
         self._refresh()
         for _ in range(2 * _SLOWEST_TRIP):
-            self.adapt(math.ceil(self._rungs**2 / 3 / self._scans), Adaptation(), report)
+            self.iterate(math.ceil(self._rungs**2 / 3 / self._scans), Adaptation(), report)
             if self._trips >= 3 * self._rungs:
                 break
         self._refresh()

@@ -41,7 +41,7 @@ class TamedMALA(TamedHMC):
             WindowedWarmUp(self, plan, report, tunes_length=False).run()
             return
         for done in range(0, plan.iterations, _ITERATIONS_A_REPORT):
-            self.adapt(min(_ITERATIONS_A_REPORT, plan.iterations - done), Adaptation(), report)
+            self.iterate(min(_ITERATIONS_A_REPORT, plan.iterations - done), Adaptation(), report)
         if self.is_exact and plan.iterations:  # Only a Metropolis test needs precise energies.
             rounding.review(self.target, self.state.x)
 

@@ -49,7 +49,7 @@ class Bijection:
 
 
 @dataclass(frozen=True, eq=False)
-class _HalfLine(Bijection):
+class _HalfLineMap(Bijection):
     edge: Any
     sign: int
 
@@ -70,7 +70,7 @@ class _HalfLine(Bijection):
 
 
 @dataclass(frozen=True, eq=False)
-class _Interval(Bijection):
+class _IntervalMap(Bijection):
     low: Any
     high: Any
 
@@ -96,7 +96,7 @@ class _Interval(Bijection):
         return super().blurred(free) | _underflows(-free.abs())
 
 
-class _Simplex(Bijection):
+class _SimplexMap(Bijection):
     """Stick-breaking, in logarithms."""
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -128,7 +128,7 @@ class _Simplex(Bijection):
 
 
 @dataclass(frozen=True)
-class _Cholesky(Bijection):
+class _CholeskyMap(Bijection):
     """The logarithms of a factor's diagonal, and then its entries below. `squared` gives LLᵀ."""
 
     size: int
@@ -160,7 +160,7 @@ class _Cholesky(Bijection):
 
 
 @dataclass(frozen=True)
-class _Torchs(Bijection):
+class _TorchMap(Bijection):
     transform: Transform
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -181,17 +181,17 @@ def onto(constraint: Any, shape: Shape) -> Bijection | None:
     if constraint is constraints.real:
         return Bijection()
     if isinstance(constraint, constraints.greater_than | constraints.greater_than_eq):
-        return _HalfLine(constraint.lower_bound, 1)
+        return _HalfLineMap(constraint.lower_bound, 1)
     if isinstance(constraint, constraints.less_than):
-        return _HalfLine(constraint.upper_bound, -1)
+        return _HalfLineMap(constraint.upper_bound, -1)
     if isinstance(constraint, constraints.interval | constraints.half_open_interval):
-        return _Interval(constraint.lower_bound, constraint.upper_bound)
+        return _IntervalMap(constraint.lower_bound, constraint.upper_bound)
     if constraint is constraints.simplex:
-        return _Simplex()
+        return _SimplexMap()
     if constraint in (constraints.lower_cholesky, constraints.positive_definite, constraints.positive_semidefinite):
-        return _Cholesky(shape[-1], squared=constraint is not constraints.lower_cholesky)
+        return _CholeskyMap(shape[-1], squared=constraint is not constraints.lower_cholesky)
     try:
-        return _Torchs(biject_to(constraint))
+        return _TorchMap(biject_to(constraint))
     except RuntimeError:
         return None
 

@@ -36,10 +36,8 @@ def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
     # A class that narrows its parent's support may well keep the parent's sampler.
     kinds = type(distribution).__mro__
     sampler = next(each for each in kinds if vars(each).keys() & {"sample", "rsample"})
-    if (
-        kinds.index(sampler) > kinds.index(masking.declarer(distribution))
-        or (samples := _samples(distribution)) is None
-    ):
+    is_parents = kinds.index(sampler) > kinds.index(masking.declarer(distribution))
+    if is_parents or (samples := _samples(distribution)) is None:
         return
     for edge, side in _edges(support, samples):
         # The margin is for a sample that rounds past the edge.
@@ -85,7 +83,7 @@ def _samples(distribution: Distribution) -> Tensor | None:
 
 
 def _edges(support: Any, like: Tensor) -> list[tuple[Tensor, int]]:
-    bounds = membership.bounds_of(support) or membership.Bounds()
+    bounds = membership.bounds_of(support) or membership.EntryBounds()
     sides = ((bounds.low, -1), (bounds.high, 1))
     return [(torch.as_tensor(edge).detach().to(like), side) for edge, side in sides if edge is not None]
 

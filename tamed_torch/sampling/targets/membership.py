@@ -32,7 +32,7 @@ _BOUNDED = (
 _UNCHECKED = (constraints.real, constraints.lower_triangular, constraints.square, constraints.symmetric)
 
 
-class Bounds(NamedTuple):
+class EntryBounds(NamedTuple):
     """Of each entry: numbers, tensors, or None for no bound."""
 
     low: Any = None
@@ -47,20 +47,20 @@ class Checked(NamedTuple):
     safe: Tensor  # The value, with a point of the set wherever it is outside, so that no gradient is NaN there.
 
 
-def bounds_of(constraint: Any) -> Bounds | None:
+def bounds_of(constraint: Any) -> EntryBounds | None:
     """None for a set that bounds on each entry do not describe."""
     constraint = entrywise(constraint)
     if constraint is constraints.real:
-        return Bounds()
+        return EntryBounds()
     if constraint is constraints.boolean or constraint is constraints.one_hot:
-        return Bounds(0, 1)
+        return EntryBounds(0, 1)
     if constraint is constraints.simplex or isinstance(constraint, constraints.multinomial):
-        return Bounds(0)
+        return EntryBounds(0)
     if type(constraint) not in _BOUNDED:
         return None
     low, high = getattr(constraint, "lower_bound", None), getattr(constraint, "upper_bound", None)
     excludes_high = isinstance(constraint, constraints.less_than | constraints.half_open_interval)
-    return Bounds(low, high, isinstance(constraint, constraints.greater_than), excludes_high)
+    return EntryBounds(low, high, isinstance(constraint, constraints.greater_than), excludes_high)
 
 
 def entrywise(constraint: Any) -> Any:
@@ -114,7 +114,7 @@ def _is_positive_constant(operand: Any) -> bool:
         return not transforms.anywhere(~(operand > 0))
 
 
-def _between(value: Tensor, bounds: Bounds) -> Tensor:
+def _between(value: Tensor, bounds: EntryBounds) -> Tensor:
     low, high, excludes_low, excludes_high = bounds
     if high is None:
         return value > low if excludes_low else value >= low
@@ -134,7 +134,7 @@ def _is_definite(matrix: Tensor) -> Tensor:
     return definite
 
 
-def _interior(value: Tensor, constraint: Any, bounds: Bounds | None) -> Tensor:
+def _interior(value: Tensor, constraint: Any, bounds: EntryBounds | None) -> Tensor:
     if isinstance(constraint, (*_FACTORS, _DEFINITE)):
         return torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
     if bounds is None:
@@ -179,14 +179,14 @@ def _range(node: Any, depth: int) -> Any:
     if kind not in _KEEPING_SIGN:
         return None
     for position, source in enumerate(sources):
-        if source is not None and not _implies(bounds_of(_range(source, depth - 1)), Bounds(0)):
+        if source is not None and not _implies(bounds_of(_range(source, depth - 1)), EntryBounds(0)):
             return None
         if source is None and not _is_positive_constant(torch_internals.saved_operand(node, position)):
             return None
     return constraints.positive
 
 
-def _implies(known: Bounds | None, wanted: Bounds) -> bool:
+def _implies(known: EntryBounds | None, wanted: EntryBounds) -> bool:
     if known is None or any(isinstance(bound, Tensor) for bound in (*known, *wanted)):
         return False
     is_above = wanted.low is None or (known.low is not None and known.low >= wanted.low)

@@ -28,30 +28,24 @@ class NeedsPrecisionError(Exception):
 
 
 def review(target: Target, x: Tensor) -> None:
-    """These states should be typical ones."""
-    if (policy := _needed_policy(target, x)) != target.precision:
-        raise NeedsPrecisionError(policy)
-
-
-def _needed_policy(target: Target, x: Tensor) -> PrecisionPolicy:
-    policy = target.precision
+    """Raise `NeedsPrecisionError` if the states `x`, which should be typical ones, need another precision policy."""
     if not has_float64(x.device):
-        return policy
+        return
     is_blurred = any(each.float().mean() > _FEW_BLURRED for each in target.blurred(x).values())
     if x.dtype == torch.float32:
         error = _float32_error(target, x)
         if error is None or not (is_blurred or error > _MOST_ERROR):
-            return policy
-        policy = policy._replace(doubles=True)
+            return
     has_tails = is_blurred and len(target.blurred(x, but_for_tails=True)) < len(target.shapes)
-    return policy._replace(tails=policy.tails or has_tails)
+    policy = PrecisionPolicy(target.precision.doubles or x.dtype == torch.float32, target.precision.tails or has_tails)
+    if policy != target.precision:
+        raise NeedsPrecisionError(policy)
 
 
 def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Iterator[str]:
     """What is left at the end of a run. `values` are constrained draws, a row each."""
-    remedy = (
-        "Pass dtype=torch.float64, with the energy's tensors in it" if x.dtype == torch.float32 else "Reparametrise"
-    )
+    is_single = x.dtype == torch.float32
+    remedy = "Pass dtype=torch.float64, with the energy's tensors in it" if is_single else "Reparametrise"
     for name, blurred in target.blurred(x, but_for_tails=target.precision.tails).items():
         if (share := float(blurred.float().mean())) > _MANY_BLURRED:
             yield f"{share:.1%} of the draws of {name} are within rounding of an edge, so a tail is cut off. {remedy}"

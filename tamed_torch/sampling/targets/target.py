@@ -141,11 +141,8 @@ class Target:
 
     def blurred(self, x: Tensor, but_for_tails: bool = False) -> dict[str, Tensor]:
         """For each parameter and chain, whether rounding has begun to eat its distance from an edge."""
-        return {
-            name: parameter.bijection.blurred(free)
-            for name, parameter, free in self._split(x)
-            if not but_for_tails or parameter.bijection.resolved(free) is None
-        }
+        maps = [(name, parameter.bijection, free) for name, parameter, free in self._split(x)]
+        return {name: f.blurred(free) for name, f, free in maps if not but_for_tails or f.resolved(free) is None}
 
     def constrained(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """(n, size) free coordinates as (n, ...) values, with the parameters end to end."""
