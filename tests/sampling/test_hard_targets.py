@@ -10,7 +10,7 @@ from torch.distributions import constraints
 
 import tamed_torch as tt
 from tamed_torch.models.energies import gaussian
-from tests.helpers import assert_mean, assert_moment
+from tests.helpers import assert_mean, assert_moment, quadrature
 
 MIXTURE = D.MixtureSameFamily(D.Categorical(torch.tensor([0.2, 0.8])), D.Normal(torch.tensor([0.0, 10.0]), 0.5))
 
@@ -214,6 +214,16 @@ def test_tula_stays_inside_a_wall(options):
 def test_tula_says_that_it_cannot_feel_a_jump(height, options):
     with pytest.warns(tt.ConvergenceWarning, match="energy jumps by .*method='auto'"):
         tt.sample(cut_gaussian(height), init=torch.zeros(1, 1), method="tula", seed=0, **{"chains": 128} | options)
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.01, "thin": 20}, {"dt": 0.001, "thin": 100}], ids=str)
+def test_tula_warns_of_a_steep_wall_and_its_remedy_is_right(options):
+    def energy(x):
+        return x**2 / 2 + 1e4 * (x < 0) * x**2
+
+    with pytest.warns(tt.ConvergenceWarning, match="rises too steeply.*method='auto'"):
+        tt.sample(lambda x: energy(x).sum(1), 1, method="tula", draws=300, seed=0, **options)
+    assert_moment(tt.sample(lambda x: energy(x).sum(1), 1, draws=300, seed=0).values, quadrature(energy, lambda x: x))
 
 
 def test_tula_takes_a_kink_for_no_jump():

@@ -21,6 +21,10 @@ from tamed_torch.support.errors import TamingWarning, warn
 _SHORTENING = 4
 # Judgements: warn if taming removes this share of a typical move, or if this share of the moves leave the support.
 _MOST_REMOVED, _MOST_AT_A_WALL = 0.25, 0.5
+# A move that overshoots into a steep wall has a huge energy error, and is counted as divergent. On x²/2 + k·relu(−x)²
+# with k from 10⁴ to 10⁶, from 8 to 600 moves in 10,000 diverged, and the mean was off by 0.05 to 0.4 standard
+# deviations. On smooth targets with a learned step, none did. The share is set far lower since it falls with √Δt.
+_MOST_DIVERGENT, _FEWEST_DIVERGENT = 1e-5, 10
 
 
 class TamedULA(TamedMALA):
@@ -65,8 +69,14 @@ class TamedULA(TamedMALA):
                 f"{share:.0%} of the moves ended where the energy is not finite and were rejected, so steps are too "
                 "long for method='tula' beside this wall. Use method='auto', or a smaller dt"
             )
+        count, moves = draws.info["divergent"], draws.info["iterations"] * len(state.x)
         if jump := jumps.largest(self.target, draws, states, state.x):
             yield (
                 f"the energy jumps by {jump:.3g} between nearby points, and method='tula' follows only its gradient, "
                 "so the draws ignore the jump. Use method='auto'"
+            )
+        elif removed <= _MOST_REMOVED and count >= max(_FEWEST_DIVERGENT, _MOST_DIVERGENT * moves):
+            yield (
+                f"{count:,} moves diverged where the energy rises too steeply for the step, as at a stiff wall. "
+                "method='tula' accepts such moves, so the draws are biased. Use method='auto', which rejects them"
             )
