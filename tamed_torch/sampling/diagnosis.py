@@ -63,17 +63,17 @@ def _sameness(draws: Draws, target: Target) -> Iterator[str]:
     if (values[0, 0] != values[-1, -1]).all():  # The usual case, with no pass over all the draws.
         return
     low, high = values.amin((0, 1)), values.amax((0, 1))
-    sizes, start = [math.prod(shape) for shape in target.shapes.values()], 0
-    for name, is_constant in zip(target.shapes, (low == high).split(sizes), strict=True):
-        if is_constant.all() or (is_constant.any() and target.is_entrywise(name)):
-            index = start + int(is_constant.int().argmax())
+    sizes = [math.prod(shape) for shape in target.shapes.values()]
+    for name, indices in zip(target.shapes, torch.arange(len(low), device=low.device).split(sizes), strict=True):
+        constants = indices[(low == high)[indices]].tolist()
+        if len(constants) == len(indices) or (constants and target.is_entrywise(name)):
+            index = constants[0]
             yield (
                 f"every draw of {draws.names[index]} equals {float(low[index]):g}, so the chains never moved, or moved "
                 f"by less than {draws.values.dtype} resolves. Leave dt unset, check that the energy is finite around "
                 "that point and that exp(-energy) has a finite integral, or shift the parameter nearer to 0"
             )
             return
-        start += len(is_constant)
 
 
 def _disagreement(draws: Draws, kernel: SamplerKernel) -> Iterator[str]:

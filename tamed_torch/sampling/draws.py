@@ -44,11 +44,8 @@ class Draws:
     @property
     def names(self) -> list[str]:
         """A label for each number of a draw."""
-        return [
-            f"{name}[{', '.join(map(str, index))}]" if index else name
-            for name, shape in self._shapes.items()
-            for index in np.ndindex(*shape)
-        ]
+        entries = ((name, index) for name, shape in self._shapes.items() for index in np.ndindex(*shape))
+        return [f"{name}[{', '.join(map(str, index))}]" if index else name for name, index in entries]
 
     def summary(self) -> "DataFrame":
         """Mean, sd, quantiles, the mean's Monte Carlo error, bulk and tail ESS and rank-normalised R-hat."""

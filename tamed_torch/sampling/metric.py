@@ -54,7 +54,7 @@ class Metric(NamedTuple):
     def push(self, z: Tensor) -> Tensor:
         """L z, for each row."""
         if self.is_dense:
-            return self._times_transpose(z)
+            return z @ self._transpose_of(self.factors[0])
         return self.factors[0] * self._stretched(z) if self.factors else z
 
     def pull(self, gradient: Tensor) -> Tensor:
@@ -79,9 +79,9 @@ class Metric(NamedTuple):
             return Metric((1 / self.factors[0], self.factors[1], 1 / (1 + self.factors[2]) - 1))
         return Metric(tuple(1 / factor for factor in self.factors))
 
-    def _times_transpose(self, rows: Tensor) -> Tensor:
-        assert self.matrix is not None
-        return rows @ (self.matrix.T if self.transposed is None else self.transposed)
-
     def _stretched(self, z: Tensor) -> Tensor:
-        return z + self._times_transpose((z @ self.factors[1]) * self.factors[2]) if self.rank else z
+        """Return (I + U diag(c) Uᵀ) z for each row."""
+        return z + ((z @ self.factors[1]) * self.factors[2]) @ self._transpose_of(self.factors[1]) if self.rank else z
+
+    def _transpose_of(self, matrix: Tensor) -> Tensor:
+        return matrix.T if self.transposed is None else self.transposed

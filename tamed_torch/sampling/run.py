@@ -73,7 +73,7 @@ def warmed_up(
             kernel.warm_up(plan, report)
             break
         except rounding.NeedsPrecisionError as needs:
-            target, x = target.with_precision(needs.policy), kernel.state.x.double()
+            target, x = target.with_precision(*needs.args), kernel.state.x.double()
             metric, counters = kernel.metric, kernel.counters
     state = kernel.state
     purity.check_values(target, state.x)  # At a far start, the size of the energy can hide a fault.
@@ -108,15 +108,13 @@ class SamplerRun:
         kernel = KERNELS[settings.method](target, settings.dt, start, engine, ranks)
         return cls(kernel, settings, saved.get("warmed", saved["warmup"]), draws._flat().to(device), saved["origin"])
 
-    def collect(self, goal: int | StoppingRule, show: bool | None, save: Save | None) -> Draws:
-        """Draw until each chain has `goal` draws, or until that rule is met, and then check the draws.
+    def collect(self, total: int, stopping: StoppingRule | None, show: bool | None, save: Save | None) -> Draws:
+        """Draw until each chain has `total` draws, or else until the `stopping` rule is met, and then check the draws.
 
         `save` is given the draws every few seconds, at the end, and on Ctrl-C.
         """
-        stopping = goal if isinstance(goal, StoppingRule) else None
-        total = goal - self.values.shape[1] if isinstance(goal, int) else None
-        with progress.counter("sampling", total, "draw", show) as update:
-            while (wanted := goal if isinstance(goal, int) else goal.wanted(self.values)) > self.values.shape[1]:
+        with progress.counter("sampling", None if stopping else total - self.values.shape[1], "draw", show) as update:
+            while (wanted := stopping.wanted(self.values) if stopping else total) > self.values.shape[1]:
                 self._extend(wanted, update, save)
         draws = self._draws(self.values, self.kernel.snapshot())
         if save:

@@ -93,7 +93,7 @@ def sample(
     if checkpoint is not None and not ranks.rank:
         files.check_writable(checkpoint)
     save = None if checkpoint is None or ranks.rank else lambda result: result.save(checkpoint)
-    settings = RunSettings(_chosen(method, energy, dt), dt, thin, warmup)
+    settings = RunSettings(_automatic_method(energy, dt) if method == "auto" else method, dt, thin, warmup)
     KERNELS[settings.method].check(dt)
 
     earlier = resume if resume is None or isinstance(resume, Draws) else Draws.load(resume)
@@ -127,12 +127,10 @@ def sample(
                 kernel = warmed_up(target, x, settings, plan, seed, engine, ranks, report)
             no_draws = target.constrained(kernel.state.x, x.dtype)[:, None][:, :0]
             run = SamplerRun(kernel, settings, kernel.counters.iterations, no_draws, provenance.origin(init, dtype))
-        return run.collect(StoppingRule(ess, len(run.values), draws and total) if ess else total, show, save)
+        return run.collect(total, StoppingRule(ess, len(run.values), draws and total) if ess else None, show, save)
 
 
-def _chosen(method: str, energy: Any, dt: float | None) -> str:
-    if method != "auto":
-        return method
+def _automatic_method(energy: Any, dt: float | None) -> str:
     while hasattr(energy, "base_dist"):
         energy = energy.base_dist
     return "tempered" if isinstance(energy, MixtureSameFamily) and dt is None else "thmc"

@@ -1,18 +1,13 @@
 """Where the chains start."""
 
-import contextlib
-import warnings
-
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.sampling.targets import false_walls, supports
+from tamed_torch.sampling.targets import false_walls, inherited_support, supports
 from tamed_torch.sampling.targets.target import Target
 from tamed_torch.solving.functions import energy_and_gradient
-from tamed_torch.support import randomness
 
 _STREAM = 1
 _ATTEMPTS, _ATTEMPTS_AT_UNIT_SIZE = 100, 20
@@ -35,9 +30,10 @@ def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
     has_energy = torch.zeros_like(good)
     for attempt in range(_ATTEMPTS):
         own_seed = noise.derived_seed(seed, attempt) if attempt else seed
-        is_early = attempt < _ATTEMPTS_AT_UNIT_SIZE
-        new = _own_samples(target, target.distribution, like, own_seed) if target.distribution and is_early else None
-        if new is None:
+        is_early, own = attempt < _ATTEMPTS_AT_UNIT_SIZE, target.distribution
+        if is_early and own and (samples := inherited_support.own_samples(own, len(x), own_seed, x.device)) is not None:
+            new = target.unconstrained(samples).to(like)
+        else:
             size = 1.0 if is_early else _OTHER_SIZES[attempt % len(_OTHER_SIZES)]
             new = size * normals_like(like, own_seed, stream=_STREAM)
         x = torch.where(good[:, None], x, new)
@@ -56,14 +52,6 @@ def _sampled_in(x: Tensor) -> Tensor:
     if x.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"sampling needs float32 or float64, but got {x.dtype}")
     return x
-
-
-def _own_samples(target: Target, distribution: Distribution, like: Tensor, seed: int) -> Tensor | None:
-    """None for a distribution that has only a `log_prob`, whose `sample` is torch's unimplemented one."""
-    with contextlib.suppress(NotImplementedError), randomness.seeded(seed, like.device), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A sample that torch warns of is drawn again.
-        return target.unconstrained(distribution.sample((len(like),))).to(like)
-    return None
 
 
 def _refuse_bad(target: Target, x: Tensor, tried: str) -> None:

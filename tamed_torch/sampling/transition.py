@@ -16,7 +16,7 @@ TARGET_ACCEPTANCE = 0.8  # This is Stan's default. A lower rate is cheaper on a 
 # drive the step to nothing, and at the target it would not shorten the step at all. The value between is a judgement.
 WALL_CREDIT = 0.55
 # An energy error above this is a divergence. It is a judgement, far below Stan's 1,000 since taming bounds the error.
-DIVERGENT = 50.0
+_DIVERGENT = 50.0
 # An energy error below `_PLUNGE` means that taming holds a far chain back. The extra credit lengthens that chain's
 # step, which frees it. Both values are judgements.
 _PLUNGE, _PLUNGE_CREDIT = -10.0, 0.3
@@ -28,6 +28,7 @@ class MetropolisTest(NamedTuple):
 
     error: Tensor  # Minus the log of the Metropolis ratio, or infinity where that is not finite.
     finite: Tensor
+    is_large: Tensor  # Whether the error is divergent or not finite.
     probability: Tensor
     credit: Tensor  # The probability that the proposal counts as when the step is tuned.
 
@@ -38,7 +39,7 @@ class MetropolisTest(NamedTuple):
         error = torch.where(finite, error, math.inf)
         probability = (-error).clamp_max(0).exp()
         credit = torch.where(finite, probability, WALL_CREDIT) + _PLUNGE_CREDIT * (error < _PLUNGE).to(error.dtype)
-        return cls(error, finite, probability, credit)
+        return cls(error, finite, error > _DIVERGENT, probability, credit)
 
 
 class ChainState(NamedTuple):
@@ -77,7 +78,7 @@ class ChainState(NamedTuple):
         return self._replace(
             log_step=self.log_step + log_growth,
             acceptance=self.acceptance + acceptance,
-            divergent=self.divergent + (ends & test.finite & (test.error > DIVERGENT)),
+            divergent=self.divergent + (ends & test.finite & test.is_large),
             not_finite=self.not_finite + (ends & ~test.finite),
         )
 

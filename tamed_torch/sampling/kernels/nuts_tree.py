@@ -15,7 +15,6 @@ from torch import Tensor
 from tamed_torch.carry import Carry
 from tamed_torch.sampling.kernels.leapfrog import Dynamics, PhasePoint
 from tamed_torch.sampling.transition import (
-    DIVERGENT,
     TARGET_ACCEPTANCE,
     ChainState,
     MetropolisTest,
@@ -76,7 +75,7 @@ def step(dynamics: Dynamics, carry: Carry, inputs: Carry) -> Carry:
     tree, stretch_turns, seam_turns = _extended(tree, previous.momentum, near.momentum)
     chosen = either(chooses, (near.x, near.whitened_gradient, energy), carry["chosen"])
     tree = tree._replace(probabilities=tree.probabilities + test.probability, credits=tree.credits + test.credit)
-    fails = stretch_turns | (test.error > DIVERGENT)
+    fails = stretch_turns | test.is_large
     joins = (tree.taken == tree.branch_length) & ~fails
     # Favouring the new half moves the chain further, and leaves the law as it is.
     moves = active & joins & (for_branch < (branch_log_weight - tree.log_weight).exp())

@@ -11,7 +11,7 @@ class EnergyContext(threading.local):
     """The state of the masking, for one thread. The defaults hold outside an energy."""
 
     is_masking = False
-    notes: list[str] | None = None  # Gains a description of each check that some element may fail.
+    notes: Any = None  # A list that gains a description of each check that some element may fail.
     within: Any = None  # The id of the distribution whose formula is running, and the name of that method.
     follower: Any = None  # The torch function mode that follows masked results.
     impossible = -math.inf  # The `log_prob` of a masked element.

@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+from warnings import catch_warnings
 
 import torch
 from torch import Tensor
@@ -71,14 +71,19 @@ def _is_finite_outside(distribution: Distribution, support: Any, log_prob: Calla
     return any(transforms.anywhere(log_prob(point.expand_as(samples)) > -math.inf) for point in points)
 
 
+def own_samples(distribution: Distribution, count: int, seed: int, device: torch.device) -> Tensor | None:
+    """Return seeded samples, or None for a distribution that has only a `log_prob`. torch's warnings are dropped."""
+    with contextlib.suppress(NotImplementedError), randomness.seeded(seed, device), catch_warnings(action="ignore"):
+        return distribution.sample((count,))
+    return None
+
+
 def _samples(distribution: Distribution) -> Tensor | None:
-    """None where it cannot be sampled, as under vmap."""
-    with contextlib.suppress(Exception), warnings.catch_warnings(), torch.no_grad():
-        warnings.simplefilter("ignore")
+    """Return samples for a trial, or None where the distribution cannot be sampled, as under vmap."""
+    with contextlib.suppress(Exception), torch.no_grad():
         count = max(_FEWEST_SAMPLES, _NUMBERS // math.prod(distribution.batch_shape + distribution.event_shape))
         devices = [each.device for each in vars(distribution).values() if isinstance(each, Tensor)]
-        with randomness.seeded(0, next(iter(devices), torch.get_default_device())):
-            return distribution.sample((count,))
+        return own_samples(distribution, count, 0, next(iter(devices), torch.get_default_device()))
     return None
 
 

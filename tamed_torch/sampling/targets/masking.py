@@ -142,7 +142,7 @@ def mixture_log_prob(mixture: families.MixtureSameFamily, value: Tensor, note: N
     components = mixture.component_distribution
     terms = components.log_prob(torch_internals.pad_for_components(mixture, value)) + weights.logits.log_softmax(-1)
     masks = [checked.inside.all(-1) for checked, _ in arguments]
-    if membership.entrywise(_support(components)) is not constraints.real:
+    if membership.entrywise(_declared(components, "support")) is not constraints.real:
         # Where no component holds the value, the gradient of logsumexp is NaN.
         masks.append((terms != -math.inf).any(-1))
         terms = torch.where(masks[-1][..., None], terms, 0)
@@ -175,9 +175,9 @@ def first_fault(distribution: Distribution, value: Any) -> str | None:
     return next((fault for fault, checked in found if checked and transforms.anywhere(~checked.inside)), None)
 
 
-def _support(distribution: Distribution) -> Any:
+def _declared(distribution: Distribution, name: str) -> Any:
     try:
-        return distribution.support
+        return getattr(distribution, name)
     except NotImplementedError:
         return None
 
@@ -187,7 +187,7 @@ def _own_support(distribution: Distribution) -> Any:
     kind: Any = declarer(distribution)
     has_own_formula = kind is TransformedDistribution and type(distribution).log_prob is not kind.log_prob
     is_wrapper = kind in _WRAPPERS and not has_own_formula and "support" not in vars(distribution)
-    return None if is_wrapper else _support(distribution)
+    return None if is_wrapper else _declared(distribution, "support")
 
 
 def _support_for(author: type, distribution: Distribution) -> Any:
@@ -228,11 +228,7 @@ def with_valid_arguments(distribution: Any, note: Note) -> tuple[Any, list[tuple
 
 
 def _arguments(distribution: Distribution) -> Iterator[tuple[str, Tensor, Any]]:
-    try:
-        declared = distribution.arg_constraints
-    except NotImplementedError:
-        return
-    given = vars(distribution)
+    declared, given = _declared(distribution, "arg_constraints") or {}, vars(distribution)
     if isinstance(distribution, FACTORISING):
         yield _FACTOR, given[_FACTOR], constraints.lower_cholesky
         declared = {name: constraint for name, constraint in declared.items() if constraint.event_dim < 2}

@@ -23,9 +23,6 @@ _MOST_BEND = 0.05
 class NeedsPrecisionError(Exception):
     """The chains have come to where rounding would spoil them."""
 
-    def __init__(self, policy: PrecisionPolicy) -> None:
-        self.policy = policy
-
 
 def review(target: Target, x: Tensor) -> None:
     """Raise `NeedsPrecisionError` if the states `x`, which should be typical ones, need another precision policy."""

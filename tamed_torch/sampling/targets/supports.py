@@ -97,7 +97,7 @@ installed = _Installation()
 @contextlib.contextmanager
 def enforced() -> Iterator[list[str]]:
     """Yields a list that gains a description of each check that some element may fail."""
-    notes: list[str] = [] if current.notes is None else current.notes
+    notes = current.notes if current.is_masking else []
     with installed, setting(is_masking=True, notes=notes), zero_weights.honoured():
         yield notes
 
@@ -127,8 +127,7 @@ def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tenso
 
 
 def _note(problem: str) -> None:
-    if current.notes is not None:
-        current.notes.append(problem)
+    current.notes.append(problem)
 
 
 def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> None:
@@ -227,7 +226,6 @@ def _needs_each_stage_checked(distribution: Distribution) -> bool:
 def _defers(original: Any, distribution: Distribution, name: str) -> bool:
     """Whether it overrides the method that the support was declared for, and calls that, perhaps on another value."""
     declarer, names = masking.declarer(distribution), original.__code__.co_names
-    inherited = getattr(declarer, name, None)
-    is_defined = inherited not in (None, vars(Distribution).get(name))
-    is_override = is_defined and inherited.__qualname__ != original.__qualname__
+    inherited = getattr(declarer, name, None) or original
+    is_override = inherited is not vars(Distribution).get(name) and inherited.__qualname__ != original.__qualname__
     return is_override and name in names and ("super" in names or declarer.__name__ in names)

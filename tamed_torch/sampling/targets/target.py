@@ -36,10 +36,7 @@ class _Parameter(NamedTuple):
     shape: tuple[int, ...]
     bijection: Bijection
     constraint: constraints.Constraint
-
-    @property
-    def free_shape(self) -> tuple[int, ...]:
-        return self.bijection.free_shape(self.shape)
+    free_shape: tuple[int, ...]
 
 
 class Target:
@@ -203,7 +200,7 @@ def _parameter(label: str, spec: Any) -> _Parameter:
         raise ValueError(f"{label} needs a shape with {constraint.event_dim} axes: give (shape, constraint)")
     if (bijection := onto(constraint, shape)) is None:
         raise ValueError(f"{label} has support {constraint}, but gradient-based sampling needs a smooth map onto it")
-    parameter = _Parameter(shape, bijection, constraint)
+    parameter = _Parameter(shape, bijection, constraint, bijection.free_shape(shape))
     if len(parameter.free_shape) < len(shape) and shape[-1] != shape[-2]:
         raise ValueError(f"{label} is {constraint}, so its matrices must be square, but it has shape {shape}")
     return parameter
