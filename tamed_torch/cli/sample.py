@@ -1,4 +1,4 @@
-"""`tamed-torch sample`."""
+"""The command `tamed-torch sample`."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 else:
     Method = Literal["auto", *KERNELS]
 
-_WORKING_STATES = 4  # A position and a proposal, with a gradient each.
+_WORKING_STATES = 4  # A chain holds a position and a proposal, with a gradient each.
 
 
 @dataclass
@@ -66,7 +66,7 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
             raise ValueError(f"{model.model} holds a drift, not an energy; use simulate or estimate")
     is_regression = isinstance(energy, Regression)
     files = ("draws.safetensors", "summary.csv", "draws.png", *["coefficients.csv"] * is_regression)
-    if sampler.chains is None and not sampler.ess:  # Else a start would count as one chain.
+    if sampler.chains is None and not sampler.ess:  # Otherwise a start would count as one chain.
         sampler.chains = DEFAULT_CHAINS
     chains = limits.count("chains", sampler.chains) if sampler.chains is not None else 1
     problem.check_room(chains, _WORKING_STATES, "lower --chains or --dim")
@@ -85,6 +85,7 @@ def sample(model: Model, sampler: Sampler, machine: Machine, output: Output, for
 
 
 def _write(model: str, draws: Draws, written: list[Path]) -> None:
+    """Write the draws, their summary and their figure, and print the summary."""
     _, table, figure = written
     # Only a regression's summary has units. Any other coefficients.csv in the folder is the user's own.
     replaces_a_regression = table.is_file() and table.read_bytes().partition(b"\n")[0].rstrip().endswith(b",unit")
@@ -102,7 +103,10 @@ def _write(model: str, draws: Draws, written: list[Path]) -> None:
 
 
 def _write_regression(regression: Regression, draws: Draws, written: list[Path]) -> None:
-    """The sampler's own parameters are standardised, and each file that holds them says so."""
+    """Write a regression's coefficients in the data's units, and the sampler's own files.
+
+    The sampler's parameters are standardised, and each file that holds them says so.
+    """
     units = ["per standard deviation"] * len(regression.predictors) + [
         "at the predictors' means",
         "log of the noise's sd",

@@ -1,4 +1,4 @@
-"""The cheap check that ends each call of `sample`."""
+"""The cheap check that ends each call of `sample`. It holds the tests that apply to every sampler kernel."""
 
 import math
 from collections.abc import Iterator
@@ -56,7 +56,10 @@ def check(draws: Draws, kernel: SamplerKernel, states: Tensor, stopping: Stoppin
 
 
 def _sameness(draws: Draws, target: Target) -> Iterator[str]:
-    """R-hat passes over a constant, since some entries of a constrained matrix are constants."""
+    """Yield a problem if all the draws of a coordinate are equal.
+
+    R-hat passes over a constant, since some entries of a constrained matrix are constant by definition.
+    """
     if math.prod(draws.values.shape[:2]) < 2:
         return
     values = draws._flat()
@@ -77,6 +80,7 @@ def _sameness(draws: Draws, target: Target) -> Iterator[str]:
 
 
 def _disagreement(draws: Draws, kernel: SamplerKernel) -> Iterator[str]:
+    """Yield a problem if the chains still drift, disagree with each other, or mix slowly."""
     chains, count = draws.values.shape[:2]
     if count < FEWEST_DRAWS:
         return
@@ -108,7 +112,11 @@ def _disagreement(draws: Draws, kernel: SamplerKernel) -> Iterator[str]:
 
 
 def _slowness(draws: Draws, suspects: Tensor) -> Iterator[str]:
-    """A tuned trajectory forgets its start. Where it does not, chains can agree and yet all miss a funnel's neck."""
+    """Yield a problem if one of the suspect coordinates has a small effective sample size.
+
+    A tuned trajectory should forget its start. Where it does not, the chains can agree and yet all miss a funnel's
+    neck.
+    """
     values = draws._flat()[:_MOST_CHAINS_FOR_AN_ESS, :, suspects].permute(2, 0, 1).cpu().double()
     sizes = effective_size(split(values)) * (len(draws.values) / values.shape[1])
     size, total, divergent = float(sizes.min()), math.prod(draws.values.shape[:2]), draws.info["divergent"]
@@ -121,7 +129,10 @@ def _slowness(draws: Draws, suspects: Tensor) -> Iterator[str]:
 
 
 def _scores(halves: Tensor) -> tuple[Tensor, Tensor]:
-    """R-hat, and the shift from the first halves to the second over its limit, for location and for scale."""
+    """Return each coordinate's R-hat, and its shift from the chains' first halves to their second over its limit.
+
+    Each score is the worse of those for the location and for the scale.
+    """
     halves = halves - halves[..., ::8].mean((1, 2), keepdim=True)
     halves = halves / halves[..., ::8].abs().mean((1, 2), keepdim=True).clamp_min(torch.finfo(halves.dtype).tiny)
     disagreement, trend = [], []

@@ -1,4 +1,4 @@
-"""The result of `sample`."""
+"""`Draws`, the result of `sample`."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -19,14 +19,42 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Draws:
-    """Draws from a target, and all that `sample(..., resume=draws)` needs to go on exactly.
+    """The draws that `sample` returns, with all that `sample(..., resume=draws)` needs in order to go on exactly.
+
+    Make one with `sample` or `Draws.load`. The fields that begin with an underscore are private.
+
+    Args:
+        values: See the attribute of this name.
+        info: See the attribute of this name.
+        _shapes: The shape of each named parameter.
+        _settings: The settings of the run. It is empty if the run cannot be resumed.
+        _tensors: The state of the chains after the last draw.
 
     Attributes:
-        values: `(chains, draws, *shape)`. Named parameters lie end to end on the last axis; `draws[name]`
-            gives one of them in its own shape.
-        info: The method, engine, seed and step; the rate of acceptance; and the counts of gradients, of
-            divergent and of non-finite proposals, and of chains that warm-up restarted. Where they apply, the
-            rungs of a ladder, and the precision that a float32 energy was raised to.
+        values: The draws, with shape `(chains, draws, *shape)`. Named parameters lie end to end on the last axis, and
+            `draws[name]` gives one of them in its own shape.
+        info: Facts about the run. `"method"`, `"engine"`, `"seed"` and `"dt"` say what ran, and `"leapfrogs"` is the
+            mean number of steps in a trajectory. `"iterations"`, the rate of `"acceptance"`, and the counts of
+            `"divergent"` and `"not_finite"` proposals cover the time after warm-up. `"gradients"` includes warm-up,
+            and `"restarts"` counts the chains that warm-up restarted. A tempered run adds its `"rungs"`, and
+            `"precision"` is present if a float32 energy had to be run in float64.
+
+    Raises:
+        KeyError: If `draws[name]` names no parameter.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> def energy(p):
+        ...     return (p["beta"].square().sum(1) + p["offset"].square()) / 2
+        >>> draws = tt.sample(energy, {"beta": 2, "offset": ()}, chains=64, draws=100, engine="eager", seed=0)
+        >>> draws.names
+        ['beta[0]', 'beta[1]', 'offset']
+        >>> draws["beta"].shape
+        torch.Size([64, 100, 2])
+        >>> draws.thin(10).save("draws.safetensors")
+        >>> tt.Draws.load("draws.safetensors").values.shape
+        torch.Size([64, 10, 3])
     """
 
     values: Tensor
@@ -36,6 +64,17 @@ class Draws:
     _tensors: dict[str, Tensor] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Tensor:
+        """Return the draws of one parameter.
+
+        Args:
+            name: A key of the dict that was passed as `dim`, or `"x"` if the parameters have no names.
+
+        Returns:
+            A tensor of shape `(chains, draws, *shape)`, where `shape` is that of the parameter.
+
+        Raises:
+            KeyError: If there is no such parameter.
+        """
         if name not in self._shapes:
             raise KeyError(f"there is no parameter {name!r}; the draws have {list(self._shapes)}")
         parts = self._flat().split([math.prod(shape) for shape in self._shapes.values()], 2)
@@ -43,24 +82,49 @@ class Draws:
 
     @property
     def names(self) -> list[str]:
-        """A label for each number of a draw."""
+        """A label for each number in a draw, such as `"x[0]"`."""
         entries = ((name, index) for name, shape in self._shapes.items() for index in np.ndindex(*shape))
         return [f"{name}[{', '.join(map(str, index))}]" if index else name for name, index in entries]
 
     def summary(self) -> "DataFrame":
-        """Mean, sd, quantiles, the mean's Monte Carlo error, bulk and tail ESS and rank-normalised R-hat."""
+        """Return a table of statistics and convergence diagnostics.
+
+        Returns:
+            A DataFrame with a row for each of `names`. Its columns are `mean`, `sd`, the quantiles `q5`, `median` and
+            `q95`, the mean's Monte Carlo error `mcse_mean`, the effective sample sizes `ess_bulk` and `ess_tail`, and
+            the rank-normalised `r_hat`. The last four are NaN for a constant, or with under four draws a chain.
+        """
         import pandas
 
         columns = statistics.by_coordinate(statistics.describe, self._flat(), torch.float64)
         return pandas.DataFrame({name: column.numpy() for name, column in columns.items()}, index=self.names)
 
     def plot(self, path: files.PathLike | None = None) -> "Figure":
-        """Histograms and traces of the first coordinates, written to `path` if one is given."""
+        """Plot histograms and traces of the first coordinates.
+
+        Args:
+            path: If given, the figure is also written to this file.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            OSError: If the file cannot be written.
+            ValueError: If the file's suffix names no format of Matplotlib.
+        """
         from tamed_torch import plots
 
         return plots.finish(plots.draws(self._flat(), self.names), path)
 
     def to_arviz(self) -> Any:
+        """Convert the draws for ArviZ.
+
+        Returns:
+            An `InferenceData`, or a `DataTree` from ArviZ 1 on, whose posterior holds each parameter.
+
+        Raises:
+            ImportError: If ArviZ is not installed.
+        """
         try:
             import arviz
         except ImportError as error:
@@ -69,7 +133,18 @@ class Draws:
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def thin(self, every: int) -> "Draws":
-        """Each `every`-th draw, as `sample(..., thin=every)` would have kept them."""
+        """Keep one draw in `every`, as `sample(..., thin=every)` would have done.
+
+        Args:
+            every: The spacing of the kept draws, from 1 to the number of draws in a chain.
+
+        Returns:
+            The thinned draws. They can be resumed only if `every` divides the number of draws in a chain.
+
+        Raises:
+            TypeError: If `every` is not an integer.
+            ValueError: If `every` is out of range.
+        """
         count = self.values.shape[1]
         checks.integer("every", every, 1, max(count, 1))
         # The saved state follows the last draw, so a run can go on only if that draw is kept.
@@ -78,11 +153,31 @@ class Draws:
         return replace(self, values=self.values[:, every - 1 :: every].clone(), _settings=settings)
 
     def save(self, path: files.PathLike) -> None:
+        """Write the draws and the sampler's state to a safetensors file.
+
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is complete.
+
+        Raises:
+            OSError: If the file cannot be written.
+        """
         settings = {"info": self.info, "shapes": self._shapes, "sampler": self._settings}
         files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, files.VERSIONS["draws"])
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Draws":
+        """Read draws that `save` or a checkpoint wrote.
+
+        Args:
+            path: The file to read.
+
+        Returns:
+            The draws, on the CPU.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            ValueError: If the file is damaged, holds something else, or comes from a newer release.
+        """
         tensors, settings = files.read_tensors(path, "draws")
         shapes = {name: tuple(shape) for name, shape in settings["shapes"].items()}
         return cls(tensors.pop("values"), settings["info"], shapes, settings["sampler"], tensors)
@@ -92,4 +187,5 @@ class Draws:
         return f"Draws({tuple(self.values.shape)}, {facts})"
 
     def _flat(self) -> Tensor:
+        """Return the values with shape (chains, draws, numbers)."""
         return self.values.reshape(*self.values.shape[:2], math.prod(self.values.shape[2:]))

@@ -1,4 +1,4 @@
-"""The preconditioner x = L z."""
+"""The preconditioner x = L z, which maps whitened coordinates z to the target's free coordinates x."""
 
 from typing import NamedTuple
 
@@ -7,18 +7,23 @@ from torch import Tensor
 
 from tamed_torch.support.precision import home_of_float64
 
-LARGEST_DENSE = 256
+LARGEST_DENSE = 256  # A judgement: beyond this size, a dense metric's d² cost outweighs that of most gradients.
 
 
 class Metric(NamedTuple):
-    """`factors` is `()` for the identity, `(L,)`, a diagonal `(D,)`, or `(D, U, c)` for L = D (I + U diag(c) Uᵀ)."""
+    """The matrix L in one of four forms.
+
+    `factors` is `()` for the identity, `(L,)` for a dense matrix, `(D,)` for a diagonal, or `(D, U, c)` for the
+    diagonal with a low-rank correction L = D (I + U diag(c) Uᵀ).
+    """
 
     factors: tuple[Tensor, ...] = ()
-    # A copy of its matrix, transposed, so that a kernel's lanes run along memory in both products.
+    # This is a transposed copy of `matrix`, so that compiled code reads along memory in both products.
     transposed: Tensor | None = None
 
     @classmethod
     def initial(cls, size: int, device: torch.device) -> "Metric":
+        """Return the identity, in the form that warm-up will learn for this size."""
         ones = torch.ones(size, dtype=torch.float64, device=home_of_float64(device))
         return cls((ones.diag() if size <= LARGEST_DENSE else ones,))
 
@@ -38,41 +43,43 @@ class Metric(NamedTuple):
 
     @property
     def rank(self) -> int:
+        """The number of directions in the low-rank correction, which is 0 for the other forms."""
         return len(self.factors[2]) if len(self.factors) == 3 else 0
 
     @property
     def matrix(self) -> Tensor | None:
+        """The factor that is a matrix, L or U, or None if there is none."""
         return self.factors[0] if self.is_dense else self.factors[1] if self.rank else None
 
     def scales(self) -> Tensor:
-        """The standard deviation that it gives each coordinate."""
+        """Return the standard deviation of each coordinate of x, for a standard normal z."""
         if self.is_dense:
             return self.factors[0].norm(dim=1)
         stretched = self.factors[1].square() @ ((1 + self.factors[2]).square() - 1) if self.rank else 0
         return self.factors[0] * (1 + stretched) ** 0.5
 
     def push(self, z: Tensor) -> Tensor:
-        """L z, for each row."""
+        """Return L z for each row."""
         if self.is_dense:
             return z @ self._transpose_of(self.factors[0])
         return self.factors[0] * self._stretched(z) if self.factors else z
 
     def pull(self, gradient: Tensor) -> Tensor:
-        """Lᵀ g, for each row: the gradient with respect to z."""
+        """Return the whitened gradient Lᵀ g, which is the gradient with respect to z, for each row."""
         if self.is_dense:
             return gradient @ self.factors[0]
         return self._stretched(self.factors[0] * gradient) if self.factors else gradient
 
     def whiten(self, x: Tensor) -> Tensor:
-        """The inverse of `push`."""
+        """Return L⁻¹ x for each row, which undoes `push`."""
         return self._dual().pull(x)
 
     def unpull(self, whitened_gradient: Tensor) -> Tensor:
-        """The inverse of `pull`."""
+        """Return the gradient with respect to x for each row, which undoes `pull`."""
         return self._dual().push(whitened_gradient)
 
     def _dual(self) -> "Metric":
-        """That of L⁻ᵀ."""
+        """Return the metric whose matrix is L⁻ᵀ."""
         if self.is_dense:
             return Metric((torch.linalg.inv_ex(self.factors[0])[0].T,))
         if self.rank:

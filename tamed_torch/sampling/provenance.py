@@ -19,22 +19,25 @@ from tamed_torch.support import checks
 from tamed_torch.support.errors import warn
 from tamed_torch.support.precision import in_float64
 
-VERSION = 2  # Of a run's record. Version 1 has no number, no fingerprint and no origin.
+VERSION = 2  # The version of a run's record. Version 1 has no number, no fingerprint and no origin.
 FINGERPRINT = "fingerprint"
 _UNKNOWN = "unknown"
 _STREAM = 4
-_REACHES = (0, 4)  # In steps from the chains: where they stand, and out in the tails.
-_NUDGES = (1e-3, 1.7e-3, 2.9e-3)  # In steps: enough to round afresh, too little for the energy to bend.
+# The numbers below are judgements, which trade accepting a slightly different target against refusing the same one.
+_REACHES = (0, 4)  # A fingerprint is taken where the chains stand, and this many steps away, out in the tails.
+_NUDGES = (1e-3, 1.7e-3, 2.9e-3)  # These shares of a step round afresh, but are too short for the energy to bend.
+# A difference is allowed up to the sum of this many roundings, this many times the measured noise, and this amount.
 _ROUNDINGS, _NOISES, _NEGLIGIBLE = 16, 4, 1e-4
-_GRADIENT_SHARE = 0.02
+_GRADIENT_SHARE = 0.02  # Without a fingerprint, the gradient may differ by this share of its typical size.
 
 
 def origin(init: Any, dtype: torch.dtype | None) -> dict[str, Any]:
+    """Return the record of how a new run was started."""
     return {"init": _digest(init), "dtype_is_the_targets": init is None and dtype is None, "as_declared": False}
 
 
 def migrated(draws: Draws) -> Draws:
-    """With its record in the present version."""
+    """Return the draws with their record in the present version."""
     version = draws._settings.get("version", 1)
     if version > VERSION:
         raise ValueError(f"this run has record version {version}, but this release reads up to {VERSION}; upgrade it")
@@ -45,7 +48,7 @@ def migrated(draws: Draws) -> Draws:
 
 
 def refuse_another_start(draws: Draws, target: Target, init: Any, dtype: torch.dtype | None) -> None:
-    """An argument that is left out stands for the stored run's own."""
+    """Raise if `init` or `dtype` differs from the stored run's. An argument that is left out counts as the same."""
     saved, remedy = draws._settings["origin"], "or start a new run, with another file"
     if dtype is None and init is not None:
         dtype = target.unconstrained(init).dtype
@@ -62,10 +65,11 @@ def refuse_another_start(draws: Draws, target: Target, init: Any, dtype: torch.d
 
 
 def fingerprint(target: Target, state: ChainState, metric: Metric, shift: float = 0.0) -> Tensor:
-    """(reaches, chains, 3): an energy, its change along a step, and a sum of the point's constrained values.
+    """Return numbers that identify the target near the chains, with shape (reaches, chains, 3).
 
-    The gradient tells what the energy hides: a shift of the data may move the posterior by many standard deviations,
-    and yet change only the last digits of a large energy.
+    They are the energy, its derivative along a step, and the sum of the point's absolute constrained values. The
+    derivative tells what the energy hides: a shift of the data may move the posterior by many standard deviations, and
+    yet change only the last digits of a large energy.
     """
     step, rows = _step(state, metric), []
     for reach in _REACHES:
@@ -82,6 +86,7 @@ def fingerprint(target: Target, state: ChainState, metric: Metric, shift: float 
 
 
 def refuse_another_target(draws: Draws, target: Target, state: ChainState, metric: Metric) -> None:
+    """Raise unless the stored run was made with this target, up to rounding."""
     if target.shapes != draws._shapes or target.size != state.x.shape[1]:
         difference = f"their shapes are {draws._shapes}, and its own {target.shapes}, or a constraint differs"
     elif FINGERPRINT in draws._tensors:
@@ -96,9 +101,10 @@ def refuse_another_target(draws: Draws, target: Target, state: ChainState, metri
 
 
 def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, metric: Metric) -> str:
+    """Return a clause that says what has changed since the fingerprint was saved, or an empty string."""
     now = fingerprint(target, state, metric)
     allowed = _ROUNDINGS * torch.finfo(now.dtype).eps * saved.abs() + now.new_tensor([_NEGLIGIBLE, _NEGLIGIBLE, 0])
-    if _differs(now, saved, allowed).any():  # Another machine, or another number of threads, rounds otherwise.
+    if _differs(now, saved, allowed).any():  # Another machine, or another number of threads, rounds differently.
         noise = _noise(lambda shift: fingerprint(target, state, metric, shift), now)
         allowed = allowed + _NOISES * (noise + noise.median(1, keepdim=True).values)
     # Where the energy is not finite, its gradient means nothing.
@@ -108,7 +114,11 @@ def _fingerprint_difference(saved: Tensor, target: Target, state: ChainState, me
 
 
 def _state_difference(draws: Draws, target: Target, state: ChainState, metric: Metric) -> str:
-    """With no fingerprint, the chains' own energies and slopes serve. A kernel made them, and it rounds otherwise."""
+    """Return a clause that says what has changed since a run with no fingerprint was saved, or an empty string.
+
+    The chains' own energies and gradients serve instead. Compiled code may have made them, and it rounds differently,
+    so the tolerances are wider.
+    """
     (energy, gradient), saved, eps = target.evaluate(state.x), state.energy[:, 0], torch.finfo(state.x.dtype).eps
     kernel, step = KERNELS[draws.info["method"]], _step(state, metric)
     if not (saved.isfinite() & energy.isfinite()).all() and kernel.is_exact:
@@ -132,22 +142,24 @@ def _state_difference(draws: Draws, target: Target, state: ChainState, metric: M
 
 
 def _step(state: ChainState, metric: Metric) -> Tensor:
-    """A move of the size that the chains make, in a direction that is the same on every machine."""
+    """Return a move of the size that the chains make, in a direction that is the same on every machine."""
     return metric.push(in_float64(normals_like(state.x, 0, stream=_STREAM) * state.log_step.exp())).to(state.x)
 
 
 def _noise(function: Callable[[float], Tensor], at_zero: Tensor) -> Tensor:
-    """Second differences, which hold little but rounding."""
+    """Estimate the function's rounding error from second differences, which hold little else."""
     bends = torch.stack([function(nudge) + function(-nudge) - 2 * at_zero for nudge in _NUDGES])
     return bends.abs().nan_to_num(math.inf, math.inf).amax(0).where(at_zero.isfinite(), 0)
 
 
 def _differs(now: Tensor, saved: Tensor, allowed: Tensor) -> Tensor:
+    """Return where the values differ by more than is allowed, or only one of them is finite."""
     is_finite = now.isfinite() & saved.isfinite()
     return torch.where(is_finite, (now - saved).abs() > allowed, now.isfinite() != saved.isfinite())
 
 
 def _digest(init: Any) -> str | None:
+    """Return a hash of the values of `init`, whatever their dtype and device."""
     if init is None:
         return None
     digest = hashlib.sha256()

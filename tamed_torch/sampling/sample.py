@@ -1,4 +1,4 @@
-"""The `sample` function."""
+"""The `sample` function, which checks its arguments, starts or restores a run, and collects the draws."""
 
 import math
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ from tamed_torch.support import progress as bars
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.ranks import Ranks
 
-DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000
+DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000  # A judgement: enough chains to fill SIMD lanes and pool a warm-up.
 
 
 @opaque
@@ -50,32 +50,71 @@ def sample(
     progress: bool | None = None,
     distributed: bool = True,
 ) -> Draws:
-    """Draw from the density proportional to exp(−energy), or warn that the draws cannot be trusted.
+    """Draw from the density proportional to exp(−energy) by Markov chain Monte Carlo.
+
+    Many chains run as one batch. A warm-up tunes the preconditioner, the step and the length of a trajectory, and is
+    frozen before the first draw. The call ends with a cheap check, and warns if the draws should not be trusted.
 
     Args:
-        energy: A function or module from `(chains, *shape)` to `(chains,)`, or a `torch.distributions` object.
-        dim: The size or shape of a point. Or a dict from each parameter's name to a shape, a constraint from
-            `torch.distributions.constraints`, or `(shape, constraint)`; the energy then takes a dict.
-        init: The starts, `(chains, *shape)`, or a dict of them. By default, standard normals or a distribution's own
-            samples, drawn again where the energy is not finite.
-        chains: By default `len(init)`, or 128, or what suits `ess`.
-        draws: The draws to keep from each chain, by default 1,000. With `ess`, the most to keep.
-        ess: Stop as soon as every coordinate has this bulk and tail ESS, and an R-hat below 1.01.
-        method: "thmc" (tamed Hamiltonian trajectories), "nuts" (which finds each one's length), "tempered" (for
-            several modes) and "tmala" are exact. "tula" is the paper's scheme, with its bias. "auto" is "thmc", or
-            "tempered" for a mixture distribution.
-        dt: Used as given, with no preconditioner: Δt for "tula" and "tmala", the leapfrog step for "thmc"
-            and "nuts".
-        batched: False for an energy of one point.
-        warmup: Iterations before the first draw. By default about 300, and more for few chains or until the
-            estimates settle.
-        thin: Iterations between kept draws.
-        resume: Earlier draws, or their file. The result is those and `draws` more, with their settings.
-        checkpoint: A file that is written every few seconds and on Ctrl-C. If it exists, the run goes on
-            from it until there are `draws` in all. A run of another target, `dtype` or `init` is refused.
-        dtype: With `device`, by default that of `init`, or else of the energy's own tensors.
-        progress: By default, a bar appears after two seconds.
-        distributed: Under `torchrun`, split the chains over the ranks, which must all make this call.
+        energy: A function or module from points `(chains, *shape)` to energies `(chains,)`, or a
+            `torch.distributions` object. Each chain's energy must be a fixed function of that chain's point alone.
+        dim: The size or shape of a point. It may also be a dict from each parameter's name to a shape, a constraint
+            from `torch.distributions.constraints`, or a pair `(shape, constraint)`. The energy then takes a dict.
+            It may be left out for a distribution, or if `init` or `resume` gives the shape.
+        init: The starting points, `(chains, *shape)` or `(1, *shape)`, or a dict of them. By default the chains start
+            at standard normals or at a distribution's own samples, drawn again where the energy is not finite.
+        chains: The number of chains. The default is `len(init)`, or a number that suits `ess`, or else 128.
+        draws: The number of draws to keep from each chain, by default 1,000. With `ess`, it is the most to keep.
+        ess: If given, sampling stops as soon as every coordinate has this bulk and tail effective sample size, and an
+            R-hat below 1.01.
+        method: The sampler kernel. `"thmc"` is Hamiltonian Monte Carlo with tamed kicks. `"nuts"` finds the length of
+            each trajectory by itself. `"tempered"` moves between several modes. `"tmala"` is the paper's move with a
+            Metropolis test. Those four are exact, while `"tula"` is the paper's scheme, with its bias. `"auto"` is
+            `"tempered"` for a mixture distribution without `dt`, and `"thmc"` otherwise.
+        dt: A step to use as given, with no preconditioner. It is Δt for `"tula"` and `"tmala"`, and the leapfrog step
+            for `"thmc"` and `"nuts"`. `"tempered"` refuses it. By default warm-up learns the step.
+        batched: Pass False if the energy takes one point rather than a batch.
+        seed: The seed of all the run's noise. By default one is drawn from torch's generator.
+        warmup: The number of iterations before the first draw. The default is about 300, and more with few chains or
+            until the estimates settle. For `"tula"` and `"tmala"` with a `dt`, it is 1,000.
+        thin: One draw in this many is kept, and the others are never stored.
+        resume: Earlier draws, or their file. The result holds those draws and `draws` more, made with their settings.
+        checkpoint: A file that is written every few seconds and on Ctrl-C. If the file exists, the run goes on from it
+            until there are `draws` in all.
+        engine: `"fused"` compiles the step, `"eager"` runs it in PyTorch, and `"auto"` chooses between them.
+        dtype: `torch.float32` or `torch.float64`. The default is the dtype of `init`, or else of the energy's tensors.
+        device: Where the chains run. The default is the device of `init`, or else of the energy's tensors.
+        progress: Whether to show a progress bar. By default a bar appears after two seconds.
+        distributed: Under `torchrun`, whether to split the chains over the ranks, which must all make this call.
+
+    Returns:
+        The draws, with facts about the run and all that is needed to resume it.
+
+    Raises:
+        ValueError: If an argument is out of range, or the run would not fit in memory; if the energy is random, mixes
+            chains, has no gradient or is not finite at the start; or if the stored run that is to be resumed is
+            damaged, or had another target, `dtype` or `init`.
+        TypeError: If an argument has the wrong type, or the dtype is neither float32 nor float64.
+        NotImplementedError: If a distribution has a transform for which torch knows no Jacobian.
+        FusionError: If `engine="fused"` cannot compile the energy.
+        OSError: If `resume` cannot be read, or `checkpoint` cannot be written.
+
+    Warns:
+        ConvergenceWarning: If the draws should not be trusted. The message names the cause and a remedy.
+        TamingWarning: If taming biases the draws of `"tula"`.
+        NonFiniteWarning: If chains of `"tula"` are not finite.
+        FallbackWarning: If `engine="auto"` must run eagerly because of a side effect or a failed compilation.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> def energy(x):  # A normal distribution with mean 3 and standard deviation 1.
+        ...     return (x - 3).square().sum(1) / 2
+        >>> draws = tt.sample(energy, 2, chains=64, draws=100, engine="eager", seed=0)
+        >>> draws.values.shape
+        torch.Size([64, 100, 2])
+        >>> round(draws.values.mean().item())
+        3
     """
     checks.choice("method", method, ("auto", *KERNELS))
     checks.choice("engine", engine, ENGINES)
@@ -131,12 +170,18 @@ def sample(
 
 
 def _automatic_method(energy: Any, dt: float | None) -> str:
+    """Return the method that "auto" stands for.
+
+    The default is "thmc" because "nuts" takes 2.3 to 2.9 times its gradients for an effective draw on ten reference
+    posteriors.
+    """
     while hasattr(energy, "base_dist"):
         energy = energy.base_dist
     return "tempered" if isinstance(energy, MixtureSameFamily) and dt is None else "thmc"
 
 
 def _dim_of(init: Any) -> Any:
+    """Return the `dim` that the shape of `init` implies, or None without an `init`."""
     if isinstance(init, Mapping):
         return {name: _dim_of(value) for name, value in init.items()}
     return None if init is None else tuple(checks.state("init", init).shape[1:])
@@ -146,6 +191,8 @@ def _starts(
     target: Target, init: Any, chains: int | None, draws: int | None, ess: int | None, seed: int,
     dtype: torch.dtype | None, device: torch.device | None, ranks: Ranks,
 ) -> Tensor:  # fmt: skip
+    """Choose the number of chains, refuse a run that is too large, and return the starts in free coordinates."""
+
     def refuse_too_many(chains: int, like: Tensor) -> None:
         limits.refuse_too_wide(chains, target.size, like)
         limits.refuse_too_many(chains, _certain(draws, ess, chains), target.size, like, ess)
@@ -166,11 +213,12 @@ def _starts(
 
 
 def _certain(draws: int | None, ess: int | None, chains: int) -> int:
-    """The draws that each chain is sure to make."""
+    """Return the number of draws that each chain is sure to make."""
     return min(count for count in (draws, ess and first_check(ess, chains)) if count)
 
 
 def _refuse_other_settings(earlier: Draws, path: files.PathLike, asked: dict[str, Any], total: float) -> None:
+    """Raise unless the run in a checkpoint has the settings that were asked for, and at most `total` draws."""
     saved = earlier._settings | {"seed": earlier.info["seed"], "chains": len(earlier.values)}
     for name, value in asked.items():
         if value != saved.get(name) and (value is not None or name == "dt"):

@@ -1,4 +1,4 @@
-"""Where the chains start."""
+"""Finds the points at which the chains start, and explains why a start is unusable."""
 
 import torch
 from torch import Tensor
@@ -10,12 +10,14 @@ from tamed_torch.sampling.targets.target import Target
 from tamed_torch.solving.functions import energy_and_gradient
 
 _STREAM = 1
+# Judgements: the first attempts are standard normals, and the later ones try other scales to find the support.
 _ATTEMPTS, _ATTEMPTS_AT_UNIT_SIZE = 100, 20
 _OTHER_SIZES = (0.3, 3.0, 0.03, 10.0)
 _REMEDY = "pass an init inside the support, or declare constraints through dim={name: constraint}"
 
 
 def given(target: Target, x: Tensor, chains: int | None) -> Tensor:
+    """Return the user's starts with one for each chain, after checking that the energy is finite there."""
     if chains is not None and len(x) not in (1, chains):
         raise ValueError(f"init holds {len(x)} starts, but chains={chains}; give one start, or one for each chain")
     x = _sampled_in(x).expand(chains or len(x), -1).contiguous()
@@ -24,7 +26,10 @@ def given(target: Target, x: Tensor, chains: int | None) -> Tensor:
 
 
 def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
-    """Standard normals, or a distribution's own samples. A chain draws again until its energy is finite."""
+    """Return starts that are standard normals, or a distribution's own samples.
+
+    A chain draws again until its energy and gradient are finite. If it never succeeds, it takes another chain's start.
+    """
     x, good = _sampled_in(like), like.new_zeros(len(like), dtype=torch.bool)
     best = x  # A point with a finite energy, if there was one, shows that the fault is in the gradient.
     has_energy = torch.zeros_like(good)
@@ -49,12 +54,14 @@ def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
 
 
 def _sampled_in(x: Tensor) -> Tensor:
+    """Return `x`, after checking that the sampler supports its dtype."""
     if x.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"sampling needs float32 or float64, but got {x.dtype}")
     return x
 
 
 def _refuse_bad(target: Target, x: Tensor, tried: str) -> None:
+    """Raise an error that names the cause if a start, its energy or its gradient is not finite."""
     value, gradient = target.evaluate(x)
     for name, values in (("start", x), ("energy", value[:, None]), ("energy's gradient", gradient)):
         bad = (~values.isfinite()).any(1).nonzero()[:, 0]

@@ -12,14 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4  # Each half of a chain needs two draws to have a variance.
 CONVERGENCE = ("ess_bulk", "ess_tail", "r_hat")
-_NUMBERS_AT_ONCE = 1 << 17
+_NUMBERS_AT_ONCE = 1 << 17  # This is a megabyte of float64, which by judgement stays in a core's cache.
 Columns = dict[str, Tensor]
 
 
 def by_coordinate(statistic: Callable[[Tensor], Columns], values: Tensor, dtype: torch.dtype) -> Columns:
-    """Of draws (chains, draws, coordinates), in pieces that stay in the cache. Sorting takes one thread for each."""
+    """Apply a statistic to each coordinate of draws with shape (chains, draws, coordinates).
+
+    The work is done in pieces that stay in the cache. Sorting uses one thread, so the pieces run in parallel.
+    """
     pieces = values.split(max(1, _NUMBERS_AT_ONCE // max(1, values[..., 0].numel())), 2)
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         found = list(pool.map(lambda piece: statistic(piece.permute(2, 0, 1).cpu().to(dtype).contiguous()), pieces))
@@ -27,6 +30,7 @@ def by_coordinate(statistic: Callable[[Tensor], Columns], values: Tensor, dtype:
 
 
 def describe(values: Tensor) -> Columns:
+    """Return the columns of `Draws.summary`."""
     pooled = values.flatten(-2)
     low, median, high = _quantiles(pooled, (0.05, 0.5, 0.95))
     sd = pooled.std(-1) if pooled.shape[-1] > 1 else torch.full_like(low, math.nan)
@@ -38,7 +42,7 @@ def describe(values: Tensor) -> Columns:
 
 
 def convergence(values: Tensor) -> Columns:
-    """NaN for a constant."""
+    """Return the bulk and tail effective sample sizes and the rank-normalised R-hat, or NaN for a constant."""
     halves = split(values)
     scores, median = _normal_scores(halves)
     folded, _ = _normal_scores((halves - median[..., None, None]).abs())
@@ -50,19 +54,20 @@ def convergence(values: Tensor) -> Columns:
 
 
 def split(values: Tensor) -> Tensor:
-    """Each chain's two halves as two chains, so that a trend counts as disagreement."""
+    """Return each chain's two halves as two chains, so that a trend counts as disagreement."""
     half = values.shape[-1] // 2
     return torch.cat([values[..., :half], values[..., -half:]], -2)
 
 
 def r_hat(halves: Tensor) -> Tensor:
+    """Return the square root of the ratio of the pooled variance to the variance within chains."""
     means, length = halves.mean(-1, keepdim=True), halves.shape[-1]
     within = (halves - means).square_().mean((-2, -1)) * (length / (length - 1))
     return ((length - 1) / length + means[..., 0].var(-1) / within).sqrt()
 
 
 def effective_size(halves: Tensor) -> Tensor:
-    """Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
+    """Return the effective sample size by Geyer's initial monotone sequence, pooling the chains' autocorrelations."""
     length, total = halves.shape[-1], math.prod(halves.shape[-2:])
     means, padded = halves.mean(-1, keepdim=True), _quick_length(2 * length)
     power = torch.view_as_real(torch.fft.rfft(halves - means, padded)).square_().mean(-3).sum(-1)
@@ -78,12 +83,13 @@ def effective_size(halves: Tensor) -> Tensor:
 
 
 def _quick_length(least: int) -> int:
-    """A Fourier transform of a prime length is slow."""
+    """Round a length up to one with only small factors, since the Fourier transform of a prime length is slow."""
     unit = 1 << max(1, least.bit_length() - 3)
     return -(-least // unit) * unit
 
 
 def _quantiles(rows: Tensor, shares: tuple[float, ...]) -> list[Tensor]:
+    """Return each row's quantiles at these shares, by linear interpolation."""
     ordered, last = np.sort(rows.numpy()), rows.shape[-1] - 1
     places = [(math.floor(share * last), share * last % 1) for share in shares]
     between = [ordered[..., at] + part * (ordered[..., min(at + 1, last)] - ordered[..., at]) for at, part in places]
@@ -91,14 +97,14 @@ def _quantiles(rows: Tensor, shares: tuple[float, ...]) -> list[Tensor]:
 
 
 def _normal_scores(values: Tensor) -> tuple[Tensor, Tensor]:
-    """And the median."""
+    """Return the normal scores of the ranks, and the median."""
     rows = values.flatten(-2).numpy().reshape(-1, count := math.prod(values.shape[-2:]))
     order = (np.argsort(rows) + count * np.arange(len(rows))[:, None]).ravel()
     ordered = rows.ravel()[order]
     is_new = np.r_[True, ordered[1:] != ordered[:-1]]
     is_new[::count] = True
     firsts = np.flatnonzero(is_new)
-    ties = np.diff(firsts, append=len(order))  # They share their mean rank.
+    ties = np.diff(firsts, append=len(order))  # Equal values share their mean rank.
     scores = np.empty_like(ordered)
     scores[order] = np.repeat(_scores_by_half_rank(count, values.dtype)[2 * (firsts % count) + ties - 1], ties)
     median = (ordered[(count - 1) // 2 :: count] + ordered[count // 2 :: count]) / 2
@@ -107,5 +113,6 @@ def _normal_scores(values: Tensor) -> tuple[Tensor, Tensor]:
 
 @functools.lru_cache(maxsize=1)
 def _scores_by_half_rank(count: int, dtype: torch.dtype) -> np.ndarray:
+    """Return Blom's normal scores of the ranks 1, 1.5, 2, …, `count`. Ties can have half ranks."""
     ranks = 1 + torch.arange(2 * count - 1, dtype=torch.float64, device="cpu") / 2
     return torch.special.ndtri((ranks - 0.375) / (count + 0.25)).to(dtype).numpy()

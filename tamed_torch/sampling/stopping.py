@@ -1,4 +1,4 @@
-"""For `ess=`: how many chains to run, and when they have drawn enough. Nothing here depends on a timing."""
+"""Decides how many chains to run for `ess=`, and when they have drawn enough. Nothing here depends on a timing."""
 
 import math
 
@@ -7,19 +7,21 @@ from torch import Tensor
 
 from tamed_torch.sampling import statistics
 
-MOST_R_HAT = 1.01
+MOST_R_HAT = 1.01  # Vehtari et al. (2021) recommend this limit.
+# The numbers below are judgements, which trade the cost of checking against that of drawing more than is needed.
 # R-hat is near 1 only once each chain has an ESS of its own of some hundreds, so more chains would draw more in all.
 _ESS_A_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS = 250, 4, 128
 # But a small state has a chain in each SIMD lane, and the lanes share one pass over the data.
 _LANES, _SMALL_STATE = 16, 256
-_FEWEST_DRAWS = 100
-_SUSPECTS = 64
+_FEWEST_DRAWS, _SUSPECTS = 100, 64  # A check needs this many draws a chain, and examines this many coordinates first.
+# Between two checks the draws grow by the estimated shortfall times this margin, within these limits.
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.03, 1.1, 2.0
-_MOST_DRAWS_AN_EFFECTIVE_ONE = 200
-_HOPELESS_R_HAT, _PATIENCE = 1.3, 4000
+_MOST_DRAWS_AN_EFFECTIVE_ONE = 200  # This limits a run for which the user has set no `draws`.
+_HOPELESS_R_HAT, _PATIENCE = 1.3, 4000  # A run gives up if R-hat is still this large after this many draws a chain.
 
 
 def chains_for(ess: int, size: int, device: torch.device, ranks: int) -> int:
+    """Return the number of chains that should reach this effective sample size with the least work."""
     if device.type != "cpu":
         return _MOST_CHAINS
     fewest = _LANES if size <= _SMALL_STATE else _FEWEST_CHAINS
@@ -27,12 +29,15 @@ def chains_for(ess: int, size: int, device: torch.device, ranks: int) -> int:
 
 
 def first_check(ess: int, chains: int) -> int:
-    """The draws that each chain makes before their ESS is first estimated."""
+    """Return the number of draws that each chain makes before the effective sample size is first estimated."""
     return max(_FEWEST_DRAWS, math.ceil(1.5 * ess / chains))
 
 
 class StoppingRule:
-    """Looks only at the coordinates that were worst last time, until those pass."""
+    """Decides when the draws have the wanted effective sample size and R-hat.
+
+    A check examines only the coordinates that were worst last time. Once those pass, it examines them all.
+    """
 
     def __init__(self, ess: int, chains: int, most_draws: int | None) -> None:
         self.ess = ess
@@ -46,13 +51,16 @@ class StoppingRule:
         return self.smallest_ess >= self.ess and self.largest_r_hat < MOST_R_HAT
 
     def wanted(self, values: Tensor) -> int:
-        """The draws to have at the next look; as many as there are, to stop. `values` is (chains, draws, numbers)."""
+        """Return how many draws a chain should have at the next check. The present number means stop.
+
+        `values` has shape (chains, draws, numbers).
+        """
         count, width = values.shape[1:]
         if count < self._first or count < statistics.FEWEST_DRAWS:
             return max(count, self._first)
         everything = torch.arange(width, device="cpu")
         suspects = everything[:: math.ceil(width / _SUSPECTS)] if self._suspects is None else self._suspects
-        # The worst of all is worse than the worst of these, and it is dear to look at all.
+        # Examining every coordinate is costly, so the factor allows for a worse one among the others.
         shortfall = self._shortfall(values, suspects) * (width / len(suspects)) ** 0.06
         if len(suspects) < width and (shortfall <= 1 or count >= self._most):
             shortfall = self._shortfall(values, everything)
@@ -62,14 +70,14 @@ class StoppingRule:
         return max(count, min(self._most, math.ceil(count * growth)))
 
     def _shortfall(self, values: Tensor, columns: Tensor) -> float:
-        """How many times the present draws it should take."""
+        """Examine these columns, and return the factor by which the draws must grow for them to pass."""
         chosen = values if len(columns) == values.shape[2] else values[:, :, columns]
         found = statistics.by_coordinate(statistics.convergence, chosen, values.dtype)
         sizes = torch.minimum(found["ess_bulk"], found["ess_tail"]).nan_to_num(math.inf, math.inf)
         r_hats = found["r_hat"].nan_to_num(1)
-        if not sizes.isfinite().any():  # Nothing moved.
+        if not sizes.isfinite().any():  # No coordinate has moved.
             sizes = torch.ones_like(sizes)
-        # The thousandth is for a summary's other rounding.
+        # The margin of a thousandth allows for `Draws.summary`, which rounds differently.
         self.smallest_ess, self.largest_r_hat = 0.999 * float(sizes.min()), 1 + 1.001 * (float(r_hats.max()) - 1)
         shortfalls = torch.maximum(self.ess / 0.999 / sizes, 1.002 * (r_hats - 1) / (MOST_R_HAT - 1))
         self._suspects = columns[shortfalls.argsort(descending=True)[:_SUSPECTS]]

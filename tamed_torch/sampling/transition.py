@@ -15,8 +15,9 @@ TARGET_ACCEPTANCE = 0.8  # This is Stan's default. A lower rate is cheaper on a 
 # A proposal outside the support counts as this probability of acceptance when the step is tuned. At 0, a wall would
 # drive the step to nothing, and at the target it would not shorten the step at all. The value between is a judgement.
 WALL_CREDIT = 0.55
-# An energy error above this is a divergence. It is a judgement, far below Stan's 1,000 since taming bounds the error.
-_DIVERGENT = 50.0
+# An energy error above this is a divergence. The value is a judgement: such a move is never accepted, and a lower
+# one would count ordinary rejections.
+DIVERGENT = 50.0
 # An energy error below `_PLUNGE` means that taming holds a far chain back. The extra credit lengthens that chain's
 # step, which frees it. Both values are judgements.
 _PLUNGE, _PLUNGE_CREDIT = -10.0, 0.3
@@ -28,7 +29,6 @@ class MetropolisTest(NamedTuple):
 
     error: Tensor  # Minus the log of the Metropolis ratio, or infinity where that is not finite.
     finite: Tensor
-    is_large: Tensor  # Whether the error is divergent or not finite.
     probability: Tensor
     credit: Tensor  # The probability that the proposal counts as when the step is tuned.
 
@@ -39,7 +39,7 @@ class MetropolisTest(NamedTuple):
         error = torch.where(finite, error, math.inf)
         probability = (-error).clamp_max(0).exp()
         credit = torch.where(finite, probability, WALL_CREDIT) + _PLUNGE_CREDIT * (error < _PLUNGE).to(error.dtype)
-        return cls(error, finite, error > _DIVERGENT, probability, credit)
+        return cls(error, finite, probability, credit)
 
 
 class ChainState(NamedTuple):
@@ -78,7 +78,7 @@ class ChainState(NamedTuple):
         return self._replace(
             log_step=self.log_step + log_growth,
             acceptance=self.acceptance + acceptance,
-            divergent=self.divergent + (ends & test.finite & test.is_large),
+            divergent=self.divergent + (ends & test.finite & (test.error > DIVERGENT)),
             not_finite=self.not_finite + (ends & ~test.finite),
         )
 

@@ -1,4 +1,4 @@
-"""Early in warm-up, chains left far behind restart from others. That could hide a mode, so this looks for one."""
+"""Restarts chains that lag far behind early in warm-up. That could hide a mode, so this module also looks for one."""
 
 import math
 
@@ -9,19 +9,24 @@ from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.support.precision import in_float64
 
-_NEGLIGIBLE = 15  # A difference of log masses.
-_CHAINS_EXAMINED = 3
-_LARGEST_HESSIAN = 256
+# The numbers in this module are judgements, which trade a slow warm-up against the risk of dropping a real mode.
+_NEGLIGIBLE = 15  # A region whose log mass is this far below the others' holds under a millionth of the total.
+# A Hessian costs 2d gradients, so only this many chains get one, up to this size. Beyond that size a mode is assumed.
+_CHAINS_EXAMINED, _LARGEST_HESSIAN = 3, 256
 
 
 def laggards(state: ChainState) -> Tensor:
-    """Chains whose energy is far above the others'. A Gaussian's has standard deviation √(d/2)."""
+    """Return which chains have an energy far above the median. A Gaussian's energy has standard deviation √(d/2)."""
     energy = state.energy[:, 0]
     return energy > energy.median() + _NEGLIGIBLE + 6 * math.sqrt(state.x.shape[1])
 
 
 def restart(chains: Chains, before: ChainState) -> None:
-    """How many chains were restarted, and whether one of them was at rest in a mode of its own."""
+    """Give each laggard the state of another chain, unless its region may hold real mass.
+
+    `chains.tuning` counts the restarts, and notes if a restarted chain had been at rest, since `before`, in a mode of
+    its own.
+    """
     state, size = chains.state, chains.state.x.shape[1]
     # A wide mode holds its share of the mass at a higher energy, and its chains take longer steps.
     free_energy = (state.energy - size * state.log_step)[:, 0]
@@ -41,14 +46,14 @@ def restart(chains: Chains, before: ChainState) -> None:
 
 
 def _depth_below(chains: Chains, chain: int) -> float:
-    """How far Newton's method says that the energy falls from this chain: infinite on a slope that is not convex."""
+    """Return how far Newton's method expects the energy to fall from this chain, or infinity where it is not convex."""
     state, metric = chains.state, chains.metric
     width = 0.5 * in_float64(state.log_step[chain]).exp()
     offsets = metric.push(width * torch.eye(state.x.shape[1], dtype=torch.float64, device=width.device))
     points = (in_float64(state.x[chain]) + torch.cat([offsets, -offsets])).to(state.x)
     ahead, back = metric.pull(in_float64(chains.target.evaluate(points)[1])).chunk(2)
     hessian = (ahead - back) / (2 * width)
-    # Its asymmetry is the error of the differences, and a curvature below that is no curvature.
+    # The Hessian's asymmetry shows the error of the differences, and a smaller curvature cannot be trusted.
     symmetric, error = (hessian + hessian.T) / 2, (hessian - hessian.T).abs().max()
     if not hessian.isfinite().all() or torch.linalg.eigvalsh(symmetric)[0] <= error:
         return math.inf

@@ -1,4 +1,4 @@
-"""Learns the preconditioner from states and their gradients, as centred rows in float64.
+"""Learns the preconditioner from states and their gradients, which come as centred rows in float64.
 
 S = LLᵀ solves S·Cov(∇U)·S = Cov(x) (Seyboldt et al., arXiv:2603.18845). For a Gaussian that is its covariance
 exactly, from any d + 1 points, even before the chains have converged.
@@ -11,17 +11,22 @@ from torch import Tensor
 
 from tamed_torch.sampling.metric import Metric
 
-_RIDGE = 1e-6
+# The numbers in this module are judgements, which trade the quality of a metric against its cost and its noise.
+_RIDGE = 1e-6  # This share of each variance is added, so that too few rows still give an invertible matrix.
 _HARMLESS = 2.0  # A variance within this factor of the diagonal's is not worth a direction.
-_RANKS = (0, 8, 16, 32, 64, 128)  # Few, since each is a kernel of its own.
-_ALTERNATIONS = 3
-_SMALLEST_TO_PRUNE = 32
+_RANKS = (0, 8, 16, 32, 64, 128)  # There are few, since each rank is compiled separately.
+_ALTERNATIONS = 3  # The diagonal and the directions are fitted in alternation this many times.
+_SMALLEST_TO_PRUNE = 32  # A smaller dense metric costs too little to be worth replacing.
 _ROWS_FOR_A_TRACE = 256
-_COST_OF_A_DIRECTION = 8  # For each coordinate: four products, which wait for memory.
+_COST_OF_A_DIRECTION = 8  # In multiply-adds for each coordinate: four products, doubled since they wait for memory.
 
 
 def learned(old: Metric, x: Tensor, whitened: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
-    """And whether more rows would show more directions. `step_cost` is that without a metric, in multiply-adds."""
+    """Return a better metric than `old`, and whether more rows would reveal more directions.
+
+    `whitened` holds gradients whitened by `old`. `least_product` is a floor for Var(x)·Var(∇U), and `step_cost` is the
+    cost of a step without a metric, in multiply-adds.
+    """
     if not old.is_dense:
         return _low_rank(old, x, old.unpull(whitened), least_product, step_cost)
     z = old.whiten(x)
@@ -33,7 +38,7 @@ def learned(old: Metric, x: Tensor, whitened: Tensor, least_product: float, step
 
 
 def pruned(metric: Metric, step_cost: float) -> Metric:
-    """A dense one as a diagonal and a low rank, if that makes a trajectory cheaper."""
+    """Replace a dense metric by a diagonal with a low-rank correction, if that makes a trajectory cheaper."""
     size = len(metric.factors[0])
     if not metric.is_dense or size < _SMALLEST_TO_PRUNE:
         return metric
@@ -48,32 +53,32 @@ def pruned(metric: Metric, step_cost: float) -> Metric:
 
 
 def widest_variance(z: Tensor) -> float:
-    """The largest variance of centred rows in any direction, found on one half and measured on the other."""
+    """Return the largest variance of the rows in any direction, found on one half and measured on the other."""
     first, second = z.chunk(2)
     along = (second @ _leading_directions(first, 1, 4)).square().mean()
     return max(float(along), float(z.square().mean(0).max()), _weighted_variance(z))
 
 
 def _squared_trace(rows: Tensor) -> float:
-    """tr(C²), from the products of independent rows. Unlike an eigenvalue, it needs far fewer rows than columns."""
+    """Estimate tr(C²) for the rows' covariance C. Unlike an eigenvalue, this needs far fewer rows than columns."""
     first, second = (half - half.mean(0) for half in rows[:: math.ceil(len(rows) / _ROWS_FOR_A_TRACE)].chunk(2))
     return float((first @ second.T).square().mean())
 
 
 def _weighted_variance(rows: Tensor) -> float:
-    """The mean of C's eigenvalues, each weighted by itself. It sees many wide directions, of which none stands out."""
+    """Return tr(C²)/tr(C), a mean eigenvalue that sees many wide directions even if none of them stands out."""
     return _squared_trace(rows) / max(float(rows.square().sum(1).mean()), 1e-300)
 
 
 def _directions_that_matter(rows: Tensor) -> float:
-    """tr(C)²/tr(C²): the number of columns if all eigenvalues are equal, and 1 if one outweighs the others."""
+    """Return tr(C)²/tr(C²), which is the number of columns if all eigenvalues are equal, and 1 if one dominates."""
     return float(rows.square().sum(1).mean()) / max(_weighted_variance(rows), 1e-300)
 
 
 def _diagonal(spread: Tensor, gradient_variance: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The factor for each coordinate's scale, and what was added to its gradient's variance.
+    """Return the factor for each coordinate's scale, and what was added to its gradient's variance.
 
-    A smooth density has Var(x)·Var(∇U) ≥ 1. Far less means a wall that the gradient does not show.
+    A smooth density has Var(x)·Var(∇U) ≥ 1. A far smaller product means a wall that the gradient does not show.
     """
     moved = spread > 0
     floor = torch.where(moved, (least_product / spread - gradient_variance).clamp_min(0), 0)
@@ -81,7 +86,7 @@ def _diagonal(spread: Tensor, gradient_variance: Tensor, least_product: Tensor |
 
 
 def _balance(spread: Tensor, gradient_variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and axes of S. The ridge leaves S = 1 in directions that the points do not span."""
+    """Return the eigenvalues and axes of S. The ridge leaves S = 1 in directions that the points do not span."""
     ridge = (_RIDGE * gradient_variance.diagonal().clamp_min(1e-100)).diag()
     values, axes = torch.linalg.eigh(gradient_variance + ridge)
     roots = values.clamp_min(1e-14 * values[-1]).sqrt()
@@ -92,7 +97,11 @@ def _balance(spread: Tensor, gradient_variance: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
-    """Where the diagonal is right, a Gaussian's z and whitened are equal. So their difference spans what it misses."""
+    """Do the work of `learned` for a diagonal with a low-rank correction.
+
+    Where the diagonal is right, a Gaussian's whitened point and whitened gradient are equal. So their differences span
+    the directions that the diagonal misses.
+    """
     scale, size = old.factors[0], x.shape[1]
     axes = old.factors[1][:, old.factors[2] != 0] if old.rank else x.new_zeros(size, 0)
     count = max(2 * _RANKS[1], 2 * axes.shape[1])
@@ -116,13 +125,14 @@ def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, st
 
 
 def _bulk_scale(z: Tensor, whitened: Tensor, axes: Tensor, least_product: float) -> Tensor:
-    """From what is left of the rows across these axes, along which a few extremes would drown the rest."""
+    """Return the factors for the diagonal, ignoring these axes, along which a few extremes would drown the rest."""
     spread, gradient_variance = ((rows - rows @ axes @ axes.T).square().mean(0) for rows in (z, whitened))
     left = (1 - axes.square().sum(1)).clamp_min(0)
     return torch.where(left > 0.1, _diagonal(spread, gradient_variance, least_product * left**2)[0], 1)
 
 
 def _by_strength(variances: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+    """Sort the directions so that those whose variances are furthest from 1 come first."""
     order = variances.log().abs().argsort(descending=True)
     return variances[order], axes[:, order]
 
@@ -130,9 +140,10 @@ def _by_strength(variances: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
 def _cheapest_rank(
     variances: Tensor, size: int, step_cost: float, widest: float, stiffness: float
 ) -> tuple[int, float]:
-    """And the cost of a trajectory. It lasts as long as the widest scale, in steps of (Σ curvature²)^(−1/4).
+    """Return the rank that makes a trajectory cheapest, the metric's own cost included, and that cost.
 
-    `widest` and `stiffness` are that variance and that sum in the directions that `variances` leaves out.
+    A trajectory lasts as long as the widest scale, in steps of (Σ curvature²)^(−1/4). `widest` and `stiffness` are the
+    widest variance and that sum in the directions that `variances` leaves out.
     """
 
     def cost(rank: int) -> float:
@@ -145,12 +156,13 @@ def _cheapest_rank(
 
 
 def _assembled(scale: Tensor, variances: Tensor, axes: Tensor, rank: int) -> Metric:
+    """Return the metric with this diagonal and the first `rank` directions. Those close to 1 are left unstretched."""
     stretch = torch.where(variances.log().abs() > math.log(_HARMLESS) / 2, variances.sqrt() - 1, 0)
     return Metric((scale, axes[:, :rank].contiguous(), stretch[:rank]) if rank else (scale,))
 
 
 def _leading_directions(rows: Tensor, count: int, iterations: int) -> Tensor:
-    """Subspace iteration, from a fixed start so that warm-up draws nothing from torch's generator."""
+    """Return the rows' leading directions, by subspace iteration from a fixed start that uses no generator."""
     entries = torch.arange(len(rows) * count, dtype=rows.dtype, device=rows.device)
     basis = torch.linalg.qr(rows.T @ (entries * entries).cos().reshape(-1, count))[0]
     for _ in range(iterations):

@@ -13,15 +13,9 @@ import torch
 from torch import Tensor
 
 from tamed_torch.carry import Carry
+from tamed_torch.sampling import transition
 from tamed_torch.sampling.kernels.leapfrog import Dynamics, PhasePoint
-from tamed_torch.sampling.transition import (
-    TARGET_ACCEPTANCE,
-    ChainState,
-    MetropolisTest,
-    dot,
-    either,
-    kinetic,
-)  # fmt: skip
+from tamed_torch.sampling.transition import TARGET_ACCEPTANCE, ChainState, MetropolisTest, dot, either, kinetic
 
 _LEVELS = 9  # This allows ten doublings, or 1,023 steps, which is Stan's default.
 LONGEST = 2 ** (_LEVELS + 1) - 1
@@ -75,7 +69,7 @@ def step(dynamics: Dynamics, carry: Carry, inputs: Carry) -> Carry:
     tree, stretch_turns, seam_turns = _extended(tree, previous.momentum, near.momentum)
     chosen = either(chooses, (near.x, near.whitened_gradient, energy), carry["chosen"])
     tree = tree._replace(probabilities=tree.probabilities + test.probability, credits=tree.credits + test.credit)
-    fails = stretch_turns | test.is_large
+    fails = stretch_turns | (test.error > transition.DIVERGENT)
     joins = (tree.taken == tree.branch_length) & ~fails
     # Favouring the new half moves the chain further, and leaves the law as it is.
     moves = active & joins & (for_branch < (branch_log_weight - tree.log_weight).exp())

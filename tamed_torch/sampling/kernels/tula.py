@@ -22,7 +22,7 @@ _SHORTENING = 4
 # Judgements: warn if taming removes this share of a typical move, or if this share of the moves leave the support.
 _MOST_REMOVED, _MOST_AT_A_WALL = 0.25, 0.5
 # A move that overshoots into a steep wall has a huge energy error, and is counted as divergent. On x²/2 + k·relu(−x)²
-# with k from 10⁴ to 10⁶, from 8 to 600 moves in 10,000 diverged, and the mean was off by 0.05 to 0.4 standard
+# with k from 10⁴ to 10⁶, from 8 to 620 moves in 10,000 diverged, and the mean was off by 0.05 to 0.4 standard
 # deviations. On smooth targets with a learned step, none did. The share is set far lower since it falls with √Δt.
 _MOST_DIVERGENT, _FEWEST_DIVERGENT = 1e-5, 10
 

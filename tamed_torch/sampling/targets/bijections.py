@@ -1,7 +1,7 @@
 """Smooth maps from free coordinates onto a constraint's set.
 
-Those that torch has too keep its coordinates, in which stored runs lie. But torch's clip their values near an edge,
-which flattens the energy there and loses the tail.
+Where torch has such a map too, ours uses the same free coordinates, in which stored runs lie. But torch's maps clip
+their values near an edge, which flattens the energy there and loses the tail.
 """
 
 import math
@@ -14,34 +14,36 @@ from torch.distributions import Transform, biject_to, constraints
 from torch.nn import functional
 
 Shape = tuple[int, ...]
-_MOST_BLUR = 0.01  # Of a free coordinate, by rounding its value.
-# In float64, a distance from an edge keeps six digits down to this share of the edge, and has a square down to this.
+_MOST_BLUR = 0.01  # A judgement: rounding a value may move its free coordinate by this much.
+# In float64, a distance from an edge keeps six digits down to this share of the edge, and its square stays far
+# from underflow down to this distance.
 _LEAST_SHARE, _LEAST_DISTANCE = 1e-10, 1e-100
 
 
 class Bijection:
-    """The identity, for an unconstrained parameter. All tensors have the chains on their first axis."""
+    """The identity, for an unconstrained parameter, and the base of the other maps. The first axis holds the chains."""
 
     def free_shape(self, shape: Shape) -> Shape:
+        """Return the shape of the free coordinates of a value with this shape."""
         return shape
 
     def forward(self, free: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The value, and the terms of the log Jacobian."""
+        """Return the value, and the terms whose sum is the log Jacobian, if there are any."""
         return free, None
 
     def inverse(self, value: Tensor) -> Tensor:
         return value
 
     def inside(self, value: Tensor) -> Tensor:
-        """Moved off an edge that rounding has put it on."""
+        """Move a value off any edge onto which rounding has put it."""
         return value
 
     def resolved(self, free: Tensor) -> Tensor | None:
-        """The nearest point whose value float64 tells from the edges, if each entry has edges of its own."""
+        """Return the nearest point whose value float64 tells from the edges, or None unless each entry has its own."""
         return None
 
     def blurred(self, free: Tensor) -> Tensor:
-        """For each chain, whether rounding has begun to eat its distance from an edge."""
+        """Return, for each chain, whether rounding has begun to spoil its distance from an edge."""
         if type(self) is Bijection:
             return free.new_zeros(len(free), dtype=torch.bool)
         error = (self.inverse(self.forward(free)[0]) - free).abs() / free.abs().clamp_min(1).sqrt()
@@ -50,6 +52,8 @@ class Bijection:
 
 @dataclass(frozen=True, eq=False)
 class _HalfLineMap(Bijection):
+    """The exponential map onto the values above an edge, or below it if `sign` is negative."""
+
     edge: Any
     sign: int
 
@@ -71,11 +75,13 @@ class _HalfLineMap(Bijection):
 
 @dataclass(frozen=True, eq=False)
 class _IntervalMap(Bijection):
+    """The logistic map onto an interval."""
+
     low: Any
     high: Any
 
     def forward(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """From the nearer edge, so that both tails keep what digits they can."""
+        """Measure the value from the nearer edge, so that both tails keep as many digits as they can."""
         is_high, width = free > 0, _like(self.high - self.low, free)
         log_odds = torch.where(is_high, -free, free)
         odds = log_odds.exp()
@@ -97,7 +103,7 @@ class _IntervalMap(Bijection):
 
 
 class _SimplexMap(Bijection):
-    """Stick-breaking, in logarithms."""
+    """The stick-breaking map onto a simplex, computed in logarithms."""
 
     def free_shape(self, shape: Shape) -> Shape:
         return (*shape[:-1], shape[-1] - 1)
@@ -124,12 +130,16 @@ class _SimplexMap(Bijection):
 
     @staticmethod
     def _offsets(free: Tensor) -> Tensor:
+        """Return the shifts that map the origin to the centre of the simplex."""
         return torch.arange(free.shape[-1], 0, -1, dtype=free.dtype, device=free.device).log()
 
 
 @dataclass(frozen=True)
 class _CholeskyMap(Bijection):
-    """The logarithms of a factor's diagonal, and then its entries below. `squared` gives LLᵀ."""
+    """The map onto Cholesky factors L, or with `squared` onto the positive-definite matrices LLᵀ.
+
+    The free coordinates are the logarithms of the factor's diagonal, and then its entries below the diagonal.
+    """
 
     size: int
     squared: bool
@@ -161,6 +171,8 @@ class _CholeskyMap(Bijection):
 
 @dataclass(frozen=True)
 class _TorchMap(Bijection):
+    """One of torch's own transforms, for any other constraint."""
+
     transform: Transform
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -175,7 +187,7 @@ class _TorchMap(Bijection):
 
 
 def onto(constraint: Any, shape: Shape) -> Bijection | None:
-    """None for a set that has no smooth map onto it, as the integers have not."""
+    """Return the map onto a constraint's set, or None if there is no smooth one, as for the integers."""
     while hasattr(constraint, "base_constraint"):  # Independence and mixtures do not change the support.
         constraint = constraint.base_constraint
     if constraint is constraints.real:
@@ -201,15 +213,17 @@ def _like(number: Any, free: Tensor) -> Tensor:
 
 
 def _beyond(value: Tensor, edge: Any, sign: int) -> Tensor:
+    """Clamp values to at least one rounding above an edge, or below it if `sign` is negative."""
     edge = _like(edge, value)
     step = (edge.abs() * torch.finfo(value.dtype).eps).clamp_min(torch.finfo(value.dtype).tiny)
     return value.clamp_min(edge + step) if sign > 0 else value.clamp_max(edge - step)
 
 
 def _log_resolution(edge: Any, free: Tensor) -> Tensor:
+    """Return the logarithm of the least distance from this edge that float64 resolves well."""
     return (_like(edge, free).abs() * _LEAST_SHARE).clamp_min(_LEAST_DISTANCE).log()
 
 
 def _underflows(logs: Tensor) -> Tensor:
-    """A gradient that divides by the value overflows a little before the value is lost."""
+    """Return which chains have a value near underflow. A gradient that divides by it overflows a little earlier."""
     return (logs < 0.9 * math.log(torch.finfo(logs.dtype).tiny)).reshape(len(logs), -1).any(1)

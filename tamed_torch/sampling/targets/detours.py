@@ -13,11 +13,13 @@ _PLACEHOLDER = "the handler"
 
 
 class Detours:
+    """A set of redirected functions, which can all be restored at once."""
+
     def __init__(self) -> None:
         self._codes: dict[FunctionType, CodeType] = {}
 
     def add(self, function: Any, handler: Callable[..., Any]) -> None:
-        """Each call becomes `handler(original, *args, **kwargs)`, where `original` is a copy of the function."""
+        """Turn each call into `handler(original, *args, **kwargs)`, where `original` is a copy of the function."""
         if not isinstance(function, FunctionType) or function in self._codes:
             return
         code = self._codes[function] = function.__code__
@@ -35,7 +37,10 @@ class Detours:
 
 @functools.cache
 def _forwarding_code(cells: int) -> CodeType:
-    """Python requires a function's new code to have as many free variables as its closure has cells."""
+    """Return code that forwards its arguments to a placeholder, and has `cells` free variables.
+
+    Python requires a function's new code to have as many free variables as its closure has cells.
+    """
     names = ", ".join(f"cell{number}" for number in range(cells))
     source = f"lambda {names}: lambda *args, **kwargs: ({_PLACEHOLDER!r} or [{names}])(*args, **kwargs)"
     code = compile(source, "<tamed_torch detour>", "eval")

@@ -1,6 +1,6 @@
 """Looks for proposals that are rejected for a NaN where the density is not zero, which cuts the target.
 
-A kernel counts rejections but keeps no rejected point, so this steps out from the draws to find such points again.
+The sampler counts rejections but keeps no rejected point, so this module steps out from the draws to find such points.
 """
 
 import contextlib
@@ -18,8 +18,9 @@ from tamed_torch.solving.functions import energy_and_gradient
 from tamed_torch.support import torch_internals
 
 _STREAM = 5
+# The search's step lengths, its size and its bisections are judgements, which trade its cost against missed walls.
 _LENGTHS, _POINTS, _MOST_ROUNDS, _HALVINGS = (0.3, 1.0, 3.0), 256, 8, 6
-_WITHIN_REACH = 20.0  # Above the highest energy of the draws.
+_WITHIN_REACH = 20.0  # A point matters if its energy is under this much above the draws' highest. It is a judgement.
 NAN_GRADIENT = (
     "A formula probably meets NaN or inf, in the data or in a branch that torch.where drops, and 0 * NaN is NaN in the "
     "gradient. Replace the formula's input and its result, as in torch.where(ok, f(torch.where(ok, y, 1.0)), 0.0)"
@@ -27,7 +28,7 @@ NAN_GRADIENT = (
 
 
 def problems(target: Target, states: Tensor, chains: int) -> Iterator[str]:
-    """Each batch has a row for each chain, as the energy may require."""
+    """Yield a problem if a wall near the draws is false. Each batch has a row for each chain, as an energy may need."""
     # The energy may fail far from the draws, where the chains never go.
     with contextlib.suppress(ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError):
         if (pairs := _across_walls(target, states, chains)) is None:
@@ -62,7 +63,10 @@ def problems(target: Target, states: Tensor, chains: int) -> Iterator[str]:
 
 
 def _across_walls(target: Target, states: Tensor, chains: int) -> tuple[Tensor, Tensor] | None:
-    """Some draws, and a suspect point near each. Differences of draws have the target's own shape."""
+    """Return some draws and a suspect point near each, or None if there is none.
+
+    The steps are differences of draws, which have the target's own shape.
+    """
     insides, outsides, rows = [], [], torch.arange(chains, device=states.device)
     rounds = len(_LENGTHS) * min(math.ceil(_POINTS / chains), _MOST_ROUNDS)
     for number in range(rounds):
@@ -79,12 +83,13 @@ def _across_walls(target: Target, states: Tensor, chains: int) -> tuple[Tensor, 
 
 
 def _is_suspect(target: Target, x: Tensor) -> Tensor:
+    """Return where the energy is NaN, or is finite while its gradient is not."""
     energy, gradient = target.evaluate(x)
     return energy.isnan() | (energy.isfinite() & ~gradient.isfinite().all(1))
 
 
 def _refusal(target: Target, x: Tensor) -> str | None:
-    """The error, if a distribution's constructor raises one."""
+    """Return a description of the error if a distribution's constructor raises one at these points."""
     try:
         energy_and_gradient(target.energy, x)
     except (torch.linalg.LinAlgError, ValueError) as error:
@@ -96,6 +101,7 @@ def _refusal(target: Target, x: Tensor) -> str | None:
 
 
 def _has_a_mixture(target: Target, x: Tensor) -> bool:
+    """Return whether the energy adds densities, as a logsumexp does."""
     with torch.enable_grad():
         first = torch_internals.next_node_number()
         return any(supports.sums_of_densities(target.energy(x.detach().requires_grad_()), first))

@@ -14,11 +14,12 @@ from tamed_torch.sampling.targets import masking, membership
 from tamed_torch.support import randomness, transforms
 from tamed_torch.support.errors import ConvergenceWarning, warn
 
-_NUMBERS, _FEWEST_SAMPLES = 4096, 8
-_DISTANCES = (1e-6, 1e-3, 1.0)  # Beyond an edge, relative to its size.
+_NUMBERS, _FEWEST_SAMPLES = 4096, 8  # The size of a trial is a judgement, which keeps it cheap.
+_DISTANCES = (1e-6, 1e-3, 1.0)  # The density is tried this far beyond an edge, relative to the edge's size.
 
 
 def is_in_doubt(distribution: Distribution) -> bool:
+    """Return whether the user's class overrides `log_prob` below the class that declares the support."""
     kind, declarer = type(distribution), masking.declarer(distribution)
     is_inherited = declarer is not Distribution and "support" not in vars(distribution)
     owner = next(each for each in kind.__mro__ if "log_prob" in vars(each))
@@ -26,6 +27,7 @@ def is_in_doubt(distribution: Distribution) -> bool:
 
 
 def parts_in_doubt(thing: Any) -> Iterator[Distribution]:
+    """Yield the distribution, and each distribution inside it, whose support is in doubt."""
     if isinstance(thing, Distribution):
         yield from [thing] * is_in_doubt(thing)
         for name in ("base_dist", "component_distribution"):
@@ -33,6 +35,7 @@ def parts_in_doubt(thing: Any) -> Iterator[Distribution]:
 
 
 def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
+    """Raise if the distribution's own sampler gives values outside `support`."""
     # A class that narrows its parent's support may well keep the parent's sampler.
     kinds = type(distribution).__mro__
     sampler = next(each for each in kinds if vars(each).keys() & {"sample", "rsample"})
@@ -46,13 +49,16 @@ def refuse_samples_outside(distribution: Distribution, support: Any) -> None:
 
 
 def refuse_density_outside(distribution: Distribution, support: Any) -> None:
-    """For a caller that has the masks on. A `log_prob` that hands another value to its parent's is masked there."""
+    """Raise if `log_prob` is finite outside `support`.
+
+    The caller must have the masks on, so that a `log_prob` that hands another value to its parent's is masked there.
+    """
     if not masking.is_opted_out(distribution) and _is_finite_outside(distribution, support, distribution.log_prob):
         _refuse(distribution, support, "its log_prob is finite")
 
 
 def warn_of_density_outside(distribution: Distribution, formula: Callable[[Tensor], Tensor]) -> None:
-    """Of a formula that checks no value. Only its author knows whether it is meant to hold beyond the support."""
+    """Warn if a formula that checks no value is finite outside the support. Only its author knows if that is meant."""
     if _is_finite_outside(distribution, distribution.support, formula):
         name, parent = type(distribution).__name__, masking.declarer(distribution).__name__
         warn(
@@ -88,6 +94,7 @@ def _samples(distribution: Distribution) -> Tensor | None:
 
 
 def _edges(support: Any, like: Tensor) -> list[tuple[Tensor, int]]:
+    """Return each bound of the support, with −1 for a lower bound and 1 for an upper one."""
     bounds = membership.bounds_of(support) or membership.EntryBounds()
     sides = ((bounds.low, -1), (bounds.high, 1))
     return [(torch.as_tensor(edge).detach().to(like), side) for edge, side in sides if edge is not None]

@@ -1,4 +1,4 @@
-"""A distribution's `log_prob` and `cdf`, made right for each element outside the support or with an invalid argument.
+"""Masks each element of a `log_prob` or a `cdf` that is outside the support or has an invalid argument.
 
 torch's formulas are evaluated at a harmless point in place of each such element, and their results are then replaced.
 Replacing the results alone would leave 0 × NaN in the gradient.
@@ -21,17 +21,13 @@ from tamed_torch.sampling.targets.context import current
 from tamed_torch.sampling.targets.membership import Checked
 from tamed_torch.support import torch_internals, transforms
 
-Formula = Callable[[Any, Any], Tensor]  # Of a distribution and a value.
-Note = Callable[[str], object]  # Is told of each check that some element may fail.
+Formula = Callable[[Any, Any], Tensor]  # A formula takes a distribution and a value.
+Note = Callable[[str], object]  # A note is told of each check that some element may fail.
 _WRAPPERS = (families.Independent, families.MixtureSameFamily, TransformedDistribution)
-_REBUILT = (
-    families.Beta,
-    families.Chi2,
-    families.Kumaraswamy,
-    families.Weibull,
-)  # They keep tensors that are computed from their arguments.
+# These families keep tensors that are computed from their arguments, so a copy with other arguments is built anew.
+_REBUILT = (families.Beta, families.Chi2, families.Kumaraswamy, families.Weibull)
 FACTORISING = (families.MultivariateNormal, families.Wishart)
-# Each as a function of the cdf.
+# Each of these methods is given here as a function of the cdf.
 CUMULATIVE: dict[str, Callable[[Tensor], Tensor]] = {
     "cdf": lambda p: p,
     "log_cdf": torch.log,
@@ -41,7 +37,7 @@ _FACTOR = torch_internals.SCALE_FACTOR
 
 
 def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> None:
-    """For `FACTORISING` families. A matrix that is not positive definite gets a factor of NaN, to be masked."""
+    """Initialise a `FACTORISING` family. A matrix that is not positive definite gets a factor of NaN, to be masked."""
     for name in ("covariance_matrix", "precision_matrix"):
         matrix = arguments.get(name)
         is_square = isinstance(matrix, Tensor) and matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
@@ -56,12 +52,12 @@ def construct(initialise: Any, distribution: Any, arguments: dict[str, Any]) -> 
 
 
 def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
+    """Return the formula's result, with −∞ wherever the value is outside the support or an argument is invalid."""
     safe, arguments = with_valid_arguments(distribution, note)
     checked = _in_support(safe, value, note)
     point = value if checked is None else checked.safe
-    if isinstance(
-        safe, families.Weibull
-    ):  # A power of value / scale overflows unless the harmless point has the scale's units.
+    # A Weibull's power of value / scale overflows unless the harmless point has the scale's units.
+    if isinstance(safe, families.Weibull):
         for each in filter(None, [checked, *(each for each, _ in arguments)]):
             point = torch.where(each.inside, point, safe.scale.detach())
     result = formula(safe, point)
@@ -73,9 +69,9 @@ def log_prob(formula: Formula, distribution: Distribution, value: Any, note: Not
 
 
 def cumulative(name: str, author: type, formula: Formula, distribution: Distribution, value: Any, note: Note) -> Tensor:
-    """One of `CUMULATIVE`, which the class `author` defines. It is constant beyond the support on each side.
+    """Evaluate one of `CUMULATIVE`, which the class `author` defines, as a constant on each side of the support.
 
-    That is the author's support, since a truncated subclass needs its parent's `cdf` at and beyond its own edges.
+    The support is the author's, since a truncated subclass needs its parent's `cdf` at and beyond its own edges.
     """
     safe, arguments = with_valid_arguments(distribution, note)
     support = _support_for(author, safe)
@@ -89,7 +85,7 @@ def cumulative(name: str, author: type, formula: Formula, distribution: Distribu
 
 
 def derived(formula: Callable[..., Any], distributions: list[Any], event_axes: int, note: Note) -> Any:
-    """An entropy, a quantile, a moment or a divergence: NaN where an argument of any of them is invalid."""
+    """Evaluate an entropy, a quantile, a moment or a divergence, with NaN wherever an argument is invalid."""
     pairs = [with_valid_arguments(each, note) for each in distributions]
     result, masks = formula(*(safe for safe, _ in pairs)), []
     if not (isinstance(result, Tensor) and result.is_floating_point()):
@@ -101,7 +97,7 @@ def derived(formula: Callable[..., Any], distributions: list[Any], event_axes: i
 
 
 def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, note: Note) -> Tensor:
-    """torch knows only the last transform's range. This checks that of each, and the base checks its own support."""
+    """Return the log density, checking the range of every transform, where torch checks only the last one's."""
     axes, masks = len(distribution.event_shape), []
     total: Any = 0.0
     for transform in reversed(list(stages(distribution.transforms))):
@@ -125,8 +121,8 @@ def transformed_log_prob(distribution: TransformedDistribution, value: Tensor, n
 
 
 def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Tensor:
-    """A value beyond a transform's range comes from an infinite one, whose result is set at the end."""
-    beyond: Any = None  # −1 or 1 for the side, and 0 within range.
+    """Return the cdf, which is 0 or 1 for a value beyond the range of any transform."""
+    beyond: Any = None  # This is −1 below the range, 1 above it, and 0 within it.
     for transform in reversed(list(stages(distribution.transforms))):
         if (checked := membership.check(value, transform.codomain)) is not None:
             side = (value - checked.safe).detach().sign()
@@ -138,6 +134,7 @@ def transformed_cdf(distribution: TransformedDistribution, value: Tensor) -> Ten
 
 
 def mixture_log_prob(mixture: families.MixtureSameFamily, value: Tensor, note: Note) -> Tensor:
+    """Return the log density of a mixture, whose support is the union of its components' supports."""
     weights, arguments = with_valid_arguments(mixture.mixture_distribution, note)
     components = mixture.component_distribution
     terms = components.log_prob(torch_internals.pad_for_components(mixture, value)) + weights.logits.log_softmax(-1)
@@ -150,6 +147,7 @@ def mixture_log_prob(mixture: families.MixtureSameFamily, value: Tensor, note: N
 
 
 def stages(transforms: list[Transform]) -> Iterator[Transform]:
+    """Yield the elementary transforms, in the order in which they are applied."""
     for transform in transforms:
         if isinstance(transform, families.ComposeTransform):
             yield from stages(transform.parts)
@@ -160,22 +158,24 @@ def stages(transforms: list[Transform]) -> Iterator[Transform]:
 
 
 def declarer(distribution: Distribution) -> type:
-    """The class that declares its support."""
+    """Return the class that declares the distribution's support."""
     return next(kind for kind in type(distribution).__mro__ if "support" in vars(kind))
 
 
 def is_opted_out(distribution: Distribution) -> bool:
+    """Return whether the distribution was built with `validate_args=False`, which turns its masks off."""
     return vars(distribution).get(torch_internals.VALIDATE_ARGS) is False
 
 
 def first_fault(distribution: Distribution, value: Any) -> str | None:
-    """What `log_prob` would mask, for a distribution that has opted out."""
+    """Describe the first thing that `log_prob` would mask if the distribution had not opted out, or return None."""
     found = [("an invalid argument", membership.check(*each[1:])) for each in _arguments(distribution)]
     found.append(("a value outside its support", _in_support(distribution, value, lambda _: None)))
     return next((fault for fault, checked in found if checked and transforms.anywhere(~checked.inside)), None)
 
 
 def _declared(distribution: Distribution, name: str) -> Any:
+    """Return the distribution's `support` or `arg_constraints`, or None if it declares none."""
     try:
         return getattr(distribution, name)
     except NotImplementedError:
@@ -183,7 +183,7 @@ def _declared(distribution: Distribution, name: str) -> Any:
 
 
 def _own_support(distribution: Distribution) -> Any:
-    """None for a wrapper, whose parts check theirs."""
+    """Return the support to check, or None for a wrapper whose parts check their own."""
     kind: Any = declarer(distribution)
     has_own_formula = kind is TransformedDistribution and type(distribution).log_prob is not kind.log_prob
     is_wrapper = kind in _WRAPPERS and not has_own_formula and "support" not in vars(distribution)
@@ -191,7 +191,10 @@ def _own_support(distribution: Distribution) -> Any:
 
 
 def _support_for(author: type, distribution: Distribution) -> Any:
-    """That for which a formula of `author` was written. torch's own subclasses declare one that suits their parents."""
+    """Return the support for which a formula of the class `author` was written.
+
+    A user's subclass may narrow the support. torch's own subclasses declare one that suits their parents' formulas.
+    """
     for kind in type(distribution).__mro__:
         is_narrowing = kind is not author and issubclass(kind, author) and not kind.__module__.startswith("torch.")
         if "support" in vars(kind) and not is_narrowing:
@@ -203,6 +206,7 @@ def _support_for(author: type, distribution: Distribution) -> Any:
 
 
 def _in_support(distribution: Distribution, value: Any, note: Note, support: Any = None) -> Checked | None:
+    """Check a value against the support, by default the distribution's own. Return None if nothing can fail."""
     support = _own_support(distribution) if support is None else support
     if isinstance(value, int | float) and support is not constraints.real:
         value = torch.as_tensor(value)
@@ -213,7 +217,7 @@ def _in_support(distribution: Distribution, value: Any, note: Note, support: Any
 
 
 def with_valid_arguments(distribution: Any, note: Note) -> tuple[Any, list[tuple[Checked, int]]]:
-    """A copy with harmless arguments in place of invalid ones; and each check, with its constraint's event axes."""
+    """Return a copy with harmless arguments in place of invalid ones, and each check with its number of event axes."""
     found, replacements, named = [], {}, {}
     for name, argument, constraint in () if is_opted_out(distribution) else _arguments(distribution):
         if (checked := membership.check(argument, constraint)) is not None:
@@ -228,17 +232,16 @@ def with_valid_arguments(distribution: Any, note: Note) -> tuple[Any, list[tuple
 
 
 def _arguments(distribution: Distribution) -> Iterator[tuple[str, Tensor, Any]]:
+    """Yield the name, the value and the constraint of each argument that could be invalid."""
     declared, given = _declared(distribution, "arg_constraints") or {}, vars(distribution)
     if isinstance(distribution, FACTORISING):
         yield _FACTOR, given[_FACTOR], constraints.lower_cholesky
         declared = {name: constraint for name, constraint in declared.items() if constraint.event_dim < 2}
     for name, constraint in declared.items():
         if isinstance(getattr(type(distribution), name, None), lazy_property):
-            # One of several forms of an argument. The others are derived from it.
-            is_derived = name in ("probs", "logits") and given.get(name) is not given.get(
-                torch_internals.GIVEN_PARAMETER
-            )
-            if name not in given or is_derived:
+            # This is one of several forms of an argument. Only the form that the user gave is checked.
+            is_given = given.get(name) is given.get(torch_internals.GIVEN_PARAMETER)
+            if name not in given or (name in ("probs", "logits") and not is_given):
                 continue
         if constraints.is_dependent(constraint) or membership.entrywise(constraint) is constraints.real:
             continue
@@ -247,7 +250,7 @@ def _arguments(distribution: Distribution) -> Iterator[tuple[str, Tensor, Any]]:
 
 
 def _replaced(thing: Any, replacements: dict[int, tuple[Tensor, Tensor]], enclosing: set[int]) -> Any:
-    """The distributions and transforms that it is built from hold the same tensors, so they are copied too."""
+    """Return a copy with some tensors replaced, also in the distributions and transforms that it is built from."""
     if isinstance(thing, Tensor):
         return replacements.get(id(thing), (thing, thing))[1]
     if type(thing) is list:
@@ -264,6 +267,7 @@ def _replaced(thing: Any, replacements: dict[int, tuple[Tensor, Tensor]], enclos
 def _argument_masks(
     arguments: list[tuple[Checked, int]], distribution: Distribution, value: Any, result_axes: int
 ) -> list[Tensor]:
+    """Return where each argument is valid, reduced to the axes of the result."""
     masks, batch = [], getattr(distribution, "batch_shape", ())
     for checked, event_axes in arguments:
         if batch and checked.safe.shape[: len(batch)] == batch:
@@ -276,6 +280,7 @@ def _argument_masks(
 
 
 def _filled(result: Tensor, masks: list[Tensor], filling: float, distribution: Distribution) -> Tensor:
+    """Return the result with `filling` wherever any mask is false."""
     if not masks:
         return result
     for mask in masks:
@@ -290,6 +295,7 @@ def _filled(result: Tensor, masks: list[Tensor], filling: float, distribution: D
 
 
 def _reduced(mask: Tensor, axes: int) -> Tensor:
+    """Return where a mask is true throughout its last `axes` axes."""
     axes = min(axes, mask.ndim)
     return mask.flatten(-axes).all(-1) if axes > 0 else mask
 
@@ -299,5 +305,6 @@ def _summed(terms: Tensor, axes: int) -> Tensor:
 
 
 def _step(difference: Tensor) -> Tensor:
+    """Return the unit step function of a difference, keeping NaN."""
     step = torch.where(difference.isnan(), difference, difference > 0).detach()
     return step.clamp(current.least, 1 - current.least) if current.least else step

@@ -1,4 +1,4 @@
-"""Which entries of a tensor meet a constraint, by operations that fuse, and by none where that is known beforehand.
+"""Finds the entries of a tensor that meet a constraint, by operations that fuse, or by none if that is known ahead.
 
 Only inequalities count. Whole numbers are not enforced, since soft labels are of use, and nor are sums and norms,
 since rounding breaks them.
@@ -17,12 +17,12 @@ from tamed_torch.support import torch_internals, transforms
 
 _PROMISE = "tamed_torch.constraint"
 _RANGES = {"Exp": constraints.positive, "Softplus": constraints.positive, "Sigmoid": constraints.unit_interval}
-# Each entry of their results is an entry of their argument.
+# Each entry of the result of these operations is an entry of their argument.
 _REARRANGEMENTS = {"Alias", "Clone", "Expand", "Index", "IndexSelect", "Permute", "Repeat", "ReshapeAlias", "Select"}
 _REARRANGEMENTS |= {"Slice", "Squeeze", "T", "Transpose", "Unbind", "UnsafeView", "Unsqueeze", "View"}
 _KEEPING_SIGN = {"Div", "Mul", "Reciprocal", "Sqrt"}
-_DEEPEST = 8
-_LARGEST_ELIMINATED = 32  # No kernel factorises a larger matrix.
+_DEEPEST = 8  # A judgement: a range is traced through this many operations. Giving up only costs a check.
+_LARGEST_ELIMINATED = 32  # The compiler factorises no larger matrix.
 _FACTORS = (type(constraints.lower_cholesky), type(constraints.corr_cholesky))
 _DEFINITE = type(constraints.positive_definite)
 _BOUNDED = (
@@ -33,7 +33,7 @@ _UNCHECKED = (constraints.real, constraints.lower_triangular, constraints.square
 
 
 class EntryBounds(NamedTuple):
-    """Of each entry: numbers, tensors, or None for no bound."""
+    """The bounds on each entry of a tensor. A bound is a number, a tensor, or None if there is none."""
 
     low: Any = None
     high: Any = None
@@ -42,13 +42,15 @@ class EntryBounds(NamedTuple):
 
 
 class Checked(NamedTuple):
-    inside: Tensor  # It lacks the value's last `axes` axes.
+    """The result of checking a value against a constraint."""
+
+    inside: Tensor  # This mask lacks the value's last `axes` axes.
     axes: int
     safe: Tensor  # The value, with a point of the set wherever it is outside, so that no gradient is NaN there.
 
 
 def bounds_of(constraint: Any) -> EntryBounds | None:
-    """None for a set that bounds on each entry do not describe."""
+    """Return the constraint's bounds, or None for a set that bounds on each entry do not describe."""
     constraint = entrywise(constraint)
     if constraint is constraints.real:
         return EntryBounds()
@@ -64,20 +66,21 @@ def bounds_of(constraint: Any) -> EntryBounds | None:
 
 
 def entrywise(constraint: Any) -> Any:
+    """Return the constraint without any wrappers that only group its entries into events."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
 def promise(value: Tensor, constraint: Any) -> Tensor:
-    """Notes that `value` meets the constraint. The note is on its autograd node, which a change in place replaces."""
+    """Record on its autograd node that `value` meets the constraint. A change in place replaces that node."""
     if (node := transforms.unwrapped(value).grad_fn) is not None:
         node.metadata[_PROMISE] = entrywise(constraint)  # type: ignore[index]
     return value
 
 
 def check(value: Tensor, constraint: Any) -> Checked | None:
-    """None if every entry is known to meet the constraint."""
+    """Check a value against a constraint. Return None if every entry is known to meet it."""
     constraint = entrywise(constraint)
     # A mixture's constraint has a base too. Its components are checked one by one.
     is_unchecked = constraint is None or constraint in _UNCHECKED or hasattr(constraint, "base_constraint")
@@ -99,7 +102,7 @@ def check(value: Tensor, constraint: Any) -> Checked | None:
 
 
 def is_readable(tensor: Tensor) -> bool:
-    """Whether Python can look at its values without freezing a branch into a kernel or a CUDA graph."""
+    """Return whether Python can read the values without freezing a branch into compiled code or a CUDA graph."""
     if (recording := recorder.current()) is not None:
         return not recording.varies(tensor)
     return tensor.is_cpu and not transforms.is_recording()
@@ -123,7 +126,11 @@ def _between(value: Tensor, bounds: EntryBounds) -> Tensor:
 
 
 def _is_definite(matrix: Tensor) -> Tensor:
-    """A kernel leaves a failed factorisation to the eager engine, so under recording this finds the pivots itself."""
+    """Return which matrices are positive definite.
+
+    Compiled code leaves a failed factorisation to the eager engine, so while a step is recorded this finds the pivots
+    by elimination instead.
+    """
     if recorder.current() is None or matrix.shape[-1] > _LARGEST_ELIMINATED:
         return torch.linalg.cholesky_ex(matrix).info == 0
     definite = matrix[..., 0, 0] > 0
@@ -135,6 +142,7 @@ def _is_definite(matrix: Tensor) -> Tensor:
 
 
 def _interior(value: Tensor, constraint: Any, bounds: EntryBounds | None) -> Tensor:
+    """Return a point well inside the constraint's set, to stand in for entries that are outside."""
     if isinstance(constraint, (*_FACTORS, _DEFINITE)):
         return torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
     if bounds is None:
@@ -153,20 +161,20 @@ def _interior(value: Tensor, constraint: Any, bounds: EntryBounds | None) -> Ten
     else:
         point = low + (1 + abs(low))
         if high is not None:
-            middle = (low + high) / 2  # Infinite where there is no upper bound.
+            middle = (low + high) / 2  # This is infinite where there is no upper bound.
             point = middle.clamp(max=point) if isinstance(middle, Tensor) else min(middle, point)
     dtype = value.dtype if value.is_floating_point() or constraint.is_discrete else None
     return point.to(value.device, dtype) if isinstance(point, Tensor) else value.new_full((), point, dtype=dtype)
 
 
 def _is_promised(value: Tensor, constraint: Any) -> bool:
-    """Whether the way in which it was computed shows that it meets the constraint, but for underflow."""
+    """Return whether the way in which the value was computed shows that it meets the constraint, underflow aside."""
     known, wanted = _range(transforms.unwrapped(value).grad_fn, _DEEPEST), bounds_of(constraint)
     return known is constraint if wanted is None else _implies(bounds_of(known), wanted)
 
 
 def _range(node: Any, depth: int) -> Any:
-    """A constraint that the result of this autograd node meets, or None."""
+    """Return a constraint that the result of this autograd node meets, or None if none is known."""
     if node is None or not depth:
         return None
     kind = node.name().partition("Backward")[0]
@@ -187,6 +195,7 @@ def _range(node: Any, depth: int) -> Any:
 
 
 def _implies(known: EntryBounds | None, wanted: EntryBounds) -> bool:
+    """Return whether every number within the `known` bounds is within the `wanted` ones."""
     if known is None or any(isinstance(bound, Tensor) for bound in (*known, *wanted)):
         return False
     is_above = wanted.low is None or (known.low is not None and known.low >= wanted.low)

@@ -20,12 +20,14 @@ from tamed_torch.solving.effect_policy import engine_for
 from tamed_torch.support import randomness
 
 _STREAM = 3
+# The numbers below are judgements, which trade the cost of the checks and false refusals against missed faults.
 _REPEATS, _REPEATS_IN_DOUBT = 3, 64
-_MOVES = (1.0, 1e-2, 1e-4)  # In the chains' own spread. The shorter ones are for a target with walls.
-# A difference counts if it passes this share of what a chain's own move does, or this much of the energy itself.
+_MOVES = (1.0, 1e-2, 1e-4)  # These are in units of the chains' spread. The shorter ones are for a target with walls.
+# A difference counts if it passes this share of what a chain's own move does, or this absolute amount.
 _SHARE, _HARMFUL = 1e-3, 1e-2
+# It must also pass this many roundings, and this many times the noise that is seen these numbers of roundings away.
 _ROUNDINGS, _NOISES, _NUDGES = 32, 4, (2, -4, 8, -16)
-_QUIET_SECONDS = 0.02
+_QUIET_SECONDS = 0.02  # The least time for which another thread's use of a generator is awaited.
 _FIXED = (
     "Draw them once, outside the energy; use all the data rather than a minibatch; and call .eval() on a network "
     "with dropout"
@@ -82,6 +84,7 @@ def _refuse_generators(call: Callable[[], object], device: torch.device) -> None
 
 
 def _generators_used(call: Callable[[], object], device: torch.device) -> set[str]:
+    """Return the names of the global generators whose state changes during the call."""
     before = _generator_states(device)
     call()
     return {name for name, state in _generator_states(device).items() if state != before[name]}
@@ -96,9 +99,9 @@ def _generator_states(device: torch.device) -> dict[str, object]:
 
 
 def _refuse_mixing(target: Target, x: Tensor, energy: Tensor) -> None:
-    """Moves half of the chains, and looks at the energies of the others."""
+    """Raise if moving half of the chains changes the energies of the others."""
     spread = (x - x.roll(1, 0)).abs().mean(0)
-    # With a mean of its own, so that the mean of many chains moves too.
+    # The move has a mean of its own, so that the mean of many chains moves too.
     move = torch.where(spread > 0, spread, 1 + x.abs().mean(0) / 16) * (1 + normals_like(x, 0, stream=_STREAM))
     for half in (0, 1):
         moves = torch.arange(len(x), device=x.device) % 2 == half
@@ -121,7 +124,7 @@ def _refuse_mixing(target: Target, x: Tensor, energy: Tensor) -> None:
 
 
 def _refuse_rows(target: Target, x: Tensor, energy: Tensor) -> None:
-    """Moves each point to the next row. Warm-up pools the chains, and restarts some from others."""
+    """Raise if a point's energy depends on its row, since warm-up pools the chains and restarts some from others."""
     difference = _finite((target.energies(x.roll(1, 0)).roll(-1) - energy).abs())
     excess = difference - _HARMFUL - _ROUNDINGS * torch.finfo(energy.dtype).eps * energy.abs()
     if (excess > 0).any() and (excess > _NOISES * _noise(target, x, energy)).any():
@@ -133,21 +136,23 @@ def _refuse_rows(target: Target, x: Tensor, energy: Tensor) -> None:
 
 
 def _allowed(own: float, energy: Tensor) -> Tensor:
-    """`own` is how much the energy varies from one point to another."""
+    """Return the harmless difference for each energy. `own` is how much the energy varies between points."""
     return min(_SHARE * own or _HARMFUL, _HARMFUL) + _ROUNDINGS * torch.finfo(energy.dtype).eps * energy.abs()
 
 
 def _noise(target: Target, x: Tensor, energy: Tensor) -> Tensor:
-    """Cancellation can make rounding far larger than the energy suggests. Points a few roundings away show it."""
+    """Measure rounding at points a few roundings away. Cancellation can make it far larger than the energy suggests."""
     nudged = torch.stack([target.energies(x * (1 + nudge * torch.finfo(x.dtype).eps)) for nudge in _NUDGES])
     noise = _finite((nudged - energy).abs()).amax(0)
     return noise.clamp_min(noise.mean())
 
 
 def _finite(values: Tensor) -> Tensor:
+    """Replace each value that is not finite by 0."""
     return values.nan_to_num(0, 0, 0)
 
 
 def _typical(changes: Tensor) -> float:
+    """Return the median size of the finite changes, or 0 if there are none."""
     sizes = changes.abs().cpu()
     return float(sizes[sizes.isfinite()].median().nan_to_num(0))

@@ -1,7 +1,7 @@
-"""Looks at the chains for the two ways in which rounding spoils a sampler, and finds the policy that mends them.
+"""Looks for the two ways in which rounding spoils a sampler, and finds the precision policy that mends them.
 
-An energy's error of 0.1 or more makes the Metropolis test reject good moves. And near an edge a constrained value is
-rounded onto it, so that the tail beyond is never visited.
+An error of 0.1 or more in the energy, as in a float32 sum over 10⁶ rows, makes the Metropolis test reject good moves.
+And a constrained value near an edge, as Beta(0.1, 0.1) has, is rounded onto that edge, so the tail is never visited.
 """
 
 import math
@@ -13,15 +13,17 @@ from torch import Tensor
 from tamed_torch.sampling.targets.target import PrecisionPolicy, Target
 from tamed_torch.support.precision import has_float64, in_float64
 
-_POINTS = 12
-_MOST_ERROR, _HARMFUL_ERROR = 0.06, 0.5
-# Of the states. Far fewer lie beyond the edge than within a hundred roundings of it.
+# The numbers in this module are judgements, which trade the cost of float64 and of false alarms against a bias.
+_POINTS = 12  # The energy's error is measured at this many points.
+_MOST_ERROR, _HARMFUL_ERROR = 0.06, 0.5  # Above the first error the energy runs in float64, and the second is reported.
+# The first share of blurred states changes the policy, and the second is reported. Far fewer states lie beyond an edge
+# than within a hundred roundings of it.
 _FEW_BLURRED, _MANY_BLURRED = 5e-4, 5e-3
-_MOST_BEND = 0.05
+_MOST_BEND = 0.05  # A tail is no power if the energy's second difference passes this share of its first.
 
 
 class NeedsPrecisionError(Exception):
-    """The chains have come to where rounding would spoil them."""
+    """Tells warm-up to begin again, under the precision policy that is this error's argument."""
 
 
 def review(target: Target, x: Tensor) -> None:
@@ -40,7 +42,7 @@ def review(target: Target, x: Tensor) -> None:
 
 
 def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Iterator[str]:
-    """What is left at the end of a run. `values` are constrained draws, a row each."""
+    """Yield the problems with rounding that remain at the end of a run. `values` has a constrained draw in each row."""
     is_single = x.dtype == torch.float32
     remedy = "Pass dtype=torch.float64, with the energy's tensors in it" if is_single else "Reparametrise"
     for name, blurred in target.blurred(x, but_for_tails=target.precision.tails).items():
@@ -56,7 +58,10 @@ def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Itera
 
 
 def _float32_error(target: Target, x: Tensor) -> float | None:
-    """Of the energy, with that of the state itself. None if the energy does not run in float64, or changes there."""
+    """Estimate the spread of the energy's error in float32, including the effect of rounding the state.
+
+    Return None if the energy does not run in float64, or is another function there.
+    """
     x = x[:: math.ceil(len(x) / _POINTS)]
     wide = target.with_precision(PrecisionPolicy(doubles=True))
     signs = torch.arange(x.numel(), dtype=torch.float64, device=x.device).square().cos().view_as(x)
@@ -73,6 +78,7 @@ def _float32_error(target: Target, x: Tensor) -> float | None:
 
 
 def _bends(target: Target, x: Tensor) -> bool:
+    """Return whether many draws lie in an extrapolated tail that is not a power of the distance from the edge."""
     near = target.resolved(x)
     outside = (near != x).any(1)
     if outside.float().mean() <= _MANY_BLURRED:

@@ -22,18 +22,21 @@ from tamed_torch.support import torch_internals, transforms
 from tamed_torch.support.errors import warn
 
 _MOMENTS = ("mean", "mode", "variance", "stddev")
-_MOST_TRIALS = 4  # Of a subclass's inherited support, in one call of `sample`.
+_MOST_TRIALS = 4  # A judgement: one call of `sample` tries a subclass's inherited support this many times.
 
 
 class _OutsideEnergies:
-    """A value of `_validate_args`. `expand` copies it, so it must be right after the call too."""
+    """A validation flag that is true only outside energies. `expand` copies it, so it must stay right afterwards."""
 
     def __bool__(self) -> bool:
         return not current.is_masking
 
 
 class _Installation:
-    """Also the descriptor that stands in for `Distribution._validate_args`, since torch reads that for each check."""
+    """The changes to torch, as a context manager that may be nested and shared between threads.
+
+    It is also the descriptor that stands in for `Distribution`'s validation flag, which torch reads for each check.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.RLock(), 0
@@ -80,6 +83,7 @@ class _Installation:
         vars(distribution)[torch_internals.VALIDATE_ARGS] = value
 
     def _cover(self, kind: type) -> None:
+        """Redirect the methods of this class of distribution to the handlers below."""
         with self._lock:
             self._covered.add(kind)
             for name in ("log_prob", *masking.CUMULATIVE):
@@ -96,20 +100,20 @@ installed = _Installation()
 
 @contextlib.contextmanager
 def enforced() -> Iterator[list[str]]:
-    """Yields a list that gains a description of each check that some element may fail."""
+    """Turn the masks on, and yield a list that gains a description of each check that some element may fail."""
     notes = current.notes if current.is_masking else []
     with installed, setting(is_masking=True, notes=notes), zero_weights.honoured():
         yield notes
 
 
 def silence_empty_sums(energy: Tensor, first: int) -> None:
-    """The gradient of a logsumexp whose terms are all −∞ is NaN, even where an outer mixture gives it no weight."""
+    """Zero the NaN gradient of a logsumexp whose terms are all −∞, which an outer mixture may give no weight."""
     for node in sums_of_densities(energy, first):
         node.register_hook(_without_nan)
 
 
 def sums_of_densities(energy: Tensor, first: int) -> Iterator[Any]:
-    """The autograd nodes of its logsumexps.
+    """Yield the autograd nodes of the energy's logsumexps.
 
     `first` is the sequence number of the call's first autograd node. Older nodes are the user's, and are left alone.
     """
@@ -131,6 +135,7 @@ def _note(problem: str) -> None:
 
 
 def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> None:
+    """Handle a call of the constructor of a family that factorises a matrix."""
     arguments = dict(zip(original.__code__.co_varnames[1:], args, strict=False)) | kwargs
     if current.is_masking and arguments.get("validate_args") is not False:
         masking.construct(original, distribution, arguments)
@@ -139,6 +144,7 @@ def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -
 
 
 def _handle(name: str, author: type, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Handle a call of `log_prob` or of a cumulative method, which the class `author` defines as `original`."""
     if not (current.is_masking and isinstance(distribution, Distribution) and (args or kwargs)):
         return original(distribution, *args, **kwargs)
     key = None if args else next(key for key in (*original.__code__.co_varnames[1:2], *kwargs) if key in kwargs)
@@ -169,6 +175,7 @@ def _handle(name: str, author: type, original: Any, distribution: Any, /, *args:
 
 
 def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Handle a call of `entropy`, `icdf` or a moment."""
     # A formula that is running has valid arguments already, and an argument may itself be called `mean`.
     is_running = current.within is not None and current.within[0] == id(distribution)
     if not (current.is_masking and isinstance(distribution, Distribution)) or is_running:
@@ -184,24 +191,28 @@ def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
 
 
 def _divergence(original: Any, p: Any, q: Any) -> Any:
+    """Handle a call of `kl_divergence`."""
     if not (current.is_masking and isinstance(p, Distribution) and isinstance(q, Distribution)):
         return original(p, q)
     return masking.derived(original, [p, q], 0, _note)
 
 
 def _try_support(distribution: Distribution, unchecked: masking.Formula | None) -> None:
-    """Its own formula is about to be masked by a support that was declared for another."""
+    """Test an inherited support before it masks a formula for which it was not declared."""
     if installed.trials[type(distribution)] < _MOST_TRIALS and not transforms.is_recording():
         safe = masking.with_valid_arguments(distribution, lambda _: None)[0]
         inherited_support.refuse_samples_outside(safe, safe.support)
         installed.trials[type(distribution)] += 1
         if unchecked and installed.trials[type(distribution)] == 1:
-            with contextlib.suppress(RuntimeError, IndexError):  # It may take no axis for samples.
+            with contextlib.suppress(RuntimeError, IndexError):  # The formula may take no axis for samples.
                 inherited_support.warn_of_density_outside(safe, functools.partial(unchecked, safe))
 
 
 def _warn_if_in_doubt(distribution: Distribution, value: Any) -> None:
-    """`expand` copies torch's default into its result, where False looks just like the user's own choice."""
+    """Warn of an unmasked fault if the distribution may have opted out by accident.
+
+    `expand` copies torch's default into its result, where False looks just like the user's own choice.
+    """
     if getattr(Distribution, torch_internals.VALIDATE_ARGS) or transforms.is_recording() or _is_capturing(value):
         return
     if fault := masking.first_fault(distribution, value):
@@ -214,17 +225,18 @@ def _warn_if_in_doubt(distribution: Distribution, value: Any) -> None:
 
 
 def _is_capturing(value: Any) -> bool:
+    """Return whether a CUDA graph is being captured, during which no value can be read."""
     return isinstance(value, Tensor) and value.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def _needs_each_stage_checked(distribution: Distribution) -> bool:
-    """torch's own families, such as `LogNormal`, declare their true supports."""
+    """Return whether the declared support may be wrong. torch's own families, such as `LogNormal`, have it right."""
     declarer = masking.declarer(distribution)
     return declarer is TransformedDistribution or not declarer.__module__.startswith("torch.")
 
 
 def _defers(original: Any, distribution: Distribution, name: str) -> bool:
-    """Whether it overrides the method that the support was declared for, and calls that, perhaps on another value."""
+    """Return whether the method overrides the one that the support was declared for, and calls that one in turn."""
     declarer, names = masking.declarer(distribution), original.__code__.co_names
     inherited = getattr(declarer, name, None) or original
     is_override = inherited is not vars(Distribution).get(name) and inherited.__qualname__ != original.__qualname__

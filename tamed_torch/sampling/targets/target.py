@@ -22,17 +22,21 @@ from tamed_torch.support.precision import InDouble
 
 Shapes = dict[str, tuple[int, ...]]
 _UNNAMED = "x"
-_REACH = 64  # A tail is followed this many times as far as the difference that gives its slope.
+# A tail is extrapolated this many times as far as the difference that gives its slope. This is a judgement, which
+# trades the rounding of that difference against the bend of the energy.
+_REACH = 64
 
 
 class PrecisionPolicy(NamedTuple):
-    """What it takes to evaluate an energy rightly, where its own arithmetic does not."""
+    """How an energy is evaluated where its own arithmetic is not precise enough. Stored runs use these names."""
 
-    doubles: bool = False  # Every float32 tensor that it meets is taken as float64.
+    doubles: bool = False  # Every float32 tensor that the energy meets is taken as float64.
     tails: bool = False  # Nearer to an edge than float64 can tell, the density goes on as a power of the distance.
 
 
 class _Parameter(NamedTuple):
+    """One named parameter, with the map from its free coordinates onto its constraint."""
+
     shape: tuple[int, ...]
     bijection: Bijection
     constraint: constraints.Constraint
@@ -40,9 +44,11 @@ class _Parameter(NamedTuple):
 
 
 class Target:
-    """`dim` is a size, a shape, or a dict from names to a shape, a constraint or a pair (shape, constraint).
+    """The user's energy or distribution, as a function of free coordinates with shape (chains, size).
 
-    With `as_declared`, a distribution's free coordinates are those of the support that torch declares for it.
+    `dim` is a size, a shape, or a dict from names to a shape, a constraint or a pair (shape, constraint). With
+    `as_declared`, a distribution's free coordinates are those of the support that torch declares for it, as they are in
+    runs that earlier releases stored.
     """
 
     def __init__(self, energy: Any, dim: Any, batched: bool, as_declared: bool = False) -> None:
@@ -74,12 +80,13 @@ class Target:
         self._in_double = InDouble()
 
     def with_precision(self, policy: PrecisionPolicy) -> "Target":
+        """Return a copy that evaluates the energy under this policy."""
         target = copy.copy(self)
         target.precision = policy
         return target
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The energy and its gradient. Both are NaN for a chain at which the energy raises a numerical error."""
+        """Return the energy and its gradient. Both are NaN for a chain at which the energy raises a numerical error."""
         try:
             return energy_and_gradient(self.energy, x)
         except (torch.linalg.LinAlgError, ArithmeticError, ValueError) as error:
@@ -99,6 +106,7 @@ class Target:
             return self.evaluate(x)[0]
 
     def energy(self, x: Tensor) -> Tensor:
+        """Return the energy, with the constraints' log Jacobians, under the precision policy."""
         with self._in_double if self.precision.doubles else contextlib.nullcontext():
             if not self.precision.tails:
                 return self._plain(x)
@@ -107,6 +115,7 @@ class Target:
             return at_the_limit + _REACH * (at_the_limit - self._plain(near - (x - near) / _REACH))
 
     def _plain(self, x: Tensor) -> Tensor:
+        """Return the user's energy at the constrained values, less the log Jacobians."""
         values, corrections, first_node = {}, [], torch_internals.next_node_number()
         for name, parameter, free in self._split(x):
             value, terms = parameter.bijection.forward(free)
@@ -128,25 +137,29 @@ class Target:
         return total - sum(corrections) if corrections and fits else total
 
     def is_entrywise(self, name: str) -> bool:
-        """Whether each entry of this parameter has a free coordinate of its own."""
+        """Return whether each entry of this parameter has a free coordinate of its own."""
         return self._parameters[name].free_shape == self.shapes[name]
 
     def resolved(self, x: Tensor) -> Tensor:
-        """The nearest state whose values float64 tells from their edges."""
+        """Return the nearest state whose values float64 can tell from their edges."""
         parts = [(free, parameter.bijection.resolved(free)) for _, parameter, free in self._split(x)]
         return _joined([free if near is None else near for free, near in parts])
 
     def blurred(self, x: Tensor, but_for_tails: bool = False) -> dict[str, Tensor]:
-        """For each parameter and chain, whether rounding has begun to eat its distance from an edge."""
+        """Return, for each parameter and chain, whether rounding has begun to spoil the distance from an edge.
+
+        With `but_for_tails`, the parameters whose tails can be extrapolated are left out.
+        """
         maps = [(name, parameter.bijection, free) for name, parameter, free in self._split(x)]
         return {name: f.blurred(free) for name, f, free in maps if not but_for_tails or f.resolved(free) is None}
 
     def constrained(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        """(n, size) free coordinates as (n, ...) values, with the parameters end to end."""
+        """Map free coordinates to constrained values, with a row for each point and the parameters end to end."""
         maps = [(parameter.bijection, free) for _, parameter, free in self._split(x)]
         return _joined([bijection.inside(bijection.forward(free)[0].to(dtype)) for bijection, free in maps])
 
     def unconstrained(self, init: Tensor | Mapping[str, Tensor]) -> Tensor:
+        """Map the user's values to free coordinates, after checking their names and shapes."""
         values = init if isinstance(init, Mapping) else {_UNNAMED: init}
         if set(values) != set(self._parameters):
             raise ValueError(f"init must be a dict with the keys {list(self._parameters)}, but has {list(values)}")
@@ -160,7 +173,7 @@ class Target:
         return _joined(parts)
 
     def infer_like(self, chains: int, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
-        """A state in the dtype and on the device of the energy's own tensors, unless they are given."""
+        """Return a state with the dtype and device of the energy's own tensors, unless those are given."""
         probe, seen = torch.zeros(chains, self.size, dtype=dtype, device=device), []
 
         def note(tensor: Tensor) -> Tensor:
@@ -178,6 +191,7 @@ class Target:
         return probe.to(device or next(iter(places), None), dtype or next(iter(kinds), None))
 
     def _split(self, x: Tensor) -> Iterator[tuple[str, _Parameter, Tensor]]:
+        """Yield each parameter's name, its description and its free coordinates."""
         start = 0
         for (name, parameter), size in zip(self._parameters.items(), self._sizes, strict=True):
             free = x if size == self.size else x[:, start : start + size]
@@ -191,6 +205,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _parameter(label: str, spec: Any) -> _Parameter:
+    """Parse one entry of `dim`. Error messages call the entry `label`."""
     if isinstance(spec, constraints.Constraint):
         spec = ((), spec)
     paired = isinstance(spec, tuple | list) and len(spec) == 2 and isinstance(spec[1], constraints.Constraint)

@@ -1,4 +1,4 @@
-"""The support of a distribution that is itself the target, where torch declares another set."""
+"""Finds the support of a distribution that is itself the target, where torch declares another set."""
 
 import math
 from typing import Any
@@ -10,11 +10,11 @@ from torch.distributions import Distribution, Independent, MixtureSameFamily, Tr
 from tamed_torch.sampling.targets import masking, membership
 from tamed_torch.support.precision import home_of_float64
 
-Edges = tuple[Tensor, Tensor]  # In float64, of the shape of a sample, and infinite where there is no bound.
+Edges = tuple[Tensor, Tensor]  # Both are float64, have a sample's shape, and are infinite where there is no bound.
 
 
 def true_support(distribution: Distribution) -> Any:
-    """The smallest box that holds it, if one map serves every entry. Masks keep the chains out of the rest."""
+    """Return the smallest box around the support, if one map serves every entry. Masks exclude the rest of the box."""
     declared, like = distribution.support, _a_parameter(distribution)
     like = torch.empty(0) if like is None else like
     if not _is_composite(distribution) or (edges := _edges(distribution, like)) is None:
@@ -26,6 +26,7 @@ def true_support(distribution: Distribution) -> Any:
 
 
 def _is_composite(distribution: Any) -> bool:
+    """Return whether the distribution is a mixture or is transformed, so that torch may declare the wrong support."""
     declarer = masking.declarer(distribution)
     if declarer is Independent:
         return _is_composite(distribution.base_dist)
@@ -33,6 +34,7 @@ def _is_composite(distribution: Any) -> bool:
 
 
 def _edges(distribution: Any, like: Tensor) -> Edges | None:
+    """Return the lower and upper edges of the support, or None if they cannot be found entry by entry."""
     shape, declarer = distribution.batch_shape + distribution.event_shape, masking.declarer(distribution)
     if declarer is Independent:
         return _edges(distribution.base_dist, like)
@@ -48,9 +50,10 @@ def _edges(distribution: Any, like: Tensor) -> Edges | None:
 
 
 def _image(transform: Any, edges: Edges | None, codomain: Edges | None) -> Edges | None:
+    """Return the edges of a box's image under a transform, or None if they cannot be found."""
     try:
         sign = torch.as_tensor(transform.sign)
-    except NotImplementedError:  # It is not monotone in each entry.
+    except NotImplementedError:  # The transform is not monotone in each entry.
         return None
     if edges is None or codomain is None or (domain := _box(transform.domain, edges[0].shape, edges[0])) is None:
         return None
@@ -62,6 +65,7 @@ def _image(transform: Any, edges: Edges | None, codomain: Edges | None) -> Edges
 
 
 def _box(constraint: Any, shape: torch.Size, like: Tensor) -> Edges | None:
+    """Return the edges of a constraint, or None if it is not a continuous box."""
     bounds = membership.bounds_of(constraint)
     if bounds is None or constraint.is_discrete or membership.entrywise(constraint).event_dim:
         return None
@@ -71,14 +75,14 @@ def _box(constraint: Any, shape: torch.Size, like: Tensor) -> Edges | None:
 
 
 def _bound(edge: Tensor, like: Tensor) -> Any:
-    """A number where that will do, since it keeps its digits in any precision."""
+    """Return a finite edge as a constraint's bound, or None. A number is preferred, since it suits any precision."""
     if not edge.isfinite().all():
         return None
     return float(edge.max()) if edge.min() == edge.max() else edge.detach().to(like)
 
 
 def _a_parameter(thing: Any) -> Tensor | None:
-    """One of its floating-point tensors, for their dtype and device."""
+    """Return one of a distribution's floating-point tensors, for its dtype and device."""
     if isinstance(thing, Tensor):
         return thing if thing.is_floating_point() else None
     parts = vars(thing).values() if isinstance(thing, Distribution) else ()

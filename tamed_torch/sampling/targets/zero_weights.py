@@ -25,6 +25,8 @@ _CONTRACTIONS = {"matmul", "__matmul__", "mv", "dot", "inner"}
 
 
 class _Follower(TorchFunctionMode):
+    """A torch function mode that marks whatever is computed from a marked tensor, and mends products with it."""
+
     def __init__(self) -> None:
         super().__init__()
         self.marked: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
@@ -67,7 +69,7 @@ def mark(result: Tensor) -> Tensor:
 
 
 def _weighted(name: str, left: Any, right: Any) -> Tensor | None:
-    """None where torch's own operation is right."""
+    """Return the product in which zero times a masked element is zero, or None where torch's own result is right."""
     is_by_vector = name in _CONTRACTIONS and isinstance(right, Tensor) and left.ndim and right.ndim == 1
     if not (name in _PRODUCTS or name in _PRODUCTS_IN_PLACE or (is_by_vector and left.shape[-1] == len(right))):
         return None
@@ -82,6 +84,7 @@ def _weighted(name: str, left: Any, right: Any) -> Tensor | None:
 
 
 def _may_cancel(terms: Any, weights: Any) -> bool:
+    """Return whether `terms` may hold a masked element and `weights` may hold a zero."""
     if current.follower is None or id(terms) not in current.follower.marked:
         return False
     if isinstance(weights, Tensor):
@@ -90,4 +93,5 @@ def _may_cancel(terms: Any, weights: Any) -> bool:
 
 
 def _cleared(terms: Tensor, weights: Any) -> Tensor:
+    """Return the terms with 0 wherever one is not finite and has no weight."""
     return torch.where((terms.abs() < math.inf) | (weights != 0), terms, 0)
