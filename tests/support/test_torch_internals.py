@@ -582,3 +582,12 @@ def private_uses(tree, ours):
 )
 def test_the_scan_finds_each_kind_of_use(line):
     assert list(private_uses(ast.parse(line), {"_version"}))
+
+
+def test_no_other_source_file_uses_a_private_interface_of_torch():
+    package = Path(tt.__file__).parent
+    paths = [path for path in package.rglob("*.py") if path != Path(internals.__file__)]
+    trees = {path.relative_to(package): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+    ours = {name for tree in trees.values() for name in names_defined_in(tree)}
+    uses = [f"{path}:{line}: {name}" for path, tree in trees.items() for line, name in private_uses(tree, ours)]
+    assert not uses, "Offer these through support/torch_internals.py:\n" + "\n".join(sorted(uses))
