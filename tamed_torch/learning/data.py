@@ -6,8 +6,7 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from tamed_torch.learning.batches import Batch, Batches, Windows, as_batch
-from tamed_torch.learning.observations import BATCH_SIZE, VALIDATION, Observations
+from tamed_torch.learning.observations import BATCH_SIZE, VALIDATION, Batch, Batches, Observations, Windows, as_batch
 from tamed_torch.learning.runs import as_runs
 from tamed_torch.support import checks
 

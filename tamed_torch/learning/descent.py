@@ -9,8 +9,8 @@ from torch import nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from tamed_torch.brownian import noise
-from tamed_torch.learning.batches import Batches, select
 from tamed_torch.learning.objective import Objective
+from tamed_torch.learning.observations import Batches, select
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.support.errors import ConvergenceWarning, warn
 

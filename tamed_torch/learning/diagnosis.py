@@ -10,9 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tamed_torch.learning.batches import Batches, Windows, select
 from tamed_torch.learning.objective import Objective
-from tamed_torch.learning.observations import Observations
+from tamed_torch.learning.observations import Batches, Observations, Windows, select
 from tamed_torch.learning.replicates import Replicates, replicate
 
 # Except where a comment derives one, these limits are judgements: lower ones find smaller faults, but raise more false

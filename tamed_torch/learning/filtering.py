@@ -22,15 +22,14 @@ def innovations(
     drift: Function, sigma: Function, noise: Tensor, start: Tensor, ends: Tensor, intervals: Tensor, substeps: int
 ) -> Innovations:
     """Filter the observations `ends` (windows, time, d) that follow `start`, given the measurement's sd `noise`."""
-    size, found = start.shape[1], []
-    measurement = noise.square().diag()
+    size, measurement, found = start.shape[1], noise.square().diag(), []
     mean, covariance = start, measurement.expand(len(start), size, size)
     for observed, interval in zip(ends.unbind(1), intervals.unbind(1), strict=True):
         before = mean
         for _ in range(substeps):
             mean, covariance = _predict(drift, sigma, mean, covariance, interval / substeps)
-        root = _cholesky(covariance + measurement)
-        whitened = _solve_triangular(root, torch.cat([(observed - mean)[..., None], covariance], 2))
+        root, right = _cholesky(covariance + measurement), torch.cat([(observed - mean)[..., None], covariance], 2)
+        whitened = right / root if size == 1 else torch.linalg.solve_triangular(root, right, upper=False)
         residual, gain = whitened[..., :1], whitened[..., 1:].mT
         mean, covariance = mean + _product(gain, residual)[..., 0], covariance - _product(gain, gain.mT)
         found.append((residual[..., 0], root.diagonal(0, 1, 2).log(), before))
@@ -60,10 +59,6 @@ def _cholesky(covariance: Tensor) -> Tensor:
     if covariance.shape[1] == 1:
         return covariance.clamp_min(1e-12).sqrt()
     return torch.linalg.cholesky_ex(covariance + (1e-5 * covariance.diagonal(0, 1, 2) + 1e-12).diag_embed())[0]
-
-
-def _solve_triangular(root: Tensor, right: Tensor) -> Tensor:
-    return right / root if root.shape[1] == 1 else torch.linalg.solve_triangular(root, right, upper=False)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

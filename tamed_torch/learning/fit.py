@@ -7,6 +7,7 @@ default drift's last layer to the mode of its posterior, and trains any other dr
 
 import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
@@ -15,13 +16,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from tamed_torch.learning.batches import Transitions, select
 from tamed_torch.learning.descent import descend
 from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
 from tamed_torch.learning.objective import LOSSES, Objective, modes_to_match
-from tamed_torch.learning.observations import BATCH_SIZE, Observations
+from tamed_torch.learning.observations import BATCH_SIZE, Observations, Transitions, select
 from tamed_torch.learning.refinement import information, refine
 from tamed_torch.learning.runs import as_runs
 from tamed_torch.networks import ConfiningDrift
@@ -49,6 +49,7 @@ class Fit(NamedTuple):
     band: Callable[[], ConfidenceBand]  # It costs a pass over the data, so it is computed on demand.
 
 
+@opaque
 def fit(
     series: Any,
     dt: float | None = None,
@@ -118,13 +119,12 @@ def fit(
 
 
 # The signature of `fit` is the one place that states these defaults.
-DEFAULTS = dict(fit.__kwdefaults__ or {})
+DEFAULTS = inspect.unwrap(fit).__kwdefaults__
 
 
-@opaque
 def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
     """Run `fit`, whose arguments this function takes, and return the model with its data and diagnostics."""
-    asked = SimpleNamespace(**DEFAULTS | options)
+    asked = SimpleNamespace(**DEFAULTS | inspect.signature(fit).bind(series, dt, **options).kwargs)
     loss, drift = checks.choice("loss", asked.loss, ("auto", *LOSSES)), asked.drift
     seed, steps, device = checks.seed(asked.seed), checks.integer("steps", asked.steps, 1), checks.device(asked.device)
     is_own = isinstance(drift, nn.Module)
@@ -132,9 +132,8 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         ordered = None if loss == "auto" and not asked.measurement_noise else loss != "score"
         data = Observations(as_runs(series, dt, asked.times), ordered)
         model = untrained_model(data.units, drift, asked.noise, not data.ordered, asked.measurement_noise, seed)
-        objective = Objective(
-            model.to(device), modes_to_match(data.units, asked.measurement_noise), substeps=1, seed=seed
-        )
+        modes = modes_to_match(data.units, asked.measurement_noise)
+        objective = Objective(model.to(device), modes, substeps=1, seed=seed)
         # A formula's few parameters may have far to go, so they take longer steps.
         rate = 0.05 if is_own and sum(weight.numel() for weight in drift.parameters()) <= 100 else 0.01
         # The user's own network may have weights that are meant to stay as they are.

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.learning.batches import Transitions
 from tamed_torch.learning.model import StandardModel, to_standard_units
+from tamed_torch.learning.observations import Transitions
 from tamed_torch.networks import ConfiningDrift, last_layer_inputs
 
 # The prior's standard deviation for the affine part, and its limits for the other features. They are judgements: in

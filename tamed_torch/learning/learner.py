@@ -7,11 +7,11 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from tamed_torch.brownian.noise import derived_seed
-from tamed_torch.learning.batches import Samples, Windows, as_batch
 from tamed_torch.learning.data import SeriesDataModule
 from tamed_torch.learning.descent import adamw
 from tamed_torch.learning.model import StandardModel, untrained_model
 from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_match
+from tamed_torch.learning.observations import Samples, Windows, as_batch
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 

@@ -1,12 +1,13 @@
-"""The observations of a fit: checked, put in standard units, and split into training and held-out time."""
+"""The observations of a fit: checked, put in standard units, split in time, and served in batches."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from tamed_torch.learning.batches import Batch, Batches, Samples, Transitions, Windows, select
+from tamed_torch.brownian import noise
 from tamed_torch.learning.occupation import find_modes
 from tamed_torch.learning.runs import ObservedRun
 
@@ -15,6 +16,70 @@ from tamed_torch.learning.runs import ObservedRun
 VALIDATION, BATCH_SIZE = 0.2, 1024
 _FEWEST = 10  # With fewer rows than this, next to nothing could be held out.
 _LONGEST_INTERVAL = 10  # In median intervals. A longer interval is a gap, across which nothing is compared.
+_MOST_VALIDATED = 8192  # In rows. This is a judgement: more make the held-out loss steadier, and each epoch slower.
+
+
+class Samples(NamedTuple):
+    """Unordered samples of the invariant law, of shape (rows, d)."""
+
+    states: Tensor
+
+
+class Transitions(NamedTuple):
+    """Pairs of consecutive observations, each (rows, d), and the time between them, (rows, 1)."""
+
+    states: Tensor
+    next_states: Tensor
+    intervals: Tensor
+
+
+class Windows(NamedTuple):
+    """Short stretches of consecutive observations, along which a filter runs."""
+
+    states: Tensor  # (rows, d)
+    next_states: Tensor  # (rows, time, d)
+    intervals: Tensor  # (rows, time, 1)
+    counted: Tensor  # (rows, time): 1 where an observation enters the loss, and 0 for burn-in and padding.
+
+
+Ordered = Transitions | Windows
+Batch = Samples | Ordered
+Kind = TypeVar("Kind", bound=Batch)
+
+
+def as_batch(tensors: Sequence[Tensor]) -> Any:
+    """Return a plain sequence of tensors, as a user's loader or an old pickle holds it, as its kind of batch."""
+    return {1: Samples, 4: Windows}.get(len(tensors), Transitions)(*tensors)
+
+
+def select(batch: Kind, rows: Tensor | slice = slice(None), device: torch.device | None = None) -> Kind:
+    """Return the given rows of a batch, on `device` if one is given."""
+    return as_batch([part[rows].to(device=device) for part in batch])
+
+
+class Batches(NamedTuple):
+    """The rows for training and those that are held out, with the size and the seed of the batches."""
+
+    training: Batch
+    validation: Batch
+    size: int
+    seed: int
+
+    def training_batch(self, number: int) -> Batch:
+        """Return a batch that depends only on the seed and on `number`, so that a resumed run repeats it."""
+        if (count := len(self.training.states)) <= self.size:
+            return self.training
+        generator = torch.Generator().manual_seed(noise.derived_seed(self.seed, number))
+        return select(self.training, torch.randint(count, (self.size,), generator=generator))
+
+    def validation_batch(self) -> Batch:
+        """Return evenly spaced held-out rows, at most as many as eight batches hold."""
+        stride = math.ceil(len(self.validation.states) / min(_MOST_VALIDATED, 8 * self.size))
+        return select(self.validation, slice(None, None, stride))
+
+    def all_rows(self) -> Any:
+        """Return the training rows and then the held-out rows, as one batch."""
+        return as_batch([torch.cat(parts) for parts in zip(self.training, self.validation, strict=True)])
 
 
 class Observations:
@@ -26,7 +91,7 @@ class Observations:
     Attributes:
         runs: The runs as they were given.
         states: Every complete observation, in the data's units.
-        transitions: Every pair of consecutive observations that no gap separates.
+        transitions: Every pair of consecutive observations that no gap separates. Only ordered data have them.
         segments: The number of the unbroken stretch to which each transition belongs.
         rows: The transitions if the data are ordered, and otherwise the samples.
         held_out: Whether each row is held out. Of ordered data, the last `validation` share of each run is.
@@ -82,6 +147,7 @@ class Observations:
         start, end, interval = self.transitions
         windows = Windows(start[rows[:, 0]], end[inside], interval[inside], counted.float())
         held_out = self.held_out[firsts]
+        # Runs may be so short that all their windows lie on one side of the split. Then every fifth is held out.
         held_out = held_out if 0 < held_out.sum() < len(firsts) else torch.arange(len(firsts)) % 5 == 4
         return Batches(select(windows, ~held_out), select(windows, held_out), max(min(32, size), size // length), seed)
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.learning.batches import Ordered, Windows, select
 from tamed_torch.learning.last_layer import LastLayer
 from tamed_torch.learning.objective import Objective
+from tamed_torch.learning.observations import Ordered, Windows, select
 from tamed_torch.networks import last_layer_inputs
 
 # Every number here is a judgement. The counts trade time for how closely the mode is reached.
