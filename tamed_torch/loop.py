@@ -14,7 +14,7 @@ from tamed_torch.brownian.tree import Tree
 from tamed_torch.support.tensors import is_plain
 
 State = tuple[Tensor, ...]
-Step = Callable[..., Sequence[Tensor]]
+StepFunction = Callable[..., Sequence[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,12 @@ class Loop:
     gradient, whose sums go to `Span.watch`. It is apart from the step so that eager can apply it to many at once.
     """
 
-    step: Step
+    step: StepFunction
     normals: tuple[Normal, ...] = ()
     feeds: tuple[Feed, ...] = ()
     # This is the user's object behind the step. Once it has shown no hidden state, one recording a call is enough.
     owner: object = None
-    tally: Step | None = None
+    tally: StepFunction | None = None
     tree: Tree | None = None
     # This makes a loop that agrees with this one to rounding, and costs eager less. It is for plain CPU tensors.
     lean: Callable[[], "Loop"] | None = None

@@ -16,7 +16,7 @@ import torch
 from tamed_torch.compiler.backend.cuda import BLOCK
 from tamed_torch.compiler.backend.render import WARP
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.sweeps import cost_within, within_a_path
+from tamed_torch.compiler.ir.vectorise import cost_within, within_a_path
 
 # Dispatching one torch operation takes a few microseconds, which is about this many instructions.
 _CALL_COST = 15_000

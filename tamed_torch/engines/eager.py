@@ -10,7 +10,7 @@ from torch import Tensor
 from tamed_torch.brownian import noise
 from tamed_torch.brownian.bridge import Bridges
 from tamed_torch.engines.walk import Walker
-from tamed_torch.loop import Loop, Normal, Outcome, Span, State, Step, accumulated, split
+from tamed_torch.loop import Loop, Normal, Outcome, Span, State, StepFunction, accumulated, split
 from tamed_torch.support.tensors import is_plain
 
 # Noise is drawn for many steps in one call. These judgements trade the cost of a call against the memory it takes.
@@ -60,7 +60,7 @@ class Eager:
 
 
 @torch.no_grad()
-def _tallied(tally: Step, rows: Sequence[State]) -> Sequence[Tensor]:
+def _tallied(tally: StepFunction, rows: Sequence[State]) -> Sequence[Tensor]:
     if len(rows) == 1:
         return tally(*rows[0])
     return [each.reshape(len(rows), -1).sum(0) for each in tally(*map(torch.cat, zip(*rows, strict=True)))]

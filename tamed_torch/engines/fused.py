@@ -11,7 +11,7 @@ from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.kernel import Kernel, target_for
 from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import BuildTarget
-from tamed_torch.compiler.frontend.lower import Lowered, Outline, lower
+from tamed_torch.compiler.frontend.lower import LoopSpec, Lowered, lower
 from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines import costs
 from tamed_torch.engines.coverage import CoverageGaps
@@ -52,13 +52,13 @@ class Traced:
         like = state[0]
         self.loop, self.like = loop, like
         self.tape = tape or record_step(loop, state, span)
-        outline = Outline.of(loop, len(state), retraces=span.backward)
-        key = (self.tape.structure, outline)
+        spec = LoopSpec.of(loop, len(state), retraces=span.backward)
+        key = (self.tape.structure, spec)
         entry = _structures.get(key)
         if entry is None:
             try:
                 names = [call.name for call in self.tape.calls if call.func is not None]
-                entry = _CacheEntry(lower(self.tape, outline), len(names), frozenset(names))
+                entry = _CacheEntry(lower(self.tape, spec), len(names), frozenset(names))
             except FusionError as error:
                 entry = _CacheEntry(str(error))
             except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.

@@ -20,7 +20,7 @@ from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
 from tamed_torch.engines.retracing import Retracer
 from tamed_torch.engines.reverse import ReverseLoop, pulled_back
-from tamed_torch.loop import Loop, Outcome, Span, State, Step
+from tamed_torch.loop import Loop, Outcome, Span, State, StepFunction, accumulated
 from tamed_torch.support import randomness, torch_internals, transforms
 from tamed_torch.support.capture import Capture, needs_plain_autograd, reached, reaches_beyond
 from tamed_torch.support.errors import FusionError, HiddenStateError
@@ -98,7 +98,7 @@ def _verify_and_run(purity: Purity, runner: Eager | Fused, state: State, span: S
     return run(runner, state, span, purity)
 
 
-def _until_a_graph_begins(step: Step) -> Step:
+def _until_a_graph_begins(step: StepFunction) -> StepFunction:
     """Return `step`, wrapped to raise `_GraphBeginsError` at the first result that needs a gradient."""
 
     def watched(*inputs: Any) -> Sequence[Tensor]:
@@ -113,7 +113,7 @@ def _until_a_graph_begins(step: Step) -> Step:
 def _capturing(loop: Loop, capture: Capture) -> Eager:
     """Return an eager engine for `loop` whose steps run under `capture`."""
 
-    def captured(step: Step, *inputs: Any) -> Sequence[Tensor]:
+    def captured(step: StepFunction, *inputs: Any) -> Sequence[Tensor]:
         with capture.around(tensors_in(inputs)):
             return step(*inputs)
 
@@ -267,11 +267,11 @@ class _CheckpointedRun:
 
     def _by_autograd(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor]:
         """Return the gradients by building the graph of one segment at a time, from the last to the first."""
-        totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
+        totals = tuple(map(torch.zeros_like, self.capture.captured))
         for steps in reversed(self._segments):
             start = tuple(part.detach().requires_grad_() for part in saved[steps.start])
             terms = self.inputs.unpack(self._through(self.capture, steps, start, saved[steps.stop], adjoint, kept))
-            adjoint, totals = terms["start"], list(map(torch.add, totals, terms["captured"]))
+            adjoint, totals = terms["start"], accumulated(totals, terms["captured"])
         return [*adjoint, *totals]
 
     def _differentiable(self, saved: _Saved, adjoint: State, kept: _Cotangents) -> list[Tensor]:
@@ -305,7 +305,7 @@ class _CheckpointedRun:
         has_cotangent = [c is not None for c in kept] + [False] * (self._parts - len(kept))
         reverse = ReverseLoop(self._runner.loop, self.capture.captured, has_cotangent, self._trail)
         runner: Runner | None = None
-        totals = [torch.zeros_like(tensor) for tensor in self.capture.captured]
+        totals = tuple(map(torch.zeros_like, self.capture.captured))
         for steps in reversed(self._segments):
             span = self._span.part(steps).unseen()
             after = saved["every step"] or self._runner.run(saved[steps.start], self._keeping_all(span)).kept
@@ -321,7 +321,7 @@ class _CheckpointedRun:
             reverse.unload()
             if outcome is None or outcome.untaken:
                 return None
-            adjoint, totals = outcome.state, list(map(torch.add, totals, outcome.totals))
+            adjoint, totals = outcome.state, accumulated(totals, outcome.totals)
         return [*adjoint, *totals]
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.tape import Tape
-from tamed_torch.loop import Loop, State, Step
+from tamed_torch.loop import Loop, State, StepFunction
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FallbackWarning, warn
 from tamed_torch.support.tensors import tensors_in
@@ -45,7 +45,7 @@ def capture(work: Callable[[], State], device: torch.device) -> tuple[Callable[[
 class _GraphedStep:
     """Calls a step plainly at first, then captures it, checks one replay, and from there on replays it."""
 
-    def __init__(self, step: Step, captures_gradients: bool) -> None:
+    def __init__(self, step: StepFunction, captures_gradients: bool) -> None:
         self._step, self._captures_gradients = step, captures_gradients
         self._calls, self._has_failed = 0, False
         self._inputs: list[Tensor] = []

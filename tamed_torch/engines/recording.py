@@ -11,7 +11,7 @@ from tamed_torch.carry import Layout
 from tamed_torch.compiler.frontend.recorder import Recording, record, still_holds
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape
-from tamed_torch.loop import Loop, Normal, Span, State
+from tamed_torch.loop import Loop, Normal, Span, State, split
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.tensors import is_plain
 
@@ -57,8 +57,8 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         inputs = (*given["state"], *map(_scaled, given["normals"], loop.normals), *given["feeds"], *node)
         if walk:
             return (*(loop.step(*inputs) if walk.replays else ()), *walk.attempt(*inputs).flat())
-        results = loop.step(*inputs)
-        return (*results[: len(state)], *loop.tally(*results[len(state) :])) if loop.tally else results
+        new, terms = split(loop.step(*inputs), len(state))
+        return (*new, *(loop.tally(*terms) if loop.tally else terms))
 
     remembers = isinstance(loop.owner, torch.nn.Module)
     known: _LastRecording | None = _last_recordings.get(loop.owner) if remembers else None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tamed_torch.brownian.tree import SOUND, SPLIT, Brownian, Noise, Tree, TreeNode, Walk, WalkTallies
 from tamed_torch.carry import Layout
-from tamed_torch.loop import State, Step, accumulated, split
+from tamed_torch.loop import State, StepFunction, accumulated, split
 from tamed_torch.support import randomness, transforms
 from tamed_torch.support.tensors import along_paths
 
@@ -18,7 +18,7 @@ from tamed_torch.support.tensors import along_paths
 class Walker:
     """Takes the steps of a loop that has a tree, and keeps its walk's tallies."""
 
-    step: Step
+    step: StepFunction
     tree: Tree
     brownian: Brownian
     parts: int
