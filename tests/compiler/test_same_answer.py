@@ -147,3 +147,12 @@ def test_threads_may_solve_at_once():
         expected = SDE(lambda x, rate=rate: -rate * x - x**3, engine="fused")(x0, 60, seed=0)
         assert all(torch.equal(run, expected) for run in runs)
     assert len(results) == 3
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+def test_a_scripted_quantised_network_runs_eagerly():
+    network = torch.jit.script(torch.ao.quantization.quantize_dynamic(torch.nn.Sequential(torch.nn.Linear(2, 2))))
+    auto, eager = (tt.TamedEulerSDE(network, engine=engine) for engine in ("auto", "eager"))
+    x0 = torch.randn(8, 2)
+    assert auto.explain(x0, 30).startswith("eager")
+    torch.testing.assert_close(auto(x0, 30, seed=0), eager(x0, 30, seed=0))

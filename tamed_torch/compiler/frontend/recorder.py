@@ -325,6 +325,8 @@ class Recorder(torch_internals.DispatchMode):
     def _argument(self, value: Any, indexing: bool) -> Any:
         if isinstance(value, list | tuple):
             return tuple(self._argument(item, indexing) for item in value)
+        if isinstance(value, torch.ScriptObject):
+            self.refuse("it hands an operation an object of TorchScript, as a quantised layer does")
         if not isinstance(value, Tensor):
             return value
         if not indexing or self.varies(value):
