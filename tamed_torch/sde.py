@@ -30,10 +30,10 @@ from tamed_torch.solving.functions import (
     takes_time,
 )
 from tamed_torch.solving.grid import Grid, output_times
+from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.narrow import Narrow, narrow_for
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.sampled import sample_of_noise
-from tamed_torch.solving.schemes import SCHEMES
 from tamed_torch.solving.solver import tamed_solver
 from tamed_torch.solving.stepper import Interval
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES

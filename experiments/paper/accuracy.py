@@ -6,7 +6,7 @@ import torch
 import tamed_torch as tt
 from experiments.paper.common import SIGMA, cubic, schemes_moment, second_moment, slope, square
 from tamed_torch.plots import grid
-from tamed_torch.solving.schemes import SCHEMES
+from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.taming import TAMINGS
 
 

@@ -18,7 +18,7 @@ from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.networks import Network
 from tamed_torch.sde import TamedEulerSDE, load
-from tamed_torch.solving.schemes import SCHEMES
+from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.tables.table import Format, Table

@@ -171,14 +171,11 @@ def without_gradients(equation: Equation, frozen: Iterable[Tensor]) -> Equation:
     """Return the equation with the tensors in `frozen` detached wherever its forms use them."""
     detached = {id(tensor): tensor.detach() for tensor in frozen}
 
-    def decorator(form: Form) -> Form:
-        def restricted(*inputs: Tensor) -> Any:
-            with Substitution(lambda tensor: detached.get(id(tensor), tensor)):
-                return form(*inputs)
+    def restricted(form: Form, *inputs: Tensor) -> Any:
+        with Substitution(lambda tensor: detached.get(id(tensor), tensor)):
+            return form(*inputs)
 
-        return restricted
-
-    return equation.wrapped(decorator) if detached else equation
+    return equation.wrapped(lambda form: functools.partial(restricted, form)) if detached else equation
 
 
 def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:

@@ -39,8 +39,6 @@ from tamed_torch.solving.timetable import tabulated
 from tamed_torch.support import randomness, torch_internals
 from tamed_torch.support.tensors import is_plain
 
-_ASKED_FOR = "it was asked for"
-
 
 class Execution:
     """Runs the spans of one solve in order. They make up `steps`, and `loop_of` makes their loop from an equation."""
@@ -51,9 +49,8 @@ class Execution:
         self._equation, self._loop_of, self._steps = problem.equation, loop_of, steps
         self._splits = solver.controller is not None
         self._engine = "eager" if problem.noise and engine == "auto" else engine  # The wait is for that noise.
-        self._policy = EffectPolicy(
-            problem.equation.owner, engine, self._splits or not solver.stepper.traits.evaluates_once
-        )
+        repeats_calls = self._splits or not solver.stepper.traits.evaluates_once
+        self._policy = EffectPolicy(problem.equation.owner, engine, repeats_calls)
         self._has_begun = self._must_keep = self._presumes_purity = False
         self._to_watch = 0  # The plain steps that are still to be taken before any is optimised.
         self._snapshot: Snapshot | None = None  # A snapshot that is still true, which saves taking another.
@@ -135,7 +132,7 @@ class Execution:
             return "the step cannot be compiled: the state is not a plain tensor, or is inside a torch.func transform"
         if gradients.keeps_checkpoints(len(self._steps)):
             return None
-        return _ASKED_FOR if self._engine == "eager" else why_too_short(like, len(self._steps), self._splits)
+        return "it was asked for" if self._engine == "eager" else why_too_short(like, len(self._steps), self._splits)
 
     def _plainly(self) -> Eager:
         return eager_engine(self._loop_of(self._equation))
@@ -171,14 +168,13 @@ class Execution:
         was_presumed, self._presumes_purity = self._presumes_purity, False
         purity = gradients.Purity(snapshot, (lambda: None) if policy.is_waived else snapshot.verify)
         try:
-            outcome = self._trial(state, trial.span, purity, takes_steps)
+            return self._trial(state, trial.span, purity, takes_steps)
         except ImpureError as error:
             trial.drop()
             randomness.restore(self._draws, device)
             policy.took_back(error.effects, snapshot.take_back(), was_presumed)
             self._runner, self._to_watch = None, 2 * was_presumed
             return None
-        return outcome
 
     def _trial(self, state: State, span: Span, purity: gradients.Purity, takes_steps: bool) -> Outcome:
         slots = self._policy.scratch

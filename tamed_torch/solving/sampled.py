@@ -1,7 +1,6 @@
 """Finds the shape of a function σ. Only a call tells it, and the plain loop would not make that call."""
 
 import contextlib
-from typing import Any
 
 from torch import Tensor
 
@@ -27,7 +26,4 @@ def sample_of_noise(forms: dict[str, Form], watcher: Watcher, t: Tensor, x: Tens
 
 
 def _beginning_with(ahead: list[Tensor], form: Form) -> Form:
-    def call(*inputs: Any) -> Any:
-        return ahead.pop() if ahead else form(*inputs)
-
-    return call
+    return lambda *inputs: ahead.pop() if ahead else form(*inputs)

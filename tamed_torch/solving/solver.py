@@ -6,11 +6,11 @@ from typing import NamedTuple
 from tamed_torch.solving.controllers.controller import Controller
 from tamed_torch.solving.controllers.guard import Guard
 from tamed_torch.solving.methods.euler import Euler
+from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.observers.non_finite import NonFiniteCheck
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.observers.rounding import RoundingCheck
 from tamed_torch.solving.observers.taming_bias import TamingBiasCheck
-from tamed_torch.solving.schemes import SCHEMES
 from tamed_torch.solving.stepper import Stepper
 from tamed_torch.solving.taming import ADAPTIVE
 

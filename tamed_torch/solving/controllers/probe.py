@@ -3,8 +3,6 @@
 The test has no unit, because it compares each coordinate with itself.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -38,6 +36,9 @@ class StiffnessProbe:
     made to draw the same numbers again. Each test returns a truth for each path.
     """
 
+    _room: Tensor | None
+    _inward: Tensor | None
+
     def __init__(self, start: Point, interval: Interval, limit: float) -> None:
         self._start, self._h, self._root, self._limit = start, interval.h, interval.root, limit
         self.share = 1.0 if interval.node.length is None else interval.node.length  # Of the whole step.
@@ -50,8 +51,7 @@ class StiffnessProbe:
             size = self._size(self._rows) if self._rows is not None else equation.constant
             self._x, self._epsilon0 = start.y.detach(), interval.root * _as_tensor(size, start.y)
             self._delta0 = interval.h * self._drift + torch.copysign(self._epsilon0, self._drift)
-            nearest: tuple[Any, Any] = equation.bounds.room(self._x) if equation.bounds else (None, None)
-            self._room, self._inward = nearest
+            self._room, self._inward = bounds.room(self._x) if (bounds := equation.bounds) else (None, None)
             self._delta1 = self._next_delta(self._delta0)
             self._epsilon1 = None if equation.noise_type == "additive" else self._next_epsilon(self._epsilon0)
 

@@ -54,6 +54,9 @@ class LeimkuhlerMatthews(TamedEuler):
         return super().step(start, carry, interval._replace(noise={"increment": mean}))
 
 
+SCHEMES = {"euler": TamedEuler, "leimkuhler-matthews": LeimkuhlerMatthews}
+
+
 @recorded_once
 def _tamed_euler(x: Tensor, drift: Tensor, noise: Tensor, dt: float, taming: str, alpha: float) -> State:
     move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
