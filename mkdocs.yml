@@ -62,7 +62,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["docs/hooks.py:ExampleSections"]
+            extensions: [dataclasses, "docs/hooks.py:ExampleSections", "docs/hooks.py:PublicSignatures"]
             docstring_style: google
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list

@@ -25,6 +25,18 @@ class ExampleSections(griffe.Extension):
             obj.docstring.value = re.sub(r"(?m)^Example:$", "Examples:", obj.docstring.value)
 
 
+class PublicSignatures(griffe.Extension):
+    """Leaves the private fields of a public dataclass out of its signature and its `Args:`."""
+
+    def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
+        for name in pkg.exports or ():
+            member = pkg[str(name)].final_target
+            if "dataclass" in member.labels and member.docstring:
+                public = [each for each in member.parameters if not each.name.startswith("_")]
+                member["__init__"].parameters = griffe.Parameters(*public)
+                member.docstring.value = re.sub(r"(?m)^    _\w+: .*\n(        .*\n)*", "", member.docstring.value)
+
+
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add a page for each file outside docs/ that a page links to."""
     unread = [(f"docs/{file.src_uri}", file.content_string) for file in files.documentation_pages()]
