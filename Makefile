@@ -7,11 +7,14 @@ NEWEST_PYTHON ?= python3.12
 OLDEST := 'torch==2.9.*' 'arviz==0.20.*' 'matplotlib==3.8.*' 'pandas==2.2.*' 'ziglang==0.14.*'
 NEWEST := torch 'arviz>=1'
 
-.PHONY: run test lint docs wheel bench gpu versions oldest newest
+.PHONY: run quick test lint docs wheel bench gpu versions oldest newest
 
 run: .venv/installed
 	$(BIN)/tamed-torch sample --config configs/sample_quartic.yaml
 	$(BIN)/tamed-torch compare --config configs/compare_cubic.yaml
+
+quick: lint
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet @tests/quick.txt
 
 test: lint docs wheel
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
