@@ -64,7 +64,7 @@ plugins:
           options:
             extensions: [dataclasses, "docs/hooks.py:ExampleSections", "docs/hooks.py:PublicSignatures"]
             docstring_style: google
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             # Only this package is read, so no member that comes from torch or Lightning is shown.
             inherited_members: true
