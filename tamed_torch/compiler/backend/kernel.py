@@ -252,7 +252,7 @@ class _KernelRun:
             return by_path.flatten(entry.path_axis, entry.path_axis + 1)
         values = self._totals[kernel.mapped.memory.totals[node]]
         if isinstance(node, ir.OuterTotal):
-            rows, columns = (read.index.size for read in node.operands)
+            rows, columns = (read.index.size for read in node.reads)
             return _entries(values.view(rows, -1)[:, :columns].flatten().to(kernel.dtype), entry.index)
         return _entries(values.sum(1).to(kernel.dtype), entry.index)
 

@@ -102,7 +102,7 @@ def patched(base: Value, patches: Sequence[tuple[ir.Read, Index]], adds: bool, s
     node, size = base.node, base.index.size
     earlier, origins = [(base.read(), Index.dense(base.index.shape))], None
     if isinstance(node, _Patched) and node.adds == adds and not node.is_read and base.read().is_identity():
-        earlier, origins = list(zip(node.operands, node.targets, strict=True)), node.origins
+        earlier, origins = list(zip(node.reads, node.targets, strict=True)), node.origins
     elif size <= _MOST_ORIGINS and not adds:
         origins = np.stack([np.zeros(size, int), base.index.table().ravel()])
     if origins is not None:
@@ -121,7 +121,7 @@ def forwarded(x: Value) -> Value:
     operands, positions = node.origins[:, x.index.table()]
     if np.ptp(operands):
         return x
-    source = node.operands[operands.flat[0]].node
+    source = node.reads[operands.flat[0]].node
     return forwarded(Value(source, Index.of(np.asarray(positions)), x.axis, x.paths, x.summed))
 
 
@@ -130,11 +130,11 @@ def added(x: Operand, y: Operand) -> Value:
     x, y = broadcast([x, y])
     for base, sparse in ((x, y), (y, x)):
         node = sparse.node
-        if isinstance(node, _Patched) and node.adds and len(node.operands) == 2 and ir.is_zero(node.operands[0].node):
+        if isinstance(node, _Patched) and node.adds and len(node.reads) == 2 and ir.is_zero(node.reads[0].node):
             # A quarter is a judgement of where a separate loop over the patch beats adding everything.
             is_few = 4 * node.targets[1].size <= node.size
             if is_few and sparse.read().is_identity():
-                return patched(base, [(node.operands[1], node.targets[1])], True, sparse)
+                return patched(base, [(node.reads[1], node.targets[1])], True, sparse)
     return x + y
 
 

@@ -91,11 +91,11 @@ def _lowered(lowering: "_Lowering", tape: Tape, spec: LoopSpec) -> Lowered:
 
     def summed_by_path(value: Value) -> ir.SumLocation:
         node = value.node
-        if isinstance(node, ir.Scatter) and node.adds and ir.is_zero(node.operands[0].node):
+        if isinstance(node, ir.Scatter) and node.adds and ir.is_zero(node.reads[0].node):
             # The gradient of a lookup touches few entries, which are added where the sum is kept.
             carried = ir.Carried(node.size)
-            base = whole(carried, node.operands[0].index.shape).read()
-            updates.append((carried, replace(node, operands=(base, *node.operands[1:]))))
+            base = whole(carried, node.reads[0].index.shape).read()
+            updates.append((carried, replace(node, reads=(base, *node.reads[1:]))))
             return ir.SumLocation(carried, value.index, value.axis)
         carried = ir.Carried(value.index.size)
         so_far = whole(carried, value.index.shape)
@@ -149,7 +149,7 @@ class _Lowering:
             # The node is made again, since it must be younger than what it reads.
             if isinstance(node.normal.needed, int):
                 at, flag = self.inputs.index(node), ir.Read(self.inputs[node.normal.needed], Index.dense([1]))
-                self.normals[number] = self.inputs[at] = replace(node, operands=(flag,))
+                self.normals[number] = self.inputs[at] = replace(node, reads=(flag,))
                 self._values[at] = [replace(self.value(Ref(at)), node=self.inputs[at])]
 
         checked = {ref: tape.calls[ref.call].args[0].call for ref in tape.assumptions}
@@ -304,7 +304,7 @@ def _without_needless_copies(copies: Sequence[ir.Map]) -> tuple[ir.Map, ...]:
     """Replace each copy of a whole map by that map, as long as the nodes stay distinct."""
     nodes: list[ir.Map] = []
     for copy in copies:
-        (read,) = copy.operands
+        (read,) = copy.reads
         source = read.node
         nodes.append(source if isinstance(source, ir.Map) and read.is_identity() and source not in nodes else copy)
     return tuple(nodes)
@@ -314,7 +314,7 @@ def _total(value: Value) -> ir.SumLocation:
     """Make the total that sums a value over all steps and paths."""
     node = value.node
     if isinstance(node, ir.Contract):
-        first, second = node.operands
+        first, second = node.reads
         rows, columns, terms = second.index.shape
         if terms == 1 and second.index.is_constant_along(0):
             reads = (first, ir.Read(second.node, second.index.first_along([0])))

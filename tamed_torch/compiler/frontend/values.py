@@ -195,11 +195,11 @@ def _per_path_node(node: ir.Node, rows: Index) -> ir.Node:
     if isinstance(node, ir.Constant):
         return ir.PathConstant(size, node, rows)
     if isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
-        return replace(node, size=size, operands=tuple(map(per_path, node.operands)))
+        return replace(node, size=size, reads=tuple(map(per_path, node.reads)))
     if isinstance(node, ir.Gather):
-        source, positions = map(per_path, node.operands)
+        source, positions = map(per_path, node.reads)
         if is_strided(source.index):
-            return ir.Gather(size, (source, positions), node.uniform and positions.node is node.operands[1].node)
+            return ir.Gather(size, (source, positions), node.uniform and positions.node is node.reads[1].node)
     raise PathsFoundLateError("it combines the time with a per-path constant before either meets the state")
 
 
@@ -365,7 +365,8 @@ def is_nan(x: Operand) -> Value:
 
 def as_mask(x: Operand) -> Value:
     """Return 1 where `x` is not 0, and 0 elsewhere."""
-    return x if isinstance(x, Value) and isinstance(x.node, ir.Map) and x.node.is_predicate else unequal(x, 0)
+    x = lift(x)
+    return x if isinstance(x.node, ir.Map) and ir.PRIMITIVES[x.node.primitive].predicate else unequal(x, 0)
 
 
 def assuming(x: Operand, holds: Value) -> Value:

@@ -208,10 +208,10 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _noise(self, node: ir.Noise) -> None:
-        if not node.operands or node.size <= 2:  # One or two normals share a Philox block with later steps.
+        if not node.reads or node.size <= 2:  # One or two normals share a Philox block with later steps.
             self._draw(node)
             return
-        with self.when(loops.anywhere(self.memory.at(node.operands[0].node, 0).not_equal(ZERO))):
+        with self.when(loops.anywhere(self.memory.at(node.reads[0].node, 0).not_equal(ZERO))):
             self._draw(node)
         with self.otherwise():
             self.fill(node, ZERO)
@@ -228,8 +228,8 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _assemble(self, node: ir.Assemble) -> None:
-        bodies = [list[loops.Statement]() for _ in node.operands]
-        for part, (read, targets) in enumerate(zip(node.operands, node.targets, strict=True)):
+        bodies = [list[loops.Statement]() for _ in node.reads]
+        for part, (read, targets) in enumerate(zip(node.reads, node.targets, strict=True)):
             with self.into(bodies[part]):
                 self._patch(node, read, targets, node.adds and part > 0)
         self.add(*self._rerolled(bodies, [len(bodies) > 2 * SHORT] * len(bodies), "part"))
@@ -243,7 +243,7 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _scan(self, node: ir.Scan) -> None:
-        (read,) = node.operands
+        (read,) = node.reads
         rows, count = shape = read.index.shape
         with self.loop("r", rows) as row:
             running = self.declare("vreal", "running", self.memory.entry(read, shape, (row, 0)))
@@ -254,7 +254,7 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _gather(self, node: ir.Gather) -> None:
-        source, positions = node.operands
+        source, positions = node.reads
         stride = source.index.axes[-1].stride
         with self.loop("i", node.size):
             start = self.memory.position(source.index.first_along([source.index.ndim - 1]).reshape([node.size]), [I])
@@ -267,7 +267,7 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _scatter(self, node: ir.Scatter) -> None:
-        base, positions, source = node.operands
+        base, positions, source = node.reads
         (rows, width), shape = base.index.shape, positions.index.shape
         if node not in self.plan.in_place:
             with self.loop("i", node.size):
@@ -283,7 +283,7 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _contract(self, node: ir.Contract) -> None:
-        first, second = node.operands
+        first, second = node.reads
         groups, columns, terms = second.index.shape
         width = math.ceil(columns / math.ceil(columns / self._accumulators))
         whole = columns // width * width
@@ -308,9 +308,9 @@ class Emitter(loops.Builder):
 
     @_emit.register
     def _outer_total(self, node: ir.OuterTotal) -> None:
-        rows, columns = sizes = [read.index.size for read in node.operands]
+        rows, columns = sizes = [read.index.size for read in node.reads]
         total = self.memory.total(node, rows * -(-columns // self.lanes))
-        sides = (self._masked(self.memory.entry(read, [read.index.size], [I])) for read in node.operands)
+        sides = (self._masked(self.memory.entry(read, [read.index.size], [I])) for read in node.reads)
         self.do("add_outer", total, *(call("function", I, side) for side in sides), sizes=sizes)
 
     def _masked(self, term: Expression) -> Expression:

@@ -55,15 +55,12 @@ class Node:
     """A node is an array of `size` numbers that one path needs in one step."""
 
     size: int
+    reads: tuple["Read", ...] = field(default=(), init=False)  # These are its operands, so an input has none.
     # Nodes are made after what they read, so this number sorts them into a valid order.
     serial: int = field(default_factory=lambda: next(_serials), init=False)
     is_read: bool = field(default=False, init=False)
     # If the node holds all paths side by side, this caches one path's slice of it, keyed by the positions read.
     per_path_reads: dict[object, "Read"] = field(default_factory=dict, init=False, repr=False)
-
-    @property
-    def reads(self) -> tuple["Read", ...]:
-        return ()
 
     @property
     def cost(self) -> float:
@@ -135,7 +132,6 @@ class PathFeed(Node):
         return 32 * self.size
 
 
-@dataclass(eq=False)
 class Carried(Node):
     """A carried node keeps its value from one step to the next. It is a part of the state, or a running sum."""
 
@@ -156,19 +152,15 @@ class PathConstant(Node):
 class Computed(Node):
     """A computed node is produced anew in each step from its operands."""
 
-    operands: tuple[Read, ...]
+    reads: tuple[Read, ...] = field()
 
     def __post_init__(self) -> None:
-        for read in self.operands:
+        for read in self.reads:
             read.node.is_read = True
 
     @property
-    def reads(self) -> tuple[Read, ...]:
-        return self.operands
-
-    @property
     def cost(self) -> float:
-        return sum(read.index.size for read in self.operands)
+        return sum(read.index.size for read in self.reads)
 
 
 @dataclass(eq=False)
@@ -179,7 +171,7 @@ class Noise(Computed):
 
     @property
     def cost(self) -> float:
-        return (15 if self.operands else 50) * self.size
+        return (15 if self.reads else 50) * self.size
 
 
 @dataclass(eq=False)
@@ -187,10 +179,6 @@ class Map(Computed):
     """A map computes out[i] = primitive(first[i], second[i], ...)."""
 
     primitive: str
-
-    @property
-    def is_predicate(self) -> bool:
-        return PRIMITIVES[self.primitive].predicate
 
     @property
     def cost(self) -> float:
@@ -238,7 +226,7 @@ class Scatter(Computed):
 
     @property
     def cost(self) -> float:
-        return self.size + self.operands[1].index.size * (3 if self.uniform else 40)
+        return self.size + self.reads[1].index.size * (3 if self.uniform else 40)
 
 
 class Contract(Computed):
@@ -246,7 +234,7 @@ class Contract(Computed):
 
     @property
     def cost(self) -> float:
-        return self.operands[1].index.size
+        return self.reads[1].index.size
 
 
 @dataclass(eq=False)

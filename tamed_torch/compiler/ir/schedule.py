@@ -46,13 +46,12 @@ class Region:
 
 @dataclass(frozen=True)
 class Schedule:
-    """A schedule lists the regions in order, the group that is each node's `home`, and the nodes that are `stored`.
+    """A schedule lists the regions in order, and the nodes that are `stored`.
 
     A node in the arena has an entry in `offsets`.
     """
 
     regions: list[Region]
-    home: dict[ir.Node, FusionGroup]
     stored: set[ir.Node]
     # These updates overwrite the old state directly, as nothing reads the old values afterwards.
     in_place: dict[ir.Node, ir.Node]
@@ -94,7 +93,7 @@ def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
     in_arena = {node: span for node, span in lifetimes.items() if node.size > max_in_variables or node in outliving}
     offsets = _allocate(in_arena)
     arena_size = max((at + node.size for node, at in offsets.items()), default=0)
-    return Schedule(regions, home, stored, in_place, offsets, arena_size)
+    return Schedule(regions, stored, in_place, offsets, arena_size)
 
 
 def _regions(stage: str, nodes: Sequence[ir.Node]) -> Iterator[Region]:
@@ -140,7 +139,7 @@ def _fuse(region: Region, readers: ir.Readers) -> dict[ir.Node, FusionGroup]:
 
 def _own_group(node: ir.Node) -> FusionGroup:
     if isinstance(node, ir.Reduce):
-        return FusionGroup(node.operands[0].index.size, node.size)
+        return FusionGroup(node.reads[0].index.size, node.size)
     return FusionGroup(node.size if type(node) in (ir.Map, ir.Total) else None)
 
 

@@ -48,7 +48,7 @@ class LoopReduction(NamedTuple):
 
     @classmethod
     def of(cls, node: ir.Reduce) -> "LoopReduction":
-        return cls(node.primitive, node.start, node.operands[0].index.size // node.size > SHORT)
+        return cls(node.primitive, node.start, node.reads[0].index.size // node.size > SHORT)
 
 
 @dataclass(eq=False)
@@ -63,11 +63,7 @@ class VectorLoop(ir.Computed):
     target: Index
     lane_axis: int
     reduction: LoopReduction | None
-    vectors: float  # This is the estimated number of vector instructions.
-
-    @property
-    def cost(self) -> float:
-        return self.vectors
+    cost: float = 0  # This is the estimated number of vector instructions.
 
 
 class TotalLoop(VectorLoop, ir.Total):
@@ -181,7 +177,7 @@ class _Vectoriser:
             if _is_vectorisable(node):
                 self._new[node] = self._vectorised(node)
             else:
-                new = replace(node, operands=tuple(map(self.moved, node.reads))) if node.reads else node  # type: ignore[call-arg]
+                new = replace(node, reads=tuple(map(self.moved, node.reads))) if node.reads else node
                 self._new[node] = self._kept(ir.Read(new, Index.dense([node.size])))
         return self._new[node]
 

@@ -86,7 +86,7 @@ class WithinPathEmitter(Emitter):
             super()._draw(node)
             return
         blocks, length = -(-node.size // 4), self._segment // _IN_FLIGHT
-        cost = replace(node, operands=()).cost / self.ways
+        cost = replace(node, reads=()).cost / self.ways
         with self._items([-(-blocks // length)], cost) as (part,), self._vectors(blocks, part, length):
             self.do("draw_chunk", self.array(node), I, *noise_address(node), sizes=[node.size])
 
@@ -112,7 +112,7 @@ class WithinPathEmitter(Emitter):
             yield entry
 
     def _vector_loop(self, node: VectorLoop) -> None:
-        shape, axis, reduction = node.operands[0].index.shape, node.lane_axis, node.reduction
+        shape, axis, reduction = node.reads[0].index.shape, node.lane_axis, node.reduction
         adds = isinstance(node, TotalLoop)
         out = self.memory.total(node, node.size) if adds else self.array(self.plan.in_place.get(node, node))
         if reduction is None:
@@ -133,7 +133,7 @@ class WithinPathEmitter(Emitter):
     def _horizontal_reduction(self, node: VectorLoop, out: Expression) -> None:
         """Emit a reduction whose lanes run along the reduced axis, and are combined at the end of each block."""
         assert node.reduction is not None
-        (*outputs, count), length = node.operands[0].index.shape, VECTORS_PER_BLOCK * self.ways
+        (*outputs, count), length = node.reads[0].index.shape, VECTORS_PER_BLOCK * self.ways
         with self._items([*outputs, -(-count // length)], node.cost) as entry:
             sums = self.declare("vreal", "sums", loops.splat(node.reduction.start))
             with self._vectors(count, entry[-1], length):
@@ -145,7 +145,7 @@ class WithinPathEmitter(Emitter):
 
     def _products(self, node: VectorLoop, out: Expression) -> None:
         """Emit a contraction whose lanes run along its outputs, with several vectors of sums in flight."""
-        (*outputs, count), axis = node.operands[0].index.shape, node.lane_axis
+        (*outputs, count), axis = node.reads[0].index.shape, node.lane_axis
         in_flight = min(_IN_FLIGHT, -(-outputs[axis] // self.ways))
         length = in_flight * self.ways
         counts = [-(-size // length) if at == axis else size for at, size in enumerate(outputs)]
@@ -167,13 +167,13 @@ class WithinPathEmitter(Emitter):
     def _reduced_terms(self, node: VectorLoop, entry: Sequence[Term]) -> list[Expression]:
         """Return the two factors of a contraction's term, or the one term of any other reduction."""
         if node.reduction and node.reduction.primitive == "fma":
-            return [self._loaded(read, entry, node.lane_axis) for read in node.operands]
+            return [self._loaded(read, entry, node.lane_axis) for read in node.reads]
         return [self._evaluated(node, entry)]
 
     def _evaluated(self, node: VectorLoop, entry: Sequence[Term]) -> Expression:
         """Emit the loads and instructions of a vector loop at one entry, and return the result."""
         values: list[Expression] = []
-        for read in node.operands:
+        for read in node.reads:
             values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
         for primitive, places in node.code:
             values.append(self._applied(f"e{len(values)}", primitive, [values[at] for at in places]))
