@@ -53,14 +53,16 @@ class WithinPathEmitter(Emitter):
     def begin_checks(self) -> None:
         self.assign(self.failed, ZERO)
 
-    @contextlib.contextmanager
-    def each_entry(self, size: int) -> Iterator[None]:
-        with self._items([-(-size // self._segment)], 3 * size / self.ways) as (part,), self._vectors(size, part):
-            yield
+    def each_entry(self, size: int) -> contextlib.AbstractContextManager[object]:
+        return self._entries([size], 0, self._segment, 3 * size / self.ways)
 
     @contextlib.contextmanager
-    def _items(self, counts: Sequence[int], cost: float) -> Iterator[list[Term]]:
-        """Open a loop over all combinations of these counts, which threads share if its `cost` is high enough."""
+    def _items(self, shape: Sequence[int], lane_axis: int, length: int, cost: float) -> Iterator[list[Term]]:
+        """Open a loop over a shape, which threads share if its `cost` is high enough.
+
+        Yield a variable for each axis. That of `lane_axis` counts segments of `length` entries.
+        """
+        counts = [-(-size // length) if axis == lane_axis else size for axis, size in enumerate(shape)]
         total = math.prod(counts)
         shares = self._always_shares or (cost > _WORTH_SHARING and total > 1)
         self.shares_work |= shares
@@ -70,10 +72,15 @@ class WithinPathEmitter(Emitter):
                 _ITEM // math.prod(counts[axis + 1 :]) % count if count > 1 else 0 for axis, count in enumerate(counts)
             ]
 
-    def _vectors(self, size: int, part: Term, length: int = 0) -> contextlib.AbstractContextManager[None]:
+    def _chunks(self, size: int, length: int, part: Term) -> contextlib.AbstractContextManager[None]:
         """Open a loop of `I` over the chunks in segment number `part` of an axis of `size` entries."""
-        each_chunk = call("each_chunk", part, sizes=[size, length or self._segment])
-        return self.inside(Callback(each_chunk, "Chunk", I, False, []))
+        return self.inside(Callback(call("each_chunk", part, sizes=[size, length]), "Chunk", I, False, []))
+
+    @contextlib.contextmanager
+    def _entries(self, shape: Sequence[int], axis: int, length: int, cost: float) -> Iterator[list[Term]]:
+        """Open the loop of `_items`, and inside it the loop over each segment's chunks along `axis`."""
+        with self._items(shape, axis, length, cost) as entry, self._chunks(shape[axis], length, entry[axis]):
+            yield entry
 
     def _standalone(self, node: ir.Node) -> None:
         if isinstance(node, VectorLoop):
@@ -85,9 +92,8 @@ class WithinPathEmitter(Emitter):
         if node.size <= 2:
             super()._draw(node)
             return
-        blocks, length = -(-node.size // 4), self._segment // _IN_FLIGHT
-        cost = replace(node, reads=()).cost / self.ways
-        with self._items([-(-blocks // length)], cost) as (part,), self._vectors(blocks, part, length):
+        blocks, cost = -(-node.size // 4), replace(node, reads=()).cost / self.ways
+        with self._entries([blocks], 0, self._segment // _IN_FLIGHT, cost):
             self.do("draw_chunk", self.array(node), I, *noise_address(node), sizes=[node.size])
 
     def _patch(self, node: ir.Assemble, read: ir.Read, targets: Index, adds: bool) -> None:
@@ -100,23 +106,16 @@ class WithinPathEmitter(Emitter):
         )
         costs = [cost * -(-size // self.ways) / size for cost, size in zip(accesses, targets.shape, strict=True)]
         axis = costs.index(min(costs))
-        with self._entries(targets.shape, axis, min(costs) * targets.size) as entry:
+        with self._entries(targets.shape, axis, self._segment, min(costs) * targets.size) as entry:
             value = self._loaded(ir.Read(read.node, source), entry, axis)
             self._stored(self.array(node), targets, entry, axis, value, adds)
-
-    @contextlib.contextmanager
-    def _entries(self, shape: Sequence[int], lane_axis: int, cost: float) -> Iterator[list[Term]]:
-        """Open the loops over a shape, and yield a variable for each axis. That of `lane_axis` counts segments."""
-        counts = [-(-size // self._segment) if axis == lane_axis else size for axis, size in enumerate(shape)]
-        with self._items(counts, cost) as entry, self._vectors(shape[lane_axis], entry[lane_axis]):
-            yield entry
 
     def _vector_loop(self, node: VectorLoop) -> None:
         shape, axis, reduction = node.reads[0].index.shape, node.lane_axis, node.reduction
         adds = isinstance(node, TotalLoop)
         out = self.memory.total(node, node.size) if adds else self.array(self.plan.in_place.get(node, node))
         if reduction is None:
-            with self._entries(shape, axis, node.cost) as entry:
+            with self._entries(shape, axis, self._segment, node.cost) as entry:
                 value = self._evaluated(node, entry)
                 self._stored(out, node.target, entry, axis, self._masked(value) if adds else value, adds)
         elif axis == len(shape) - 1:
@@ -124,7 +123,7 @@ class WithinPathEmitter(Emitter):
         elif reduction.primitive == "fma" and shape[axis] > self.ways:
             self._products(node, out)
         else:
-            with self._entries(shape[:-1], axis, node.cost) as entry:
+            with self._entries(shape[:-1], axis, self._segment, node.cost) as entry:
                 running = Accumulator(self, "sum", reduction, shape[-1])
                 with self.loop(_K.name, shape[-1]):
                     running.add(_K, *self._reduced_terms(node, [*entry, _K]))
@@ -133,10 +132,10 @@ class WithinPathEmitter(Emitter):
     def _horizontal_reduction(self, node: VectorLoop, out: Expression) -> None:
         """Emit a reduction whose lanes run along the reduced axis, and are combined at the end of each block."""
         assert node.reduction is not None
-        (*outputs, count), length = node.reads[0].index.shape, VECTORS_PER_BLOCK * self.ways
-        with self._items([*outputs, -(-count // length)], node.cost) as entry:
+        shape, length = node.reads[0].index.shape, VECTORS_PER_BLOCK * self.ways
+        with self._items(shape, node.lane_axis, length, node.cost) as entry:
             sums = self.declare("vreal", "sums", loops.splat(node.reduction.start))
-            with self._vectors(count, entry[-1], length):
+            with self._chunks(shape[-1], length, entry[-1]):
                 combined = call(node.reduction.primitive, sums, *self._reduced_terms(node, entry))
                 self.assign(sums, call("mask_tail", I, combined, sums))
             a, b = map(Expression, "xy")
@@ -148,8 +147,7 @@ class WithinPathEmitter(Emitter):
         (*outputs, count), axis = node.reads[0].index.shape, node.lane_axis
         in_flight = min(_IN_FLIGHT, -(-outputs[axis] // self.ways))
         length = in_flight * self.ways
-        counts = [-(-size // length) if at == axis else size for at, size in enumerate(outputs)]
-        with self._items(counts, node.cost) as entry:
+        with self._items(outputs, axis, length, node.cost) as entry:
             sums = self.declare("vreal", "sums", call("zeros"), [in_flight])
 
             @contextlib.contextmanager
@@ -191,8 +189,8 @@ class WithinPathEmitter(Emitter):
         if access_cost(index, axis, self.ways) > 2:
             return call("gather_chunk", array, I, self._by_lane(index, entry, axis))
         if own.shift:
-            row = Index((*index.axes[:axis], own._replace(shift=0), *index.axes[axis + 1 :]), index.origin)
-            return call("rolled_chunk", array + self._start(row, entry, axis), I, sizes=[own.shift, own.size])
+            row = array + self._start(index.roll(axis, own.shift), entry, axis)  # This roll undoes the shift.
+            return call("rolled_chunk", row, I, sizes=[own.shift, own.size])
         return (array + self._start(index, entry, axis))[I]
 
     def _stored(
