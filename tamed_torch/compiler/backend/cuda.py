@@ -35,18 +35,15 @@ class Cuda:
         driver.call("cuInit", 0)
         # torch works in the primary context. It stays retained, as the modules loaded into it are never freed.
         self._context = driver.get("cuDevicePrimaryCtxRetain", driver.get("cuDeviceGet", index))
-        self._launchers: dict[str, Launcher] = {}
 
+    @functools.cache  # noqa: B019 (a target lasts as long as the process)
     def build(self, source: str) -> Launcher:
-        if source not in self._launchers:
-            key = "\n".join((f"NVRTC {nvrtc.version()} sm_{self._architecture}", *nvrtc.OPTIONS, source))
-            path = cache.fetch(key, ".cubin", lambda: nvrtc.compile_cubin(source, self._architecture)[0])
-            image = np.fromfile(path, np.uint8)
-            with self._current():
-                module = driver.get("cuModuleLoadData", image.ctypes.data)
-                function = driver.get("cuModuleGetFunction", module, b"run")
-            self._launchers[source] = functools.partial(self._launch, function)
-        return self._launchers[source]
+        key = "\n".join((f"NVRTC {nvrtc.version()} sm_{self._architecture}", *nvrtc.OPTIONS, source))
+        path = cache.fetch(key, ".cubin", lambda: nvrtc.compile_cubin(source, self._architecture)[0])
+        image = np.fromfile(path, np.uint8)
+        with self._current():
+            module = driver.get("cuModuleLoadData", image.ctypes.data)
+            return functools.partial(self._launch, driver.get("cuModuleGetFunction", module, b"run"))
 
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         return min(tiles, _MOST_THREADS, max(BLOCK, _MOST_SCRATCH // max(scratch_bytes, 1)))

@@ -87,10 +87,10 @@ def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bo
     return "".join(parts), code
 
 
-def _block(opening: str, body: Sequence[loops.Statement]) -> Iterator[str]:
+def _block(opening: str, body: Sequence[loops.Statement], closing: str = "}") -> Iterator[str]:
     yield f"{opening} {{".lstrip()
     yield from (f"    {line}" for statement in body for line in _lines(statement))
-    yield "}"
+    yield closing
 
 
 def _lines(statement: loops.Statement) -> Iterator[str]:
@@ -100,8 +100,8 @@ def _lines(statement: loops.Statement) -> Iterator[str]:
             yield f"{kind} {variable.name}{shape}{'' if value is None else f' = {_text(value)}'};"
         case loops.Assign(target, value):
             yield f"{_text(target)} = {_text(value)};"
-        case loops.CallStatement(call):
-            yield f"{_text(call)};"
+        case loops.Expression():
+            yield f"{_text(statement)};"
         case loops.Jump(kind):
             yield f"{kind};"
         case loops.For(variable, start, test, step, unrolling, body):
@@ -111,8 +111,7 @@ def _lines(statement: loops.Statement) -> Iterator[str]:
             yield from _block("for (;;)", body)
         case loops.Callback(call, kind, variable, copies, body):
             function = f"[{'=' if copies else '&'}]({kind} {variable.name}) INLINED"
-            *lines, _ = _block(f"{_text(call)[:-1]}, {function}", body)
-            yield from (*lines, "});")
+            yield from _block(f"{_text(call)[:-1]}, {function}", body, "});")
         case loops.Scope(body):
             yield from _block("", body)
         case loops.If(test, body, otherwise):

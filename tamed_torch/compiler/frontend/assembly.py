@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,19 +166,15 @@ def triangle(x: Value, offset: int, *, lower: bool) -> Value:
     return where(mask, x, 0) if lower else where(mask, 0, x)
 
 
-def _written(view: str) -> Callable[..., Value]:
-    """Return the rule that writes a value through the view of this name."""
-    return lambda base, value, *args: put(base, value, lambda places: views.RULES[view](places, *args))
+def _write_through(view: str, base: Value, value: Value, *args: Any, adds: bool = False) -> Value:
+    """Return `base` with `value` written or added through the view of this name."""
+    return put(base, value, lambda places: views.RULES[view](places, *args), adds)
 
 
-def _adjoint(view: str) -> Callable[..., Value]:
-    """Return the rule for a view's gradient, which puts its argument back where the view took it from."""
-
-    def rule(grad: Value, before: Value | Sequence[int], *args: Any) -> Value:
-        zeros = lift(0).expand(before.shape if isinstance(before, Value) else before or [1])
-        return put(zeros, grad, lambda places: views.RULES[view](places, *args), adds=True)
-
-    return rule
+def _adjoint(view: str, grad: Value, before: Value | Sequence[int], *args: Any) -> Value:
+    """Return a view's gradient, which puts `grad` back where the view took its entries from."""
+    zeros = lift(0).expand(before.shape if isinstance(before, Value) else before or [1])
+    return _write_through(view, zeros, grad, *args, adds=True)
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -187,7 +184,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "diag_embed": diag_embed,
     "tril": lambda x, offset: triangle(x, offset, lower=True),
     "triu": lambda x, offset: triangle(x, offset, lower=False),
-    **{f"{view}_scatter": _written(view) for view in ("select", "slice", "diagonal")},
-    **{f"{view}_backward": _adjoint(view) for view in ("select", "slice", "diagonal", "unfold")},
-    **{f"{view}_backward": _adjoint(view) for view in views.RULES if "_pad" in view},
+    **{f"{view}_scatter": partial(_write_through, view) for view in ("select", "slice", "diagonal")},
+    **{f"{view}_backward": partial(_adjoint, view) for view in ("select", "slice", "diagonal", "unfold")},
+    **{f"{view}_backward": partial(_adjoint, view) for view in views.RULES if "_pad" in view},
 }

@@ -50,9 +50,8 @@ def fourier_of_reals(x: Value, dims: Sequence[int], normalization: int, one_side
 def fourier_to_reals(z: Pair, dims: Sequence[int], normalization: int, length: int) -> Value:
     last, mirrored = dims[-1], range((length - 1) // 2, 0, -1)
     z = fourier(z.each(Value.narrow, last, range(length // 2 + 1)), dims[:-1], normalization, False)
-    rest = conjugate(z.each(Value.narrow, last, mirrored)) if mirrored else None
-    full = Pair(*(cat(each, last) for each in zip(z, rest, strict=True))) if rest else z
-    return fourier(full, [last], normalization, False).real
+    halves = zip(z, conjugate(z.each(Value.narrow, last, mirrored)), strict=True)
+    return fourier(Pair(*(cat(each, last) for each in halves)), [last], normalization, False).real
 
 
 RULES: dict[str, Callable[..., Any]] = {"_fft_c2c": fourier, "_fft_r2c": fourier_of_reals, "_fft_c2r": fourier_to_reals}

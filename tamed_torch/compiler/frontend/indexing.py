@@ -47,7 +47,8 @@ def take_last(source: Value, positions: Value) -> Value:
     if source.index.is_constant_along(source.ndim - 1):
         return source.select(-1, 0).expand(shape)
     if (known := _known(at)) is not None:
-        return source.viewed(source.index.compose(_picked(source.index.shape, known)), at.axis).expand(shape)
+        starts = np.arange(0, source.index.size, length).reshape(source.index.shape[:-1])
+        return source.viewed(source.index.compose(Index.of(starts + known)), at.axis).expand(shape)
     if not is_strided(source.index):
         source = like(ir.Map(source.index.size, (source.read(),), "copy"), source)
     _check_length(length, at)
@@ -85,10 +86,6 @@ def _known(positions: Value) -> np.ndarray | None:
         return np.full(positions.index.shape, int(node.value))
     is_fixed = isinstance(node, ir.Constant) and isinstance(node.source, np.ndarray)
     return node.source[positions.index.table()] if is_fixed else None  # type: ignore[attr-defined]
-
-
-def _picked(shape: Sequence[int], positions: np.ndarray) -> Index:
-    return Index.of(np.arange(math.prod(shape[:-1])).reshape(shape[:-1]) * shape[-1] + positions)
 
 
 def _check_length(length: int, positions: Value) -> None:

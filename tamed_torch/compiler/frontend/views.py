@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,17 +61,13 @@ def diagonal(x: Value, offset: int, first: int, second: int) -> Value:
     return x.viewed(x.index.compose(Index((*lead, Axis(min(rows.size, columns.size), rows.stride + 1)))), x.axis)
 
 
-def padded(mode: Any) -> Callable[[Value, Sequence[int]], Value]:
-    """Return the rule that pads by this mode of `np.pad`."""
-
-    def pad(x: Value, widths: Sequence[int]) -> Value:
-        for dim, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True), 1):
-            entries = np.pad(np.arange(x.shape[-dim]), (max(before, 0), max(after, 0)), mode)
-            entries = entries[max(-before, 0) : len(entries) + min(after, 0)]
-            x = x.viewed(x.index.take(x.within(-dim), entries), x.axis)
-        return x
-
-    return pad
+def pad(mode: Any, x: Value, widths: Sequence[int]) -> Value:
+    """Pad by this mode of `np.pad`."""
+    for dim, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True), 1):
+        entries = np.pad(np.arange(x.shape[-dim]), (max(before, 0), max(after, 0)), mode)
+        entries = entries[max(-before, 0) : len(entries) + min(after, 0)]
+        x = x.viewed(x.index.take(x.within(-dim), entries), x.axis)
+    return x
 
 
 def strided(x: Value, shape: Sequence[int], strides: Sequence[int], offset: int, order: Sequence[int]) -> Value:
@@ -109,6 +106,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "unfold": unfold,
     "diagonal": diagonal,
     "strided": strided,
-    **{f"reflection_pad{rank}d": padded("reflect") for rank in (1, 2, 3)},
-    **{f"replication_pad{rank}d": padded("edge") for rank in (1, 2, 3)},
+    **{f"reflection_pad{rank}d": partial(pad, "reflect") for rank in (1, 2, 3)},
+    **{f"replication_pad{rank}d": partial(pad, "edge") for rank in (1, 2, 3)},
 }

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -115,13 +116,13 @@ class Emitter(loops.Builder):
         offsets, done = [list[int]() for _ in bodies], 0
         skeletons = [loops.skeleton(body, offsets[at]) if alike[at] else at for at, body in enumerate(bodies)]
         for repeat in find_repetitions(skeletons, min_iterations=3, min_items=3):
-            yield from _joined(bodies[done : repeat.start])
+            yield from itertools.chain(*bodies[done : repeat.start])
             table = np.concatenate(offsets[repeat.start : repeat.stop]).astype(int).reshape(repeat.iterations, -1)
             iteration, done = Expression(name), repeat.stop
             places = (self.memory.position(Index.of(column), [iteration]) for column in table.T)
-            body = loops.with_offsets(_joined(bodies[repeat.start :][: repeat.period]), places)
+            body = loops.with_offsets(list(itertools.chain(*bodies[repeat.start :][: repeat.period])), places)
             yield loops.For(iteration, 0, iteration < repeat.iterations, 1, "never", body)
-        yield from _joined(bodies[done:])
+        yield from itertools.chain(*bodies[done:])
 
     # Loops shared by several nodes
 
@@ -365,7 +366,3 @@ class Accumulator:
 def noise_address(node: ir.Noise) -> tuple[Term, ...]:
     """Return the key, step, path and stream that identify a node's normals."""
     return KEY, STEP + node.normal.ahead, PATH, node.normal.stream
-
-
-def _joined(bodies: Sequence[list[loops.Statement]]) -> list[loops.Statement]:
-    return [statement for body in bodies for statement in body]

@@ -55,12 +55,6 @@ class Assign(NamedTuple):
     value: Term
 
 
-class CallStatement(NamedTuple):
-    """This statement makes a call for its side effects."""
-
-    call: Expression
-
-
 class For(NamedTuple):
     variable: Expression
     start: Term
@@ -101,7 +95,8 @@ class Jump(NamedTuple):
     kind: Literal["break", "continue"]
 
 
-Statement = Declare | Assign | CallStatement | For | Forever | If | Scope | Callback | Jump
+# An expression that stands as a statement is a call that is made for its side effects.
+Statement = Expression | Declare | Assign | For | Forever | If | Scope | Callback | Jump
 # Arrays up to this size are local variables, which compilers can keep in registers, and loops up to this length may be
 # unrolled. The size is a judgement: a larger one would spill registers and lengthen builds.
 SHORT = 16
@@ -151,7 +146,7 @@ class Builder:
         self.add(Assign(target, value))
 
     def do(self, name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> None:
-        self.add(CallStatement(call(name, *operands, sizes=sizes)))
+        self.add(call(name, *operands, sizes=sizes))
 
     @contextlib.contextmanager
     def into(self, body: list[Statement]) -> Iterator[None]:
