@@ -57,7 +57,8 @@ class MemoryLayout:
                 self.constants_size += node.size
             return CONSTANTS + Offset(self.constants[node])
         if isinstance(node, ir.SharedFeed):
-            return call("shared", self.port("feeds", node.position), ROW)
+            port = self.port("feeds", node.position)
+            return port.field("data") + ROW * port.field("row")
         return ARENA + Offset(self.plan.offsets[node]) if node in self.plan.offsets else Expression(self.name(node))
 
     def at(self, node: ir.Node, position: Term) -> Expression:

@@ -23,3 +23,9 @@ struct Group {
     index first;
     int count;
 };
+
+// A chunk is the consecutive entries that one vector or one warp carries, when the lanes run within one path.
+struct Chunk {
+    index at;
+    int count;
+};

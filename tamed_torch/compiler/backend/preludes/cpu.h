@@ -138,8 +138,6 @@ OUT_OF_LINE void store(const Port& port, index row, index entry, Group group, vr
     else for (int lane = 0; lane < group.count; ++lane) to[lane * port.path] = x[lane];
 }
 
-DEVICE const real* shared(const Port& port, index row) { return port.data + row * port.row; }
-
 // Positions that were computed are whole reals, and lie within their array.
 DEVICE index first_lane(vreal at) { return index(at[0]); }
 #define SHARED_LANE(lane) from[index(at[lane]) * stride]

@@ -125,9 +125,10 @@ DEVICE vreal tt_tanh(vreal x) {
     return tt_copysign(grown / (grown + 2), x);
 }
 
-template <int term> DEVICE vreal atanh_series(vreal z) {
-    if constexpr (term == (DOUBLE ? 21 : 9)) return splat(2.0 / term);
-    else return tt_fma(atanh_series<term + 2>(z), z, splat(2.0 / term));
+// Return 2/first + 2z/(first + 2) + ..., up to the term in 2/last.
+template <int first, int last> DEVICE vreal atanh_series(vreal z) {
+    if constexpr (first == last) return splat(2.0 / first);
+    else return tt_fma(atanh_series<first + 2, last>(z), z, splat(2.0 / first));
 }
 
 // Return log(x / 2^scaling) for a positive normal x = 2^k m, with m between sqrt(1/2) and sqrt(2).
@@ -135,7 +136,7 @@ DEVICE vreal normal_log(vreal x, vreal scaling = vreal{}) {
     const vbits lowest = (vbits)splat(0.7071067811865476), moved = (vbits)x + ((vbits)splat(1) - lowest);
     const vreal k = (vreal)(moved >> MANTISSA | (vbits)splat(INTEGRAL)) - (INTEGRAL + BIAS) - scaling;
     const vreal m = (vreal)((moved & ((bits(1) << MANTISSA) - 1)) + lowest), s = (m - 1) / (m + 1);
-    return tt_fma(k, splat(0.6931471805599453), s * atanh_series<1>(s * s));
+    return tt_fma(k, splat(0.6931471805599453), s * atanh_series<1, DOUBLE ? 21 : 9>(s * s));
 }
 
 DEVICE vreal log_edges(vreal x, vreal result) {
@@ -178,8 +179,7 @@ DEVICE vreal tt_log1p(vreal x) {
 // With e = exp(-|x|), log(1 + e) = 2 atanh(s) for s = e / (2 + e), which is at most 1/3.
 DEVICE vreal tt_log1p_exp(vreal x) {
     const vreal small = tt_exp(-tt_abs(x)), ratio = small / (2 + small), square = ratio * ratio;
-    vreal sum = splat(0);
-    UNROLL for (int odd = DOUBLE ? 33 : 13; odd > 1; odd -= 2) sum = tt_fma(sum, square, splat(real(2.0 / odd)));
+    const vreal sum = atanh_series<3, DOUBLE ? 33 : 13>(square);
     return at_least(x, 0) + tt_fma(ratio, tt_fma(sum, square, -small), small);
 }
 

@@ -1,11 +1,6 @@
 // Here the lanes run within one path. One thread runs the time loop, and shares its long loops out.
 #define INLINED __attribute__((always_inline))
 
-// A chunk is up to LANES consecutive entries.
-struct Chunk {
-    index at;
-    int count;
-};
 DEVICE vreal mask_tail(Chunk chunk, vreal x, vreal otherwise) {
     return chunk.count == LANES ? x : select(lane_numbers() < bits(chunk.count), x, otherwise);
 }
@@ -53,9 +48,6 @@ DEVICE void flag(Scalars to, index at, vreal failed) {
 }
 
 DEVICE vreal gather(Scalars from, vreal at, index stride) { return from[first_lane(at) * stride]; }
-template <bool adds> DEVICE void scatter(Scalars to, vreal at, vreal x) {
-    put(to, first_lane(at), adds ? to[first_lane(at)] + x : x);
-}
 
 // Lane i takes in lane i + half, for half = LANES / 2, ..., 1.
 template <class Operation> DEVICE vreal reduce_lanes(vreal x, Operation operation) {

@@ -47,8 +47,6 @@ DEVICE void store(const Port& port, index row, index entry, Group group, vreal x
     port.data[row * port.row + group.first * port.path + entry * port.entry] = x;
 }
 
-DEVICE const real* shared(const Port& port, index row) { return port.data + row * port.row; }
-
 DEVICE index first_lane(vreal at) { return index(at); }
 template <class From> DEVICE vreal gather(From from, vreal at, index stride) { return from[index(at) * stride]; }
 template <bool adds, class To> DEVICE void scatter(To to, vreal at, vreal x) {

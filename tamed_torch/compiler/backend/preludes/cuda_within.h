@@ -3,11 +3,6 @@
 constexpr int WARP = 32;
 DEVICE int own_lane() { return threadIdx.x % WARP; }
 
-// A chunk is up to WARP consecutive entries.
-struct Chunk {
-    index at;
-    int count;
-};
 DEVICE vreal mask_tail(Chunk chunk, vreal x, vreal otherwise) { return own_lane() < chunk.count ? x : otherwise; }
 DEVICE index own_entry(Chunk chunk) { return chunk.at + own_lane(); }
 
@@ -42,8 +37,6 @@ DEVICE void put_one(Scalars to, index at, vreal x) { put(to, Chunk{at, 1}, x); }
 DEVICE void flag(Scalars to, index at, vreal failed) {
     if (failed != 0) atomicAdd(to.data + at, real(1));
 }
-
-template <bool adds> DEVICE void scatter(Scalars to, vreal at, vreal x) { put(to, index(at), adds ? to[index(at)] + x : x); }
 
 template <class Operation> DEVICE vreal reduce_lanes(vreal x, Operation operation) {
     UNROLL for (int half = WARP / 2; half; half /= 2) x = operation(x, __shfl_xor_sync(0xFFFFFFFFu, x, half));
