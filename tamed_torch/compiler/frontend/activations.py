@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tamed_torch.compiler.frontend.operations import clamp
-from tamed_torch.compiler.frontend.values import Operand, Value, absolute, apply, erf, exp, expm1, tanh, where
+from tamed_torch.compiler.frontend.primitives import absolute, erf, exp, expm1, tanh, where
+from tamed_torch.compiler.frontend.values import Operand, Value, apply
 
 
 def sigmoid(x: Value) -> Value:

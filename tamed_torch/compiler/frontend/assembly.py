@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tamed_torch.compiler.frontend import views
+from tamed_torch.compiler.frontend.primitives import where
 from tamed_torch.compiler.frontend.values import (
     MIXES_PATHS,
     Operand,
@@ -19,7 +20,6 @@ from tamed_torch.compiler.frontend.values import (
     fixed,
     lift,
     like,
-    where,
     with_common_paths,
     without_broadcasts,
 )

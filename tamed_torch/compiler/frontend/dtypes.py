@@ -3,7 +3,8 @@
 import torch
 
 from tamed_torch.compiler.frontend.operations import remainder, trunc
-from tamed_torch.compiler.frontend.values import Value, apply, as_mask, assuming
+from tamed_torch.compiler.frontend.primitives import as_mask, assuming
+from tamed_torch.compiler.frontend.values import Value, apply
 from tamed_torch.support.errors import FusionError
 
 # For these operations, computing in float64 and then rounding gives float32's own result.

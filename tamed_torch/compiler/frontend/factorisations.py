@@ -8,23 +8,11 @@ import numpy as np
 
 from tamed_torch.compiler.frontend import views
 from tamed_torch.compiler.frontend.assembly import cat, constant_pad
+from tamed_torch.compiler.frontend.contractions import reduce, smallest, total
 from tamed_torch.compiler.frontend.operations import sign
 from tamed_torch.compiler.frontend.ordering import position_of
-from tamed_torch.compiler.frontend.values import (
-    Value,
-    absolute,
-    assuming,
-    equal,
-    fixed,
-    iota,
-    log,
-    reduce,
-    smallest,
-    sqrt,
-    total,
-    unequal,
-    where,
-)
+from tamed_torch.compiler.frontend.primitives import absolute, assuming, equal, log, sqrt, unequal, where
+from tamed_torch.compiler.frontend.values import Value, fixed, iota
 from tamed_torch.support.errors import FusionError
 
 # Each column adds its own nodes to the program. This limit is a judgement, which keeps the build short.

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from tamed_torch.compiler.frontend.assembly import cat
+from tamed_torch.compiler.frontend.contractions import matmul
 from tamed_torch.compiler.frontend.pairs import Pair, conjugate, each_part, multiply, pair, product
-from tamed_torch.compiler.frontend.values import Value, fixed, matmul
+from tamed_torch.compiler.frontend.values import Value, fixed
 
 # Up to this length, a transform is one matrix product. The length is a judgement, which trades that product's extra
 # arithmetic against the extra loops of a split.

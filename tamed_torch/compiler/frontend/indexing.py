@@ -10,20 +10,17 @@ import numpy as np
 import torch
 
 from tamed_torch.compiler.frontend import assembly
+from tamed_torch.compiler.frontend.primitives import assuming, floor, minimum, where
 from tamed_torch.compiler.frontend.values import (
     MIXES_PATHS,
     Operand,
     Value,
     apply,
-    assuming,
     broadcast,
     fixed,
-    floor,
     is_strided,
     lift,
     like,
-    minimum,
-    where,
     with_common_paths,
     without_broadcasts,
 )

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 from tamed_torch.compiler.frontend.activations import log_sigmoid
+from tamed_torch.compiler.frontend.contractions import matmul, total
 from tamed_torch.compiler.frontend.operations import power
+from tamed_torch.compiler.frontend.primitives import equal, sqrt, where
 from tamed_torch.compiler.frontend.reductions import count, mean, variance
-from tamed_torch.compiler.frontend.values import Operand, Value, equal, matmul, sqrt, total, where
+from tamed_torch.compiler.frontend.values import Operand, Value
 
 
 def affine(x: Value, weight: Value | None, bias: Value | None) -> Value:

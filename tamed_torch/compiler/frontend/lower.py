@@ -11,8 +11,9 @@ import torch
 from tamed_torch.brownian.tree import Attempt, Tree
 from tamed_torch.compiler.frontend import factorisations, rules
 from tamed_torch.compiler.frontend.pairs import Pair
+from tamed_torch.compiler.frontend.primitives import assuming, equal
 from tamed_torch.compiler.frontend.tape import LEAVES, Call, Indices, Ref, Tape, ancestors, substituted
-from tamed_torch.compiler.frontend.values import Paths, PathsFoundLateError, Value, assuming, equal, lift, whole
+from tamed_torch.compiler.frontend.values import Paths, PathsFoundLateError, Value, lift, whole
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.loop import Loop, Normal
@@ -45,9 +46,6 @@ class LoopSpec:
     def of(cls, loop: Loop, parts: int, retraces: bool) -> "LoopSpec":
         tree, feeds = loop.tree and loop.wrapped(lambda _: tuple).tree, tuple(feed.per_path for feed in loop.feeds)
         return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving)
-
-
-Outline = LoopSpec  # `engines/fused.py` imports it under this name.
 
 
 class Lowered(NamedTuple):

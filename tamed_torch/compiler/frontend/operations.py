@@ -9,18 +9,14 @@ from typing import Any
 import torch
 
 from tamed_torch.compiler.frontend.assembly import added
-from tamed_torch.compiler.frontend.values import (
-    Operand,
-    Value,
+from tamed_torch.compiler.frontend.primitives import (
     absolute,
-    apply,
     as_mask,
     equal,
     exp,
     expm1,
     floor,
     is_nan,
-    lift,
     log,
     log1p,
     maximum,
@@ -29,6 +25,7 @@ from tamed_torch.compiler.frontend.values import (
     unequal,
     where,
 )
+from tamed_torch.compiler.frontend.values import Operand, Value, apply, lift
 from tamed_torch.compiler.ir.nodes import PRIMITIVES
 
 

@@ -5,23 +5,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from tamed_torch.compiler.frontend.contractions import largest, reduce, scan, smallest, total
 from tamed_torch.compiler.frontend.indexing import scatter_last, take_last
-from tamed_torch.compiler.frontend.values import (
-    Value,
-    apply,
-    assuming,
-    equal,
-    iota,
-    is_nan,
-    largest,
-    lift,
-    reduce,
-    scan,
-    smallest,
-    total,
-    unequal,
-    where,
-)
+from tamed_torch.compiler.frontend.primitives import assuming, equal, is_nan, unequal, where
+from tamed_torch.compiler.frontend.values import Value, apply, iota, lift
 from tamed_torch.support.errors import FusionError
 
 # Ranking n numbers takes n² comparisons. This limit is a judgement of where eager's sort is clearly better.

@@ -7,20 +7,8 @@ from typing import Any, NamedTuple
 
 from tamed_torch.compiler.frontend import layers, operations, reductions
 from tamed_torch.compiler.frontend.assembly import stack
-from tamed_torch.compiler.frontend.values import (
-    Operand,
-    Value,
-    absolute,
-    apply,
-    equal,
-    exp,
-    lift,
-    log,
-    maximum,
-    sqrt,
-    unequal,
-    where,
-)
+from tamed_torch.compiler.frontend.primitives import absolute, equal, exp, log, maximum, sqrt, unequal, where
+from tamed_torch.compiler.frontend.values import Operand, Value, apply, lift
 from tamed_torch.support.errors import FusionError
 
 

@@ -6,24 +6,10 @@ from functools import partial
 from typing import Any
 
 from tamed_torch.compiler.frontend.assembly import constant_pad
+from tamed_torch.compiler.frontend.contractions import Dims, axes_of, largest, reduce, scan, smallest, total
 from tamed_torch.compiler.frontend.operations import logaddexp, power
-from tamed_torch.compiler.frontend.values import (
-    Dims,
-    Value,
-    absolute,
-    as_mask,
-    axes_of,
-    equal,
-    exp,
-    largest,
-    log,
-    reduce,
-    scan,
-    smallest,
-    sqrt,
-    total,
-    where,
-)
+from tamed_torch.compiler.frontend.primitives import absolute, as_mask, equal, exp, log, sqrt, where
+from tamed_torch.compiler.frontend.values import Value
 
 
 def count(x: Value, dims: Dims) -> int:

@@ -30,8 +30,9 @@ from tamed_torch.compiler.frontend import (
     views,
 )
 from tamed_torch.compiler.frontend.pairs import Pair
+from tamed_torch.compiler.frontend.primitives import absolute
 from tamed_torch.compiler.frontend.tape import Call, signature
-from tamed_torch.compiler.frontend.values import Value, absolute, lift
+from tamed_torch.compiler.frontend.values import Value, lift
 from tamed_torch.support.errors import FusionError
 
 RealOrComplex = Value | Pair

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from tamed_torch.compiler.frontend.values import Operand, Value, absolute, apply, equal, erf, exp, log, sqrt, where
+from tamed_torch.compiler.frontend.primitives import absolute, equal, erf, exp, log, sqrt, where
+from tamed_torch.compiler.frontend.values import Operand, Value, apply
 from tamed_torch.support.errors import FusionError
 
 _ROOT_PI = math.sqrt(math.pi)

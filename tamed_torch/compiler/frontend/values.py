@@ -1,9 +1,8 @@
-"""A value is a tensor as one path sees it. The functions here build nodes from values, and the rules build on them."""
+"""A value is a tensor as one path sees it. This module has its views, and broadcasts values against each other."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +13,6 @@ from tamed_torch.compiler.ir.index import Axis, Index
 from tamed_torch.support.errors import FusionError
 
 MIXES_PATHS = "it mixes paths"
-Dims = int | Sequence[int] | None
-# A matrix product may have this many terms for each path. The limit is a judgement: it refuses products that BLAS would
-# do far faster, before any time goes into lowering them.
-_MOST_PRODUCTS = 1 << 24
-_IDENTITIES = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
 
 
 class PathsFoundLateError(FusionError):
@@ -274,101 +268,3 @@ def apply(primitive: str, *operands: Operand) -> Value:
     values = without_broadcasts(full, range(full[0].ndim))
     node = ir.Map(values[0].index.size, tuple(value.read() for value in values), primitive)
     return like(node, *values).expand(full[0].shape)
-
-
-def axes_of(value: Value, dims: Dims) -> list[int]:
-    """Return the axes that ATen's `dim` argument names, which is all of them if it is absent or empty."""
-    if isinstance(dims, int):
-        dims = [dims]
-    return sorted({dim % value.ndim for dim in dims}) if dims and value.ndim else list(range(value.ndim))
-
-
-def reduce(primitive: str, value: Value, dims: Dims = None, keepdim: bool = False) -> Value:
-    """Reduce some axes by a primitive. Only a sum may include the path axis."""
-    axes = axes_of(value, dims)
-    over_paths = value.axis in axes
-    if over_paths and primitive != "add":
-        raise FusionError(MIXES_PATHS)
-    others = [axis for axis in range(value.ndim) if axis not in axes]
-
-    def reduced(shape: Sequence[int]) -> list[int]:
-        return [1 if i in axes else size for i, size in enumerate(shape) if keepdim or i in others]
-
-    full = reduced(value.shape)
-    if not value.index.size:
-        return lift(_IDENTITIES[primitive]).expand(full)
-    (value,) = without_broadcasts([value], others)
-    shape, index = reduced(value.index.shape), value.index.transpose(others + axes)
-    axis = None if over_paths or value.axis is None else value.axis if keepdim else others.index(value.axis)
-    result = Value(value.node, index, axis, value.paths, value.summed or over_paths)
-    if index.size == math.prod(shape):
-        return result.viewed(index.reshape(shape), axis).expand(full)
-    node = ir.Reduce(math.prod(shape), (ir.Read(value.node, index),), primitive, _IDENTITIES[primitive])
-    return whole(node, shape, axis, value.paths, result.summed).expand(full)
-
-
-def scan(primitive: str, value: Value, dim: int) -> Value:
-    rows = value.movedim(value.within(dim), -1)
-    (needed,) = without_broadcasts([rows], range(rows.ndim - 1))
-    node = ir.Scan(needed.index.size, (ir.Read(needed.node, needed.index.grouped(rows.ndim - 1, 1)),), primitive)
-    return like(node, needed).expand(rows.shape).movedim(-1, dim)
-
-
-def matmul(a: Value, b: Value) -> Value:
-    """Multiply matrices of the shapes (..., M, K) and (..., K, N)."""
-    full = broadcast([a.unsqueeze(-1), b.unsqueeze(-3)])
-    last = full[0].ndim - 1
-    a, b = without_broadcasts(full, [*range(last - 1), last])
-    if a.index.size > _MOST_PRODUCTS:
-        raise FusionError(f"a matrix product of {a.index.size:,} terms a path is too large for a kernel")
-    *batch, rows, terms, columns = a.index.shape
-    shape = (*full[0].shape[:-2], full[0].shape[-1])
-    if not terms:
-        return lift(0).expand(shape)
-    if math.prod(batch) * rows * columns <= 4:  # So few outputs could not hide the latency of each sum.
-        return total(a.transpose() * b.transpose(), -1, False).expand(shape)
-    over_paths = a.axis == last - 1
-    axis = None if over_paths or a.axis is None else min(a.axis, last - 1)
-    # The operand that is loaded once and reused goes first; the other runs along the longer side.
-    flipped = rows > columns
-    first, second = (b.transpose(-1, -3), a.transpose(-1, -3)) if flipped else (a, b)
-    reads = (
-        ir.Read(first.node, first.index.first_along([last]).grouped(last - 1, 2)),
-        ir.Read(second.node, second.transpose().index.grouped(last - 1, 1, 1)),
-    )
-    node = ir.Contract(math.prod(batch) * rows * columns, reads)
-    product = whole(node, (*batch, columns, rows)).transpose() if flipped else whole(node, (*batch, rows, columns))
-    return Value(node, product.index, axis, a.paths, a.summed or b.summed or over_paths).expand(shape)
-
-
-absolute, exp, expm1, log, log1p, sqrt, tanh, erf, floor, maximum, minimum, equal, unequal, where = (
-    partial(apply, name)
-    for name in "abs exp expm1 log log1p sqrt tanh erf floor maximum minimum eq ne where".split()  # noqa: SIM905
-)
-
-
-def total(x: Value, dims: Dims, keepdim: bool = True) -> Value:
-    return reduce("add", x, dims, keepdim)
-
-
-def largest(x: Value, dims: Dims, keepdim: bool = True) -> Value:
-    return reduce("maximum", x, dims, keepdim)
-
-
-def smallest(x: Value, dims: Dims, keepdim: bool = True) -> Value:
-    return reduce("minimum", x, dims, keepdim)
-
-
-def is_nan(x: Operand) -> Value:
-    return unequal(x, x)
-
-
-def as_mask(x: Operand) -> Value:
-    """Return 1 where `x` is not 0, and 0 elsewhere."""
-    x = lift(x)
-    return x if isinstance(x.node, ir.Map) and ir.PRIMITIVES[x.node.primitive].predicate else unequal(x, 0)
-
-
-def assuming(x: Operand, holds: Value) -> Value:
-    """Return `x`, and make the kernel check `holds` if it needs `x`. The eager engine takes a step that fails."""
-    return apply("assume", x, holds)
