@@ -158,11 +158,11 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
                 refine(objective, layer, _thinned(everything, device), update)
         else:
             # Unless the model overfitted, the held-out time has done its job and may now be trained on as well.
-            batches = batches if has_overfitted else batches._replace(training=everything)
+            second = batches if has_overfitted else batches._replace(training=everything)
             # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
             steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
             with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
-                descend(objective, batches, steps, rate, update, with_occupation=True)
+                descend(objective, second, steps, rate, update, with_occupation=True)
         sde = model.sde().to(device)
         diagnostics = diagnose(objective, data, batches) if data.ordered else None
     if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):
