@@ -19,7 +19,7 @@ def compare(name, taming):
 
 del os.environ["LD_PRELOAD"]  # The compiler need not be watched.
 with pytest.MonkeyPatch.context() as patch:
-    patch.setattr(fused, "check_against_eager", lambda *_: True)
+    patch.setattr(fused, "check_against_eager", lambda *_: None)
     patch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(True, None))
     patch.setattr(toolchain, "_FLAGS", (*toolchain._FLAGS, "-fsanitize=thread"))
     patch.setattr(threads, "_openmp", lambda: None)  # It cannot see OpenMP's own waiting.

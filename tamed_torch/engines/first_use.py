@@ -30,10 +30,10 @@ _SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
 _CANCELLING = 64
 
 
-def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop, state: State, span: Span) -> bool:
-    """Compare a few steps of the kernel `run` with the eager engine, and return whether any could be compared.
+def check_against_eager(run: Callable[..., Outcome], loop: Loop, state: State, span: Span) -> Outcome | None:
+    """Compare a few steps of the kernel `run(loop, state, span)` with the eager engine, and return their outcome.
 
-    A kernel may stop before its first step. If the kernel fails or differs, this raises `KernelError`.
+    The result is None if the kernel stops before its first step. If it fails or differs, this raises `KernelError`.
     """
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
@@ -51,20 +51,20 @@ def check_against_eager(run: Callable[[Loop, State, Span], Outcome], loop: Loop,
             raise KernelError(f"a new kernel failed to run ({error})") from error
         span = span.opening(len(span.steps) - len(got.untaken))
         if got.untaken and (span.backward or not span.steps):
-            return False
+            return None
         expected = eager.run(state, span)
         if _agree(got, expected, expected, eps):
-            return True
+            return got
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
         for perturbation in (4 * eps, -16 * eps, 64 * eps):
             moved = tuple(part * (1 + perturbation) for part in state)
             if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + perturbation)).run(moved, span), eps):
-                return True
+                return got
         # A kernel adds in another order. Near its minimum a large energy shows that, whatever the inputs.
         with _PerturbedSums():
             reordered = eager.run(state, span)
         if _agree(got, expected, reordered, eps):
-            return True
+            return got
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
 
 
@@ -94,10 +94,8 @@ def _scaled_noise(factor: float) -> Callable[[Tensor], noise.BlockFiller]:
 
 def _agree(got: Outcome, expected: Outcome, perturbed: Outcome, eps: float) -> bool:
     """Return whether `got` matches `expected`, allowing for how far rounding moved `expected` to `perturbed`."""
-    by_path = zip(
-        *((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, perturbed)), strict=True
-    )
-    wrong = torch.stack([_rows_that_differ(a, b, c, eps**0.5 / 4) for a, b, c in by_path]).any(0)
+    parts = ((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, perturbed))
+    wrong = torch.stack([_rows_that_differ(a, b, c, eps**0.5 / 4) for a, b, c in zip(*parts, strict=True)]).any(0)
     if wrong.any() or not expected.totals:
         return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
     # Each total has its own scale. But one whose terms cancel, as for a bias before a norm, is rounding error alone.

@@ -78,9 +78,8 @@ class Traced:
         kernels = self._entry.kernels
         if target not in kernels:
             try:
-                kernels[target] = Kernel(
-                    self.program, target, self.like.dtype, self.recommendation(self.like.is_cuda).within
-                )
+                within = self.recommendation(self.like.is_cuda).within
+                kernels[target] = Kernel(self.program, target, self.like.dtype, within)
             except KernelError as error:
                 kernels[target] = str(error)
             except FusionError as error:  # It is too large for any target.
@@ -130,14 +129,8 @@ class Fused:
         gaps = _coverage_gaps.get(key)
         if gaps is not None and not gaps.need_a_check(self.tape):
             return
-        outcomes: list[Outcome] = []
-
-        def run(loop: Loop, state: State, span: Span) -> Outcome:
-            outcomes.append(self._run(loop, state, span))
-            return outcomes[-1]
-
-        if check_against_eager(run, self.loop, state, span) and outcomes:
-            _coverage_gaps[key] = CoverageGaps.after(gaps, self.tape, outcomes[-1])
+        if outcome := check_against_eager(self._run, self.loop, state, span):
+            _coverage_gaps[key] = CoverageGaps.after(gaps, self.tape, outcome)
             if not _coverage_gaps[key]:
                 _checked_sources.add(key)
                 del _coverage_gaps[key]

@@ -35,9 +35,8 @@ class Retracer:
 
     @property
     def reason(self) -> str:
-        return self.first.reason + "; it is recorded again where a value that Python read changes" * bool(
-            self.first.tape.assumptions
-        )
+        again = "; it is recorded again where a value that Python read changes"
+        return self.first.reason + again * bool(self.first.tape.assumptions)
 
     def run(self, state: State, span: Span, advance: Advance = lambda runner, *rest: runner.run(*rest)) -> Outcome:
         """Take all the steps of `span`, using `advance` to run each engine on its share of them."""

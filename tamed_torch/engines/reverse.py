@@ -75,10 +75,7 @@ class ReverseLoop:
 
 
 def pulled_back(
-    outputs: Sequence[Tensor],
-    inputs: Sequence[Tensor],
-    cotangents: Sequence[Tensor | None],
-    create_graph: bool = False,
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None], create_graph: bool = False
 ) -> State:
     """Return the vector–Jacobian product, with zeros for the inputs that no output depends on."""
     pairs = [(y, c) for y, c in zip(outputs, cotangents, strict=True) if c is not None and y.requires_grad]

@@ -112,7 +112,7 @@ def differing(cases, tolerance):
 @pytest.mark.parametrize("group", range(GROUPS))
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_what_lowers_equals_eager(dtype, group, monkeypatch):
-    monkeypatch.setattr(fused, "check_against_eager", lambda *_: True)
+    monkeypatch.setattr(fused, "check_against_eager", lambda *_: None)
     faults = []
     found = [each for op in operators(dtype, group) for each in lowered_cases(op, dtype, faults)]
     cases = [case for case, _ in found]
