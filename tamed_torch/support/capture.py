@@ -16,12 +16,12 @@ from tamed_torch.support.tensors import tensors_in
 def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
     """Return whether a gradient of `outputs` flows to any leaf other than through `known`."""
     stops = {_node(tensor) for tensor in known if tensor.requires_grad}
-    return any(hasattr(node, "variable") for node in _nodes_behind(outputs, stops))
+    return any(hasattr(node, "variable") for node in nodes_behind(outputs, stops))
 
 
 def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
     """Return, for each of `sources`, whether a gradient of `outputs` flows to it."""
-    nodes = set(_nodes_behind(outputs, set()))
+    nodes = set(nodes_behind(outputs, set()))
     return [_node(source) in nodes for source in sources]
 
 
@@ -30,18 +30,16 @@ def needs_plain_autograd(outputs: Iterable[Tensor]) -> bool:
 
     Our sums of gradients would make a sparse gradient dense, and a reentrant checkpoint refuses `autograd.grad`.
     """
-    nodes = _nodes_behind(outputs, set())
-    return any(
-        torch_internals.has_sparse_gradient(node) or node.name() == "CheckpointFunctionBackward" for node in nodes
-    )
+    nodes, is_sparse = nodes_behind(outputs, set()), torch_internals.has_sparse_gradient
+    return any(is_sparse(node) or node.name() == "CheckpointFunctionBackward" for node in nodes)
 
 
-def _nodes_behind(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
-    """Yield each autograd node behind `outputs` once, without passing through the nodes in `seen`."""
+def nodes_behind(outputs: Iterable[Tensor], seen: set[Any], first: int = 0) -> Iterator[Any]:
+    """Yield each autograd node behind `outputs` once, but stop at those in `seen` or numbered before `first`."""
     pending = [_node(tensor) for tensor in outputs if tensor.requires_grad]
     while pending:
         node = pending.pop()
-        if node is not None and node not in seen:
+        if node is not None and node not in seen and (not first or torch_internals.node_number(node) >= first):
             yield node
             seen.add(node)
             pending.extend(parent for parent, _ in node.next_functions)

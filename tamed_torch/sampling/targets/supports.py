@@ -19,6 +19,7 @@ from tamed_torch.sampling.targets import inherited_support, masking, zero_weight
 from tamed_torch.sampling.targets.context import current, setting
 from tamed_torch.sampling.targets.detours import Detours
 from tamed_torch.support import torch_internals, transforms
+from tamed_torch.support.capture import nodes_behind
 from tamed_torch.support.errors import warn
 
 _MOMENTS = ("mean", "mode", "variance", "stddev")
@@ -117,13 +118,7 @@ def sums_of_densities(energy: Tensor, first: int) -> Iterator[Any]:
 
     `first` is the sequence number of the call's first autograd node. Older nodes are the user's, and are left alone.
     """
-    pending, seen = [energy.grad_fn], set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen and torch_internals.node_number(node) >= first:
-            seen.add(node)
-            pending += [source for source, _ in node.next_functions]
-            if node.name().startswith(("Logsumexp", "Logaddexp")):
-                yield node
+    return (node for node in nodes_behind([energy], set(), first) if node.name().startswith(("Logsumexp", "Logaddexp")))
 
 
 def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
