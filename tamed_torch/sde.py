@@ -15,20 +15,12 @@ from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.loop import Span
-from tamed_torch.solving import saving
+from tamed_torch.solving import functions, saving
 from tamed_torch.solving.bounds import Bounds, Side, sides
 from tamed_torch.solving.derivatives import allowing_autograd
 from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
-from tamed_torch.solving.functions import (
-    Function,
-    NegativeGradient,
-    Temperatures,
-    evaluate,
-    noise_shape,
-    same_shape,
-    takes_time,
-)
+from tamed_torch.solving.functions import Function, NegativeGradient, Temperatures, takes_time
 from tamed_torch.solving.grid import Grid, output_times
 from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.narrow import Narrow, narrow_for
@@ -380,7 +372,7 @@ class TamedEulerSDE(WithConstants):
             sigma = self._sigma(_time(t, y), x)
         else:
             sigma = torch.as_tensor(self.sigma, dtype=y.dtype, device=y.device)
-            noise_shape(sigma, x, per_path=False)
+            functions.noise_shape(sigma, x, per_path=False)
             sigma = sigma.expand(len(x), *(sigma.shape or x.shape[1:]))
         if sigma.shape == x.shape:
             return sigma.reshape(y.shape) if self.noise_type == "diagonal" else sigma.flatten(1).diag_embed()
@@ -421,41 +413,39 @@ class TamedEulerSDE(WithConstants):
 
     def _drift(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
         inputs = (t, x) if self.time_dependent else (x,)
-        return same_shape("the drift", evaluate("the drift", self.drift, *inputs, narrow=narrow), x)
+        return functions.same_shape("the drift", functions.evaluate("the drift", self.drift, *inputs, narrow=narrow), x)
 
     def _sigma(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
         inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
-        return evaluate("sigma", self.sigma, *inputs, narrow=narrow)
+        return functions.evaluate("sigma", self.sigma, *inputs, narrow=narrow)
 
     def _driver(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Driver:
         self._validate()
         problem = Problem(self._equation(x0, t0 + first_step * self.dt), Grid(t0, self.dt))
         return Driver(problem, tamed_solver(self.taming, self.alpha, self.scheme), self.engine, self.check)
 
-    def _watcher_of(self, *functions: Function | None) -> Watcher:
-        if not (self._watcher and self._watcher.is_of(*functions)):
-            self._watcher = Watcher(*functions, outlives=True)
+    def _watcher_of(self, *watched: Function | None) -> Watcher:
+        if not (self._watcher and self._watcher.is_of(*watched)):
+            self._watcher = Watcher(*watched, outlives=True)
         return self._watcher
 
     def _equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
         narrow, x = narrow_for(checks.state("x0", x0)), widened(x0)
         if (shape := tuple(x.shape[1:])) != self._latest_shape:
             self._latest_shape = shape
-        if bounds := Bounds.of(self.bounds, x):
-            bounds.refuse_outside(x)
-        sigma, timed = self.sigma, self.time_dependent
+        bounds, sigma, timed = Bounds.for_start(self.bounds, x), self.sigma, self.time_dependent
         watcher = self._watcher_of(self.drift, sigma if callable(sigma) else None)
         forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
         if callable(sigma):
             forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
             sample, watcher = sample_of_noise(forms, watcher, _time(t0, x), x)
-            shape, kind = noise_shape(sample, x, per_path=True), "diagonal" if sample.ndim == x.ndim else "general"
-            equation = Equation(forms, shape, kind, timed or takes_time(sigma), self, watcher, narrow=narrow)
-            return equation.bounded(bounds)
+            shape, timed = functions.noise_shape(sample, x, per_path=True), timed or takes_time(sigma)
+            kind = "diagonal" if sample.ndim == x.ndim else "general"
+            return Equation(forms, shape, kind, timed, self, watcher, narrow=narrow).bounded(bounds)
         size, is_matrix = sigma, False
         if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
-            shape, is_matrix = noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
+            shape, is_matrix = functions.noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
             size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
         forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _scaled(dW, sigma)[0]
         return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow).bounded(bounds)

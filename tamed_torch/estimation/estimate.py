@@ -86,10 +86,7 @@ def estimate(
     checks.choice("method", method, ("auto", *METHODS))
     budget = _DEFAULT_NUMBERS / starts[0].numel() if budget is None else checks.positive("budget", budget)
     ranks = Ranks(distributed)
-    with (
-        torch.no_grad(),
-        bars.counter("estimating", None, "eval", False if ranks.rank else progress) as update,
-    ):
+    with torch.no_grad(), bars.counter("estimating", None, "eval", False if ranks.rank else progress) as update:
         driver = sde._driver(starts)
         equation = driver.problem.equation
         if equation.timed:

@@ -99,10 +99,8 @@ class Request:
         """Build the solver that the method's name and the options ask for."""
         options = {} if self.is_named else self.options or {}
         taming = checks.choice("taming", options.get("taming", "norm"), TAMING_NAMES)
-        if taming == ADAPTIVE and self.method is None:
-            return self._solver(self._default(equation, t0, y0), guarded=True)
         if taming == ADAPTIVE:
-            return self._solver(METHODS["ito"]["euler"], guarded=True)
+            return self._solver(METHODS["ito"]["euler"] if self.method else self._default(equation, t0, y0), True)
         if self.method == _TAMED or options.keys() & _TAMED_OPTIONS:
             return self._tamed(taming)
         method = self._named() if self.is_named else self._default(equation, t0, y0)

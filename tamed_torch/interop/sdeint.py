@@ -248,9 +248,7 @@ def _seeded_brownian(request: Request) -> Any:
 
 def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     y, precision = widened(request.y0), request.y0.dtype
-    if bounds := Bounds.of(request.option("bounds"), y):
-        bounds.refuse_outside(y)
-    t0, equation = y.new_full((), float(times[0])), equation.bounded(bounds)
+    t0, equation = y.new_full((), float(times[0])), equation.bounded(Bounds.for_start(request.option("bounds"), y))
     solver = request.solver(equation, t0, y)
     if solver.stepper.traits.sde_type != request.sde.sde_type and equation.noise_type != "additive":
         equation = protocol.only_while_ito(equation, t0, y)

@@ -74,9 +74,12 @@ class Bounds:
                 )
         return cls(*(s if s is None else s.to(x) if isinstance(s, Tensor) else x.new_full((), s) for s in pair))
 
-    def refuse_outside(self, x0: Tensor) -> None:
-        if transforms.anywhere(self.clamp(x0).sub(x0).abs() > 0):
+    @classmethod
+    def for_start(cls, value: Any, x0: Tensor) -> "Bounds | None":
+        """Return what `of` returns, but refuse a start that lies outside."""
+        if (bounds := cls.of(value, x0)) and transforms.anywhere(bounds.clamp(x0).sub(x0).abs() > 0):
             raise ValueError("the start lies outside of bounds; clamp it, or widen them")
+        return bounds
 
     def clamp(self, x: Tensor) -> Tensor:
         """Clamp `x`. On a bound the derivative is 0, where torch's clamp would pass on an infinite one. NaN stays."""

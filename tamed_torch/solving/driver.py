@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -58,23 +58,23 @@ class Driver:
 
     def solve(self, carry: Carry, span: Span) -> Solution:
         """Take the steps of `span`, which also has the seed, and says where to save the outputs."""
-        names, dense = self.outputs, tuple(map(DenseOutput, self.outputs)) if span.dense else ()
-        carry, saved = carry | {each.name: each.init(carry) for each in dense}, [each.name for each in dense] or names
-        carry = {name: carry[name] for name in (*saved, *carry)}  # Engines keep the leading parts.
-        solver, layout = self._checked(*dense), Layout(carry)
-        observers = solver.observers
-        log = RunLog(self.problem, carry["y"], span.steps, _cut(span) if any(each.tally for each in observers) else 0)
-        watching = {"watch": log.add, "mark": log.mark, "cut": log.cut} if self.check else {}
-        state, span = layout.pack(carry), replace(span, kept_parts=len(saved), **watching)  # type: ignore[arg-type]
+        dense = [DenseOutput(name) for name in self.outputs if span.dense]
+        solver, saved = self._checked(*dense), [each.name for each in dense] or self.outputs
+        # Engines keep the leading parts of a state, so the parts that are saved go first.
+        carry = dict.fromkeys(saved) | carry | {each.name: each.init(carry) for each in dense}
+        is_tallied, layout = any(each.tally for each in solver.observers), Layout(carry)
+        log = RunLog(self.problem, carry["y"], span.steps, _cut(span) if is_tallied else 0)
+        watching: dict[str, Any] = {"watch": log.add, "mark": log.mark, "cut": log.cut} if self.check else {}
+        state, span = layout.pack(carry), replace(span, kept_parts=len(saved), **watching)
         if self.run_loop:
             outcome = self.run_loop(loop_of(self.problem, solver, carry, bool(dense)), state, span)
         else:
             outcome = saving.run(lambda: self._execution(solver, carry, span), state, span)
-        solution = Solution(layout.unpack(outcome.state), dict(zip(names, outcome.kept, strict=True)))
+        solution = Solution(layout.unpack(outcome.state), dict(zip(self.outputs, outcome.kept, strict=True)))
         if self.check and span.steps:
             with torch.no_grad():
                 x = solution.saved["y"].select(0, -1) if len(span.keep) else solution.carry["y"]
-                for each in observers:
+                for each in solver.observers:
                     each.finish(log, x)
         return solution
 

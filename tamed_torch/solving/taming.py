@@ -43,12 +43,7 @@ def inward(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
     return _divided(scaled, unit, length, (length / reach).clamp_min(unit))
 
 
-TAMINGS: dict[str, Taming] = {
-    "norm": norm,
-    "coordinate": coordinate,
-    "threshold": threshold,
-    "inward": inward,
-}
+TAMINGS: dict[str, Taming] = {"norm": norm, "coordinate": coordinate, "threshold": threshold, "inward": inward}
 ADAPTIVE = "adaptive"  # This name stands for no formula, but for Euler under the guard.
 TAMING_NAMES = (*TAMINGS, ADAPTIVE)
 

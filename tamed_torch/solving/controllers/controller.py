@@ -82,8 +82,7 @@ class Controller(Observer, ABC):
         return _with_backstop(verdict, new, stepper.observers, start, carry, interval)
 
     def finish(self, log: RunLog, x: Tensor) -> None:
-        _, sums = log.sums
-        if sums is not None and transforms.anywhere(unsound := WalkTallies(*sums).unsound > 0):
+        if log.sums and transforms.anywhere(unsound := WalkTallies(*log.sums["late"]).unsound > 0):
             what, remedy = self.failure(log.problem.grid.dt)
             warn(about_paths(unsound, what, f"Those paths are not accurate. {remedy}", log), TamingWarning)
 

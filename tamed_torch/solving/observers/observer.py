@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,21 +13,18 @@ from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
 
 @dataclass
 class RunLog:
-    """A run, with the sums of its tallies for each path, as tensors (tallies, paths) or None if there were none."""
+    """A run, with the sums of its tallies for each path, as tensors (tallies, paths)."""
 
     problem: Problem
     x0: Tensor
     steps: range
     cut: int  # The steps before this one are the early ones.
-    sums: tuple[Tensor | None, Tensor | None] = (None, None)  # Of the early steps, and of the rest.
+    sums: dict[str, Tensor] = field(default_factory=dict)  # The keys are "early" and "late", once there are any.
 
     def add(self, steps: range, tallies: Sequence[Tensor]) -> None:
         """Take in the tallies of some steps, all of which lie on one side of the cut."""
-        (early, late), new = self.sums, torch.stack(tuple(tallies))
-        if steps.start < self.cut:
-            self.sums = (new if early is None else early + new, late)
-        else:
-            self.sums = (early, new if late is None else late + new)
+        side, new = "early" if steps.start < self.cut else "late", torch.stack(tuple(tallies))
+        self.sums = self.sums | {side: self.sums[side] + new if side in self.sums else new}
 
     def mark(self) -> Callable[[], None]:
         """Return a function that forgets whatever is added from now on."""

@@ -24,9 +24,9 @@ class TamingBiasCheck(Observer):
         self.taming, self.alpha, self.tally = taming, alpha, _lengths
 
     def finish(self, log: RunLog, x: Tensor) -> None:
-        early, late = map(_pooled, log.sums)
-        if (removed := _removed([late])) <= _MOST_REMOVED:
-            removed = _removed([early, late])
+        pooled = {side: _pooled(sums) for side, sums in log.sums.items()}
+        if (removed := _removed([pooled.get("late", [0, 0])])) <= _MOST_REMOVED:
+            removed = _removed([[0, 0], *pooled.values()])
             if removed <= _MOST_REMOVED or self._starts_far(log):
                 return
         warn(
@@ -47,10 +47,8 @@ class TamingBiasCheck(Observer):
         return _removed([_pooled(torch.stack(lengths(*sizes)))]) > _MOST_REMOVED
 
 
-def _pooled(sums: Tensor | None) -> list[float]:
+def _pooled(sums: Tensor) -> list[float]:
     """Return the lengths before and after taming, added over the paths that are not lost."""
-    if sums is None:
-        return [0, 0]
     both = sums.nansum(1)
     return both.tolist() if is_plain(both) else [transforms.total(each) for each in both.unbind()]
 
