@@ -28,7 +28,8 @@ class ReversibleHeun(Stepper):
         first = per_path_product(start.diffusion, dW := interval.increment)
         end = Point(start.equation, interval.end, 2 * carry["y"] - start.y + (interval.h * start.drift + first))
         both = 0.5 * (first + per_path_product(end.diffusion, dW))
-        return runge_kutta(carry | _carried(end), interval, [(0.5, start), (0.5, end)], both)
+        step = runge_kutta(carry, interval, [(0.5, start), (0.5, end)], both)
+        return step._replace(carry=step.carry | _carried(end))
 
 
 def _carried(point: Point) -> Carry:
