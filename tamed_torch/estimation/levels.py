@@ -10,6 +10,9 @@ from tamed_torch.estimation.pilot import PATHS
 from tamed_torch.estimation.simulator import Simulator
 
 _NUMBERS_A_BATCH = 1 << 18  # A judgement: this is enough to fill the cores, and small enough for their caches.
+# Where most differences are exactly 0, as for an indicator, few paths may miss the rest altogether. The variance then
+# counts this many jumps over the whole range of φ, as Agresti and Coull's interval adds two successes.
+_UNSEEN_JUMPS = 2
 
 
 @dataclass
@@ -49,6 +52,7 @@ class Level:
     coarser: "Level | None" = None
     difference: Moments = field(default_factory=Moments)
     fine: Moments = field(default_factory=Moments)
+    zeros: Tensor | int = 0  # The differences that were exactly 0.
 
     @property
     def steps(self) -> int:
@@ -65,7 +69,8 @@ class Level:
         It falls by 4 a level for a smooth φ and additive noise, which the floor of a sixth allows, and by 2 for an
         indicator.
         """
-        own = self.difference.variance
+        count, jump = self.difference.count, self.simulator.widest
+        own = self.difference.variance + (2 * self.zeros > count) * _UNSEEN_JUMPS * jump**2 / count
         if self.coarser is None or not self.coarser.shared:
             return own
         return torch.maximum(own, self.coarser.variance / torch.where(own > 0, 6, 2))
@@ -87,4 +92,5 @@ class Level:
             values = self.simulator.observe(fine)
             self.fine.add(values)
             self.difference.add(values - below)
+            self.zeros = self.zeros + (values == below).sum(0).cpu()
         return self

@@ -47,6 +47,7 @@ class Simulator:
     ) -> None:
         self.scheme, self.budget, self.cost = scheme, budget, 0
         self.value_shape: tuple[int, ...] = ()
+        self.widest = torch.zeros((), dtype=torch.float64, device="cpu")  # The widest range of φ in any batch so far.
         self._phi, self._seed, self._ranks, self._update = phi, seed, ranks, update
         self._engine, self._seeds_used, self._has_run = engine, 0, False
 
@@ -65,6 +66,7 @@ class Simulator:
         if not math.isfinite(values.sum()):
             culprit = "phi" if x.isfinite().all() else "the state itself"
             raise ValueError(f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma")
+        self.widest = torch.maximum(self.widest, (values.amax(0) - values.amin(0)).cpu())
         return values
 
     def normals(self, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:

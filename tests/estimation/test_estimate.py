@@ -168,3 +168,18 @@ def test_coordinates_whose_units_differ_by_a_billion():
     sde = SDE(lambda x: spread * cubic((x - centre) / spread), spread)
     result = tt.estimate(sde, lambda x: ((x - centre) / spread) ** 2, torch.zeros(1, 2), tol=5e-3, seed=0)
     assert ((result.value - TRUTH).abs() <= 1.5 * result.error).all()
+
+
+def tail(level, tol, seed, **options):
+    sde = tt.TamedEulerSDE(lambda x: -x, 2**0.5)
+    result = tt.estimate(sde, lambda x: (x[:, 0] > level).float(), torch.zeros(1, 1), tol=tol, seed=seed, **options)
+    return abs(result.value - math.erfc(level / 2**0.5) / 2) <= result.error
+
+
+def test_the_bound_covers_a_small_probability():
+    assert sum(tail(3, 4e-4, seed) for seed in range(5)) >= 4
+
+
+def test_a_rare_event_on_a_small_budget_warns():
+    with pytest.warns(tt.ConvergenceWarning, match="budget"):
+        assert tail(4, 1e-5, 0, method="single", budget=3e8)
