@@ -232,3 +232,12 @@ def test_no_step_vaults_a_parabola(method, engine):
     n0, sde = torch.logspace(6, 9, 1000)[:, None], simple(lambda t, n: 3 * n * (1 - n / 1e6), lambda t, n: 0 * n)
     n = tt.sdeint(sde, n0, [0, 0.5], method=method, dt=0.05, options={"guard": True, "engine": engine})[-1]
     torch.testing.assert_close(n, 1e6 / (1 + (1e6 / n0 - 1) * math.exp(-1.5)), rtol=0.06, atol=0)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_tolerance_follows_an_sde_that_changes_only_with_time(noise, engine):
+    sde = simple(lambda t, y: t + 0 * y, lambda t, y: noise * t + 0 * y)
+    options = {"adaptive": True, "atol": 1e-3, "options": {"engine": engine, "seed": 0}}
+    y = tt.sdeint(sde, torch.zeros(4000, 1), [0, 1.0], method="euler", dt=0.25, **options)[-1]
+    assert_mean(y, 0.5, bias=0.02)  # Whole steps would give 0.375.
+    assert_mean((y - y.mean()).square(), noise / 3, bias=0.005)  # They would give 0.219.

@@ -77,23 +77,31 @@ class StiffnessProbe:
         lengths = (_as_tensor(self._h, drift), _as_tensor(self.share, drift))
         return _surged(drift, self._drift, self._epsilon0, self._delta0, self._delta1, *lengths, self._limit)[0]
 
-    def local_error(self) -> Tensor:
-        """Estimate each coordinate's error in an Euler step, by the two leading terms of the Itô–Taylor series."""
-        of_drift = 0.5 * self._delta1.abs()
-        return of_drift if self._epsilon1 is None else of_drift + self._epsilon1 * 0.5**0.5
+    def local_error(self, later: Tensor | None) -> Tensor:
+        """Estimate each coordinate's error in an Euler step, by the leading terms of the Itô–Taylor series.
 
-    def _next_delta(self, offset: Tensor) -> Tensor:
+        `later` is the time three quarters of the way through the step, or None if nothing depends on the time. The
+        step's end would not do, since a control may switch exactly there. For coefficients that are linear in the
+        time, the errors are ½h²|∂f/∂t| and h^(3/2)|∂g/∂t|/√3, which gives the factors 2/3 and 0.77.
+        """
+        still = torch.zeros_like(self._x)
+        error = 0.5 * self._delta1.abs() + (0 if later is None else 2 / 3 * self._next_delta(still, later).abs())
+        if self._epsilon1 is None:
+            return error
+        return error + self._epsilon1 * 0.5**0.5 + (0 if later is None else 0.77 * self._next_epsilon(still, later))
+
+    def _next_delta(self, offset: Tensor, t: Tensor | None = None) -> Tensor:
         with randomness.replaying(self._before_drift, offset.device):
-            return self._h * (self._moved(offset).drift - self._drift)
+            return self._h * (self._moved(offset, t).drift - self._drift)
 
-    def _next_epsilon(self, size: Tensor) -> Tensor:
+    def _next_epsilon(self, size: Tensor, t: Tensor | None = None) -> Tensor:
         assert self._rows is not None
         with randomness.replaying(self._before_noise, size.device):
-            moved = self._moved(size if self._inward is None else size * self._inward)
+            moved = self._moved(size if self._inward is None else size * self._inward, t)
             return self._root * self._size(moved.diffusion_rows - self._rows)
 
-    def _moved(self, offset: Tensor) -> Point:
-        return Point(self._start.equation, self._start.t, self._x + offset, alone=True)
+    def _moved(self, offset: Tensor, t: Tensor | None) -> Point:
+        return Point(self._start.equation, self._start.t if t is None else t, self._x + offset, alone=True)
 
     def _size(self, rows: Tensor) -> Tensor:
         return rows.abs() if rows.ndim == self._start.y.ndim else torch.linalg.vector_norm(rows, dim=-1)

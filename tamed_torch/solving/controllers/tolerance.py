@@ -34,7 +34,7 @@ class Tolerance(Controller):
         with torch.no_grad():
             y = step.carry["y"]
             if probe:
-                error, size = probe.local_error() + (y - y), carry["y"]  # The last term is NaN after an overflow.
+                error, size = probe.local_error(interval.at(0.75)) + (y - y), carry["y"]  # y − y shows an overflow.
             else:
                 assert step.error is not None
                 error, size = step.error(), torch.maximum(y.abs(), carry["y"].abs())
