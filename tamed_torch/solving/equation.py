@@ -163,7 +163,8 @@ class Point:
 def _solved(diffusion: Tensor, difference: Tensor) -> Tensor:
     if diffusion.ndim == 2:
         floor = _SMALLEST_DIVISOR * (1 - 2 * (diffusion < 0).to(diffusion.dtype))
-        return difference / torch.where(diffusion.abs() > _SMALLEST_DIVISOR, diffusion, floor)
+        smallest = _SMALLEST_DIVISOR * difference.detach().abs().clamp_max(1)  # In small units, both are small.
+        return difference / torch.where(diffusion.abs() > smallest, diffusion, floor)
     if diffusion.shape[2] == 1:
         square = (diffusion * diffusion).sum(1)
         return (diffusion * difference.unsqueeze(2)).sum(1) / torch.where(square > 0, square, 1)

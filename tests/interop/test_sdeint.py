@@ -161,3 +161,11 @@ def test_the_tamed_schemes_strong_order(g, order):
 def test_the_stochastic_ginzburg_landau_equation(s, truth):
     sde = simple(lambda t, y: s * s / 2 * y - y**3, lambda t, y: s * y)
     assert_mean(tt.sdeint(sde, torch.ones(60_000, 1), [0, 3], dt=2e-4)[-1] ** 2, truth)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_logqp_has_no_unit(unit):
+    sde = simple(lambda t, y: 2 * unit - y, lambda t, y: torch.full_like(y, 0.5 * unit))
+    sde.h = lambda t, y: -y
+    _, divergence = tt.sdeint(sde, torch.zeros(3, 1), [0, 1.0], method="euler", dt=0.1, logqp=True)
+    torch.testing.assert_close(divergence, torch.full((1, 3), 0.5 * (2 / 0.5) ** 2))
