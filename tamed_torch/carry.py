@@ -49,6 +49,8 @@ class Signature:
     def __init__(
         self, carry: Carry, normals: Mapping[str, Normal], feeds: Mapping[str, Feed | tuple[Feed, ...]]
     ) -> None:
+        if len({(each.stream, each.ahead) for each in normals.values()}) < len(normals):
+            raise ValueError(f"the normals {list(normals)} would share numbers; give each a stream of its own")
         self.state = Layout(carry)
         self.inputs = Layout({**normals, **feeds}, self.state.stop)
         positions = self.state.positions | self.inputs.positions

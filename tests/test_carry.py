@@ -39,3 +39,8 @@ def test_a_named_loop_runs_on_both_engines(engine):
     end = signature.state.unpack(choose(signature.loop(step), state, span, engine).run(state, span).state)
     assert [part.unique().item() for part in (*end["phase"], end["count"])] == [0 + 0 + 1 + 3 + 6, 10, 5]
     assert signature.normals[0].needed == 4
+
+
+def test_two_normals_may_not_share_a_stream():
+    with pytest.raises(ValueError, match="a stream of its own"):
+        Signature({"x": None}, {"move": Normal((2,)), "test": Normal((2,))}, {})

@@ -28,8 +28,8 @@ def span_for(grid: Grid, times: np.ndarray, outputs: Carry, seed: int) -> Span:
 
 
 def run(new_execution: Callable[[], Execution], state: State, span: Span) -> Outcome:
-    """Run a span that keeps nothing, or one from `span_for`."""
-    if not len(span.keep):
+    """Run a span. If it is from `span_for`, its first output is the start, and a step may hold several outputs."""
+    if not len(span.keep) or span.keep[0] >= span.steps.start:
         return new_execution().run(state, span)
     if not (np.diff(span.keep) == 0).any():
         outcome = new_execution().run(state, span)
