@@ -227,3 +227,9 @@ def test_rescaling_the_state_or_the_time_rescales_the_path(exponents, method, se
     plain = solved(1, 1)
     assert plain.isfinite().all() and not solved(1, 1, guard=False).isfinite().all()
     assert torch.equal(solved(2.0 ** exponents[0], 2.0 ** exponents[1]), plain)
+
+
+def test_a_noise_that_float32_loses_altogether_warns():
+    sde = tt.TamedEulerSDE(lambda x: -0.1 * (x - 1e6), 0.01, dt=0.125, taming="adaptive")
+    with pytest.warns(tt.TamingWarning, match="a step of the noise is too small"):
+        sde(torch.full((64, 1), 1e6), 1000, seed=0)

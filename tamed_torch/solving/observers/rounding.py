@@ -18,8 +18,8 @@ _FEWEST_STEPS = 1000  # A step loses about 1e-7 of the state at most, so fewer s
 _MOST_MISSED = 0.1  # A judgement: the share of the drift's way, or of the noise's variance, that may be missed.
 # These four are in spacings of the numbers near the state. A move or a noise beyond the first two is rounded by less
 # than `_MOST_MISSED`. A noise over the third rounds the drift up or down at random, which keeps its mean. A spread of
-# the fourth could be told from none.
-_SMALL_MOVE, _SMALL_NOISE, _CARRYING_NOISE, _VISIBLE_SPREAD = 5, 0.9, 0.4, 4
+# the fourth would put one path in twenty on a neighbouring number.
+_SMALL_MOVE, _SMALL_NOISE, _CARRYING_NOISE, _VISIBLE_SPREAD = 5, 0.9, 0.4, 0.25
 _MOST_CHANGE = 0.01  # A judgement: by this share a coefficient may change between neighbouring float32 times.
 _SHARES_OF_THE_RUN = (0.2360, 0.5772, 0.8415)  # These avoid round numbers, at which a periodic force might vanish.
 
