@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import nn
@@ -10,7 +11,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from tamed_torch.brownian import noise
 from tamed_torch.learning.objective import Objective
-from tamed_torch.learning.observations import Batches, select
+from tamed_torch.learning.observations import Batches, Ordered, select
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.support.errors import ConvergenceWarning, warn
 
@@ -85,3 +86,23 @@ def descend(
     else:
         model.load_state_dict(weights)
     return worse > 0
+
+
+@torch.no_grad()
+def warn_if_unconverged(objective: Objective, rows: Ordered) -> None:
+    """Warn if a multiple of the user's own drift fits clearly better, as none could at the optimum of most formulas.
+
+    A parabola through three losses gives the best factor. The limits are judgements: the factor must be a tenth away
+    from 1, and gain the log-likelihood of two standard errors.
+    """
+    model, losses = copy.copy(objective.model), []
+    for factor in (0.9, 1, 1.1):  # The user's drift is multiplied by the unit of time on each call.
+        model.units = objective.model.units | {"time_unit": factor * objective.model.units["time_unit"]}
+        losses.append(float(replace(objective, model=model).loss(rows, objective.seed)) * rows.next_states.numel())
+    slope, curvature = (losses[2] - losses[0]) / 0.2, (losses[0] - 2 * losses[1] + losses[2]) / 0.01
+    if abs(slope) > 0.1 * curvature > 0 and slope**2 > 4 * curvature:
+        warn(
+            f"the fit has not converged: {1 - slope / curvature:.2f} times your module's drift would fit better. Write "
+            "the module so that its parameters are of size about 1, or start them nearer the answer",
+            ConvergenceWarning,
+        )

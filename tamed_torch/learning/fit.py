@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from tamed_torch.learning.descent import descend
+from tamed_torch.learning.descent import descend, warn_if_unconverged
 from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
@@ -103,7 +103,8 @@ def fit(
 
     Warns:
         FitWarning: If the model does not explain the data. The message says which check failed, and what to try.
-        ConvergenceWarning: If the loss on the held-out data was never finite.
+        ConvergenceWarning: If the loss on the held-out data was never finite, or if a small module of your own has
+            stopped far from the best size of its drift.
 
     Example:
         >>> import torch
@@ -135,7 +136,8 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         modes = modes_to_match(data.units, asked.measurement_noise)
         objective = Objective(model.to(device), modes, substeps=1, seed=seed)
         # A formula's few parameters may have far to go, so they take longer steps.
-        rate = 0.05 if is_own and sum(weight.numel() for weight in drift.parameters()) <= 100 else 0.01
+        is_formula = is_own and sum(weight.numel() for weight in drift.parameters()) <= 100
+        rate = 0.05 if is_formula else 0.01
         # The user's own network may have weights that are meant to stay as they are.
         layer = LastLayer(model.network) if isinstance(model.network, ConfiningDrift) and not is_own else None
 
@@ -163,6 +165,8 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
             steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
             with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
                 descend(objective, second, steps, rate, update, with_occupation=True)
+            if is_formula and data.ordered:
+                warn_if_unconverged(objective, _thinned(everything, device))
         sde = model.sde().to(device)
         diagnostics = diagnose(objective, data, batches) if data.ordered else None
     if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):

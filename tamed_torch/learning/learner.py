@@ -14,6 +14,7 @@ from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_ma
 from tamed_torch.learning.observations import Samples, Windows, as_batch
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
+from tamed_torch.support.errors import warn
 
 
 class DriftLearner(LightningModule):
@@ -87,7 +88,7 @@ class DriftLearner(LightningModule):
         self.log_sigma, self.mixing, self.log_error = parts.log_sigma, parts.mixing, parts.log_error
 
     def setup(self, stage: str) -> None:
-        """Ask the `Trainer`'s data module for windows, if the model has measurement noise. Lightning calls this hook.
+        """Check the `Trainer`'s data module, and ask it for windows if those are needed. Lightning calls this hook.
 
         Args:
             stage: Lightning's name for what is about to run, which makes no difference here.
@@ -95,9 +96,12 @@ class DriftLearner(LightningModule):
         Raises:
             ValueError: If the model has measurement noise, but the data are unordered or too short for windows.
         """
-        if self.log_error is None:
+        if not isinstance(data := getattr(self.trainer, "datamodule", None), SeriesDataModule):
             return
-        if isinstance(data := getattr(self.trainer, "datamodule", None), SeriesDataModule):
+        if any(data.units[name] != self._units[name] for name in ("centre", "scale", "time_unit")):
+            problem = "this data module was standardised by other `units` than the learner's, which misreads its data"
+            warn(f"{problem}. Build a new DriftLearner from the `units` of this data module", UserWarning)
+        if self.log_error is not None:
             data.use_windows()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -61,7 +61,7 @@ def replicate(model: StandardModel, data: Observations, seed: int) -> Replicates
 
     observed = torch.full((length, len(runs), start.shape[1]), math.nan)
     for number, (values, times) in enumerate(runs):
-        wanted = times[0] + spacing * torch.arange(length)
+        wanted = times[0] + spacing * torch.arange(length, dtype=torch.float64)
         nearest = torch.searchsorted(times, wanted - interval / 2).clamp_max(len(times) - 1)
         is_near = (times[nearest] - wanted).abs() <= interval
         observed[is_near, number] = to_standard_units(values[nearest[is_near]], units).float()

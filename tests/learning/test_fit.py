@@ -190,3 +190,38 @@ def test_interest_rates_need_state_dependent_noise(real_series):
         step = torch.distributions.Normal(x[:-1] + interval * sde.f(0, x[:-1]), sde.g(0, x[:-1]) * interval.sqrt())
         scores[noise] = step.log_prob(x[1:]).mean()
     assert scores["state"] > scores["constant"]
+
+
+def decays(seed=0):
+    """Return 20 exact runs of a linear SDE whose rate times the interval is 0.05."""
+    runs, factor = torch.randn(20, 1000, 1, generator=torch.Generator().manual_seed(seed)), math.exp(-0.05)
+    for time in range(1, 1000):
+        runs[:, time] = factor * runs[:, time - 1] + math.sqrt(1 - factor**2) * runs[:, time]
+    return runs
+
+
+class Decay(torch.nn.Module):
+    def __init__(self, unit):
+        super().__init__()
+        self.rate, self.unit = torch.nn.Parameter(torch.tensor(0.0)), unit
+
+    def forward(self, x):
+        return -self.unit * self.rate * x
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
+def test_a_formula_that_has_not_converged_warns_and_the_remedy_works():
+    with pytest.warns(tt.ConvergenceWarning, match="parameters are of size about 1"):
+        tt.fit(decays(), 0.002, drift=Decay(1), seed=0)
+    tt.fit(decays(), 0.002, drift=(rescaled := Decay(20)), seed=0)
+    assert 20 * rescaled.rate.item() == pytest.approx(25, rel=0.18)  # Four standard errors.
+
+
+def test_unix_times_do_not_upset_the_checks():
+    tt.fit(decays(), times=1.7e9 + np.arange(1000), steps=50, seed=0)  # A FitWarning would be an error here.
+
+
+def test_a_learner_warns_of_another_data_modules_units():
+    first, second = (tt.SeriesDataModule(each, dt=0.05, batches=1) for each in (decays(), 10 + 3 * decays()))
+    with pytest.warns(UserWarning, match="other `units`"):
+        lightning.Trainer(max_epochs=1, **QUIET).fit(tt.DriftLearner(first.units), datamodule=second)
