@@ -18,7 +18,7 @@ class RandomWalk(SamplerKernel):
         return 10  # A random walk mixes slowly, so ten iterations make one draw.
 
     def normals(self) -> dict[str, Normal]:
-        # All randomness is declared, so that it follows from the seed. Each normal has a stream of its own.
+        # All randomness is declared, so that it follows from the seed. Give each normal its own stream.
         return {"move": Normal((self.target.size,)), "test": Normal((2,), stream=2)}
 
     def step(self, carry: Carry, inputs: Carry) -> Carry:
@@ -29,8 +29,9 @@ class RandomWalk(SamplerKernel):
         test = MetropolisTest.of(energy[:, None] - now.energy)
         accepted = test.error < kinetic(inputs["test"])  # Half the sum of two squared normals is exponential.
         now = now.moved(accepted, x, gradient, energy[:, None])  # With no metric, the gradient is already whitened.
-        # The default controls end an iteration at every step. Their gain is 0 after warm-up, which freezes the step.
+        # "gain" is the rate at which the step size adapts, and is 0 after warm-up. "ends" is 1 where an iteration ends.
         log_growth = inputs["gain"] * (test.probability - BEST_ACCEPTANCE)
+        test = test._replace(error=0 * test.error)  # A far proposal is normal for a walk, and is no divergence.
         return {"chain": now.counted(inputs["ends"] > 0, test, test.probability, log_growth)}
 
     def warm_up(self, plan: WarmUpPlan, report: Report) -> None:

@@ -10,7 +10,6 @@ import torch
 
 import tamed_torch as tt
 from tamed_torch.solving import saving
-from tamed_torch.solving.controllers.guard import Guard
 from tamed_torch.solving.methods.euler import Euler
 from tamed_torch.solving.solver import Solver
 from tests.helpers import ROOT, assert_mean
@@ -57,8 +56,8 @@ def test_the_observer_finds_the_maximum_of_brownian_motion(engine):
     assert_mean(found, sum(math.sqrt(0.01 / (2 * math.pi * n)) for n in range(1, 101)))
 
 
-def test_all_three_compose_under_the_guard(engine):
-    sde = tt.TamedEulerSDE(lambda x: 20 * (torch.eye(3)[1] - x), 0.0, 0.25, engine=engine)
-    end = solved(sde, Solver(Projected(Ralston()), Guard(), (RunningMaximum(),)), torch.eye(3)[[0, 2]], 1.0)
-    torch.testing.assert_close(end["y"], torch.eye(3)[[1, 1]], atol=1e-4, rtol=0)
-    torch.testing.assert_close(end["maximum"], torch.tensor([[1.0, 1, 0], [0, 1, 1]]))
+def test_all_three_compose_under_the_guard(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    saved = runpy.run_path(EXAMPLES / "together.py")["saved"]
+    torch.testing.assert_close(saved["y"][-1], torch.eye(3)[[1, 1]], atol=1e-4, rtol=0)
+    torch.testing.assert_close(saved["maximum"][-1], torch.tensor([[1.0, 1, 0], [0, 1, 1]]))
