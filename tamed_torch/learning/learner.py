@@ -53,7 +53,7 @@ class DriftLearner(LightningModule):
         >>> import lightning
         >>> import torch
         >>> import tamed_torch as tt
-        >>> runs = tt.TamedEulerSDE(torch.neg, dt=0.1).path(torch.randn(20, 1), 0.1 * torch.arange(20), seed=0)
+        >>> runs = tt.TamedEulerSDE(torch.neg).path(torch.randn(20, 1), 0.1 * torch.arange(20), seed=0)
         >>> data = tt.SeriesDataModule(runs.transpose(0, 1), dt=0.1, batches=5)
         >>> learner = tt.DriftLearner(data.units, "contractive")
         >>> quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
