@@ -34,7 +34,8 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
         steps = math.ceil((_FIRST_HORIZON + math.log(pilot.overshoot)) / (rate * dt))
         levels = [Level(simulator, pilot.pool, dt, steps).extend(PATHS)]
         levels.append(next_level(levels).extend(PATHS))
-        if _effort(levels) <= math.sqrt(levels[1].fine.variance.max() * levels[1].steps):
+        observed = sum(math.sqrt(level.difference.variance.max() * level.cost) for level in levels)
+        if observed <= math.sqrt(levels[1].fine.variance.max() * levels[1].steps):
             break
         dt /= 2  # Too coarse to help: the finer path alone would be cheaper.
     levels.append(next_level(levels).extend(PATHS))
