@@ -89,8 +89,8 @@ def descend(
 
 
 @torch.no_grad()
-def warn_if_unconverged(objective: Objective, rows: Ordered) -> None:
-    """Warn if a multiple of the user's own drift fits clearly better, as none could at the optimum of most formulas.
+def shortfall(objective: Objective, rows: Ordered) -> str | None:
+    """Return a message if a multiple of the user's drift fits clearly better, as none does at most optima.
 
     A parabola through three losses gives the best factor. The limits are judgements: the factor must be a tenth away
     from 1, and gain the log-likelihood of two standard errors.
@@ -100,9 +100,7 @@ def warn_if_unconverged(objective: Objective, rows: Ordered) -> None:
         model.units = objective.model.units | {"time_unit": factor * objective.model.units["time_unit"]}
         losses.append(float(replace(objective, model=model).loss(rows, objective.seed)) * rows.next_states.numel())
     slope, curvature = (losses[2] - losses[0]) / 0.2, (losses[0] - 2 * losses[1] + losses[2]) / 0.01
-    if abs(slope) > 0.1 * curvature > 0 and slope**2 > 4 * curvature:
-        warn(
-            f"the fit has not converged: {1 - slope / curvature:.2f} times your module's drift would fit better. Write "
-            "the module so that its parameters are of size about 1, or start them nearer the answer",
-            ConvergenceWarning,
-        )
+    if not (abs(slope) > 0.1 * curvature > 0 and slope**2 > 4 * curvature):
+        return None
+    remedy = "Write the module so that its parameters are of size about 1, or start them nearer the answer"
+    return f"the fit has not converged: {1 - slope / curvature:.2f} times your drift would fit better. {remedy}"

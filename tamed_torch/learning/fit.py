@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from tamed_torch.learning.descent import descend, warn_if_unconverged
+from tamed_torch.learning.descent import descend, shortfall
 from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
@@ -28,7 +28,7 @@ from tamed_torch.networks import ConfiningDrift
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
-from tamed_torch.support.errors import FitWarning, warn
+from tamed_torch.support.errors import ConvergenceWarning, FitWarning, warn
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import on_the_host
 
@@ -163,10 +163,14 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
             second = batches if has_overfitted else batches._replace(training=everything)
             # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
             steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
-            with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
-                descend(objective, second, steps, rate, update, with_occupation=True)
-            if is_formula and data.ordered:
-                warn_if_unconverged(objective, _thinned(everything, device))
+            is_checked = is_formula and data.ordered and not objective.simulates  # That loss is no likelihood.
+            for with_occupation in (True, False):  # That term can pull a right formula away from its likeliest values.
+                with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
+                    descend(objective, second, steps, rate, update, with_occupation=with_occupation)
+                if not (is_checked and (problem := shortfall(objective, _thinned(everything, device)))):
+                    break
+            else:
+                warn(problem, ConvergenceWarning)
         sde = model.sde().to(device)
         diagnostics = diagnose(objective, data, batches) if data.ordered else None
     if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):
