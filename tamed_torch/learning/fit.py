@@ -167,7 +167,7 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
             for with_occupation in (True, False):  # That term can pull a right formula away from its likeliest values.
                 with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
                     descend(objective, second, steps, rate, update, with_occupation=with_occupation)
-                if not (is_checked and (problem := shortfall(objective, _thinned(everything, device)))):
+                if not (problem := shortfall(objective, _thinned(everything, device)) if is_checked else None):
                     break
             else:
                 warn(problem, ConvergenceWarning)
