@@ -52,7 +52,7 @@ class Level:
     coarser: "Level | None" = None
     difference: Moments = field(default_factory=Moments)
     fine: Moments = field(default_factory=Moments)
-    zeros: Tensor | int = 0  # The differences that were exactly 0.
+    is_sparse: Tensor | None = None  # For each value, whether most differences in the first batch were 0, if any were.
 
     @property
     def steps(self) -> int:
@@ -69,8 +69,9 @@ class Level:
         It falls by 4 a level for a smooth φ and additive noise, which the floor of a sixth allows, and by 2 for an
         indicator.
         """
-        count, jump = self.difference.count, self.simulator.widest
-        own = self.difference.variance + (2 * self.zeros > count) * _UNSEEN_JUMPS * jump**2 / count
+        own = self.difference.variance
+        if self.is_sparse is not None:
+            own = own + self.is_sparse * _UNSEEN_JUMPS * self.simulator.widest**2 / self.difference.count
         if self.coarser is None or not self.coarser.shared:
             return own
         return torch.maximum(own, self.coarser.variance / torch.where(own > 0, 6, 2))
@@ -91,6 +92,7 @@ class Level:
                 below = self.simulator.observe(coarse)
             values = self.simulator.observe(fine)
             self.fine.add(values)
+            if not self.difference.count and (is_sparse := 2 * (values == below).sum(0) > len(values)).any():
+                self.is_sparse = is_sparse.cpu()
             self.difference.add(values - below)
-            self.zeros = self.zeros + (values == below).sum(0).cpu()
         return self

@@ -170,7 +170,7 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
                 if not (problem := shortfall(objective, _thinned(everything, device)) if is_checked else None):
                     break
             else:
-                warn(problem, ConvergenceWarning)
+                warn(str(problem), ConvergenceWarning)
         sde = model.sde().to(device)
         diagnostics = diagnose(objective, data, batches) if data.ordered else None
     if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):
