@@ -14,6 +14,7 @@ class Layout:
     """The positions of named parts in a flat tuple, from `start` on, in the order of an example."""
 
     def __init__(self, example: Mapping[str, Any], start: int = 0) -> None:
+        self._start = start
         self.positions: dict[str, range] = {}
         self._builders: dict[str, Callable[[Any], Any]] = {}
         for name, part in example.items():
@@ -27,12 +28,14 @@ class Layout:
         if parts.keys() != self.positions.keys():
             raise KeyError(f"expected the parts {list(self.positions)}, but got {list(parts)}")
         if not self._builders:
-            return tuple([parts[name] for name in self.positions])
+            return tuple(map(parts.__getitem__, self.positions))
         groups = (parts[name] if name in self._builders else (parts[name],) for name in self.positions)
         return tuple(each for group in groups for each in group)
 
     def unpack(self, values: Sequence[Any]) -> Carry:
         """Name the values. If `values` ends early, as saved outputs do, the later parts are left out."""
+        if not self._builders:  # This is the usual case, and an eager step would feel the cost of the other.
+            return dict(zip(self.positions, values[self._start :], strict=False))
         return {
             name: self._builders[name](values[at.start : at.stop]) if name in self._builders else values[at.start]
             for name, at in self.positions.items()
@@ -46,9 +49,7 @@ class Signature:
     The `needed` of a normal may name a part or a feed, and then stands for the first tensor of that.
     """
 
-    def __init__(
-        self, carry: Carry, normals: Mapping[str, Normal], feeds: Mapping[str, Feed | tuple[Feed, ...]]
-    ) -> None:
+    def __init__(self, carry: Carry, normals: Mapping[str, Normal], feeds: Mapping[str, Feed]) -> None:
         if len({(each.stream, each.ahead) for each in normals.values()}) < len(normals):
             raise ValueError(f"the normals {list(normals)} would share numbers; give each a stream of its own")
         self.state = Layout(carry)
@@ -58,7 +59,7 @@ class Signature:
             replace(each, needed=positions[each.needed].start) if isinstance(each.needed, str) else each
             for each in normals.values()
         )
-        self.feeds: tuple[Feed, ...] = Layout(feeds).pack(feeds)
+        self.feeds = tuple(feeds.values())
 
     def loop(self, step: Callable[[Carry, Carry], Carry], **options: Any) -> Loop:
         """Return the loop whose step is `step(carry, inputs)`, which returns the next carry."""

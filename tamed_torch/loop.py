@@ -67,8 +67,8 @@ class Loop:
     owner: object = None
     tally: StepFunction | None = None
     tree: Tree | None = None
-    # This makes a loop that agrees with this one to rounding, and costs eager less. It is for plain CPU tensors.
-    lean: Callable[[], "Loop"] | None = None
+    # From this loop, this makes one that agrees with it to rounding, and costs eager less. It is for plain CPU tensors.
+    lean: Callable[["Loop"], "Loop"] | None = None
     # The step catches the error of a factorisation that fails, and gives that path NaN. So a kernel need not stop.
     forgiving: bool = False
     # The user's functions have been tried for hidden state, so a second recording of the step would show nothing.
@@ -82,7 +82,7 @@ class Loop:
         return replace(self, step=decorator(self.step), tree=tree, lean=None)
 
     def for_eager(self, like: Tensor) -> "Loop":
-        return self.lean() if self.lean and like.is_cpu and is_plain(like) else self
+        return self.lean(self) if self.lean and like.is_cpu and is_plain(like) else self
 
     def shallow(self, depth: int) -> "Loop":
         """Return a loop whose walk stops at `depth`, for trial runs.

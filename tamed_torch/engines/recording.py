@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.brownian.tree import SOUND, TreeNode
 from tamed_torch.carry import Layout
@@ -13,6 +12,7 @@ from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.compiler.frontend.tape import Tape
 from tamed_torch.loop import Loop, Normal, Span, State, split
 from tamed_torch.support.errors import FusionError
+from tamed_torch.support.identity import ByIdentity
 from tamed_torch.support.tensors import is_plain
 
 # A step is recorded on these values of a node's fields, which are those of a whole step. Other fields are 0.
@@ -30,7 +30,7 @@ class _LastRecording(NamedTuple):
     recording: Recording | None
 
 
-_last_recordings = WeakIdKeyDictionary()  # A module that is a dataclass has no hash, so keys go by identity.
+_last_recordings = ByIdentity()
 
 
 def record_step(loop: Loop, state: State, span: Span) -> Tape:
@@ -61,7 +61,7 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         return (*new, *(loop.tally(*terms) if loop.tally else terms))
 
     remembers = isinstance(loop.owner, torch.nn.Module)
-    known: _LastRecording | None = _last_recordings.get(loop.owner) if remembers else None
+    known: _LastRecording | None = _last_recordings.get(id(loop.owner)) if remembers else None
     shapes = [part.shape for part in state], [feed.shape[1:] for feed in feeds], [feed.per_path for feed in loop.feeds]
     layout = shapes, loop.normals, told, like.dtype, like.device
     if known and known.recording and known.layout == layout and still_holds(known.recording, step):
@@ -93,7 +93,8 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         if not (is_stateless := tape.same_as(recording.tape)):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
     if is_stateless and remembers:
-        _last_recordings[loop.owner] = _LastRecording(summary, layout, recording if recording.trace_cache else None)
+        kept = recording if recording.trace_cache else None
+        _last_recordings.remember(loop.owner, _LastRecording(summary, layout, kept))
     return tape
 
 

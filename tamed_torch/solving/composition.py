@@ -21,17 +21,15 @@ _WHOLE_STEP = TreeNode()
 def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Loop:
     """Return the loop for carries like `example`. With `dense`, the engine tells each step where an output is due."""
     (equation, grid, given), (method, controller, observers) = problem, solver
-    stepper = Observed(
-        controller.prepared(method, equation) if controller else method, [each for each in observers if each.name]
-    )
+    parts = [each for each in observers if each.name]
+    observed = Observed(controller.prepared(method, equation) if controller else method, parts)
+    stepper = observed if parts else observed.inner  # An eager step would feel even an idle wrapper.
     traits, tally = stepper.traits, next((each.tally for each in observers if each.tally), None)
     times = StepTimes(grid, equation.timed, example["y"], traits.fixed_length)
     normals = stepper.normals(equation.noise_shape, grid.dt)
     feeds = _feeds_of(given, normals) | times.feeds if given else times.feeds
-    signature, has_tree = (
-        Signature(example, {} if given else normals, feeds),
-        bool(controller or dense or traits.halves),
-    )
+    signature = Signature(example, {} if given else normals, feeds)
+    has_tree = bool(controller or dense or traits.halves)
 
     def read(values: Sequence[Any]) -> tuple[Carry, Interval]:
         inputs, node = signature.inputs.unpack(values), values[-1] if has_tree else _WHOLE_STEP
@@ -40,21 +38,21 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     def step(*values: Any) -> State:
         carry, interval = read(values)
         if controller and (verdict := interval.node.verdict) is not None:
-            return signature.state.pack(controller.repeat(stepper, equation, carry, interval, verdict))
+            return signature.state.pack(controller.repeat(observed, equation, carry, interval, verdict))
         taken = stepper.step(stepper.start(equation, carry, interval.t), carry, interval)
         return signature.state.pack(taken.carry) + (taken.diagnostics if tally else ())
 
     def attempt(*values: Any) -> Attempt:
         assert controller is not None
-        proposal, doubt, reviewed, verdict = controller.attempt(stepper, equation, *read(values))
+        proposal, doubt, reviewed, verdict = controller.attempt(observed, equation, *read(values))
         return Attempt(signature.state.pack(proposal), doubt, reviewed and signature.state.pack(reviewed), verdict)
 
     walk = controller.walk(attempt, grid.dt) if controller else None
     bridges = dense and (given is None or given.bridges)
     inside = given.inside if given and (walk or bridges) else None
     tree = Tree(equation.noise_shape, traits.areas, traits.halves, dense, bridges, walk, inside) if has_tree else None
-    loop = Loop(step, signature.normals, signature.feeds, equation.owner, tally, tree)
-    return loop if has_tree or len(example) > 1 else method.with_fast_path(loop, problem, example["y"])
+    lean = None if has_tree or len(example) > 1 else method.fast_path(problem, example["y"])
+    return Loop(step, signature.normals, signature.feeds, equation.owner, tally, tree, lean)
 
 
 def _feeds_of(given: GivenNoise, normals: dict[str, Normal]) -> dict[str, Feed]:

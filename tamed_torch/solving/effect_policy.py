@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import torch
-from torch.utils.weak import WeakIdKeyDictionary
 
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import Snapshot
 from tamed_torch.effects.trial import uses_of_iterators
 from tamed_torch.effects.watches import Effect
 from tamed_torch.support.errors import FallbackWarning, FusionError, warn
+from tamed_torch.support.identity import ByIdentity
 
 
 @dataclass
@@ -21,7 +21,7 @@ class _History:
     plain: str | None = None
 
 
-_histories = WeakIdKeyDictionary()
+_histories = ByIdentity()
 
 
 class EffectPolicy:
@@ -32,10 +32,7 @@ class EffectPolicy:
 
     def __init__(self, owner: object, engine: str, repeats_calls: bool, subject: str = "drift or the noise") -> None:
         self._engine, self._repeats_calls, self._subject = engine, repeats_calls, subject
-        try:
-            self._history = _histories.get(owner) or _histories.setdefault(owner, _History())
-        except TypeError:  # It allows no weak reference.
-            self._history = _History()
+        self._history = _histories.get(id(owner)) or _histories.remember(owner, _History())
         self._has_taken_again = False
         self.plain: str | None = self._history.plain  # Why the rest of the solve is the plain loop.
         self.scratch: list[Effect] = []  # The slots that each step writes, and that no call has yet read.

@@ -99,9 +99,9 @@ class Stepper(ABC):
             return {"increment": Normal(shape, scale=math.sqrt(dt))}
         return {"normal": Normal(shape)} | ({"area": Normal(shape, AREA_STREAM)} if self.traits.areas else {})
 
-    def with_fast_path(self, loop: Loop, problem: Problem, like: Tensor) -> Loop:
-        """Give a loop of this stepper alone, whose carry is only y, a cheaper form for the eager engine."""
-        return loop
+    def fast_path(self, problem: Problem, like: Tensor) -> Callable[[Loop], Loop] | None:
+        """Offer the eager engine a cheaper form of a loop of this stepper alone, whose carry is only y."""
+        return None
 
 
 @dataclass

@@ -24,7 +24,7 @@ def number(name: str, value: Any) -> float:
     """Return `value` as a float, or raise `TypeError` if it is not a real number without a gradient."""
     if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be a plain number, but got {describe(value)}")
     return float(value)
 
@@ -40,7 +40,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 def integer(name: str, value: Any, least: int = 0, most: int = 2**62) -> int:
     """Return `value` as an int, or raise unless it is an integer from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, but got {describe(value)}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, but got {value}")

@@ -19,7 +19,7 @@ def test_paths_and_the_warning_are_the_methods_own(size, sigma, monkeypatch):
 
     monkeypatch.setattr(tamed, "lean_loop", lambda *arguments: built.append(1) or lean_loop(*arguments))
     fast, message = run()
-    monkeypatch.setattr(tamed.TamedEuler, "with_fast_path", lambda self, loop, *_: loop)
+    monkeypatch.setattr(tamed.TamedEuler, "fast_path", lambda *_: None)
     general, general_message = run()
     assert len(built) == 1 and message == general_message
     torch.testing.assert_close(fast, general, rtol=1e-4, atol=1e-5)

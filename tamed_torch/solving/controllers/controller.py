@@ -82,9 +82,9 @@ class Controller(Observer, ABC):
         return _with_backstop(verdict, new, stepper.observers, start, carry, interval)
 
     def finish(self, log: RunLog, x: Tensor) -> None:
-        if log.sums and transforms.anywhere(unsound := WalkTallies(*log.sums["late"]).unsound > 0):
+        if log.sums and transforms.anywhere(unsound := WalkTallies(*log.sums["late"]).unsound):
             what, remedy = self.failure(log.problem.grid.dt)
-            warn(about_paths(unsound, what, f"Those paths are not accurate. {remedy}", log), TamingWarning)
+            warn(about_paths(unsound > 0, what, f"Those paths are not accurate. {remedy}", log), TamingWarning)
 
 
 def _with_backstop(

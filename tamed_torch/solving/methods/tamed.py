@@ -1,6 +1,6 @@
 """Bréhier's tamed Euler scheme, and its variant with Leimkuhler and Matthews's noise."""
 
-import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -30,11 +30,10 @@ class TamedEuler(Stepper):
         y, *sizes = _tamed_euler(start.y, start.drift, noise, interval.h, self.taming, self.alpha)
         return Step(carry | {"y": y}, [(1, start)], tuple(sizes))
 
-    def with_fast_path(self, loop: Loop, problem: Problem, like: Tensor) -> Loop:
+    def fast_path(self, problem: Problem, like: Tensor) -> Callable[[Loop], Loop] | None:
         is_the_default = self.taming == "norm" and self.alpha and not self.invariant_law_only
-        if not (is_the_default and like.ndim > 1 and problem.equation.constant is not None):
-            return loop
-        return replace(loop, lean=functools.partial(lean_loop, loop, problem, like, self.alpha))
+        applies = is_the_default and like.ndim > 1 and problem.equation.constant is not None
+        return (lambda loop: lean_loop(loop, problem, like, self.alpha)) if applies else None
 
 
 class LeimkuhlerMatthews(TamedEuler):

@@ -18,7 +18,7 @@ class NonFiniteCheck(Observer):
     remedy: str = "start nearer the origin or use float64"
 
     def finish(self, log: RunLog, x: Tensor) -> None:
-        if math.isnan(transforms.total(x - x)):
+        if not math.isfinite(transforms.total(x)) and math.isnan(transforms.total(x - x)):  # A sum may overflow.
             lost = (~x.isfinite()).reshape(len(x), -1).any(1)
             what = "The drift or the noise overflowed or gave NaN there: check their domain, or"
             warn(about_paths(lost, "are not finite", f"{what} {self.remedy}", log), NonFiniteWarning)
