@@ -19,13 +19,9 @@ _SIDES = ("low", "high")
 
 
 def write_model(
-    path: files.PathLike,
-    drift: Function,
-    sigma: Any,
-    options: Mapping[str, Any],
-    bounds: Sequence[Any] | None,
+    path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None,
     measurement_noise: Tensor | None,
-) -> None:
+) -> None:  # fmt: skip
     """Write a model in the oldest version of the format that can hold it, so that older releases can read it.
 
     Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds the entries of

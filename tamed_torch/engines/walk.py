@@ -51,14 +51,9 @@ class Walker:
         return (*state, *totals)
 
     def _walk(
-        self,
-        walk: Walk,
-        moving: range,
-        step: int,
-        inputs: list[Tensor],
-        fraction: float,
+        self, walk: Walk, moving: range, step: int, inputs: list[Tensor], fraction: float,
         on_taken: Callable[[list[Tensor], TreeNode], object] | None,
-    ) -> State:
+    ) -> State:  # fmt: skip
         """Advance the inputs at the positions `moving` through the tree, depth first, and return their final values."""
         where, noise_at = (slice(each.start, each.stop) for each in (moving, self._layout.positions["noise"]))
         pending: list[tuple[int, Noise, Tensor | None]] = [(1, tuple(inputs[noise_at]), None)]

@@ -36,15 +36,9 @@ class Simulator:
     """Runs the estimator's paths within a budget. Every rank passes in all the paths, and gets all of them back."""
 
     def __init__(
-        self,
-        scheme: Scheme,
-        engine: str,
-        phi: Function,
-        seed: int,
-        budget: float,
-        ranks: Ranks,
+        self, scheme: Scheme, engine: str, phi: Function, seed: int, budget: float, ranks: Ranks,
         update: Callable[[int], object],
-    ) -> None:
+    ) -> None:  # fmt: skip
         self.scheme, self.budget, self.cost = scheme, budget, 0
         self.value_shape: tuple[int, ...] = ()
         self.widest = torch.zeros((), dtype=torch.float64, device="cpu")  # The widest range of φ in any batch so far.

@@ -257,10 +257,8 @@ def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     problem = _problem(request, equation, solver, times, y)
     driver = Driver(problem, solver, request.option("engine", "auto"), request.option("check", True))
     carry = driver.start(y)
-    outputs, extra = (
-        {name: carry[name] for name in driver.outputs},
-        [name for name in carry if name not in driver.outputs],
-    )
+    outputs = {name: carry[name] for name in driver.outputs}
+    extra = [name for name in carry if name not in outputs]
     if request.extra_solver_state is not None and extra:
         carry |= {name: part.to(y.dtype) for name, part in zip(extra, request.extra_solver_state, strict=True)}
     end, saved = driver.solve(carry, saving.span_for(problem.grid, times, outputs, request.seed()))

@@ -94,13 +94,9 @@ class StandardModel(nn.Module):
 
 
 def untrained_model(
-    units: dict[str, Any],
-    drift: str | nn.Module | None,
-    noise: str,
-    is_energy: bool,
-    measurement_noise: bool,
+    units: dict[str, Any], drift: str | nn.Module | None, noise: str, is_energy: bool, measurement_noise: bool,
     seed: int,
-) -> StandardModel:
+) -> StandardModel:  # fmt: skip
     """Check the user's choice of a model, and build it without disturbing torch's random generator."""
     checks.choice("noise", noise, get_args(NoiseName))
     if is_energy and measurement_noise:

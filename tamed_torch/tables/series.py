@@ -250,13 +250,9 @@ def _values(table: Table, names: list[str], axis: TimeAxis | None) -> np.ndarray
 
 
 def _build_series(
-    table: Table,
-    values: np.ndarray,
-    axis: TimeAxis,
-    names: list[str],
-    runs: tuple[np.ndarray, str] | None,
+    table: Table, values: np.ndarray, axis: TimeAxis, names: list[str], runs: tuple[np.ndarray, str] | None,
     notes: list[str],
-) -> Series:
+) -> Series:  # fmt: skip
     """Return the series, with dates as days since the earliest, and with the summary that `str` shows.
 
     `runs` holds the runs' lengths and a phrase that says how they were told apart, or is None for a single run.

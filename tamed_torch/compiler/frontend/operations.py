@@ -8,23 +8,9 @@ from typing import Any
 
 import torch
 
+from tamed_torch.compiler.frontend import primitives
 from tamed_torch.compiler.frontend.assembly import added
-from tamed_torch.compiler.frontend.primitives import (
-    absolute,
-    as_mask,
-    equal,
-    exp,
-    expm1,
-    floor,
-    is_nan,
-    log,
-    log1p,
-    maximum,
-    minimum,
-    sqrt,
-    unequal,
-    where,
-)
+from tamed_torch.compiler.frontend.primitives import absolute, as_mask, equal, exp, floor, is_nan, log, where
 from tamed_torch.compiler.frontend.values import Operand, Value, apply, lift
 from tamed_torch.compiler.ir.nodes import PRIMITIVES
 
@@ -46,7 +32,7 @@ def rounded(x: Value, decimals: int = 0) -> Value:
 def power(x: Operand, exponent: Operand) -> Value:
     if isinstance(exponent, Value) or (exponent % 1 and abs(exponent) != 0.5):
         return apply("pow", x, exponent)
-    return constant_power(lift(x), exponent, operator.mul, operator.truediv, sqrt)
+    return constant_power(lift(x), exponent, operator.mul, operator.truediv, primitives.sqrt)
 
 
 def constant_power(x: Any, exponent: float, times: Callable, over: Callable, root: Callable) -> Any:
@@ -61,7 +47,7 @@ def constant_power(x: Any, exponent: float, times: Callable, over: Callable, roo
 
 def remainder(x: Operand, y: Operand) -> Value:
     rest = apply("fmod", x, y)
-    return where(as_mask(rest) * unequal(rest < 0, lift(y) < 0), rest + y, rest)
+    return where(as_mask(rest) * primitives.unequal(rest < 0, lift(y) < 0), rest + y, rest)
 
 
 def divide(x: Operand, y: Operand, rounding: str | None = None) -> Value:
@@ -71,12 +57,12 @@ def divide(x: Operand, y: Operand, rounding: str | None = None) -> Value:
 
 
 def clamp(x: Value, low: Operand | None = None, high: Operand | None = None) -> Value:
-    x = x if low is None else maximum(x, low)
-    return x if high is None else minimum(x, high)
+    x = x if low is None else primitives.maximum(x, low)
+    return x if high is None else primitives.minimum(x, high)
 
 
 def logaddexp(x: Value, y: Value) -> Value:
-    return where(equal(x, y), x + math.log(2), maximum(x, y) + log1p(exp(-absolute(x - y))))
+    return where(equal(x, y), x + math.log(2), primitives.maximum(x, y) + primitives.log1p(exp(-absolute(x - y))))
 
 
 def logit(x: Value, eps: Operand | None) -> Value:
@@ -101,7 +87,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "remainder": remainder,
     "pow": power,
     "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / sqrt(x),
+    "rsqrt": lambda x: 1 / primitives.sqrt(x),
     "addcmul": lambda base, x, y, value: base + value * x * y,
     "addcdiv": lambda base, x, y, value: base + value * x / y,
     "lerp": lambda x, y, weight: where(absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)),
@@ -112,8 +98,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "trunc": trunc,
     "frac": lambda x: x - trunc(x),
     "clamp": clamp,
-    "clamp_min": maximum,
-    "clamp_max": minimum,
+    "clamp_min": primitives.maximum,
+    "clamp_max": primitives.minimum,
     "fmax": lambda x, y: where((x > y) + is_nan(y), x, y),
     "fmin": lambda x, y: where((x < y) + is_nan(y), x, y),
     "nan_to_num": nan_to_num,
@@ -130,9 +116,9 @@ RULES: dict[str, Callable[..., Any]] = {
     **{f"{kind}_not": lambda x: equal(x, 0) for kind in ("logical", "bitwise")},
     **{f"{kind}_and": lambda x, y: as_mask(x) * as_mask(y) for kind in ("logical", "bitwise")},
     **{f"{kind}_or": lambda x, y: as_mask(x) + as_mask(y) for kind in ("logical", "bitwise")},
-    **{f"{kind}_xor": lambda x, y: unequal(as_mask(x), as_mask(y)) for kind in ("logical", "bitwise")},
+    **{f"{kind}_xor": lambda x, y: primitives.unequal(as_mask(x), as_mask(y)) for kind in ("logical", "bitwise")},
     # Functions
-    "sinh": lambda x: 0.5 * (expm1(x) - expm1(-x)),
+    "sinh": lambda x: 0.5 * (primitives.expm1(x) - primitives.expm1(-x)),
     "cosh": lambda x: 0.5 * (exp(x) + exp(-x)),
     "logaddexp": logaddexp,
     "logit": logit,
@@ -140,5 +126,5 @@ RULES: dict[str, Callable[..., Any]] = {
         (x < (eps or 0)) + (x > 1 - (eps or 0)), math.nan if eps is None else 0, grad / (x * (1 - x))
     ),
     "xlogy": lambda x, y: where(equal(x, 0) * equal(y, y), 0, x * log(y)),
-    "special_xlog1py": lambda x, y: where(equal(x, 0) * equal(y, y), 0, x * log1p(y)),
+    "special_xlog1py": lambda x, y: where(equal(x, 0) * equal(y, y), 0, x * primitives.log1p(y)),
 }

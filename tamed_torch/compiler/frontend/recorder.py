@@ -49,11 +49,9 @@ class Recording(NamedTuple):
 
 
 def record(
-    step: Callable[..., Sequence[Tensor]],
-    inputs: Sequence[Tensor],
-    shared: Container[int] = (),
+    step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], shared: Container[int] = (),
     timeline: Timeline | None = None,
-) -> Recording:
+) -> Recording:  # fmt: skip
     """Run `step(*inputs)` and return its recording.
 
     The first axis of the first input holds the paths. `shared` lists the positions of the inputs that are the same for
