@@ -10,9 +10,11 @@ from tamed_torch.estimation.pilot import PATHS
 from tamed_torch.estimation.simulator import Simulator
 
 _NUMBERS_A_BATCH = 1 << 18  # A judgement: this is enough to fill the cores, and small enough for their caches.
-# Where most differences are exactly 0, as for an indicator, few paths may miss the rest altogether. The variance then
-# counts this many jumps over the whole range of φ, as Agresti and Coull's interval adds two successes.
-_UNSEEN_JUMPS = 2
+# Few paths may miss a rare jump of φ altogether. A level's variance then counts two jumps over the whole range of φ, as
+# Agresti and Coull's interval adds two successes. φ is taken to have such jumps if most of the level's first
+# differences are exactly 0, or if its range passes 200 of its standard deviations in that first batch. That is a
+# judgement: the fourth power of a normal reaches about 60 in a million paths.
+_UNSEEN_JUMPS, _USUAL_SDS = 2, 200
 
 
 @dataclass
@@ -52,7 +54,7 @@ class Level:
     coarser: "Level | None" = None
     difference: Moments = field(default_factory=Moments)
     fine: Moments = field(default_factory=Moments)
-    is_sparse: Tensor | None = None  # For each value, whether most differences in the first batch were 0, if any were.
+    usual_range: Tensor | float = math.inf  # If φ is seen to range further than this, it has rare jumps.
 
     @property
     def steps(self) -> int:
@@ -70,8 +72,8 @@ class Level:
         indicator.
         """
         own = self.difference.variance
-        if self.is_sparse is not None:
-            own = own + self.is_sparse * _UNSEEN_JUMPS * self.simulator.widest**2 / self.difference.count
+        if (has_jumps := self.simulator.widest > self.usual_range).any():
+            own = own + has_jumps * _UNSEEN_JUMPS * self.simulator.widest**2 / self.difference.count
         if self.coarser is None or not self.coarser.shared:
             return own
         return torch.maximum(own, self.coarser.variance / torch.where(own > 0, 6, 2))
@@ -92,7 +94,7 @@ class Level:
                 below = self.simulator.observe(coarse)
             values = self.simulator.observe(fine)
             self.fine.add(values)
-            if not self.difference.count and (is_sparse := 2 * (values == below).sum(0) > len(values)).any():
-                self.is_sparse = is_sparse.cpu()
+            if not self.difference.count:
+                self.usual_range = (_USUAL_SDS * values.std(0) * (2 * (values == below).sum(0) <= len(values))).cpu()
             self.difference.add(values - below)
         return self

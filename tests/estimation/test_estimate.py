@@ -183,3 +183,11 @@ def test_the_bound_covers_a_small_probability():
 def test_a_rare_event_on_a_small_budget_warns():
     with pytest.warns(tt.ConvergenceWarning, match="budget"):
         assert tail(4, 1e-5, 0, method="single", budget=3e8)
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning")
+def test_a_rare_penalty_that_one_level_has_seen_widens_the_others():
+    sde, truth = tt.TamedEulerSDE(lambda x: -x, 2**0.5), 1 + 1e4 * math.erfc(4 / 2**0.5) / 2
+    options = {"tol": 0.1, "seed": 2, "budget": 2e8}
+    found = tt.estimate(sde, lambda x: x[:, 0] ** 2 + 1e4 * (x[:, 0] > 4), torch.zeros(1, 1), **options)
+    assert found.cost > 1e7 and abs(found.value - truth) <= found.error < 100
