@@ -95,10 +95,15 @@ def shortfall(objective: Objective, rows: Ordered) -> str | None:
     A parabola through three losses gives the best factor. The limits are judgements: the factor must be a tenth away
     from 1, and gain the log-likelihood of two standard errors.
     """
-    model, losses = copy.copy(objective.model), []
-    for factor in (0.9, 1, 1.1):  # The user's drift is multiplied by the unit of time on each call.
-        model.units = objective.model.units | {"time_unit": factor * objective.model.units["time_unit"]}
-        losses.append(float(replace(objective, model=model).loss(rows, objective.seed)) * rows.next_states.numel())
+    model, losses, units, is_coarse = copy.copy(objective.model), [], objective.model.units, objective.simulates
+    # The simulation's loss changes its own unit with the model, so a Gaussian likelihood stands in for it.
+    scaled = replace(objective, model=model, transition="gaussian" if is_coarse else objective.transition)
+    for factor in (0.9, 1, 1.1):
+        # The user's drift is multiplied by the unit of time on each call. In a coarse series a weak σ would make up for
+        # a weak drift, so there the intervals are scaled, which scales both.
+        model.units = units if is_coarse else units | {"time_unit": factor * units["time_unit"]}
+        stretched = rows._replace(intervals=factor * rows.intervals) if is_coarse else rows
+        losses.append(float(scaled.loss(stretched, objective.seed)) * rows.next_states.numel())
     slope, curvature = (losses[2] - losses[0]) / 0.2, (losses[0] - 2 * losses[1] + losses[2]) / 0.01
     if not (abs(slope) > 0.1 * curvature > 0 and slope**2 > 4 * curvature):
         return None

@@ -72,7 +72,8 @@ def fit(
     Args:
         series: An array `(time,)`, `(time, d)` or `(runs, time, d)`, a list of runs, a DataFrame, or the result of
             `read_series`. A row that holds NaN is a gap.
-        dt: The time between observations. The default is the series' own times, or 1 if it has none.
+        dt: The time between observations. The default is the series' own times, with dates counted in days, or 1 if
+            it has none.
         drift: "confining" (the default) for a `ConfiningDrift`, which can hold several wells or a cycle;
             "contractive" for a `ContractiveDrift`, which has one invariant law for any weights; or your own module,
             which is trained in place and in the data's units, and should not depend on time.
@@ -137,7 +138,7 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         objective = Objective(model.to(device), modes, substeps=1, seed=seed)
         # A formula's few parameters may have far to go, so they take longer steps.
         is_formula = is_own and sum(weight.numel() for weight in drift.parameters()) <= 100
-        rate = 0.05 if is_formula else 0.01
+        rate, is_checked = 0.05 if is_formula else 0.01, is_formula and data.ordered
         # The user's own network may have weights that are meant to stay as they are.
         layer = LastLayer(model.network) if isinstance(model.network, ConfiningDrift) and not is_own else None
 
@@ -163,7 +164,6 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
             second = batches if has_overfitted else batches._replace(training=everything)
             # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
             steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
-            is_checked = is_formula and data.ordered and not objective.simulates  # That loss is no likelihood.
             for with_occupation in (True, False):  # That term can pull a right formula away from its likeliest values.
                 with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
                     descend(objective, second, steps, rate, update, with_occupation=with_occupation)

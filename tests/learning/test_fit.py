@@ -225,3 +225,10 @@ def test_a_learner_warns_of_another_data_modules_units():
     first, second = (tt.SeriesDataModule(each, dt=0.05, batches=1) for each in (decays(), 10 + 3 * decays()))
     with pytest.warns(UserWarning, match="other `units`"):
         lightning.Trainer(max_epochs=1, **QUIET).fit(tt.DriftLearner(first.units), datamodule=second)
+
+
+def test_a_formula_on_a_coarse_series_far_from_the_origin_is_refined_until_it_fits():
+    runs, line = torch.cat([decays(seed)[:, ::10] for seed in range(8)]), torch.nn.Linear(1, 1)
+    sde = tt.fit(5 + 2 * runs, 0.25, drift=line, seed=0)
+    # The rate has a standard error of 2%, and the check allows a tenth. One pass alone stops 18% short.
+    assert -line.weight.item() == pytest.approx(2, rel=0.12) and sde.sigma.item() == pytest.approx(4, rel=0.05)
