@@ -89,5 +89,5 @@ class SamplerKernel(Chains):
         if share > _MOST_DIVERGENT and state.divergent.sum() >= _FEWEST_DIVERGENT:
             yield (
                 f"{share:.1%} of the trajectories diverged, so the chains miss a region of high curvature, such as a "
-                "funnel's neck. Reparametrise (non-centred, for a hierarchy), or give a smaller dt"
+                "funnel's neck. Reparametrise (non-centred, for a hierarchy) or, without tempering, give a smaller dt"
             )
