@@ -127,10 +127,8 @@ def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> 
     for _ in range(4):
         offset = width * direction / length(direction).clamp_min(1e-300)
         moved = simulator.terms(simulator.scheme.inside(x + unit * offset.to(x)), dW)
-        direction, noise_change = (
-            (in_float64(new - old) / wide_unit).nan_to_num(0, 0, 0)
-            for new, old in zip(moved, (drift, noise), strict=True)
-        )
+        changes = (in_float64(new - old) / wide_unit for new, old in zip(moved, (drift, noise), strict=True))
+        direction, noise_change = (each.nan_to_num(0, 0, 0) for each in changes)
         squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, noise_change))
         pull = -float((direction * offset / width**2).sum()) / PATHS
         # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.

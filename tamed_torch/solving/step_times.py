@@ -24,9 +24,8 @@ class StepTimes(NamedTuple):
 
     @property
     def feeds(self) -> dict[str, Feed]:
-        if not self.timed:
-            return {}
-        return {"t": Feed(self._starts)} if self.fixed_length else {"times": Feed(self._table)}
+        name, values = ("t", self._starts) if self.fixed_length else ("times", self._table)
+        return {name: Feed(values)} if self.timed else {}
 
     def read(self, inputs: Carry, node: TreeNode) -> tuple[Any, Any, Any, Any]:
         """Return the node's start, its end, its length and the root of that length."""
