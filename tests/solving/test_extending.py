@@ -61,3 +61,12 @@ def test_all_three_compose_under_the_guard(monkeypatch):
     saved = runpy.run_path(EXAMPLES / "together.py")["saved"]
     torch.testing.assert_close(saved["y"][-1], torch.eye(3)[[1, 1]], atol=1e-4, rtol=0)
     torch.testing.assert_close(saved["maximum"][-1], torch.tensor([[1.0, 1, 0], [0, 1, 1]]))
+
+
+def test_a_part_of_another_dtype_is_refused():
+    class Flag(RunningMaximum):
+        def init(self, carry):
+            return carry["y"] > 0
+
+    with pytest.raises(TypeError, match="needs the state's dtype"):
+        solved(tt.TamedEulerSDE(torch.neg), Solver(Euler(), None, (Flag(),)), torch.ones(2, 1), 0.405)

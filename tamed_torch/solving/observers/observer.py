@@ -63,5 +63,7 @@ class Observed(Wrapper):
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         step = self.inner.step(start, carry, interval)
         for each in self.observers:
+            if carry[each.name].dtype != carry["y"].dtype:  # Neither a kernel nor dense output could carry it.
+                raise TypeError(f"the part {each.name!r} needs the state's dtype; hold a count or a truth as a real")
             step = step._replace(carry=step.carry | {each.name: each.update(start, carry, interval, step)})
         return step
