@@ -31,7 +31,7 @@ from tamed_torch.solving.stepper import Interval
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
-from tamed_torch.support.errors import FusionError
+from tamed_torch.support.errors import FusionError, warn
 from tamed_torch.support.files import PathLike
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.precision import WithConstants, constant
@@ -212,7 +212,7 @@ class TamedEulerSDE(WithConstants):
 
         Args:
             x0: The states at the time `ts[0]`, `(paths, *shape)`.
-            ts: Strictly increasing times, which need not lie on the grid `ts[0] + n * dt`.
+            ts: Strictly increasing times, which need not lie on the grid `ts[0] + n * dt`. They get no gradient.
             seed: The seed of the noise. By default it is drawn from torch's generator.
             first_path: The index of the first path. Give it to run a batch in parts.
             progress: Whether to show a progress bar.
@@ -226,6 +226,8 @@ class TamedEulerSDE(WithConstants):
                 or the result would not fit in memory.
             FusionError: The engine is "fused", and the step cannot be compiled.
         """
+        if getattr(ts, "requires_grad", False) and torch.is_grad_enabled():
+            warn("ts gets no gradient; detach it, or learn a time scale T as drift T·f and noise √T·σ", UserWarning)
         times = output_times(ts)
         driver = self._driver(x0, float(times[0]))
         if SCHEMES[self.scheme].invariant_law_only and (off := driver.problem.grid.locate(times)[1] < 1).any():
