@@ -99,8 +99,7 @@ class Traced:
             dialect = cuda.DIALECT if target == "cuda" else cpu.target().dialect
         except KernelError:
             dialect = cpu.dialect()
-        within = self.recommendation(target == "cuda").within
-        return render(self.program, dialect, self.like.dtype, within)[0]
+        return render(self.program, dialect, self.like.dtype, self.recommendation(target == "cuda").within)[0]
 
 
 class Fused:

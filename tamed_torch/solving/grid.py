@@ -90,8 +90,7 @@ class RunningSum(Grid):
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = np.searchsorted(self.sums, times[1:]) - 1
-        fractions = (times[1:] - self.sums[steps]) / np.diff(self.sums)[steps]
-        return np.append(-1, steps), np.append(1.0, fractions)
+        return np.append(-1, steps), np.append(1.0, (times[1:] - self.sums[steps]) / np.diff(self.sums)[steps])
 
 
 def _refuse_too_many(steps: float, dt: float) -> None:
