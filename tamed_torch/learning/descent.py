@@ -107,5 +107,5 @@ def shortfall(objective: Objective, rows: Ordered) -> str | None:
     slope, curvature = (losses[2] - losses[0]) / 0.2, (losses[0] - 2 * losses[1] + losses[2]) / 0.01
     if not (abs(slope) > 0.1 * curvature > 0 and slope**2 > 4 * curvature):
         return None
-    remedy = "Write the module so that its parameters are of size about 1, or start them nearer the answer"
+    remedy = "Give more steps, write the module with parameters of size about 1, or start them nearer the answer"
     return f"the fit has not converged: {1 - slope / curvature:.2f} times your drift would fit better. {remedy}"
