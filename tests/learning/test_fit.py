@@ -211,7 +211,7 @@ class Decay(torch.nn.Module):
 
 @pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
 def test_a_formula_that_has_not_converged_warns_and_the_remedy_works():
-    with pytest.warns(tt.ConvergenceWarning, match="parameters are of size about 1"):
+    with pytest.warns(tt.ConvergenceWarning, match="parameters of size about 1"):
         tt.fit(decays(), 0.002, drift=Decay(1), seed=0)
     tt.fit(decays(), 0.002, drift=(rescaled := Decay(20)), seed=0)
     assert 20 * rescaled.rate.item() == pytest.approx(25, rel=0.18)  # Four standard errors.
