@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.estimation.levels import USUAL_SDS
 from tamed_torch.estimation.pilot import Pilot
 from tamed_torch.estimation.result import Z95, Finding
 from tamed_torch.estimation.simulator import BudgetError, Simulator
@@ -16,6 +17,7 @@ _STEPS_TO_GIVE_UP = 1 << 16  # A judgement: paths that have not mixed after this
 # This limits the correlation of a path's averages over consecutive stretches. It is five times the standard error of a
 # correlation over 1,024 paths.
 _MOST_MEMORY = 0.15
+_INDEPENDENT_SHARE = 0.25  # A judgement: observations are at most half of the fastest time scale apart.
 
 
 @dataclass
@@ -88,9 +90,12 @@ def _finding(ensembles: list[_Ensemble], observations: int) -> tuple[Finding, bo
         transient = torch.where(remembers, (fine - value.mean(0)).abs().amax(0), transient)
         problem = "the paths neither contract nor mix: they stay in the wells where they started"
     finest = ensembles[-1]
+    # Where φ has rare jumps, the paths may have missed three of them in their independent observations.
+    widest, usual = finest.simulator.widest, USUAL_SDS * finest.simulator.observe(finest.x).std(0).cpu()
+    unseen = 3 * widest * (widest > usual) / (len(fine) * observations * _INDEPENDENT_SHARE)
     # What extrapolation leaves is second order, and so a third of the change; a half allows for the next order.
     found = Finding(
-        value.mean(0), Z95 * value.std(0) / root, change.mean(0).abs() / 2, transient,
+        value.mean(0), Z95 * value.std(0) / root + unseen, change.mean(0).abs() / 2, transient,
         finest.dt, 2 * observations * finest.stride * finest.dt, problem,
     )  # fmt: skip
     return found, bool((change.mean(0).abs() > 3 * change.std(0) / root).any()) and not problem

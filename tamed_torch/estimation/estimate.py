@@ -103,6 +103,7 @@ def estimate(
             if rate is None and method in ("multilevel", "single"):
                 problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
             method = "average" if rate is None else "multilevel" if method == "auto" else method
+            simulator.scan_tails(pilot.pool, pilot.dt, math.ceil(0.5 / (rate * pilot.dt)) if rate else 16, tol)
             if method == "single" and not driver.solver.controller and sde.alpha:
                 simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))
             found = METHODS[method](simulator, pilot, tol)

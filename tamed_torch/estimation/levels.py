@@ -14,7 +14,7 @@ _NUMBERS_A_BATCH = 1 << 18  # A judgement: this is enough to fill the cores, and
 # Agresti and Coull's interval adds two successes. φ is taken to have such jumps if most of the level's first
 # differences are exactly 0, or if its range passes 200 of its standard deviations in that first batch. That is a
 # judgement: the fourth power of a normal reaches about 60 in a million paths.
-_UNSEEN_JUMPS, _USUAL_SDS = 2, 200
+_UNSEEN_JUMPS, USUAL_SDS = 2, 200
 
 
 @dataclass
@@ -95,6 +95,6 @@ class Level:
             values = self.simulator.observe(fine)
             self.fine.add(values)
             if not self.difference.count:
-                self.usual_range = (_USUAL_SDS * values.std(0) * (2 * (values == below).sum(0) <= len(values))).cpu()
+                self.usual_range = (USUAL_SDS * values.std(0) * (2 * (values == below).sum(0) <= len(values))).cpu()
             self.difference.add(values - below)
         return self

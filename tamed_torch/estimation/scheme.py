@@ -29,10 +29,11 @@ class ScaledEuler(Stepper):
 
     scale: Scale
     own_taming: tuple[str, float] | None
+    heat: float  # A factor on the variance of the noise.
     traits = Traits(evaluates_once=True, fixed_length=True)
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
-        x, drift, noise = start.y, start.drift, start.diffusion_increment(interval.increment)
+        x, drift, noise = start.y, start.drift, start.diffusion_increment(self.heat**0.5 * interval.increment)
         per_unit = self.scale.unit.reciprocal()
         away = (x - self.scale.centre) * per_unit
         if self.own_taming:
@@ -53,6 +54,7 @@ class Scheme:
     walls: Walls
     scale: Scale | None = None
     own_taming: tuple[str, float] | None = None
+    heat: float = 1.0
 
     @functools.cached_property
     def equation(self) -> Equation:
@@ -62,7 +64,7 @@ class Scheme:
     @functools.cached_property
     def stepper(self) -> Stepper:
         assert self.scale is not None
-        method, mirrors = ScaledEuler(self.scale, self.own_taming), self.walls.bounds(only_mirrors=True)
+        method, mirrors = ScaledEuler(self.scale, self.own_taming, self.heat), self.walls.bounds(only_mirrors=True)
         return Reflected(method, mirrors) if mirrors else method
 
     def terms(self, x: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """Runs single and coupled paths of one SDE at any step, and counts the work."""
 
+import contextlib
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +15,7 @@ from tamed_torch.carry import Carry
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.estimation.scheme import Scheme
+from tamed_torch.estimation.tails import HEAT, rare_jump
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.solving.driver import Driver, Solution
 from tamed_torch.solving.functions import Function
@@ -26,6 +29,7 @@ from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks
 
 _NONE = np.arange(0)
+_HOT_RUNS = 16  # A judgement: 16 times the pilot's paths reach about six standard deviations of a normal law.
 
 
 class BudgetError(Exception):
@@ -46,7 +50,23 @@ class Simulator:
         self._engine, self._seeds_used, self._has_run = engine, 0, False
 
     def observe(self, x: Tensor) -> Tensor:
-        """Return φ(x) as (paths, values), in float64."""
+        """Return φ(x) as (paths, values), in float64, and note its range."""
+        values = self._values(x)
+        if not math.isfinite(values.sum()):
+            culprit = "phi" if x.isfinite().all() else "the state itself"
+            raise ValueError(f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma")
+        self.widest = torch.maximum(self.widest, (values.amax(0) - values.amin(0)).cpu())
+        return values
+
+    def scan_tails(self, x: Tensor, dt: float, steps: int, tol: float) -> None:
+        """Widen the known range of φ by what heated paths from `x` meet, in runs of so many `steps`."""
+        hot, keep = copy.copy(self), np.arange(1, _HOT_RUNS + 1) * steps - 1  # The copy leaves our seeds unused.
+        hot.scheme, hot._seed = replace(self.scheme, heat=HEAT), noise.derived_seed(self._seed, 0)
+        with contextlib.suppress(ValueError, IndexError, RuntimeError):  # φ or the SDE may refuse a state so far out.
+            self.widest = rare_jump(self._values(hot.single(x, dt, keep[-1] + 1, keep).saved["y"].flatten(0, 1)), tol)
+        self.cost = hot.cost
+
+    def _values(self, x: Tensor) -> Tensor:
         values = self._phi(self.scheme.equation.clamp(x))
         if isinstance(values, tuple | list):
             values = torch.stack(list(values), 1)
@@ -56,12 +76,7 @@ class Simulator:
                 f"{checks.describe(values)}"
             )
         self.value_shape = tuple(values.shape[1:])
-        values = in_float64(values.reshape(len(x), -1))
-        if not math.isfinite(values.sum()):
-            culprit = "phi" if x.isfinite().all() else "the state itself"
-            raise ValueError(f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma")
-        self.widest = torch.maximum(self.widest, (values.amax(0) - values.amin(0)).cpu())
-        return values
+        return in_float64(values.reshape(len(x), -1))
 
     def normals(self, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
         return normals_like(like, self._fresh_seed(), shape)

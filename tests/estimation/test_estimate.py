@@ -185,9 +185,20 @@ def test_a_rare_event_on_a_small_budget_warns():
         assert tail(4, 1e-5, 0, method="single", budget=3e8)
 
 
-@pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning")
-def test_a_rare_penalty_that_one_level_has_seen_widens_the_others():
-    sde, truth = tt.TamedEulerSDE(lambda x: -x, 2**0.5), 1 + 1e4 * math.erfc(4 / 2**0.5) / 2
-    options = {"tol": 0.1, "seed": 2, "budget": 2e8}
-    found = tt.estimate(sde, lambda x: x[:, 0] ** 2 + 1e4 * (x[:, 0] > 4), torch.zeros(1, 1), **options)
-    assert found.cost > 1e7 and abs(found.value - truth) <= found.error < 100
+def rare_penalty(**options):
+    found = tt.estimate(
+        SDE(torch.neg, 2**0.5), lambda x: x[:, 0] ** 2 + 1e4 * (x[:, 0] > 4), ORIGIN, tol=0.1, **options
+    )
+    return abs(found.value - 1 - 1e4 * stats.norm.sf(4)), found.error
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_penalty_that_no_path_has_met_widens_the_bound(seed):
+    with pytest.warns(tt.ConvergenceWarning, match="budget"):
+        miss, bound = rare_penalty(seed=seed, budget=2e8)
+    assert miss <= 1.5 * bound < 30
+
+
+def test_time_averages_go_on_until_they_have_met_a_rare_penalty():
+    miss, bound = rare_penalty(seed=0, method="average")
+    assert miss <= 1.5 * bound <= 0.15
