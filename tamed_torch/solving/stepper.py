@@ -60,6 +60,7 @@ class Step(NamedTuple):
     stages: Stages
     diagnostics: State = ()  # The arguments of an observer's `tally`.
     error: Callable[[], Tensor] | None = None  # Computes an estimate of the local error in y.
+    inside: Callable[[], Tensor] | None = None  # Computes y where an output is due, in place of `dense_value`.
 
 
 class Traits(NamedTuple):

@@ -49,6 +49,11 @@ def test_the_wrapper_gives_brownian_motion_on_the_sphere(engine):
     assert_mean(end[:, 0], math.exp(-0.5), bias=0.002)  # The height decays at half of the Laplacian's eigenvalue, 2.
 
 
+def test_the_wrapper_holds_between_grid_points(engine):
+    sde, pole = tt.TamedEulerSDE(torch.zeros_like, 1.0, 0.1, engine=engine), torch.eye(3)[0].repeat(50, 1)
+    torch.testing.assert_close(solved(sde, Solver(Projected(Euler())), pole, 0.55)["y"].norm(dim=1), torch.ones(50))
+
+
 def test_the_observer_finds_the_maximum_of_brownian_motion(engine):
     sde = tt.TamedEulerSDE(torch.zeros_like, 1.0, 0.01, engine=engine)
     found = solved(sde, Solver(Euler(), None, (RunningMaximum(),)), torch.zeros(20_000, 1), 1.0)["maximum"]

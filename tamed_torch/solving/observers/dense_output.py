@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
+from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step
 
 
 class DenseOutput(Observer):
-    """Holds the part `source` at the fraction θ of a step that the engine asks for.
-
-    For the state that is y + θ(y′ − y) + g·(the Brownian bridge at θ), and for any other part a straight line.
-    """
+    """Holds the part `source` at the fraction θ of a step that the engine asks for."""
 
     def __init__(self, source: str) -> None:
         self.name, self.source = f"dense {source}", source
@@ -21,15 +18,26 @@ class DenseOutput(Observer):
         return carry[self.source]
 
     def update(self, start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:
-        fraction, bridge = interval.node.output_fraction, interval.node.bridge if self.source == "y" else None
-        if fraction is None:
+        if (fraction := interval.node.output_fraction) is None:
             return carry[self.name]
-        bulge = None if bridge is None else start.diffusion_increment(interval.root * bridge)
-        return _interpolated(fraction, carry[self.name], carry[self.source], step.carry[self.source], bulge)[0]
+        inside = dense_value(start, carry, interval, step, self.source)
+        return _chosen(fraction, carry[self.name], inside, step.carry[self.source])[0]
+
+
+def dense_value(start: Point, carry: Carry, interval: Interval, step: Step, part: str = "y") -> Tensor:
+    """Return a part at θ: y + θ(y′ − y) + g·(the Brownian bridge at θ) for the state, and a line for any other."""
+    if part == "y" and step.inside:
+        return step.inside()
+    (line,) = _line(interval.node.output_fraction, carry[part], step.carry[part])
+    bridge = interval.node.bridge if part == "y" else None
+    return line if bridge is None else line + start.diffusion_increment(interval.root * bridge)
+
+
+@recorded_once
+def _line(fraction: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor]:
+    return (before + fraction * (after - before),)
 
 
 @recorded_unevaluated
-def _interpolated(fraction: Tensor, kept: Tensor, before: Tensor, after: Tensor, bulge: Tensor | None) -> tuple[Tensor]:
-    line = before + fraction * (after - before)
-    inside = line if bulge is None else line + bulge
+def _chosen(fraction: Tensor, kept: Tensor, inside: Tensor, after: Tensor) -> tuple[Tensor]:
     return (torch.where(fraction > 0, torch.where(fraction == 1, after, inside), kept),)

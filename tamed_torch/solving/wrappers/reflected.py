@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from tamed_torch.solving.bounds import Bounds
-from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
+from tamed_torch.solving.stepper import Interval, Point
+from tamed_torch.solving.wrappers.constraint import Constraint
 
 
 @dataclass
-class Reflected(Wrapper):
+class Reflected(Constraint):
     """Mirrors a path back inside after each step that ends beyond a bound."""
 
     bounds: Bounds
 
-    def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
-        step = self.inner.step(start, carry, interval)
-        return step._replace(carry=step.carry | {"y": self.bounds.mirror(step.carry["y"])})
+    def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
+        return self.bounds.mirror(y)
