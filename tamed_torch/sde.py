@@ -14,6 +14,7 @@ from tamed_torch.brownian import noise
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.choice import ENGINES
+from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
 from tamed_torch.solving import functions, saving
 from tamed_torch.solving.bounds import Bounds, Side, sides
@@ -22,11 +23,11 @@ from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
 from tamed_torch.solving.functions import Function, NegativeGradient, Temperatures, takes_time
 from tamed_torch.solving.grid import Grid, output_times
-from tamed_torch.solving.methods.tamed import SCHEMES
+from tamed_torch.solving.methods.tamed import SCHEMES, follows_no_path
 from tamed_torch.solving.narrow import Narrow, narrow_for
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.sampled import sample_of_noise
-from tamed_torch.solving.solver import tamed_solver
+from tamed_torch.solving.solver import MOST_REFINE, module_solver
 from tamed_torch.solving.stepper import Interval
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
@@ -54,8 +55,10 @@ class TamedEulerSDE(WithConstants):
         alpha: The strength of the taming: the drift moves a path by less than 1/α a step. With 0, the scheme is
             plain Euler–Maruyama.
         taming: One of the formulas "norm", "coordinate", "threshold" and "inward", or "adaptive". The last takes
-            plain Euler steps, and splits each one where it is too long for a path. It ignores α, and suits any units.
-        scheme: "euler", or "leimkuhler-matthews", which has order 2 in the invariant law of a gradient drift.
+            untamed steps, and splits each one where it is too long for a path. It ignores α, and suits any units.
+        scheme: By default, a fixed taming takes Euler's steps, and "adaptive" takes Platen's, which have weak order 2.
+            "euler" takes Euler's steps under "adaptive" too. "leimkuhler-matthews" is for a fixed taming, and has
+            order 2 in the invariant law of a gradient drift.
         engine: "auto", "eager" or "fused". "fused" also says that a side effect, such as a counter, may be skipped.
         time_dependent: Whether the drift takes `(t, x)`, where its signature does not tell.
         noise_type: What torchsde is told about the noise. "general" declares a function σ that returns a matrix.
@@ -63,6 +66,8 @@ class TamedEulerSDE(WithConstants):
         check: Whether a run ends with the checks for `TamingWarning` and `NonFiniteWarning`.
         bounds: `(low, high)`, each None, a number or a tensor of the state's `shape`. The drift and σ see the
             state clamped to them, and the output is clamped too.
+        refine: How many times to halve every step, after any splitting and on the same Brownian path. If a result
+            changes with `refine`, the step was too long for it.
 
     Attributes:
         measurement_noise: The standard deviation of an observation's error, if `fit` has learned one. It is no part
@@ -71,7 +76,7 @@ class TamedEulerSDE(WithConstants):
 
     Raises:
         TypeError: The drift is not callable, or a setting has the wrong type.
-        ValueError: A setting is out of range, or "leimkuhler-matthews" meets "adaptive" or a function σ.
+        ValueError: A setting is out of range, or "leimkuhler-matthews" meets "adaptive", `refine` or a function σ.
 
     Example:
         >>> import torch
@@ -84,7 +89,9 @@ class TamedEulerSDE(WithConstants):
 
     sde_type = "ito"
     sigma: Any
-    bounds: tuple[Side, Side] | None = None  # This default serves a module that was pickled without bounds.
+    # These defaults serve a module that was pickled without them.
+    bounds: tuple[Side, Side] | None = None
+    refine = 0
     measurement_noise: Tensor | None = None
     _watcher: Watcher | None = None
 
@@ -96,13 +103,14 @@ class TamedEulerSDE(WithConstants):
         *,
         alpha: float = 1.0,
         taming: str = "norm",
-        scheme: str = "euler",
+        scheme: str | None = None,
         engine: str = "auto",
         time_dependent: bool | None = None,
         noise_type: str | None = None,
         state_shape: Sequence[int] | None = None,
         check: bool = True,
         bounds: tuple[Side, Side] | None = None,
+        refine: int = 0,
     ) -> None:
         super().__init__()
         if not callable(drift):
@@ -119,10 +127,19 @@ class TamedEulerSDE(WithConstants):
         self.dt, self.alpha, self.taming, self.scheme, self.engine = dt, alpha, taming, scheme, engine
         self.time_dependent = takes_time(drift) if time_dependent is None else bool(time_dependent)
         self.state_shape = None if state_shape is None else tuple(state_shape)
-        self.check, self.bounds = check, sides(bounds)
+        self.check, self.bounds, self.refine = check, sides(bounds), refine
         self._latest_shape: tuple[int, ...] = ()
         self._noise_type = noise_type and checks.choice("noise_type", noise_type, NOISE_TYPES)
         self._validate()
+
+    @property
+    def scheme(self) -> str | None:
+        """The scheme that was chosen. Otherwise it is "euler" under a fixed taming, and None under "adaptive"."""
+        return vars(self)["scheme"] or (None if self.taming == ADAPTIVE else "euler")
+
+    @scheme.setter
+    def scheme(self, value: str | None) -> None:
+        vars(self)["scheme"] = value  # Pickles of earlier releases hold it under this key.
 
     @classmethod
     def langevin(
@@ -230,7 +247,7 @@ class TamedEulerSDE(WithConstants):
             warn("ts gets no gradient; detach it, or learn a time scale T as drift T·f and noise √T·σ", UserWarning)
         times = output_times(ts)
         driver = self._driver(x0, float(times[0]))
-        if SCHEMES[self.scheme].invariant_law_only and (off := driver.problem.grid.locate(times)[1] < 1).any():
+        if follows_no_path(self.scheme) and (off := driver.problem.grid.locate(times)[1] < 1).any():
             raise ValueError(
                 f"scheme={self.scheme!r} has no path between grid points, but time {float(times[off][0])} is off "
                 f"the grid of dt={self.dt}; choose times on the grid, or use scheme='euler'"
@@ -245,7 +262,8 @@ class TamedEulerSDE(WithConstants):
     def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
         """Take one step on a Brownian increment that you supply.
 
-        Where taming="adaptive" splits the step, the Brownian motion inside it is seeded from torch's generator.
+        Whatever else the solver needs of the Brownian motion inside the step is seeded from torch's generator. It needs
+        more where it splits the step, and under taming="adaptive" for a function σ with two to four Brownian motions.
 
         Args:
             x: The states, `(paths, *shape)`.
@@ -262,7 +280,8 @@ class TamedEulerSDE(WithConstants):
         driver, wide = self._driver(x, float(t)), widened(x)
         equation, stepper, noises = driver.problem.equation, driver.solver.stepper, {}
         needed = stepper.normals(equation.noise_shape, self.dt)
-        for key, (name, value) in zip(needed, [("dW", dW), ("next_dW", next_dW)], strict=False):
+        increments = [key for key in needed if key != "area"]
+        for key, (name, value) in zip(increments, [("dW", dW), ("next_dW", next_dW)], strict=False):
             if not isinstance(value, Tensor) or value.shape != (len(x), *equation.noise_shape):
                 raise ValueError(
                     f"scheme={self.scheme!r} needs {name} of shape {(len(x), *equation.noise_shape)}, but got "
@@ -270,9 +289,11 @@ class TamedEulerSDE(WithConstants):
                 )
             noises[key] = value.to(wide.dtype)
         if driver.solver.controller:
-            given = GivenNoise(lambda step: (noises["normal"] / math.sqrt(self.dt),))
+            seed, normal = checks.seed(None), noises[increments[0]] / math.sqrt(self.dt)
+            areas = [normals_like(wide, seed, equation.noise_shape, noise.AREA_STREAM)] if "area" in needed else []
+            given = GivenNoise(lambda step: (normal, *areas))
             driver = replace(driver, problem=driver.problem._replace(noise=given), engine="eager")
-            carry = driver.solve({"y": wide}, Span(range(1), checks.seed(None))).carry
+            carry = driver.solve({"y": wide}, Span(range(1), seed)).carry
         else:
             interval = Interval(_time(t, wide), None, self.dt, math.sqrt(self.dt), noises)
             carry = stepper.step(Point(equation, interval.t, wide), {"y": wide}, interval).carry
@@ -329,7 +350,7 @@ class TamedEulerSDE(WithConstants):
             ValueError: A module holds state that the file cannot store.
             OSError: The file cannot be written.
         """
-        names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check")
+        names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check", "refine")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
         model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise)
 
@@ -383,8 +404,8 @@ class TamedEulerSDE(WithConstants):
         return sigma
 
     def extra_repr(self) -> str:
-        bounds = f", bounds={self.bounds}" if self.bounds else ""
-        return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}{bounds}"
+        more = "".join(f", {name}={value!r}" for name in ("bounds", "refine") if (value := getattr(self, name)))
+        return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}{more}"
 
     def _shape(self) -> tuple[int, ...]:
         return self.state_shape or self._latest_shape
@@ -401,16 +422,18 @@ class TamedEulerSDE(WithConstants):
             self.dt, self.alpha = dt, alpha
         checks.choice("taming", self.taming, TAMING_NAMES)
         checks.choice("engine", self.engine, ENGINES)
-        varies = callable(self.sigma) and not isinstance(self.sigma, Temperatures)
-        if SCHEMES[checks.choice("scheme", self.scheme, SCHEMES)].invariant_law_only and varies:
+        checks.integer("refine", self.refine, most=MOST_REFINE)
+        if not follows_no_path(self.scheme and checks.choice("scheme", self.scheme, SCHEMES)):
+            return
+        if callable(self.sigma) and not isinstance(self.sigma, Temperatures):
             raise ValueError(
                 f"scheme={self.scheme!r} needs a constant sigma: with a state-dependent one it would not be Itô. "
                 "Use scheme='euler'"
             )
-        if SCHEMES[self.scheme].invariant_law_only and self.taming == ADAPTIVE:
+        if self.taming == ADAPTIVE or self.refine:
             raise ValueError(
-                f"scheme={self.scheme!r} follows no Brownian path, so taming='adaptive' cannot split its steps. Use "
-                "scheme='euler', or a fixed taming"
+                f"scheme={self.scheme!r} follows no Brownian path, so neither taming='adaptive' nor refine can split "
+                "its steps. Leave out the scheme, or use a fixed taming and a smaller dt"
             )
 
     def _drift(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
@@ -424,7 +447,8 @@ class TamedEulerSDE(WithConstants):
     def _driver(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Driver:
         self._validate()
         problem = Problem(self._equation(x0, t0 + first_step * self.dt), Grid(t0, self.dt))
-        return Driver(problem, tamed_solver(self.taming, self.alpha, self.scheme), self.engine, self.check)
+        solver = module_solver(problem.equation, self.taming, self.alpha, self.scheme).refined(self.refine)
+        return Driver(problem, solver, self.engine, self.check)
 
     def _watcher_of(self, *watched: Function | None) -> Watcher:
         if not (self._watcher and self._watcher.is_of(*watched)):

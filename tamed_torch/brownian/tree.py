@@ -5,7 +5,7 @@ length h, the increment is √h times its normal, and the space–time Lévy are
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -90,6 +90,11 @@ class Walk:
     # that they took, the last one first.
     replays: range | None = None
     trail: int = field(default=0, compare=False)
+    # A path that passes the test on a node goes on to halve it so many times. These splits are outside the budget.
+    refine: int = field(default=0, compare=False)
+
+    def refined(self, times: int) -> "Walk":
+        return replace(self, depth=min(self.depth + times, MOST_DEPTH), refine=times) if times else self
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.networks import Network
 from tamed_torch.sde import TamedEulerSDE, load
-from tamed_torch.solving.methods.tamed import SCHEMES
+from tamed_torch.solving.methods.tamed import SCHEMES, follows_no_path
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks
 from tamed_torch.tables.table import Format, Table
@@ -125,8 +125,7 @@ class ResolvedProblem:
         if equation.sigma is not None:
             del sde.sigma
             sde.sigma = checks.positive("sigma", equation.sigma, or_zero=True)
-        scheme = SCHEMES[settings.get("scheme") or sde.scheme]
-        needs_a_fixed_taming = equation.alpha is not None or scheme.invariant_law_only
+        needs_a_fixed_taming = equation.alpha is not None or follows_no_path(settings.get("scheme") or sde.scheme)
         if needs_a_fixed_taming and sde.taming == ADAPTIVE:  # A fitted model has adaptive taming.
             sde.taming = "norm"
         for name, value in {"alpha": equation.alpha, "taming": equation.taming, **settings}.items():

@@ -28,8 +28,8 @@ class SimulationOptions:
         steps: The number of steps to take.
         paths: The number of paths to run.
         frames: The number of evenly spaced states to save from each path, besides its start.
-        scheme: The numerical scheme. The default is euler, or a saved model's own. leimkuhler-matthews is accurate only
-            for the long-run (invariant) law, and not for single paths.
+        scheme: The numerical scheme. The default is a saved model's own, or else one of order 2 for adaptive taming and
+            euler for any other. leimkuhler-matthews is accurate only for the long-run law, and not for paths.
         engine: The way in which steps are run. "eager" is a plain PyTorch loop, and "fused" compiles the loop. The
             default is auto, which chooses between them.
     """

@@ -56,26 +56,32 @@ class Walker:
     ) -> State:  # fmt: skip
         """Advance the inputs at the positions `moving` through the tree, depth first, and return their final values."""
         where, noise_at = (slice(each.start, each.stop) for each in (moving, self._layout.positions["noise"]))
-        pending: list[tuple[int, Noise, Tensor | None]] = [(1, tuple(inputs[noise_at]), None)]
+        # Each node comes with the paths that need it, and the halvings that each still owes, which are NaN until it
+        # has passed a test.
+        pending: list[tuple[int, Noise, Tensor | None, Tensor | None]] = [(1, tuple(inputs[noise_at]), None, None)]
         splits, taken = self._nobody, 0
         while pending:
-            number, noise, present = pending.pop()
+            number, noise, present, owed = pending.pop()
             inputs[noise_at] = noise
             node, halves = self._node(step, number, noise, fraction)
             spent = (splits >= (0 if number >> walk.depth else walk.budget)).to(splits.dtype)
             before = randomness.state(self.like.device) if torch.is_grad_enabled() else None
             attempt = walk.attempt(*inputs, node._replace(spent=spent))
             new, verdict = attempt.reviewed or attempt.proposal, attempt.verdict
-            if present is not None or (verdict is not None and transforms.anywhere(verdict != SOUND)):
+            if present is not None or walk.refine or (verdict is not None and transforms.anywhere(verdict != SOUND)):
                 verdict = torch.full_like(spent, SOUND) if verdict is None else verdict
                 halving = verdict == SPLIT if present is None else present & (verdict == SPLIT)
                 verdict = verdict if present is None else verdict * present
-                so_far = self._tallies
+                so_far, splits = self._tallies, splits + halving
                 self._tallies = WalkTallies(so_far.unsound + (verdict > SOUND), so_far.splits + halving, so_far.trail)
+                if walk.refine and not number >> walk.depth:
+                    owed = spent + math.nan if owed is None else owed - 1
+                    owed = torch.where((verdict == SOUND) & owed.isnan(), walk.refine, owed)
+                    forced = (verdict == SOUND) & (owed > 0)
+                    verdict, halving = torch.where(forced, SPLIT, verdict), halving | forced
                 if transforms.anywhere(halving):
-                    splits = splits + halving
                     left, right = halves or self.brownian.halves(step, number, noise)
-                    pending += [(2 * number + 1, right, halving), (2 * number, left, halving)]
+                    pending += [(2 * number + 1, right, halving, owed), (2 * number, left, halving, owed)]
                 if not transforms.anywhere(verdict != SPLIT):
                     continue
                 if before is not None and not on_taken and any(part.requires_grad for part in new):

@@ -13,7 +13,7 @@ from tamed_torch.solving.controllers.tolerance import Tolerance
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.methods import METHODS
 from tamed_torch.solving.methods.milstein import Milstein, can_differentiate
-from tamed_torch.solving.solver import Solver, method_solver, tamed_solver
+from tamed_torch.solving.solver import MOST_REFINE, Solver, method_solver, tamed_solver
 from tamed_torch.solving.stepper import Stepper
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks, torch_internals
@@ -22,7 +22,7 @@ from tamed_torch.support.errors import warn
 _TAMED = "tamed_euler"
 _ONLY_TORCHSDES = ("log_ode", "adjoint_reversible_heun")
 _NAMES = (_TAMED, *dict.fromkeys(name for methods in METHODS.values() for name in methods), *_ONLY_TORCHSDES)
-_OPTIONS = ("guard", "bounds", "seed", "engine", "check", "grad_free")
+_OPTIONS = ("guard", "refine", "bounds", "seed", "engine", "check", "grad_free")
 _TAMED_OPTIONS = ("alpha", "taming")
 
 
@@ -97,6 +97,10 @@ class Request:
 
     def solver(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver:
         """Build the solver that the method's name and the options ask for."""
+        refine = checks.integer("refine", self.option("refine", 0), most=MOST_REFINE)
+        return self._unrefined(equation, t0, y0).refined(refine)
+
+    def _unrefined(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver:
         options = {} if self.is_named else self.options or {}
         taming = checks.choice("taming", options.get("taming", "norm"), TAMING_NAMES)
         if taming == ADAPTIVE:

@@ -63,9 +63,9 @@ def sdeint(
         rtol: The relative tolerance for `adaptive`.
         atol: The absolute tolerance for `adaptive`.
         dt_min: The length below which `adaptive` splits no further.
-        options: Further settings. `guard` turns the guard on or off. `seed` fixes the noise. `bounds`, `engine` and
-            `check` are those of `TamedEulerSDE`, and so are `alpha` and `taming`, which select the paper's scheme.
-            `grad_free` makes Milstein's method use differences in place of derivatives.
+        options: Further settings. `guard` turns the guard on or off. `seed` fixes the noise. `refine`, `bounds`,
+            `boundary`, `engine` and `check` are those of `TamedEulerSDE`, and so are `alpha` and `taming`, which select
+            the paper's scheme. `grad_free` makes Milstein's method use differences in place of derivatives.
         names: Other names for the SDE's methods, such as `{"drift": "foo"}`.
         logqp: Whether to return the Kullback–Leibler divergence from the prior, whose drift is the method `h`.
         extra: Whether to return the solver's own final state, which only "reversible_heun" has.
@@ -220,7 +220,7 @@ def _answer(
 def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> Any:
     import torchsde
 
-    for name in ("guard", "bounds"):
+    for name in ("guard", "refine", "bounds"):
         if request.option(name):
             raise ValueError(
                 f"method={request.method!r} runs in torchsde with these arguments, and that has no {name!r}; use "

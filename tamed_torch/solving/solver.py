@@ -4,8 +4,11 @@ import functools
 from typing import NamedTuple
 
 from tamed_torch.solving.controllers.controller import Controller
+from tamed_torch.solving.controllers.fixed import Fixed
 from tamed_torch.solving.controllers.guard import Guard
+from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.methods.euler import Euler
+from tamed_torch.solving.methods.platen import platen_for
 from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.observers.non_finite import NonFiniteCheck
 from tamed_torch.solving.observers.observer import Observer
@@ -14,6 +17,8 @@ from tamed_torch.solving.observers.taming_bias import TamingBiasCheck
 from tamed_torch.solving.stepper import Stepper
 from tamed_torch.solving.taming import ADAPTIVE
 
+MOST_REFINE = 20  # A judgement: a million pieces in each step is nearly always a slip for a number of pieces.
+
 
 class Solver(NamedTuple):
     """How to solve. Without a controller, every step is taken whole."""
@@ -21,6 +26,14 @@ class Solver(NamedTuple):
     stepper: Stepper
     controller: Controller | None = None
     observers: tuple[Observer, ...] = ()
+    refine: int = 0  # Each piece that the controller accepts is halved so many times more.
+
+    def refined(self, times: int) -> "Solver":
+        """Return the solver with so many more halvings. A walk has its own tallies, so other tallies are dropped."""
+        if not times:
+            return self
+        observers = tuple(each for each in self.observers if not each.tally)
+        return Solver(self.stepper, self.controller or Fixed(), observers, self.refine + times)
 
 
 def method_solver(method: Stepper, controller: Controller | None) -> Solver:
@@ -30,11 +43,16 @@ def method_solver(method: Stepper, controller: Controller | None) -> Solver:
     return Solver(method, None, (NonFiniteCheck("use options={'guard': True} or a smaller dt"), RoundingCheck()))
 
 
-@functools.lru_cache(maxsize=64)  # A short solve would feel the cost of building it.
-def tamed_solver(taming: str, alpha: float, scheme: str = "euler") -> Solver:
+def module_solver(equation: Equation, taming: str, alpha: float, scheme: str | None) -> Solver:
     """Return the solver for the settings of a `TamedEulerSDE`, with its checks."""
     if taming == ADAPTIVE:
-        return method_solver(Euler(), Guard())
+        return method_solver(Euler() if scheme else platen_for(equation), Guard())
+    return tamed_solver(taming, alpha, scheme or "euler")
+
+
+@functools.lru_cache(maxsize=64)  # A short solve would feel the cost of building it.
+def tamed_solver(taming: str, alpha: float, scheme: str = "euler") -> Solver:
+    """Return the solver for a fixed taming, with its checks."""
     untamed = NonFiniteCheck("use taming='adaptive', alpha > 0 or a smaller dt")
     checks = (NonFiniteCheck(), TamingBiasCheck(taming, alpha)) if alpha else (untamed,)
     return Solver(SCHEMES[scheme](taming, alpha), None, (*checks, RoundingCheck()))

@@ -12,19 +12,20 @@ from tamed_torch.carry import Carry
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.loop import Feed
 from tamed_torch.solving.grid import Grid, as_column
+from tamed_torch.solving.stepper import Traits
 
 
 class StepTimes(NamedTuple):
-    """An equation that is not `timed` needs no feed, and steps of a `fixed_length` need only their starts."""
+    """An equation that is not `timed` needs no feed, and steps of a fixed length need only their starts."""
 
     grid: Grid
     timed: bool
     like: Tensor
-    fixed_length: bool
+    traits: Traits
 
     @property
     def feeds(self) -> dict[str, Feed]:
-        name, values = ("t", self._starts) if self.fixed_length else ("times", self._table)
+        name, values = ("t", self._starts) if self.traits.fixed_length else ("times", self._table)
         return {name: Feed(values)} if self.timed else {}
 
     def read(self, inputs: Carry, node: TreeNode) -> tuple[Any, Any, Any, Any]:
@@ -33,6 +34,7 @@ class StepTimes(NamedTuple):
             t, end, before_end, h, root = inputs["times"].unbind()
         else:
             t, end, before_end, h, root = inputs.get("t"), None, None, self.grid.dt, math.sqrt(self.grid.dt)
+        end = before_end if self.traits.open_ended else end
         if node.length is None or node.last is None:
             return t, end, h, root
         if t is not None:

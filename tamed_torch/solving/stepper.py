@@ -10,7 +10,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -74,6 +74,9 @@ class Traits(NamedTuple):
     carries: bool = False  # It starts from a point of its own in the carry, and not from y.
     evaluates_once: bool = False  # A step calls the drift and the noise once each.
     fixed_length: bool = False  # Every step has the length Δt: none is split, and the last is not cut short.
+    # The interval's `end` is the last time before the next step, so a control may switch there, and a table may end.
+    open_ended: bool = False
+    drifts: int = 1  # The evaluations of the drift in a step.
     outputs: tuple[str, ...] = ("y",)  # The parts of the carry that a solve saves.
 
 
@@ -104,6 +107,10 @@ class Stepper(ABC):
         """Offer the eager engine a cheaper form of a loop of this stepper alone, whose carry is only y."""
         return None
 
+    def rebuilt(self, change: Callable[["Stepper"], "Stepper"]) -> "Stepper":
+        """Return the stepper with `change` applied to its method, inside any wrappers."""
+        return change(self)
+
 
 @dataclass
 class Wrapper(Stepper):
@@ -122,6 +129,9 @@ class Wrapper(Stepper):
 
     def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
         return self.inner.normals(shape, dt)
+
+    def rebuilt(self, change: Callable[[Stepper], Stepper]) -> Stepper:
+        return replace(self, inner=self.inner.rebuilt(change))
 
 
 def quadrature(interval: Interval, stages: Stages, integrand: Callable[[Point], Tensor]) -> Tensor:

@@ -44,7 +44,7 @@ def inward(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
 
 
 TAMINGS: dict[str, Taming] = {"norm": norm, "coordinate": coordinate, "threshold": threshold, "inward": inward}
-ADAPTIVE = "adaptive"  # This name stands for no formula, but for Euler under the guard.
+ADAPTIVE = "adaptive"  # This name stands for no formula, but for an untamed method under the guard.
 TAMING_NAMES = (*TAMINGS, ADAPTIVE)
 
 

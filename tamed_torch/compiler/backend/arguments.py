@@ -48,7 +48,7 @@ LAUNCH = Struct(
         **_indices("arena_size", "totals_size"),
         "stops": "int*",  # Each task has the number of steps that it may take, which it lowers if an assumption fails.
         "iterations_done": "int*",  # In a walk, each tile records how many steps it has finished.
-        **_indices("allowance", "depth", "budget", "trail"),
+        **_indices("allowance", "depth", "budget", "trail", "refine"),
         "team": "void*",
     },
 )

@@ -160,7 +160,7 @@ class _KernelRun:
             # A task may visit this many tree nodes below the roots in one launch.
             allowance = kernel.target.launch_cost / kernel.cost / max(tasks, _FULL_WAVE * kernel.target.path_minor)
             self._fields |= {"allowance": int(allowance), "depth": walk.depth, "budget": walk.budget}
-            self._fields["trail"] = walk.trail
+            self._fields |= {"trail": walk.trail, "refine": walk.refine}
 
     def take(self, steps: range) -> int:
         """Take as many of the steps as the assumptions allow, and return how many that was.

@@ -19,7 +19,7 @@ from tamed_torch.compiler.ir.within_path import WithinPathEmitter
 WARP = 32
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "mod": "%", "lt": "<", "le": "<=", "gt": ">", "ge": ">=",
-    "eq": "==", "ne": "!=", "bitwise_and": "&", "logical_and": "&&",
+    "eq": "==", "ne": "!=", "bitwise_and": "&", "logical_and": "&&", "either": "||",
 }  # fmt: skip
 _FORMS = {
     **{name: f"({{}} {sign} {{}})" for name, sign in _INFIX.items()},

@@ -8,7 +8,7 @@ backward walk also keeps its trail there, which is the inputs of every node that
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from tamed_torch.brownian.tree import SOUND
+from tamed_torch.brownian.tree import MOST_DEPTH, SOUND
 from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.emitter import PATH, STEP, Emitter
@@ -23,6 +23,9 @@ _WORTH_REPEATING = 5000
 _AT, _PLACE, _HALVES, _WANTED, _SPLITS, _TAKEN, _PRESENT, _VERDICT = map(
     Expression, ("at", "place", "halves", "wanted_depth", "splits", "taken", "present", "verdict")
 )
+# A lane that refines holds the depth of the node that passed its test. Any other lane holds a depth beyond the tree's.
+_PASSED, _NOT_PASSED = Expression("passed_depth"), splat(MOST_DEPTH + 1)
+_REFINES = argument("refine") > 0
 _DEPTH = _PLACE.field("depth")
 
 
@@ -59,7 +62,7 @@ class WalkEmitter:
             return
         # The root is peeled off the loop, so the C++ compiler knows its place and skips the walk's bookkeeping.
         out.stage("attempt")
-        with out.when(call("RARELY", anywhere(self._holds(attempt.doubt)))):
+        with out.when(call("RARELY", call("either", _REFINES, anywhere(self._holds(attempt.doubt))))):
             self._descend(attempt, root_is_tried=True)
         with out.otherwise():
             for part, proposal in zip(attempt.parts, attempt.proposals, strict=True):
@@ -71,11 +74,14 @@ class WalkEmitter:
         out.declare("const Array", _HALVES.name, loops.ARENA + out.arena_size)
         out.declare("vreal", _WANTED.name, ZERO)
         out.declare("vreal", _SPLITS.name, ZERO)
+        out.declare("vreal", _PASSED.name, _NOT_PASSED)
         out.declare("index", _TAKEN.name, 0)
         with out.inside(loops.Forever([])):
             if not root_is_tried:
                 out.stage("attempt")
             doubted = self._judge(attempt)
+            with out.when(call("RARELY", _REFINES)):
+                self._refine()
             takes = out.declare("const auto", "takes", _VERDICT.not_equal(ZERO))
             if self._trail:
                 # The forward run measured the trail, so it cannot be longer. This test only keeps the memory safe.
@@ -86,7 +92,7 @@ class WalkEmitter:
                             out.assign(entry, out.array(node)[I])
                     out.assign(_TAKEN, _TAKEN + 1)
             self._commit(list(zip(attempt.parts, attempt.proposals, strict=True)), takes)
-            out.jump_if(_DEPTH.equals(0).logical_and(call("not", doubted)), "break")
+            out.jump_if(_DEPTH.equals(0).logical_and(call("not", call("either", _REFINES, doubted))), "break")
             self._move_on(takes)
             self._fill_fields()
             if root_is_tried:
@@ -120,6 +126,16 @@ class WalkEmitter:
                 out.fill(proposal, out.array(reviewed)[I])
         return doubted
 
+    def _refine(self) -> None:
+        """Emit the split of a sound node that is less than `refine` levels below the first sound node above it."""
+        out = self._out
+        sound = out.declare("const auto", "sound", _VERDICT.equals(splat(SOUND)))
+        out.assign(_PASSED, select(sound, call("minimum", _PASSED, splat(_DEPTH)), _PASSED))
+        wanted = call("minimum", _PASSED + splat(argument("refine")), splat(argument("depth")))
+        forced = out.declare("const auto", "forced", sound & (splat(_DEPTH) < wanted))
+        out.assign(_VERDICT, select(forced, ZERO, _VERDICT))
+        out.assign(_SPLITS, _SPLITS - select(forced, ONE, ZERO))
+
     def _move_on(self, takes: Expression) -> None:
         """Emit the move to the left half if any lane splits, and otherwise to the next node or out of the loop."""
         out = self._out
@@ -141,6 +157,7 @@ class WalkEmitter:
                         self._tally("longest trail", lambda longest: call("maximum", longest, splat(_TAKEN)))
                 out.add(loops.Jump("break"))
             out.assign(_PLACE, after)
+            out.assign(_PASSED, select(splat(_DEPTH) > _PASSED, _PASSED, _NOT_PASSED))
             for number, node in enumerate(self._program.noise):
                 out.fill(node, _HALVES[(_DEPTH - 1) * self.level_size + number * self._size + I])
         out.assign(ALLOWANCE, ALLOWANCE - 1)

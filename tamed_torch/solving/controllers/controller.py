@@ -1,7 +1,7 @@
 """The contract of a controller, and what all controllers that split steps have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,9 +10,8 @@ from torch import Tensor
 from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED, Attempt, Walk, WalkTallies
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.solving.controllers.probe import is_lost
-from tamed_torch.solving.methods.backstop import Backstop
 from tamed_torch.solving.observers.non_finite import about_paths
-from tamed_torch.solving.observers.observer import Observed, Observer, RunLog
+from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import TamingWarning, warn
@@ -44,15 +43,18 @@ class Controller(Observer, ABC):
     def walk(self, attempt: Callable[..., Attempt], dt: float) -> Walk:
         """Return the walk over a step's tree, with this controller's limits on its depth and its splits."""
 
-    @abstractmethod
     def failure(self, dt: float) -> tuple[str, str]:
         """Say what befell the paths that reached those limits, and the remedy."""
+        what = "had a step that no splitting within the budget made short enough, and were tamed there"
+        return what, f"Use a dt below {dt:g}, and check that the SDE has a finite solution"
 
     def prepared(self, stepper: Stepper, equation: Equation) -> Stepper:
         """Wrap the stepper in whatever the test needs."""
         return stepper
 
-    def attempt(self, stepper: Observed, equation: Equation, carry: Carry, interval: Interval) -> Attempt:
+    def attempt(
+        self, stepper: Stepper, backstop: Stepper, equation: Equation, carry: Carry, interval: Interval
+    ) -> Attempt:
         """Try one node of the tree, and return the carries and each path's verdict."""
         start = stepper.start(equation, carry, interval.t)
         step, doubt, too_long = self.trial(stepper, start, carry, interval)
@@ -65,11 +67,13 @@ class Controller(Observer, ABC):
             )
         if not (transforms.is_recording() or transforms.anywhere(verdict == TAMED)):
             return Attempt(step.carry, doubt, step.carry, verdict)
-        start = Point(equation, interval.t, carry["y"]) if stepper.traits.carries else start
-        reviewed = _with_backstop(verdict, step.carry, stepper.observers, start, carry, interval)
+        start = backstop.start(equation, carry, interval.t) if stepper.traits.carries else start
+        reviewed = _with_backstop(verdict, step.carry, backstop, start, carry, interval)
         return Attempt(step.carry, doubt, reviewed, verdict)
 
-    def repeat(self, stepper: Observed, equation: Equation, carry: Carry, interval: Interval, verdict: Tensor) -> Carry:
+    def repeat(
+        self, stepper: Stepper, backstop: Stepper, equation: Equation, carry: Carry, interval: Interval, verdict: Tensor
+    ) -> Carry:
         """Repeat an attempt whose verdicts are known, in a form that can be differentiated.
 
         A path feels no coefficients in a step that it does not take, where an overflow would turn gradients to NaN.
@@ -78,8 +82,8 @@ class Controller(Observer, ABC):
         new = stepper.step(stepper.start(taking, carry, interval.t), carry, interval).carry
         if not (transforms.is_recording() or transforms.anywhere(verdict == TAMED)):
             return new
-        start = Point(equation.only_for(verdict == TAMED), interval.t, carry["y"])
-        return _with_backstop(verdict, new, stepper.observers, start, carry, interval)
+        start = backstop.start(equation.only_for(verdict == TAMED), carry, interval.t)
+        return _with_backstop(verdict, new, backstop, start, carry, interval)
 
     def finish(self, log: RunLog, x: Tensor) -> None:
         if log.sums and transforms.anywhere(unsound := WalkTallies(*log.sums["late"]).unsound):
@@ -88,11 +92,11 @@ class Controller(Observer, ABC):
 
 
 def _with_backstop(
-    verdict: Tensor, others: Carry, observers: Sequence[Observer], start: Point, carry: Carry, interval: Interval
+    verdict: Tensor, others: Carry, backstop: Stepper, start: Point, carry: Carry, interval: Interval
 ) -> Carry:
     """Return the backstop's carry for the paths whose verdict is to tame, and `others` for the rest."""
     interval = interval._replace(node=interval.node._replace(bridge=None))
-    tamed = Observed(Backstop(), observers).step(start, carry, interval).carry
+    tamed = backstop.step(start, carry, interval).carry
     return {name: torch.where(along_paths(verdict == TAMED, part), part, others[name]) for name, part in tamed.items()}
 
 

@@ -30,7 +30,3 @@ class Guard(Controller):
 
     def walk(self, attempt: Callable[..., Attempt], dt: float) -> Walk:
         return Walk(attempt, DEPTH, BUDGET)
-
-    def failure(self, dt: float) -> tuple[str, str]:
-        what = "had a step that no splitting within the budget made short enough, and were tamed there"
-        return what, f"Use a dt below {dt:g}, and check that the SDE has a finite solution"

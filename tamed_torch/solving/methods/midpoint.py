@@ -8,7 +8,7 @@ from tamed_torch.solving.stepper import HEUN_ORDERS, SECOND_ORDER_LIMIT, Interva
 class Midpoint(Stepper):
     """The explicit midpoint rule. It has weak order 1, for two drifts and two noises a step."""
 
-    traits = Traits(HEUN_ORDERS, "stratonovich", SECOND_ORDER_LIMIT)
+    traits = Traits(HEUN_ORDERS, "stratonovich", SECOND_ORDER_LIMIT, drifts=2)
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         first = start.diffusion_increment(dW := interval.increment)

@@ -56,7 +56,12 @@ class LeimkuhlerMatthews(TamedEuler):
 SCHEMES = {"euler": TamedEuler, "leimkuhler-matthews": LeimkuhlerMatthews}
 
 
+def follows_no_path(scheme: str | None) -> bool:
+    """Tell whether the named scheme is right only in the invariant law."""
+    return scheme is not None and SCHEMES[scheme].invariant_law_only
+
+
 @recorded_once
-def _tamed_euler(x: Tensor, drift: Tensor, noise: Tensor, dt: float, taming: str, alpha: float) -> State:
+def _tamed_euler(x: Tensor, drift: Tensor, noise: Tensor, dt: float | Tensor, taming: str, alpha: float) -> State:
     move, *sizes = TAMINGS[taming](dt * drift, x, alpha) if alpha else (dt * drift,)
     return x + (move + noise), *sizes  # The move meets the noise first, for the reason that `runge_kutta` gives.
