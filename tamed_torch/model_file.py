@@ -16,7 +16,6 @@ from tamed_torch.support.errors import warn
 from tamed_torch.support.torch_internals import EXTRA_STATE, LAYERS_WITH_A_TRAINING_MODE
 
 _SIDES = ("low", "high")
-_SINCE_VERSION_4 = {"refine": 0}  # Each has the value at which an earlier release gives the same paths.
 
 
 def write_model(
@@ -26,7 +25,7 @@ def write_model(
     """Write a model in the oldest version of the format that can hold it, so that older releases can read it.
 
     Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds the entries of
-    a state dict that are not plain tensors. Version 4 adds the options in `_SINCE_VERSION_4`, and the scheme None.
+    a state dict that are not plain tensors. Version 4 adds `refine`, `boundary` and the scheme None.
     """
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
@@ -35,8 +34,8 @@ def write_model(
     described = {role: _describe(role, part, tensors) for role, part in parts.items()}
     is_new = bounds or options["taming"] == ADAPTIVE or isinstance(sigma, Temperatures) or measurement_noise is not None
     plain, recipes = packing.pack(tensors)
-    options = {name: value for name, value in options.items() if (name, value) not in _SINCE_VERSION_4.items()}
-    is_newest = options["scheme"] is None or not options.keys().isdisjoint(_SINCE_VERSION_4)
+    options = {name: value for name, value in options.items() if value or name != "refine"}
+    is_newest = options["scheme"] is None or "refine" in options or "boundary" in options
     settings = {"options": options, "langevin": langevin, **described} | ({"packed": recipes} if recipes else {})
     files.write_tensors(path, "model", plain, settings, 4 if is_newest else 3 if recipes else 2 if is_new else 1)
 

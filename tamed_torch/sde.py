@@ -17,7 +17,8 @@ from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
 from tamed_torch.solving import functions, saving
-from tamed_torch.solving.bounds import Bounds, Side, sides
+from tamed_torch.solving.boundary import Boundary, check_kind
+from tamed_torch.solving.bounds import Bounds, Period, Side, sides
 from tamed_torch.solving.derivatives import allowing_autograd
 from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
@@ -64,8 +65,11 @@ class TamedEulerSDE(WithConstants):
         noise_type: What torchsde is told about the noise. "general" declares a function σ that returns a matrix.
         state_shape: The shape into which torchsde's flat states are put. By default it is that of the latest run.
         check: Whether a run ends with the checks for `TamingWarning` and `NonFiniteWarning`.
-        bounds: `(low, high)`, each None, a number or a tensor of the state's `shape`. The drift and σ see the
-            state clamped to them, and the output is clamped too.
+        bounds: `(low, high)`, each None, a number or a tensor of the state's `shape`. The drift and σ see only
+            states within them, and so do you.
+        boundary: What a bound does. "reflect" mirrors a path, "periodic" joins the two bounds, and "truncate" clamps
+            what you see of the state, as suits a variance. By default a bound truncates where the noise vanishes on it,
+            and reflects elsewhere.
         refine: How many times to halve every step, after any splitting and on the same Brownian path. If a result
             changes with `refine`, the step was too long for it.
 
@@ -91,6 +95,7 @@ class TamedEulerSDE(WithConstants):
     sigma: Any
     # These defaults serve a module that was pickled without them.
     bounds: tuple[Side, Side] | None = None
+    boundary: str | None = "truncate"  # If a module lacks its own, it warns where the default would not truncate.
     refine = 0
     measurement_noise: Tensor | None = None
     _watcher: Watcher | None = None
@@ -110,6 +115,7 @@ class TamedEulerSDE(WithConstants):
         state_shape: Sequence[int] | None = None,
         check: bool = True,
         bounds: tuple[Side, Side] | None = None,
+        boundary: str | None = None,
         refine: int = 0,
     ) -> None:
         super().__init__()
@@ -127,7 +133,7 @@ class TamedEulerSDE(WithConstants):
         self.dt, self.alpha, self.taming, self.scheme, self.engine = dt, alpha, taming, scheme, engine
         self.time_dependent = takes_time(drift) if time_dependent is None else bool(time_dependent)
         self.state_shape = None if state_shape is None else tuple(state_shape)
-        self.check, self.bounds, self.refine = check, sides(bounds), refine
+        self.check, self.bounds, self.boundary, self.refine = check, sides(bounds), boundary, refine
         self._latest_shape: tuple[int, ...] = ()
         self._noise_type = noise_type and checks.choice("noise_type", noise_type, NOISE_TYPES)
         self._validate()
@@ -352,6 +358,7 @@ class TamedEulerSDE(WithConstants):
         """
         names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check", "refine")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
+        options |= {"boundary": self.boundary} if self.bounds and "boundary" in vars(self) else {}
         model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise)
 
     # torchsde's protocol, untamed, on flat states
@@ -404,7 +411,9 @@ class TamedEulerSDE(WithConstants):
         return sigma
 
     def extra_repr(self) -> str:
-        more = "".join(f", {name}={value!r}" for name in ("bounds", "refine") if (value := getattr(self, name)))
+        more = "".join(
+            f", {name}={value!r}" for name in ("bounds", "boundary", "refine") if (value := getattr(self, name))
+        )
         return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}{more}"
 
     def _shape(self) -> tuple[int, ...]:
@@ -413,7 +422,9 @@ class TamedEulerSDE(WithConstants):
     def _unflattened(self, y: Tensor) -> Tensor:
         shape = self._shape() or (self.sigma.shape if getattr(self.sigma, "ndim", 0) > 2 else ())
         x = y.reshape(len(y), *shape) if shape and y.shape[1:] == (math.prod(shape),) else y
-        return bounds.clamp(x) if (bounds := Bounds.of(self.bounds, x)) else x
+        if not (bounds := Bounds.of(self.bounds, x)):
+            return x
+        return Period.of(bounds).wrap(x) if self.boundary == "periodic" else bounds.clamp(x)
 
     def _validate(self) -> None:
         """Check the settings. Each run does so again, since they are plain attributes."""
@@ -422,6 +433,7 @@ class TamedEulerSDE(WithConstants):
             self.dt, self.alpha = dt, alpha
         checks.choice("taming", self.taming, TAMING_NAMES)
         checks.choice("engine", self.engine, ENGINES)
+        check_kind(self.boundary)
         checks.integer("refine", self.refine, most=MOST_REFINE)
         if not follows_no_path(self.scheme and checks.choice("scheme", self.scheme, SCHEMES)):
             return
@@ -446,9 +458,13 @@ class TamedEulerSDE(WithConstants):
 
     def _driver(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Driver:
         self._validate()
-        problem = Problem(self._equation(x0, t0 + first_step * self.dt), Grid(t0, self.dt))
-        solver = module_solver(problem.equation, self.taming, self.alpha, self.scheme).refined(self.refine)
-        return Driver(problem, solver, self.engine, self.check)
+        boundary = self._boundary(widened(checks.state("x0", x0)))
+        equation = boundary.seen_by(self._equation(x0, t0 + first_step * self.dt))
+        solver = module_solver(equation, self.taming, self.alpha, self.scheme).refined(self.refine)
+        return Driver(Problem(equation, Grid(t0, self.dt)), boundary.applied(solver, equation), self.engine, self.check)
+
+    def _boundary(self, x0: Tensor) -> Boundary:
+        return Boundary.of(self.bounds, self.boundary, x0, "boundary" not in vars(self))
 
     def _watcher_of(self, *watched: Function | None) -> Watcher:
         if not (self._watcher and self._watcher.is_of(*watched)):
@@ -456,10 +472,10 @@ class TamedEulerSDE(WithConstants):
         return self._watcher
 
     def _equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
-        narrow, x = narrow_for(checks.state("x0", x0)), widened(x0)
+        narrow, x = narrow_for(x0), widened(x0)
         if (shape := tuple(x.shape[1:])) != self._latest_shape:
             self._latest_shape = shape
-        bounds, sigma, timed = Bounds.for_start(self.bounds, x), self.sigma, self.time_dependent
+        sigma, timed = self.sigma, self.time_dependent
         watcher = self._watcher_of(self.drift, sigma if callable(sigma) else None)
         forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
         if callable(sigma):
@@ -467,14 +483,15 @@ class TamedEulerSDE(WithConstants):
             sample, watcher = sample_of_noise(forms, watcher, _time(t0, x), x)
             shape, timed = functions.noise_shape(sample, x, per_path=True), timed or takes_time(sigma)
             kind = "diagonal" if sample.ndim == x.ndim else "general"
-            return Equation(forms, shape, kind, timed, self, watcher, narrow=narrow).bounded(bounds)
+            return Equation(forms, shape, kind, timed, self, watcher, narrow=narrow)
         size, is_matrix = sigma, False
         if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
             shape, is_matrix = functions.noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
             size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
         forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _scaled(dW, sigma)[0]
-        return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow).bounded(bounds)
+        forms |= {"g_transposed_prod": lambda t, x, v: v @ sigma} if is_matrix else {}
+        return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow)
 
 
 def load(path: PathLike, drift: Function | None = None, *, sigma: Function | None = None) -> TamedEulerSDE:
@@ -504,6 +521,8 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
     error = options.pop("measurement_noise")
     sde = TamedEulerSDE(drift, loaded_sigma, **options)
     sde.measurement_noise = error
+    if sde.bounds and "boundary" not in options:  # The file is from a release that could only truncate.
+        del sde.boundary
     return sde
 
 

@@ -15,6 +15,7 @@ from tamed_torch.estimation.scheme import Scheme
 from tamed_torch.estimation.simulator import BudgetError, Simulator
 from tamed_torch.estimation.walls import Walls
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import widened
 from tamed_torch.solving.effect_policy import engine_for
 from tamed_torch.solving.functions import Function
@@ -91,7 +92,10 @@ def estimate(
         equation = driver.problem.equation
         if equation.timed:
             raise ValueError("a drift or sigma that depends on time has no invariant law; give functions of x alone")
-        scheme = Scheme(equation, Walls.guessed(equation.bounds, starts))
+        # An invariant law has no older result to keep, so a model that only inherited its truncation gets the default.
+        boundary = sde._boundary(starts)
+        boundary = Boundary(boundary.bounds) if boundary.is_inherited else boundary
+        scheme = Scheme(equation, boundary, Walls.guessed(equation.bounds, starts))
         zeros = starts.new_zeros(len(starts), *equation.noise_shape)
         effects = lasting_effects(equation.watcher, lambda: scheme.terms(starts, zeros))
         engine = engine_for(effects, sde.engine, sde, "drift or the noise")

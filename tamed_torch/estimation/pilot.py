@@ -133,6 +133,8 @@ def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> 
         pull = -float((direction * offset / width**2).sum()) / PATHS
         # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
         speed = max(speed, 2 * noisy + squared / max(abs(pull), 0.02 * math.sqrt(squared), 1e-300))
+    if simulator.scheme.boundary.bounds:  # Between walls the noise alone mixes, and must not cross the law in a step.
+        speed = max(speed, float((in_float64(noise) / wide_unit).square().mean(0).max()))
     dt = min(most, 0.5 / speed)
     reach = 2 * size + 3 * dt * float(length(in_float64(drift) / wide_unit).mean())
     noise_sd = math.sqrt(dt) * float(length(in_float64(noise) / wide_unit).mean())

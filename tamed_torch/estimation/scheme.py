@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.estimation.walls import Walls
+from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper, Traits
 from tamed_torch.solving.taming import tame
 from tamed_torch.solving.wrappers.reflected import Reflected
@@ -51,6 +52,7 @@ class Scheme:
     """The user's equation, with what the pilot has learned so far about its walls and its scale."""
 
     users_equation: Equation
+    boundary: Boundary
     walls: Walls
     scale: Scale | None = None
     own_taming: tuple[str, float] | None = None
@@ -64,8 +66,8 @@ class Scheme:
     @functools.cached_property
     def stepper(self) -> Stepper:
         assert self.scale is not None
-        method, mirrors = ScaledEuler(self.scale, self.own_taming, self.heat), self.walls.bounds(only_mirrors=True)
-        return Reflected(method, mirrors) if mirrors else method
+        method = self.boundary.around(ScaledEuler(self.scale, self.own_taming, self.heat), self.users_equation)
+        return Reflected(method, mirrors) if (mirrors := self.walls.bounds(only_mirrors=True)) else method
 
     def terms(self, x: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
         """Return the drift and the diffusion increment at `x`."""
@@ -76,8 +78,9 @@ class Scheme:
         return Point(self.equation, None, x, alone=True).noise_size
 
     def inside(self, x: Tensor) -> Tensor:
-        """Mirror points that have been scattered beyond a wall."""
-        return self.equation.bounds.mirror(x) if self.equation.bounds else x
+        """Mirror or wrap points that have been scattered beyond a wall."""
+        x = self.equation.period.wrap(x) if self.equation.period else x
+        return self.equation.bounds.fold(x) if self.equation.bounds else x
 
 
 def _largest(values: Tensor) -> Tensor:

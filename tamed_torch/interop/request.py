@@ -22,7 +22,7 @@ from tamed_torch.support.errors import warn
 _TAMED = "tamed_euler"
 _ONLY_TORCHSDES = ("log_ode", "adjoint_reversible_heun")
 _NAMES = (_TAMED, *dict.fromkeys(name for methods in METHODS.values() for name in methods), *_ONLY_TORCHSDES)
-_OPTIONS = ("guard", "refine", "bounds", "seed", "engine", "check", "grad_free")
+_OPTIONS = ("guard", "refine", "bounds", "boundary", "seed", "engine", "check", "grad_free")
 _TAMED_OPTIONS = ("alpha", "taming")
 
 

@@ -12,7 +12,7 @@ from tamed_torch.interop import protocol
 from tamed_torch.interop.brownian import GivenBrownian
 from tamed_torch.interop.request import Request
 from tamed_torch.solving import saving
-from tamed_torch.solving.bounds import Bounds
+from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.grid import Grid, RunningSum, output_times
@@ -248,8 +248,9 @@ def _seeded_brownian(request: Request) -> Any:
 
 def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     y, precision = widened(request.y0), request.y0.dtype
-    t0, equation = y.new_full((), float(times[0])), equation.bounded(Bounds.for_start(request.option("bounds"), y))
-    solver = request.solver(equation, t0, y)
+    boundary = Boundary.of(request.option("bounds"), request.option("boundary"), y)
+    t0, equation = y.new_full((), float(times[0])), boundary.seen_by(equation)
+    solver = boundary.applied(request.solver(equation, t0, y), equation)
     if solver.stepper.traits.sde_type != request.sde.sde_type and equation.noise_type != "additive":
         equation = protocol.only_while_ito(equation, t0, y)
     if request.logqp:

@@ -1,6 +1,7 @@
-"""Bounds by full truncation (Lord, Koekkoek and van Dijk 2010).
+"""The geometry of bounds: clamping, mirroring and wrapping a state. `boundary.py` chooses among them.
 
-The drift and the noise see the clamped state, and the outputs are clamped. The carried state is not.
+Under full truncation (Lord, Koekkoek and van Dijk 2010), the drift and the noise see the clamped state, and the outputs
+are clamped. The carried state is not.
 """
 
 import math
@@ -86,9 +87,14 @@ class Bounds:
         x = x if self.low is None else torch.where(x <= self.low, self.low, x)
         return x if self.high is None else torch.where(x >= self.high, self.high, x)
 
-    def mirror(self, x: Tensor) -> Tensor:
-        """Reflect `x` at the bound that it has crossed, and clamp it if that takes it beyond the other."""
-        return self.clamp(2 * self.clamp(x) - x)
+    def fold(self, x: Tensor) -> Tensor:
+        """Reflect `x` at the bounds as often as it takes to bring it inside."""
+        once = 2 * self.clamp(x) - x
+        if self.low is None or self.high is None:
+            return once
+        period = Period.between(self)
+        folded = period.low + period.width - ((x - period.low) % (2 * period.width) - period.width).abs()
+        return self.clamp(torch.where(period.is_finite & (self.clamp(once) != once), folded, once))
 
     def room(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distance to the nearer bound, and a number whose sign leads away from it."""
@@ -125,6 +131,42 @@ class Bounds:
             return side + sign * (side.detach().abs().clamp_max(info.max) * info.eps + info.tiny / info.eps)
 
         return Bounds(moved(self.low, 1), moved(self.high, -1))
+
+
+@dataclass(frozen=True)
+class Period:
+    """The interval of each coordinate that `is_finite`. The other coordinates have placeholders."""
+
+    low: Tensor
+    high: Tensor
+    is_finite: Tensor
+
+    @classmethod
+    def between(cls, bounds: Bounds) -> "Period":
+        assert bounds.low is not None and bounds.high is not None
+        is_finite = bounds.low.isfinite() & bounds.high.isfinite()
+        return cls(torch.where(is_finite, bounds.low, 0), torch.where(is_finite, bounds.high, 1), is_finite)
+
+    @classmethod
+    def of(cls, bounds: Bounds) -> "Period":
+        """Return what `between` returns, but refuse a coordinate that has one bound only."""
+        low, high = bounds.low, bounds.high
+        if low is None or high is None or transforms.anywhere(low.isfinite() != high.isfinite()):
+            raise ValueError(
+                f"boundary='periodic' needs both bounds of a coordinate, but got {low} and {high}; give a coordinate "
+                "that is not periodic an infinity on both sides"
+            )
+        return cls.between(bounds)
+
+    @property
+    def width(self) -> Tensor:
+        return self.high - self.low
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """Move `x` by whole periods into [low, high). A state that is there already keeps its bits."""
+        wrapped = self.low + (x - self.low) % self.width
+        wrapped = torch.where(wrapped >= self.high, wrapped - wrapped.detach() + self.low, wrapped)  # By rounding.
+        return torch.where(self.is_finite & ((x < self.low) | (x >= self.high)), wrapped, x)
 
 
 def _with_derivatives_of(value: Tensor, smooth: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.effects.watcher import Watcher
-from tamed_torch.solving.bounds import Bounds
+from tamed_torch.solving.bounds import Bounds, Period
 from tamed_torch.solving.functions import per_path_product
 from tamed_torch.solving.narrow import Narrow
 from tamed_torch.support.tensors import along_paths
@@ -26,6 +26,7 @@ class Equation:
 
     The forms f, g, f_and_g and the prior's drift h take (t, y), and g_prod and f_and_g_prod take (t, y, v). The
     diffusion g has the state's shape, or one more axis if it is a matrix. Unless the equation is `timed`, t is None.
+    A constant matrix g also has the form g_transposed_prod.
     """
 
     forms: Mapping[str, Form]
@@ -37,14 +38,24 @@ class Equation:
     constant: Tensor | float | None = None  # If g is constant, this is the noise's size in each coordinate.
     bounds: Bounds | None = None
     narrow: Narrow | None = None
+    period: Period | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether each coordinate has a Brownian motion of its own."""
+        return self.noise_type == "diagonal" or (self.constant is not None and "g_transposed_prod" not in self.forms)
 
     def bounded(self, bounds: Bounds | None) -> "Equation":
         """Return the equation under full truncation, whose coefficients see the state clamped to the bounds."""
         return replace(self.wrapped(bounds.around), bounds=bounds) if bounds else self
 
+    def periodic(self, period: Period) -> "Equation":
+        """Return the equation whose coefficients see the state wrapped into one period."""
+        return replace(self.wrapped(lambda form: lambda t, y, *v: form(t, period.wrap(y), *v)), period=period)
+
     def clamp(self, y: Tensor) -> Tensor:
         """Return the state as the coefficients and the user see it."""
-        return self.bounds.clamp(y) if self.bounds else y
+        return self.bounds.clamp(y) if self.bounds else self.period.wrap(y) if self.period else y
 
     def only_for(self, paths: Tensor) -> "Equation":
         """Return an equation with no drift and no noise for the other paths, which any step then leaves in place."""
@@ -123,6 +134,14 @@ class Point:
         if not self._alone:
             _ = self.drift  # First, as in a loop by hand: the noise may use what the drift has stored or drawn.
         return forms["g_prod"](self.t, self.y, v) if "g_prod" in forms else per_path_product(self.diffusion, v)
+
+    def transposed_product(self, v: Tensor) -> Tensor:
+        """Return gᵀv, for a `v` of the state's shape."""
+        if self.equation.is_diagonal:
+            return self.diffusion_increment(v)
+        if form := self.equation.forms.get("g_transposed_prod"):
+            return form(self.t, self.y, v)
+        return (self.diffusion * v.unsqueeze(-1)).sum(-2)
 
     @property
     def column(self) -> Tensor:

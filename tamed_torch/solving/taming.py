@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.support import transforms
-from tamed_torch.support.tensors import is_plain
+from tamed_torch.support.tensors import is_plain, per_path_sum
 
 # A taming returns the tamed move, and then the arguments for `lengths`.
 Taming = Callable[[Tensor, Tensor, float], tuple[Tensor, ...]]
@@ -39,7 +39,7 @@ def inward(move: Tensor, x: Tensor, alpha: float) -> tuple[Tensor, ...]:
     """Return m / max(1, ‖m‖/c) with c = 1/α + max(0, −⟨x, m⟩) / (2‖m‖), so that a far start returns in few steps."""
     scaled, unit, length = _rescaled(move)
     direction = scaled * torch.where(length > torch.finfo(x.dtype).tiny, length, 1).reciprocal()
-    reach = 1 / alpha + 0.5 * torch.relu(-_per_path_sum(x * direction))
+    reach = 1 / alpha + 0.5 * torch.relu(-per_path_sum(x * direction))
     return _divided(scaled, unit, length, (length / reach).clamp_min(unit))
 
 
@@ -55,7 +55,7 @@ def tame(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:
 def lengths(before: Tensor, *factors: Tensor) -> tuple[Tensor, Tensor]:
     """Return the length of each path's move before and after taming. By coordinate, a length is a sum of sizes."""
     after = functools.reduce(torch.mul, factors).abs()
-    return _per_path_sum(before, keepdim=False), _per_path_sum(after, keepdim=False)
+    return per_path_sum(before, keepdim=False), per_path_sum(after, keepdim=False)
 
 
 def removed_fraction(move: Tensor, x: Tensor, taming: str, alpha: float) -> Tensor:
@@ -104,10 +104,6 @@ def _length(x: Tensor, order: int = 2) -> Tensor:
     if x.ndim == 1:
         return x.abs()
     return torch.linalg.vector_norm(x, order, dim=tuple(range(1, x.ndim)), keepdim=True)
-
-
-def _per_path_sum(x: Tensor, keepdim: bool = True) -> Tensor:
-    return x if x.ndim == 1 else x.sum(tuple(range(1, x.ndim)), keepdim=keepdim)
 
 
 def _times(alpha: float, x: Tensor) -> Tensor:

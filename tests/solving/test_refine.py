@@ -37,7 +37,9 @@ def test_the_engines_refine_alike_below_the_guard(backend, lanes_within, within)
 
 def test_it_shortens_the_pieces_that_the_guard_has_made():
     """Here a smaller dt would leave the pieces as they were."""
-    sde = tt.TamedEulerSDE(lambda x: -1000 * x, 2**0.5, 0.016, taming="adaptive", scheme="euler", refine=2, engine="fused")
+    sde = tt.TamedEulerSDE(
+        lambda x: -1000 * x, 2**0.5, 0.016, taming="adaptive", scheme="euler", refine=2, engine="fused"
+    )
     x = sde(torch.zeros(100_000, 1), 1, seed=0)
     assert_mean(x * x, 0.001 / (1 - 0.25 / 4 / 2))
 

@@ -1,4 +1,4 @@
-"""Reflection at bounds. Truncation, the other boundary, changes the equation instead: see `Equation.bounded`."""
+"""The plain mirror, for a wall on which the noise has no direction of its own."""
 
 from dataclasses import dataclass
 
@@ -16,4 +16,4 @@ class Reflected(Constraint):
     bounds: Bounds
 
     def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
-        return self.bounds.mirror(y)
+        return self.bounds.fold(y)

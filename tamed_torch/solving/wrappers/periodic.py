@@ -1,0 +1,19 @@
+"""Periodic bounds, as for an angle."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from tamed_torch.solving.bounds import Period
+from tamed_torch.solving.stepper import Interval, Point
+from tamed_torch.solving.wrappers.constraint import Constraint
+
+
+@dataclass
+class Periodic(Constraint):
+    """Brings a path that leaves by one bound back in by the other."""
+
+    period: Period
+
+    def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
+        return self.period.wrap(y)
