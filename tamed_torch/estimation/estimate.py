@@ -28,6 +28,7 @@ from tamed_torch.support.ranks import Ranks
 
 METHODS = {"multilevel": multilevel, "single": single_level, "average": time_averages}
 _DEFAULT_NUMBERS = 1e11  # A judgement: a kernel for a cheap drift updates this many numbers in a minute or two.
+_SLOW_BETWEEN_WALLS = 0.005  # A judgement: the share of their distance that coupled paths lose in a step.
 
 
 @opaque
@@ -106,7 +107,9 @@ def estimate(
             known, rate = pilot.pool, pilot.rate
             if rate is None and method in ("multilevel", "single"):
                 problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
-            method = "average" if rate is None else "multilevel" if method == "auto" else method
+            # A mirror keeps the distance between two paths, so walls can mix them far faster than they contract.
+            is_walled = method == "auto" and boundary.bounds and rate and rate * pilot.dt < _SLOW_BETWEEN_WALLS
+            method = "average" if rate is None or is_walled else "multilevel" if method == "auto" else method
             simulator.scan_tails(pilot.pool, pilot.dt, math.ceil(0.5 / (rate * pilot.dt)) if rate else 16, tol)
             if method == "single" and not driver.solver.controller and sde.alpha:
                 simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))

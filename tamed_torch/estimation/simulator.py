@@ -63,7 +63,7 @@ class Simulator:
         hot, keep = copy.copy(self), np.arange(1, _HOT_RUNS + 1) * steps - 1  # The copy leaves our seeds unused.
         hot.scheme, hot._seed = replace(self.scheme, heat=HEAT), noise.derived_seed(self._seed, 0)
         with contextlib.suppress(ValueError, IndexError, RuntimeError):  # φ or the SDE may refuse a state so far out.
-            self.widest = rare_jump(self._values(hot.single(x, dt, keep[-1] + 1, keep).saved["y"].flatten(0, 1)), tol)
+            self.widest = rare_jump(self._values(hot.single(x, dt, _HOT_RUNS * steps, keep).saved["y"].flatten(0, 1)), tol)
         self.cost = hot.cost
 
     def _values(self, x: Tensor) -> Tensor:
