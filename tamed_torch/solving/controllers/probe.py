@@ -67,7 +67,12 @@ class StiffnessProbe:
         (too_long,) = _drift_fails(x, *deltas, k, is_halfway, share, self._room, self._limit)
         if self._epsilon1 is None:
             return too_long
-        return too_long | _noise_fails(x, k, self._epsilon1, self._next_epsilon(self._epsilon1), self._room)[0]
+        if self._room is None:
+            return too_long | _noise_fails(x, k, self._epsilon1, self._next_epsilon(self._epsilon1), None)[0]
+        # An exempt coordinate stays put, or its root would show in every noise that it scales, as in Heston's S√v.
+        (is_root,) = _is_root(k, self._epsilon1, self._room)
+        epsilon2 = self._next_epsilon(torch.where(is_root, 0, self._epsilon1))
+        return too_long | _noise_fails(x, k, self._epsilon1, epsilon2, is_root)[0]
 
     def surged(self, drift: Tensor) -> Tensor:
         """Tell whether the noise carried a later stage to a far greater `drift`, as it does beside a pole.
@@ -159,11 +164,17 @@ def _drift_fails(
     return (torch.where(is_halfway, bends, grows | runs_on),)
 
 
+@recorded_once
+def _is_root(first: Tensor, second: Tensor, room: Tensor) -> tuple[Tensor]:
+    """Tell where the noise is like √x beside a bound, which is steep at every scale, so that truncation is the remedy.
+
+    A noise that is proportional to the room has second · room / first = first, so 0.9 tells a root from a line.
+    """
+    return ((room * _NOISE_LIMIT <= first) & (second * (room / first) < 0.9 * first),)
+
+
 @recorded_unevaluated
-def _noise_fails(x: Tensor, first: Tensor, second: Tensor, third: Tensor, room: Tensor | None) -> tuple[Tensor]:
-    # Beside a bound √x is steep at every scale, and truncation is the remedy. A noise that is proportional to the room
-    # has second · room / first = first, so 0.9 tells a root from a line.
-    exempt = None if room is None else (room * _NOISE_LIMIT <= first) & (second * (room / first) < 0.9 * first)
+def _noise_fails(x: Tensor, first: Tensor, second: Tensor, third: Tensor, exempt: Tensor | None) -> tuple[Tensor]:
     return (_grows(x, first, second, third, _NOISE_LIMIT, exempt),)
 
 
