@@ -7,6 +7,8 @@ The package uses these terms, each with one meaning.
 - The *reach* of some functions is the set of objects that they can get at, as in a garbage collector's reachability.
 - Code *mentions* a name if its bytecode loads that name. *Trusted* code is that of Python, torch and a few other
   libraries. The search for the reach does not read trusted code.
+- *Foreign* code is compiled code from outside the trusted libraries, such as a C extension or a library that ctypes
+  has loaded. Its state can be neither compared nor restored, so it counts as an iterator.
 - A *watch* is like a debugger's watchpoint. It saves the state of one object, its *target*, and can later tell whether
   that state has changed, and restore it. A *reference watch* is one whose target holds other objects.
 - A *snapshot* has a watch on everything in a reach. A *watcher* takes snapshots of a fixed set of functions.

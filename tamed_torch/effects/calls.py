@@ -15,10 +15,11 @@ from typing import Any
 import torch
 
 from tamed_torch.effects.code import OUTPUT_NAMES
+from tamed_torch.effects.foreign import is_foreign_function
 from tamed_torch.effects.origins import is_trusted
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError
-from tamed_torch.effects.watches import Effect
+from tamed_torch.effects.watches import Effect, use_of_foreign_code
 
 _CLOCK, _FILES, _LOGS = Effect("reads the clock"), Effect("reads or writes a file"), Effect("writes to a log")
 _ENTROPY = Effect("draws random numbers from the system", is_vital=True)
@@ -76,8 +77,10 @@ def forbidding(function: Callable[..., Any], reach: Reach) -> Callable[..., Any]
 
 def _effect_of(function: Any, frame: FrameType, reach: Reach) -> Effect | None:
     """Return the effect of calling a built-in function from `frame`, or None if the call is harmless."""
-    if function is next and reach.iterators:
-        return Effect(f"takes items from the iterator `{reach.iterators[0]}`", is_vital=True)
+    if function is next and (iterators := [label for label in reach.iterators if label not in reach.foreign]):
+        return Effect(f"takes items from the iterator `{iterators[0]}`", is_vital=True)
+    if is_foreign_function(function) and not (reach.foreign or is_trusted(_module_of(frame))):
+        return use_of_foreign_code(function.__name__)  # The search misses a function whose name is computed.
     effect = _BUILTINS.get(function)
     if isinstance(getattr(function, "__self__", None), io.IOBase) and function.__name__.startswith(("read", "write")):
         effect = _FILES

@@ -59,7 +59,7 @@ class Reach(Search):
 
     @property
     def is_irreversible(self) -> bool:
-        """Return whether a call may advance an iterator or initialise a lazy module, which cannot be undone."""
+        """Return whether a call may advance an iterator, run foreign code or initialise a lazy module."""
         return bool(self.iterators) or self.has_lazy_modules
 
     def _visit_pending(self) -> None:

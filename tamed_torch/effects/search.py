@@ -37,7 +37,9 @@ class Search:
         self.tensors: list[tuple[torch.Tensor, str]] = []
         self.arrays: list[tuple[Any, str]] = []
         self.frames: list[tuple[Any, str]] = []
+        # Foreign code counts as an iterator, since each use may advance a state that cannot be compared or restored.
         self.iterators: list[str] = []
+        self.foreign: set[str] = set()  # These are the labels in `iterators` that stand for foreign code.
         self.backward_hooks: list[dict[int, Any]] = []
         self.has_lazy_modules = self.has_memos = self.is_per_thread = False
 
@@ -70,6 +72,11 @@ class Search:
                 self.strings.add(value)
             elif type(value) not in _ATOMS and id(value) not in self._seen:
                 self.add((value,), key)
+
+    def add_foreign(self, label: str) -> None:
+        """Note that the functions can reach foreign code."""
+        self.iterators.append(label)
+        self.foreign.add(label)
 
     def follow(self, kind: type, space: Namespace) -> None:
         """Search those attributes of an instance of `kind` that some code may use."""

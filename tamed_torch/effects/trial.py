@@ -6,9 +6,10 @@ import torch
 
 from tamed_torch.effects import scratch
 from tamed_torch.effects.monitor import CallMonitor
+from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.watcher import Watcher
-from tamed_torch.effects.watches import Effect
+from tamed_torch.effects.watches import Effect, use_of_foreign_code
 
 
 def lasting_effects(watcher: Watcher, call: Callable[[], object]) -> list[Effect]:
@@ -20,17 +21,19 @@ def lasting_effects(watcher: Watcher, call: Callable[[], object]) -> list[Effect
     snapshot = watcher.snapshot()
     monitor = CallMonitor(watcher, snapshot, 0)
     monitor.around(call)()
-    effects = [*monitor.effects, *uses_of_iterators(snapshot.reach.iterators)]
+    effects, assumed = monitor.effects, uses_of_iterators(snapshot.reach)
     if not effects or not all(effect.slot for effect in effects):
-        return effects
+        return effects + assumed
     try:
         with watcher.undone(torch.device("cpu")):
             scratch.without_reading(call, effects)()
     except ImpureError as error:
-        return error.effects
-    return []
+        return error.effects + assumed
+    return assumed
 
 
-def uses_of_iterators(names: list[str]) -> list[Effect]:
-    """Return an effect for each named iterator, since no watch can tell whether an iterator has been advanced."""
-    return [Effect(f"uses the iterator `{name}`") for name in names]
+def uses_of_iterators(reach: Reach) -> list[Effect]:
+    """Return an effect for each iterator, and one for foreign code, since no watch can tell if those have advanced."""
+    # The search meets the user's own name for a library first, and then the library's many inner parts.
+    foreign = [use_of_foreign_code(label) for label in reach.iterators if label in reach.foreign][:1]
+    return [Effect(f"uses the iterator `{label}`") for label in reach.iterators if label not in reach.foreign] + foreign

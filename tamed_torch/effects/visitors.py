@@ -7,6 +7,7 @@ import array
 import collections
 import contextlib
 import contextvars
+import ctypes
 import functools
 import gc
 import io
@@ -26,6 +27,7 @@ from torch import nn
 
 from tamed_torch.effects import contents, watches
 from tamed_torch.effects.code import mentions
+from tamed_torch.effects.foreign import is_foreign_class, is_foreign_function, is_foreign_routine
 from tamed_torch.effects.origins import cached, is_trusted, opaque_bases, origin, untrusted_bases
 from tamed_torch.effects.search import Search
 from tamed_torch.support import torch_internals
@@ -41,6 +43,9 @@ _INFRASTRUCTURE = re.compile(
     r"(logging|_?thread(ing)?|typing|pathlib|re|enum|_?abc|concurrent|multiprocessing|asyncio)(\.|$)"
     r"|torch\.(_|fx|jit|distributed)|tamed_torch\.effects"
 )
+# Each extension has its own copy of these classes of functions, so only the names are known. They are Cython's two and
+# pybind11's.
+_COMPILED_FUNCTIONS = ("cython_function_or_method", "fused_cython_function", "instancemethod")
 _CODE = (vars(types.FunctionType)["__code__"],)  # A notebook's automatic reload replaces the code of a function.
 _CELL_CONTENTS = (vars(types.CellType)["cell_contents"],)
 
@@ -81,6 +86,33 @@ def _method(search: Search, method: Any, label: str) -> None:
     search.names.add(getattr(method, "__name__", ""))
 
 
+def _compiled_function(search: Search, function: Any, label: str) -> None:
+    if is_foreign_function(function):
+        search.add_foreign(label)
+    else:
+        _method(search, function, label)
+
+
+def _unbound_method(search: Search, method: Any, label: str) -> None:
+    if is_foreign_class(method.__objclass__):
+        search.add_foreign(label)
+
+
+def _routine(search: Search, routine: Any, label: str) -> None:
+    """Judge a ufunc or a routine of f2py's. A ufunc from `frompyfunc` leads to the function that it calls."""
+    if is_foreign_routine(routine):
+        if functions := list(filter(callable, gc.get_referents(routine))):
+            search.add(functions, label)
+        else:
+            search.add_foreign(label)
+
+
+def _foreign(search: Search, value: Any, label: str) -> None:
+    search.add_foreign(label)
+    if untrusted_bases(type(value)):  # A library of ctypes holds only the functions that it has looked up.
+        _object(search, value, label)
+
+
 def _partial(search: Search, partial: functools.partial[Any], label: str) -> None:
     search.add((partial.func, *partial.args), label)
     search.references.append(watches.DictWatch(partial.keywords))
@@ -103,12 +135,16 @@ def _python_module(search: Search, module: types.ModuleType, label: str) -> None
     if not is_trusted(name := space.get("__name__")):
         search.namespaces.append((space, search.mentioned))
         search.python_modules.append(space)
+    elif module is ctypes:  # A call may load a library for itself.
+        search.namespaces.append((space, search.mentioned))
     elif str(name).endswith("random") and not str(name).startswith("torch"):
         search.names.add("random")  # The code may know the module by another name.
 
 
 def _class(search: Search, kind: type, label: str) -> None:
     """Follow the methods of a class that the code mentions, and the constructors too if the class is the user's."""
+    if is_foreign_class(kind):
+        search.add_foreign(label)
     for base in untrusted_bases(kind):
         search.add_entries(vars(base), () if origin(base.__module__) else ("__new__", "__init__", "__post_init__"))
     _follow_methods(search, kind)
@@ -260,7 +296,10 @@ _VISITORS: list[tuple[Any, Callable[..., None]]] = [
     (torch.ScriptModule, _script_module),
     (torch.ScriptMethod, lambda search, method, label: search.add([method.owner], label)),
     (types.FunctionType, _function),
-    ((types.MethodType, types.BuiltinMethodType, types.MethodWrapperType, type(np.random.rand)), _method),
+    ((types.MethodType, types.MethodWrapperType), _method),
+    (types.BuiltinFunctionType, _compiled_function),
+    ((types.MethodDescriptorType, types.WrapperDescriptorType), _unbound_method),
+    (np.ufunc, _routine),
     (functools.partial, _partial),
     (property, lambda search, descriptor, label: search.add([descriptor.fget, descriptor.fset], label)),
     ((staticmethod, classmethod, type(functools.cache(len))), _wrapper),
@@ -269,7 +308,7 @@ _VISITORS: list[tuple[Any, Callable[..., None]]] = [
     ((dict, list, tuple, set, frozenset, collections.deque, types.MappingProxyType), _container),
     (np.ndarray, _array),
     ((bytearray, array.array), lambda search, data, label: search.contents.append(contents.CopyWatch(data, label))),
-    ((random.SystemRandom, io.IOBase, np.generic, np.ufunc), _ignore),  # `calls.py` sees uses of the first two.
+    ((random.SystemRandom, io.IOBase, np.generic), _ignore),  # `calls.py` sees uses of the first two.
     ((random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator, torch.Generator), _generator),
     (threading.local, _thread_local),
     (contextvars.ContextVar, _context_variable),
@@ -282,6 +321,10 @@ _VISITORS: list[tuple[Any, Callable[..., None]]] = [
 @cached
 def visitor_for(kind: type) -> Callable[..., None]:
     """Return the visitor for objects of a class."""
+    if kind.__name__ in _COMPILED_FUNCTIONS:
+        return _compiled_function
+    if kind.__name__ == "fortran":
+        return _routine
     for kinds, visitor in _VISITORS:
         if issubclass(kind, kinds):
             return visitor
@@ -291,4 +334,6 @@ def visitor_for(kind: type) -> Callable[..., None]:
         return lambda search, frame, label: search.frames.append((frame, label))
     if hasattr(kind, "__next__"):
         return _ignore if hasattr(kind, "write") else _iterator
+    if is_foreign_class(kind):
+        return _foreign
     return _ignore if _INFRASTRUCTURE.match(str(kind.__module__)) else _object

@@ -20,6 +20,12 @@ class Effect(NamedTuple):
     text: str  # A message puts "it" before this, as in "it changes `nfe`".
     slot: "Slot | None" = None  # This is given if one value replaced another, so that the slot may be scratch space.
     is_vital: bool = False  # Results or gradients may depend on the effect, as they need not on a counter or a log.
+    is_in_doubt: bool = False  # The call may well be pure, but that cannot be shown.
+
+
+def use_of_foreign_code(label: str) -> Effect:
+    """Return the effect that must be assumed of foreign code."""
+    return Effect(f"uses the foreign code `{label}`, which cannot be looked into", is_in_doubt=True)
 
 
 class Slot(NamedTuple):

@@ -85,10 +85,13 @@ class EffectPolicy:
     def taking_again(self, earlier: Snapshot) -> None:
         if earlier.reach.iterators and not self._has_taken_again:
             self._has_taken_again = True
+            label = earlier.reach.iterators[0]
+            harm = f"the iterator `{label}` cannot be wound back, so those outputs use other items"
+            if label in earlier.reach.foreign:
+                harm = f"the foreign code `{label}` cannot be wound back, so any state in it moves on"
             warn(
-                "a step that holds several output times is taken again for each, and the iterator "
-                f"`{earlier.reach.iterators[0]}` cannot be wound back, so those outputs use other items. Use a dt no "
-                "longer than the gaps between the output times",
+                f"a step that holds several output times is taken again for each, and {harm}. Use a dt no longer than "
+                "the gaps between the output times",
                 FallbackWarning,
             )
 
@@ -99,8 +102,9 @@ class EffectPolicy:
         self._history.has_warned = True
         repeats = " A step of this method evaluates it several times, and each evaluation repeats the effect."
         is_vital = any(effect.is_vital for effect in effects)
+        verdict = "may not be pure" if all(effect.is_in_doubt for effect in effects) else "is not pure"
         warn(
-            f"the {self._subject} is not pure: {described(effects)}. So it runs as a plain loop, which is slower "
+            f"the {self._subject} {verdict}: {described(effects)}. So it runs as a plain loop, which is slower "
             f"than a kernel and keeps every step for any gradient.{repeats * self._repeats_calls} Pass engine='eager' "
             f"to accept that{'' if is_vital else ', or engine=' + repr('fused') + ' if the effect does not matter'}",
             FallbackWarning,
@@ -117,7 +121,7 @@ def engine_for(effects: list[Effect], engine: str, owner: object, subject: str) 
 
 def obstacles(reach: Reach) -> list[Effect]:
     """List the effects that could be neither seen in time nor undone, and so must be assumed."""
-    found = uses_of_iterators(reach.iterators)
+    found = uses_of_iterators(reach)
     if torch.is_grad_enabled() and (reach.has_backward_hooks or "register_hook" in reach.names):
         what = "an autograd function with a side effect in" if reach.has_impure_backward else "a hook on"
         found.append(Effect(f"has {what} the backward pass"))
@@ -130,7 +134,8 @@ def obstacles(reach: Reach) -> list[Effect]:
 
 def described(effects: list[Effect]) -> str:
     texts = list(dict.fromkeys(effect.text for effect in effects))
-    return f"it keeps state or has a side effect (it {', and '.join(texts[:3])})"
+    fault = "may keep state" if all(effect.is_in_doubt for effect in effects) else "keeps state or has a side effect"
+    return f"it {fault} (it {', and '.join(texts[:3])})"
 
 
 def _reason(effects: list[Effect]) -> str:
