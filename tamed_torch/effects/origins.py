@@ -5,7 +5,6 @@ import builtins
 import functools
 import sys
 import types
-from collections.abc import Iterable
 from importlib.machinery import EXTENSION_SUFFIXES
 
 from torch import nn
@@ -49,14 +48,16 @@ def opaque_bases(kind: type) -> tuple[type, ...]:
 
 
 def extensions_holding(value: object) -> list[str]:
-    """Return the names of the loaded extension modules that have `value` as an attribute, or in a tuple that is one."""
+    """Return the names of the loaded extension modules that have `value` as an attribute, or in a table of overloads."""
     modules = [each for each in list(sys.modules.values()) if type(each) is types.ModuleType]
     extensions = [each for each in modules if str(vars(each).get("__file__")).endswith(tuple(EXTENSION_SUFFIXES))]
-    return [each.__name__ for each in extensions if _holds(list(vars(each).values()), value)]
+    return [each.__name__ for each in extensions if _holds(vars(each), value)]
 
 
-def _holds(items: Iterable[object], value: object) -> bool:
-    return any(item is value or (type(item) is tuple and _holds(item, value)) for item in items)
+def _holds(table: object, value: object, depth: int = 3) -> bool:
+    """Look in nested dictionaries and tuples. SciPy's deepest is a module's dictionary of tuples of ufuncs."""
+    items = tuple(table.values()) if type(table) is dict else table if type(table) is tuple else ()
+    return any(item is value or (depth > 1 and _holds(item, value, depth - 1)) for item in items)
 
 
 @cached

@@ -145,10 +145,10 @@ def test_the_compiled_code_of_trusted_libraries_still_fuses():
     sine, root, bessel, determinant, norm = math.sin, np.sqrt, special.j0, linalg.lapack.dgetrf, linalg.blas.dnrm2
     spline, tree = interpolate.CubicSpline([0, 1, 2], [1, 2, 0]), spatial.cKDTree([[0.0], [1.0]])
     softplus, bandwidth, halve = torch.nn.functional.softplus, linalg.bandwidth, np.frompyfunc(lambda a: a / 2, 1, 1)
-    transform = fft.rfft
+    transform, legendre = fft.rfft, special.assoc_legendre_p
 
     def drift(x):
-        rate = transform([1.0])[0].real
+        rate = transform([1.0])[0].real + legendre(2, 1, 0.5).sum()
         rate += sine(1) + root(2) + bessel(1) + determinant([[2.0]])[0][0, 0] + norm([1.0]) + halve(1)
         return -float(rate + spline(0.5) + tree.query([0.2])[0] + bandwidth(np.eye(2))[0]) * softplus(x)
 
