@@ -24,7 +24,7 @@ def is_foreign_routine(routine: object) -> bool:
 @cached
 def is_foreign_class(kind: type) -> bool:
     """Return whether a class is one of ctypes', or has an ancestor that an untrusted extension defines."""
-    return issubclass(kind, _CTYPES) or any(map(_is_compiled, untrusted_bases(kind)))
+    return any(map(_is_compiled, untrusted_bases(kind))) or issubclass(kind, _CTYPES)
 
 
 def _is_compiled(kind: type) -> bool:

@@ -48,7 +48,7 @@ def opaque_bases(kind: type) -> tuple[type, ...]:
 
 
 def extensions_holding(value: object) -> list[str]:
-    """Return the names of the loaded extension modules that have `value` as an attribute, or in a table of overloads."""
+    """Return the names of the loaded extension modules that hold `value`, directly or in a table of overloads."""
     modules = [each for each in list(sys.modules.values()) if type(each) is types.ModuleType]
     extensions = [each for each in modules if str(vars(each).get("__file__")).endswith(tuple(EXTENSION_SUFFIXES))]
     return [each.__name__ for each in extensions if _holds(vars(each), value)]

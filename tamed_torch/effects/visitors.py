@@ -109,7 +109,8 @@ def _routine(search: Search, routine: Any, label: str) -> None:
 
 def _foreign(search: Search, value: Any, label: str) -> None:
     search.add_foreign(label)
-    if untrusted_bases(type(value)):  # A library of ctypes holds only the functions that it has looked up.
+    kind: type = type(value)
+    if untrusted_bases(kind):  # A library of ctypes holds only the functions that it has looked up.
         _object(search, value, label)
 
 

@@ -121,7 +121,7 @@ def engine_for(effects: list[Effect], engine: str, owner: object, subject: str) 
 
 def obstacles(reach: Reach) -> list[Effect]:
     """List the effects that could be neither seen in time nor undone, and so must be assumed."""
-    found = uses_of_iterators(reach)
+    found = uses_of_iterators(reach) if reach.iterators else []
     if torch.is_grad_enabled() and (reach.has_backward_hooks or "register_hook" in reach.names):
         what = "an autograd function with a side effect in" if reach.has_impure_backward else "a hook on"
         found.append(Effect(f"has {what} the backward pass"))
