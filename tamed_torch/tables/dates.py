@@ -49,9 +49,7 @@ def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
 
 def from_timestamps(stamps: np.ndarray) -> np.ndarray:
     """Return the seconds of a `datetime64[us]` array."""
-    seconds = stamps.view(np.int64) / 1e6
-    seconds[np.isnat(stamps)] = np.nan
-    return seconds
+    return (stamps - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
 def from_digits(numbers: np.ndarray) -> np.ndarray | None:
