@@ -125,10 +125,6 @@ def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tenso
     return tuple(None if each is None else each.masked_fill(each.isnan(), 0) for each in gradients)
 
 
-def _note(problem: str) -> None:
-    current.notes.append(problem)
-
-
 def _construct(original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> None:
     """Handle a call of the constructor of a family that factorises a matrix."""
     arguments = dict(zip(original.__code__.co_varnames[1:], args, strict=False)) | kwargs
@@ -150,10 +146,11 @@ def _handle(name: str, author: type, original: Any, distribution: Any, /, *args:
 
     def unmasked(safe: Any, value: Any) -> Tensor:
         if original.__qualname__ == "MixtureSameFamily.log_prob" and isinstance(safe, MixtureSameFamily):
-            return masking.mixture_log_prob(safe, value, _note)
+            return masking.mixture_log_prob(safe, value, current.notes.append)
         if original.__qualname__.startswith("TransformedDistribution.") and _needs_each_stage_checked(safe):
-            is_cdf = name == "cdf"
-            return masking.transformed_cdf(safe, value) if is_cdf else masking.transformed_log_prob(safe, value, _note)
+            if name == "cdf":
+                return masking.transformed_cdf(safe, value)
+            return masking.transformed_log_prob(safe, value, current.notes.append)
         return original(safe, value, *args[1:], **kwargs) if key is None else original(safe, **kwargs | {key: value})
 
     def formula(safe: Any, value: Any) -> Tensor:
@@ -163,10 +160,10 @@ def _handle(name: str, author: type, original: Any, distribution: Any, /, *args:
     if current.within == (id(distribution), name) or _defers(original, distribution, name):
         return unmasked(distribution, value)
     if name in masking.CUMULATIVE:
-        return masking.cumulative(name, author, formula, distribution, value, _note)
+        return masking.cumulative(name, author, formula, distribution, value, current.notes.append)
     if inherited_support.is_in_doubt(distribution) and not _is_capturing(value):
         _try_support(distribution, None if torch_internals.VALIDATE_SAMPLE in original.__code__.co_names else formula)
-    return masking.log_prob(formula, distribution, value, _note)
+    return masking.log_prob(formula, distribution, value, current.notes.append)
 
 
 def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -182,14 +179,14 @@ def _derive(name: str, original: Any, distribution: Any, /, *args: Any, **kwargs
 
     axes = len(getattr(distribution, "event_shape", ())) if name in _MOMENTS else 0
     with setting(within=(id(distribution), name)):
-        return masking.derived(formula, [distribution], axes, _note)
+        return masking.derived(formula, [distribution], axes, current.notes.append)
 
 
 def _divergence(original: Any, p: Any, q: Any) -> Any:
     """Handle a call of `kl_divergence`."""
     if not (current.is_masking and isinstance(p, Distribution) and isinstance(q, Distribution)):
         return original(p, q)
-    return masking.derived(original, [p, q], 0, _note)
+    return masking.derived(original, [p, q], 0, current.notes.append)
 
 
 def _try_support(distribution: Distribution, unchecked: masking.Formula | None) -> None:
