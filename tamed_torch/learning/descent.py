@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import nn
@@ -11,7 +10,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from tamed_torch.brownian import noise
 from tamed_torch.learning.objective import Objective
-from tamed_torch.learning.observations import Batches, Ordered, select
+from tamed_torch.learning.observations import Batches, select
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.support.errors import ConvergenceWarning, warn
 
@@ -81,31 +80,8 @@ def descend(
                 return False
             model.load_state_dict(trained)
             solved, to_beat, patience = trained, min(to_beat, held_out_loss()), 2 * patience
-    if weights is None:
-        warn("the loss on held-out data was never finite; check the drift module and the data", ConvergenceWarning)
+    if weights is None or not schedule.last_epoch:
+        warn("the held-out loss or the gradient was never finite; check your module and the data", ConvergenceWarning)
     else:
         model.load_state_dict(weights)
     return worse > 0
-
-
-@torch.no_grad()
-def shortfall(objective: Objective, rows: Ordered) -> str | None:
-    """Return a message if a multiple of the user's drift fits clearly better, as none does at most optima.
-
-    A parabola through three losses gives the best factor. The limits are judgements: the factor must be a tenth away
-    from 1, and gain the log-likelihood of two standard errors.
-    """
-    model, losses, units, is_coarse = copy.copy(objective.model), [], objective.model.units, objective.simulates
-    # The simulation's loss changes its own unit with the model, so a Gaussian likelihood stands in for it.
-    scaled = replace(objective, model=model, transition="gaussian" if is_coarse else objective.transition)
-    for factor in (0.9, 1, 1.1):
-        # The user's drift is multiplied by the unit of time on each call. In a coarse series a weak σ would make up for
-        # a weak drift, so there the intervals are scaled, which scales both.
-        model.units = units if is_coarse else units | {"time_unit": factor * units["time_unit"]}
-        stretched = rows._replace(intervals=factor * rows.intervals) if is_coarse else rows
-        losses.append(float(scaled.loss(stretched, objective.seed)) * rows.next_states.numel())
-    slope, curvature = (losses[2] - losses[0]) / 0.2, (losses[0] - 2 * losses[1] + losses[2]) / 0.01
-    if not (abs(slope) > 0.1 * curvature > 0 and slope**2 > 4 * curvature):
-        return None
-    remedy = "Give more steps, write the module with parameters of size about 1, or start them nearer the answer"
-    return f"the fit has not converged: {1 - slope / curvature:.2f} times your drift would fit better. {remedy}"

@@ -2,7 +2,8 @@
 
 The first pass trains with the cheapest loss that the data allow, and holds out the end of each run. Its drift shows
 how coarse the series is, which decides the loss of the second pass. That pass adds the occupation term. It takes the
-default drift's last layer to the mode of its posterior, and trains any other drift by more gradient descent.
+default drift's last layer to the mode of its posterior, and trains any other drift by more gradient descent. A user's
+formula then goes on to the optimum of the loss alone, since the occupation term can pull it off its likeliest values.
 """
 
 import contextlib
@@ -16,19 +17,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from tamed_torch.learning.descent import descend, shortfall
+from tamed_torch.learning.descent import descend
 from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
 from tamed_torch.learning.objective import LOSSES, Objective, modes_to_match
 from tamed_torch.learning.observations import BATCH_SIZE, Observations, Transitions, select
-from tamed_torch.learning.refinement import information, refine
+from tamed_torch.learning.refinement import information, polish, refine
 from tamed_torch.learning.runs import as_runs
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
-from tamed_torch.support.errors import ConvergenceWarning, FitWarning, warn
+from tamed_torch.support.errors import FitWarning, warn
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import on_the_host
 
@@ -104,8 +105,8 @@ def fit(
 
     Warns:
         FitWarning: If the model does not explain the data. The message says which check failed, and what to try.
-        ConvergenceWarning: If the loss on the held-out data was never finite, or if a small module of your own has
-            stopped far from the best size of its drift.
+        ConvergenceWarning: If the held-out loss or the gradient was never finite, or if a small module of your
+            own has stopped short of an optimum.
 
     Example:
         >>> import torch
@@ -138,7 +139,7 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         objective = Objective(model.to(device), modes, substeps=1, seed=seed)
         # A formula's few parameters may have far to go, so they take longer steps.
         is_formula = is_own and sum(weight.numel() for weight in drift.parameters()) <= 100
-        rate, is_checked = 0.05 if is_formula else 0.01, is_formula and data.ordered
+        rate = 0.05 if is_formula else 0.01
         # The user's own network may have weights that are meant to stay as they are.
         layer = LastLayer(model.network) if isinstance(model.network, ConfiningDrift) and not is_own else None
 
@@ -164,13 +165,10 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
             second = batches if has_overfitted else batches._replace(training=everything)
             # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
             steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
-            for with_occupation in (True, False):  # That term can pull a right formula away from its likeliest values.
-                with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
-                    descend(objective, second, steps, rate, update, with_occupation=with_occupation)
-                if not (problem := shortfall(objective, _thinned(everything, device)) if is_checked else None):
-                    break
-            else:
-                warn(str(problem), ConvergenceWarning)
+            with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
+                descend(objective, second, steps, rate, update, with_occupation=True)
+                if is_formula and any(weight.requires_grad for weight in drift.parameters()):
+                    polish(objective, _thinned(everything, device))
         sde = model.sde().to(device)
         diagnostics = diagnose(objective, data, batches) if data.ordered else None
     if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):
@@ -211,8 +209,9 @@ def _solve_one_step(model: StandardModel, layer: LastLayer, transitions: Transit
 
 
 def _thinned(batch: Any, device: torch.device) -> Any:
-    """Return evenly spaced transitions or windows on `device`, few enough for one pass."""
-    return select(batch, slice(None, None, math.ceil(batch.intervals.numel() / _MOST_TRANSITIONS)), device)
+    """Return evenly spaced rows on `device`, few enough for one pass."""
+    count = getattr(batch, "intervals", batch.states[:, 0]).numel()
+    return select(batch, slice(None, None, math.ceil(count / _MOST_TRANSITIONS)), device)
 
 
 def _coarseness(model: StandardModel, transitions: Transitions) -> float:

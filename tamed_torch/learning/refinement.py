@@ -1,17 +1,18 @@
-"""Takes a `ConfiningDrift`'s last layer and the noise to the posterior's mode, in a few passes over all the data."""
+"""Takes a `ConfiningDrift`'s last layer, or a user's formula, to its optimum, in a few passes over all the data."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.learning.last_layer import LastLayer
-from tamed_torch.learning.objective import Objective
-from tamed_torch.learning.observations import Ordered, Windows, select
+from tamed_torch.learning.objective import PAIRS, Objective
+from tamed_torch.learning.observations import Batch, Ordered, Windows, select
 from tamed_torch.networks import last_layer_inputs
+from tamed_torch.support.errors import ConvergenceWarning, warn
 
 # Every number here is a judgement. The counts trade time for how closely the mode is reached.
 _ROUNDS, _MOST_PASSES = 5, 5  # Each round chooses a prior, and then takes up to this many passes of L-BFGS.
@@ -23,6 +24,9 @@ _POINTS_A_CHUNK = 1 << 14  # This is meant to keep a layer's values in the proce
 # The tie is the first share of the information that a fine series would have, plus the second share of the variance
 # that simulation adds to the gradient. A stronger tie is safer, but needs more rounds.
 _DAMPING, _DAMPING_BY_VARIANCE = 0.01, 0.3
+# A formula has this many rounds to come within this squared distance of its optimum, in standard errors.
+_POLISHES, _ARRIVED = 20, 0.01
+_UNSEEN = 1e-6  # A direction whose gradients are this small beside the largest is lost in float32's rounding.
 VectorMap = Callable[[Tensor], Tensor]
 
 
@@ -56,7 +60,7 @@ class _Posterior:
         states = torch.cat([states, states[::2] + 0.5 * normals_like(states[::2], 0)])  # Simulated paths stray further.
         self._features = last_layer_inputs(layer.network, states).detach().cpu().double()
         self._damping, self._has_stalled = _DAMPING * (not objective.is_one_step), False
-        self._point = self._as_vector(*(each.detach() for each in self.parameters))
+        self._point = self._as_vector(*self.parameters)
 
     def round(self) -> float:
         """Choose the prior and go to the mode. Return the squared distance to the mode, in standard errors."""
@@ -91,7 +95,9 @@ class _Posterior:
             noise = noise_covariance @ torch.cat([noise[: len(own)] + (coupling * own).sum(1), noise[len(own) :]])
             return torch.cat([(_times(covariance, own) + coupling * noise[: len(own), None]).flatten(), noise])
 
-        self._point, left = _lbfgs(total, precondition, self._step_size, self._point, total(self._point, gradients))
+        self._point, left = _lbfgs(
+            total, precondition, self._point, total(self._point, gradients), step_size=self._step_size
+        )
         self._move_to(self._point)
         change = self._split(self._point)[0] - before
         gone, remaining = float((change * _times(justified, change)).sum()), float(left @ precondition(left))
@@ -125,21 +131,13 @@ class _Posterior:
         points = 1 if objective.is_one_step else 2 * pairs if objective.simulates else 2 * size
         chunks = math.ceil(len(batch.states) * points / _POINTS_A_CHUNK)
         self._move_to(point)
-        self._model.zero_grad()
-        for number in range(chunks):
-            chunk = select(batch, slice(number, None, chunks))
-            (objective.loss(chunk, objective.seed, number, pairs) / chunks).backward()
-        gradient = self._take_gradient()
+        by_weight = zip(*_gradients_by_chunk(objective, batch, self.parameters, chunks, pairs), strict=True)
+        rows = point.new_zeros(2, len(point))
+        rows[0] = self._as_vector(*(sum(others, first) for first, *others in by_weight))
         if isinstance(occupation := objective.occupation_loss(batch), Tensor):
-            occupation.backward()
+            rows[1] = self._as_vector(*torch.autograd.grad(occupation, self.parameters, materialize_grads=True))
         self._update(1)
-        return torch.stack([gradient, self._take_gradient()]) * (self._count * size)
-
-    def _take_gradient(self) -> Tensor:
-        """Return the accumulated gradient as one vector, and clear it."""
-        parts = [torch.zeros_like(each) if each.grad is None else each.grad for each in self.parameters]
-        self._model.zero_grad()
-        return self._as_vector(*parts)
+        return rows * (self._count * size)
 
     def _step_size(self, point: Tensor, step: Tensor) -> float:
         """Return the size of a step in trust radii. Beyond 1, a quadratic model of the loss is not trusted."""
@@ -147,32 +145,61 @@ class _Posterior:
         return max(float(change / (drift + 0.1)), float(self._split(step)[1].abs().max())) / _TRUST_RADIUS
 
     def _as_vector(self, weight: Tensor, bias: Tensor, coefficients: Tensor, *noises: Tensor) -> Tensor:
-        parts = [self._layer.as_matrix(weight, bias, coefficients), *noises]
-        return torch.cat([each.flatten().cpu().double() for each in parts])
+        return _flat([self._layer.as_matrix(weight, bias, coefficients), *noises])
 
     def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Return the last layer's part of a vector, as a matrix, and the noise's part."""
         return vector[: self._shape.numel()].view(self._shape), vector[self._shape.numel() :]
 
-    @torch.no_grad()
     def _move_to(self, point: Tensor) -> None:
         weights, noise = self._split(point)
         self._layer.set(weights)
-        for parameter, values in zip(self._noises, noise.split([each.numel() for each in self._noises]), strict=True):
-            parameter.copy_(values.view_as(parameter))
+        _assign(self._noises, noise)
 
 
 def refine(objective: Objective, layer: LastLayer, batch: Ordered, update: Callable[[int], object]) -> None:
-    """Take the last layer and the noise to the posterior's mode, and freeze the other weights for good."""
+    """Take the last layer and the noise to the posterior's mode. The other weights stay as they are."""
     posterior, model = _Posterior(objective, layer, batch, update), objective.model
-    for each in model.parameters():  # The gradients of the other weights would only cost time.
-        each.requires_grad_(any(each is own for own in posterior.parameters))
     for _ in range(_ROUNDS):
         substeps, moved = objective.substeps, posterior.round()
         if not objective.is_one_step:  # A coarse series shows how stiff its drift is only as the fit goes on.
             objective.raise_substeps(model.stiffness(batch.states) * float(batch.intervals.square().mean().sqrt()))
         if moved < 10 * batch.states.shape[1] and objective.substeps == substeps:
             break
+
+
+def polish(objective: Objective, batch: Batch) -> None:
+    """Take a formula's few parameters, and any constant noise, to the least loss on the whole batch.
+
+    The covariance of the gradient over chunks of the batch is the Fisher information. As a preconditioner it undoes
+    the parameters' units and correlations, and it measures the distance to the optimum in standard errors. A small
+    network has no sharp optimum, and would only overfit on the way. So a model that does not arrive is put back.
+    """
+    named = objective.model.named_parameters()
+    weights = [each for name, each in named if each.requires_grad and not name.startswith("state_noise.")]
+    point = start = _flat(weights)
+    count = min(4 * len(start) + 16, len(batch.states) // 2)  # A covariance needs several chunks for each parameter.
+
+    def gradients(point: Tensor) -> Tensor:
+        """Move to `point`, and return a row for each chunk: the gradient of its summed loss."""
+        _assign(weights, point)
+        rows = torch.stack([_flat(each) for each in _gradients_by_chunk(objective, batch, weights, count, PAIRS)])
+        return rows * getattr(batch, "next_states", batch.states).numel()
+
+    distances: list[float] = []
+    while len(distances) < _POLISHES and (rows := gradients(point)).isfinite().all():
+        gradient, sizes = rows.sum(0), rows.norm(dim=0).clamp_min(1e-30)
+        root = torch.linalg.pinv((rows - rows.mean(0)) / sizes, rtol=_UNSEEN) / sizes[:, None]
+        distances.append(float((gradient @ root).square().sum()))
+        if distances[-1] < _ARRIVED:
+            return
+        point, left = _lbfgs(lambda at: gradients(at).sum(0), (root @ root.T).mv, point, gradient, _ARRIVED / 20)
+        if left is gradient:  # No step helped.
+            break
+    _assign(weights, start)
+    if distances and distances[0] > 2 * len(start):  # Sampling error alone puts the truth at half of this.
+        problem = f"the fit has not converged: your module is {distances[0] ** 0.5:.0f} standard errors from an optimum"
+        warn(f"{problem}. Give more steps, or start its parameters nearer the answer", ConvergenceWarning)
 
 
 def information(objective: Objective, layer: LastLayer, batch: Ordered) -> Information:
@@ -196,14 +223,22 @@ def information(objective: Objective, layer: LastLayer, batch: Ordered) -> Infor
     return Information(transitions, fast, slow, added, torch.linalg.solve(transitions + added + ridge, transitions).mT)
 
 
+def _gradients_by_chunk(objective: Objective, batch: Batch, weights: Any, chunks: int, pairs: int) -> Iterator[Any]:
+    """Yield each chunk's share of the gradient of the mean loss, as a tensor for each of the weights."""
+    for number in range(chunks):
+        loss = objective.loss(select(batch, slice(number, None, chunks)), objective.seed, number, pairs)
+        yield torch.autograd.grad(loss / chunks, weights, materialize_grads=True)
+
+
 def _pairs(batch: Ordered) -> int:
     """Return the number of antithetic pairs to simulate from each start."""
     return min(max(_PAIRS_A_PASS // len(batch.states), _FEWEST_PAIRS), _MOST_PAIRS)
 
 
 def _lbfgs(
-    gradient_at: VectorMap, precondition: VectorMap, step_size: Callable[..., float], point: Tensor, gradient: Tensor
-) -> tuple[Tensor, Tensor]:
+    gradient_at: VectorMap, precondition: VectorMap, point: Tensor, gradient: Tensor, settled: float = _SETTLED,
+    step_size: Callable[..., float] = lambda point, step: 1,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     """Minimise by preconditioned L-BFGS from `point`, and return the last point with its gradient.
 
     It uses gradients alone, because the weights inside the loss move with the model. torch's own L-BFGS takes no
@@ -219,7 +254,7 @@ def _lbfgs(
         direction = precondition(direction)
         for (step, change), share in zip(history, reversed(shares), strict=True):
             direction = direction + (share - change @ direction / (step @ change)) * step
-        if not (fall := float(-gradient @ direction)) > 2 * _SETTLED:
+        if not (fall := float(-gradient @ direction)) > 2 * settled:
             break
         step = direction * min(longest, 1 / step_size(point, direction))
         new = gradient_at(point + step)
@@ -231,6 +266,16 @@ def _lbfgs(
         else:
             longest = float(step.norm() / direction.norm()) / (1.5 if is_sane else 4)
     return point, gradient
+
+
+def _flat(parts: Iterable[Tensor]) -> Tensor:
+    return torch.cat([each.detach().flatten().cpu().double() for each in parts])
+
+
+@torch.no_grad()
+def _assign(parameters: list[Any], vector: Tensor) -> None:
+    for parameter, values in zip(parameters, vector.split([each.numel() for each in parameters]), strict=True):
+        parameter.copy_(values.view_as(parameter))
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

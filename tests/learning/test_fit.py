@@ -200,21 +200,52 @@ def decays(seed=0):
     return runs
 
 
-class Decay(torch.nn.Module):
-    def __init__(self, unit):
+class Reversion(torch.nn.Module):
+    def __init__(self, rate, level):
         super().__init__()
-        self.rate, self.unit = torch.nn.Parameter(torch.tensor(0.0)), unit
+        self.rate, self.level = (torch.nn.Parameter(torch.tensor(each)) for each in (rate, level))
 
     def forward(self, x):
-        return -self.unit * self.rate * x
+        return self.rate * (self.level - x)
+
+
+def least_squares_rate(runs, dt):
+    return -stats.linregress(runs[:, :-1].flatten().double(), runs.diff(dim=1).flatten().double() / dt).slope
+
+
+@pytest.mark.parametrize("mean", [5, 1000])
+def test_a_line_reaches_the_least_squares_rate_far_from_the_origin(mean):
+    tt.fit(mean + decays(), 0.05, drift=(line := torch.nn.Linear(1, 1)), loss="likelihood", seed=0)
+    # The rate has a standard error of 0.045.
+    assert -line.weight.item() == pytest.approx(least_squares_rate(decays(), 0.05), abs=0.005)
+
+
+def test_a_formula_reaches_a_parameter_that_is_far_from_1():
+    tt.fit(decays(), 0.002, drift=(formula := Reversion(1.0, 0.0)), loss="likelihood", seed=0)
+    assert formula.rate.item() == pytest.approx(least_squares_rate(decays(), 0.002), rel=0.005)
+
+
+@pytest.mark.parametrize(("level", "steps"), [(45.0, 800), (0.0, 8000)])
+def test_a_formula_that_has_not_converged_warns_and_each_remedy_works(level, steps):
+    with pytest.warns(tt.FitWarning), pytest.warns(tt.ConvergenceWarning, match="nearer the answer"):
+        tt.fit(50 + decays(), 0.05, drift=Reversion(1.0, 0.0), loss="likelihood", seed=0)
+    tt.fit(50 + decays(), 0.05, drift=(formula := Reversion(1.0, level)), loss="likelihood", steps=steps, seed=0)
+    assert formula.rate.item() == pytest.approx(least_squares_rate(decays(), 0.05), abs=0.005)
 
 
 @pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
-def test_a_formula_that_has_not_converged_warns_and_the_remedy_works():
-    with pytest.warns(tt.ConvergenceWarning, match="parameters of size about 1"):
-        tt.fit(decays(), 0.002, drift=Decay(1), seed=0)
-    tt.fit(decays(), 0.002, drift=(rescaled := Decay(20)), seed=0)
-    assert 20 * rescaled.rate.item() == pytest.approx(25, rel=0.18)  # Four standard errors.
+def test_a_formula_whose_gradient_is_not_finite_warns():
+    formula = Reversion(1.0, 0.0)
+    formula.forward = lambda x: -torch.where(x > 0, (formula.rate * x).sqrt(), x)
+    with pytest.warns(tt.ConvergenceWarning, match="gradient was never finite"):
+        tt.fit(decays(), 0.05, drift=formula, steps=25, loss="likelihood", seed=0)
+
+
+def test_a_small_network_is_not_polished_into_overfitting():
+    truth = Truth(wells, 0.1)
+    network = torch.nn.Sequential(torch.nn.Linear(1, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1))
+    states = truth.states(0, 20)
+    assert truth.miss(tt.fit(states, 0.1, drift=network, seed=0), states) < 0.35  # Fifty steps of L-BFGS give 0.6.
 
 
 def test_unix_times_do_not_upset_the_checks():
@@ -230,5 +261,5 @@ def test_a_learner_warns_of_another_data_modules_units():
 def test_a_formula_on_a_coarse_series_far_from_the_origin_is_refined_until_it_fits():
     runs, line = torch.cat([decays(seed)[:, ::10] for seed in range(8)]), torch.nn.Linear(1, 1)
     sde = tt.fit(5 + 2 * runs, 0.25, drift=line, seed=0)
-    # The rate has a standard error of 2%, and the check allows a tenth. One pass alone stops 18% short.
-    assert -line.weight.item() == pytest.approx(2, rel=0.12) and sde.sigma.item() == pytest.approx(4, rel=0.05)
+    # The rate has a standard error of 2%. Gradient descent alone stops 18% short.
+    assert -line.weight.item() == pytest.approx(2, rel=0.05) and sde.sigma.item() == pytest.approx(4, rel=0.05)
