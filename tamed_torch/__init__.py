@@ -5,6 +5,8 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from tamed_torch.interop.sdeint import sdeint, sdeint_adjoint
+from tamed_torch.interop.solution import Solution
+from tamed_torch.interop.solve import solve
 from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, StateNoise
 from tamed_torch.sde import TamedEulerSDE, load
 from tamed_torch.support.errors import (
@@ -13,6 +15,7 @@ from tamed_torch.support.errors import (
     FitWarning,
     FusionError,
     NonFiniteWarning,
+    StepWarning,
     TamingWarning,
 )
 
@@ -41,7 +44,9 @@ __all__ = [
     "NonFiniteWarning",
     "Series",
     "SeriesDataModule",
+    "Solution",
     "StateNoise",
+    "StepWarning",
     "TamedEulerSDE",
     "TamingWarning",
     "estimate",
@@ -51,6 +56,7 @@ __all__ = [
     "sample",
     "sdeint",
     "sdeint_adjoint",
+    "solve",
 ]
 
 # A solve needs none of these. Lightning and pandas take seconds to import, and the sampler a tenth of a first solve.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.brownian.tree import Tree
+from tamed_torch.support import transforms
 from tamed_torch.support.tensors import is_plain
 
 State = tuple[Tensor, ...]
@@ -73,6 +74,8 @@ class Loop:
     forgiving: bool = False
     # The user's functions have been tried for hidden state, so a second recording of the step would show nothing.
     is_tried: bool = False
+    # The position of a part (paths,) of the state. Once it is 0 for a path, an engine may skip that path's steps.
+    runs_while: int | None = None
 
     def wrapped(self, decorator: Callable[[Any], Any]) -> "Loop":
         """Return the loop with `decorator` around each function that may call the user's."""
@@ -80,6 +83,10 @@ class Loop:
         if tree and tree.walk:
             tree = replace(tree, walk=replace(tree.walk, attempt=decorator(tree.walk.attempt)))
         return replace(self, step=decorator(self.step), tree=tree, lean=None)
+
+    def has_ended(self, state: Sequence[Tensor]) -> bool:
+        """Return whether every path has ended."""
+        return self.runs_while is not None and not transforms.anywhere(state[self.runs_while] != 0)
 
     def for_eager(self, like: Tensor) -> "Loop":
         return self.lean(self) if self.lean and like.is_cpu and is_plain(like) else self

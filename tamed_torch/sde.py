@@ -17,6 +17,7 @@ from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
 from tamed_torch.solving import functions, saving
+from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary, check_kind
 from tamed_torch.solving.bounds import Bounds, Period, Side, sides
 from tamed_torch.solving.derivatives import allowing_autograd
@@ -24,7 +25,7 @@ from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
 from tamed_torch.solving.functions import Function, NegativeGradient, Temperatures, takes_time
 from tamed_torch.solving.grid import Grid, output_times
-from tamed_torch.solving.methods.tamed import SCHEMES, follows_no_path
+from tamed_torch.solving.methods.tamed import SCHEMES, check_times, follows_no_path
 from tamed_torch.solving.narrow import Narrow, narrow_for
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.sampled import sample_of_noise
@@ -211,12 +212,14 @@ class TamedEulerSDE(WithConstants):
             FusionError: The engine is "fused", and the step cannot be compiled.
         """
         steps, first_step = checks.integer("steps", steps, most=_MOST_STEPS), checks.integer("first_step", first_step)
-        driver, seed = self._driver(x0, first_step=first_step), checks.seed(seed)
+        driver, seed = self._driver(x0, None, first_step), checks.seed(seed)
         with bars.counter("stepping", steps, "step", progress) as update:
             span = Span(range(first_step, first_step + steps), seed, _first_path(first_path, x0), on_progress=update)
             if not steps:
                 return x0.clone()
-            return driver.problem.equation.clamp(driver.solve(driver.start(widened(x0)), span).carry["y"]).to(x0.dtype)
+            solved = driver.solve(driver.start(widened(x0)), span)
+        audit(driver, solved, span, [x := driver.problem.equation.clamp(solved.carry["y"]).to(x0.dtype)])
+        return x
 
     @opaque
     def path(
@@ -225,6 +228,7 @@ class TamedEulerSDE(WithConstants):
         ts: Tensor | Sequence[float],
         *,
         seed: int | None = None,
+        first_step: int = 0,
         first_path: int = 0,
         progress: bool = False,
     ) -> Tensor:
@@ -237,6 +241,8 @@ class TamedEulerSDE(WithConstants):
             x0: The states at the time `ts[0]`, `(paths, *shape)`.
             ts: Strictly increasing times, which need not lie on the grid `ts[0] + n * dt`. They get no gradient.
             seed: The seed of the noise. By default it is drawn from torch's generator.
+            first_step: The index of the first step's noise. Give the number of steps so far to go on with the same
+                seed. The times are still those of `ts`.
             first_path: The index of the first path. Give it to run a batch in parts.
             progress: Whether to show a progress bar.
 
@@ -252,17 +258,15 @@ class TamedEulerSDE(WithConstants):
         if getattr(ts, "requires_grad", False) and torch.is_grad_enabled():
             warn("ts gets no gradient; detach it, or learn a time scale T as drift T·f and noise √T·σ", UserWarning)
         times = output_times(ts)
-        driver = self._driver(x0, float(times[0]))
-        if follows_no_path(self.scheme) and (off := driver.problem.grid.locate(times)[1] < 1).any():
-            raise ValueError(
-                f"scheme={self.scheme!r} has no path between grid points, but time {float(times[off][0])} is off "
-                f"the grid of dt={self.dt}; choose times on the grid, or use scheme='euler'"
-            )
+        driver = self._driver(x0, float(times[0]), checks.integer("first_step", first_step))
+        check_times(self.scheme, driver.problem.grid, times)
         with bars.counter("stepping", float(times[-1] - times[0]) / self.dt, "step", progress) as update:
             carry = driver.start(widened(x0))
             span = saving.span_for(driver.problem.grid, times, carry, checks.seed(seed))
             span = replace(span, first_path=_first_path(first_path, x0), on_progress=update)
-            return driver.problem.equation.clamp(driver.solve(carry, span).saved["y"]).to(x0.dtype)
+            solved = driver.solve(carry, span)
+        audit(driver, solved, span, [xs := driver.problem.equation.clamp(solved.saved["y"]).to(x0.dtype)])
+        return xs
 
     @opaque
     def step(self, x: Tensor, dW: Tensor, t: float | Tensor = 0.0, *, next_dW: Tensor | None = None) -> Tensor:
@@ -456,12 +460,14 @@ class TamedEulerSDE(WithConstants):
         inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
         return functions.evaluate("sigma", self.sigma, *inputs, narrow=narrow)
 
-    def _driver(self, x0: Tensor, t0: float = 0.0, first_step: int = 0) -> Driver:
+    def _driver(self, x0: Tensor, t0: float | None = None, first_step: int = 0) -> Driver:
+        """Return the driver for a run whose `first_step` begins at `t0`, or by default on the grid from 0."""
         self._validate()
+        grid = Grid(0.0, self.dt) if t0 is None else Grid(t0, self.dt, first=first_step)
         boundary = self._boundary(widened(checks.state("x0", x0)))
-        equation = boundary.seen_by(self._equation(x0, t0 + first_step * self.dt))
+        equation = boundary.seen_by(self._equation(x0, grid.time_of(first_step)))
         solver = module_solver(equation, self.taming, self.alpha, self.scheme).refined(self.refine)
-        return Driver(Problem(equation, Grid(t0, self.dt)), boundary.applied(solver, equation), self.engine, self.check)
+        return Driver(Problem(equation, grid), boundary.applied(solver, equation), self.engine, self.check)
 
     def _boundary(self, x0: Tensor) -> Boundary:
         return Boundary.of(self.bounds, self.boundary, x0, "boundary" not in vars(self))

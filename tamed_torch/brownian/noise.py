@@ -19,6 +19,7 @@ Word = TypeVar("Word", int, Tensor)
 MAX_PATHS = 2**32
 _WORD = 0xFFFFFFFF
 AREA_STREAM = 1 << 30  # A step's space–time Lévy area.
+CROSSING_STREAM = AREA_STREAM + 1  # Whether a path has touched a surface between two steps.
 TREE_STREAMS = 1 << 31  # Streams from here up belong to the nodes of a step's tree.
 
 

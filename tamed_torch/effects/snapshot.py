@@ -1,14 +1,18 @@
 """Compares everything that some functions can reach with its state at an earlier moment, and restores that state."""
 
 import contextlib
+import functools
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from tamed_torch.effects.contents import MemoWatch, VersionWatch
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.watches import Effect, ReferenceWatch, Watch
 from tamed_torch.support import torch_internals
+
+_MOST_NUMBERS = 64  # A judgement: this covers the constants of a model, and not a list of data.
 
 
 class ImpureError(BaseException):
@@ -30,6 +34,21 @@ class References:
         self._views = [view for view in views if view is not None and len(view)]
         self._lengths, self._items = list(map(len, self._views)), list(itertools.chain.from_iterable(self._views))
         self._others = [watch for watch, view in zip(watches, views, strict=True) if view is None]
+
+    def numbers(self) -> tuple[object, ...]:
+        """Return the present values of the slots that held a number, with None for any that no longer does."""
+        values = (get(key) for get, key in self._numbered)
+        return tuple(value if isinstance(value, int | float) and value == value else None for value in values)
+
+    @functools.cached_property
+    def _numbered(self) -> list[tuple[Callable[[Any], Any], Any]]:
+        slots = (
+            (watch.get, key)
+            for watch in self.watches
+            for key, value in (watch.saved.items() if type(watch.saved) is dict else enumerate(watch.saved))
+            if isinstance(value, int | float) and type(value) is not bool
+        )
+        return list(itertools.islice(slots, _MOST_NUMBERS))
 
     def are_unchanged(self) -> bool:
         """Return whether every slot still holds the same object."""

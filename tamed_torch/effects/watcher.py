@@ -32,6 +32,10 @@ class Watcher:
         """Return whether this watcher is for exactly these functions."""
         return list(map(id, functions)) == list(map(id, self.functions))
 
+    def numbers(self) -> tuple[object, ...]:
+        """Return what the slots now hold that held Python numbers at the latest search. This takes no snapshot."""
+        return self._latest.references.numbers() if self._latest else ()
+
     def snapshot(self, steps: int = 0, thorough: bool = True) -> Snapshot:
         """Return a snapshot for a run of so many `steps`. A longer run can afford to copy larger tensors.
 

@@ -16,6 +16,7 @@ from tamed_torch.support.tensors import is_plain
 # Noise is drawn for many steps in one call. These judgements trade the cost of a call against the memory it takes.
 _NUMBERS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
 _MOST_STEPS_AT_ONCE = 512
+_STEPS_BETWEEN_LOOKS = 32  # Where paths can end, the engine asks this often whether all of them have.
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,12 @@ class Eager:
         if tree:
             walker = Walker(loop.step, tree, tree.brownian or Bridges(source, tree.shape, fill), parts, like)
         totals: State = ()
-        for steps in span.pieces(min(_MOST_STEPS_AT_ONCE, max(1, budget // like.numel()))):
+        at_once = _MOST_STEPS_AT_ONCE if loop.runs_while is None else _STEPS_BETWEEN_LOOKS
+        for steps in span.pieces(min(at_once, max(1, budget // like.numel()))):
+            if loop.has_ended(state):
+                for slot in range(span.slots(steps).start, len(span.keep)):
+                    kept.add(slot, state)
+                break
             columns = [draw(normal, source, steps, fill) for normal in loop.normals]
             columns += [feed.values(steps) for feed in loop.feeds]
             fractions, untallied = span.output_fractions(steps).tolist(), []

@@ -109,7 +109,7 @@ class Fused:
 
     def __init__(self, traced: Traced, state: State, span: Span, reason: str = "it was asked for") -> None:
         self.loop, self.tape, self.program, self.reason = traced.loop, traced.tape, traced.program, reason
-        target = target_for(traced.like.device)
+        target, self.operations = target_for(traced.like.device), traced.operations
         self._kernel, self._lowered = traced.kernel(target), traced.lowered
         with _without_gradients():
             self._captured = self._kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
@@ -120,6 +120,11 @@ class Fused:
         except KernelError as error:
             traced.reject(target, str(error))
             raise
+
+    @property
+    def cost(self) -> tuple[float, bool]:
+        """The instructions of a step, and whether they serve one path rather than a vector of paths."""
+        return self._kernel.cost, self._kernel.within
 
     def run(self, state: State, span: Span) -> Outcome:
         return self._run(self.loop, state, span)

@@ -36,7 +36,7 @@ class _Ensemble:
         for done in range(0, observations, at_once):
             count = min(at_once, observations - done)
             keep = np.arange(1, count + 1) * self.stride - 1
-            end, saved = self.simulator.single(self.x, self.dt, count * self.stride, keep)
+            end, saved, _ = self.simulator.single(self.x, self.dt, count * self.stride, keep)
             self.x = end["y"]
             total = total + self.simulator.observe(saved["y"].flatten(0, 1)).unflatten(0, (count, -1)).sum(0)
         self.stretches = [*self.stretches[-1:], torch.as_tensor(total, device="cpu") / observations]

@@ -51,7 +51,7 @@ def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
         centre, spread = x.mean(0), units.spread(x) if round_ else units.first
         partner = simulator.scheme.inside(x.roll(1, 0) + 0.3 * spread * simulator.normals(x))
         keep = np.arange(1, _CHECKPOINTS + 1) * (steps // _CHECKPOINTS) - 1
-        end, saved = simulator.together(x, partner, dt, steps, keep)
+        end, saved, _ = simulator.together(x, partner, dt, steps, keep)
         gaps = torch.cat([(x - partner)[None], saved["y"] - saved["partner"]]) / spread
         x, gaps = end["y"], gaps.reshape(-1, PATHS, x[0].numel())
         if not x.isfinite().all() or not (units.spread(x) / units.first).square().isfinite().all():

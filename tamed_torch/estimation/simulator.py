@@ -17,7 +17,7 @@ from tamed_torch.engines.normals import normals_like
 from tamed_torch.estimation.scheme import Scheme
 from tamed_torch.estimation.tails import HEAT, rare_jump
 from tamed_torch.loop import Loop, Outcome, Span, State
-from tamed_torch.solving.driver import Driver, Solution
+from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.functions import Function
 from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.problem import Problem
@@ -63,7 +63,9 @@ class Simulator:
         hot, keep = copy.copy(self), np.arange(1, _HOT_RUNS + 1) * steps - 1  # The copy leaves our seeds unused.
         hot.scheme, hot._seed = replace(self.scheme, heat=HEAT), noise.derived_seed(self._seed, 0)
         with contextlib.suppress(ValueError, IndexError, RuntimeError):  # φ or the SDE may refuse a state so far out.
-            self.widest = rare_jump(self._values(hot.single(x, dt, _HOT_RUNS * steps, keep).saved["y"].flatten(0, 1)), tol)
+            self.widest = rare_jump(
+                self._values(hot.single(x, dt, _HOT_RUNS * steps, keep).saved["y"].flatten(0, 1)), tol
+            )
         self.cost = hot.cost
 
     def _values(self, x: Tensor) -> Tensor:
@@ -88,11 +90,11 @@ class Simulator:
         self._spend(len(x))
         return self.scheme.terms(x, dW)
 
-    def single(self, x: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solution:
+    def single(self, x: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solved:
         """Advance one batch of paths, and save it after the steps in `keep`."""
         return self._solve(self.scheme.stepper, {"y": x}, dt, steps, 1, keep)
 
-    def together(self, x: Tensor, partner: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solution:
+    def together(self, x: Tensor, partner: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solved:
         """Advance two batches on the same noise."""
         return self._solve(Coupled(self.scheme.stepper), {"y": x, "partner": partner}, dt, steps, 2, keep)
 
@@ -102,15 +104,15 @@ class Simulator:
         end = self._solve(stepper, {"y": fine, "partner": coarse}, 2 * dt, coarse_steps, 3, _NONE).carry
         return end["y"], end["partner"]
 
-    def _solve(self, stepper: Stepper, carry: Carry, dt: float, steps: int, cost: int, keep: np.ndarray) -> Solution:
+    def _solve(self, stepper: Stepper, carry: Carry, dt: float, steps: int, cost: int, keep: np.ndarray) -> Solved:
         """Run this rank's share of the paths. A step of one path takes `cost` evaluations of the drift."""
         paths, share, gather = len(carry["y"]), self._ranks.share(len(carry["y"])), self._ranks.gather
         self._spend(paths * steps * cost)
         span = Span(range(steps), self._fresh_seed(), share.start, keep)
         span = replace(span, on_progress=lambda done: self._update(done * paths * cost))
         driver = Driver(Problem(self.scheme.equation, Grid(0, dt)), Solver(stepper), check=False, run_loop=self._run)
-        end, saved = driver.solve({name: part[share] for name, part in carry.items()}, span)
-        return Solution({name: gather(end[name]) for name in end}, {name: gather(saved[name], 1) for name in saved})
+        end, saved, log = driver.solve({name: part[share] for name, part in carry.items()}, span)
+        return Solved({name: gather(end[name]) for name in end}, {name: gather(saved[name], 1) for name in saved}, log)
 
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         loop, self._has_run = replace(loop, is_tried=self._has_run), True

@@ -195,7 +195,10 @@ def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
         # A kernel's formula is the one at the start.
         return form(t, y, *vector) if transforms.is_recording() else with_autograd(checked, y)
 
-    forms = {name: functools.partial(noise_of, form) if "g" in name else form for name, form in equation.forms.items()}
+    forms = {
+        name: functools.partial(noise_of, form) if "g" in name.split("_") else form
+        for name, form in equation.forms.items()
+    }
     checked = replace(equation, forms=forms)
     with equation.watcher.undone(y0.device) as reach:
         if not reach.iterators:  # Then each step is a plain one, and is checked.

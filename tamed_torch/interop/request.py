@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from tamed_torch.engines.choice import ENGINES
+from tamed_torch.interop.protocol import only_while_ito
 from tamed_torch.solving.controllers.guard import Guard
 from tamed_torch.solving.controllers.tolerance import Tolerance
 from tamed_torch.solving.equation import Equation
@@ -36,15 +37,15 @@ class Request:
     bm: Any
     method: str | None
     dt: Any
-    adaptive: bool
-    rtol: Any
-    atol: Any
-    dt_min: Any
-    options: Mapping[str, Any] | None
-    names: Mapping[str, str] | None
-    logqp: bool
-    extra: bool
-    extra_solver_state: Any
+    adaptive: bool = False
+    rtol: Any = None
+    atol: Any = None
+    dt_min: Any = None
+    options: Any = None
+    names: Mapping[str, str] | None = None
+    logqp: bool = False
+    extra: bool = False
+    extra_solver_state: Any = None
 
     def option(self, name: str, default: Any = None) -> Any:
         return (self.options or {}).get(name, default)
@@ -95,10 +96,16 @@ class Request:
             )
         return checks.seed(int(np.random.randint(2**62, dtype=np.int64)) if seed is None and self.is_named else seed)
 
-    def solver(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver:
-        """Build the solver that the method's name and the options ask for."""
-        refine = checks.integer("refine", self.option("refine", 0), most=MOST_REFINE)
-        return self._unrefined(equation, t0, y0).refined(refine)
+    @property
+    def refine(self) -> int:
+        return checks.integer("refine", self.option("refine", 0), most=MOST_REFINE)
+
+    def solver_and_equation(self, equation: Equation, t0: Tensor, y0: Tensor) -> tuple[Solver, Equation]:
+        """Build the solver that the method's name and the options ask for, and make the equation safe for it."""
+        solver = self._unrefined(equation, t0, y0).refined(self.refine)
+        if solver.stepper.traits.sde_type != self.sde.sde_type and equation.noise_type != "additive":
+            equation = only_while_ito(equation, t0, y0)
+        return solver, equation
 
     def _unrefined(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver:
         options = {} if self.is_named else self.options or {}
@@ -107,7 +114,7 @@ class Request:
             return self._solver(METHODS["ito"]["euler"] if self.method else self._default(equation, t0, y0), True)
         if self.method == _TAMED or options.keys() & _TAMED_OPTIONS:
             return self._tamed(taming)
-        method = self._named() if self.is_named else self._default(equation, t0, y0)
+        method = self._named(equation.noise_type) if self.is_named else self._default(equation, t0, y0)
         return self._solver(method, self.option("guard", not self.is_named))
 
     def _solver(self, method: Stepper, guarded: bool) -> Solver:
@@ -123,8 +130,8 @@ class Request:
             )
         return tamed_solver(taming, checks.positive("alpha", self.option("alpha", 1.0), or_zero=True))
 
-    def _named(self) -> Stepper:
-        sde_type, noise_type = self.sde.sde_type, self.sde.noise_type
+    def _named(self, noise_type: str) -> Stepper:
+        sde_type = self.sde.sde_type
         able = {name: each for name, each in METHODS[sde_type].items() if noise_type in each.traits.strong_orders}
         if self.method not in able:
             raise ValueError(

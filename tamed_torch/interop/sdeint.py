@@ -12,6 +12,7 @@ from tamed_torch.interop import protocol
 from tamed_torch.interop.brownian import GivenBrownian
 from tamed_torch.interop.request import Request
 from tamed_torch.solving import saving
+from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import Equation
@@ -249,10 +250,8 @@ def _seeded_brownian(request: Request) -> Any:
 def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     y, precision = widened(request.y0), request.y0.dtype
     boundary = Boundary.of(request.option("bounds"), request.option("boundary"), y)
-    t0, equation = y.new_full((), float(times[0])), boundary.seen_by(equation)
-    solver = boundary.applied(request.solver(equation, t0, y), equation)
-    if solver.stepper.traits.sde_type != request.sde.sde_type and equation.noise_type != "additive":
-        equation = protocol.only_while_ito(equation, t0, y)
+    solver, equation = request.solver_and_equation(boundary.seen_by(equation), y.new_full((), float(times[0])), y)
+    solver = boundary.applied(solver, equation)
     if request.logqp:
         solver = solver._replace(observers=(*solver.observers, _LOGQP))
     problem = _problem(request, equation, solver, times, y)
@@ -262,10 +261,13 @@ def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     extra = [name for name in carry if name not in outputs]
     if request.extra_solver_state is not None and extra:
         carry |= {name: part.to(y.dtype) for name, part in zip(extra, request.extra_solver_state, strict=True)}
-    end, saved = driver.solve(carry, saving.span_for(problem.grid, times, outputs, request.seed()))
+    span = saving.span_for(problem.grid, times, outputs, request.seed())
+    end, saved, _ = solved = driver.solve(carry, span)
     results: list[Any] = [equation.clamp(saved["y"]).to(precision)]
     if request.logqp:
         results.append(saved[_LOGQP.name].diff(dim=0).to(precision))
+    if not request.is_named or request.option("guard") or request.refine:
+        audit(driver, solved, span, results)
     if request.extra:
         results.append(tuple(end[name].to(precision) for name in extra))
     return results[0] if len(results) == 1 else tuple(results)

@@ -14,7 +14,7 @@ from tamed_torch.solving.stepper import Equation, Stepper
 from tamed_torch.solving.wrappers.periodic import Periodic
 from tamed_torch.solving.wrappers.walled import Walled, noise_vanishes
 from tamed_torch.support import checks, transforms
-from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.errors import TamingWarning
 
 BOUNDARIES = ("reflect", "truncate", "periodic")
 
@@ -45,20 +45,14 @@ class Boundary(NamedTuple):
         """Return the stepper that keeps to the bounds, for an equation from `seen_by`."""
         if self.bounds is None or self.kind == "truncate":
             return stepper
-        if stepper.traits.carries:
-            raise ValueError(
-                f"reversible_heun carries a second state, which boundary={self.kind!r} cannot keep within the bounds; "
-                "use method='heun'"
-            )
         return Periodic(stepper, equation.period) if equation.period else Walled(stepper, self.bounds, not self.kind)
 
     def applied(self, solver: Solver, equation: Equation) -> Solver:
         """Return the solver that keeps to the bounds, for an equation from `seen_by`."""
         if self.bounds is None:
             return solver
-        if self.is_inherited or (self.kind is None and solver.stepper.traits.carries):
-            remedy = "Set sde.boundary = None" if self.is_inherited else "Use method='heun'"
-            return solver._replace(observers=(*solver.observers, TruncationCheck(self.bounds, remedy)))
+        if self.is_inherited:
+            return solver._replace(observers=(*solver.observers, TruncationCheck(self.bounds)))
         return solver._replace(stepper=self.around(solver.stepper, equation))
 
 
@@ -71,11 +65,10 @@ class TruncationCheck(Observer):
     """Warns where a bound within the paths' reach is truncated, and the default would reflect or project."""
 
     bounds: Bounds
-    remedy: str
 
     def finish(self, log: RunLog, x: Tensor) -> None:
         grid, equation = log.problem.grid, log.problem.equation
-        time = float(grid.points(log.steps[-1:])[0])
+        time = grid.time_of(log.steps[-1])
         with equation.watcher.undone(x.device) as reach:
             if reach.iterators:
                 return
@@ -92,8 +85,8 @@ class TruncationCheck(Observer):
                     break
             else:
                 return
-        warn(
+        log.warn(
             "the bounds are truncated, which is right only where the noise vanishes and the drift points inward. Here "
-            f"paths stay on the bound for too long. {self.remedy} to reflect them, or boundary='truncate' to accept it",
+            "paths stay on the bound for too long. Set sde.boundary = None to reflect them, or to 'truncate' to go on",
             TamingWarning,
         )

@@ -58,7 +58,8 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     inside = given.inside if given and (walk or bridges) else None
     tree = Tree(equation.noise_shape, traits.areas, traits.halves, dense, bridges, walk, inside) if has_tree else None
     lean = None if has_tree or len(example) > 1 else method.fast_path(problem, example["y"])
-    return Loop(step, signature.normals, signature.feeds, equation.owner, tally, tree, lean)
+    runs_while = signature.state.positions[traits.runs_while].start if traits.runs_while else None
+    return Loop(step, signature.normals, signature.feeds, equation.owner, tally, tree, lean, runs_while=runs_while)
 
 
 def _feeds_of(given: GivenNoise, normals: dict[str, Normal]) -> dict[str, Feed]:

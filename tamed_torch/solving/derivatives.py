@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.support import torch_internals, transforms
-from tamed_torch.support.capture import reaches_beyond
+from tamed_torch.support.capture import Substitution, reaches_beyond
 from tamed_torch.support.tensors import is_plain, tensors_in
 
 
@@ -35,6 +35,21 @@ def _connected_if_needed(value: Any, leaf: Tensor, tracking: bool) -> Any:
     if tracking and reaches_beyond(tensors_in([value]), [leaf]):
         return value
     return value.detach() if isinstance(value, Tensor) else tuple(each.detach() for each in value)
+
+
+def with_ordinary_tensors(call: Callable[[], Tensor], inference: bool) -> Tensor:
+    """Return `call()`, computed on copies of any inference tensors. `inference` says that those are to be expected.
+
+    Autograd refuses tensors that were made in inference mode, such as a batch in Lightning's validation.
+    """
+    if not inference:
+        try:
+            return call()
+        except RuntimeError as error:
+            if not torch_internals.blames_an_inference_tensor(error):
+                raise
+    with Substitution(lambda tensor: tensor.clone() if tensor.is_inference() else tensor):
+        return call()
 
 
 def allowing_autograd(form: Callable[..., Any]) -> Callable[..., Any]:
@@ -86,10 +101,21 @@ def derivative_along_itself(g: Callable[[Tensor], Tensor], y: Tensor, weights: T
     return with_autograd(derivative, y)
 
 
+def value_and_gradients(function: Callable[..., Tensor], t: Tensor, y: Tensor, smooth: bool) -> tuple[Tensor, ...]:
+    """Return `function(t, y)`, which is (paths, k), and its k gradients in y. If `smooth`, those have derivatives."""
+    create_graph, inference = smooth and torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+    def both(point: Tensor) -> tuple[Tensor, ...]:
+        value = with_ordinary_tensors(lambda: function(t, point), inference)
+        return value, *(_pulled(each, point, torch.ones_like(each), create_graph) for each in value.unbind(1))
+
+    return with_autograd(both, y)
+
+
 def _pulled(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool) -> Tensor:
     """Return the vector–Jacobian product of `output` in `source`, which is zero if the two are not connected."""
     if output.requires_grad:
-        (gradient,) = torch.autograd.grad(output, source, cotangent, create_graph=create_graph, allow_unused=True)
+        (gradient,) = torch.autograd.grad(output, source, cotangent, True, create_graph, allow_unused=True)
         if gradient is not None:
             return gradient
     return torch.zeros_like(source)

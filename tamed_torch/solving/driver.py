@@ -25,11 +25,12 @@ from tamed_torch.solving.timetable import tabulated
 _APPROACH = 8
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     """The carry after the last step, and each output after the steps that the span keeps. Neither is clamped."""
 
     carry: Carry
     saved: Carry
+    log: RunLog
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Driver:
         carry = {"y": y0} | self.solver.stepper.init(self.problem, y0)
         return carry | {each.name: each.init(carry) for each in self.solver.observers if each.name}
 
-    def solve(self, carry: Carry, span: Span) -> Solution:
+    def solve(self, carry: Carry, span: Span) -> Solved:
         """Take the steps of `span`, which also has the seed, and says where to save the outputs."""
         dense = [DenseOutput(name) for name in self.outputs if span.dense]
         solver, saved = self._checked(*dense), [each.name for each in dense] or self.outputs
@@ -64,13 +65,15 @@ class Driver:
         carry = dict.fromkeys(saved) | carry | {each.name: each.init(carry) for each in dense}
         is_tallied, layout = any(each.tally for each in solver.observers), Layout(carry)
         log = RunLog(self.problem, carry["y"], span.steps, _cut(span) if is_tallied else 0)
-        watching: dict[str, Any] = {"watch": log.add, "mark": log.mark, "cut": log.cut} if self.check else {}
+        watching: dict[str, Any] = {"watch": log.add, "mark": log.mark, "cut": log.cut}
         state, span = layout.pack(carry), replace(span, kept_parts=len(saved), **watching)
         if self.run_loop:
             outcome = self.run_loop(loop_of(self.problem, solver, carry, bool(dense)), state, span)
         else:
-            outcome = saving.run(lambda: self._execution(solver, carry, span), state, span)
-        solution = Solution(layout.unpack(outcome.state), dict(zip(self.outputs, outcome.kept, strict=True)))
+            execution = self._execution(solver, carry, span)
+            outcome = saving.run(execution, lambda: self._execution(solver, carry, span), state, span)
+            log.runner, log.has_effects = execution.runner, execution.has_effects
+        solution = Solved(layout.unpack(outcome.state), dict(zip(self.outputs, outcome.kept, strict=True)), log)
         if self.check and span.steps:
             with torch.no_grad():
                 x = solution.saved["y"].select(0, -1) if len(span.keep) else solution.carry["y"]

@@ -41,6 +41,11 @@ class Equation:
     period: Period | None = None
 
     @property
+    def followers(self) -> list[Form]:
+        """The forms of (t, y) that are no part of the SDE itself, such as a `stop` or an integrand."""
+        return [form for name, form in self.forms.items() if name.partition("_")[0] not in ("f", "g")]
+
+    @property
     def is_diagonal(self) -> bool:
         """Whether each coordinate has a Brownian motion of its own."""
         return self.noise_type == "diagonal" or (self.constant is not None and "g_transposed_prod" not in self.forms)

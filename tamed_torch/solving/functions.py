@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tamed_torch.solving.derivatives import requiring_grad
+from tamed_torch.solving.derivatives import requiring_grad, with_ordinary_tensors
 from tamed_torch.solving.narrow import Narrow
 from tamed_torch.support import checks, torch_internals
-from tamed_torch.support.capture import Substitution, reaches_beyond
+from tamed_torch.support.capture import reaches_beyond
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.precision import WithConstants, constant
 from tamed_torch.support.tensors import along_paths
@@ -102,7 +102,7 @@ def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False), torch.enable_grad():
         connected = tracking and x.requires_grad
         point = requiring_grad(x, connected)
-        value = _with_ordinary_tensors(energy, point, inference)
+        value = with_ordinary_tensors(lambda: evaluate(_ENERGY, energy, point), inference)
         if value.shape != x.shape[:1]:
             raise ValueError(
                 f"the energy must map a state {tuple(x.shape)} to one number a path, {tuple(x.shape[:1])}, but "
@@ -121,21 +121,6 @@ def energy_and_gradient(energy: Function, x: Tensor) -> tuple[Tensor, Tensor]:
                 "without .detach(), .item(), NumPy or no_grad"
             )
     return value if keep else value.detach(), gradient
-
-
-def _with_ordinary_tensors(energy: Function, x: Tensor, inference: bool) -> Tensor:
-    """Return the energy of `x`, computed on copies of any inference tensors that the energy uses.
-
-    Autograd refuses tensors that were made in inference mode, such as a batch in Lightning's validation.
-    """
-    if not inference:
-        try:
-            return evaluate(_ENERGY, energy, x)
-        except RuntimeError as error:
-            if not torch_internals.blames_an_inference_tensor(error):
-                raise
-    with Substitution(lambda tensor: tensor.clone() if tensor.is_inference() else tensor):
-        return evaluate(_ENERGY, energy, x)
 
 
 def batch(energy: Function) -> Function:

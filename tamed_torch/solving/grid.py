@@ -1,7 +1,7 @@
 """The time grid, and where the output times fall on it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,21 +15,26 @@ MOST_STEPS = 2**36  # The fastest kernel would take hours, so more is nearly alw
 
 @dataclass(frozen=True)
 class Grid:
-    """The points t₀ + nΔt, in double precision. No point lies beyond `end`."""
+    """The points t₀ + nΔt, in double precision. None lies beyond `end`, and the step from t₀ is number `first`."""
 
     t0: float
     dt: float
     end: float = math.inf
+    first: int = field(default=0, kw_only=True)
 
     def points(self, steps: range) -> np.ndarray:
         """Return where each of these consecutive steps begins, and where the last one ends."""
-        return np.minimum(self.t0 + np.arange(steps.start, steps.stop + 1) * self.dt, self.end)
+        return np.minimum(self.t0 + (np.arange(steps.start, steps.stop + 1) - self.first) * self.dt, self.end)
+
+    def time_of(self, step: int) -> float:
+        """Return about where a step begins, without the cost of `points`."""
+        return min(self.t0 + (step - self.first) * self.dt, self.end)
 
     def lengths(self, steps: range) -> np.ndarray:
         return np.full(len(steps), self.dt)
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the step that reaches each time, and the fraction of that step, in (0, 1]. t₀ ends step −1."""
+        """Return the step that reaches each time, and the fraction of that step, in (0, 1]. t₀ ends a step."""
         values = times.astype(np.float64)
         position = (values - self.t0) / self.dt
         _refuse_too_many(position[-1], self.dt)
@@ -38,14 +43,14 @@ class Grid:
         on_grid = np.abs(position - position.round()) <= np.clip(rounding, 1e-9, 0.05)
         on_grid[1:] &= position[1:].round() > 0  # However short the run, it takes a step.
         steps = np.where(on_grid, position.round() - 1, np.floor(position))
-        return steps.astype(np.int64), np.where(on_grid, 1, position - steps)
+        return steps.astype(np.int64) + self.first, np.where(on_grid, 1, position - steps)
 
     def ending_at(self, times: np.ndarray) -> "Grid":
         """Return a grid on which no method evaluates the SDE after the last of `times`."""
         steps, fractions = self.locate(times[[0, -1]])
         if fractions[-1] == 1 or len(times) == 1:
             return replace(self, end=float(times[-1]))
-        return ShortEnded(self.t0, self.dt, float(times[-1]), int(steps[-1]), float(fractions[-1]))
+        return ShortEnded(self.t0, self.dt, float(times[-1]), int(steps[-1]), float(fractions[-1]), first=self.first)
 
 
 @dataclass(frozen=True)

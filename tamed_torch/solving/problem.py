@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import Brownian, Noise
 from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.grid import Grid, as_column
+from tamed_torch.support import transforms
 
 
 class GivenNoise(NamedTuple):
@@ -28,3 +30,9 @@ class Problem(NamedTuple):
     def at(self, time: float, x: Tensor) -> Point:
         """Return the equation's coefficients at one point, outside any step."""
         return Point(self.equation, as_column(time, x) if self.equation.timed else None, x, alone=True)
+
+    def has_noise(self, *states: Tensor) -> bool:
+        """Tell whether the noise may be other than 0, judging by these states at the run's start."""
+        with torch.no_grad(), self.equation.watcher.undone(states[0].device) as reach:
+            sizes = (self.at(self.grid.t0, x.detach().clone()).noise_size for x in states)
+            return bool(reach.iterators) or any(transforms.anywhere(size != 0) for size in sizes)

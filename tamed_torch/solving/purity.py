@@ -37,6 +37,7 @@ from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.timetable import tabulated
 from tamed_torch.support import randomness, torch_internals
+from tamed_torch.support.precision import WithoutAutocastCache
 from tamed_torch.support.tensors import is_plain
 
 
@@ -51,10 +52,11 @@ class Execution:
         self._engine = "eager" if problem.noise and engine == "auto" else engine  # The wait is for that noise.
         repeats_calls = self._splits or not solver.stepper.traits.evaluates_once
         self._policy = EffectPolicy(problem.equation.owner, engine, repeats_calls)
-        self._has_begun = self._must_keep = self._presumes_purity = False
+        self._has_begun = self._must_keep = self._presumes_purity = self._gains_nothing = False
         self._to_watch = 0  # The plain steps that are still to be taken before any is optimised.
         self._snapshot: Snapshot | None = None  # A snapshot that is still true, which saves taking another.
         self._runner: Runner | None = None
+        self._plain: Eager | None = None
         self._draws: list[torch.Tensor] = []  # The states of torch's generators before the optimised steps.
 
     def run(self, state: State, span: Span) -> Outcome:
@@ -91,29 +93,41 @@ class Execution:
         self._policy.forget_the_owner()
         if not span.steps:
             return self._plainly()
-        with self.snapshot().restored(), randomness.replaying([], state[0].device), _WithoutAutocastCache():
+        with self.snapshot().restored(), randomness.replaying([], state[0].device), WithoutAutocastCache():
             self._begin(state[0])
             span = replace(span.unseen(), keep=span.keep[:0])
             while not self._policy.plain:
                 if self._to_watch:
                     self._watched(state, span.until(1))
                 elif self._optimised(state, span, takes_steps=False):
-                    assert self._runner is not None
-                    return self._runner
-        return replace(self._plainly(), reason=self._policy.plain)
+                    break
+        return self.runner
+
+    @property
+    def runner(self) -> Runner:
+        """The engine that has taken most of the steps."""
+        return self._runner or replace(self._plainly(), reason=self._policy.plain or "the run has too few steps")
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the functions have shown an effect that lasts."""
+        return self._policy.is_waived or (self._policy.plain is not None and not self._gains_nothing)
 
     def snapshot(self) -> Snapshot:
         return self._equation.watcher.snapshot(len(self._steps))
 
     def _begin(self, like: torch.Tensor) -> None:
         self._has_begun, policy = True, self._policy
-        policy.plain = policy.plain or self._why_nothing_is_gained(like)
+        if not policy.plain:
+            policy.plain = self._why_nothing_is_gained(like)
+            self._gains_nothing = bool(policy.plain)
         if policy.plain and not (self._splits and torch.is_grad_enabled()):  # The guard turns gradients off.
             return
         snapshot = self._equation.watcher.snapshot(len(self._steps), thorough=not policy.was_always_pure)
         reach = snapshot.reach
         if sees_grad_mode := grad_mode.matters_to(reach.names):
             self._equation = self._equation.wrapped(grad_mode.with_gradients_enabled)
+            self._plain = None
         if (found := obstacles(reach)) and not policy.plain:
             policy.judge(found)
         self._must_keep = bool(found) or reach.has_lazy_modules or sees_grad_mode
@@ -135,7 +149,8 @@ class Execution:
         return "it was asked for" if self._engine == "eager" else why_too_short(like, len(self._steps), self._splits)
 
     def _plainly(self) -> Eager:
-        return eager_engine(self._loop_of(self._equation))
+        self._plain = self._plain or eager_engine(self._loop_of(self._equation))
+        return self._plain
 
     def _current(self) -> Snapshot:
         snapshot, self._snapshot = self._snapshot, None
@@ -180,7 +195,7 @@ class Execution:
         slots = self._policy.scratch
         middle, outcomes = span.until(len(span.steps) - bool(slots)), []
         try:
-            with _WithoutAutocastCache():
+            with WithoutAutocastCache():
                 runner = self._runner = self._runner or self._choose(state, span, purity.snapshot.reach)
                 if slots or not isinstance(runner, Fused):  # Neither a recording nor a kernel draws.
                     self._draws = randomness.state(state[0].device)
@@ -214,14 +229,3 @@ class Execution:
             span = replace(span, steps=range(span.steps.start, self._steps.stop))
         loop = self._loop_of(equation)
         return choose(loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine)
-
-
-class _WithoutAutocastCache:
-    """Turns autocast's cache off. A weight that is cast without a graph would stay there, and get no gradient later."""
-
-    def __enter__(self) -> None:
-        self._was_enabled = torch.is_autocast_cache_enabled()
-        torch.set_autocast_cache_enabled(False)
-
-    def __exit__(self, *_: object) -> None:
-        torch.set_autocast_cache_enabled(self._was_enabled)

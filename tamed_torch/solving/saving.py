@@ -24,18 +24,18 @@ def span_for(grid: Grid, times: np.ndarray, outputs: Carry, seed: int) -> Span:
     elements = len(times) * sum(part.numel() for part in outputs.values())
     checks.fits_in_memory("the path", elements, outputs["y"], "ask for fewer times or fewer paths")
     dense = DenseOutputs(steps, fractions) if (fractions < 1).any() else None
-    return Span(range(steps[-1] + 1), seed, keep=steps, dense=dense)
+    return Span(range(grid.first, steps[-1] + 1), seed, keep=steps, dense=dense)
 
 
-def run(new_execution: Callable[[], Execution], state: State, span: Span) -> Outcome:
+def run(execution: Execution, new_execution: Callable[[], Execution], state: State, span: Span) -> Outcome:
     """Run a span. If it is from `span_for`, its first output is the start, and a step may hold several outputs."""
     if not len(span.keep) or span.keep[0] >= span.steps.start:
-        return new_execution().run(state, span)
+        return execution.run(state, span)
     if not (np.diff(span.keep) == 0).any():
-        outcome = new_execution().run(state, span)
+        outcome = execution.run(state, span)
         return replace(outcome, kept=tuple(map(_with_start, outcome.kept, state)))
     plan = _passes(span.keep, _STEPS_WORTH_A_START[new_execution().foresee(state, span).name])
-    execution, start, device = new_execution(), state, state[0].device
+    start, device = state, state[0].device
     pieces: list[State] = []
     for steps, (first, *others) in plan:
         earlier = (execution.snapshot(), randomness.state(device)) if others else None
@@ -60,7 +60,8 @@ def _passes(steps: np.ndarray, longest_gap: int) -> list[tuple[range, list[np.nd
     rank = np.arange(len(steps)) - np.searchsorted(steps, steps)
     crowded = steps[rank == 1]
     clusters = np.split(crowded, np.flatnonzero(np.diff(crowded) > longest_gap) + 1)
-    edges = [0, *(int(cluster[0]) for cluster in clusters if cluster[0]), int(steps[-1]) + 1]
+    first = int(steps[0]) + 1
+    edges = [first, *(int(cluster[0]) for cluster in clusters if cluster[0] > first), int(steps[-1]) + 1]
     numbers = np.split(np.arange(len(steps)), np.searchsorted(steps, edges[1:-1]))
     return [
         (range(start, stop), [rows[rank[rows] == layer] for layer in range(rank[rows].max(initial=0) + 1)])

@@ -14,7 +14,7 @@ from tamed_torch.solving.observers.non_finite import NonFiniteCheck
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.observers.rounding import RoundingCheck
 from tamed_torch.solving.observers.taming_bias import TamingBiasCheck
-from tamed_torch.solving.stepper import Stepper
+from tamed_torch.solving.stepper import Stepper, Wrapper
 from tamed_torch.solving.taming import ADAPTIVE
 
 MOST_REFINE = 20  # A judgement: a million pieces in each step is nearly always a slip for a number of pieces.
@@ -27,6 +27,17 @@ class Solver(NamedTuple):
     controller: Controller | None = None
     observers: tuple[Observer, ...] = ()
     refine: int = 0  # Each piece that the controller accepts is halved so many times more.
+
+    @property
+    def name(self) -> str:
+        """Describe the method and its controller."""
+        method = self.stepper
+        while isinstance(method, Wrapper):
+            method = method.inner
+        split = (
+            f" under the {type(self.controller).__name__.lower()}" if self.controller and self.controller.probes else ""
+        )
+        return type(method).__name__ + split + (f", refined {self.refine} time(s)" if self.refine else "")
 
     def refined(self, times: int) -> "Solver":
         """Return the solver with so many more halvings. A walk has its own tallies, so other tallies are dropped."""

@@ -22,9 +22,11 @@ from tamed_torch.carry import Carry
 from tamed_torch.loop import Loop, Normal, State
 from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.problem import Problem
+from tamed_torch.support.tensors import along_paths
 
-# The points at which a step evaluated the drift, each with its weight. The weights add up to 1.
-Stages = Sequence[tuple[float, Point]]
+# The points at which a step evaluated the drift, each with its weight. The weights add up to 1, unless a wrapper
+# has made them tensors (paths,) for the share of the step that counts for each path.
+Stages = Sequence[tuple[Any, Point]]
 # The guard splits a step once h times the drift's rate of change passes the method's limit. At these limits the
 # stationary variance of a linear SDE is off by 17% for Euler and 10% for Heun, and after one split by 8% and 2%.
 # They are not round numbers, because rounding would decide a tie with a round coefficient.
@@ -76,6 +78,8 @@ class Traits(NamedTuple):
     fixed_length: bool = False  # Every step has the length Δt: none is split, and the last is not cut short.
     # The interval's `end` is the last time before the next step, so a control may switch there, and a table may end.
     open_ended: bool = False
+    weak_order: int = 1
+    runs_while: str | None = None  # A part (paths,) that is 0 for good once a step no longer changes the path.
     drifts: int = 1  # The evaluations of the drift in a step.
     outputs: tuple[str, ...] = ("y",)  # The parts of the carry that a solve saves.
 
@@ -95,6 +99,10 @@ class Stepper(ABC):
 
     def init(self, problem: Problem, y0: Tensor) -> Carry:
         """Return the stepper's own parts of the first carry."""
+        return {}
+
+    def carried(self, point: Point) -> Carry:
+        """Return the parts with which a method that `carries` a point of its own starts afresh from `point`."""
         return {}
 
     def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
@@ -127,6 +135,17 @@ class Wrapper(Stepper):
     def init(self, problem: Problem, y0: Tensor) -> Carry:
         return self.inner.init(problem, y0)
 
+    def carried(self, point: Point) -> Carry:
+        return self.inner.carried(point)
+
+    def moved(self, carry: Carry, to: Point) -> Carry:
+        """Return the carry with the state of `to`. A method starts afresh on the paths that this moves."""
+        if not self.traits.carries:
+            return carry | {"y": to.y}
+        is_moved = (to.y != carry["y"]).reshape(len(to.y), -1).any(1)
+        fresh = self.carried(to).items()
+        return carry | {"y": to.y} | {name: torch.where(along_paths(is_moved, x), x, carry[name]) for name, x in fresh}
+
     def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
         return self.inner.normals(shape, dt)
 
@@ -137,7 +156,14 @@ class Wrapper(Stepper):
 def quadrature(interval: Interval, stages: Stages, integrand: Callable[[Point], Tensor]) -> Tensor:
     """Return h Σ weight · integrand(point), the integral over a step by the step's own stages."""
     values = [(weight, integrand(point)) for weight, point in stages]
-    return interval.h * functools.reduce(torch.add, (v if weight == 1 else weight * v for weight, v in values))
+    return interval.h * functools.reduce(torch.add, (_weighted(*each) for each in values))
+
+
+def _weighted(weight: Any, value: Tensor) -> Tensor:
+    if not isinstance(weight, Tensor):
+        return value if weight == 1 else weight * value
+    weight = along_paths(weight, value)
+    return weight * torch.where((weight != 0) | value.isfinite(), value, 0)
 
 
 def runge_kutta(carry: Carry, interval: Interval, stages: Stages, diffusion_increment: Tensor) -> Step:

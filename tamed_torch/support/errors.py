@@ -28,6 +28,25 @@ class TamingWarning(RuntimeWarning):
     """
 
 
+class StepWarning(TamingWarning):
+    """Warns that the step is too long for the answer.
+
+    The library has run a few paths again with every step halved, and a mean or a variance has changed by over 5%. The
+    message gives the estimated error, and the `refine` that should remove it.
+
+    Example:
+        >>> import warnings
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> sde = tt.TamedEulerSDE(lambda x: x, sigma=0.0, dt=0.25, alpha=0)
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     x = sde(torch.ones(8, 1), steps=20, seed=0)  # This gives 87, where the truth is 148.
+        >>> any(each.category is tt.StepWarning for each in caught)
+        True
+    """
+
+
 class NonFiniteWarning(RuntimeWarning):
     """Warns that some paths hold NaN or an infinity.
 

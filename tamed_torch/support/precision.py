@@ -60,6 +60,17 @@ def exact_products() -> Iterator[None]:
             product.fp32_precision = setting
 
 
+class WithoutAutocastCache:
+    """Turns autocast's cache off. A weight that is cast without a graph would stay there, and get no gradient later."""
+
+    def __enter__(self) -> None:
+        self._was_enabled = torch.is_autocast_cache_enabled()
+        torch.set_autocast_cache_enabled(False)
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_autocast_cache_enabled(self._was_enabled)
+
+
 class InDouble(Substitution):
     """Makes a function see every float32 tensor as float64. The tensors that it captures must not change meanwhile."""
 

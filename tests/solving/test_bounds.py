@@ -216,3 +216,18 @@ def test_a_pickled_variance_model_stays_quiet():
     sde = tt.TamedEulerSDE(lambda v: 2 * (0.04 - v), lambda v: 0.5 * v.sqrt(), 0.001, bounds=(0, None))
     del sde.boundary
     assert sde(torch.full((2000, 1), 0.04), 1000, seed=0).min() == 0
+
+
+@pytest.mark.parametrize("scheme", ["euler", None])
+def test_a_root_that_scales_another_noise_needs_no_splits(scheme):
+    def heston(y):
+        s, root = y[:, 0], y[:, 1].sqrt()
+        return torch.stack([s * root, 0 * root, -0.56 * root, 0.8 * 0.51**0.5 * root], 1).view(-1, 2, 2)
+
+    sde = tt.TamedEulerSDE(
+        lambda y: torch.stack([0 * y[:, 0], 1.5 * (0.04 - y[:, 1])], 1), heston, 1 / 52, taming="adaptive",
+        scheme=scheme, bounds=(torch.tensor([-math.inf, 0]), None),
+    )  # fmt: skip
+    solution = tt.solve(sde, torch.tensor([100, 0.04]).repeat(20_000, 1), [0, 2], seed=0)
+    assert_mean(solution.ys[-1], [100, 0.04], bias=torch.tensor([0, 0.001]))
+    assert solution.info["splits"] < 0.01 * 104 * 20_000

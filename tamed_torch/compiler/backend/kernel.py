@@ -91,6 +91,8 @@ class Kernel:
         """
         run, untaken = _KernelRun(self, captured, loop, state, span), span.steps
         for steps in span.pieces(run.length):
+            if run.finish_if_ended(steps):
+                return run.outcome(range(0))
             done = run.take(steps)
             untaken = untaken[: len(untaken) - done] if span.backward else untaken[done:]
             if done < len(steps):
@@ -178,6 +180,16 @@ class _KernelRun:
         if self._span.on_progress:
             self._span.on_progress(len(steps))
         return len(steps)
+
+    def finish_if_ended(self, steps: range) -> bool:
+        """If every path has ended before these steps, keep the present state in all later slots, and return True."""
+        if self._loop.runs_while is None:
+            return False
+        state = [self._carried[node] for node in self._kernel.program.state]
+        if has_ended := self._loop.has_ended(state):
+            for kept, part in zip(self._kept, state, strict=False):
+                kept[self._span.slots(steps).start :] = part.reshape(kept.shape[1:])
+        return has_ended
 
     def outcome(self, untaken: range) -> Outcome:
         """Return the final state, the kept states and the sums of the run."""

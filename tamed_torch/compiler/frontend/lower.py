@@ -41,11 +41,12 @@ class LoopSpec:
     tree: Tree | None
     retraces: bool  # This is true if the loop goes back over steps whose assumptions have already held.
     forgiving: bool
+    runs_while: int | None
 
     @classmethod
     def of(cls, loop: Loop, parts: int, retraces: bool) -> "LoopSpec":
         tree, feeds = loop.tree and loop.wrapped(lambda _: tuple).tree, tuple(feed.per_path for feed in loop.feeds)
-        return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving)
+        return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving, loop.runs_while)
 
 
 class Lowered(NamedTuple):
@@ -118,7 +119,7 @@ def _lowered(lowering: "_Lowering", tape: Tape, spec: LoopSpec) -> Lowered:
     program = ir.Program(
         paths=lowering.paths, state=lowering.carried, feeds=len(spec.per_path_feeds), updates=tuple(updates),
         tallies=tallies, sums=tuple(sums), stages=stages, assumes=assumes, tree=tree, noise=noise,
-        tree_fields=lowering.tree_fields, attempt=attempt,
+        tree_fields=lowering.tree_fields, attempt=attempt, runs_while=spec.runs_while,
     )  # fmt: skip
     return Lowered(program, summed, totals)
 

@@ -298,6 +298,7 @@ class Program:
     noise: tuple[Node, ...] = ()
     tree_fields: dict[str, TreeField] = field(default_factory=dict)
     attempt: AttemptNodes | None = None
+    runs_while: int | None = None  # As in `Loop`.
 
     @functools.cached_property
     def nodes(self) -> tuple[Node, ...]:

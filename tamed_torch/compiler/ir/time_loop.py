@@ -108,7 +108,9 @@ class _TimeLoopEmitter:
             out.declare("const index", ROW.name, call("conditional", argument("backward"), from_the_end, ITERATION))
             out.declare("const index", _SLOT.name, call("conditional", argument("slots"), argument("slots")[ROW], -1))
             with self._each_group():
-                self._step()
+                with self._while_running():
+                    self._step()
+                self._keep()
             out.assign(Expression("reached"), ITERATION + 1)
         if walks:
             out.assign(done, Expression("reached"))
@@ -126,8 +128,16 @@ class _TimeLoopEmitter:
                 out.declare("auto&", name, Expression(f"tile_{name}")[GROUP_INDEX])
             yield
 
+    def _while_running(self) -> contextlib.AbstractContextManager[object]:
+        """Skip a group whose paths have all ended. A flag in memory that threads share could change under a reader."""
+        at = self._program.runs_while
+        if at is None or self._program.state[at] not in self._in_variables:
+            return contextlib.nullcontext()
+        flag = self._out.array(self._program.state[at])[0]
+        return self._out.when(anywhere(call("active", flag, GROUP).not_equal(ZERO)))
+
     def _step(self) -> None:
-        """Emit one step for one group, and save the new state if the step has a slot among the kept states."""
+        """Emit one step for one group."""
         out, program = self._out, self._program
         if program.assumes:
             out.begin_checks()
@@ -143,6 +153,10 @@ class _TimeLoopEmitter:
         if program.assumes:
             with out.when(call("RARELY", anywhere(call("active", out.failed, GROUP).not_equal(ZERO)))):
                 out.assign(_STOP, ITERATION)
+
+    def _keep(self) -> None:
+        """Save the new state if the step has a slot among the kept states."""
+        out, program = self._out, self._program
         with out.when(_SLOT >= 0):
             for number, old in enumerate(program.state):
                 port = out.memory.port("kept", number)

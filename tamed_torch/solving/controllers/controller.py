@@ -14,7 +14,7 @@ from tamed_torch.solving.observers.non_finite import about_paths
 from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper
 from tamed_torch.support import transforms
-from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.errors import TamingWarning
 from tamed_torch.support.tensors import along_paths
 
 
@@ -34,6 +34,7 @@ class Controller(Observer, ABC):
 
     # Whether a finite step that fails the test but cannot be split is taken as it is, rather than tamed.
     strains = False
+    probes = 1  # The evaluations of the drift that the first stage of the test adds to a step.
 
     @abstractmethod
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
@@ -88,7 +89,7 @@ class Controller(Observer, ABC):
     def finish(self, log: RunLog, x: Tensor) -> None:
         if log.sums and transforms.anywhere(unsound := WalkTallies(*log.sums["late"]).unsound):
             what, remedy = self.failure(log.problem.grid.dt)
-            warn(about_paths(unsound > 0, what, f"Those paths are not accurate. {remedy}", log), TamingWarning)
+            log.warn(about_paths(unsound > 0, what, f"Those paths are not accurate. {remedy}", log), TamingWarning)
 
 
 def _with_backstop(

@@ -13,6 +13,8 @@ from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, 
 class Fixed(Controller):
     """Passes every step."""
 
+    probes = 0
+
     def prepared(self, stepper: Stepper, equation: Equation) -> Stepper:
         return _Divisible(stepper)
 

@@ -29,7 +29,7 @@ class Platen(Stepper):
     It has weak order 2 for a constant noise, and otherwise order 1. It heats an oscillation only at order h³.
     """
 
-    traits = Traits(EULER_ORDERS, "ito", SECOND_ORDER_LIMIT, open_ended=True, drifts=2)
+    traits = Traits(EULER_ORDERS, "ito", SECOND_ORDER_LIMIT, open_ended=True, weak_order=2, drifts=2)
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         noise = start.diffusion_increment(interval.increment)

@@ -19,7 +19,7 @@ class ReversibleHeun(Stepper):
     traits = Traits(sde_type="stratonovich", carries=True, evaluates_once=True)
 
     def init(self, problem: Problem, y0: Tensor) -> Carry:
-        return _carried(Point(problem.equation, as_column(problem.grid.t0, y0), y0))
+        return self.carried(Point(problem.equation, as_column(problem.grid.t0, y0), y0))
 
     def start(self, equation: Equation, carry: Carry, t: Any) -> Point:
         return Point(equation, t, carry["z"]).knowing(carry["drift"], carry["diffusion"], carry.get("kl_rate"))
@@ -29,11 +29,10 @@ class ReversibleHeun(Stepper):
         end = Point(start.equation, interval.end, 2 * carry["y"] - start.y + (interval.h * start.drift + first))
         both = 0.5 * (first + per_path_product(end.diffusion, dW))
         step = runge_kutta(carry, interval, [(0.5, start), (0.5, end)], both)
-        return step._replace(carry=step.carry | _carried(end))
+        return step._replace(carry=step.carry | self.carried(end))
 
-
-def _carried(point: Point) -> Carry:
-    """Return the parts for a point, in the order of torchsde's extra state."""
-    diffusion = point.diffusion  # Asked for first, so that a form which gives both coefficients is called once.
-    parts = {"drift": point.drift, "diffusion": diffusion, "z": point.y}
-    return parts | {"kl_rate": point.kl_rate} if "h" in point.equation.forms else parts
+    def carried(self, point: Point) -> Carry:
+        """Return the parts for a point, in the order of torchsde's extra state."""
+        diffusion = point.diffusion  # Asked for first, so that a form which gives both coefficients is called once.
+        parts = {"drift": point.drift, "diffusion": diffusion, "z": point.y}
+        return parts | {"kl_rate": point.kl_rate} if "h" in point.equation.forms else parts

@@ -15,7 +15,9 @@ class StochasticRungeKutta(Stepper):
     The stages are written out, since most entries of the Butcher tableaux are 0.
     """
 
-    traits = Traits({"additive": 1.5, "diagonal": 1.5, "scalar": 1.5}, "ito", SECOND_ORDER_LIMIT, areas=True, drifts=3)
+    traits = Traits(
+        {"additive": 1.5, "diagonal": 1.5, "scalar": 1.5}, "ito", SECOND_ORDER_LIMIT, areas=True, weak_order=2, drifts=3
+    )
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         # This is the mean of W over the step, ∫W dt / h, divided by √h.

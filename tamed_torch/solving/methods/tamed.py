@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.loop import Loop, Normal, State
+from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.methods.lean import lean_loop
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Stepper, Traits
@@ -54,6 +56,15 @@ class LeimkuhlerMatthews(TamedEuler):
 
 
 SCHEMES = {"euler": TamedEuler, "leimkuhler-matthews": LeimkuhlerMatthews}
+
+
+def check_times(scheme: str | None, grid: Grid, times: np.ndarray) -> None:
+    """Refuse output times between grid points, if the named scheme has no path there."""
+    if follows_no_path(scheme) and (off := grid.locate(times)[1] < 1).any():
+        raise ValueError(
+            f"scheme={scheme!r} has no path between grid points, but time {float(times[off][0])} is off the grid of "
+            f"dt={grid.dt}; choose times on the grid, or use scheme='euler'"
+        )
 
 
 def follows_no_path(scheme: str | None) -> bool:

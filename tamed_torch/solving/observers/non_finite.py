@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.support import transforms
-from tamed_torch.support.errors import NonFiniteWarning, warn
+from tamed_torch.support.errors import NonFiniteWarning
 from tamed_torch.support.tensors import is_plain
 
 
@@ -21,7 +21,7 @@ class NonFiniteCheck(Observer):
         if not math.isfinite(transforms.total(x)) and math.isnan(transforms.total(x - x)):  # A sum may overflow.
             lost = (~x.isfinite()).reshape(len(x), -1).any(1)
             what = "The drift or the noise overflowed or gave NaN there: check their domain, or"
-            warn(about_paths(lost, "are not finite", f"{what} {self.remedy}", log), NonFiniteWarning)
+            log.warn(about_paths(lost, "are not finite", f"{what} {self.remedy}", log), NonFiniteWarning)
 
 
 def about_paths(paths: Tensor, what: str, remedy: str, log: RunLog) -> str:

@@ -7,8 +7,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from tamed_torch.engines.choice import Runner
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
+from tamed_torch.support.errors import warn
+from tamed_torch.support.tensors import along_paths
 
 
 @dataclass
@@ -20,6 +23,14 @@ class RunLog:
     steps: range
     cut: int  # The steps before this one are the early ones.
     sums: dict[str, Tensor] = field(default_factory=dict)  # The keys are "early" and "late", once there are any.
+    runner: Runner | None = None  # The engine that took most of the steps.
+    has_effects: bool = False  # The user's functions were seen not to be pure.
+    has_warned: bool = False
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Warn that the run should not be trusted, which spares it any further check of its step."""
+        self.has_warned = True
+        warn(message, category)
 
     def add(self, steps: range, tallies: Sequence[Tensor]) -> None:
         """Take in the tallies of some steps, all of which lie on one side of the cut."""
@@ -65,5 +76,8 @@ class Observed(Wrapper):
         for each in self.observers:
             if carry[each.name].dtype != carry["y"].dtype:  # Neither a kernel nor dense output could carry it.
                 raise TypeError(f"the part {each.name!r} needs the state's dtype; hold a count or a truth as a real")
-            step = step._replace(carry=step.carry | {each.name: each.update(start, carry, interval, step)})
+            part = each.update(start, carry, interval, step)
+            if running := self.traits.runs_while:  # An engine may or may not skip a path that has ended.
+                part = torch.where(along_paths(carry[running] != 0, part), part, carry[each.name])
+            step = step._replace(carry=step.carry | {each.name: part})
         return step

@@ -10,7 +10,7 @@ from torch import Tensor
 from tamed_torch.solving.equation import Point
 from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.solving.problem import Problem
-from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.errors import TamingWarning
 from tamed_torch.support.tensors import is_plain
 
 _MATTERS = 1e-4  # A judgement: a loss of less than this share of the state is not reported.
@@ -29,13 +29,13 @@ class RoundingCheck(Observer):
 
     def finish(self, log: RunLog, x: Tensor) -> None:
         for loss in _losses(log.problem, log.steps, log.x0, x) if x.dtype != torch.float64 and is_plain(x) else ():
-            warn(loss, TamingWarning)
+            log.warn(loss, TamingWarning)
 
 
 def _losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[str]:
     """Describe what the paths from `x0` to `x` have lost, each loss with its remedy."""
     grid = problem.grid
-    first, last = (grid.t0 + step * grid.dt for step in (steps[0], steps[-1]))
+    first, last = grid.time_of(steps[0]), grid.time_of(steps[-1])
     if problem.equation.timed:
         yield from _lost_times(problem, first, last, x)
     if len(steps) < _FEWEST_STEPS:

@@ -9,7 +9,7 @@ from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
 from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.solving.taming import TAMINGS, lengths
 from tamed_torch.support import transforms
-from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.errors import TamingWarning
 from tamed_torch.support.tensors import is_plain
 
 # A judgement. A linear drift that is weakened by this share makes the stationary variance too large by as much.
@@ -29,7 +29,7 @@ class TamingBiasCheck(Observer):
             removed = _removed([[0, 0], *pooled.values()])
             if removed <= _MOST_REMOVED or self._starts_far(log):
                 return
-        warn(
+        log.warn(
             f"taming removed {removed:.0%} of the drift over this run, so the result is biased. Use "
             f"taming='adaptive', which splits a step where it is too long and suits any units; or a dt below "
             f"{log.problem.grid.dt:g}, or an alpha below {self.alpha:g}",

@@ -17,7 +17,8 @@ class Constraint(Wrapper):
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         step = self.inner.step(start, carry, interval)
+        end = Point(start.equation, interval.end, self.constrain(step.carry["y"], start, interval))
         return step._replace(
-            carry=step.carry | {"y": self.constrain(step.carry["y"], start, interval)},
+            carry=self.moved(step.carry, end),
             inside=lambda: self.constrain(dense_value(start, carry, interval, step), start, interval),
         )

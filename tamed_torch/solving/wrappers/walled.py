@@ -26,6 +26,9 @@ class Walled(Constraint):
     bounds: Bounds
     chooses: bool
 
+    def __post_init__(self) -> None:
+        self.traits = self.inner.traits._replace(weak_order=1)
+
     def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
         on_wall = self.bounds.clamp(y)
         overshoot = on_wall - y

@@ -1,0 +1,243 @@
+"""`solve`, which adds stops, resets and integrals to a solve, and says what ran."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamed_torch.interop import protocol
+from tamed_torch.interop.events import Events
+from tamed_torch.interop.request import Request
+from tamed_torch.interop.sdeint import sdeint
+from tamed_torch.interop.solution import Solution
+from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.solving import saving
+from tamed_torch.solving.audit import audit, on_backward
+from tamed_torch.solving.boundary import Boundary
+from tamed_torch.solving.driver import Driver, Solved, widened
+from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.grid import Grid, output_times
+from tamed_torch.solving.methods.tamed import check_times, follows_no_path
+from tamed_torch.solving.problem import Problem
+from tamed_torch.solving.solver import Solver, module_solver
+from tamed_torch.solving.taming import TAMING_NAMES
+from tamed_torch.solving.work import Work
+from tamed_torch.support import checks, transforms
+from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.opaque import opaque
+
+_OfTimeAndState = Callable[[Tensor, Tensor], Tensor]
+
+
+@opaque
+def solve(
+    sde: Any,
+    y0: Tensor,
+    ts: Tensor | Sequence[float],
+    dt: float | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    first_step: int = 0,
+    options: Mapping[str, Any] | None = None,
+    stop: _OfTimeAndState | None = None,
+    reset: _OfTimeAndState | None = None,
+    soft: bool = False,
+    integrals: Mapping[str, _OfTimeAndState] | None = None,
+) -> Solution:
+    """Solve an SDE, with first passages, resets and integrals along the paths, and report what ran.
+
+    A path can cross a surface and come back between two steps. The solve allows for that by the law of the Brownian
+    bridge, so a passage time has an error of order Δt, and not √Δt. Each function takes a 0-d time and the states.
+
+    Args:
+        sde: A `TamedEulerSDE`, which brings its own solver, or any object with torchsde's protocol, which is solved as
+            `sdeint` would solve it.
+        y0: The states at the time `ts[0]`, `(paths, *shape)`. torchsde's protocol needs `(paths, d)`.
+        ts: Strictly increasing output times.
+        dt: The length of a step, before any splitting. The default is the module's own, or else 0.001.
+        method: A method of `sdeint`, in place of the module's own solver or the default.
+        seed: The seed of the noise. By default it is drawn from torch's generator.
+        first_step: The index of the first step's noise. Give the number of steps so far to go on with the same seed.
+        options: The options of `sdeint`, such as `refine`, `bounds` and `boundary`. They override a module's settings.
+        stop: A function of `(t, y)` that returns `(paths,)` or `(paths, k)`, and is positive where paths go on. A path
+            stops where any value first reaches 0. It should be smooth near there, as a distance is.
+        reset: A function of `(t, y)` that returns the state from which a path goes on, in place of stopping. It gets
+            the state on the surface, and the time at the end of that step.
+        soft: If True, no path stops, and `survival` is each path's chance of not having stopped. Use this for
+            gradients, which a hard stop loses.
+        integrals: Functions of `(t, y)` that return `(paths, ...)`, by name, to be integrated over time.
+
+    Returns:
+        The states, stop times and integrals, with a report of the solve.
+
+    Raises:
+        ValueError: A shape, a time or an option is wrong, `reset` or `soft` comes without `stop`, or the method does
+            not suit the SDE.
+        TypeError: An argument or the result of a function has the wrong type or dtype.
+        FusionError: The engine is "fused", and the step cannot be compiled.
+
+    Example:
+        >>> import torch
+        >>> import tamed_torch as tt
+        >>> sde = tt.TamedEulerSDE(torch.ones_like, sigma=1.0, dt=0.01, taming="adaptive")
+        >>> solution = tt.solve(sde, torch.zeros(50_000, 1), [0, 20], seed=0, stop=lambda t, y: 1 - y[:, 0].abs())
+        >>> round(solution.stop_time.mean().item(), 2)  # The true mean is tanh 1.
+        0.76
+    """
+    events = Events(stop, reset, bool(soft), {} if integrals is None else integrals)
+    request = _request(sde, y0, ts, dt, method, seed, options)
+    first_step, seed = checks.integer("first_step", first_step), request.seed()
+    if request.needs_torchsde:
+        return _handed_on(request, bool(events or first_step))
+    request.check_options()
+    times, y = output_times(ts), widened(checks.state("y0", y0))
+    try:
+        equation = _equation(request, float(times[0]))
+    except protocol.PromotionError:
+        if not request.is_named:
+            raise
+        return _handed_on(request, bool(events or first_step))
+    driver = _driver(request, events.added_to(equation) if events else equation, events, times, first_step)
+    carry = driver.start(y)
+    _check_the_start(carry)
+    span = saving.span_for(driver.problem.grid, times, {name: carry[name] for name in driver.outputs}, seed)
+    solved = driver.solve(carry, span)
+    found = events.solution(solved, times)
+    cast = [each.to(y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
+    results = [*cast, found.stop_time]
+    _check_the_end(events, solved, found, results)
+    is_audited = driver.solver.controller or not request.is_named
+    error = audit(driver, solved, span, results, lambda *run: _compared(events, *run)) if is_audited else None
+    info = _info(request, driver, solved) | {"step_error": error}
+    return Solution(
+        cast[0], found.stop_time, cast[1], found.resets, dict(zip(found.integrals, cast[2:], strict=True)), info
+    )
+
+
+def _request(
+    sde: Any, y0: Tensor, ts: Any, dt: Any, method: str | None, seed: int | None, options: Mapping[str, Any] | None
+) -> Request:
+    """Return the call in the terms of `sdeint`, with a module's settings as the defaults of its options."""
+    given = dict(options or {})
+    given["seed"] = checks.seed(given.get("seed") if seed is None else seed)
+    if isinstance(sde, TamedEulerSDE):
+        sde._validate()
+        given = {name: getattr(sde, name) for name in ("bounds", "refine", "engine", "check")} | given
+        if "boundary" in vars(sde) and given["bounds"] is not None:
+            given.setdefault("boundary", sde.boundary)
+    dt = (sde.dt if isinstance(sde, TamedEulerSDE) else 1e-3) if dt is None else dt
+    return Request(sde, y0, ts, None, method, dt, options=given)
+
+
+def _equation(request: Request, t0: float) -> Equation:
+    if isinstance(request.sde, TamedEulerSDE):
+        equation = request.sde._equation(request.y0, t0)
+        return equation if _has_own_solver(request) else replace(equation, timed=True)  # Its last step may be short.
+    protocol.check_kinds(request.sde, request.y0)
+    return protocol.equation_of(request.sde, request.y0, t0, {}, False, None)
+
+
+def _has_own_solver(request: Request) -> bool:
+    return isinstance(request.sde, TamedEulerSDE) and request.method is None and request.option("guard") is None
+
+
+def _driver(request: Request, equation: Equation, events: Events, times: np.ndarray, first_step: int) -> Driver:
+    sde, y = request.sde, widened(request.y0)
+    bounds, kind = request.option("bounds"), request.option("boundary")
+    is_inherited = isinstance(sde, TamedEulerSDE) and "boundary" not in {*vars(sde), *request.options}
+    boundary = Boundary.of(bounds, "truncate" if is_inherited else kind, y, is_inherited)
+    equation, grid = (
+        boundary.seen_by(equation),
+        Grid(float(times[0]), checks.positive("dt", request.dt), first=first_step),
+    )
+    if _has_own_solver(request):
+        solver = _own_solver(request, equation, events, grid, times)
+    else:
+        solver, equation = request.solver_and_equation(equation, y.new_full((), grid.t0), y)
+        grid = grid if solver.stepper.traits.fixed_length else grid.ending_at(times)
+    problem = Problem(equation, grid)
+    solver = boundary.applied(
+        solver._replace(stepper=events.around(solver.stepper, problem, y, request.seed())), equation
+    )
+    return Driver(problem, solver, request.option("engine", "auto"), request.option("check", True))
+
+
+def _own_solver(request: Request, equation: Equation, events: Events, grid: Grid, times: np.ndarray) -> Solver:
+    sde, refine = request.sde, request.refine
+    taming = checks.choice("taming", request.option("taming", sde.taming), TAMING_NAMES)
+    scheme, alpha = vars(sde)["scheme"], checks.positive("alpha", request.option("alpha", sde.alpha), or_zero=True)
+    if follows_no_path(scheme) and (events.stop or refine or taming != sde.taming):
+        raise ValueError(
+            f"scheme={scheme!r} follows no Brownian path, so it can take no `stop`, `refine` or other taming; use a "
+            "module with the default scheme"
+        )
+    check_times(scheme, grid, times)
+    return module_solver(equation, taming, alpha, scheme).refined(refine)
+
+
+def _handed_on(request: Request, needs_ours: bool) -> Solution:
+    if needs_ours:
+        raise ValueError(
+            f"method={request.method!r} runs in torchsde with these arguments, and that has no `stop`, `integrals` or "
+            "`first_step`; use another method, with one floating-point dtype throughout"
+        )
+    ys = sdeint(
+        request.sde, request.y0, request.ts, method=request.method, dt=request.dt, options=dict(request.options)
+    )
+    reason = f"only torchsde runs method={request.method!r} with these arguments"
+    info = {"engine": "torchsde", "reason": reason, "handed_off": True, "method": request.method, "dt": request.dt}
+    info |= dict.fromkeys(("steps", "splits", "drift_evaluations", "step_error"))
+    never = ys.new_full(ys.shape[1:2], torch.inf)
+    return Solution(ys, never, ys.new_ones(ys.shape[:2]), torch.zeros_like(never, dtype=torch.int64), {}, info)
+
+
+def _check_the_start(carry: dict[str, Tensor]) -> None:
+    if "survival" in carry and not transforms.anywhere(carry["survival"] > 0):
+        warn(
+            "every path has stopped at its start, since `stop` is not positive there. It must be positive where paths "
+            "go on: for a level above the start, write `level - y`",
+            UserWarning,
+        )
+
+
+def _check_the_end(events: Events, solved: Solved, found: Solution, results: Sequence[Tensor]) -> None:
+    end, log = solved.carry, solved.log
+    if events.reset and transforms.anywhere(stuck := (end["stuck"] > 2) & (2 * end["stuck"] > end["resets"])):
+        log.warn(
+            f"{transforms.total(stuck)} paths were reset at nearly every step, so their count of resets depends on dt. "
+            "`reset` must move a path to where `stop` is positive, or send it back that way",
+            TamingWarning,
+        )
+    if not any(each.requires_grad for each in results) or events.stop is None:
+        return
+    if events.soft:
+        if transforms.anywhere(end["sharp"] > 0):
+            message = "paths crossed `stop` where no noise acts across it, so their survival jumps and has no gradient"
+            on_backward(results, f"{message}. Add a little noise in that direction, or differentiate `stop_time` of a "
+                        "hard stop in a model without noise")  # fmt: skip
+    elif transforms.anywhere(found.stop_time.isfinite()) and log.problem.has_noise(log.x0, end["y"]):
+        remedy = "smooth the reset into the drift" if events.reset else "pass soft=True, and weight by `survival`"
+        on_backward(results, f"a hard stop has no useful gradient where noise decides the crossing; {remedy}")
+
+
+def _compared(events: Events, solved: Solved, times: np.ndarray) -> tuple[Tensor, dict[str, Tensor]]:
+    """Return the states, and the other results whose means the check of the step compares."""
+    found = events.solution(solved, times)
+    others = {f"the integral {name!r}": values[-1] for name, values in found.integrals.items()}
+    if events.stop is not None:
+        others["the survival"], others["the number of resets"] = found.survival[-1], found.resets.to(found.ys.dtype)
+        others["the stop time"] = found.stop_time.clamp_max(times[-1]) - times[0]
+    return found.ys, others
+
+
+def _info(request: Request, driver: Driver, solved: Solved) -> dict[str, Any]:
+    runner, work = solved.log.runner, Work.of(driver.solver, solved)
+    assert runner is not None
+    return {
+        "engine": runner.name, "reason": runner.reason, "handed_off": False, "method": driver.solver.name,
+        "dt": driver.problem.grid.dt, "steps": len(solved.log.steps), "splits": work.splits,
+        "drift_evaluations": work.drift_evaluations,
+    }  # fmt: skip

@@ -1,0 +1,88 @@
+"""Follows calls that each start from the output of the last. Each can be right, and the end of them all wrong."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tamed_torch.loop import Span
+from tamed_torch.solving.audit import step_error
+from tamed_torch.solving.audit.pairs import Readout, Stretch
+from tamed_torch.solving.driver import Driver, Solved
+from tamed_torch.solving.grid import Grid
+from tamed_torch.solving.observers.observer import RunLog
+from tamed_torch.support.errors import warn
+
+_COMPARED = 8  # A call goes on from the last one if so many of its first numbers are the same.
+_MOST_KEPT = 1 << 22  # A judgement: a start with more numbers is thinned.
+_SHARE = 0.03  # Beyond the budget of one first check, a chain's checks take this share of its calls' time.
+
+
+@dataclass
+class Chain:
+    """The run that the latest calls make together. It is checked whole each time that its length has doubled."""
+
+    allowance: float  # The seconds that the checks of a new chain may take.
+    message: str | None = None
+    _end: object = None  # What the last call ended with.
+    _noise: object = None
+    _start: Tensor | None = None
+    _t0: float = 0
+    _duration: float = 0
+    _steps: int = 0
+    _checked: int = 0
+    _seconds: float = 0
+    _earned_by_a_step: float = 0
+
+    def extended(self, driver: Driver, log: RunLog, span: Span, states: Tensor) -> bool:
+        """Note a call whose output is `states`, and return whether a check is due."""
+        grid, x0 = driver.problem.grid, log.x0
+        settings = x0.shape, grid.dt, driver.solver.refine, type(driver.solver.stepper)
+        start, end = (
+            (settings, _first_numbers(x0)),
+            (settings, _first_numbers(states if states.ndim == x0.ndim else states[-1])),
+        )
+        noise = span.seed, span.steps.start, span.first_path
+        goes_on, replays = start == self._end and start != end, noise == self._noise and not driver.problem.noise
+        self._end, self._noise = end, noise
+        if not goes_on:
+            self._start = self.message = None
+            return False
+        if replays and driver.problem.has_noise(x0):
+            warn(
+                "this call goes on from the last one's output with the same seed and first_step, so it replays that "
+                "call's noise. Pass the number of steps so far as first_step, or give each call its own seed",
+                UserWarning,
+            )
+        t0, steps = grid.time_of(span.steps.start), len(span.steps)
+        if self._start is None:  # The first call is left out, since no one knew then that its start was worth keeping.
+            self._start, self._t0 = x0.detach()[:: 1 + x0.numel() // _MOST_KEPT].clone(), t0
+            self._duration, self._steps, self._checked, self._seconds = 0, 0, steps, self.allowance
+        self._duration, self._steps = self._duration + grid.time_of(span.steps.stop) - t0, self._steps + steps
+        self._seconds += self._earned_by_a_step * steps
+        if is_due := self._steps >= 2 * self._checked and not self.message:
+            self._checked = self._steps
+        return is_due
+
+    def examine(self, driver: Driver, solved: Solved, seed: int, readout: Readout) -> None:
+        """Check the run from the chain's start, with the SDE as it is in the call that `driver` has just solved."""
+        assert self._start is not None
+        grid, dt = driver.problem.grid, self._duration / self._steps
+        keeps_time = abs(grid.time_of(solved.log.steps.stop) - self._t0 - self._duration) < dt
+        if self._seconds <= 0 or not (keeps_time or self._is_autonomous(driver, solved.log.x0)):
+            return
+        stretch = Stretch(Grid(self._t0, dt), range(self._steps), self._start)
+        found = step_error.estimated(driver, solved, stretch, seed, readout, self._seconds)
+        self._seconds -= min(found.seconds, self._seconds)
+        self._earned_by_a_step = _SHARE * found.seconds_of_the_solve / len(solved.log.steps)
+        self.message = found.message and f"over these calls, each of which goes on from the last, {found.message}"
+
+    @torch.no_grad()
+    def _is_autonomous(self, driver: Driver, x: Tensor) -> bool:
+        """Tell whether the time seems not to matter, so that calls which each begin at one time make one run."""
+        first, *others = (driver.problem.at(self._t0 + share * self._duration, x.clone()) for share in (0, 0.02, 0.83))
+        return all(torch.equal(first.drift, p.drift) and torch.equal(first.noise_size, p.noise_size) for p in others)
+
+
+def _first_numbers(x: Tensor) -> list[float]:
+    return x.detach()[:_COMPARED].reshape(-1)[:_COMPARED].tolist()

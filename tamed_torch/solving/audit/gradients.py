@@ -1,0 +1,109 @@
+"""Finds two ways in which the exact gradient of the discrete paths is not that of the SDE."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from tamed_torch.solving.derivatives import with_autograd
+from tamed_torch.solving.driver import Driver, Solved
+from tamed_torch.solving.equation import Point
+from tamed_torch.solving.work import Work
+from tamed_torch.support.capture import reached
+from tamed_torch.support.tensors import tensors_in
+
+# These functions have a derivative of 0, or none, wherever they have a value that varies.
+_SWITCHES = {
+    "lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal", "sign", "sgn", "signbit", "heaviside",
+    "round", "floor", "ceil", "trunc", "floordiv", "rfloordiv", "floor_divide", "argmax", "argmin", "searchsorted",
+    "bucketize", "long", "int",
+}  # fmt: skip
+_ITERATIONS = 3  # The pairs of products with the Jacobian. A pair sees a rotation, as one product would not.
+# A judgement: from here on a step distorts a perturbation's decay, and from 2 on it makes the perturbation grow.
+_STIFF = 1.0
+
+
+def problem(driver: Driver, solved: Solved) -> str | None:
+    """Return a warning for the gradient of a solve, or None if nothing is found."""
+    log, grid = solved.log, driver.problem.grid
+    ends = [
+        (grid.time_of(step), x.detach()) for step, x in ((log.steps[0], log.x0), (log.steps[-1], solved.carry["y"]))
+    ]
+    if names := _only_in_switches(driver, ends):
+        return (
+            f"{names} only through a comparison, a sign or a rounding, so the gradient leaves out its effect. Smooth "
+            "the switch, as with torch.sigmoid((tau - t) / width) for t < tau, with a width of a few steps"
+        )
+    if not any(each.requires_grad for each in (*solved.carry.values(), *solved.saved.values())):
+        return None
+    work = Work.of(driver.solver, solved)
+    h = grid.dt / 2**driver.solver.refine / (1 + work.splits / max(work.steps, 1))
+    if (stiffness := h * max(_rate_at_rest(driver, time, x) for time, x in ends)) <= _STIFF:
+        return None
+    refine = driver.solver.refine + math.ceil(math.log2(min(2 * stiffness, 2.0**20)))
+    return (
+        "a stiff coordinate is at rest, so no step was shortened for it, and the gradient through it is wrong. "
+        f"Its time scale is {h / stiffness:.2g}. Use refine={refine} (in `options` for sdeint and solve)"
+    )
+
+
+def _only_in_switches(driver: Driver, ends: list[tuple[float, Tensor]]) -> str | None:
+    """Name the tensors that need a gradient and reach a switch, but not the drift or the noise by any other way."""
+    weights = {
+        id(x): (x, name) for x, name in driver.problem.equation.watcher.snapshot().reach.tensors if x.requires_grad
+    }
+    if not weights:
+        return None
+    with _Switches() as switches:
+        points = [driver.problem.at(time, x.clone()) for time, x in ends]
+        values = [each for point in points for each in (point.drift, point.noise_size)]
+        values += [form(p.t, p.y) for p in points for form in p.equation.followers]
+    tensors = [x for x, _ in weights.values()]
+    found = zip(weights.values(), reached(switches.inputs, tensors), reached(values, tensors), strict=True)
+    names = [f"`{name}`" for (_, name), switched, is_used in found if switched and not is_used]
+    return f"{' and '.join(names[:3])} enter{'s' * (len(names) == 1)} the SDE" if names else None
+
+
+class _Switches(TorchFunctionMode):
+    """Collects the arguments of switches, and cuts their results from the graph."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.inputs: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if getattr(func, "__name__", "").strip("_") not in _SWITCHES or not isinstance(result, Tensor):
+            return result
+        self.inputs += tensors_in(args)
+        return result.detach()
+
+
+@torch.no_grad()
+def _rate_at_rest(driver: Driver, time: float, x: Tensor) -> float:
+    """Return the spectral radius of the drift's Jacobian among the coordinates that stay exactly where they are."""
+    problem, dt = driver.problem, driver.problem.grid.dt
+    here = problem.at(time, x.clone())
+    size = here.noise_size
+    # A coordinate that only passes through rest is moving a moment later, and the guard sees it then.
+    later = problem.at(time + 1e-3 * dt, x + 1e-3 * (dt * here.drift + math.sqrt(dt) * size))
+    spacing = torch.finfo(x.dtype).eps * x.abs()
+    at_rest = (size == 0) & (dt * here.drift.abs() <= spacing) & (dt * later.drift.abs() <= spacing)
+    if not at_rest.any():
+        return 0
+
+    def radius(y: Tensor) -> Tensor:
+        drift = Point(problem.equation, here.t, y, alone=True).drift
+        vector = torch.arange(1, y[0].numel() + 1, device=y.device).to(y).cos().reshape(y.shape[1:]) * at_rest
+        growth = y.new_zeros(len(y))
+        for _ in range(_ITERATIONS if drift.requires_grad else 0):
+            for _ in range(2):
+                (vector,) = torch.autograd.grad(drift, y, vector, retain_graph=True, materialize_grads=True)
+                vector = (dt * vector * at_rest).nan_to_num(0, 0, 0)
+            growth = vector.reshape(len(y), -1).abs().amax(1)
+            vector = vector / growth.clamp_min(1e-30).reshape(-1, *[1] * (y.ndim - 1))
+        return growth.sqrt().max() / dt
+
+    return float(with_autograd(radius, x))

@@ -1,0 +1,260 @@
+"""`solve`: first passage, resets, soft survival and integrals, each against a closed form."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import tamed_torch as tt
+from tests.equations import equation, simple, start, with_constant_noise
+from tests.helpers import assert_mean, cubic
+
+pytestmark = pytest.mark.filterwarnings("error::tamed_torch.TamingWarning")
+SDE = tt.TamedEulerSDE
+
+
+def within_one(t, y):
+    return 1 - y[:, 0].abs()
+
+
+def drifting(dt=0.01, **options):
+    return SDE(torch.ones_like, 1.0, dt, **{"taming": "adaptive"} | options)
+
+
+def test_without_events_it_is_path_or_sdeint():
+    x0, ts = torch.randn(9, 2), [1, 1.255, 2]
+    for taming in ("threshold", "adaptive"):
+        sde = SDE(cubic, 0.5, taming=taming)
+        assert torch.equal(tt.solve(sde, x0, ts, seed=3).ys, sde.path(x0, ts, seed=3))
+    sde, y0 = equation(), start()
+    assert torch.equal(tt.solve(sde, y0, ts, 0.02, seed=3).ys, tt.sdeint(sde, y0, ts, dt=0.02, options={"seed": 3}))
+
+
+def test_the_mean_exit_time_and_the_side(engine):
+    paths = 100_000 if engine == "fused" else 4000
+    found = tt.solve(drifting(engine=engine), torch.zeros(paths, 1), [0, 0.505, 1e4], seed=0, stop=within_one)
+    assert_mean(found.stop_time, math.tanh(1), bias=0.002)
+    assert_mean(found.ys[-1], math.tanh(1), bias=0.002)
+    torch.testing.assert_close(found.ys[-1].abs(), torch.ones(paths, 1))
+    assert torch.equal(found.survival[1] == 1, found.stop_time > 0.505) and not found.survival[-1].any()
+    assert torch.equal(found.ys[1][found.survival[1] == 0], found.ys[-1][found.survival[1] == 0])
+
+
+def test_a_passage_time_has_order_one():
+    """Geometric Brownian motion leaves (½, 2) after a mean time of (log 2 / σ)², if its logarithm has no drift."""
+    steps, biases = [0.2, 0.1, 0.05, 0.025], []
+    for dt in steps:
+        sde = SDE(lambda x: 0.125 * x, lambda x: 0.5 * x, dt, alpha=0, check=False)
+        found = tt.solve(
+            sde, torch.ones(1_000_000, 1), [0, 100], seed=0, stop=lambda t, y: torch.cat([y - 0.5, 2 - y], 1)
+        )
+        biases.append(abs(float(found.stop_time.double().mean()) - (math.log(2) / 0.5) ** 2))
+    assert np.polyfit(np.log(steps), np.log(biases), 1)[0] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("sde_type", "method", "more"),
+    [
+        *(("ito", name, {}) for name in ("euler", "milstein", "srk", None)),
+        ("ito", "tamed_euler", {"alpha": 0}),
+        ("ito", None, {"refine": 1}),
+        *(("stratonovich", name, {}) for name in ("midpoint", "heun", "euler_heun", "reversible_heun")),
+    ],
+)
+def test_every_method_stops_and_integrates(sde_type, method, more):
+    sde = simple(lambda t, y: 1 + 0 * y, lambda t, y: 1 + 0 * y, sde_type=sde_type)
+    integrals = {"time": lambda t, y: torch.ones(len(y))}
+    found = tt.solve(sde, torch.zeros(20_000, 1), [0, 20], 0.01, method, 0, 0, more, within_one, integrals=integrals)
+    assert_mean(found.stop_time, math.tanh(1), bias=0.002)
+    torch.testing.assert_close(found.integrals["time"][-1], found.stop_time)
+
+
+def test_leaving_a_disc_under_correlated_noise():
+    """The mean time is (1 − |x|²)/trace(σσᵀ), whatever the correlation."""
+    sde = SDE(torch.zeros_like, torch.tensor([[1.0, 0], [0.8, 0.3]]), 0.002)
+    found = tt.solve(sde, torch.zeros(50_000, 2), [0, 20], seed=0, stop=lambda t, y: 1 - y.square().sum(1))
+    assert_mean(found.stop_time, 1 / 1.73, bias=0.002)
+    assert (found.ys[-1].norm(dim=1) - 1).abs().max() < 0.02
+
+
+def test_a_reflecting_wall_on_the_other_side():
+    sde = SDE(torch.zeros_like, 1.0, 0.005, bounds=(0, None))
+    found = tt.solve(sde, torch.full((40_000, 1), 0.5), [0, 30], seed=0, stop=lambda t, y: 1 - y)
+    assert_mean(found.stop_time, 0.75, bias=0.003)
+
+
+def test_paths_that_the_guard_splits_stop_alike_on_every_back_end(backend, lanes_within):
+    x0, results = torch.linspace(-4, 0.9, 20, dtype=torch.float64).reshape(10, 2), []
+    for within, engine in [(False, "eager"), (False, "fused"), (True, "fused")]:
+        lanes_within(within)
+        sde = SDE(cubic, 1.5, 0.05, taming="adaptive", engine=engine, check=False)
+        found = tt.solve(sde, x0, [0, 0.12, 0.3], seed=0, stop=lambda t, y: 1 - y, integrals={"y": lambda t, y: t * y})
+        results.append((found.ys, found.stop_time, found.integrals))
+    assert 0 < found.survival[-1].sum() < 10 and found.info["splits"]
+    torch.testing.assert_close(results[1:], [results[0]] * 2)
+
+
+def knocked_out_call(spot, paths, soft, engine="auto"):
+    sde = SDE(lambda s: 0.05 * s, lambda s: 0.2 * s, 1 / 252, taming="adaptive", engine=engine)
+    found = tt.solve(sde, spot.expand(paths, 1), [0, 1], seed=0, stop=lambda t, s: s - 95, soft=soft)
+    return math.exp(-0.05) * found.survival[-1] * (found.ys[-1, :, 0] - 100).relu()
+
+
+def test_a_barrier_option_and_its_delta(engine):
+    spot = torch.full((40_000 if engine == "fused" else 4000, 1), 100.0, requires_grad=True)
+    prices = knocked_out_call(spot, len(spot), True, engine)
+    assert_mean(prices.detach(), 5.636)
+    assert_mean(torch.autograd.grad(prices.sum(), spot)[0], 1.073)
+
+
+def test_a_hard_stop_has_the_price_and_warns_of_its_gradient():
+    prices = knocked_out_call(torch.tensor(100.0, requires_grad=True), 40_000, False)
+    assert_mean(prices.detach(), 5.636)
+    with pytest.warns(tt.TamingWarning, match="soft=True"):
+        prices.mean().backward()
+
+
+def test_a_soft_integral_is_weighted_by_survival():
+    """The mean exit time from (−L, L) is L²/σ²."""
+    width, sigma = torch.ones(8000, requires_grad=True), torch.full((8000, 1), 1.5, requires_grad=True)
+    found = tt.solve(
+        SDE(torch.zeros_like, lambda x: sigma + 0 * x, 0.005, taming="adaptive"), torch.zeros(8000, 1), [0, 5], seed=0,
+        stop=lambda t, y: width - y[:, 0].abs(), soft=True, integrals={"time": lambda t, y: torch.ones(len(y))},
+    )  # fmt: skip
+    times = found.integrals["time"][-1]
+    by_width, by_sigma = torch.autograd.grad(times.sum(), (width, sigma))
+    assert_mean(
+        torch.stack([times.detach(), by_width, by_sigma[:, 0]], 1), [1 / 2.25, 2 / 2.25, -2 / 1.5**3], bias=0.003
+    )
+
+
+def test_soft_warns_where_no_noise_crosses():
+    speed = torch.tensor(1.0, requires_grad=True)
+    found = tt.solve(SDE(lambda x: speed + 0 * x, 0.0, alpha=0), torch.zeros(2, 1), [0, 2], stop=within_one, soft=True)
+    with pytest.warns(tt.TamingWarning, match="no noise acts"):
+        (found.survival[-1] * found.ys[-1, :, 0]).sum().backward()
+
+
+def test_without_noise_a_stop_time_has_its_gradient(engine):
+    gravity = torch.tensor(9.8, dtype=torch.float64, requires_grad=True)
+    sde = SDE(lambda y: torch.stack([y[:, 1], -gravity + 0 * y[:, 0]], 1), 0.0, taming="adaptive", engine=engine)
+    time = tt.solve(sde, torch.tensor([[5.0, 0]]).double(), [0, 3], stop=lambda t, y: y[:, 0]).stop_time[0]
+    assert time.item() == pytest.approx(math.sqrt(10 / 9.8), rel=1e-4)
+    assert torch.autograd.grad(time, gravity)[0].item() == pytest.approx(-time.item() / 19.6, rel=0.01)
+
+
+def test_a_neuron_fires_as_a_renewal_process(engine):
+    """Its intervals are inverse Gaussian, so the count by time t has the mean Σₙ P(Tₙ ≤ t)."""
+
+    def reset(t, y):
+        y[:, 0] = 0
+        return y
+
+    sde = SDE(lambda x: 2 + 0 * x, 1.0, 0.005, alpha=0, engine=engine)
+    found = tt.solve(sde, torch.zeros(10_000, 1), [0, 5], seed=0, stop=lambda t, y: 1 - y, reset=reset)
+    chances = [stats.invgauss(1 / (2 * n), scale=n * n).cdf(5) for n in range(1, 60)]
+    assert_mean(found.resets, sum(chances), bias=0.03)
+    assert_mean(found.resets**2, sum((2 * n + 1) * p for n, p in enumerate(chances)), bias=0.6)
+    assert_mean(found.stop_time, 0.5, bias=0.002)
+    assert found.survival.all() and found.ys.max() < 1
+
+
+@pytest.mark.parametrize("dt", [0.125, 0.03])
+def test_a_sawtooth_and_its_gradients(engine, dt):
+    slope = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    found = tt.solve(
+        SDE(lambda x: slope + 0 * x, 0.0, dt, taming="adaptive", engine=engine), torch.zeros(1, 1).double(),
+        [0, 1.01, 2.7], stop=lambda t, y: 1 - y, reset=lambda t, y: 0 * y, integrals={"area": lambda t, y: y[:, 0]},
+    )  # fmt: skip
+    assert found.ys.flatten().tolist() == pytest.approx([0, 0.01, 0.7]) and found.resets.item() == 2
+    area = found.integrals["area"][-1, 0]
+    assert area.item() == pytest.approx(1.245, abs=dt * dt * 2)
+    assert torch.autograd.grad(found.ys[-1, 0, 0], slope, retain_graph=True)[0].item() == pytest.approx(2.7)
+    assert torch.autograd.grad(area, slope)[0].item() == pytest.approx(2.7 * 0.7 - 1.245, abs=4 * dt)
+
+
+def test_a_reset_that_stays_outside_warns():
+    with pytest.warns(tt.TamingWarning, match="nearly every step"):
+        tt.solve(drifting(), torch.zeros(8, 1), [0, 5], seed=0, stop=lambda t, y: 1 - y, reset=lambda t, y: y + 1)
+
+
+def test_a_long_time_average_in_float32():
+    sde = SDE(torch.neg, 2**0.5, 0.01, taming="adaptive")
+    found = tt.solve(sde, torch.zeros(2, 1), [0, 4e5], seed=0, integrals={"square": lambda t, y: y[:, 0] ** 2})
+    assert (found.integrals["square"][-1] / 4e5 - 1).abs().max() < 4 * math.sqrt(2 / 4e5)
+
+
+def test_an_integral_of_several_values_and_its_gradient(engine):
+    rate, ts = torch.tensor(1.0, requires_grad=True), torch.tensor([0, 0.333, 1])
+    sde = SDE(lambda x: -rate * x, 0.0, taming="adaptive", engine=engine)
+    integral = tt.solve(sde, torch.ones(3, 2, 2), ts, integrals={"y": lambda t, y: y}).integrals["y"]
+    torch.testing.assert_close(integral, (1 - (-ts).exp()).view(3, 1, 1, 1).expand(3, 3, 2, 2), atol=1e-4, rtol=0)
+    assert torch.autograd.grad(integral[-1].mean(), rate)[0].item() == pytest.approx(2 / math.e - 1, abs=1e-4)
+
+
+def test_it_runs_in_inference_mode(engine):
+    with torch.inference_mode():
+        level = torch.ones(1)
+        found = tt.solve(drifting(engine=engine), torch.zeros(500, 1), [0, 20], seed=0, stop=lambda t, y: 1 - level * y)
+    assert_mean(found.stop_time, 1)
+
+
+@pytest.mark.parametrize("through", ["path", "solve"])
+def test_first_step_goes_on_with_the_noise(through):
+    sde = SDE(lambda t, x: t.sin() + 0 * x, 1.0, 1 / 64, alpha=0)
+
+    def run(x, ts, first):
+        options = {"seed": 0, "first_step": first}
+        return sde.path(x, ts, **options)[-1] if through == "path" else tt.solve(sde, x, ts, **options).ys[-1]
+
+    x = x0 = torch.zeros(10_000, 1)
+    for k in range(10):
+        x = run(x, [k, k + 0.501, k + 0.502, k + 1], 64 * k)
+    assert torch.equal(x, run(x0, [0, 10], 0))
+    assert_mean((x - x.mean()) ** 2, 10)
+
+
+def test_info_tells_what_ran():
+    calls = []
+
+    def drift(x):
+        calls.append(len(x))
+        return -40 * x
+
+    info = tt.solve(SDE(drift, 0.0, 0.02, taming="adaptive", engine="eager"), torch.ones(1, 1), [0, 1], seed=0).info
+    assert (info["engine"], info["steps"], info["splits"], info["handed_off"]) == ("eager", 50, 50, False)
+    assert info["drift_evaluations"] == pytest.approx(sum(calls), rel=0.1)
+    assert tt.solve(drifting(), torch.ones(5, 1), [0, 1]).info["engine"] == "fused"
+
+
+def test_a_hand_off_is_recorded():
+    sde = simple(lambda t, y: -y, lambda t, y: 0.1 * y, sde_type="stratonovich")
+    found = tt.solve(sde, torch.ones(3, 1), [0, 1], 0.1, "log_ode", seed=0)
+    assert found.info["handed_off"] and found.ys.shape == (2, 3, 1)
+    with pytest.raises(ValueError, match="runs in torchsde"):
+        tt.solve(sde, torch.ones(3, 1), [0, 1], 0.1, "log_ode", stop=within_one)
+
+
+def test_a_stop_of_the_wrong_sign_warns():
+    with pytest.warns(UserWarning, match="stopped at its start"):
+        assert not tt.solve(drifting(), torch.zeros(4, 1), [0, 1], stop=lambda t, y: y - 1).stop_time.any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"stop": lambda t, y: y > 1}, "level - y"),
+        ({"stop": lambda t, y: 1 - y.sum()}, "a row for each"),
+        ({"stop": 1.0}, "function"),
+        ({"soft": True}, "needs `stop`"),
+        ({"stop": within_one, "soft": True, "reset": within_one}, "none can be reset"),
+        ({"stop": lambda t, y: 0.01 - y, "reset": within_one}, "state's shape"),
+        ({"integrals": within_one}, "dict"),
+        ({"options": {"refin": 1}}, "refine"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        tt.solve(with_constant_noise(lambda t, y: -y, 1), torch.zeros(4, 1), [0, 1], 0.1, **arguments)
