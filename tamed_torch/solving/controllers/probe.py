@@ -85,7 +85,7 @@ class StiffnessProbe:
     def local_error(self, later: Tensor | None) -> Tensor:
         """Estimate each coordinate's error in an Euler step, by the leading terms of the Itô–Taylor series.
 
-        `later` is the time three quarters of the way through the step, or None if nothing depends on the time. The
+        `later` is a time about three quarters through the step, or None if nothing depends on the time. The
         step's end would not do, since a control may switch exactly there. For coefficients that are linear in the
         time, the errors are ½h²|∂f/∂t| and h^(3/2)|∂g/∂t|/√3, which gives the factors 2/3 and 0.77.
         """

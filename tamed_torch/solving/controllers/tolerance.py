@@ -5,27 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from tamed_torch.brownian.tree import MOST_DEPTH, Attempt, Walk
 from tamed_torch.solving.controllers.controller import Controller, Trial
 from tamed_torch.solving.controllers.probe import StiffnessProbe
 from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Stepper
 from tamed_torch.solving.wrappers.halved import Halved
+from tamed_torch.support import randomness
 
 _BUDGET = 1 << 16  # A judgement: large, since it is `dt_min` that should limit the splits of a step.
-# The shares of a step at which the probe looks for a change with time. They are irrational and unrelated, so that no
+# The shares of a step at which the test looks for a change with time. They are irrational and unrelated, so that no
 # periodic forcing has the phase of the step's start at both. The later is near the ¾ that the probe's factors assume.
-_INNER_SHARES = (math.sqrt(2) - 1, 3 - math.sqrt(5))
-# Dense output has the order of Euler's method, under any stepper. Its chord errs by h²|y″|/8, and Euler by h²|y″|/2.
-_CHORD = 0.25
+_EARLY, _LATE = math.sqrt(2) - 1, 3 - math.sqrt(5)
 
 
 @dataclass
 class Tolerance(Controller):
-    """A step is too long if its local error exceeds atol + rtol·|y|, in the root mean square over the coordinates.
-
-    The error of dense output counts too, whether or not an output is due, since output times must not change a path.
-    """
+    """A step is too long if its local error exceeds atol + rtol·|y|, in the root mean square over the coordinates."""
 
     rtol: float
     atol: float
@@ -37,15 +34,17 @@ class Tolerance(Controller):
         return Halved(stepper) if stepper.traits.strong_orders[equation.noise_type] >= 1 else stepper
 
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
-        probe = StiffnessProbe(start, interval, stepper.traits.stiffness_limit)
+        draws = randomness.state(start.y.device)
+        probe = None if stepper.traits.halves else StiffnessProbe(start, interval, stepper.traits.stiffness_limit)
         step = stepper.step(start, carry, interval)
         with torch.no_grad():
-            y, size = step.carry["y"], carry["y"]
-            early, late = (_euler_error(probe, start, interval, share) for share in _INNER_SHARES)
-            error = torch.maximum(early, late) + (y - y)  # y − y shows an overflow.
-            if step.error:
-                error = torch.maximum(step.error().abs(), _CHORD * error)
-                size = torch.maximum(y.abs(), size.abs())
+            y = step.carry["y"]
+            if probe:
+                error, size = probe.local_error(interval.at(_LATE)) + (y - y), carry["y"]  # y − y shows an overflow.
+            else:
+                assert step.error is not None
+                error, size = step.error().abs(), torch.maximum(y.abs(), carry["y"].abs())
+            error = torch.maximum(error, _aliasing(start, interval, draws))
             ratio = error / (self.atol + self.rtol * size.abs() + torch.finfo(y.dtype).tiny)
             missed = ~((ratio * ratio).reshape(len(y), -1).mean(1) <= 1)
         return Trial(step, missed, lambda: missed)
@@ -59,11 +58,21 @@ class Tolerance(Controller):
         return what, "Lower dt_min, or loosen the tolerances"
 
 
-def _euler_error(probe: StiffnessProbe, start: Point, interval: Interval, share: float) -> torch.Tensor:
-    """Estimate the error of an Euler step from the coefficients at its start, and this share of the way through it."""
-    error = probe.local_error(t := interval.at(share))
-    if start.equation.noise_type != "additive":
-        return error
-    # The probe skips additive noise, which can still change with time. A row's length is the size of its change.
-    change = Point(start.equation, t, start.y, alone=True).diffusion_rows - start.diffusion_rows
-    return error + interval.root * torch.linalg.vector_norm(change.reshape(*error.shape, -1), dim=-1)
+def _aliasing(start: Point, interval: Interval, draws: list[Tensor]) -> Tensor:
+    """Estimate the error from how the coefficients bend in time, which a step and its halves can both miss.
+
+    It is of order h³, so that it splits few steps of a smooth problem.
+    """
+    if interval.t is None:
+        return torch.zeros_like(start.y)
+
+    def at(share: float) -> tuple[Tensor, Tensor]:
+        with randomness.replaying(draws, start.y.device):
+            point = Point(start.equation, interval.at(share), start.y)
+            return interval.h * point.drift, interval.root * point.diffusion_rows
+
+    error = torch.zeros_like(start.y)
+    for here, early, late in zip(at(0), at(_EARLY), at(_LATE), strict=True):
+        departure = early - here - _EARLY / _LATE * (late - here)
+        error = error + torch.linalg.vector_norm(departure.reshape(*error.shape, -1), dim=-1)
+    return error
