@@ -36,18 +36,20 @@ class IntegralOptions:
         method: The estimator. "multilevel" combines several time steps, "single" uses one, and "average" takes averages
             over time. "auto" chooses multilevel if paths that share their noise converge, and average otherwise.
         budget: The largest number of drift evaluations to spend. The default is 1e11 divided by the size of a state.
+        horizon: The time at which to take the mean, for paths from --x0. The default is the long-run law.
     """
 
     phi: str = "square"
     tol: float = 0.01
     method: Literal["auto", "multilevel", "single", "average"] = "auto"
     budget: float | None = None
+    horizon: float | None = None
 
 
 def estimate(
     model: Model, equation: EquationOptions, integral: IntegralOptions, machine: Machine, output: Output, form: Format
 ) -> None:
-    """Estimate a function's mean under an SDE's long-run (invariant) law, to a tolerance."""
+    """Estimate a function's mean under an SDE's long-run (invariant) law or at a time, to a tolerance."""
     problem = find_problem(model, form, machine)
     if integral.phi not in _OBSERVABLES and ":" not in integral.phi:
         raise ValueError(f"--phi must be {', '.join(_OBSERVABLES)} or file.py:function, but got {integral.phi!r}")
@@ -57,7 +59,7 @@ def estimate(
         written = reserved.enter_context(output.reserve("estimate", "estimate.json")) if is_first_rank() else []
         result = integrate(
             problem.sde(equation), phi, problem.starts(1), tol=integral.tol, seed=machine.seed, method=integral.method,
-            budget=integral.budget, progress=output.progress,
+            budget=integral.budget, progress=output.progress, horizon=integral.horizon,
         )  # fmt: skip
         if written:
             _write(result, written)

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from tamed_torch.effects.trial import lasting_effects
 from tamed_torch.estimation.averages import time_averages
+from tamed_torch.estimation.horizon import at_a_horizon
 from tamed_torch.estimation.multilevel import multilevel, single_level
-from tamed_torch.estimation.pilot import survey
+from tamed_torch.estimation.pilot import Pilot, survey
 from tamed_torch.estimation.result import Estimate, Finding
 from tamed_torch.estimation.scheme import Scheme
 from tamed_torch.estimation.simulator import BudgetError, Simulator
@@ -19,6 +20,7 @@ from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import widened
 from tamed_torch.solving.effect_policy import engine_for
 from tamed_torch.solving.functions import Function
+from tamed_torch.solving.taming import ADAPTIVE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import ConvergenceWarning, warn
@@ -43,16 +45,18 @@ def estimate(
     budget: float | None = None,
     progress: bool | None = None,
     distributed: bool = True,
+    horizon: float | None = None,
 ) -> Estimate:
-    """Estimate the mean of φ under the invariant law of an SDE, to a tolerance.
+    """Estimate the mean of φ under the invariant law of an SDE, or at a given time, to a tolerance.
 
     The result has a 95% bound on its error, which includes the bias of the time step and of the finite horizon. The
     function chooses the steps, the horizons and the numbers of paths itself.
 
     Args:
-        sde: The model, which must not depend on time. Its `dt` is only where the search for a step begins.
+        sde: The model, which may depend on time only if there is a `horizon`. Its `dt` is where the search for a step
+            begins, and with a `horizon` the finest step is at most that.
         phi: A function from states `(paths, *shape)` to `(paths,)`, or to several values for each path.
-        x0: One or more starts, `(starts, *shape)`.
+        x0: One or more starts, `(starts, *shape)`. With a `horizon`, the mean is over all of them alike.
         tol: The largest bound that is acceptable, for each value of φ.
         seed: The seed of the noise. By default it is drawn from torch's generator.
         method: "multilevel" is multilevel Monte Carlo, which needs paths on the same noise to approach each other.
@@ -62,14 +66,15 @@ def estimate(
             the result has its true, larger bound, and there is a `ConvergenceWarning`.
         progress: Whether to show a progress bar. By default one appears after two seconds.
         distributed: Whether to split the paths over the ranks under `torchrun`. All ranks must then make this call.
+        horizon: A time T, to estimate E φ(X_T) for paths that leave `x0` at time 0. The method is then "multilevel".
 
     Returns:
         The value, its bound, and what it cost.
 
     Raises:
         TypeError: `sde` is not a `TamedEulerSDE`, `phi` is not callable, or `x0` is not a floating-point tensor.
-        ValueError: The SDE depends on time or seems to have no invariant law; φ or a coefficient is not finite; or
-            float32 is too coarse for the steps.
+        ValueError: Without a `horizon`, the SDE depends on time or seems to have no invariant law; φ or a coefficient
+            is not finite; or float32 is too coarse for the steps.
         FusionError: The engine of `sde` is "fused", and the step cannot be compiled.
 
     Example:
@@ -85,41 +90,50 @@ def estimate(
             f"estimate needs a TamedEulerSDE and a function, but got {checks.describe(sde)} and {checks.describe(phi)}"
         )
     tol, starts = checks.positive("tol", tol), widened(checks.state("x0", x0)).detach()
-    checks.choice("method", method, ("auto", *METHODS))
+    checks.choice("method", method, ("auto", *METHODS) if horizon is None else ("auto", "multilevel"))
+    horizon = horizon if horizon is None else checks.positive("horizon", horizon)
     budget = _DEFAULT_NUMBERS / starts[0].numel() if budget is None else checks.positive("budget", budget)
     ranks = Ranks(distributed)
     with torch.no_grad(), bars.counter("estimating", None, "eval", False if ranks.rank else progress) as update:
-        driver = sde._driver(starts)
-        equation = driver.problem.equation
-        if equation.timed:
-            raise ValueError("a drift or sigma that depends on time has no invariant law; give functions of x alone")
-        # An invariant law has no older result to keep, so a model that only inherited its truncation gets the default.
+        equation = sde._driver(starts).problem.equation
+        if equation.timed and horizon is None:
+            raise ValueError(
+                "a drift or sigma that depends on time has no invariant law; give functions of x alone, or a horizon"
+            )
+        # An estimate has no paths to keep, so a model that only inherited its truncation gets the default.
         boundary = sde._boundary(starts)
         boundary = Boundary(boundary.bounds) if boundary.is_inherited else boundary
-        scheme = Scheme(equation, boundary, Walls.guessed(equation.bounds, starts))
+        # Only the pilot for an invariant law can confirm a wall at 0, and a start on 0 suggests none.
+        scheme = Scheme(equation, boundary, Walls.guessed(equation.bounds, starts * (horizon is None)))
         zeros = starts.new_zeros(len(starts), *equation.noise_shape)
         effects = lasting_effects(equation.watcher, lambda: scheme.terms(starts, zeros))
         engine = engine_for(effects, sde.engine, sde, "drift or the noise")
         simulator = Simulator(scheme, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
         known, rate, problems = starts, None, []
         try:
-            pilot = survey(simulator, starts, sde.dt)
-            known, rate = pilot.pool, pilot.rate
-            if rate is None and method in ("multilevel", "single"):
-                problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
-            # A mirror keeps the distance between two paths, so walls can mix them far faster than they contract.
-            is_walled = method == "auto" and boundary.bounds and rate and rate * pilot.dt < _SLOW_BETWEEN_WALLS
-            method = "average" if rate is None or is_walled else "multilevel" if method == "auto" else method
-            simulator.scan_tails(pilot.pool, pilot.dt, math.ceil(0.5 / (rate * pilot.dt)) if rate else 16, tol)
-            if method == "single" and not driver.solver.controller and sde.alpha:
-                simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))
-            found = METHODS[method](simulator, pilot, tol)
+            if horizon is not None:
+                method, found = "multilevel", at_a_horizon(simulator, starts, horizon, sde.dt, tol)
+            else:
+                pilot = survey(simulator, starts, sde.dt)
+                known, rate = pilot.pool, pilot.rate
+                simulator.scan_tails(pilot.spaced_states, tol)
+                if rate is None and method in ("multilevel", "single"):
+                    problems.append(f"coupled paths do not contract, so time averages replaced method={method!r}")
+                method = _chosen(method, pilot, boundary)
+                if method == "single" and sde.taming != ADAPTIVE and sde.alpha:
+                    simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))
+                found = METHODS[method](simulator, pilot, tol)
         except BudgetError:
             guess = simulator.observe(known).mean(0).cpu()
             unknown = torch.full_like(guess, math.inf)
             found = Finding(guess, unknown, unknown, unknown, math.nan, math.nan)
 
     worst = float(found.error.max())
+    if simulator.tamed_paths:
+        problems.append(
+            f"{simulator.tamed_paths} paths had a step that the guard could not make short enough, which the bound "
+            "leaves out. Check that the SDE has a finite solution, and pass bounds= if the state must stay in a range"
+        )
     if found.problem:
         problems.append(f"{found.problem}, so the bound is {worst:.3g}. Estimate each well apart, or raise sigma")
     elif worst > tol:
@@ -135,3 +149,12 @@ def estimate(
         for part in (found.value, found.error, found.sampling_error, found.step_bias, found.transient)
     )
     return Estimate(value, error, sampling, bias, transient, simulator.cost, method, rate, found.dt, found.horizon)
+
+
+def _chosen(method: str, pilot: Pilot, boundary: Boundary) -> str:
+    """Return the method for an invariant law. A mirror keeps two paths apart, so walls can mix and not contract."""
+    if pilot.rate is None:
+        return "average"
+    if method != "auto":
+        return method
+    return "average" if boundary.bounds and pilot.rate * pilot.dt < _SLOW_BETWEEN_WALLS else "multilevel"

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from tamed_torch.estimation.pilot import PATHS
 from tamed_torch.estimation.simulator import Simulator
 
 _NUMBERS_A_BATCH = 1 << 18  # A judgement: this is enough to fill the cores, and small enough for their caches.
@@ -61,8 +60,17 @@ class Level:
         return self.lead + 2 * self.shared
 
     @property
-    def cost(self) -> int:
+    def is_difference(self) -> bool:
+        return self.shared > 0
+
+    @property
+    def cost(self) -> float:
         return self.lead + 3 * self.shared
+
+    @property
+    def fine_cost(self) -> float:
+        """The cost of the fine path alone."""
+        return self.steps
 
     @property
     def variance(self) -> Tensor:
@@ -74,7 +82,7 @@ class Level:
         own = self.difference.variance
         if (has_jumps := self.simulator.widest > self.usual_range).any():
             own = own + has_jumps * _UNSEEN_JUMPS * self.simulator.widest**2 / self.difference.count
-        if self.coarser is None or not self.coarser.shared:
+        if self.coarser is None or not self.coarser.is_difference:
             return own
         return torch.maximum(own, self.coarser.variance / torch.where(own > 0, 6, 2))
 
@@ -85,16 +93,18 @@ class Level:
     def extend(self, paths: float) -> "Level":
         """Sample until there are at least this many. Batches are powers of two, so that few shapes are traced."""
         largest = max(0, int(math.log2(_NUMBERS_A_BATCH / self.pool.numel())))
-        while (missing := math.ceil((paths - self.difference.count) / PATHS)) > 0:
+        while (missing := math.ceil((paths - self.difference.count) / len(self.pool))) > 0:
             start = self.pool.repeat(2 ** min(largest, int(math.log2(missing))), *[1] * (self.pool.ndim - 1))
-            fine = self.simulator.single(start, self.dt, self.lead).carry["y"] if self.lead else start
-            below: Tensor | float = 0.0
-            if self.shared:
-                fine, coarse = self.simulator.coupled(fine, start, self.dt, self.shared)
-                below = self.simulator.observe(coarse)
+            fine, coarse = self._ends(start)
+            below = 0.0 if coarse is None else self.simulator.observe(coarse)
             values = self.simulator.observe(fine)
             self.fine.add(values)
             if not self.difference.count:
                 self.usual_range = (USUAL_SDS * values.std(0) * (2 * (values == below).sum(0) <= len(values))).cpu()
             self.difference.add(values - below)
         return self
+
+    def _ends(self, start: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the ends of the fine paths, and those of the coarse ones if there are any."""
+        fine = self.simulator.single(start, self.dt, self.lead).carry["y"] if self.lead else start
+        return self.simulator.coupled(fine, start, self.dt, self.shared) if self.shared else (fine, None)

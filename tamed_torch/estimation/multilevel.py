@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -34,14 +34,27 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
         steps = math.ceil((_FIRST_HORIZON + math.log(pilot.overshoot)) / (rate * dt))
         levels = [Level(simulator, pilot.pool, dt, steps).extend(PATHS)]
         levels.append(next_level(levels).extend(PATHS))
-        observed = sum(math.sqrt(level.difference.variance.max() * level.cost) for level in levels)
-        if observed <= math.sqrt(levels[1].fine.variance.max() * levels[1].steps):
+        if is_worth_its_cost(levels):
             break
-        dt /= 2  # Too coarse to help: the finer path alone would be cheaper.
+        dt /= 2
     levels.append(next_level(levels).extend(PATHS))
+    return extended_until_within(tol, levels, next_level, lambda levels: _finding(levels, levels, pilot))
 
+
+def is_worth_its_cost(levels: Sequence[Level]) -> bool:
+    """Tell whether the first two levels are cheaper than the finer path alone."""
+    observed = sum(math.sqrt(level.difference.variance.max() * level.cost) for level in levels)
+    return observed <= math.sqrt(levels[1].fine.variance.max() * levels[1].fine_cost)
+
+
+def extended_until_within(
+    tol: float, levels: list[Level], next_level: Callable[[Sequence[Level]], Level],
+    finding: Callable[[Sequence[Level]], Finding],
+) -> Finding:  # fmt: skip
+    """Add levels and paths until the bound meets `tol` or the budget ends, and return the finding."""
+    simulator = levels[0].simulator
     with contextlib.suppress(BudgetError):
-        while (found := _finding(levels, levels, pilot)).error.max() > tol:
+        while (found := finding(levels)).error.max() > tol:
             # If the budget cannot buy the tolerance, aim for the best that it can buy.
             aim = max(tol, _affordable_error(simulator, levels) / (1 - _BIAS_SHARE))
             bias = float((found.step_bias + found.transient).max())
@@ -51,7 +64,7 @@ def multilevel(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
                 levels.append(next_level(levels).extend(PATHS))
             elif not _sample_toward(levels, aim - bias):
                 break
-    return _finding(levels, levels, pilot)
+    return finding(levels)
 
 
 def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
@@ -65,7 +78,7 @@ def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 
     probes = [probe(pilot.dt / 2, None)]
     probes.append(probe(pilot.dt / 4, probes[0]))
-    while _step_bias(probes).max() > _BIAS_SHARE * tol and simulator.cost < simulator.budget / 8:
+    while step_bias(probes).max() > _BIAS_SHARE * tol and simulator.cost < simulator.budget / 8:
         probes.append(probe(probes[-1].dt / 2, probes[-1]))
     level = Level(simulator, pilot.pool, probes[-1].dt, probes[-1].steps).extend(PATHS)
     with contextlib.suppress(BudgetError):
@@ -79,15 +92,19 @@ def single_level(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
 def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot) -> Finding:
     assert pilot.rate
     base, horizon = levels[0].fine, levels[-1].steps * levels[-1].dt
-    sampling = Z95 * torch.stack([level.standard_error for level in levels]).norm(dim=0)
-    sampling = torch.where(sampling > 0, sampling, 3 / base.count)  # An event never seen may still be that likely.
     # The pool is within half a standard deviation of the law, and that gap closes at the rate γ.
     transient = 0.5 * base.variance.sqrt() * pilot.overshoot * math.exp(-pilot.rate * horizon)
     value = torch.stack([level.difference.mean for level in levels]).sum(0)
-    return Finding(value, sampling, _step_bias(differences), transient, levels[-1].dt, horizon)
+    return Finding(value, sampling_error(levels), step_bias(differences), transient, levels[-1].dt, horizon)
 
 
-def _step_bias(levels: Sequence[Level]) -> Tensor:
+def sampling_error(levels: Sequence[Level]) -> Tensor:
+    """Return the 95% bound on the sum of the levels' means. An event that no path has met may still be so likely."""
+    bound = Z95 * torch.stack([level.standard_error for level in levels]).norm(dim=0)
+    return torch.where(bound > 0, bound, 3 / levels[0].fine.count)
+
+
+def step_bias(levels: Sequence[Level]) -> Tensor:
     """Bound the bias. At first order it is the last level's mean, and the level before guards against luck."""
     before, last = (level.difference.mean.abs() for level in levels[-2:])
     return _SAFETY * torch.maximum(last, before / 2) + levels[-1].standard_error
@@ -103,12 +120,12 @@ def _affordable_error(simulator: Simulator, levels: Sequence[Level]) -> float:
     return Z95 * _effort(levels) / math.sqrt(0.85 * (simulator.budget - simulator.cost) + spent)
 
 
-def _sample_toward(levels: Sequence[Level], sampling_error: float) -> bool:
+def _sample_toward(levels: Sequence[Level], bound: float) -> bool:
     """Add paths, and tell whether any level needed more. Growth is limited, since early variances are rough."""
     effort, before = _effort(levels), sum(level.difference.count for level in levels)
     for level in levels:
-        wanted = 1.02 * (Z95 / sampling_error) ** 2 * effort * math.sqrt(level.variance.max() / level.cost)
+        wanted = 1.02 * (Z95 / bound) ** 2 * effort * math.sqrt(level.variance.max() / level.cost)
         if level is levels[0] and not level.fine.variance.all():
-            wanted = max(wanted, 3 / sampling_error)
+            wanted = max(wanted, 3 / bound)
         level.extend(min(wanted, 64 * level.difference.count))
     return sum(level.difference.count for level in levels) > before

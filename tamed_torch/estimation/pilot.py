@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tamed_torch.estimation.scheme import Scale
 from tamed_torch.estimation.simulator import Simulator
+from tamed_torch.estimation.tails import HOT_PATHS
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import along_paths
 
@@ -39,6 +40,12 @@ class Pilot:
     overshoot: float
     # Paths from widely scattered starts, which may have found other wells.
     scouts: Tensor
+
+    def spaced_states(self, simulator: Simulator) -> Tensor:
+        """Return the states that the pool visits under `simulator`, about half of a time scale apart."""
+        gap, count = math.ceil(0.5 / (self.rate * self.dt)) if self.rate else _CHECKPOINTS, HOT_PATHS // PATHS
+        keep = np.arange(1, count + 1) * gap - 1
+        return simulator.single(self.pool, self.dt, count * gap, keep).saved["y"].flatten(0, 1)
 
 
 def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:

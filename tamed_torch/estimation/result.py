@@ -13,14 +13,15 @@ class Estimate:
     """The result of `estimate`. The first five fields are floats, or tensors if φ returns several values a path.
 
     Attributes:
-        value: The estimate of the mean of φ under the invariant law.
+        value: The estimate of the mean of φ under the invariant law, or at the horizon.
         error: A 95% bound on its error, which is the sum of the next three fields.
         sampling_error: 1.96 standard errors of the Monte Carlo mean.
         step_bias: A bound on the bias from the time step.
-        transient: A bound on the bias from stopping at a finite time.
+        transient: A bound on the bias from stopping at a finite time. It is 0 for a given horizon.
         cost: The evaluations of the drift, counted for each path, with those of the pilot runs.
         method: The method that was used: "multilevel", "single" or "average".
-        rate: The rate γ at which paths on the same noise approached each other, or None if they did not.
+        rate: The rate γ at which paths on the same noise approached each other, or None if they did not or were not
+            asked to.
         dt: The finest step.
         horizon: The longest time that a path ran.
 

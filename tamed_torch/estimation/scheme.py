@@ -1,7 +1,7 @@
 """The estimator's method: Euler's step, tamed at the size of the law itself, and kept within the SDE's walls."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -30,11 +30,10 @@ class ScaledEuler(Stepper):
 
     scale: Scale
     own_taming: tuple[str, float] | None
-    heat: float  # A factor on the variance of the noise.
     traits = Traits(evaluates_once=True, fixed_length=True)
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
-        x, drift, noise = start.y, start.drift, start.diffusion_increment(self.heat**0.5 * interval.increment)
+        x, drift, noise = start.y, start.drift, start.diffusion_increment(interval.increment)
         per_unit = self.scale.unit.reciprocal()
         away = (x - self.scale.centre) * per_unit
         if self.own_taming:
@@ -56,22 +55,24 @@ class Scheme:
     walls: Walls
     scale: Scale | None = None
     own_taming: tuple[str, float] | None = None
-    heat: float = 1.0
+    heat: float = 1.0  # A factor on the variance of the noise. It is applied even at 1, so that one kernel serves.
 
     @functools.cached_property
     def equation(self) -> Equation:
         """The equation, truncated at the walls."""
-        return self.users_equation.bounded(self.walls.bounds())
+        forms, factor = self.users_equation.forms, self.heat**0.5
+        heated = {name: lambda *inputs, g=forms[name]: factor * g(*inputs) for name in forms.keys() & {"g", "g_prod"}}
+        return replace(self.users_equation, forms={**forms, **heated}).bounded(self.walls.bounds())
 
     @functools.cached_property
     def stepper(self) -> Stepper:
         assert self.scale is not None
-        method = self.boundary.around(ScaledEuler(self.scale, self.own_taming, self.heat), self.users_equation)
+        method = self.boundary.around(ScaledEuler(self.scale, self.own_taming), self.users_equation)
         return Reflected(method, mirrors) if (mirrors := self.walls.bounds(only_mirrors=True)) else method
 
     def terms(self, x: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
         """Return the drift and the diffusion increment at `x`."""
-        point = Point(self.equation, None, x)
+        point = Point(self.equation, x.new_zeros(()) if self.equation.timed else None, x)
         return point.drift, point.diffusion_increment(dW)
 
     def noise_size(self, x: Tensor) -> Tensor:

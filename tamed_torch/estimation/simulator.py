@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
+from tamed_torch.brownian.tree import WalkTallies
 from tamed_torch.carry import Carry
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.normals import normals_like
@@ -21,15 +22,16 @@ from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.functions import Function
 from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.problem import Problem
-from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.solver import Solver, module_solver
 from tamed_torch.solving.stepper import Stepper
+from tamed_torch.solving.taming import ADAPTIVE
+from tamed_torch.solving.work import Work
 from tamed_torch.solving.wrappers.coupled import Coupled, CoupledWithHalves
 from tamed_torch.support import checks
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.ranks import Ranks
 
 _NONE = np.arange(0)
-_HOT_RUNS = 16  # A judgement: 16 times the pilot's paths reach about six standard deviations of a normal law.
 
 
 class BudgetError(Exception):
@@ -44,6 +46,7 @@ class Simulator:
         update: Callable[[int], object],
     ) -> None:  # fmt: skip
         self.scheme, self.budget, self.cost = scheme, budget, 0
+        self.tamed_paths = 0  # Those for which the guard ran out of splits.
         self.value_shape: tuple[int, ...] = ()
         self.widest = torch.zeros((), dtype=torch.float64, device="cpu")  # The widest range of φ in any batch so far.
         self._phi, self._seed, self._ranks, self._update = phi, seed, ranks, update
@@ -58,14 +61,12 @@ class Simulator:
         self.widest = torch.maximum(self.widest, (values.amax(0) - values.amin(0)).cpu())
         return values
 
-    def scan_tails(self, x: Tensor, dt: float, steps: int, tol: float) -> None:
-        """Widen the known range of φ by what heated paths from `x` meet, in runs of so many `steps`."""
-        hot, keep = copy.copy(self), np.arange(1, _HOT_RUNS + 1) * steps - 1  # The copy leaves our seeds unused.
+    def scan_tails(self, states_of: Callable[["Simulator"], Tensor], tol: float) -> None:
+        """Widen the known range of φ by its values on the states that a heated simulator gives."""
+        hot = copy.copy(self)  # The copy leaves our seeds unused.
         hot.scheme, hot._seed = replace(self.scheme, heat=HEAT), noise.derived_seed(self._seed, 0)
         with contextlib.suppress(ValueError, IndexError, RuntimeError):  # φ or the SDE may refuse a state so far out.
-            self.widest = rare_jump(
-                self._values(hot.single(x, dt, _HOT_RUNS * steps, keep).saved["y"].flatten(0, 1)), tol
-            )
+            self.widest = torch.maximum(self.widest, rare_jump(self._values(states_of(hot)), tol))
         self.cost = hot.cost
 
     def _values(self, x: Tensor) -> Tensor:
@@ -98,11 +99,34 @@ class Simulator:
         """Advance two batches on the same noise."""
         return self._solve(Coupled(self.scheme.stepper), {"y": x, "partner": partner}, dt, steps, 2, keep)
 
-    def coupled(self, fine: Tensor, coarse: Tensor, dt: float, coarse_steps: int) -> State:
+    def coupled(self, fine: Tensor, coarse: Tensor, dt: float, coarse_steps: int) -> tuple[Tensor, Tensor]:
         """Take two steps of `dt` beside each step of 2·`dt`, on one Brownian path."""
         stepper = CoupledWithHalves(self.scheme.stepper)
         end = self._solve(stepper, {"y": fine, "partner": coarse}, 2 * dt, coarse_steps, 3, _NONE).carry
         return end["y"], end["partner"]
+
+    def refined(
+        self, x: Tensor, dt: float, steps: int, refines: Sequence[int], cost: float
+    ) -> tuple[list[Tensor], float]:
+        """Return the ends of guarded runs on one Brownian path, one for each of `refines`, and the splits of a step.
+
+        `cost` is the caller's guess of the evaluations for one path, which must fit in the budget.
+        """
+        equation, share, seed = self.scheme.equation, self._ranks.share(len(x)), self._fresh_seed()
+        guarded = module_solver(equation, ADAPTIVE, 0, None)
+        guarded = Solver(self.scheme.boundary.around(guarded.stepper, equation), guarded.controller)
+        self._spend(guess := math.ceil(len(x) * cost))
+        ends, counts = [], x.new_zeros(len(x[share]), 3)
+        for solver in map(guarded.refined, refines):
+            driver = Driver(Problem(equation, Grid(0, dt)), solver, check=False, run_loop=self._run)
+            solved = driver.solve({"y": x[share]}, Span(range(steps), seed, share.start))
+            work, tamed = Work.of(solver, solved), WalkTallies(*solved.log.sums["late"]).unsound > 0
+            counts += x.new_tensor([work.drift_evaluations, work.splits / steps, int(tamed.sum())]) / len(counts)
+            ends.append(self._ranks.gather(solved.carry["y"]))
+        evaluations, splits, tamed_paths = self._ranks.gather(counts).sum(0).tolist()  # Every rank must decide alike.
+        self.cost, self.tamed_paths = self.cost - guess + round(evaluations), self.tamed_paths + round(tamed_paths)
+        self._update(round(evaluations))
+        return ends, splits / len(x) / len(ends)
 
     def _solve(self, stepper: Stepper, carry: Carry, dt: float, steps: int, cost: int, keep: np.ndarray) -> Solved:
         """Run this rank's share of the paths. A step of one path takes `cost` evaluations of the drift."""

@@ -6,6 +6,7 @@ from torch import Tensor
 # Noise of HEAT times the variance takes a rare event's probability p to about p^(1/HEAT), as in large deviations. That
 # leaves out a prefactor, which for a normal law is about 30 at four standard deviations and grows slowly from there.
 HEAT, _PREFACTOR = 3, 30
+HOT_PATHS = 8192  # A judgement: so many heated states reach about six standard deviations of a normal law.
 
 
 def rare_jump(heated: Tensor, tol: float) -> Tensor:
