@@ -109,3 +109,11 @@ def test_a_double_well_with_inertia_keeps_its_temperature():
 def test_a_fast_decay_has_its_variance():
     x = tt.TamedEulerSDE(lambda x: -20 * x, 1.0, 0.01, taming="adaptive")(torch.zeros(50_000, 1), 100, seed=0)
     assert_mean(x * x, 0.025, bias=0.0003)
+
+
+def test_a_stiff_coordinate_follows_a_noisy_one():
+    def drift(y):
+        return torch.stack([-y[:, 0], 3000 * (y[:, 0] - y[:, 1])], 1)
+
+    y = tt.TamedEulerSDE(drift, torch.tensor([0.1, 0]), taming="adaptive")(torch.ones(5000, 2), 20, seed=0)
+    assert (y[:, 1] - y[:, 0]).abs().max() < 0.015  # The gap has a standard deviation of 0.1/√6000.

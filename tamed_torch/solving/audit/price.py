@@ -43,26 +43,24 @@ class Price(NamedTuple):
         return attempts * (self.attempt + paths * self.path)
 
 
-def fused_price(runner: Runner, is_built: bool, is_timed: bool) -> Price | None:
-    """Return the price of a kernel like that of `runner`, or None if there is none that could walk a step's tree."""
-    if isinstance(runner, Retracer):  # A kernel that looks its times up in a table knows none inside a step.
-        return (
-            None
-            if is_timed and "searchsorted" in runner.first.operations
-            else fused_price(runner.first, is_built, False)
-        )
+def fused_price(runner: Runner, builds: int, is_timed: bool) -> list[Price]:
+    """Return the price of kernels like that of `runner`, of which so many are new, or nothing if none would serve."""
+    if isinstance(runner, Retracer):  # A kernel that looks its times up in a table knows no others.
+        runner = runner.first
+        if is_timed and "searchsorted" in runner.operations:
+            return []
     if not isinstance(runner, Fused):
-        return None
-    start = _RECORDING + (0 if is_built else _BUILD + _BUILD_A_NODE * len(runner.program.nodes))
-    cost, is_within = runner.cost
-    return Price("fused", start, 0, _INSTRUCTION * cost / (1 if is_within else _LANES))
+        return []
+    start, (cost, is_within) = _RECORDING + builds * (_BUILD + _BUILD_A_NODE * len(runner.program.nodes)), runner.cost
+    return [Price("fused", start, 0, _INSTRUCTION * cost / (1 if is_within else _LANES))]
 
 
 def eager_price(loop: Loop, state: State, span: Span) -> Price:
-    """Return the eager engine's price, from the torch calls of one step that is halved once."""
-    attempts = 3 if loop.tree and loop.tree.walk else 1
+    """Return the eager engine's price, from the torch calls of a few attempts at a step."""
+    steps = 1 if loop.tree else min(4, len(span.steps))  # Several plain steps dilute the cost of starting.
+    attempts = 3 if loop.tree else steps
     with _Tally() as tally:
-        Eager(loop.shallow(1), filler=lambda like: _no_noise).run(state, span.opening(1))
+        Eager(loop.shallow(1), filler=lambda like: _no_noise).run(state, span.opening(steps))
     return Price("eager", 0, _CALL * tally.calls / attempts, tally.seconds / len(state[0]) / attempts)
 
 

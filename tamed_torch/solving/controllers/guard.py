@@ -25,8 +25,13 @@ class Guard(Controller):
             if last_stage is start:
                 return Trial(step, doubt := probe.doubt(step.carry["y"]), lambda: doubt & probe.too_long())
             surged = probe.surged(last_stage.drift)
-            doubt = probe.doubt(step.carry["y"]) | surged
-        return Trial(step, doubt, lambda: (doubt & probe.too_long()) | surged)
+            doubt, suspect = probe.doubt(step.carry["y"]) | surged, probe.may_overshoot(last_stage)
+
+        def too_long() -> torch.Tensor:
+            fails = (doubt & probe.too_long()) | surged
+            return fails if suspect is None else fails | probe.overshoots()
+
+        return Trial(step, doubt if suspect is None else doubt | suspect, too_long)
 
     def walk(self, attempt: Callable[..., Attempt], dt: float) -> Walk:
         return Walk(attempt, DEPTH, BUDGET)

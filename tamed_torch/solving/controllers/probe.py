@@ -26,6 +26,7 @@ _SHORTEST_FOR_A_SURGE = 2.0**-24  # A drift that is switched on within a step su
 # On a parabola, the first iteration misses moves of 1.65 times the state or more, so longer moves than the first of
 # these get a probe halfway. The drift is nearly 0 there, and so off the chord by far more than the second.
 _LONG_MOVE, _BEND = 1.5, 0.3
+_REVERSED = 1.5  # Methods are unstable from 2 on, and a jump in the drift gives at most 1.
 
 
 class StiffnessProbe:
@@ -82,6 +83,21 @@ class StiffnessProbe:
         lengths = (_as_tensor(self._h, drift), _as_tensor(self.share, drift))
         return _surged(drift, self._drift, self._epsilon0, self._delta0, self._delta1, *lengths, self._limit)[0]
 
+    def may_overshoot(self, stage: Point) -> Tensor | None:
+        """Tell whether a coordinate without noise met a far other drift at a later `stage`, or None if none can.
+
+        A stiff coordinate that follows a noisy one hides from the first iteration when δ₀ happens to move both alike.
+        """
+        if isinstance(self._start.equation.constant, float):
+            return None
+        self._move, self._change = stage.y.detach() - self._x, self._h * (stage.drift.detach() - self._drift)
+        return _may_overshoot(self._epsilon0, self._move, self._change, self._limit)[0]
+
+    def overshoots(self) -> Tensor:
+        """Iterate once more from that change of the drift, and tell whether it comes back reversed and larger."""
+        again, share = self._next_delta(self._change), _as_tensor(self.share, self._x)
+        return _overshoots(self._x, self._epsilon0, self._move, self._change, again, share, self._limit)[0]
+
     def local_error(self, later: Tensor | None) -> Tensor:
         """Estimate each coordinate's error in an Euler step, by the leading terms of the Itô–Taylor series.
 
@@ -133,6 +149,21 @@ def _surged(
 ) -> tuple[Tensor]:
     excess = torch.where(k > 0, h * (later - drift).abs() - limit * (delta0.abs() + delta1.abs()), 0)
     return (torch.logical_and(_largest(excess) > 0, share > _SHORTEST_FOR_A_SURGE),)
+
+
+@recorded_unevaluated
+def _may_overshoot(k: Tensor, move: Tensor, change: Tensor, limit: float) -> tuple[Tensor]:
+    return (_anywhere((k == 0) & (change.abs() > limit * move.abs())),)
+
+
+@recorded_unevaluated
+def _overshoots(
+    x: Tensor, k: Tensor, move: Tensor, change: Tensor, again: Tensor, share: Tensor, limit: float
+) -> tuple[Tensor]:
+    is_reversed = -again * change.sign() > _REVERSED * change.abs() + _ROUNDING * torch.finfo(x.dtype).eps * x.abs()
+    return (
+        _anywhere((k == 0) & (change.abs() > limit * move.abs()) & is_reversed) & (share > _SHORTEST_BESIDE_A_BOUND),
+    )
 
 
 @recorded_once
