@@ -27,6 +27,8 @@ nav:
       - tables.md
       - estimating.md
       - choosing.md
+      - accuracy.md
+      - passage.md
       - torchsde.md
       - side-effects.md
       - gpu.md

@@ -41,3 +41,11 @@ def test_the_moved_script_keeps_the_paths_that_torchsde_loses(run):
     names = run("from_torchsde")
     assert not names["theirs"].isfinite().all() and (names["ours"] > 0).all()
     assert_mean(names["ours"][-1] / 1e6, 1 - 0.4**2 / 6, bias=20 * math.exp(-9))  # The mean of its Gamma law.
+
+
+def test_the_escape_times_are_those_of_quadrature(run):
+    names, x = run("escape"), torch.linspace(-3, 0.8, 38_001, dtype=torch.float64)
+    for beta, times in zip(names["betas"], names["times"], strict=True):
+        weights = (-beta * names["energy"](x[:, None])).exp()
+        exact = beta * (weights.cumsum(0) / weights)[x >= -1].sum() * 1e-8
+        assert_mean(times, exact, bias=0.01 * exact)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.benchmarks import compilers, guard, large_posteriors, latent, learning, limits, peak, samplers
+from experiments.benchmarks import compilers, guard, large_posteriors, latent, learning, limits, passage, peak, samplers
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
 from experiments.benchmarks.workloads import WORKLOADS
@@ -77,6 +77,8 @@ TIMED = {
     "steppers": time_steppers,
     "guard": guard.costs,
     "precision": guard.precision,
+    "passage": passage.mean_time,
+    "audit": guard.audits,
     "latent": latent.training_step,
     "samplers": time_samplers,
     "ess": large_posteriors.seconds_to_an_ess,

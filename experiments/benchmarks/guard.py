@@ -1,6 +1,7 @@
 """These benchmarks time the guard and the check for `TamingWarning`, and compare solvers at equal error."""
 
 import math
+import sys
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import torchsde
 
 import tamed_torch as tt
 from experiments.benchmarks import steppers
-from experiments.benchmarks.timing import best_of, ratio
+from experiments.benchmarks.timing import best_of, ratio, seconds, with_empty_caches
 from experiments.benchmarks.workloads import SIGMA, WORKLOADS
 from tamed_torch import plots
 
@@ -52,7 +53,19 @@ def costs(options):
         inputs = work.inputs(options.device)
         runs = {name: steppers.ours(work, *inputs, **each) for name, each in variants.items()}
         guard, check = ratio(runs["adaptive"], runs["norm"]), ratio(runs["norm"], runs["unchecked"]) - 1
-        yield work.name, f"adaptive takes {guard:.2f} × norm's time; the check adds {check:.1%} to norm's"
+        yield work.name, f"adaptive takes {guard:.2f} × norm's time; the checks add {check:.1%} to norm's"
+
+
+def audits(options):
+    """Yield the seconds that the checks add to a first call, whose kernels are all new, for each workload."""
+    for number, work in enumerate(WORKLOADS):
+        added = []
+        for taming in ("norm", "adaptive"):
+            checked, unchecked = (
+                with_empty_caches(__file__, number, taming, check, options.device)[0] for check in (1, 0)
+            )
+            added.append(f"{checked - unchecked:.2f} s to {unchecked:.2f} s under {taming!r}")
+        yield work.name, "the checks add " + ", and ".join(added)
 
 
 def precision(options):
@@ -140,3 +153,9 @@ def _diffrax(method, dt, timed):
 
     y0 = jnp.asarray(_starts(timed, "cpu").numpy().ravel())
     return lambda: jax.block_until_ready(solve(y0, jax.random.key(0)))
+
+
+if __name__ == "__main__":  # `audits` times one first call in each new process.
+    number, taming, check, device = sys.argv[1:]
+    work = WORKLOADS[int(number)]
+    print(seconds(steppers.ours(work, *work.inputs(device), taming=taming, check=check == "1")))

@@ -83,6 +83,26 @@ def particles(paths, steps, dt, kick):
             _tame_and_advance(x.reshape(-1), drift.reshape(-1), dt, kick)
 
 
+@threaded
+def passage_times(paths, a, b, c, sigma, start, low, high, dt, is_heun):
+    """Return exit times, with the Brownian bridge's correction. A uniform is drawn only near an end."""
+    times, kick, scale = np.empty(paths, np.float32), sigma * np.sqrt(dt), np.float32(2) / (sigma * sigma * dt)
+    for p in prange(paths):
+        x, steps = start, 0
+        while True:
+            drift = a + x * (b + c * x * x)
+            y = x + dt * drift + kick * np.float32(np.random.standard_normal())
+            if is_heun:
+                y += np.float32(0.5) * dt * (a + y * (b + c * y * y) - drift)
+            before, after = min(x - low, high - x), min(y - low, high - y)
+            exponent = scale * before * after
+            if after <= 0 or (exponent < 16 and np.random.random() < np.exp(-exponent)):
+                times[p] = dt * (steps + before / (before + abs(after)))
+                break
+            x, steps = y, steps + 1
+    return times
+
+
 LOOPS = {workloads.cubic: cubic, workloads.lattice: lattice, workloads.field: field, workloads.particles: particles}
 
 
