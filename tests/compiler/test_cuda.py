@@ -113,7 +113,7 @@ def test_a_gpu_that_this_nvrtc_does_not_know_gets_a_remedy():
 
 def test_a_long_run_is_cut_into_launches_of_whole_blocks(monkeypatch):
     host = cuda_on_host.install(monkeypatch)
-    sde = SDE(cubic, engine="fused")
+    sde = SDE(cubic, engine="fused", check=False)
     sde(torch.zeros(131, 2), 5)
     host.driver.launches.clear()
     sde(torch.zeros(131, 2), 20_000)

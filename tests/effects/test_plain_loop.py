@@ -240,7 +240,9 @@ def test_a_drift_sees_the_users_grad_mode(asks, mode, engine):
 
 
 def test_the_guard_sees_the_users_grad_mode():
-    sde = SDE(lambda x: -x if torch.is_grad_enabled() else 1e6 * x, 0.0, DT, taming="adaptive", engine="eager")
+    sde = SDE(
+        lambda x: -x if torch.is_grad_enabled() else 1e6 * x, 0.0, DT, taming="adaptive", scheme="euler", engine="eager"
+    )
     assert sde(torch.ones(1, 1), 10).item() == pytest.approx(0.99**10)
 
 
@@ -403,6 +405,7 @@ def test_a_16_bit_sde_that_needs_the_time_rounded_gets_it_and_a_warning_where_th
         return SDE(drift, 0.0, 1 / 16, alpha=0)(y0, steps)
 
     with warnings.catch_warnings(action="error", category=tt.TamingWarning):
+        warnings.simplefilter("ignore", tt.StepWarning)  # Between whole periods, Euler's lag is a fifth of the swing.
         solve(lambda t: t, 16)
         assert solve(lambda t: t.to(y0.dtype), 1600).abs().max() < 0.01
     with pytest.warns(tt.TamingWarning, match=r"t.to\(y.dtype\)"):

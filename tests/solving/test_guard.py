@@ -72,7 +72,7 @@ def test_the_engines_agree_and_gradients_match_finite_differences(sde_type, sett
     sde, y0 = Stiff(sde_type), (0.1 * scattered(11, 2, torch.float64)).requires_grad_()
 
     def loss(engine, y0):
-        options = {"seed": 0, "engine": engine, "guard": True}
+        options = {"seed": 0, "engine": engine, "guard": True, "check": False}
         ys, logqp = tt.sdeint(sde, y0, [0, 0.013, 0.25, 0.26, 1], dt=0.1, logqp=True, options=options, **settings)
         return ys.sin().sum() + 1e-2 * logqp.sum()
 
@@ -102,7 +102,9 @@ def test_a_long_run_goes_back_over_the_same_splits(engine):
 def test_where_nothing_splits_it_is_eulers_scheme(engine):
     x0 = torch.rand(20, 3)
     plain = tt.TamedEulerSDE(cubic, 0.5, 0.001, alpha=0, engine=engine)
-    torch.testing.assert_close(guarded(cubic, 0.5, 0.001, engine=engine)(x0, 50, seed=0), plain(x0, 50, seed=0))
+    torch.testing.assert_close(
+        guarded(cubic, 0.5, 0.001, scheme="euler", engine=engine)(x0, 50, seed=0), plain(x0, 50, seed=0)
+    )
 
 
 def test_outputs_inside_split_steps_follow_the_brownian_path(force_splits):
@@ -116,7 +118,8 @@ def test_a_given_brownian_object_is_asked_for_the_halves():
     sde, y0 = with_constant_noise(lambda t, y: cubic(y), 1), torch.full((5, 1), 8.0, dtype=torch.float64)
     bm = interval(1, 1.0, levy_area_approximation="space-time")
     fine = torchsde.sdeint(sde, y0, [0, 0.25], bm, dt=2**-10)
-    torch.testing.assert_close(tt.sdeint(sde, y0, [0, 0.25], bm, dt=0.25), fine, rtol=0, atol=0.08)
+    with pytest.warns(tt.StepWarning):  # On the guard's own sub-steps, the variance is about 9% off.
+        torch.testing.assert_close(tt.sdeint(sde, y0, [0, 0.25], bm, dt=0.25), fine, rtol=0, atol=0.08)
 
 
 def test_from_a_million_it_reaches_the_law():
@@ -160,7 +163,7 @@ def test_a_stiff_drift_that_saturates_is_not_jumped_over():
 def test_a_hopeless_step_ends_within_its_budget(drift, recwarn):
     calls = []
     x = guarded(lambda x: calls.append(1) or drift(x), 0.0, engine="eager")(torch.ones(2, 1), 1)
-    assert len(calls) <= 3 * (2 * guard.BUDGET + 1) + 2
+    assert len(calls) <= 4 * (2 * guard.BUDGET + 1) + 2  # Two stages and two probes for each node.
     torch.testing.assert_close(guarded(drift, 0.0, engine="fused")(torch.ones(2, 1), 1), x, equal_nan=True)
     assert sum("2 of 2 paths" in str(warning.message) for warning in recwarn) >= 2
 

@@ -105,7 +105,7 @@ def test_a_drift_that_remembers_the_time_is_not_tabulated():
 def test_times_that_require_a_gradient_are_warned_of_and_the_remedy_works():
     scale = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     x0, ts = torch.ones(2, 1, dtype=torch.float64), torch.tensor([0.0, 1.0])
-    settings = {"dt": 0.01, "taming": "adaptive", "engine": "eager"}
+    settings = {"dt": 0.01, "taming": "adaptive", "scheme": "euler", "engine": "eager"}
     with pytest.warns(UserWarning, match="ts gets no gradient"):
         tt.TamedEulerSDE(lambda x: -x, 0.0, **settings).path(x0, scale * ts)
     tt.TamedEulerSDE(lambda x: -scale * x, 0.0, **settings).path(x0, ts)[-1].mean().backward()

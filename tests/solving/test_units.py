@@ -1,6 +1,7 @@
 """Answers must not depend on the units that a model is written in. A fixed taming's do, and then it must warn."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -97,8 +98,8 @@ def test_another_taming_is_right_or_warns(taming, fewest_silent, subtests):
     right_and_silent = []
     for name, case in CASES.items():
         torch.manual_seed(0)
-        with subtests.test(name):
-            try:
+        with subtests.test(name), warnings.catch_warnings(action="ignore", category=tt.StepWarning):
+            try:  # A StepWarning is about any coordinate, and here only one of them is judged.
                 values = case.phi(case._replace(paths=min(case.paths, 2048)).by_module(taming))
             except tt.TamingWarning as warning:
                 assert "taming='adaptive'" in str(warning)

@@ -447,7 +447,7 @@ class Decay(nn.Module):
 
 def solve_and_differentiate(engine="auto"):
     """Check 70 guarded steps of dX = −aX dt, and their gradient in a, against Euler's closed form."""
-    sde = tt.TamedEulerSDE(Decay(), sigma=0.0, dt=0.01, taming="adaptive", engine=engine)
+    sde = tt.TamedEulerSDE(Decay(), sigma=0.0, dt=0.01, taming="adaptive", scheme="euler", engine=engine)
     end = sde(torch.ones(2, 1, dtype=torch.float64), 70, seed=0).mean()
     (gradient,) = torch.autograd.grad(end, sde.drift.rate)
     assert (end.item(), gradient.item()) == pytest.approx((0.99**70, -0.7 * 0.99**69))

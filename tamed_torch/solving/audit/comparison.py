@@ -11,6 +11,7 @@ from torch import Tensor
 LATE = 8  # So many of the saved states lie in the second half of the run. The first saved state is the start.
 # Something that is still decaying is not judged on a finer scale than this share of its former size. It is a judgement.
 _DECAYED = 0.01
+_COLLAPSED = 0.1  # Nor is a falling variance, below this share of its value halfway: a bridge ends at exactly 0.
 _ROUNDING = 1e4  # A change of under 5% of so many units in the last place may be rounding alone.
 
 
@@ -85,7 +86,8 @@ def _differences(coarse: Outputs, fine: Outputs) -> Iterator[tuple[str, Tensor]]
     keeps_its_sign = (late.sign() == late[-1].sign()).all(0)
     size = late.square().mean(0).sqrt()
     least_mean = _DECAYED * travel * (late[-2:].abs().amax(0) < 0.5 * late[:2].abs().amax(0)) + resolution
-    least_variance = _DECAYED**2 * variance.amax(0) * (variance[-1] < 0.25 * variance[-LATE]) + resolution**2
+    collapsing = (_DECAYED**2 * variance.amax(0)).maximum(_COLLAPSED * variance[-LATE])
+    least_variance = collapsing * (variance[-1] < 0.25 * variance[-LATE]) + resolution**2
     squares = [(each.ys - each.ys.mean(1, keepdim=True)).square() for each in (coarse, fine)]
     for when, rows in (("at the end", slice(-1, None)), ("over the second half of the run", slice(-LATE, None))):
         spread = variance[rows].mean(0).maximum(least_variance)

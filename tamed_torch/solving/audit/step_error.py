@@ -70,6 +70,8 @@ def _message(driver: Driver, what: str, error: float, order: int) -> str:
     remedy = f"refine={min(solver.refine + more, MOST_REFINE)} (in `options` for sdeint and solve)"
     if not (solver.controller and solver.controller.probes):
         remedy = f"dt={dt / 2**more:.3g}"
+    if not solver.controller:
+        remedy += ", or taming='adaptive', which has a higher order"
     size = f"about {error:.0%}" if error < 1 else "100% or more"
     return (
         f"the step is too long for this answer: {what} is off by {size}, as runs with halved steps show. Use {remedy}"

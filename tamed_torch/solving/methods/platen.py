@@ -73,11 +73,14 @@ class GeneralPlaten(DiagonalPlaten):
 
     def _directions(self, interval: Interval) -> Iterator[tuple[Tensor, Tensor]]:
         normal, area = (interval.noise[name].reshape(len(interval.noise[name]), -1) for name in ("normal", "area"))
-        shape = interval.noise["normal"].shape
-        for q, axis in enumerate(torch.eye(normal.shape[1], dtype=normal.dtype, device=normal.device)):
+        shape, axes = (
+            interval.noise["normal"].shape,
+            torch.eye(normal.shape[1], dtype=normal.dtype, device=normal.device),
+        )
+        for axis, own_normal, own_area in zip(axes.unbind(), normal.split(1, 1), area.split(1, 1), strict=True):
             # The space–time areas predict the Lévy area. The factor gives that prediction its full variance, h²/4.
-            levy_area = math.sqrt(1 / 8) * (area[:, q, None] * normal - normal[:, q, None] * area)
-            iterated = 0.5 * (normal[:, q, None] * normal - axis) + levy_area
+            levy_area = math.sqrt(1 / 8) * (own_area * normal - own_normal * area)
+            iterated = 0.5 * (own_normal * normal - axis) + levy_area
             yield axis.expand_as(normal).reshape(shape), iterated.reshape(shape)
 
 
@@ -96,5 +99,5 @@ def platen_for(equation: Equation) -> Platen:
 
 def _signs(like: Tensor) -> Tensor:
     """Return a sign for each entry of one path, in a pattern that has no period."""
-    places = torch.arange(like[0].numel(), dtype=like.dtype, device=like.device).reshape(like.shape[1:])
+    places = torch.arange(math.prod(like.shape[1:]), dtype=like.dtype, device=like.device).reshape(like.shape[1:])
     return (2 * (places.cos() > 0).to(like.dtype) - 1).expand_as(like)
