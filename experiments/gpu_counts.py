@@ -51,7 +51,7 @@ def counted(traced):
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
     kernel = Kernel(program, _Unlaunched(), torch.float32, verdict.within)
     mapped, report = kernel.mapped, nvrtc.compile_cubin(kernel.source, ARCHITECTURE)[1]
-    steps, paths = kernel.launch_size(1000)
+    steps, paths = kernel.launch_size(1000, kernel.program.paths)
     registers, shared, local = (
         int((re.search(rf"(\d+) {words}", report) or [0, 0])[1]) for words in ("registers", "bytes smem", "bytes stack")
     )

@@ -50,6 +50,7 @@ LAUNCH = Struct(
         "iterations_done": "int*",  # In a walk, each tile records how many steps it has finished.
         **_indices("allowance", "depth", "budget", "trail", "refine"),
         "team": "void*",
+        "survivors": "const unsigned*",  # If the kernel runs on a list of paths, `begin` and `end` are places in it.
     },
 )
 FILL = Struct(

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.backend.render import render
+from tamed_torch.compiler.backend.survivors import Survivors
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
@@ -90,23 +91,21 @@ class Kernel:
         The totals of the outcome are the program's sums.
         """
         run, untaken = _KernelRun(self, captured, loop, state, span), span.steps
-        for steps in span.pieces(run.length):
-            if run.finish_if_ended(steps):
-                return run.outcome(range(0))
+        for steps in span.pieces(run.length) if loop.runs_while is None else run.pieces_while_running():
             done = run.take(steps)
             untaken = untaken[: len(untaken) - done] if span.backward else untaken[done:]
             if done < len(steps):
-                break
-        return run.outcome(untaken)
+                return run.outcome(untaken)
+        return run.outcome(range(0))
 
-    def launch_size(self, steps: int) -> tuple[int, int]:
-        """Return how many steps and how many paths one launch should take, in a run of `steps` steps."""
+    def launch_size(self, steps: int, paths: int) -> tuple[int, int]:
+        """Return how many steps and how many paths one launch should take, in a run of so many of each."""
         on_a_gpu, lanes, tile = self.target.path_minor, self.mapped.lanes, self.mapped.tile
         affordable = self.target.launch_cost / self.cost
         fewest_groups = _FULL_WAVE if on_a_gpu else 8 * tile
         groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(steps, 1)))
         threads_each = cuda.BLOCK if on_a_gpu and self.within else 1
-        needed = math.ceil(self.program.paths / lanes) * threads_each
+        needed = math.ceil(paths / lanes) * threads_each
         at_once = max(min(groups, needed), fewest_groups if on_a_gpu else 1)
         tiles = math.ceil(groups / threads_each / tile)
         return max(1, int(min(_MOST_STEPS, affordable / at_once))), tiles * tile * lanes
@@ -138,9 +137,11 @@ class _KernelRun:
         self._tallies = [each.view(paths) for each in tallies]
         self._kept = span.empty_kept(state)
 
-        self.length, self._width = kernel.launch_size(len(span.steps))
+        self.length, self._width = kernel.launch_size(len(span.steps), paths)
+        self._longest = _MOST_STEPS
         if any(feed.per_path for feed in loop.feeds) or (kernel.path_minor and len(span.keep) > 1):
-            self.length = max(1, min(self.length, _MOST_STAGED // sum(part.numel() for part in state)))
+            self._longest = max(1, _MOST_STAGED // sum(part.numel() for part in state))
+        self.length, self._running = min(self.length, self._longest), paths
         tiles, totals_size = -(-min(self._width, paths) // tile), mapped.memory.totals_size
         arena_size = mapped.arena_size
         arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
@@ -181,15 +182,23 @@ class _KernelRun:
             self._span.on_progress(len(steps))
         return len(steps)
 
-    def finish_if_ended(self, steps: range) -> bool:
-        """If every path has ended before these steps, keep the present state in all later slots, and return True."""
-        if self._loop.runs_while is None:
-            return False
-        state = [self._carried[node] for node in self._kernel.program.state]
-        if has_ended := self._loop.has_ended(state):
+    def pieces_while_running(self) -> Iterator[range]:
+        """Yield pieces of the span until every path has ended. A path that is not run stays in each kept slot."""
+        kernel, span, left = self._kernel, self._span, self._span.steps
+        assert self._loop.runs_while is not None
+        state = [self._carried[node] for node in kernel.program.state]
+        survivors = Survivors(state[self._loop.runs_while].view(-1), kernel.mapped.runs_on_a_list)
+        while left:
+            survivors.renew(is_first=left is span.steps)
+            if survivors.list is not None:
+                self._running, self._fields["survivors"] = survivors.count, survivors.list
+            length = min(survivors.length, self._longest, kernel.launch_size(len(left), max(1, self._running))[0])
+            length = min(length, span.cut - left.start) if left.start < span.cut else length
+            steps, left = (left[:length], left[length:]) if survivors.count else (left, left[:0])
             for kept, part in zip(self._kept, state, strict=False):
-                kept[self._span.slots(steps).start :] = part.reshape(kept.shape[1:])
-        return has_ended
+                kept[span.slots(steps)] = part.reshape(kept.shape[1:])
+            if survivors.count:
+                yield steps
 
     def outcome(self, untaken: range) -> Outcome:
         """Return the final state, the kept states and the sums of the run."""
@@ -219,8 +228,8 @@ class _KernelRun:
         if "output_fraction" in kernel.program.tree_fields:
             fields["output_fractions"] = torch.from_numpy(span.output_fractions(steps)).to(device)
         possible = len(steps)
-        for begin in range(0, paths, self._width):
-            possible = self._launch(fields, ports, range(begin, min(begin + self._width, paths)), possible)
+        for begin in range(0, self._running, self._width):
+            possible = self._launch(fields, ports, range(begin, min(begin + self._width, self._running)), possible)
         for place, values in zip(places, staged, strict=False):
             if values is not place:
                 place.copy_(values)

@@ -79,6 +79,7 @@ def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bo
     parts = [
         prelude(dialect, dtype),
         f"#define ARENA_SIZE {fixed_size}\n{header_text(f'{name}.h')}{header_text('within.h')}" if within else "",
+        header_text("cpu_survivors.h") if code.runs_on_a_list else "",
         header_text("tree.h") if program.tree else "",
         LAUNCH.text(sum(code.memory.ports.values())),
         *(f"{line}\n" for line in _block(opening, code.body)),

@@ -40,6 +40,11 @@ class TaskCode:
     level_size: int
     trail_size: int
 
+    @property
+    def runs_on_a_list(self) -> bool:
+        """Whether lanes carry paths that can end, and so take them from a list of those that have not."""
+        return self.program.runs_while is not None and self.lanes > 1 and self.program.paths > 1
+
 
 def time_loop(program: ir.Program, emitter: Emitter) -> TaskCode:
     """Emit the code of a task, and raise `FusionError` if it would take too long to build."""

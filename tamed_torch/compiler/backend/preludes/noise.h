@@ -40,8 +40,15 @@ DEVICE void normals_from(const Key& key, vbits* counter, vreal* four) {
     }
 }
 
-DEVICE void draw_block(vreal* four, const Key& key, index block, index path, unsigned stream) {
-    vbits counter[4] = {vbits{} + unsigned(block), vbits{} + unsigned(block >> 32), lane_numbers() + unsigned(path),
+// The lanes' paths are either consecutive ones from an index on, or any that a list gives.
+struct PathNumbers {
+    vbits words;
+};
+DEVICE PathNumbers numbered(index first) { return {lane_numbers() + unsigned(first)}; }
+DEVICE PathNumbers numbered(PathNumbers paths) { return paths; }
+
+template <class Paths> DEVICE void draw_block(vreal* four, const Key& key, index block, Paths path, unsigned stream) {
+    vbits counter[4] = {vbits{} + unsigned(block), vbits{} + unsigned(block >> 32), numbered(path).words,
                         vbits{} + stream};
     normals_from(key, counter, four);
 }
@@ -56,7 +63,8 @@ template <int size, class Visit> DEVICE void each_block(Visit visit) {
 }
 
 // Draw three or more normals for a step.
-template <int size, class To> DEVICE void draw(To to, const Key& key, index step, index path, unsigned stream) {
+template <int size, class To, class Paths>
+DEVICE void draw(To to, const Key& key, index step, Paths path, unsigned stream) {
     constexpr int blocks = (size + 3) / 4;
     const auto fill = [&](int block) {
         vreal four[4];
@@ -72,8 +80,8 @@ template <int size, class To> DEVICE void draw(To to, const Key& key, index step
 }
 
 // Draw one or two normals for a step. Consecutive steps share the block that `four` holds.
-template <int size, class To>
-DEVICE void draw_few(To to, vreal* four, bool empty, bool backward, const Key& key, index step, index path,
+template <int size, class To, class Paths>
+DEVICE void draw_few(To to, vreal* four, bool empty, bool backward, const Key& key, index step, Paths path,
                      unsigned stream) {
     const int used = int(step * size) & 3;
     if (empty || used == (backward ? 4 - size : 0)) draw_block(four, key, step * size >> 2, path, stream);

@@ -29,12 +29,15 @@ DEVICE double fraction_within(Place place, double fraction) {
 
 struct NoiseAddress {
     wide seed;
-    index step, path;
+    index step;
+    PathNumbers path;
 };
 
-DEVICE NoiseAddress make_noise_address(wide seed, index step, index path) { return {seed, step, path}; }
+template <class Paths> DEVICE NoiseAddress make_noise_address(wide seed, index step, Paths path) {
+    return {seed, step, numbered(path)};
+}
 
-OUT_OF_LINE void draw_node(vreal* four, wide seed, wide node, unsigned which, index block, index path) {
+OUT_OF_LINE void draw_node(vreal* four, wide seed, wide node, unsigned which, index block, PathNumbers path) {
     const unsigned stream = 0x80000000u + (which << 30) + unsigned(node & 0x3FFFFFFF);
     draw_block(four, make_key(seed + (node >> 30) * 0x9E3779B97F4A7C15ull), block, path, stream);
 }
