@@ -1,6 +1,6 @@
 """This benchmark times a mean passage time to 1%, beside a Numba loop with the same correction and Diffrax's events.
 
-Each solver takes the longest step at which its bias is under 0.5%, and enough paths for two standard errors of 0.5%.
+Each solver takes the fastest step at which its bias is under 0.5%, and enough paths for two standard errors of 0.5%.
 """
 
 import math
@@ -73,12 +73,13 @@ def with_diffrax(coefficients, sigma, start, interval, dt):
     return lambda: float(run(keys))
 
 
-def _longest_right_step(build, truth):
-    """Return the longest step whose bias is under `HALF`, by the mean of enough runs to tell, and its run."""
+def _fastest_right_step(build, truth):
+    """Return the faster of the two longest steps whose bias is under `HALF`, and its run. A guard may split the first."""
     for dt in _STEPS:
-        run = build(dt)
-        if abs(np.mean([run() for _ in range(8)]) / truth - 1) < HALF:
-            return dt, run
+        miss = abs(build(dt)() / truth - 1)  # One run rules most steps out, and the others need more.
+        if miss < 3 * HALF and abs(np.mean([build(dt)() for _ in range(8)]) / truth - 1) < HALF:
+            times = best_of({each: build(each) for each in (dt, dt / 2)}, 2)
+            return (best := min(times, key=times.get)), build(best)
     raise RuntimeError("no step is short enough")
 
 
@@ -91,7 +92,7 @@ def mean_time(options):
             "Numba, Heun": lambda dt, p=problem: with_numba(*p, dt, 2),
             "Numba, Euler": lambda dt, p=problem: with_numba(*p, dt, 1),
         }
-        found = {solver: _longest_right_step(build, truth) for solver, build in builders.items()}
+        found = {solver: _fastest_right_step(build, truth) for solver, build in builders.items()}
         times = best_of({solver: run for solver, (_, run) in found.items()})
         best = {
             kind: min(time for solver, time in times.items() if solver.startswith(kind)) for kind in ("tamed", "Numba")

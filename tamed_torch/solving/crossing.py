@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
+from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.solving.derivatives import value_and_gradients
 from tamed_torch.solving.stepper import Interval, Point
@@ -29,36 +30,16 @@ class Crossing:
         with torch.set_grad_enabled(smooth and torch.is_grad_enabled()):
             self._across = [start.transposed_product(normal) for normal in self._normals]
             self._variance = _side_by_side([per_path_sum(each * each, keepdim=False) for each in self._across])
-        is_noisy, self._is_beyond = self._variance > 0, self._after <= 0
-        is_sure = self._is_beyond | (is_noisy & (self._before <= 0))
-        scale, product = torch.where(is_noisy, self._variance * interval.h, 1), 2 * self._before * self._after
-        is_near = is_noisy & (product < _NEVER * scale) & ~is_sure
-        exponent = torch.where(is_near, product, 0) / torch.where(is_near, scale, 1)
-        self._chances = torch.where(is_sure, 1, torch.where(is_near, torch.exp(-exponent), 0))
-        self.chance = self._chances[:, 0]  # That of touching any of the k surfaces.
-        for other in self._chances.unbind(1)[1:]:
-            self.chance = self.chance + other * (1 - self.chance)
-
-    @property
-    def end(self) -> Tensor:
-        """The end of the step, which is NaN for a path whose `stop` is, since that path would otherwise run on."""
-        return torch.where(along_paths(self._after.isnan().any(1), self._end), torch.nan, self._end)
+        self._chances, self.chance, self.end = _chances(self._before, self._after, self._variance, end, interval.h)
 
     @property
     def is_sharp(self) -> Tensor:
         """Whether a path ends beyond a surface across which it has no noise."""
-        return (self._is_beyond & (self._variance == 0)).any(1)
+        return ((self._after <= 0) & (self._variance == 0)).any(1)
 
-    def decided(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        """Return whether each path has crossed, and a new uniform number that is independent of that answer.
-
-        The new number is the place of the old one within the part of (0, 1) that it fell in. So one draw serves a path
-        for a whole run, however its steps are split.
-        """
-        chance = self.chance.detach()
-        crossed = (uniform < chance) | (chance == 1)
-        new = torch.where(crossed, uniform, uniform - chance) / torch.where(crossed, chance, 1 - chance)
-        return crossed, torch.where(crossed, new + torch.where(new < 1 - _GOLDEN, _GOLDEN, _GOLDEN - 1), new)
+    def decided(self, uniform: Tensor) -> tuple[Tensor, ...]:
+        """Return whether each path has crossed, and a new uniform number that is independent of that answer."""
+        return _decided(self.chance.detach(), uniform)
 
     def place(self, crossed: Tensor) -> tuple[Tensor, Tensor]:
         """Return the share of the step at which each path crossed, and its state there. Other paths get their start.
@@ -66,25 +47,65 @@ class Crossing:
         A path that touched and came back is taken to have followed its own mirror image, and is then moved onto the
         surface in the direction in which the noise would have carried it.
         """
-        is_inside = crossed[:, None] & (self._before > 0) & self._before.isfinite()
-        before = torch.where(is_inside, self._before, 0)
-        after = torch.where(is_inside, torch.where(self._is_beyond, -self._after, self._after), 1)
-        shares = before / (before + after)
-        y, chosen = self._y, [crossed]
-        if len(self._normals) > 1:  # The earliest sure crossing counts, or else the likeliest one.
-            ranks = torch.where(self._is_beyond, 3 - shares, self._chances).detach()
-            first = ranks.argmax(1)
-            chosen = [crossed & (first == k) for k in range(len(self._normals))]
-        share = _of_the_chosen(chosen, shares.unbind(1))
-        left = _of_the_chosen(chosen, (self._before + shares * (self._after - self._before)).unbind(1))
+        share, left, *chosen = _first_surface(crossed, self._before, self._after, self._chances)
         with torch.no_grad():
-            normal = _of_the_chosen(chosen, self._normals)
-            push = self._start.diffusion_increment(_of_the_chosen(chosen, self._across))
-            push = torch.where(per_path_sum(push * normal) > 0, push, normal)
-            slope = per_path_sum(push * normal)
-            push = push / torch.where(slope > 0, slope, 1)
-        move = along_paths(share, y) * (self._end - y) - along_paths(left, y) * push
-        return share, torch.where(along_paths(crossed, y), y + move, y)
+            normal, across = (_of_the_chosen(chosen, each) for each in (self._normals, self._across))
+            push = self._start.diffusion_increment(across)
+        return share, _on_the_surface(crossed, share, left, self._y, self._end, normal.detach(), push)[0]
+
+
+@recorded_once
+def _chances(before: Tensor, after: Tensor, variance: Tensor, end: Tensor, h: Any) -> tuple[Tensor, ...]:
+    """Return the chance of touching each surface, that of touching any, and the end of the step.
+
+    That end is NaN for a path whose `stop` is, since such a path would otherwise run on.
+    """
+    scale, product = 0.5 * h * variance, before * after
+    is_sure = (after <= 0) | ((variance > 0) & (before <= 0))
+    is_near = (product < _NEVER * scale) & (product > 0) & (before > 0)
+    exponent = torch.where(is_near, product, 0) / torch.where(is_near, scale, 1)
+    chances = torch.where(is_near, torch.exp(-exponent), is_sure.to(before.dtype))
+    chance, *others = chances.unbind(1)
+    for other in others:
+        chance = chance + other * (1 - chance)
+    return chances, chance.clone(), torch.where(along_paths(after.isnan().any(1), end), torch.nan, end)
+
+
+@recorded_unevaluated
+def _decided(chance: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """The new number is the place of the old one within the part of (0, 1) that it fell in.
+
+    So one draw serves a path for a whole run, however its steps are split.
+    """
+    crossed = (uniform < chance) | (chance == 1)
+    new = torch.where(crossed, uniform, uniform - chance) / torch.where(crossed, chance, 1 - chance)
+    return crossed, torch.where(crossed, new + torch.where(new < 1 - _GOLDEN, _GOLDEN, _GOLDEN - 1), new)
+
+
+@recorded_unevaluated
+def _first_surface(crossed: Tensor, before: Tensor, after: Tensor, chances: Tensor) -> tuple[Tensor, ...]:
+    """Return the share of the step before the crossing, the chord's value of `stop` there, and a mask for each surface.
+
+    The earliest sure crossing counts, or else the likeliest one.
+    """
+    is_inside = crossed.unsqueeze(1) & (before > 0) & (before < torch.inf)
+    near, far = torch.where(is_inside, before, 0), torch.where(is_inside, torch.where(after <= 0, -after, after), 1)
+    shares = near / (near + far)
+    first = torch.where(after <= 0, 3 - shares, chances).argmax(1) if before.shape[1] > 1 else None
+    chosen = [crossed.clone() if first is None else crossed & (first == k) for k in range(before.shape[1])]
+    left = before + shares * (after - before)
+    share, left = (_of_the_chosen(chosen, each.unbind(1)) for each in (shares, left))
+    return share.clone(), torch.where(crossed, left, 0), *chosen
+
+
+@recorded_once
+def _on_the_surface(
+    crossed: Tensor, share: Tensor, left: Tensor, y: Tensor, end: Tensor, normal: Tensor, push: Tensor
+) -> tuple[Tensor]:
+    push = torch.where(per_path_sum(push * normal) > 0, push, normal)
+    slope = per_path_sum(push * normal)
+    move = along_paths(share, y) * (end - y) - along_paths(left, y) / torch.where(slope > 0, slope, 1) * push
+    return (torch.where(along_paths(crossed, y), y + move, y),)
 
 
 def first_uniform(like: Tensor, seed: int, first_step: int) -> Tensor:
@@ -94,11 +115,12 @@ def first_uniform(like: Tensor, seed: int, first_step: int) -> Tensor:
 
 
 def _side_by_side(columns: list[Tensor]) -> Tensor:
-    return columns[0][:, None] if len(columns) == 1 else torch.stack(columns, 1)
+    return columns[0].unsqueeze(1) if len(columns) == 1 else torch.stack(columns, 1)
 
 
 def _of_the_chosen(chosen: list[Tensor], values: Any) -> Tensor:
-    total: Any = 0
-    for mask, value in zip(chosen, values, strict=True):
+    """Return the value of each path's chosen surface. For a path that has not crossed, it is that of the first."""
+    total, *others = values
+    for mask, value in zip(chosen[1:], others, strict=True):
         total = torch.where(along_paths(mask, value), value, total)
     return total
