@@ -12,6 +12,7 @@ from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.watches import Effect, ReferenceWatch, Watch
 from tamed_torch.support import torch_internals
 
+_NUMBERS = (int, float)
 _MOST_NUMBERS = 64  # A judgement: this covers the constants of a model, and not a list of data.
 
 
@@ -37,8 +38,8 @@ class References:
 
     def numbers(self) -> tuple[object, ...]:
         """Return the present values of the slots that held a number, with None for any that no longer does."""
-        values = (get(key) for get, key in self._numbered)
-        return tuple(value if isinstance(value, int | float) and value == value else None for value in values)
+        values = [get(key) for get, key in self._numbered]
+        return tuple([value if isinstance(value, _NUMBERS) and value == value else None for value in values])
 
     @functools.cached_property
     def _numbered(self) -> list[tuple[Callable[[Any], Any], Any]]:
@@ -46,7 +47,7 @@ class References:
             (watch.get, key)
             for watch in self.watches
             for key, value in (watch.saved.items() if type(watch.saved) is dict else enumerate(watch.saved))
-            if isinstance(value, int | float) and type(value) is not bool
+            if isinstance(value, _NUMBERS) and type(value) is not bool
         )
         return list(itertools.islice(slots, _MOST_NUMBERS))
 

@@ -110,21 +110,16 @@ class Fused:
     def __init__(self, traced: Traced, state: State, span: Span, reason: str = "it was asked for") -> None:
         self.loop, self.tape, self.program, self.reason = traced.loop, traced.tape, traced.program, reason
         target, self.operations = target_for(traced.like.device), traced.operations
-        self._kernel, self._lowered = traced.kernel(target), traced.lowered
+        self.kernel, self._lowered = traced.kernel(target), traced.lowered
         with _without_gradients():
-            self._captured = self._kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
+            self._captured = self.kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
         try:
             # torch finishes some totals outside the kernel, so its source alone does not tell what was checked.
-            if (key := (target, self._kernel.source, traced.operations)) not in _checked_sources and span.steps:
+            if (key := (target, self.kernel.source, traced.operations)) not in _checked_sources and span.steps:
                 self._check(key, state, span)
         except KernelError as error:
             traced.reject(target, str(error))
             raise
-
-    @property
-    def cost(self) -> tuple[float, bool]:
-        """The instructions of a step, and whether they serve one path rather than a vector of paths."""
-        return self._kernel.cost, self._kernel.within
 
     def run(self, state: State, span: Span) -> Outcome:
         return self._run(self.loop, state, span)
@@ -141,7 +136,7 @@ class Fused:
 
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with _without_gradients():
-            outcome = self._kernel.run(self._captured, loop, state, span)
+            outcome = self.kernel.run(self._captured, loop, state, span)
             if not self._lowered.totals:
                 return outcome
             sums = dict(zip(self._lowered.summed, outcome.totals, strict=True))

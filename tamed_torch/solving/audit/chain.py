@@ -1,5 +1,6 @@
 """Follows calls that each start from the output of the last. Each can be right, and the end of them all wrong."""
 
+import ctypes
 from dataclasses import dataclass
 
 import torch
@@ -24,7 +25,9 @@ class Chain:
 
     allowance: float  # The seconds that the checks of a new chain may take.
     message: str | None = None
+    is_same_start: bool = False  # The latest call began as the one before it did.
     _end: object = None  # What the last call ended with.
+    _last_start: object = None
     _noise: object = None
     _start: Tensor | None = None
     _t0: float = 0
@@ -38,9 +41,11 @@ class Chain:
         """Note a call whose output is `states`, and return whether a check is due."""
         grid, x0 = driver.problem.grid, log.x0
         settings = x0.shape, grid.dt, driver.solver.refine, type(driver.solver.stepper)
-        start, end = (
-            (settings, _first_numbers(x0)),
-            (settings, _first_numbers(states if states.ndim == x0.ndim else states[-1])),
+        start = settings, first_bytes(x0 if x0.dtype == states.dtype else x0.to(states.dtype), x0.numel())
+        end, self.is_same_start, self._last_start = (
+            (settings, first_bytes(states, x0.numel())),
+            start == self._last_start,
+            start,
         )
         noise = span.seed, span.steps.start, span.first_path
         goes_on, replays = start == self._end and start != end, noise == self._noise and not driver.problem.noise
@@ -84,5 +89,10 @@ class Chain:
         return all(torch.equal(first.drift, p.drift) and torch.equal(first.noise_size, p.noise_size) for p in others)
 
 
-def _first_numbers(x: Tensor) -> list[float]:
-    return x.detach()[:_COMPARED].reshape(-1)[:_COMPARED].tolist()
+def first_bytes(x: Tensor, numel: int) -> bytes:
+    """Return the first few bytes of the last `numel` numbers of `x`, which are its last state."""
+    size, count = x.element_size(), min(_COMPARED, numel)
+    if x.is_cpu and x.is_contiguous():  # A short solve would feel the torch calls of the general way.
+        return ctypes.string_at(x.data_ptr() + (x.numel() - numel) * size, count * size)
+    last = x.detach() if x.numel() == numel else x.detach()[-1]
+    return bytes(last[:count].reshape(-1)[:count].contiguous().view(torch.uint8).tolist())

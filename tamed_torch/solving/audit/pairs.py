@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from tamed_torch.solving.audit.price import Price, eager_price
 from tamed_torch.solving.composition import loop_of
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.grid import Grid
+from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.problem import Problem
 
 # From a run and the times at which it was saved, this returns its states and the other results to compare, by name.
@@ -36,6 +37,11 @@ class Stretch(NamedTuple):
     grid: Grid
     steps: range
     starts: Tensor
+
+
+class _Unheeded(Observer):
+    def __init__(self, tally: Callable[..., Sequence[Tensor]]) -> None:
+        self.tally = tally
 
 
 def states_alone(solved: Solved, times: np.ndarray) -> tuple[Tensor, dict[str, Tensor]]:
@@ -59,6 +65,9 @@ class Pairs:
         else:  # Fixed steps need no walk: the fine run is an ordinary one, and the coarse run adds up its noise.
             finer = coarse.problem._replace(grid=Grid(grid.time_of(first), grid.dt / 2, first=2 * first))
             coarse, fine, scale = self._driver(engine, _on_summed_noise), replace(coarse, problem=finer), 2
+            # With the solve's tally, of which nothing is made here, the fine run has the solve's own kernel.
+            tallies = tuple(_Unheeded(each.tally) for each in self.driver.solver.observers if each.tally)
+            fine = replace(fine, solver=fine.solver._replace(observers=tallies), check=True)
         return self._outputs(coarse, first, counts, paths, seed), self._outputs(
             fine, scale * first, scale * counts, paths, seed
         )

@@ -15,15 +15,19 @@ from tamed_torch.solving.work import Work
 FEWEST_PATHS, _USUAL_PATHS, _MANY_PATHS, _MOST_PATHS = 16, 128, 1024, 1 << 14
 _MOST_NUMBERS = 1 << 24  # This bounds the states that a check saves.
 _SHARE_OF_THE_SOLVE = 0.2  # A check may take this share of the solve's own time, if that is more than it was given.
-_BATCH = 0.01  # The seconds to set up the two runs of a batch, and to compare them.
+_BATCH = 0.015  # The seconds to set up the two runs of a batch, and to compare them.
+_SUMMED_NOISE = 6e-9  # The seconds to draw two normals outside a kernel, and to add them.
 _NEARLY = 0.8  # More paths are worth a run that is shorter by this factor, or dearer by its inverse.
 
 
-class _Choice(NamedTuple):
+class _Option(NamedTuple):
+    """A way to run batches. Unless they `may_grow`, all have the same number of paths."""
+
     price: Price
     paths: int
-    steps: int
-    seconds: float
+    may_grow: bool
+    steps: int = 0
+    seconds: float = 0  # The cost of as many batches as make the fewest paths.
 
 
 class Planner:
@@ -33,55 +37,65 @@ class Planner:
         log, self._solver, self._steps = solved.log, pairs.driver.solver, len(pairs.stretch.steps)
         self._work, self._most = Work.of(self._solver, solved), _MOST_NUMBERS // (2 * LATE * log.x0[0].numel())
         self._taken = self._work.steps / len(log.x0) / len(log.steps)  # Paths that stop take only some of the steps.
-        self._sizes = [n for n in (FEWEST_PATHS, 2 * FEWEST_PATHS, _USUAL_PATHS, _MANY_PATHS) if n <= self._most]
-        self._may_grow, self._prices, self.spent, self.seconds_of_the_solve = True, [], 0.0, 0.0
-        if not self._sizes:
-            return
-        try:
-            eager = pairs.eager_price(FEWEST_PATHS)
-        except Exception:  # The functions may hold something for each path, and so need a batch of the same size.
-            self._sizes, self._may_grow, eager = [len(log.x0)], False, pairs.eager_price(len(log.x0))
-        assert log.runner is not None
-        builds = (self._solver.controller is None) + (len(log.x0) < _USUAL_PATHS and self._may_grow)
-        self._prices = [eager, *fused_price(log.runner, builds, pairs.driver.problem.equation.timed)]
-        taken = math.ceil(len(log.steps) * self._taken)
-        self.seconds_of_the_solve = self._prices[-1].seconds(len(log.x0), taken, self._work, self._solver.refine)
+        self._noises = math.prod(pairs.driver.problem.equation.noise_shape)
+        self._options = list(self._offered(pairs, solved)) if self._most >= FEWEST_PATHS else []
+        self.spent = self.seconds_of_the_solve = 0.0
+        if self._options:  # The last option has the solve's own engine.
+            taken, price = math.ceil(len(log.steps) * self._taken), self._options[-1].price
+            self.seconds_of_the_solve = price.seconds(len(log.x0), taken, self._work, self._solver.refine)
         self._budget = max(seconds, _SHARE_OF_THE_SOLVE * self.seconds_of_the_solve)
 
     def batches(self) -> Iterator[tuple[str, int, int]]:
         """Yield the engine, the paths and the steps of each batch, for as long as the budget lasts."""
         if (first := self._first()) is None:
             return
-        (price, paths, steps, _), so_far, self.spent = first, 0, first.price.start
+        (price, paths, may_grow, steps, _), so_far, self.spent = first, 0, first.price.start
         while paths:
             self.spent, so_far = self.spent + self._seconds(price, paths, steps), so_far + paths
             yield price.engine, paths, steps
-            sizes = [factor * so_far for factor in (8, 4, 2, 1)] if self._may_grow else [paths]
+            sizes = [factor * so_far for factor in (8, 4, 2, 1)] if may_grow else [paths]
             sizes = [n for n in sizes if so_far + n <= min(self._most, _MOST_PATHS)]
             paths = next((n for n in sizes if self.spent + self._seconds(price, n, steps) <= self._budget), 0)
 
-    def _first(self) -> _Choice | None:
+    def _offered(self, pairs: Pairs, solved: Solved) -> Iterator[_Option]:
+        runner, own = solved.log.runner, len(solved.log.x0)
+        sizes = [n for n in (FEWEST_PATHS, 2 * FEWEST_PATHS, _USUAL_PATHS, _MANY_PATHS) if n <= self._most]
+        try:
+            eager = pairs.eager_price(FEWEST_PATHS)
+        except Exception:  # The functions may hold something for each path, and so need a batch of the same size.
+            sizes, eager = [], pairs.eager_price(own)
+        yield from [_Option(eager, n, True) for n in sizes] or [_Option(eager, own, False)]
+        # A fixed step's coarse run always needs a kernel of its own, and so may any run of another number of paths.
+        builds, is_timed = int(self._solver.controller is None), pairs.driver.problem.equation.timed
+        assert runner is not None
+        for n in sizes:
+            for price in fused_price(runner, builds + (min(n, own) < _USUAL_PATHS), is_timed):
+                yield _Option(price, n, True)
+        if own < _USUAL_PATHS or not sizes:
+            yield from (_Option(price, own, False) for price in fused_price(runner, builds, is_timed))
+
+    def _first(self) -> _Option | None:
         """Take as much of the stretch as possible, on the usual number of paths or more, and then as cheaply."""
-        choices = [self._choice(price, paths) for price in self._prices for paths in self._sizes]
-        longest = max((each.steps for each in choices), default=0)
+        options = list(map(self._within_budget, self._options))
+        longest = max((each.steps for each in options), default=0)
         if longest < min(self._steps, LATE):
             return None
-        choices = [each for each in choices if each.steps >= longest * (1 if longest == self._steps else _NEARLY)]
-        enough = min(_USUAL_PATHS, max(each.paths for each in choices))
-        choices = [each for each in choices if each.paths >= enough]
-        cheapest = min(each.seconds for each in choices)
-        return max((each for each in choices if _NEARLY * each.seconds <= cheapest), key=lambda each: each.paths)
+        options = [each for each in options if each.steps >= longest * (1 if longest == self._steps else _NEARLY)]
+        enough = min(_USUAL_PATHS, max(each.paths for each in options))
+        options = [each for each in options if each.paths >= enough]
+        cheapest = min(each.seconds for each in options)
+        return max((each for each in options if _NEARLY * each.seconds <= cheapest), key=lambda each: each.paths)
 
-    def _choice(self, price: Price, paths: int) -> _Choice:
-        share = (self._budget - price.start) / self._seconds(price, paths, self._steps)
+    def _within_budget(self, option: _Option) -> _Option:
+        price, paths, batches = option.price, option.paths, math.ceil(FEWEST_PATHS / option.paths)
+        affordable = 0.999 * (self._budget - price.start) / batches - _BATCH
+        share = affordable / (self._seconds(price, paths, self._steps) - _BATCH)
         steps = max(0, int(self._steps * min(1, share)))
-        return _Choice(price, paths, steps, price.start + self._seconds(price, paths, steps))
+        return option._replace(steps=steps, seconds=price.start + batches * self._seconds(price, paths, steps))
 
     def _seconds(self, price: Price, paths: int, steps: int) -> float:
         steps, refine = math.ceil(steps * min(1, 8 * self._taken)), self._solver.refine  # The last path stops late.
         coarse = price.seconds(paths, steps, self._work, refine)
-        return (
-            _BATCH
-            + coarse
-            + (price.seconds(paths, steps, self._work, refine + 1) if self._solver.controller else 3 * coarse)
-        )
+        if self._solver.controller:
+            return _BATCH + coarse + price.seconds(paths, steps, self._work, refine + 1)
+        return _BATCH + 3 * coarse + steps * paths * _SUMMED_NOISE * self._noises

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from tamed_torch.compiler.ir import loops
 from tamed_torch.engines.choice import Runner
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused
@@ -19,9 +20,10 @@ from tamed_torch.solving.work import Work
 from tamed_torch.support.tensors import tensors_in
 
 # The seconds for a call of torch's, for a number that it writes, and for a multiplication inside a matrix product.
-_CALL, _NUMBER, _PRODUCT = 2.5e-6, 5e-10, 3e-11
+_CALL, _NUMBER, _PRODUCT = 3e-6, 9e-10, 3e-11
 _INSTRUCTION, _LANES = 1.2e-10, 16  # A kernel's seconds for each unit of `Kernel.cost`, which serves so many paths.
-_BUILD, _BUILD_A_NODE, _RECORDING = 0.4, 1.5e-3, 0.02  # The seconds to build a kernel, and to trace a step for one.
+# The seconds to trace a step, to build any kernel, and for each of its statements. Those of a costly step take double.
+_RECORDING, _BUILD, _STATEMENT, _COSTLY = 0.03, 0.1, 7e-4, 30_000
 _PRODUCTS = ("linear", "matmul", "__matmul__", "mm", "addmm", "bmm", "einsum", "conv1d", "conv2d", "conv3d")
 # Paths that run together visit every node that any of them needs. This is a judgement of how many more that makes.
 _UNION = 4
@@ -51,8 +53,14 @@ def fused_price(runner: Runner, builds: int, is_timed: bool) -> list[Price]:
             return []
     if not isinstance(runner, Fused):
         return []
-    start, (cost, is_within) = _RECORDING + builds * (_BUILD + _BUILD_A_NODE * len(runner.program.nodes)), runner.cost
-    return [Price("fused", start, 0, _INSTRUCTION * cost / (1 if is_within else _LANES))]
+    kernel = runner.kernel
+    build = _BUILD + _STATEMENT * loops.length(kernel.mapped.body) * (1 + (kernel.cost > _COSTLY))
+    step = _INSTRUCTION * kernel.cost
+    if kernel.within:
+        return [Price("fused", _RECORDING + builds * build, 0, step)]
+    return [
+        Price("fused", _RECORDING + builds * build, 2 * step, step / _LANES)
+    ]  # Few paths leave lanes and cores idle.
 
 
 def eager_price(loop: Loop, state: State, span: Span) -> Price:

@@ -17,7 +17,7 @@ from tamed_torch.solving.driver import Driver
 from tamed_torch.solving.observers.observer import RunLog
 from tamed_torch.support.identity import ByIdentity
 
-FIRST_SECONDS = 0.8  # A first check may take this long, as `price.py` predicts it.
+FIRST_SECONDS = 0.65  # A first check may take this long, as `price.py` predicts it.
 _SHARE = 0.03  # Later checks of one member take at most this share of its calls' time, and ever less.
 # A family's first members are all checked, as in a sweep over a parameter. Later ones are checked ever more rarely, as
 # they must be where each batch of a training run is a new member. This number and the sizes below are judgements.
@@ -68,6 +68,7 @@ class Audits:
 
     verdicts: _Recent = field(default_factory=_Recent)
     chain: Chain = field(default_factory=lambda: Chain(FIRST_SECONDS))
+    size: int = 0  # That of the latest start, as a power of 4.
 
     def verdict_for(self, driver: Driver, log: RunLog) -> tuple[Verdict, bool]:
         """Return the verdict on calls like this one, and whether to renew it now."""
@@ -77,8 +78,9 @@ class Audits:
             x0.dtype, len(log.steps).bit_length(), torch.is_grad_enabled(), *equation.forms,
         )  # fmt: skip
         sigma = equation.constant if isinstance(equation.constant, float) else None
-        size = math.frexp(float(x0.detach().abs().max()))[1] // 2
-        key = settings, driver.problem.grid.dt, sigma, size, equation.watcher.numbers()
+        if not self.chain.is_same_start:
+            self.size = math.frexp(float(torch.linalg.vector_norm(x0.detach(), math.inf)))[1] // 2
+        key = settings, driver.problem.grid.dt, sigma, self.size, equation.watcher.numbers()
         verdict: Verdict | None = self.verdicts.get(key)
         # A warning is repeated only for as long as nothing has changed that may have mended its cause.
         if verdict is None or ((verdict.step or verdict.gradient) and verdict.tensors != _sums(driver)):
