@@ -439,7 +439,7 @@ class TamedEulerSDE(WithConstants):
         checks.choice("engine", self.engine, ENGINES)
         check_kind(self.boundary)
         checks.integer("refine", self.refine, most=MOST_REFINE)
-        if not follows_no_path(self.scheme and checks.choice("scheme", self.scheme, SCHEMES)):
+        if not follows_no_path((scheme := self.scheme) and checks.choice("scheme", scheme, SCHEMES)):
             return
         if callable(self.sigma) and not isinstance(self.sigma, Temperatures):
             raise ValueError(

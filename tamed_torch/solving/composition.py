@@ -14,7 +14,7 @@ from tamed_torch.solving.observers.observer import Observed
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.step_times import StepTimes
-from tamed_torch.solving.stepper import Interval, Stepper
+from tamed_torch.solving.stepper import Interval
 
 _WHOLE_STEP = TreeNode()
 
@@ -24,18 +24,14 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     (equation, grid, given), (method, controller, observers, refine) = problem, solver
     parts = [each for each in observers if each.name]
     prepared = method.rebuilt(lambda inner: controller.prepared(inner, equation)) if controller else method
-    observed = Observed(prepared, parts)
-    stepper = observed if parts else observed.inner  # An eager step would feel even an idle wrapper.
+    stepper = Observed(prepared, parts) if parts else prepared  # An eager step would feel even an idle wrapper.
+    backstop = Observed(method.rebuilt(lambda _: Backstop()), parts) if controller else stepper
     traits, tally = stepper.traits, next((each.tally for each in observers if each.tally), None)
     times = StepTimes(grid, equation.timed, example["y"], traits)
     normals = stepper.normals(equation.noise_shape, grid.dt)
     feeds = _feeds_of(given, normals) | times.feeds if given else times.feeds
     signature = Signature(example, {} if given else normals, feeds)
     has_tree = bool(controller or dense or traits.halves)
-
-    @functools.cache
-    def backstop() -> Stepper:
-        return Observed(method.rebuilt(lambda _: Backstop()), parts)
 
     def read(values: Sequence[Any]) -> tuple[Carry, Interval]:
         inputs, node = signature.inputs.unpack(values), values[-1] if has_tree else _WHOLE_STEP
@@ -44,13 +40,13 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     def step(*values: Any) -> State:
         carry, interval = read(values)
         if controller and (verdict := interval.node.verdict) is not None:
-            return signature.state.pack(controller.repeat(observed, backstop(), equation, carry, interval, verdict))
+            return signature.state.pack(controller.repeat(stepper, backstop, equation, carry, interval, verdict))
         taken = stepper.step(stepper.start(equation, carry, interval.t), carry, interval)
         return signature.state.pack(taken.carry) + (taken.diagnostics if tally else ())
 
     def attempt(*values: Any) -> Attempt:
         assert controller is not None
-        proposal, doubt, reviewed, verdict = controller.attempt(observed, backstop(), equation, *read(values))
+        proposal, doubt, reviewed, verdict = controller.attempt(stepper, backstop, equation, *read(values))
         return Attempt(signature.state.pack(proposal), doubt, reviewed and signature.state.pack(reviewed), verdict)
 
     walk = controller.walk(attempt, grid.dt).refined(refine) if controller else None

@@ -95,6 +95,8 @@ class Driver:
 
     def _checked(self, *more: DenseOutput) -> Solver:
         """Return the solver with these further observers, and without its checks if they are turned off."""
+        if self.check and not more:
+            return self.solver
         observers = (each for each in (*self.solver.observers, *more) if each.name or self.check)
         return self.solver._replace(observers=tuple(observers))
 

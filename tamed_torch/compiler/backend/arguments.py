@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -22,10 +23,17 @@ class Struct:
     def pack(self, values: Mapping[str, int | Tensor | None], ports: Sequence[Tensor | None] = ()) -> np.ndarray:
         """Return the struct's memory. A tensor stands for its address, and a field that is left out is 0."""
         given = map(values.get, self.fields)
-        words = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in given]
+        words = [(value or 0) if type(value) in _PLAIN else _word(value) for value in given]
         for port in ports:
             words += (0, 0, 0, 0) if port is None else (port.data_ptr(), *port.stride())
         return np.array(words, np.uint64)
+
+
+_PLAIN = (int, bool, type(None))  # Asking whether a value is a tensor is slow, which a short run would feel.
+
+
+def _word(value: Any) -> Any:
+    return value.data_ptr() if isinstance(value, Tensor) else value
 
 
 def _indices(*names: str) -> dict[str, str]:

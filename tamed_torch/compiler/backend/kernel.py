@@ -31,6 +31,7 @@ _STEPS_WORTH_A_LOAD = 128
 _MOST_STAGED = 1 << 24
 _TEAM_WORDS = 16  # The header of a `Team` in cpu_within.h takes this many words, and so does each member.
 _FULL_WAVE = 1 << 14  # A GPU is assumed to take as long over a few threads as over this many.
+_NOTHING = torch.empty(0, device="cpu")  # This stands for the totals of a kernel that has none.
 
 
 def target_for(device: torch.device) -> BuildTarget:
@@ -148,14 +149,17 @@ class _KernelRun:
         scratch = (arena_size + totals_size) * like.element_size()
         self._tasks = tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
         self._config = config = kernel.target.launch_config(tasks, shares_work=mapped.shares_work)
-        self._partial = like.new_zeros(tasks * totals_size * mapped.lanes)
-        self._totals = like.new_zeros(totals_size, mapped.lanes, dtype=torch.float64)
+        self._partial = self._totals = _NOTHING
+        if totals_size:
+            self._partial = like.new_zeros(tasks * totals_size * mapped.lanes)
+            self._totals = like.new_zeros(totals_size, mapped.lanes, dtype=torch.float64)
         self._iterations_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
         self._stops = like.new_empty(tasks, dtype=torch.int32) if program.assumes else None
         self._fields: dict[str, int | Tensor | None] = {
             "tasks": tasks, "backward": span.backward, "seed": span.seed, "first_path": span.first_path,
             "constants": captured.constants, "tables": captured.tables,
-            "arena": like.new_empty(config.arenas * arena_size * mapped.lanes), "arena_size": arena_size,
+            "arena": like.new_empty(config.arenas * arena_size * mapped.lanes) if arena_size else None,
+            "arena_size": arena_size,
             "totals": self._partial, "totals_size": totals_size, "stops": self._stops,
             "iterations_done": self._iterations_done,
         }  # fmt: skip
@@ -170,7 +174,8 @@ class _KernelRun:
 
         If an assumption fails, some paths have gone too far. So the state is restored, and the earlier steps run again.
         """
-        changed = [*self._carried.values(), *self._walk_tallies, self._totals] if self._stops is not None else []
+        changed = [*self._carried.values(), *self._walk_tallies] if self._stops is not None else []
+        changed += [self._totals] if changed and self._totals is not _NOTHING else []
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
             torch_internals.copy_each(changed, before)
