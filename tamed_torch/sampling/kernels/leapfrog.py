@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.solving.taming import tame
 
@@ -29,7 +30,12 @@ class TamedForce(NamedTuple):
     weight: float = 1.0
 
     def at(self, whitened_gradient: Tensor, x: Tensor) -> Tensor:
-        return tame(whitened_gradient * -self.weight, x, self.taming, self.alpha) * (1 / self.weight)
+        return _tamed_force(whitened_gradient, x, *self)[0]
+
+
+@recorded_once
+def _tamed_force(whitened_gradient: Tensor, x: Tensor, taming: str, alpha: float, weight: float) -> tuple[Tensor]:
+    return (tame(whitened_gradient * -weight, x, taming, alpha) * (1 / weight),)
 
 
 class Dynamics(NamedTuple):

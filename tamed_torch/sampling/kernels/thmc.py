@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.carry import Carry
+from tamed_torch.compiler.frontend.splicing import recorded_once
 from tamed_torch.loop import Normal
 from tamed_torch.sampling.adaptation.warmup import WarmUpPlan, WindowedWarmUp
 from tamed_torch.sampling.chains import Adaptation, Controls, Report, Tuning
@@ -85,18 +86,26 @@ def opening(state: ChainState) -> Carry:
 
 def trajectory_step(dynamics: Dynamics, carry: Carry, inputs: Carry) -> tuple[Carry, Tensor]:
     """Take one leapfrog step of a trajectory. Return the next carry, and the energy at the trajectory's moving end."""
-    now, begins, ends = carry["chain"], inputs["begins"] > 0, inputs["ends"] > 0
+    now, begins = carry["chain"], inputs["begins"] > 0
     momentum, exponential = inputs["normals"][..., :-2], kinetic(inputs["normals"][..., -2:])
     initial_total = torch.where(begins, now.energy + kinetic(momentum), carry["initial_total"])
     point = either(begins, PhasePoint(now.x, now.whitened_gradient, momentum), carry["point"])
     point, energy = dynamics.leapfrog(point, now.log_step.exp() * inputs["stretch"])
-
-    test = MetropolisTest.of(energy + kinetic(point.momentum) - initial_total)
-    accepted = ends & ((test.error < exponential) | ((inputs["unadjusted"] > 0) & test.finite))
-    now = now.moved(accepted, point.x, point.whitened_gradient, energy)
-    log_growth = inputs["ends"] * inputs["gain"] * (test.credit - TARGET_ACCEPTANCE)
-    now = now.counted(ends, test, inputs["ends"] * test.probability, log_growth)
+    controls = (inputs[name] for name in ("ends", "unadjusted", "gain"))
+    now = ChainState(*_tested(*point, energy, initial_total, exponential, *controls, *now))
     return {"chain": now, "point": point, "initial_total": initial_total}, energy
+
+
+@recorded_once
+def _tested(
+    x: Tensor, gradient: Tensor, momentum: Tensor, energy: Tensor, initial_total: Tensor, exponential: Tensor,
+    ends: Tensor, unadjusted: Tensor, gain: Tensor, *state: Tensor,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    """Return the chain's state after a step, which moves to the proposal if a trajectory `ends` and is accepted."""
+    test = MetropolisTest.of(energy + kinetic(momentum) - initial_total)
+    accepted = (ends > 0) & ((test.error < exponential) | ((unadjusted > 0) & test.finite))
+    now = ChainState(*state).moved(accepted, x, gradient, energy)
+    return now.counted(ends > 0, test, ends * test.probability, ends * gain * (test.credit - TARGET_ACCEPTANCE))
 
 
 def trajectories(first: int, count: int, tuning: Tuning, adaptation: Adaptation) -> tuple[Controls, np.ndarray]:
