@@ -23,6 +23,8 @@ _MOST_SPLITS = 0.25  # A judgement: a step that the guard splits more often than
 class RefinedLevel(Level):
     """Samples of φ after `lead` steps that are each halved `refine` times, less φ with one halving fewer."""
 
+    # At order 2 the bias is too small to lend the bound any slack. With 1.96, the coverage would be 95% at best.
+    z = 2.33
     refine: int = 0
     evaluations: float = 0  # Those of the drift for one sample, as the guard made them in the latest batch.
     splits: float = 0  # For each step, in that batch.

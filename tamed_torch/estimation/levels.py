@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from tamed_torch.estimation.result import Z95
 from tamed_torch.estimation.simulator import Simulator
 
 _NUMBERS_A_BATCH = 1 << 18  # A judgement: this is enough to fill the cores, and small enough for their caches.
@@ -45,6 +47,7 @@ class Level:
     lowest level has no coarse path.
     """
 
+    z: ClassVar[float] = Z95  # The standard errors in the bound.
     simulator: Simulator
     pool: Tensor
     dt: float

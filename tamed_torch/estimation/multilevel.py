@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tamed_torch.estimation.levels import Level
 from tamed_torch.estimation.pilot import PATHS, Pilot
-from tamed_torch.estimation.result import Z95, Finding
+from tamed_torch.estimation.result import Finding
 from tamed_torch.estimation.simulator import BudgetError, Simulator
 
 # These three are judgements, whose result `experiments/coverage.py` measures.
@@ -100,7 +100,7 @@ def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot
 
 def sampling_error(levels: Sequence[Level]) -> Tensor:
     """Return the 95% bound on the sum of the levels' means. An event that no path has met may still be so likely."""
-    bound = Z95 * torch.stack([level.standard_error for level in levels]).norm(dim=0)
+    bound = levels[0].z * torch.stack([level.standard_error for level in levels]).norm(dim=0)
     return torch.where(bound > 0, bound, 3 / levels[0].fine.count)
 
 
@@ -117,14 +117,14 @@ def _effort(levels: Sequence[Level]) -> float:
 
 def _affordable_error(simulator: Simulator, levels: Sequence[Level]) -> float:
     spent = sum(level.difference.count * level.cost for level in levels)
-    return Z95 * _effort(levels) / math.sqrt(0.85 * (simulator.budget - simulator.cost) + spent)
+    return levels[0].z * _effort(levels) / math.sqrt(0.85 * (simulator.budget - simulator.cost) + spent)
 
 
 def _sample_toward(levels: Sequence[Level], bound: float) -> bool:
     """Add paths, and tell whether any level needed more. Growth is limited, since early variances are rough."""
     effort, before = _effort(levels), sum(level.difference.count for level in levels)
     for level in levels:
-        wanted = 1.02 * (Z95 / bound) ** 2 * effort * math.sqrt(level.variance.max() / level.cost)
+        wanted = 1.02 * (levels[0].z / bound) ** 2 * effort * math.sqrt(level.variance.max() / level.cost)
         if level is levels[0] and not level.fine.variance.all():
             wanted = max(wanted, 3 / bound)
         level.extend(min(wanted, 64 * level.difference.count))

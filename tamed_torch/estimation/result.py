@@ -15,7 +15,7 @@ class Estimate:
     Attributes:
         value: The estimate of the mean of φ under the invariant law, or at the horizon.
         error: A 95% bound on its error, which is the sum of the next three fields.
-        sampling_error: 1.96 standard errors of the Monte Carlo mean.
+        sampling_error: 1.96 standard errors of the Monte Carlo mean, or 2.33 with a `horizon`.
         step_bias: A bound on the bias from the time step.
         transient: A bound on the bias from stopping at a finite time. It is 0 for a given horizon.
         cost: The evaluations of the drift, counted for each path, with those of the pilot runs.
