@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.interop import protocol
+from tamed_torch.interop import event_checks, protocol
 from tamed_torch.interop.events import Events
 from tamed_torch.interop.request import Request
 from tamed_torch.interop.sdeint import sdeint
 from tamed_torch.interop.solution import Solution
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving import saving
-from tamed_torch.solving.audit import audit, on_backward
+from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import Driver, Solved, widened
 from tamed_torch.solving.equation import Equation
@@ -25,8 +25,7 @@ from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.solver import Solver, module_solver
 from tamed_torch.solving.taming import TAMING_NAMES
 from tamed_torch.solving.work import Work
-from tamed_torch.support import checks, transforms
-from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support import checks
 from tamed_torch.support.opaque import opaque
 
 _OfTimeAndState = Callable[[Tensor, Tensor], Tensor]
@@ -102,15 +101,17 @@ def solve(
         return _handed_on(request, bool(events or first_step))
     driver = _driver(request, events.added_to(equation) if events else equation, events, times, first_step)
     carry = driver.start(y)
-    _check_the_start(carry)
+    event_checks.check_the_start(carry)
     span = saving.span_for(driver.problem.grid, times, {name: carry[name] for name in driver.outputs}, seed)
     solved = driver.solve(carry, span)
     found = events.solution(solved, times)
     cast = [each.to(y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
     results = [*cast, found.stop_time]
-    _check_the_end(events, solved, found, results)
+    event_checks.check_the_end(events, solved, found, results)
     is_audited = driver.solver.controller or not request.is_named
-    error = audit(driver, solved, span, results, lambda *run: _compared(events, *run)) if is_audited else None
+    error = (
+        audit(driver, solved, span, results, lambda *run: event_checks.compared(events, *run)) if is_audited else None
+    )
     info = _info(request, driver, solved) | {"step_error": error}
     return Solution(
         cast[0], found.stop_time, cast[1], found.resets, dict(zip(found.integrals, cast[2:], strict=True)), info
@@ -192,45 +193,6 @@ def _handed_on(request: Request, needs_ours: bool) -> Solution:
     info |= dict.fromkeys(("steps", "splits", "drift_evaluations", "step_error"))
     never = ys.new_full(ys.shape[1:2], torch.inf)
     return Solution(ys, never, ys.new_ones(ys.shape[:2]), torch.zeros_like(never, dtype=torch.int64), {}, info)
-
-
-def _check_the_start(carry: dict[str, Tensor]) -> None:
-    if "survival" in carry and not transforms.anywhere(carry["survival"] > 0):
-        warn(
-            "every path has stopped at its start, since `stop` is not positive there. It must be positive where paths "
-            "go on: for a level above the start, write `level - y`",
-            UserWarning,
-        )
-
-
-def _check_the_end(events: Events, solved: Solved, found: Solution, results: Sequence[Tensor]) -> None:
-    end, log = solved.carry, solved.log
-    if events.reset and transforms.anywhere(stuck := (end["stuck"] > 2) & (2 * end["stuck"] > end["resets"])):
-        log.warn(
-            f"{transforms.total(stuck)} paths were reset at nearly every step, so their count of resets depends on dt. "
-            "`reset` must move a path to where `stop` is positive, or send it back that way",
-            TamingWarning,
-        )
-    if not any(each.requires_grad for each in results) or events.stop is None:
-        return
-    if events.soft:
-        if transforms.anywhere(end["sharp"] > 0):
-            message = "paths crossed `stop` where no noise acts across it, so their survival jumps and has no gradient"
-            on_backward(results, f"{message}. Add a little noise in that direction, or differentiate `stop_time` of a "
-                        "hard stop in a model without noise")  # fmt: skip
-    elif transforms.anywhere(found.stop_time.isfinite()) and log.problem.has_noise(log.x0, end["y"]):
-        remedy = "smooth the reset into the drift" if events.reset else "pass soft=True, and weight by `survival`"
-        on_backward(results, f"a hard stop has no useful gradient where noise decides the crossing; {remedy}")
-
-
-def _compared(events: Events, solved: Solved, times: np.ndarray) -> tuple[Tensor, dict[str, Tensor]]:
-    """Return the states, and the other results whose means the check of the step compares."""
-    found = events.solution(solved, times)
-    others = {f"the integral {name!r}": values[-1] for name, values in found.integrals.items()}
-    if events.stop is not None:
-        others["the survival"], others["the number of resets"] = found.survival[-1], found.resets.to(found.ys.dtype)
-        others["the stop time"] = found.stop_time.clamp_max(times[-1]) - times[0]
-    return found.ys, others
 
 
 def _info(request: Request, driver: Driver, solved: Solved) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def test_nvrtc_compiles_every_other_step_function(blocks, monkeypatch):
     monkeypatch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(blocks, None))
     monkeypatch.setattr(fused.Traced, "kernel", lambda self, at: sources.add(self.source("cuda")) or build(self, at))
     run_every_step_function()
-    assert len(sources) >= 12
+    assert len(sources) >= 18
     assert all(nvrtc.compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in sources)
 
 
@@ -76,6 +76,13 @@ def run_every_step_function():
         y0, options = torch.full((5, size), 9.0, requires_grad=True), {"engine": "fused", "bounds": (-20, None)}
         sde = simple(lambda t, y: cubic(y), lambda t, y: y.cos())
         tt.sdeint(sde, y0, [0, 0.03, 0.3], dt=0.1, options=options, **settings).sum().backward()
+    walled = SDE(
+        cubic, torch.tensor([[1.0], [0.5]]), 0.1, taming="adaptive", engine="fused", bounds=(-2, 2), check=False
+    )
+    for events in ({}, {"soft": True}, {"reset": lambda t, y: 0 * y}):
+        y0, integrals = torch.zeros(5, 2, requires_grad=True), {"y": lambda t, y: y}
+        found = tt.solve(walled, y0, [0, 0.13, 0.3], stop=lambda t, y: 1 - y, integrals=integrals, **events)
+        (found.ys.sum() + found.integrals["y"].sum()).backward()
 
 
 @PRECISIONS
