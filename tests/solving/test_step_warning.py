@@ -250,3 +250,15 @@ def test_a_parameter_at_a_kink_is_quiet():
     level = torch.tensor(0.2, requires_grad=True)
     SDE(lambda y: torch.where(y > level, level - y, 0), 0.3, alpha=0)(torch.zeros(100, 1), 100).mean().backward()
     assert level.grad > 0
+
+
+def test_a_gradient_across_a_jump_warns_and_a_smoothed_one_is_right():
+    """With f = −θ sign x and σ = 1, E|x| = 1/(2θ)."""
+    theta = torch.full((20_000, 1), 2.0, requires_grad=True)
+
+    def size(sign):
+        return SDE(lambda x: -theta * sign(x), 1.0, 0.002, taming="adaptive")(torch.randn(20_000, 1) / 4, 1500).abs()
+
+    with pytest.warns(tt.TamingWarning, match="cross a jump"):
+        size(torch.sign).sum().backward()
+    assert_mean(torch.autograd.grad(size(lambda x: (x / 0.06).tanh()).sum(), theta)[0], -1 / 8, bias=0.005)

@@ -1,4 +1,4 @@
-"""Finds two ways in which the exact gradient of the discrete paths is not that of the SDE."""
+"""Finds three ways in which the exact gradient of the discrete paths is not that of the SDE."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.equation import Point
 from tamed_torch.solving.work import Work
 from tamed_torch.support.capture import reached
-from tamed_torch.support.tensors import tensors_in
+from tamed_torch.support.tensors import along_paths, tensors_in
 
 # These functions have a derivative of 0, or none, wherever they have a value that varies.
 _SWITCHES = {
@@ -20,6 +20,9 @@ _SWITCHES = {
     "round", "floor", "ceil", "trunc", "floordiv", "rfloordiv", "floor_divide", "argmax", "argmin", "searchsorted",
     "bucketize", "long", "int",
 }  # fmt: skip
+# These are judgements. A change by this share of a coefficient's size, within 2⁻¹⁸ of a path's way, is a jump, and it
+# matters if more than this share of the paths have crossed one.
+_BISECTIONS, _JUMP, _CROSSING_SHARE = 18, 0.05, 0.01
 _ITERATIONS = 3  # The pairs of products with the Jacobian. A pair sees a rotation, as one product would not.
 # A judgement: from here on a step distorts a perturbation's decay, and from 2 on it makes the perturbation grow.
 _STIFF = 1.0
@@ -38,6 +41,11 @@ def problem(driver: Driver, solved: Solved) -> str | None:
         )
     if not any(each.requires_grad for each in (*solved.carry.values(), *solved.saved.values())):
         return None
+    if _crosses_a_jump(driver, ends):
+        return (
+            "the paths cross a jump of the drift or the noise, and the gradient leaves out the effect of moving them "
+            "across it. Smooth the jump, as with torch.tanh(x / width) for x.sign(), with a width above a step's move"
+        )
     work = Work.of(driver.solver, solved)
     h = grid.dt / 2**driver.solver.refine / (1 + work.splits / max(work.steps, 1))
     if (stiffness := h * max(_rate_at_rest(driver, time, x) for time, x in ends)) <= _STIFF:
@@ -79,6 +87,32 @@ class _Switches(TorchFunctionMode):
             return result
         self.inputs += tensors_in(args)
         return result.detach()
+
+
+@torch.no_grad()
+def _crosses_a_jump(driver: Driver, ends: list[tuple[float, Tensor]]) -> bool:
+    """Tell whether a coefficient is discontinuous between the two ends of some path, by bisection on its bend."""
+    (time, first), (_, last) = ends
+
+    def values(x: Tensor) -> Tensor:
+        point = driver.problem.at(time, x.clone())
+        return torch.cat([point.drift.reshape(len(x), -1), point.noise_size.reshape(len(x), -1)], 1).nan_to_num(0, 0, 0)
+
+    with _Switches() as switches:
+        middle = values(torch.lerp(first, last, 0.5))
+    if not any(each.ndim and len(each) == len(first) for each in switches.inputs):
+        return False
+    low, high, start, width = values(first), values(last), first.new_zeros(len(first)), 1.0
+    scale = torch.stack([low, middle, high]).abs().mean((0, 1)).clamp_min(torch.finfo(first.dtype).tiny)
+    for _ in range(_BISECTIONS):
+        left, right = (
+            values(torch.lerp(first, last, along_paths(start + share * width, first))) for share in (0.25, 0.75)
+        )
+        bends = (((a - 2 * b + c).abs() / scale).amax(1) for a, b, c in ((low, left, middle), (middle, right, high)))
+        is_right, width = torch.lt(*bends), width / 2
+        start, go = start + width * is_right, is_right.unsqueeze(1)
+        low, middle, high = torch.where(go, middle, low), torch.where(go, right, left), torch.where(go, high, middle)
+    return bool((((high - low).abs() / scale).amax(1) > _JUMP).sum() > _CROSSING_SHARE * len(first))
 
 
 @torch.no_grad()
