@@ -16,7 +16,7 @@ from tamed_torch.carry import Carry
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.estimation.scheme import Scheme
-from tamed_torch.estimation.tails import HEAT, rare_jump
+from tamed_torch.estimation.tails import HEAT, hidden_jump, rare_jump
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.functions import Function
@@ -54,7 +54,7 @@ class Simulator:
 
     def observe(self, x: Tensor) -> Tensor:
         """Return φ(x) as (paths, values), in float64, and note its range."""
-        values = self._values(x)
+        values = self._values(self.scheme.equation.clamp(x))
         if not math.isfinite(values.sum()):
             culprit = "phi" if x.isfinite().all() else "the state itself"
             raise ValueError(f"{culprit} is not finite on some paths; check the domains of phi, the drift and sigma")
@@ -66,11 +66,13 @@ class Simulator:
         hot = copy.copy(self)  # The copy leaves our seeds unused.
         hot.scheme, hot._seed = replace(self.scheme, heat=HEAT), noise.derived_seed(self._seed, 0)
         with contextlib.suppress(ValueError, IndexError, RuntimeError):  # φ or the SDE may refuse a state so far out.
-            self.widest = torch.maximum(self.widest, rare_jump(self._values(states_of(hot)), tol))
+            x = self.scheme.equation.clamp(states_of(hot))
+            self.widest = torch.maximum(self.widest, rare_jump(self._values(x), tol))
+            self.widest = self.widest.clamp_min(hidden_jump(self._values, x))
         self.cost = hot.cost
 
     def _values(self, x: Tensor) -> Tensor:
-        values = self._phi(self.scheme.equation.clamp(x))
+        values = self._phi(x)
         if isinstance(values, tuple | list):
             values = torch.stack(list(values), 1)
         if not isinstance(values, Tensor) or values.shape[:1] != x.shape[:1]:

@@ -202,3 +202,20 @@ def test_a_rare_penalty_that_no_path_has_met_widens_the_bound(seed):
 def test_time_averages_go_on_until_they_have_met_a_rare_penalty():
     miss, bound = rare_penalty(seed=0, method="average")
     assert miss <= 1.5 * bound <= 0.15
+
+
+@pytest.mark.parametrize("method", ["auto", "average"])
+@pytest.mark.parametrize(
+    ("size", "phi", "truth"),
+    [
+        (20, lambda x: x[:, 0] + 1e5 * (x.square().sum(1) < 5), 1e5 * stats.chi2(20).cdf(5)),
+        (1, lambda x: 1e6 * ((x[:, 0] > 4) & (x[:, 0] < 4.01)), 1e6 * (stats.norm.sf(4) - stats.norm.sf(4.01))),
+    ],
+    ids=["inward", "in a thin band"],
+)
+def test_a_rare_penalty_that_heat_would_not_find_is_in_the_bound(size, phi, truth, method):
+    with pytest.warns(tt.ConvergenceWarning, match="budget"):
+        found = tt.estimate(
+            SDE(torch.neg, 2**0.5), phi, torch.ones(1, size), tol=0.1, method=method, budget=2e7, seed=0
+        )
+    assert abs(found.value - truth) <= 1.5 * found.error < 1e4

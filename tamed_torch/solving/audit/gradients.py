@@ -1,25 +1,18 @@
 """Finds three ways in which the exact gradient of the discrete paths is not that of the SDE."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from tamed_torch.solving.derivatives import with_autograd
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.equation import Point
 from tamed_torch.solving.work import Work
 from tamed_torch.support.capture import reached
-from tamed_torch.support.tensors import along_paths, tensors_in
+from tamed_torch.support.switches import Switches
+from tamed_torch.support.tensors import along_paths
 
-# These functions have a derivative of 0, or none, wherever they have a value that varies.
-_SWITCHES = {
-    "lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal", "sign", "sgn", "signbit", "heaviside",
-    "round", "floor", "ceil", "trunc", "floordiv", "rfloordiv", "floor_divide", "argmax", "argmin", "searchsorted",
-    "bucketize", "long", "int",
-}  # fmt: skip
 # These are judgements. A change by this share of a coefficient's size, within 2⁻¹⁸ of a path's way, is a jump, and it
 # matters if more than this share of the paths have crossed one.
 _BISECTIONS, _JUMP, _CROSSING_SHARE = 18, 0.05, 0.01
@@ -64,7 +57,7 @@ def _only_in_switches(driver: Driver, ends: list[tuple[float, Tensor]]) -> str |
     }
     if not weights:
         return None
-    with _Switches() as switches:
+    with Switches() as switches:
         points = [driver.problem.at(time, x.clone()) for time, x in ends]
         values = [each for point in points for each in (point.drift, point.noise_size)]
         values += [form(p.t, p.y) for p in points for form in p.equation.followers]
@@ -72,21 +65,6 @@ def _only_in_switches(driver: Driver, ends: list[tuple[float, Tensor]]) -> str |
     found = zip(weights.values(), reached(switches.inputs, tensors), reached(values, tensors), strict=True)
     names = [f"`{name}`" for (_, name), switched, is_used in found if switched and not is_used]
     return f"{' and '.join(names[:3])} enter{'s' * (len(names) == 1)} the SDE" if names else None
-
-
-class _Switches(TorchFunctionMode):
-    """Collects the arguments of switches, and cuts their results from the graph."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.inputs: list[Tensor] = []
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        if getattr(func, "__name__", "").strip("_") not in _SWITCHES or not isinstance(result, Tensor):
-            return result
-        self.inputs += tensors_in(args)
-        return result.detach()
 
 
 @torch.no_grad()
@@ -98,7 +76,7 @@ def _crosses_a_jump(driver: Driver, ends: list[tuple[float, Tensor]]) -> bool:
         point = driver.problem.at(time, x.clone())
         return torch.cat([point.drift.reshape(len(x), -1), point.noise_size.reshape(len(x), -1)], 1).nan_to_num(0, 0, 0)
 
-    with _Switches() as switches:
+    with Switches() as switches:
         middle = values(torch.lerp(first, last, 0.5))
     if not any(each.ndim and len(each) == len(first) for each in switches.inputs):
         return False
