@@ -23,6 +23,7 @@ from tamed_torch.solving.timetable import tabulated
 
 # A judgement: a first approach from afar is long over if it ends within this part of the way to the first output.
 _APPROACH = 8
+_WORTH_COMPILING = 32  # A judgement: so many pieces of steps repay a kernel, even if they make up only a few steps.
 
 
 class Solved(NamedTuple):
@@ -104,7 +105,10 @@ class Driver:
         def loop(equation: Equation) -> Loop:
             return loop_of(self.problem._replace(equation=equation), solver, carry, span.dense is not None)
 
-        return Execution(self.problem, solver, self.engine, loop, span.steps)
+        # A step is taken again for each output inside it, and a tolerance may well split it a thousand times.
+        pieces = solver.controller.usual_pieces * 2**solver.refine if solver.controller else 0
+        is_long = len(span.steps) < _WORTH_COMPILING <= pieces * max(len(span.steps), len(span.keep))
+        return Execution(self.problem, solver, self.engine, loop, span.steps, is_long)
 
 
 def _cut(span: Span) -> int:

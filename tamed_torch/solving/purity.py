@@ -42,12 +42,21 @@ from tamed_torch.support.tensors import is_plain
 
 
 class Execution:
-    """Runs the spans of one solve in order. They make up `steps`, and `loop_of` makes their loop from an equation."""
+    """Runs the spans of one solve in order. They make up `steps`, and `loop_of` makes their loop from an equation.
+
+    A solve that `is_long` repays compiling however few its steps are, since each of them is taken many times over.
+    """
 
     def __init__(
-        self, problem: Problem, solver: Solver, engine: str, loop_of: Callable[[Equation], Loop], steps: range
+        self,
+        problem: Problem,
+        solver: Solver,
+        engine: str,
+        loop_of: Callable[[Equation], Loop],
+        steps: range,
+        is_long: bool,
     ) -> None:
-        self._equation, self._loop_of, self._steps = problem.equation, loop_of, steps
+        self._equation, self._loop_of, self._steps, self._is_long = problem.equation, loop_of, steps, is_long
         self._splits = solver.controller is not None
         self._engine = "eager" if problem.noise and engine == "auto" else engine  # The wait is for that noise.
         repeats_calls = self._splits or not solver.stepper.traits.evaluates_once
@@ -146,7 +155,9 @@ class Execution:
             return "the step cannot be compiled: the state is not a plain tensor, or is inside a torch.func transform"
         if gradients.keeps_checkpoints(len(self._steps)):
             return None
-        return "it was asked for" if self._engine == "eager" else why_too_short(like, len(self._steps), self._splits)
+        if self._engine == "eager":
+            return "it was asked for"
+        return None if self._is_long else why_too_short(like, len(self._steps), self._splits)
 
     def _plainly(self) -> Eager:
         self._plain = self._plain or eager_engine(self._loop_of(self._equation))
@@ -228,4 +239,6 @@ class Execution:
         if span.steps.stop < self._steps.stop:
             span = replace(span, steps=range(span.steps.start, self._steps.stop))
         loop = self._loop_of(equation)
-        return choose(loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine)
+        return choose(
+            loop, state, span, "eager" if loop.tree and loop.tree.brownian else self._engine, repeats=self._is_long
+        )

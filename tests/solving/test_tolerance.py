@@ -63,3 +63,8 @@ def test_dense_output_follows_multiplicative_noise():
 def test_output_times_do_not_change_a_path(engine):
     sde = (lambda t, y: t.cos() - y, lambda t, y: 0.3 * y, "srk")
     assert torch.equal(*(solved(*sde, times, engine, paths=8)[-1] for times in (TIMES, [0, 1])))
+
+
+def test_a_few_steps_that_are_split_many_times_run_in_a_kernel(kernel_steps):
+    solved(lambda t, y: (6 * t).sin() - y, zero, "srk", TIMES, "auto")
+    assert kernel_steps["forward"]

@@ -34,6 +34,7 @@ class Controller(Observer, ABC):
 
     # Whether a finite step that fails the test but cannot be split is taken as it is, rather than tamed.
     strains = False
+    usual_pieces = 1  # A guess of how many pieces a step ends in, for the choice of an engine.
     probes = 1  # The evaluations of the drift that the first stage of the test adds to a step.
 
     @abstractmethod

@@ -27,6 +27,7 @@ class Tolerance(Controller):
     rtol: float
     atol: float
     dt_min: float
+    usual_pieces = 32
     strains = True  # At the shortest step that the user allows, taming a finite result would only make it worse.
 
     def prepared(self, stepper: Stepper, equation: Equation) -> Stepper:
