@@ -266,7 +266,7 @@ def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     results: list[Any] = [equation.clamp(saved["y"]).to(precision)]
     if request.logqp:
         results.append(saved[_LOGQP.name].diff(dim=0).to(precision))
-    if not request.is_named or request.option("guard") or request.refine:
+    if solver.controller or not request.is_named:
         audit(driver, solved, span, results)
     if request.extra:
         results.append(tuple(end[name].to(precision) for name in extra))

@@ -262,3 +262,15 @@ def test_a_gradient_across_a_jump_warns_and_a_smoothed_one_is_right():
     with pytest.warns(tt.TamingWarning, match="cross a jump"):
         size(torch.sign).sum().backward()
     assert_mean(torch.autograd.grad(size(lambda x: (x / 0.06).tanh()).sum(), theta)[0], -1 / 8, bias=0.005)
+
+
+@pytest.mark.parametrize("through", ["a tolerance", "a fixed taming"])
+def test_a_pulse_that_a_step_and_its_halves_all_miss_is_found(through):
+    def heater(t, y):
+        return 0.05 * ((t % 24 > 7) & (t % 24 < 8)) + 0 * y
+
+    with pytest.warns(tt.StepWarning):
+        if through == "a tolerance":
+            tt.sdeint(simple(heater, lambda t, y: 0 * y + 1e-3), torch.zeros(200, 1), [0, 120], dt=24, adaptive=True)
+        else:
+            SDE(heater, 1e-3, 24)(torch.zeros(200, 1), 5)

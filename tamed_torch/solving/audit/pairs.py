@@ -1,4 +1,4 @@
-"""Runs paths twice on the same Brownian motion: as the solve did, and with every step halved once more."""
+"""Runs paths twice on the same Brownian motion: as the solve did, and with every step halved."""
 
 import functools
 import math
@@ -23,6 +23,7 @@ from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.problem import Problem
+from tamed_torch.support.capture import Substitution
 
 # From a run and the times at which it was saved, this returns its states and the other results to compare, by name.
 Readout = Callable[[Solved, np.ndarray], tuple[Tensor, dict[str, Tensor]]]
@@ -56,15 +57,19 @@ class Pairs:
     stretch: Stretch
     readout: Readout
 
-    def run(self, engine: str, paths: int, steps: int, seed: int) -> tuple[Outputs, Outputs]:
+    def run(self, engine: str, paths: int, steps: int, halvings: int, seed: int) -> tuple[Outputs, Outputs]:
         """Return the coarse and the fine outputs of so many paths, over the first `steps` of the stretch."""
         grid, first = self.stretch.grid, self.stretch.steps.start
         counts, coarse = np.maximum(1, (_SHARES * steps).round()).astype(np.int64), self._driver(engine)
         if coarse.solver.controller:
-            fine, scale = replace(coarse, solver=coarse.solver.refined(1)), 1
+            fine, scale = replace(coarse, solver=coarse.solver.refined(halvings)), 1
         else:  # Fixed steps need no walk: the fine run is an ordinary one, and the coarse run adds up its noise.
-            finer = coarse.problem._replace(grid=Grid(grid.time_of(first), grid.dt / 2, first=2 * first))
-            coarse, fine, scale = self._driver(engine, _on_summed_noise), replace(coarse, problem=finer), 2
+            scale = 2**halvings
+            finer = coarse.problem._replace(grid=Grid(grid.time_of(first), grid.dt / scale, first=scale * first))
+            coarse, fine = (
+                self._driver(engine, functools.partial(_on_summed_noise, scale)),
+                replace(coarse, problem=finer),
+            )
             # With the solve's tally, of which nothing is made here, the fine run has the solve's own kernel.
             tallies = tuple(_Unheeded(each.tally) for each in self.driver.solver.observers if each.tally)
             fine = replace(fine, solver=fine.solver._replace(observers=tallies), check=True)
@@ -78,6 +83,19 @@ class Pairs:
         carry, solver = driver.start(self._starts(paths)), driver.solver.refined(bool(driver.solver.controller))
         loop = loop_of(driver.problem, solver, carry, False)
         return eager_price(loop, Layout(carry).pack(carry), Span(self.stretch.steps, 0))
+
+    def reads_the_time(self) -> bool:
+        """Tell whether the SDE gives its time to any of torch's functions, `float` included."""
+        point = self.driver.problem.at(self.stretch.grid.t0, self.stretch.starts.detach().clone())
+        seen: list[bool] = []
+
+        def noted(tensor: Tensor) -> Tensor:
+            seen.append(tensor is point.t)
+            return tensor
+
+        with Substitution(noted):
+            _ = point.drift, point.noise_size, [form(point.t, point.y) for form in point.equation.followers]
+        return any(seen)
 
     def _starts(self, paths: int) -> Tensor:
         starts = self.stretch.starts.detach()
@@ -103,13 +121,13 @@ class Pairs:
         return Outputs.of(ys, -(-ys[0, 0].numel() // _MOST_COORDINATES), others)
 
 
-def _on_summed_noise(loop: Loop, like: Tensor, span: Span) -> Loop:
-    """Return the loop with the noise of step n made from that which steps 2n and 2n + 1 would draw."""
+def _on_summed_noise(parts: int, loop: Loop, like: Tensor, span: Span) -> Loop:
+    """Return the loop with the noise of step n made from that of so many `parts`, from step n · `parts` on."""
 
     def summed(normal: Normal, steps: range) -> Tensor:
-        halves = replace(normal, ahead=2 * normal.ahead, scale=normal.scale * math.sqrt(0.5))
-        values = draw(halves, span.source(like), range(2 * steps.start, 2 * steps.stop), filler(like))
-        return values[::2] + values[1::2]
+        part = replace(normal, ahead=parts * normal.ahead, scale=normal.scale / math.sqrt(parts))
+        values = draw(part, span.source(like), range(parts * steps.start, parts * steps.stop), filler(like))
+        return values.unflatten(0, (-1, parts)).sum(1)
 
     feeds = (Feed(functools.partial(summed, normal), per_path=True) for normal in loop.normals)
     return replace(loop, normals=(), feeds=(*feeds, *loop.feeds))

@@ -16,7 +16,8 @@ FEWEST_PATHS, _USUAL_PATHS, _MANY_PATHS, _MOST_PATHS = 16, 128, 1024, 1 << 14
 _MOST_NUMBERS = 1 << 24  # This bounds the states that a check saves.
 _SHARE_OF_THE_SOLVE = 0.2  # A check may take this share of the solve's own time, if that is more than it was given.
 _BATCH = 0.015  # The seconds to set up the two runs of a batch, and to compare them.
-_SUMMED_NOISE = 6e-9  # The seconds to draw two normals outside a kernel, and to add them.
+_SUMMED_NOISE = 3e-9  # The seconds to draw a normal outside a kernel, and to add it to a sum.
+_CLOSE_PIECES = 1024  # A closer look cuts a run into at most so many pieces.
 _NEARLY = 0.8  # More paths are worth a run that is shorter by this factor, or dearer by its inverse.
 
 
@@ -44,10 +45,11 @@ class Planner:
             taken, price = math.ceil(len(log.steps) * self._taken), self._options[-1].price
             self.seconds_of_the_solve = price.seconds(len(log.x0), taken, self._work, self._solver.refine)
         self._budget = max(seconds, _SHARE_OF_THE_SOLVE * self.seconds_of_the_solve)
+        self._chosen = self._first()
 
     def batches(self) -> Iterator[tuple[str, int, int]]:
         """Yield the engine, the paths and the steps of each batch, for as long as the budget lasts."""
-        if (first := self._first()) is None:
+        if (first := self._chosen) is None:
             return
         (price, paths, may_grow, steps, _), so_far, self.spent = first, 0, first.price.start
         while paths:
@@ -56,6 +58,18 @@ class Planner:
             sizes = [factor * so_far for factor in (8, 4, 2, 1)] if may_grow else [paths]
             sizes = [n for n in sizes if so_far + n <= min(self._most, _MOST_PATHS)]
             paths = next((n for n in sizes if self.spent + self._seconds(price, n, steps) <= self._budget), 0)
+
+    def closer_look(self) -> tuple[str, int, int, int] | None:
+        """Return the engine, paths, steps and halvings of one far finer batch, if a short run can afford that."""
+        if self._chosen is None or self._chosen.steps < self._steps:
+            return None
+        price, paths, may_grow = self._chosen[:3]
+        paths = min(paths, _USUAL_PATHS) if may_grow else paths
+        for halvings in range(int(math.log2(_CLOSE_PIECES / self._steps / 2**self._solver.refine)), 1, -1):
+            if self.spent + (seconds := self._seconds(price, paths, self._steps, halvings)) <= self._budget:
+                self.spent += seconds
+                return price.engine, paths, self._steps, halvings
+        return None
 
     def _offered(self, pairs: Pairs, solved: Solved) -> Iterator[_Option]:
         runner, own = solved.log.runner, len(solved.log.x0)
@@ -93,9 +107,9 @@ class Planner:
         steps = max(0, int(self._steps * min(1, share)))
         return option._replace(steps=steps, seconds=price.start + batches * self._seconds(price, paths, steps))
 
-    def _seconds(self, price: Price, paths: int, steps: int) -> float:
+    def _seconds(self, price: Price, paths: int, steps: int, halvings: int = 1) -> float:
         steps, refine = math.ceil(steps * min(1, 8 * self._taken)), self._solver.refine  # The last path stops late.
         coarse = price.seconds(paths, steps, self._work, refine)
         if self._solver.controller:
-            return _BATCH + coarse + price.seconds(paths, steps, self._work, refine + 1)
-        return _BATCH + 3 * coarse + steps * paths * _SUMMED_NOISE * self._noises
+            return _BATCH + coarse + price.seconds(paths, steps, self._work, refine + halvings)
+        return _BATCH + coarse + 2**halvings * (coarse + steps * paths * _SUMMED_NOISE * self._noises)

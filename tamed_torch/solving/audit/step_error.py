@@ -36,16 +36,28 @@ def estimated(
     planner, gaps = Planner(pairs, solved, seconds), None
     batches: list[tuple[Outputs, Outputs]] = []
     for batch in planner.batches():
-        batches.append(pairs.run(*batch, noise.derived_seed(seed, len(batches))))
+        batches.append(pairs.run(*batch, 1, noise.derived_seed(seed, len(batches))))
         gaps = compared(*map(Outputs.joined, zip(*batches, strict=True)))
         if (gaps := gaps and _extrapolated(gaps, order)) and _is_decided(gaps):
             break
     if gaps is None:
         return StepError(None, None, planner.spent or math.inf, planner.seconds_of_the_solve)
-    clear = torch.where(gaps.sizes > gaps.significance(_SURE) * gaps.errors, gaps.sizes, 0)
-    error, worst = float(clear.max()), int(clear.argmax())
-    message = _message(driver, gaps.name(worst), error, order) if error > _TOO_LARGE else None
+    error, what = _largest(gaps)
+    # A large error is a factor that has built up over the run, and it is the logarithm of that which the step scales.
+    halvings = math.ceil(math.log2(math.log1p(min(max(error, _TOO_LARGE), 1e6)) / _AIM) / order)
+    # A step and its halves can all miss a pulse in time, or meet a forcing at one phase.
+    if error <= _TOO_LARGE and pairs.reads_the_time() and (look := planner.closer_look()):
+        closer = compared(*pairs.run(*look, noise.derived_seed(seed, len(batches))))
+        if closer and _largest(closer)[0] > _RULED_OUT:
+            (error, what), halvings = _largest(closer), look[-1]
+    message = _message(driver, what, error, halvings) if error > _TOO_LARGE else None
     return StepError(error, message, planner.spent, planner.seconds_of_the_solve)
+
+
+def _largest(gaps: Gaps) -> tuple[float, str]:
+    """Return the largest gap that is surely not 0, and its name."""
+    clear = torch.where(gaps.sizes > gaps.significance(_SURE) * gaps.errors, gaps.sizes, 0)
+    return float(clear.max()), gaps.name(int(clear.argmax()))
 
 
 def _extrapolated(gaps: Gaps, order: int) -> Gaps:
@@ -63,10 +75,8 @@ def _is_decided(gaps: Gaps) -> bool:
     return bool((gaps.sizes + 2 * gaps.errors < torch.where(is_clear, _TOO_LARGE, _RULED_OUT)).all())
 
 
-def _message(driver: Driver, what: str, error: float, order: int) -> str:
+def _message(driver: Driver, what: str, error: float, more: int) -> str:
     solver, dt = driver.solver, driver.problem.grid.dt
-    # A large error is a factor that has built up over the run, and it is the logarithm of that which the step scales.
-    more = max(1, math.ceil(math.log2(math.log1p(min(error, 1e6)) / _AIM) / order))
     remedy = f"refine={min(solver.refine + more, MOST_REFINE)} (in `options` for sdeint and solve)"
     if not (solver.controller and solver.controller.probes):
         remedy = f"dt={dt / 2**more:.3g}"
