@@ -231,3 +231,15 @@ def test_a_root_that_scales_another_noise_needs_no_splits(scheme):
     solution = tt.solve(sde, torch.tensor([100, 0.04]).repeat(20_000, 1), [0, 2], seed=0)
     assert_mean(solution.ys[-1], [100, 0.04], bias=torch.tensor([0, 0.001]))
     assert solution.info["splits"] < 0.01 * 104 * 20_000
+
+
+def test_a_loss_that_jumps_at_the_seam_warns():
+    speed = torch.tensor(1.0, requires_grad=True)
+    sde = tt.TamedEulerSDE(
+        lambda x: speed + 0 * x, 0.5, taming="adaptive", bounds=(0, 2 * math.pi), boundary="periodic"
+    )
+    x = sde(torch.full((20_000, 1), 5.0), 100, seed=0)
+    (slope,) = torch.autograd.grad(x.sin().mean(), speed, retain_graph=True)
+    assert slope.item() == pytest.approx(math.cos(6) * math.exp(-0.125), abs=0.01)
+    with pytest.warns(tt.TamingWarning, match="wraps around"):
+        x.mean().backward()

@@ -15,7 +15,7 @@ from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.trial import lasting_effects
 from tamed_torch.loop import Span
-from tamed_torch.solving.audit import gradients, schedule, step_error
+from tamed_torch.solving.audit import gradients, schedule, seam, step_error
 from tamed_torch.solving.audit.pairs import Readout, Stretch, states_alone
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.support import randomness, torch_internals, transforms
@@ -34,6 +34,8 @@ def audit(
     log = solved.log
     if not (driver.check and span.steps and is_plain(log.x0)) or transforms.is_recording():
         return None
+    if (period := driver.problem.equation.period) and results[0].requires_grad:
+        seam.watch(results[0], period, log.x0.shape[1:])
     history = schedule.history_of(driver.problem.equation.owner)
     chain = history.chain if history.chain.extended(driver, log, span, results[0]) else None
     if log.has_effects:
