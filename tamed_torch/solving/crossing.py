@@ -93,9 +93,9 @@ def _first_surface(crossed: Tensor, before: Tensor, after: Tensor, chances: Tens
     shares = near / (near + far)
     first = torch.where(after <= 0, 3 - shares, chances).argmax(1) if before.shape[1] > 1 else None
     chosen = [crossed.clone() if first is None else crossed & (first == k) for k in range(before.shape[1])]
-    left = before + shares * (after - before)
+    left = near + shares * (torch.where(is_inside, after, 0) - near)  # A path that began beyond stays where it is.
     share, left = (_of_the_chosen(chosen, each.unbind(1)) for each in (shares, left))
-    return share.clone(), torch.where(crossed, left, 0), *chosen
+    return share.clone(), left.clone(), *chosen
 
 
 @recorded_once

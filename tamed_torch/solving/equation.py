@@ -55,8 +55,14 @@ class Equation:
         return replace(self.wrapped(bounds.around), bounds=bounds) if bounds else self
 
     def periodic(self, period: Period) -> "Equation":
-        """Return the equation whose coefficients see the state wrapped into one period."""
-        return replace(self.wrapped(lambda form: lambda t, y, *v: form(t, period.wrap(y), *v)), period=period)
+        """Return the equation whose coefficients see the state wrapped into one period.
+
+        A "stop" sees the end of a step before it is wrapped, or it would miss a surface that lies on the seam.
+        """
+        forms = self.wrapped(lambda form: lambda t, y, *v: form(t, period.wrap(y), *v)).forms
+        return replace(
+            self, forms={**forms, **{name: self.forms[name] for name in forms.keys() & {"stop"}}}, period=period
+        )
 
     def clamp(self, y: Tensor) -> Tensor:
         """Return the state as the coefficients and the user see it."""

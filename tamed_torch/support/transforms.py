@@ -58,6 +58,14 @@ def anywhere(mask: Tensor) -> bool:
         return bool(values.any())
 
 
+def may_skip(needed: Tensor) -> bool:
+    """Return whether a step may leave out work that only the paths of a mask need.
+
+    A recording must hold all the work, and one step under autograd must show every tensor that can get a gradient.
+    """
+    return not (is_recording() or torch.is_grad_enabled() or anywhere(needed))
+
+
 def total(tensor: Tensor) -> float:
     """Return the sum of `tensor` over all entries and all of vmap's copies, or 0 if it has no values."""
     values = bare(tensor)

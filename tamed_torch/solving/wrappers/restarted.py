@@ -36,7 +36,7 @@ class Restarted(Wrapper):
         step = self.inner.step(start, carry, interval)
         crossing = Crossing(start, carry["y"], step.carry["y"], interval)
         crossed, uniform = crossing.decided(carry["uniform"])
-        if not (transforms.is_recording() or transforms.anywhere(crossed)):
+        if transforms.may_skip(crossed):
             return step._replace(carry=step.carry | {"y": crossing.end, "uniform": uniform})
         share, place = crossing.place(crossed)
         is_reset, remainder = along_paths(crossed, place), torch.where(crossed, 1 - share, 0)

@@ -32,7 +32,7 @@ class Walled(Constraint):
     def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
         on_wall = self.bounds.clamp(y)
         overshoot = on_wall - y
-        if not (transforms.is_recording() or transforms.anywhere(overshoot != 0)):
+        if transforms.may_skip(overshoot != 0):
             return y
         wall, inward = Point(start.equation, interval.t, on_wall, alone=True), overshoot.detach().sign()
         if not self.chooses:
