@@ -70,7 +70,7 @@ class Events:
     def solution(self, solved: Solved, times: np.ndarray) -> Solution:
         """Return the result of a run that was saved at `times`, in the dtype that it ran in."""
         (end, saved, log), ys = solved, solved.saved["y"]
-        integrals = {name: saved[_part(name)] for name in self.integrals}
+        integrals = {name: saved[_part(name)].select(2, 0) for name in self.integrals}
         survival = saved["survival"] if self.soft else ys.new_ones(ys.shape[:2])
         stop_time, resets = ys.new_full(ys.shape[1:2], math.inf), torch.zeros_like(survival[0], dtype=torch.int64)
         if self.stop is not None and not self.soft:
@@ -84,7 +84,9 @@ class Events:
             else:
                 has_stopped = stop_time <= column
                 survival, ys = (~has_stopped).to(ys.dtype), _from_then_on(has_stopped, end["rest"], ys)
-                integrals = {name: _from_then_on(has_stopped, end[_part(name)], x) for name, x in integrals.items()}
+                integrals = {
+                    name: _from_then_on(has_stopped, end[_part(name)].select(1, 0), x) for name, x in integrals.items()
+                }
         return Solution(log.problem.equation.clamp(ys), stop_time, survival, resets, integrals, {})
 
     def _functions(self) -> dict[str, Form]:
