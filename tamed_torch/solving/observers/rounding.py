@@ -78,7 +78,8 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
             if reach.iterators:
                 raise LookupError  # It cannot be asked, so it may change.
             point = problem.at(time, x.clone())
-            return torch.stack([point.drift, point.noise_size], 1).nan_to_num(0, 0, 0)
+            values = [point.drift, point.noise_size, *(form(point.t, point.y) for form in problem.equation.followers)]
+            return torch.cat([each.reshape(len(x), -1) for each in values], 1).nan_to_num(0, 0, 0)
 
     changes, sizes = x.new_zeros(()), x.new_zeros(())
     for time in (first + share * (last - first) for share in _SHARES_OF_THE_RUN):
@@ -86,7 +87,7 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
             values = torch.stack([coefficients(time + shift) for shift in (-gap, 0, gap)])
         except (LookupError, ValueError):  # A table of the run's times, and one gap leads out of it.
             return True
-        changes, sizes = changes + values.diff(dim=0).abs().sum(1).amin(0), sizes + values.abs().sum(1).amax(0)
+        changes, sizes = changes + values.diff(dim=0).abs().sum(1).amin(0), sizes + values.abs().sum(1).median(0).values
     return bool((changes > _MOST_CHANGE * sizes).any())
 
 
