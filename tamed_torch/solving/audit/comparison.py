@@ -12,6 +12,7 @@ LATE = 8  # So many of the saved states lie in the second half of the run. The f
 # Something that is still decaying is not judged on a finer scale than this share of its former size. It is a judgement.
 _DECAYED = 0.01
 _COLLAPSED = 0.1  # Nor is a falling variance, below this share of its value halfway: a bridge ends at exactly 0.
+_FEWEST_SHOWN = 16  # A result that fewer paths have shown, such as a rare stop, has no standard error to trust.
 _ROUNDING = 1e4  # A change of under 5% of so many units in the last place may be rounding alone.
 
 
@@ -23,12 +24,13 @@ class Outputs(NamedTuple):
     shape: tuple[int, ...]  # That of one path's state.
     stride: int  # The distance between those coordinates in a flat state.
     eps: float
+    stops: bool  # Whether paths stop, so that their spread may end at that of a surface.
 
     @classmethod
-    def of(cls, ys: Tensor, stride: int, others: dict[str, Tensor]) -> "Outputs":
+    def of(cls, ys: Tensor, stride: int, others: dict[str, Tensor], stops: bool) -> "Outputs":
         columns = {name: each.reshape(len(each), -1)[:, :1024].cpu().double() for name, each in others.items()}
         flat = ys.reshape(*ys.shape[:2], -1)[..., ::stride].cpu().double()
-        return cls(flat, columns, tuple(ys.shape[2:]), stride, torch.finfo(ys.dtype).eps)
+        return cls(flat, columns, tuple(ys.shape[2:]), stride, torch.finfo(ys.dtype).eps, stops)
 
     @classmethod
     def joined(cls, batches: Sequence["Outputs"]) -> "Outputs":
@@ -75,7 +77,11 @@ def compared(coarse: Outputs, fine: Outputs) -> Gaps | None:
     found = list(_differences(coarse.of_paths(is_finite), fine.of_paths(is_finite)))
     columns = torch.cat([each for _, each in found], 1).nan_to_num(0)
     kinds = [(kind, each.shape[1]) for kind, each in found]
-    return Gaps(columns.mean(0).abs(), columns.std(0) / math.sqrt(paths), paths, kinds, fine)
+    errors = columns.std(0) / math.sqrt(paths)
+    if fine.others:
+        shown = torch.cat([((each != 0) | (coarse.others[name] != 0)).sum(0) for name, each in fine.others.items()])
+        errors[-len(shown) :] += (shown < _FEWEST_SHOWN) / (1 + shown)
+    return Gaps(columns.mean(0).abs(), errors, paths, kinds, fine)
 
 
 def _differences(coarse: Outputs, fine: Outputs) -> Iterator[tuple[str, Tensor]]:
@@ -88,6 +94,7 @@ def _differences(coarse: Outputs, fine: Outputs) -> Iterator[tuple[str, Tensor]]
     least_mean = _DECAYED * travel * (late[-2:].abs().amax(0) < 0.5 * late[:2].abs().amax(0)) + resolution
     collapsing = (_DECAYED**2 * variance.amax(0)).maximum(_COLLAPSED * variance[-LATE])
     least_variance = collapsing * (variance[-1] < 0.25 * variance[-LATE]) + resolution**2
+    least_variance = least_variance + fine.stops * (_COLLAPSED * travel) ** 2
     squares = [(each.ys - each.ys.mean(1, keepdim=True)).square() for each in (coarse, fine)]
     for when, rows in (("at the end", slice(-1, None)), ("over the second half of the run", slice(-LATE, None))):
         spread = variance[rows].mean(0).maximum(least_variance)

@@ -105,7 +105,7 @@ class Pairs:
         def run_loop(loop: Loop, state: State, span: Span) -> Outcome:
             # Without an owner, the recording does not replace the one that the user's next call will want.
             loop = replace(changed(loop, state[0], span), owner=None, is_tried=True)
-            return choose(loop, state, span, "eager" if engine == "eager" else "auto", repeats=True).run(state, span)
+            return choose(loop, state, span, engine, repeats=True).run(state, span)
 
         equation, solver = self.driver.problem.equation, self.driver.solver._replace(observers=())
         if not (reach := equation.watcher.snapshot(thorough=False).reach).names.isdisjoint(calls.OUTPUT_NAMES):
@@ -118,7 +118,8 @@ class Pairs:
         saved = {name: torch.cat([carry[name][None], part[rows.tolist()]]) for name, part in solved.saved.items()}
         times = np.array([driver.problem.grid.time_of(first + int(count)) for count in (0, *counts)])
         ys, others = self.readout(solved._replace(saved=saved), times)
-        return Outputs.of(ys, -(-ys[0, 0].numel() // _MOST_COORDINATES), others)
+        stride = -(-ys[0, 0].numel() // _MOST_COORDINATES)
+        return Outputs.of(ys, stride, others, bool(driver.solver.stepper.traits.runs_while))
 
 
 def _on_summed_noise(parts: int, loop: Loop, like: Tensor, span: Span) -> Loop:

@@ -34,7 +34,7 @@ class _Option(NamedTuple):
 class Planner:
     """Hands out the batches of one check, and counts their predicted seconds in `spent`."""
 
-    def __init__(self, pairs: Pairs, solved: Solved, seconds: float) -> None:
+    def __init__(self, pairs: Pairs, solved: Solved, seconds: float, may_fuse: bool) -> None:
         log, self._solver, self._steps = solved.log, pairs.driver.solver, len(pairs.stretch.steps)
         self._work, self._most = Work.of(self._solver, solved), _MOST_NUMBERS // (2 * LATE * log.x0[0].numel())
         self._taken = self._work.steps / len(log.x0) / len(log.steps)  # Paths that stop take only some of the steps.
@@ -45,6 +45,7 @@ class Planner:
             taken, price = math.ceil(len(log.steps) * self._taken), self._options[-1].price
             self.seconds_of_the_solve = price.seconds(len(log.x0), taken, self._work, self._solver.refine)
         self._budget = max(seconds, _SHARE_OF_THE_SOLVE * self.seconds_of_the_solve)
+        self._options = [each for each in self._options if may_fuse or each.price.engine == "eager"]
         self._chosen = self._first()
 
     def batches(self) -> Iterator[tuple[str, int, int]]:

@@ -11,6 +11,7 @@ from tamed_torch.solving.audit.pairs import Pairs, Readout, Stretch
 from tamed_torch.solving.audit.plan import FEWEST_PATHS, Planner
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.solver import MOST_REFINE
+from tamed_torch.support.errors import FusionError
 
 # A warning needs an error of over 5%, at 4.5 standard errors. Paths are added until that is clear, or until an error
 # of 9% is ruled out. `experiments/step_warnings.py` measures what these judgements catch.
@@ -32,8 +33,16 @@ def estimated(
     driver: Driver, solved: Solved, stretch: Stretch, seed: int, readout: Readout, seconds: float
 ) -> StepError:
     """Check a stretch of the SDE that `driver` has solved. A long one is checked only as far as `seconds` allow."""
-    pairs, order = Pairs(driver, stretch, readout), driver.solver.stepper.traits.weak_order
-    planner, gaps = Planner(pairs, solved, seconds), None
+    pairs = Pairs(driver, stretch, readout)
+    try:
+        return _checked(pairs, Planner(pairs, solved, seconds, may_fuse=True), seed)
+    except FusionError:  # A plan that counted on a kernel would take far too long without one.
+        return _checked(pairs, Planner(pairs, solved, seconds, may_fuse=False), seed)
+
+
+def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
+    driver, gaps = pairs.driver, None
+    order = driver.solver.stepper.traits.weak_order
     batches: list[tuple[Outputs, Outputs]] = []
     for batch in planner.batches():
         batches.append(pairs.run(*batch, 1, noise.derived_seed(seed, len(batches))))
