@@ -107,6 +107,7 @@ def estimate(
         scheme = Scheme(equation, boundary, Walls.guessed(equation.bounds, starts * (horizon is None)))
         zeros = starts.new_zeros(len(starts), *equation.noise_shape)
         effects = lasting_effects(equation.watcher, lambda: scheme.terms(starts, zeros))
+        _refuse_a_fixed_batch(scheme, starts, zeros)
         engine = engine_for(effects, sde.engine, sde, "drift or the noise")
         simulator = Simulator(scheme, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
         known, rate, problems = starts, None, []
@@ -149,6 +150,17 @@ def estimate(
         for part in (found.value, found.error, found.sampling_error, found.step_bias, found.transient)
     )
     return Estimate(value, error, sampling, bias, transient, simulator.cost, method, rate, found.dt, found.horizon)
+
+
+def _refuse_a_fixed_batch(scheme: Scheme, starts: Tensor, zeros: Tensor) -> None:
+    try:
+        with scheme.equation.watcher.undone(starts.device):
+            scheme.terms(torch.cat([starts, starts]), torch.cat([zeros, zeros]))
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(
+            f"estimate chooses its own numbers of paths, but the SDE takes only batches of {len(starts)}. Make "
+            "whatever differs between the rows a coordinate of the state, with no drift and no noise"
+        ) from error
 
 
 def _chosen(method: str, pilot: Pilot, boundary: Boundary) -> str:

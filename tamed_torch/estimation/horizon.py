@@ -70,6 +70,10 @@ def at_a_horizon(simulator: Simulator, starts: Tensor, horizon: float, dt: float
         levels.append(next_level(levels).extend(PATHS))
         if is_worth_its_cost(levels):
             break
+        if halvings == 0:
+            at_dt = halvings, steps, base, levels
+    else:  # Where no step couples well, as on a bound at which the noise vanishes, a shorter one only costs more.
+        halvings, steps, base, levels = at_dt
     while len(levels) < max(3, halvings + 1):
         levels.append(next_level(levels).extend(PATHS))
     many = pool.repeat(max(1, HOT_PATHS // len(pool)), *[1] * (pool.ndim - 1))

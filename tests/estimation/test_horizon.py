@@ -50,3 +50,9 @@ def test_a_budget_is_kept():
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match=r"horizon|method"):
         tt.estimate(SDE(torch.neg), torch.square, torch.zeros(1, 1), tol=0.1, **options)
+
+
+def test_a_parameter_for_each_start_is_refused_with_a_way_out():
+    rates = torch.tensor([[1.0], [2], [3]])
+    with pytest.raises(ValueError, match="a coordinate of the state"):
+        tt.estimate(SDE(lambda x: -rates * x), torch.square, torch.ones(3, 1), tol=0.1, horizon=1)
