@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from tamed_torch.interop import surfaces
 from tamed_torch.interop.events import Events
 from tamed_torch.interop.solution import Solution
 from tamed_torch.solving.audit import on_backward
-from tamed_torch.solving.driver import Solved
+from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.tensors import is_plain
+
+_RESOLVED = 0.01  # A judgement: stop times must be resolved to this share of the time until them.
 
 
 def check_the_start(carry: dict[str, Tensor]) -> None:
@@ -22,31 +27,69 @@ def check_the_start(carry: dict[str, Tensor]) -> None:
         )
 
 
-def check_the_end(events: Events, solved: Solved, found: Solution, results: Sequence[Tensor]) -> None:
+def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solution, results: Sequence[Tensor]) -> None:
+    """Warn of a gradient that a stop spoils, and of stops that cannot be trusted."""
     end, log = solved.carry, solved.log
-    if events.reset and transforms.anywhere(stuck := (end["stuck"] > 2) & (2 * end["stuck"] > end["resets"])):
-        log.warn(
-            f"{transforms.total(stuck)} paths were reset at nearly every step, so their count of resets depends on dt. "
-            "`reset` must move a path to where `stop` is positive, or send it back that way",
-            TamingWarning,
-        )
-    if not any(each.requires_grad for each in results) or events.stop is None:
+    if events.stop is None:
         return
-    if events.soft:
-        if transforms.anywhere(end["sharp"] > 0):
-            message = "paths crossed `stop` where no noise acts across it, so their survival jumps and has no gradient"
-            on_backward(results, f"{message}. Add a little noise in that direction, or differentiate `stop_time` of a "
-                        "hard stop in a model without noise")  # fmt: skip
+    if driver.check and is_plain(log.x0) and not events.soft:
+        with torch.no_grad():
+            problems = [
+                _rounded_times(solved, found),
+                _endless_resets(solved) if events.reset else surfaces.problem(solved, driver.solver),
+            ]
+        for problem in filter(None, problems):
+            log.warn(problem, TamingWarning)
+    if not any(each.requires_grad for each in results):
+        return
+    if events.soft and transforms.anywhere(end["sharp"] > 0):
+        on_backward(
+            results,
+            "paths crossed `stop` where no noise acts across it, so their survival jumps and has no gradient. Add a "
+            "little noise in that direction, or differentiate `stop_time` of a hard stop in a model without noise",
+        )
     elif transforms.anywhere(found.stop_time.isfinite()) and log.problem.has_noise(log.x0, end["y"]):
-        remedy = "smooth the reset into the drift" if events.reset else "pass soft=True, and weight by `survival`"
+        remedy = "use finite differences with one seed" if events.reset else "pass soft=True, and weight by `survival`"
         on_backward(results, f"a hard stop has no useful gradient where noise decides the crossing; {remedy}")
 
 
-def compared(events: Events, solved: Solved, times: np.ndarray) -> tuple[Tensor, dict[str, Tensor]]:
-    """Return the states, and the other results whose means the check of the step compares."""
+def _rounded_times(solved: Solved, found: Solution) -> str | None:
+    t0, dt = solved.log.problem.grid.t0, solved.log.problem.grid.dt
+    spacing = abs(t0) * torch.finfo(found.stop_time.dtype).eps
+    if spacing <= _RESOLVED * dt or not (has_met := found.stop_time.isfinite()).any():
+        return None
+    if spacing <= _RESOLVED * abs(float(found.stop_time[has_met].median()) - t0):
+        return None
+    return (
+        f"stop_time is {found.stop_time.dtype}, which near {t0:.6g} holds only times about {spacing:.2g} apart. Use "
+        "float64, or count the time from a nearer origin"
+    )
+
+
+def _endless_resets(solved: Solved) -> str | None:
+    resets, stuck = solved.carry["resets"], solved.carry["stuck"]
+    if not (endless := ((stuck > 2) & (16 * stuck > resets)) | (resets > max(len(solved.log.steps), 8))).any():
+        return None
+    return (
+        f"{int(endless.sum())} paths were reset step after step, so their count of resets depends on dt. Either "
+        "`reset` leaves a path where `stop` is not positive, or the resets pile up, as the bounces of a ball do when "
+        "it comes to rest. Make `reset` move a path some way inside, or end the solve before that time"
+    )
+
+
+def compared(events: Events, has_met: bool, solved: Solved, times: np.ndarray) -> tuple[Tensor, dict[str, Tensor]]:
+    """Return the states, and the other results whose means the step's check compares.
+
+    `has_met` says that some path of the solve itself met the surface, so that the check must wait for such paths.
+    """
     found = events.solution(solved, times)
     others = {f"the integral {name!r}": values[-1] for name, values in found.integrals.items()}
-    if events.stop is not None:
-        others["the survival"], others["the number of resets"] = found.survival[-1], found.resets.to(found.ys.dtype)
+    if has_met and events.reset:
+        others["the number of resets"] = found.resets.to(found.ys.dtype)
+    elif has_met:
+        others["the share that has stopped"] = 1 - found.survival[-1]
+    if events.soft:
+        others["the survival"] = found.survival[-1]
+    elif has_met:
         others["the stop time"] = found.stop_time.clamp_max(times[-1]) - times[0]
     return found.ys, others

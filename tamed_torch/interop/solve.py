@@ -1,5 +1,6 @@
 """`solve`, which adds stops, resets and integrals to a solve, and says what ran."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,7 +26,7 @@ from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.solver import Solver, module_solver
 from tamed_torch.solving.taming import TAMING_NAMES
 from tamed_torch.solving.work import Work
-from tamed_torch.support import checks
+from tamed_torch.support import checks, transforms
 from tamed_torch.support.opaque import opaque
 
 _OfTimeAndState = Callable[[Tensor, Tensor], Tensor]
@@ -107,11 +108,11 @@ def solve(
     found = events.solution(solved, times)
     cast = [each.to(y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
     results = [*cast, found.stop_time]
-    event_checks.check_the_end(events, solved, found, results)
+    event_checks.check_the_end(events, driver, solved, found, results)
     is_audited = driver.solver.controller or not request.is_named
-    error = (
-        audit(driver, solved, span, results, lambda *run: event_checks.compared(events, *run)) if is_audited else None
-    )
+    has_met = transforms.anywhere(found.stop_time.isfinite() | (found.survival[-1] < 1))
+    readout = functools.partial(event_checks.compared, events, has_met)
+    error = audit(driver, solved, span, results, readout) if is_audited else None
     info = _info(request, driver, solved) | {"step_error": error}
     return Solution(
         cast[0], found.stop_time, cast[1], found.resets, dict(zip(found.integrals, cast[2:], strict=True)), info

@@ -258,3 +258,73 @@ def test_a_stop_of_the_wrong_sign_warns():
 def test_bad_arguments_are_refused(arguments, words):
     with pytest.raises((TypeError, ValueError), match=words):
         tt.solve(with_constant_noise(lambda t, y: -y, 1), torch.zeros(4, 1), [0, 1], 0.1, **arguments)
+
+
+def test_a_parameter_of_the_reset_alone_has_its_gradient(engine):
+    """After one bounce at t = 1, the height at t = 1.5 is e/2."""
+    restitution = torch.tensor(0.8, requires_grad=True)
+    sde = SDE(lambda y: torch.stack([y[:, 1], 0 * y[:, 0]], 1), 0.0, 0.013, taming="adaptive", engine=engine)
+    bounce = {"stop": lambda t, y: y[:, 0], "reset": lambda t, y: torch.stack([y[:, 0], -restitution * y[:, 1]], 1)}
+    height = tt.solve(sde, torch.tensor([[1.0, -1]]), [0, 1.5], **bounce).ys[-1, 0, 0]
+    assert torch.autograd.grad(height, restitution)[0].item() == pytest.approx(0.5, abs=1e-4)
+
+
+def test_a_surface_that_appears_stops_paths_where_they_are():
+    def stop(t, y):
+        return torch.where(t < 1, torch.inf, 0.2 - y)
+
+    found = tt.solve(SDE(torch.zeros_like, 1.0, taming="adaptive"), torch.zeros(40_000, 1), [0, 2], seed=0, stop=stop)
+    assert_mean(found.ys[-1], 0)  # Stopped Brownian motion is a martingale.
+
+
+def test_a_surface_on_the_seam_of_a_circle(engine):
+    sde = SDE(lambda x: 3 + 0 * x, 0.3, bounds=(0, 2 * math.pi), boundary="periodic", taming="adaptive", engine=engine)
+    assert_mean(
+        tt.solve(sde, torch.ones(2000, 1), [0, 3], stop=lambda t, x: 2 * math.pi - x).stop_time, (2 * math.pi - 1) / 3
+    )
+
+
+@pytest.mark.parametrize("integrand", [lambda t, x: x, lambda t, x: x.cos()])
+def test_an_integral_passes_a_new_kernels_check(integrand):
+    sde = SDE(torch.neg, 1.0, taming="adaptive", engine="fused")
+    assert tt.solve(sde, torch.zeros(8, 1), [0, 1], integrals={"it": integrand}).info["step_error"] < 0.03
+
+
+@pytest.mark.parametrize(
+    "events", [{"stop": lambda t, x: 1 - x}, {"integrals": {"decay": lambda t, x: (0.1 * (1.7e9 - t)).exp() + 0 * x}}]
+)
+def test_times_that_float32_cannot_hold_warn(events):
+    with pytest.warns(tt.TamingWarning, match="nearer origin"):
+        tt.solve(drifting(0.1), torch.zeros(100, 1), [1.7e9, 1.7e9 + 200], **events)
+
+
+def test_a_target_that_is_smaller_than_a_step_warns():
+    x0 = torch.eye(3)[0].repeat(20_000, 1) / 3
+    with pytest.warns(tt.TamingWarning, match="too curved"):
+        tt.solve(SDE(torch.zeros_like, 1.0), x0, [0, 1], seed=0, stop=lambda t, x: x.norm(dim=1) - 0.01)
+    found = tt.solve(SDE(torch.zeros_like, 1.0, 1e-4), x0, [0, 1], seed=0, stop=lambda t, x: x.norm(dim=1) - 0.01)
+    assert_mean(1 - found.survival[-1], 0.03 * math.erfc((1 / 3 - 0.01) / 2**0.5))
+
+
+def test_a_surface_without_noise_that_the_drift_leads_away_from_warns():
+    """With Feller's condition the variance never reaches 0, and it reaches ε before L with a known chance."""
+    sde = SDE(lambda v: 0.08 + 0 * v, lambda v: 0.3 * v.sqrt(), 0.001, taming="adaptive", bounds=(0, None))
+    x0, power = torch.full((20_000, 1), 0.01), 1 - 0.16 / 0.09
+    with pytest.warns(tt.TamingWarning, match="may never get there"):
+        tt.solve(sde, x0, [0, 2], seed=0, stop=lambda t, v: v)
+    found = tt.solve(sde, x0, [0, 20], seed=0, stop=lambda t, v: torch.cat([v - 0.002, 0.05 - v], 1))
+    assert_mean(found.ys[-1] < 0.01, (0.01**power - 0.05**power) / (0.002**power - 0.05**power), bias=0.003)
+
+
+def test_a_stop_that_is_flat_beyond_the_surface_converges():
+    found = tt.solve(drifting(0.001), torch.zeros(20_000, 1), [0, 20], seed=0, stop=lambda t, x: (1 - x).relu())
+    assert_mean(found.stop_time, 1, bias=0.003)
+
+
+def test_bounces_that_pile_up_are_named():
+    sde = SDE(lambda y: torch.stack([y[:, 1], 0 * y[:, 0] - 9.81], 1), 0.0, 0.01, taming="adaptive")
+    with pytest.warns(tt.TamingWarning) as caught:
+        tt.solve(
+            sde, torch.eye(2)[:1], [0, 6], stop=lambda t, y: y[:, 0], reset=lambda t, y: y * torch.tensor([1, -0.8])
+        )
+    assert any("pile up" in str(each.message) for each in caught)
