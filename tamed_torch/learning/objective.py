@@ -3,7 +3,10 @@
 Each loss is a mean over the rows and the variables.
 """
 
+import contextlib
+import copy
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,10 +76,31 @@ class Objective:
         if not self.simulates:
             return _filtered_loss(self.innovations(batch), None)
         ends = self.simulate(start, interval, pairs, noise.derived_seed(seed, stream))
-        with torch.no_grad():
-            unit = self.model.variances(start).mul(interval).sqrt()
-            unit = unit * ((ends - end) / unit).square().mean((0, 1, 2)).div(2).sqrt()
-        return _energy_score(ends, end, unit)
+        return _energy_score(ends, end, self._unit(batch, ends))
+
+    @torch.no_grad()
+    def _unit(self, batch: Transitions, ends: Tensor) -> Tensor:
+        """Return about the standard deviation of each coordinate's end, given simulated `ends`."""
+        unit = self.model.variances(batch.states).mul(batch.intervals).sqrt()
+        return unit * ((ends - batch.next_states) / unit).square().mean((0, 1, 2)).div(2).sqrt()
+
+    def yardstick(self, batch: Batch) -> Callable[[], float]:
+        """Return a function that gives the loss as the model changes. It keeps the energy score's present unit."""
+        if not (self.simulates and isinstance(batch, Transitions)):
+            return torch.no_grad()(lambda: float(self.loss(batch, self.seed)))
+        ends = torch.no_grad()(lambda: self.simulate(batch.states, batch.intervals, PAIRS, self.seed))
+        unit = self._unit(batch, ends())
+        return lambda: float(_energy_score(ends(), batch.next_states, unit))
+
+    @contextlib.contextmanager
+    def no_worse(self, batch: Batch, with_occupation: bool = False) -> Iterator[None]:
+        """Put the model back if the enclosed pass has raised its loss on `batch`."""
+        loss, weights = self.yardstick(batch), copy.deepcopy(self.model.state_dict())
+        total = torch.no_grad()(lambda: loss() + (float(self.occupation_loss(batch)) if with_occupation else 0.0))
+        before = total()
+        yield
+        if math.isfinite(before) and not total() <= before:
+            self.model.load_state_dict(weights)
 
     def occupation_loss(self, batch: Batch) -> Tensor | float:
         """Return the term that makes the model spend its time where the data do, or 0 where that term is left out."""
