@@ -27,6 +27,10 @@ _FEWEST_CROSSINGS = 33
 _BINS = 5
 _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
 _FREER = "Try a freer drift (drift='confining'), more steps, or noise='state'"
+_RESTART = (
+    "Your module may have stopped at a local optimum or on a plateau: start its parameters nearer the answer, or scale "
+    "a network's inputs to a size of about 1. Otherwise try a freer drift (drift='confining'), or noise='state'"
+)
 
 
 class FitDiagnostics(NamedTuple):
@@ -67,7 +71,7 @@ def diagnose(objective: Objective, data: Observations, batches: Batches) -> FitD
     return FitDiagnostics(names, start.cpu(), interval.cpu(), residuals.cpu(), expected, pairs.cpu(), replicates, runs)
 
 
-def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool) -> Iterator[str]:
+def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool, is_formula: bool) -> Iterator[str]:
     """Yield a sentence for each check that fails. A check is left out if an earlier failure would trip it too."""
     if not seen.residuals.isfinite().all():
         yield "its predictions are not finite. Check the drift module, and the data for outliers"
@@ -80,7 +84,8 @@ def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool) -> Itera
     if not any("not Markov" in problem for problem in found):
         found += [*_trend(seen), *_forgetting(seen), *_between_variables(seen, noise)]
         found += list(_uneven_noise(seen, noise)) or _tails(seen)
-    yield from found or list(_drift(seen)) or _law(seen)
+    remedy = _RESTART if is_formula else _FREER
+    yield from found or list(_drift(seen, remedy)) or _law(seen, remedy)
 
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
@@ -141,7 +146,7 @@ def _uneven_noise(seen: FitDiagnostics, noise: str) -> Iterator[str]:
             return
 
 
-def _drift(seen: FitDiagnostics) -> Iterator[str]:
+def _drift(seen: FitDiagnostics, remedy: str) -> Iterator[str]:
     """Check that the mean of the residuals does not vary with the state, by a chi-squared test over bins."""
     count, misses = 2 * _BINS, seen.residuals - seen.expected
     for position, name in enumerate(seen.names if len(misses) >= 40 * count else ()):
@@ -151,7 +156,7 @@ def _drift(seen: FitDiagnostics) -> Iterator[str]:
         size = (2 * excess.clamp_min(0) / seen.intervals.sum()).sqrt()
         if (fails := (excess > 1.5 * _CHANCE * math.sqrt(2 * count)) & (size > _DRIFT_ERROR)).any():
             missed = seen.names[int(fails.float().argmax())]
-            yield f"the mean residual of {missed} varies with {name}, so the drift has the wrong shape. {_FREER}"
+            yield f"the mean residual of {missed} varies with {name}, so the drift has the wrong shape. {remedy}"
             return
 
 
@@ -221,12 +226,12 @@ def _late_shift(runs: list[Tensor]) -> Tensor:
     return torch.where(mean > _CHANCE * error, mean, 0).amax(0)
 
 
-def _law(seen: FitDiagnostics) -> Iterator[str]:
+def _law(seen: FitDiagnostics, remedy: str) -> Iterator[str]:
     """Check the data's law and autocorrelation against those of the replicated data sets."""
     distance, by_chance = seen.replicates.distances()
     if not ((excess := distance - (2 * by_chance).clamp_min(_DISTANCE)) <= 0).all():
         worst = int(excess.nan_to_num(math.inf).argmax())
-        yield f"its law of {seen.names[worst]} is {distance[worst]:.2f} standard deviations from the data's. {_FREER}"
+        yield f"its law of {seen.names[worst]} is {distance[worst]:.2f} standard deviations from the data's. {remedy}"
     lags, found, replicates = seen.replicates.autocorrelations()
     misses = (torch.cat([found[None], replicates]) - replicates.mean(0)).abs().nan_to_num(0)
     excess = misses[0] - (2 * misses[1:].amax(0)).clamp_min(_MEMORY)

@@ -2,8 +2,9 @@
 
 The first pass trains with the cheapest loss that the data allow, and holds out the end of each run. Its drift shows
 how coarse the series is, which decides the loss of the second pass. That pass adds the occupation term. It takes the
-default drift's last layer to the mode of its posterior, and trains any other drift by more gradient descent. A user's
-formula then goes on to the optimum of the loss alone, since the occupation term can pull it off its likeliest values.
+default drift's last layer to the mode of its posterior, and trains any other network by more gradient descent. A user's
+formula starts with least squares, and ends at the optimum of the loss alone, since the occupation term can pull it off
+its likeliest values.
 """
 
 import contextlib
@@ -19,17 +20,18 @@ from torch import nn
 
 from tamed_torch.learning.descent import descend
 from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
+from tamed_torch.learning.formula import held_still, solve_formula
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
 from tamed_torch.learning.objective import LOSSES, Objective, modes_to_match
-from tamed_torch.learning.observations import BATCH_SIZE, Observations, Transitions, select
+from tamed_torch.learning.observations import BATCH_SIZE, Batches, Observations, Transitions, select
 from tamed_torch.learning.refinement import information, polish, refine
 from tamed_torch.learning.runs import as_runs
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
-from tamed_torch.support.errors import FitWarning, warn
+from tamed_torch.support.errors import ConvergenceWarning, FitWarning, warn
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import on_the_host
 
@@ -39,6 +41,7 @@ from tamed_torch.support.tensors import on_the_host
 _FINE, _COARSE = 0.04, 0.4
 # These two limits are judgements, which bound the time of one step of descent and of one pass of the refinement.
 _SUBSTEPS_IN_A_BATCH, _MOST_TRANSITIONS = 1 << 13, 1 << 18
+_MOST_COMPARED = 1 << 14  # The rows on which a pass must not raise the loss. This too is a judgement.
 
 
 class Fit(NamedTuple):
@@ -87,7 +90,8 @@ def fit(
             the invariant law; `.drift.energy` of that result can go into `sample`. "auto" takes "score" for rows that
             have neither times nor a correlation with their neighbours, and otherwise chooses by how coarse the series
             is.
-        steps: The most steps of gradient descent in the first pass. A second pass then refines the fit.
+        steps: The most steps of gradient descent in the first pass. A second pass then refines the fit. A formula that
+            least squares can fit takes such steps only for `noise="state"` or measurement noise.
         device: The device to train on, which is also that of the result.
         progress: Whether to show a progress bar. By default, one appears on a terminal after two seconds.
         measurement_noise: Whether each observation has an independent Gaussian error. `.measurement_noise` of the
@@ -99,14 +103,15 @@ def fit(
 
     Raises:
         ValueError: If there are fewer than ten observations or pairs of them, a column is constant, a value is
-            infinite, the times do not increase, the runs do not match, or an option is unknown or out of range.
+            infinite, the times do not increase, the runs do not match, an option is unknown or out of range, or
+            your formula is not finite on the data.
         TypeError: If the series holds anything but numbers, `drift` is neither a name nor a module, or another
             option has the wrong type.
 
     Warns:
         FitWarning: If the model does not explain the data. The message says which check failed, and what to try.
         ConvergenceWarning: If the held-out loss or the gradient was never finite, or if a small module of your
-            own has stopped short of an optimum.
+            own has stopped short of an optimum. The data are not checked against a module that has stopped short.
 
     Example:
         >>> import torch
@@ -137,17 +142,39 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         model = untrained_model(data.units, drift, asked.noise, not data.ordered, asked.measurement_noise, seed)
         modes = modes_to_match(data.units, asked.measurement_noise)
         objective = Objective(model.to(device), modes, substeps=1, seed=seed)
-        # A formula's few parameters may have far to go, so they take longer steps.
-        is_formula = is_own and sum(weight.numel() for weight in drift.parameters()) <= 100
-        rate = 0.05 if is_formula else 0.01
+        is_small = is_own and sum(weight.numel() for weight in drift.parameters()) <= 100
+        is_formula = is_small and any(weight.requires_grad for weight in drift.parameters())
+        rate = 0.05 if is_small else 0.01  # A few parameters may have far to go, so they take longer steps.
         # The user's own network may have weights that are meant to stay as they are.
         layer = LastLayer(model.network) if isinstance(model.network, ConfiningDrift) and not is_own else None
 
         batches = data.batches(BATCH_SIZE, seed)
-        solve = functools.partial(_solve_one_step, model, layer, _thinned(batches.training, device)) if layer else None
+        transitions = batches.training
+        solve = functools.partial(_solve_one_step, model, layer, _thinned(transitions, device)) if layer else None
         batches = data.windows(BATCH_SIZE, seed) if asked.measurement_noise else batches
+        is_solved, has_overfitted, distance = False, False, 0.0
+
+        def train(batches: Batches, steps: int, rate: float, with_occupation: bool = False) -> None:
+            """Run gradient descent. It leaves a solved formula alone, and never leaves the user's module worse."""
+            nonlocal has_overfitted
+            with contextlib.ExitStack() as stack:
+                if is_own:
+                    rows = _thinned(batches.training, device, _MOST_COMPARED)
+                    stack.enter_context(objective.no_worse(rows, with_occupation))
+                if is_solved:
+                    stack.enter_context(held_still(drift))
+                has_overfitted = descend(
+                    objective, batches, steps, rate, update, with_occupation=with_occupation, closed_form=solve
+                )
+
         with bars.counter("fitting", steps, "step", asked.progress) as update, _threads_for(model.network):
-            has_overfitted = descend(objective, batches, steps, rate, update, closed_form=solve)
+            first = functools.partial(train, batches, steps, rate)
+            if is_formula and data.ordered:
+                is_solved = solve_formula(objective, transitions, batches.validation_batch(), first)
+                if is_solved and (asked.noise == "state" or asked.measurement_noise):
+                    first()
+            else:
+                first()
 
         coarseness = _coarseness(model, data.transitions) if data.ordered else 0.0
         objective.raise_substeps(1.5 * coarseness)  # The first pass tends to underestimate the drift's rate.
@@ -166,15 +193,30 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
             # The first fit is near the answer, the more so the finer the series, and simulation's steps cost more.
             steps, rate = math.ceil(steps * min(0.4, 0.15 + 0.3 * coarseness)), rate * min(0.7, 0.3 + coarseness)
             with bars.counter("refining", steps, "step", asked.progress) as update, _threads_for(drift):
-                descend(objective, second, steps, rate, update, with_occupation=True)
-                if is_formula and any(weight.requires_grad for weight in drift.parameters()):
+                if not is_solved:
+                    train(second, steps, rate, with_occupation=True)
+                elif asked.noise == "state":  # The noise's shape is learned beside a drift that suits the new loss.
                     polish(objective, _thinned(everything, device))
+                    train(second, steps, rate)
+                if is_formula:
+                    distance = polish(objective, _thinned(everything, device))
         sde = model.sde().to(device)
         diagnostics = diagnose(objective, data, batches) if data.ordered else None
-    if diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise))):
+    if distance:  # The residuals of an unfinished fit say nothing about the data.
+        warn(_not_converged(distance, is_solved), ConvergenceWarning)
+    elif diagnostics and (found := list(problems(diagnostics, asked.noise, asked.measurement_noise, is_formula))):
         warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
     band = functools.partial(_confidence_band, objective, layer, everything)
     return Fit(sde if is_own else sde.requires_grad_(False), data, diagnostics, band)
+
+
+def _not_converged(distance: float, is_solved: bool) -> str:
+    """Return the warning for a formula that is `distance` standard errors from an optimum."""
+    problem = f"is {distance:.0f} standard errors from an optimum"
+    problem = problem if math.isfinite(distance) else "has a gradient that is not finite on some of the data"
+    remedy = "Start its parameters nearer the answer, or hold fixed one that the data hardly determine"
+    remedy += "" if is_solved else "; if it is a network, scale its inputs and outputs to a size of about 1"
+    return f"the fit has not converged: your module {problem}. {remedy}"
 
 
 def _confidence_band(objective: Objective, layer: LastLayer | None, rows: Any) -> ConfidenceBand:
@@ -199,19 +241,14 @@ def _solve_one_step(model: StandardModel, layer: LastLayer, transitions: Transit
         residuals = layer.solve(transitions, model.variances(transitions.states) if varies else sd.square())
     if model.log_error is not None:  # Measurement noise inflates the drift as it does the variance of an increment.
         layer.set(layer.weights * (1 - torch.tensor(model.units["error_share"], dtype=torch.float64))[:, None])
-    elif model.mixing is not None:
-        covariance = residuals.T @ residuals / len(residuals)
-        root = torch.linalg.cholesky(covariance + 1e-6 * covariance.diagonal().diag())
-        model.log_sigma.copy_(root.diagonal().log())
-        model.mixing.copy_(root.tril(-1) / root.diagonal()[:, None])
     else:
-        model.log_sigma.copy_(residuals.square().mean(0).log() / 2)
+        model.set_constant_noise(residuals)
 
 
-def _thinned(batch: Any, device: torch.device) -> Any:
+def _thinned(batch: Any, device: torch.device, most: int = _MOST_TRANSITIONS) -> Any:
     """Return evenly spaced rows on `device`, few enough for one pass."""
     count = getattr(batch, "intervals", batch.states[:, 0]).numel()
-    return select(batch, slice(None, None, math.ceil(count / _MOST_TRANSITIONS)), device)
+    return select(batch, slice(None, None, math.ceil(count / most)), device)
 
 
 def _coarseness(model: StandardModel, transitions: Transitions) -> float:

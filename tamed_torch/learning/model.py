@@ -69,6 +69,17 @@ class StandardModel(nn.Module):
         return self.sigma(z).square() if self.mixing is None else self.sigma(z).square().sum(2)
 
     @torch.no_grad()
+    def set_constant_noise(self, residuals: Tensor) -> None:
+        """Set a constant σ to its likeliest value, given one step's residuals over the roots of their intervals."""
+        if self.mixing is None:
+            self.log_sigma.copy_(residuals.square().mean(0).log() / 2)
+            return
+        covariance = residuals.T @ residuals / len(residuals)
+        root = torch.linalg.cholesky(covariance + 1e-6 * covariance.diagonal().diag())
+        self.log_sigma.copy_(root.diagonal().log())
+        self.mixing.copy_(root.tril(-1) / root.diagonal()[:, None])
+
+    @torch.no_grad()
     def stiffness(self, z: Tensor) -> float:
         """Return the root-mean-square rate of the drift along its fastest coordinate, by finite differences at `z`."""
         z = z[:: 1 + len(z) // 1024].to(self.log_sigma)

@@ -12,7 +12,6 @@ from tamed_torch.learning.last_layer import LastLayer
 from tamed_torch.learning.objective import PAIRS, Objective
 from tamed_torch.learning.observations import Batch, Ordered, Windows, select
 from tamed_torch.networks import last_layer_inputs
-from tamed_torch.support.errors import ConvergenceWarning, warn
 
 # Every number here is a judgement. The counts trade time for how closely the mode is reached.
 _ROUNDS, _MOST_PASSES = 5, 5  # Each round chooses a prior, and then takes up to this many passes of L-BFGS.
@@ -25,8 +24,8 @@ _POINTS_A_CHUNK = 1 << 14  # This is meant to keep a layer's values in the proce
 # that simulation adds to the gradient. A stronger tie is safer, but needs more rounds.
 _DAMPING, _DAMPING_BY_VARIANCE = 0.01, 0.3
 # A formula has this many rounds to come within this squared distance of its optimum, in standard errors.
-_POLISHES, _ARRIVED = 20, 0.01
-_UNSEEN = 1e-6  # A direction whose gradients are this small beside the largest is lost in float32's rounding.
+_POLISHES, ARRIVED = 20, 0.01
+UNSEEN = 1e-6  # A direction whose gradients are this small beside the largest is lost in float32's rounding.
 VectorMap = Callable[[Tensor], Tensor]
 
 
@@ -145,7 +144,7 @@ class _Posterior:
         return max(float(change / (drift + 0.1)), float(self._split(step)[1].abs().max())) / _TRUST_RADIUS
 
     def _as_vector(self, weight: Tensor, bias: Tensor, coefficients: Tensor, *noises: Tensor) -> Tensor:
-        return _flat([self._layer.as_matrix(weight, bias, coefficients), *noises])
+        return flat([self._layer.as_matrix(weight, bias, coefficients), *noises])
 
     def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Return the last layer's part of a vector, as a matrix, and the noise's part."""
@@ -154,7 +153,7 @@ class _Posterior:
     def _move_to(self, point: Tensor) -> None:
         weights, noise = self._split(point)
         self._layer.set(weights)
-        _assign(self._noises, noise)
+        assign(self._noises, noise)
 
 
 def refine(objective: Objective, layer: LastLayer, batch: Ordered, update: Callable[[int], object]) -> None:
@@ -168,38 +167,52 @@ def refine(objective: Objective, layer: LastLayer, batch: Ordered, update: Calla
             break
 
 
-def polish(objective: Objective, batch: Batch) -> None:
-    """Take a formula's few parameters, and any constant noise, to the least loss on the whole batch.
+def polish(objective: Objective, batch: Batch) -> float:
+    """Take a formula's few parameters, and the size of the noise, to the least loss on the whole batch.
 
     The covariance of the gradient over chunks of the batch is the Fisher information. As a preconditioner it undoes
-    the parameters' units and correlations, and it measures the distance to the optimum in standard errors. A small
-    network has no sharp optimum, and would only overfit on the way. So a model that does not arrive is put back.
+    the parameters' units and correlations, and it measures the distance to the optimum in standard errors. The result
+    is that distance if the fit has not converged, and otherwise 0.
     """
-    named = objective.model.named_parameters()
-    weights = [each for name, each in named if each.requires_grad and not name.startswith("state_noise.")]
-    point = start = _flat(weights)
+    model = objective.model
+    noises: list[Any] = [model.log_sigma, model.mixing, model.log_error]
+    noises += [] if model.state_noise is None else [model.state_noise.logarithm.layers[2].bias]
+    own = [each for each in model.network.parameters() if each.requires_grad]
+    weights, size = own + [each for each in noises if each is not None and each.requires_grad], len(flat(own))
+    point = start = flat(weights)
     count = min(4 * len(start) + 16, len(batch.states) // 2)  # A covariance needs several chunks for each parameter.
 
     def gradients(point: Tensor) -> Tensor:
         """Move to `point`, and return a row for each chunk: the gradient of its summed loss."""
-        _assign(weights, point)
-        rows = torch.stack([_flat(each) for each in _gradients_by_chunk(objective, batch, weights, count, PAIRS)])
+        assign(weights, point)
+        rows = torch.stack([flat(each) for each in _gradients_by_chunk(objective, batch, weights, count, PAIRS)])
         return rows * getattr(batch, "next_states", batch.states).numel()
 
+    def step_size(point: Tensor, step: Tensor) -> float:
+        return max([1.0, *(step[size:].abs() / _TRUST_RADIUS).tolist()])
+
     distances: list[float] = []
-    while len(distances) < _POLISHES and (rows := gradients(point)).isfinite().all():
-        gradient, sizes = rows.sum(0), rows.norm(dim=0).clamp_min(1e-30)
-        root = torch.linalg.pinv((rows - rows.mean(0)) / sizes, rtol=_UNSEEN) / sizes[:, None]
-        distances.append(float((gradient @ root).square().sum()))
-        if distances[-1] < _ARRIVED:
-            return
-        point, left = _lbfgs(lambda at: gradients(at).sum(0), (root @ root.T).mv, point, gradient, _ARRIVED / 20)
-        if left is gradient:  # No step helped.
-            break
-    _assign(weights, start)
-    if distances and distances[0] > 2 * len(start):  # Sampling error alone puts the truth at half of this.
-        problem = f"the fit has not converged: your module is {distances[0] ** 0.5:.0f} standard errors from an optimum"
-        warn(f"{problem}. Give more steps, or start its parameters nearer the answer", ConvergenceWarning)
+    with objective.no_worse(batch):
+        while (rows := gradients(point)).isfinite().all():
+            gradient, sizes = rows.sum(0), rows.norm(dim=0).clamp_min(1e-30)
+            root = torch.linalg.pinv((rows - rows.mean(0)) / sizes, rtol=UNSEEN) / sizes[:, None]
+            distances.append(float((gradient @ root).square().sum()))
+            if distances[-1] < ARRIVED or len(distances) > _POLISHES:
+                break
+            point, left = _lbfgs(
+                lambda at: gradients(at).sum(0), (root @ root.T).mv, point, gradient, ARRIVED / 20, step_size
+            )
+            if left is gradient:  # No step helped.
+                break
+        assign(weights, point)
+    if not distances:
+        return math.inf
+    # Sampling error alone puts the truth at half of this limit. A small network has no sharp optimum, and from so
+    # near a start it has only overfitted on the way.
+    if distances[-1] >= ARRIVED and distances[0] <= 2 * len(start):
+        assign(weights, start)
+    distance = distances[0] if torch.equal(flat(weights), start) else distances[-1]
+    return math.sqrt(distance) if distance > 2 * len(start) else 0.0
 
 
 def information(objective: Objective, layer: LastLayer, batch: Ordered) -> Information:
@@ -268,12 +281,12 @@ def _lbfgs(
     return point, gradient
 
 
-def _flat(parts: Iterable[Tensor]) -> Tensor:
+def flat(parts: Iterable[Tensor]) -> Tensor:
     return torch.cat([each.detach().flatten().cpu().double() for each in parts])
 
 
 @torch.no_grad()
-def _assign(parameters: list[Any], vector: Tensor) -> None:
+def assign(parameters: list[Any], vector: Tensor) -> None:
     for parameter, values in zip(parameters, vector.split([each.numel() for each in parameters]), strict=True):
         parameter.copy_(values.view_as(parameter))
 

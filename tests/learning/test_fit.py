@@ -225,19 +225,10 @@ def test_a_formula_reaches_a_parameter_that_is_far_from_1():
     assert formula.rate.item() == pytest.approx(least_squares_rate(decays(), 0.002), rel=0.005)
 
 
-@pytest.mark.parametrize(("level", "steps"), [(45.0, 800), (0.0, 8000)])
-def test_a_formula_that_has_not_converged_warns_and_each_remedy_works(level, steps):
-    with pytest.warns(tt.FitWarning), pytest.warns(tt.ConvergenceWarning, match="nearer the answer"):
-        tt.fit(50 + decays(), 0.05, drift=Reversion(1.0, 0.0), loss="likelihood", seed=0)
-    tt.fit(50 + decays(), 0.05, drift=(formula := Reversion(1.0, level)), loss="likelihood", steps=steps, seed=0)
-    assert formula.rate.item() == pytest.approx(least_squares_rate(decays(), 0.05), abs=0.005)
-
-
-@pytest.mark.filterwarnings("ignore::tamed_torch.FitWarning")
 def test_a_formula_whose_gradient_is_not_finite_warns():
     formula = Reversion(1.0, 0.0)
     formula.forward = lambda x: -torch.where(x > 0, (formula.rate * x).sqrt(), x)
-    with pytest.warns(tt.ConvergenceWarning, match="gradient was never finite"):
+    with pytest.warns(tt.ConvergenceWarning, match="gradient (was never|that is not) finite"):
         tt.fit(decays(), 0.05, drift=formula, steps=25, loss="likelihood", seed=0)
 
 
