@@ -176,7 +176,7 @@ def test_a_sawtooth_and_its_gradients(engine, dt):
 
 
 def test_a_reset_that_stays_outside_warns():
-    with pytest.warns(tt.TamingWarning, match="nearly every step"):
+    with pytest.warns(tt.TamingWarning, match="step after step"):
         tt.solve(drifting(), torch.zeros(8, 1), [0, 5], seed=0, stop=lambda t, y: 1 - y, reset=lambda t, y: y + 1)
 
 
