@@ -25,6 +25,8 @@ _DISTANCE, _MEMORY, _SHIFT = 0.2, 0.2, 0.3
 # A run's summed squared increments over its variance. A random walk exceeds this limit once in two hundred runs.
 _FEWEST_CROSSINGS = 33
 _BINS = 5
+_EDGE, _WRONG_EDGE = 0.02, 1.2  # The share of the rows at each end of a variable's range, and a ratio of noises there.
+_MANY_RUNS = 8
 _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
 _FREER = "Try a freer drift (drift='confining'), more steps, or noise='state'"
 _RESTART = (
@@ -44,6 +46,7 @@ class FitDiagnostics(NamedTuple):
     pairs: Tensor  # (2, pairs, d): residuals that follow each other.
     replicates: Replicates
     runs: list[Tensor]
+    edges: Tensor | None = None  # (2, d, d): what `_noise_at_the_edges` found, if σ is a network.
 
 
 @torch.no_grad()
@@ -68,7 +71,30 @@ def diagnose(objective: Objective, data: Observations, batches: Batches) -> FitD
         pairs = torch.stack([residuals[:-1][follows], residuals[1:][follows]])
     names, runs = data.runs[0].labels(), [run.complete()[0] for run in data.runs]
     replicates = replicate(objective.model, data, objective.seed)
-    return FitDiagnostics(names, start.cpu(), interval.cpu(), residuals.cpu(), expected, pairs.cpu(), replicates, runs)
+    has_edges = objective.model.state_noise is not None and not isinstance(windows, Windows)
+    edges = _noise_at_the_edges(objective, data) if has_edges else None
+    return FitDiagnostics(
+        names, start.cpu(), interval.cpu(), residuals.cpu(), expected, pairs.cpu(), replicates, runs, edges
+    )
+
+
+def _noise_at_the_edges(objective: Objective, data: Observations) -> Tensor:
+    """Return the log of the model's noise over the data's at both ends of each variable, or 0 if chance explains it.
+
+    A smooth σ errs most where the data end. All rows count, since the held-out ones miss where the runs began.
+    """
+    states, device = data.transitions.states, objective.model.device
+    count, order = min(math.ceil(_EDGE * len(states)), _MOST_HELD_OUT // 10), states.argsort(0)
+
+    def log_ratio(rows: Tensor) -> Tensor:
+        start, _, interval = observed = select(data.transitions, rows.repeat(4), device)
+        own = observed._replace(next_states=objective.simulate(start, interval, 1, objective.seed)[0, 0])
+        expected, found = (objective.innovations(each).residuals[:, 0].abs().mean(0) for each in (own, observed))
+        return (expected / found).log().cpu()
+
+    ratios = torch.stack([torch.stack([log_ratio(rows) for rows in end.T]) for end in (order[:count], order[-count:])])
+    # A normal's size has a spread of 0.76 times its mean, and the simulated ends add a quarter to the variance.
+    return torch.where(ratios.abs() > _CHANCE * 0.85 / math.sqrt(count), ratios, 0)
 
 
 def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool, is_formula: bool) -> Iterator[str]:
@@ -82,8 +108,10 @@ def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool, is_formu
         return
     found = list(_memory(seen, measurement_noise))
     if not any("not Markov" in problem for problem in found):
-        found += [*_trend(seen), *_forgetting(seen), *_between_variables(seen, noise)]
-        found += list(_uneven_noise(seen, noise)) or _tails(seen)
+        # Many runs determine a formula even while they relax, and the replicates then test for a true trend.
+        found += [] if is_formula and len(seen.runs) >= _MANY_RUNS else _trend(seen)
+        found += [*_forgetting(seen), *_between_variables(seen, noise)]
+        found += list(_uneven_noise(seen, noise)) or list(_tails(seen)) or _edges(seen)
     remedy = _RESTART if is_formula else _FREER
     yield from found or list(_drift(seen, remedy)) or _law(seen, remedy)
 
@@ -144,6 +172,16 @@ def _uneven_noise(seen: FitDiagnostics, noise: str) -> Iterator[str]:
             noisy = seen.names[int(ratios.argmax())]
             yield f"the noise of {noisy} varies {ratios.max():.1f}-fold with {name}. {remedy}"
             return
+
+
+def _edges(seen: FitDiagnostics) -> Iterator[str]:
+    if seen.edges is not None and (sizes := seen.edges.abs()).max() > math.log(_WRONG_EDGE):
+        end, position, noisy = (sizes == sizes.max()).nonzero()[0].tolist()
+        yield (
+            f"where {seen.names[position]} is {('lowest', 'highest')[end]}, the model's noise of {seen.names[noisy]} "
+            f"is {seen.edges[end, position, noisy].exp():.2f} times the data's. Fit a transform whose noise is more "
+            "even, such as the log or the root"
+        )
 
 
 def _drift(seen: FitDiagnostics, remedy: str) -> Iterator[str]:
@@ -217,7 +255,7 @@ def _late_shift(runs: list[Tensor]) -> Tensor:
     """
     everything = torch.cat(runs)
     centre, scale = everything.mean(0), everything.std(0)
-    if len(runs) < 8:
+    if len(runs) < _MANY_RUNS:
         return torch.zeros_like(scale)
     quarters = [((run - centre) / scale).tensor_split(4)[2:] for run in runs[:2000]]
     moments = torch.stack([torch.stack([part.mean(0), (part**2).mean(0)]) for pair in quarters for part in pair])

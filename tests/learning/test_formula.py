@@ -133,3 +133,24 @@ def test_a_formula_on_a_plateau_is_told_to_start_nearer_and_that_works():
 def test_a_formula_that_overflows_at_its_start_is_refused():
     with pytest.raises(ValueError, match="overflows"):
         tt.fit(reverting(1 / 12, 293, 2.5), 600, drift=Formula(lambda x, a: -(a * x).exp(), 1), seed=0)
+
+
+def test_runs_that_relax_are_no_trend():
+    torch.manual_seed(0)
+    states, decay = [torch.full((40, 1), 360.0)], math.exp(-0.02)
+    for _ in range(100):
+        states.append(293 + (states[-1] - 293) * decay + 0.05 * math.sqrt((1 - decay**2) / 0.004) * torch.randn(40, 1))
+    tt.fit(torch.stack(states, 1), 10.0, drift=(cooling := Formula(reversion, 1.0, 300.0)), seed=0)
+    assert cooling.values.tolist() == pytest.approx([0.002, 293], rel=0.03)
+
+
+def test_a_noise_that_is_wrong_where_the_runs_begin_warns():
+    torch.manual_seed(1)
+    logs = [torch.full((200, 1), math.log(0.02))]
+    for _ in range(1200):
+        logs.append(logs[-1] + 0.05 * (0.4 * (1 - logs[-1].exp()) - 0.00125) + 0.05**1.5 * torch.randn(200, 1))
+    logs = torch.stack(logs[::10], 1)
+    with pytest.warns(tt.FitWarning, match="where x is lowest"):
+        tt.fit(logs.exp(), 0.5, drift=Formula(lambda x, r, k: r * x * (1 - x / k), 0.3, 0.8), noise="state", seed=0)
+    sde = tt.fit(logs, 0.5, drift=Formula(lambda z, r, k: r * (1 - z.exp() / k), 0.3, 0.8), seed=0)
+    assert sde.sigma.item() == pytest.approx(0.05, rel=0.03)
