@@ -113,6 +113,12 @@ def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: di
             )
     if weights:
         module.load_state_dict(weights, assign=given is None)
+    if given is not None and (lost := next((n for n in weights if _is_rounded(weights[n], expected[n])), None)):
+        warn(
+            f"the {role}'s weight {lost!r} is {weights[lost].dtype} in {path}, and the module that you passed has "
+            f"rounded it to {expected[lost].dtype}. Call .to({weights[lost].dtype}) on the module before you load it",
+            UserWarning,
+        )
     if entry.get("in_eval_mode") and not _is_in_eval_mode(module):
         warn(
             f"the {role} was saved in eval mode, but the module that you passed is in training mode, where its dropout "
@@ -120,6 +126,12 @@ def _restore(path: files.PathLike, role: str, entry: dict[str, Any], tensors: di
             UserWarning,
         )
     return module
+
+
+def _is_rounded(saved: Any, own: Any) -> bool:
+    if not all(isinstance(each, Tensor) and each.is_floating_point() for each in (saved, own)):
+        return False
+    return saved.itemsize > own.dtype.itemsize and bool((saved.to(own.dtype) - saved).abs().gt(0).any())
 
 
 def _form(name: str, state: Mapping[str, Any]) -> str:

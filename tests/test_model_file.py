@@ -137,3 +137,11 @@ def test_a_module_that_cannot_take_a_buffer_is_refused(tmp_path, saved, fresh):
     SDE(Holder(saved())).save(tmp_path / "model")
     with pytest.raises(ValueError, match="built like the one that was saved"):
         tt.load(tmp_path / "model", Holder(fresh()))
+
+
+def test_weights_that_the_module_would_round_warn(tmp_path):
+    saved = torch.nn.Linear(2, 2, dtype=torch.float64)
+    tt.TamedEulerSDE(saved).save(path := tmp_path / "model.safetensors")
+    with pytest.warns(UserWarning, match="rounded it to torch.float32"):
+        tt.load(path, drift=torch.nn.Linear(2, 2))
+    assert torch.equal(tt.load(path, drift=torch.nn.Linear(2, 2).double()).drift.weight, saved.weight)
