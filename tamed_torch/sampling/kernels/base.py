@@ -88,6 +88,7 @@ class SamplerKernel(Chains):
         share = float(state.divergent.mean()) / iterations
         if share > _MOST_DIVERGENT and state.divergent.sum() >= _FEWEST_DIVERGENT:
             yield (
-                f"{share:.1%} of the trajectories diverged, so the chains miss a region of high curvature, such as a "
-                "funnel's neck. Reparametrise (non-centred, for a hierarchy) or, without tempering, give a smaller dt"
+                f"{share:.1%} of the trajectories diverged, so the chains may miss a region of high curvature, such as "
+                "a funnel's neck or a mode far narrower than the rest. Reparametrise (non-centred, for a hierarchy), "
+                "or give a smaller dt if the target has one mode, since that turns tempering off"
             )

@@ -52,7 +52,7 @@ def _losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[s
             yield (
                 f"a step of the {term} is too small beside the state for {x.dtype}, so rounding has changed or stopped "
                 f"it in {int(coordinates.sum())} coordinate(s); the first is {coordinates.nonzero()[0].tolist()}. Use "
-                f"float64 or a dt above {grid.dt:g}, or measure the state from a nearer origin"
+                "float64, or measure the state from a nearer origin"
             )
 
 
