@@ -34,6 +34,7 @@ class StepTimes(NamedTuple):
             t, end, before_end, h, root = inputs["times"].unbind()
         else:
             t, end, before_end, h, root = inputs.get("t"), None, None, self.grid.dt, math.sqrt(self.grid.dt)
+            end = inputs["t"] + h if self.traits.reads_end else None
         end = before_end if self.traits.open_ended else end
         if node.length is None or node.last is None:
             return t, end, h, root

@@ -78,6 +78,7 @@ class Traits(NamedTuple):
     fixed_length: bool = False  # Every step has the length Δt: none is split, and the last is not cut short.
     # The interval's `end` is the last time before the next step, so a control may switch there, and a table may end.
     open_ended: bool = False
+    reads_end: bool = False  # It needs the interval's `end`, which steps of a fixed length otherwise lack.
     weak_order: int = 1
     runs_while: str | None = None  # A part (paths,) that is 0 for good once a step no longer changes the path.
     drifts: int = 1  # The evaluations of the drift in a step.

@@ -26,7 +26,7 @@ class Restarted(Wrapper):
 
     def __post_init__(self) -> None:
         inner = self.inner.traits
-        self.traits = inner._replace(weak_order=1, evaluates_once=False, drifts=inner.drifts + 2)
+        self.traits = inner._replace(weak_order=1, reads_end=True, evaluates_once=False, drifts=inner.drifts + 2)
 
     def init(self, problem: Problem, y0: Tensor) -> Carry:
         counts = {name: y0.new_zeros(len(y0)) for name in ("resets", "stuck", "stop_time")}

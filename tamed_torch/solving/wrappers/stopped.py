@@ -22,7 +22,7 @@ class Stopped(Wrapper):
     seed: int
 
     def __post_init__(self) -> None:
-        self.traits = self.inner.traits._replace(weak_order=1, runs_while="survival")
+        self.traits = self.inner.traits._replace(weak_order=1, reads_end=True, runs_while="survival")
 
     def init(self, problem: Problem, y0: Tensor) -> Carry:
         return super().init(problem, y0) | {

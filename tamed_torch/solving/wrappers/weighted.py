@@ -17,7 +17,9 @@ class Weighted(Wrapper):
     """
 
     def __post_init__(self) -> None:
-        self.traits = self.inner.traits._replace(weak_order=1, outputs=(*self.inner.traits.outputs, "survival"))
+        self.traits = self.inner.traits._replace(
+            weak_order=1, reads_end=True, outputs=(*self.inner.traits.outputs, "survival")
+        )
 
     def init(self, problem: Problem, y0: Tensor) -> Carry:
         return super().init(problem, y0) | {"survival": starts_inside(problem, y0), "sharp": y0.new_zeros(len(y0))}
