@@ -59,7 +59,10 @@ def extended_until_within(
             aim = max(tol, _affordable_error(simulator, levels) / (1 - _BIAS_SHARE))
             bias = float((found.step_bias + found.transient).max())
             if levels[-1].standard_error.max() > _BIAS_SHARE * aim / 2:  # Too noisy yet to tell its bias.
-                levels[-1].extend(2 * levels[-1].difference.count)
+                # A level that has seen no difference yet passes a large floor on to the variance of the next.
+                blind = [level for level in levels[1:-1] if not level.difference.variance.any()]
+                for level in (*blind, levels[-1]):
+                    level.extend(2 * levels[-1].difference.count)
             elif bias > _BIAS_SHARE * aim:
                 levels.append(next_level(levels).extend(PATHS))
             elif not _sample_toward(levels, aim - bias):

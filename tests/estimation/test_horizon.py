@@ -56,3 +56,10 @@ def test_a_parameter_for_each_start_is_refused_with_a_way_out():
     rates = torch.tensor([[1.0], [2], [3]])
     with pytest.raises(ValueError, match="a coordinate of the state"):
         tt.estimate(SDE(lambda x: -rates * x), torch.square, torch.ones(3, 1), tol=0.1, horizon=1)
+
+
+def test_a_small_probability_costs_about_its_inverse():
+    truth = math.erfc(3.5 / 2**0.5) / 2
+    sde = SDE(torch.zeros_like, 1.0, 0.25)
+    found = tt.estimate(sde, lambda x: x[:, 0] > 3.5, torch.zeros(1, 1), tol=0.3 * truth, horizon=1, seed=0)
+    assert abs(found.value - truth) < found.error and found.cost < 20_000 / truth
