@@ -29,6 +29,7 @@ class Chain:
     _end: object = None  # What the last call ended with.
     _last_start: object = None
     _noise: object = None
+    _times: tuple[float, float] = (0, 0)  # When the last call began and ended.
     _start: Tensor | None = None
     _t0: float = 0
     _duration: float = 0
@@ -49,21 +50,23 @@ class Chain:
         )
         noise = span.seed, span.steps.start, span.first_path
         goes_on, replays = start == self._end and start != end, noise == self._noise and not driver.problem.noise
-        self._end, self._noise = end, noise
-        if not goes_on:
-            self._start = self.message = None
-            return False
-        if replays and driver.problem.has_noise(x0):
+        t0, t1, steps = grid.time_of(span.steps.start), grid.time_of(span.steps.stop), len(span.steps)
+        # The times show that a call goes on even if its start was changed in between, as by a dose or a kick.
+        follows_in_time = t0 > self._times[0] and -0.5 < (self._times[1] - t0) / grid.dt < 1
+        self._end, self._noise, self._times = end, noise, (t0, t1)
+        if replays and (goes_on or follows_in_time) and driver.problem.has_noise(x0):
             warn(
-                "this call goes on from the last one's output with the same seed and first_step, so it replays that "
+                "this call goes on from the last one with the same seed and first_step, so it replays that "
                 "call's noise. Pass the number of steps so far as first_step, or give each call its own seed",
                 UserWarning,
             )
-        t0, steps = grid.time_of(span.steps.start), len(span.steps)
+        if not goes_on:
+            self._start = self.message = None
+            return False
         if self._start is None:  # The first call is left out, since no one knew then that its start was worth keeping.
             self._start, self._t0 = x0.detach()[:: 1 + x0.numel() // _MOST_KEPT].clone(), t0
             self._duration, self._steps, self._checked, self._seconds = 0, 0, steps, self.allowance
-        self._duration, self._steps = self._duration + grid.time_of(span.steps.stop) - t0, self._steps + steps
+        self._duration, self._steps = self._duration + t1 - t0, self._steps + steps
         self._seconds += self._earned_by_a_step * steps
         if is_due := self._steps >= 2 * self._checked and not self.message:
             self._checked = self._steps
