@@ -32,11 +32,12 @@ def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solutio
     end, log = solved.carry, solved.log
     if events.stop is None:
         return
-    if driver.check and is_plain(log.x0) and not events.soft:
+    if driver.check and is_plain(log.x0) and log.steps:
         with torch.no_grad():
             problems = [
-                _rounded_times(solved, found),
-                _endless_resets(solved) if events.reset else surfaces.problem(solved, driver.solver),
+                None if events.soft else _rounded_times(solved, found),
+                events.reset and _endless_resets(solved),
+                surfaces.problem(solved, driver.solver),
             ]
         for problem in filter(None, problems):
             log.warn(problem, TamingWarning)

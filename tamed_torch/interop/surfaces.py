@@ -1,5 +1,6 @@
-"""Finds the surfaces for which the law of the bridge fails, since that takes them to be flat and noisy."""
+"""Finds the surfaces for which the law of the bridge fails. It takes `stop` to be linear, with noise across it."""
 
+import contextlib
 import math
 
 import torch
@@ -15,36 +16,77 @@ from tamed_torch.support.tensors import along_paths, per_path_sum
 _VANISHED = 0.1  # A judgement: the noise on the surface has vanished below this share of the noise one step earlier.
 # The most that a step's noise may be, in radii of the surface. A ball is then hit 3% too often, and at 3.3 radii 15%.
 _MOST_RADII = 2.0
+_MOST_LEFT = 0.18  # A judgement: the share of `stop` that a Newton step may leave. It leaves a quarter of a square.
+_PROBES = (0, -8, -2, 1, 2, 8)  # Places on the line through each path's two ends, at which `stop` is tried.
 
 
 def problem(solved: Solved, solver: Solver) -> str | None:
-    """Describe what is wrong with the surface where most paths have stopped."""
-    end, grid, equation = solved.carry, solved.log.problem.grid, solved.log.problem.equation
-    has_moved = (end["rest"] != end["y"]).reshape(len(end["y"]), -1).any(1)
-    if not (stopped := (end["survival"] == 0) & has_moved).any():
-        return None
-    with equation.watcher.undone(stopped.device) as reach:
-        if reach.iterators:
-            return None
-        before, there = (solved.log.problem.at(grid.t0, end[name].detach().clone()) for name in ("y", "rest"))
-        nearest = equation.forms["stop"](there.t, there.y).reshape(len(stopped), -1).abs().argmin(1)
-        if equation.constant is None and 2 * _is_quiet(before, there, nearest)[stopped].sum() > stopped.sum():
-            return (
-                "the noise vanishes where `stop` is 0 and the drift leads back in, so the SDE may never get there "
-                "although its steps do, and shorter steps help only very slowly. Stop at a level a little inside, "
-                "which the steps resolve"
-            )
-        if math.prod(equation.noise_shape) == 1:
-            return None
-        work = Work.of(solver, solved)
-        h = grid.dt / 2**solver.refine * work.steps / max(1, work.steps + work.splits)
-        radii = float(_noise_in_radii(there, nearest, h)[stopped].median())
-    if radii <= _MOST_RADII:
+    """Describe what is wrong with `stop`, or with its surface where most paths have stopped."""
+    # The solve has succeeded, and the functions may well refuse other states.
+    with solved.log.problem.equation.watcher.undone(solved.log.x0.device) as reach, contextlib.suppress(Exception):
+        if not reach.iterators:
+            return _without_gradient(solved) or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
+    return None
+
+
+def _without_gradient(solved: Solved) -> str | None:
+    log, x0 = solved.log, solved.log.x0.detach()
+    stop, way = log.problem.equation.forms["stop"], solved.carry["y"].detach() - x0
+    is_flat, varies = torch.tensor(True), torch.tensor(False)
+    for step in (log.steps[0], log.steps[len(log.steps) // 2], log.steps[-1]):
+        first = None
+        for share in _PROBES:
+            point = log.problem.at(log.problem.grid.time_of(step), x0 + share * way)
+            values, *normals = value_and_gradients(stop, point.t, point.y, False)
+            if not (is_flat := is_flat & ~torch.stack([each.any() for each in normals]).cpu()).any():
+                return None
+            first = values if first is None else first
+            varies = varies | ((values - first).abs() > 0).any(0).cpu()
+    if not ((is_flat & varies).any() and log.problem.has_noise(x0, solved.carry["y"])):
         return None
     return (
-        f"the surface of `stop` is too curved for the step: its radius is about 1/{radii:.2g} of one step's noise, so "
-        f"too many paths stop. Use dt={h / radii**2:.1g}"
+        "`stop` changes with the state but has no gradient, so the paths that cross and come back within a step are "
+        "missed. Return a signed distance in torch operations, such as `level - y`, with no comparison and no detach"
     )
+
+
+def _where_paths_rest(solved: Solved, solver: Solver) -> str | None:
+    end, grid, equation = solved.carry, solved.log.problem.grid, solved.log.problem.equation
+    paths = torch.arange(len(end["y"]), device=end["y"].device)
+    before, there = (solved.log.problem.at(grid.t0, end[name].detach().clone()) for name in ("y", "rest"))
+    near, nearest = equation.forms["stop"](there.t, there.y).abs().min(1)
+    values, *normals = value_and_gradients(equation.forms["stop"], before.t, before.y, False)
+    value, normal = values[paths, nearest], torch.stack(normals)[nearest, paths]
+    # A surface that moves with time is judged only by the paths that met it where it was at first.
+    if not (stopped := (end["survival"] == 0) & (2 * near < value)).any():
+        return None
+
+    def holds_for_most(condition: Tensor) -> bool:
+        return bool(2 * (condition & stopped).sum() > stopped.sum())
+
+    earlier, last = (_dot(each, each) for each in (point.transposed_product(normal) for point in (before, there)))
+    if holds_for_most((_dot(normal, there.drift) > 0) & (earlier > 0) & ~(last > _VANISHED**2 * earlier)):
+        return (
+            "the noise vanishes where `stop` is 0 and the drift leads back in, so the SDE may never get there although "
+            "its steps do, and shorter steps help only very slowly. Stop at a level a little inside, which the steps "
+            "resolve"
+        )
+    if math.prod(equation.noise_shape) > 1:
+        work = Work.of(solver, solved)
+        h = grid.dt / 2**solver.refine * work.steps / max(1, work.steps + work.splits)
+        if (radii := float(_noise_in_radii(there, nearest, h)[stopped].median())) > _MOST_RADII:
+            return (
+                f"the surface of `stop` is too curved for the step: its radius is about 1/{radii:.2g} of one step's "
+                f"noise, so too many paths stop. Use dt={h / radii**2:.1g}"
+            )
+    newton = before.y - along_paths((value / _dot(normal, normal)).nan_to_num(0, 0, 0), normal) * normal
+    left = equation.forms["stop"](before.t, newton)[paths, nearest]
+    if holds_for_most((left > _MOST_LEFT * value) & (earlier > 0)):
+        return (
+            "`stop` flattens towards its surface within one step's noise, as a squared distance does, so too many "
+            "paths stop. Return the distance itself, such as `(y - centre).abs() - radius`"
+        )
+    return None
 
 
 def _normal(point: Point, y: Tensor, nearest: Tensor) -> Tensor:
@@ -54,12 +96,6 @@ def _normal(point: Point, y: Tensor, nearest: Tensor) -> Tensor:
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return per_path_sum(a * b, False)
-
-
-def _is_quiet(before: Point, there: Point, nearest: Tensor) -> Tensor:
-    normal = _normal(before, before.y, nearest)
-    earlier, last = (per_path_sum(point.transposed_product(normal).square(), False) for point in (before, there))
-    return (_dot(normal, there.drift) > 0) & (earlier > 0) & ~(last > _VANISHED**2 * earlier)
 
 
 def _noise_in_radii(there: Point, nearest: Tensor, h: float) -> Tensor:

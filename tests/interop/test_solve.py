@@ -328,3 +328,40 @@ def test_bounces_that_pile_up_are_named():
             sde, torch.eye(2)[:1], [0, 6], stop=lambda t, y: y[:, 0], reset=lambda t, y: y * torch.tensor([1, -0.8])
         )
     assert any("pile up" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("more", [{}, {"soft": True}, {"reset": lambda t, y: 0 * y}])
+@pytest.mark.parametrize("stop", [lambda t, y: torch.where(y < 1, 1.0, -1.0), lambda t, y: 1 - y.detach()])
+def test_a_stop_without_a_gradient_warns(stop, more):
+    with pytest.warns(tt.TamingWarning, match="has no gradient"):
+        tt.solve(SDE(torch.zeros_like, 1.0), torch.zeros(100, 1), [0, 1], seed=0, stop=stop, **more)
+
+
+def test_a_deadline_needs_no_gradient():
+    deadlines = torch.linspace(0.1, 0.9, 100)
+    found = tt.solve(SDE(torch.zeros_like, 1.0), torch.zeros(100, 1), [0, 1], stop=lambda t, y: deadlines - t)
+    torch.testing.assert_close(found.stop_time, deadlines)
+
+
+def test_a_squared_distance_to_a_thin_target_warns():
+    sde, x0 = SDE(torch.zeros_like, 1.0), torch.zeros(20_000, 1)
+    with pytest.warns(tt.TamingWarning, match="the distance itself"):
+        tt.solve(sde, x0, [0, 1], seed=0, stop=lambda t, y: (y - 1) ** 2 - 1e-4)
+    found = tt.solve(sde, x0, [0, 1], seed=0, stop=lambda t, y: (y - 1).abs() - 0.01)
+    assert_mean(1 - found.survival[-1], math.erfc(0.99 / 2**0.5))
+
+
+def test_replayed_noise_warns_although_the_state_was_kicked():
+    sde = SDE(torch.neg, 1.0)
+    x = sde.path(torch.zeros(8, 1), [0, 0.1], seed=0)[-1]
+    with pytest.warns(UserWarning, match="replays"):
+        sde.path(x + 1, [0.1, 0.2], seed=0)
+
+
+@pytest.mark.parametrize("taming", ["norm", "adaptive"])
+@pytest.mark.parametrize("more", [{}, {"soft": True}, {"reset": lambda t, y: y - t - 100}])
+def test_a_surface_that_moves(taming, more, engine):
+    """Brownian motion meets the line 1 − t as one with unit drift meets the level 1."""
+    sde = SDE(torch.zeros_like, 1.0, 0.02, taming=taming, engine=engine)
+    found = tt.solve(sde, torch.zeros(20_000, 1), [0, 1], seed=0, stop=lambda t, y: 1 - t - y, **more)
+    assert_mean(found.resets.float() + 1 - found.survival[-1], (1 + math.e**2 * math.erfc(2**0.5)) / 2)
