@@ -74,8 +74,8 @@ class Audits:
         """Return the verdict on calls like this one, and whether to renew it now."""
         equation, x0 = driver.problem.equation, log.x0
         settings = (
-            _described(driver.solver.stepper), driver.solver.refine, type(driver.solver.controller), x0.shape[1:],
-            x0.dtype, len(log.steps).bit_length(), torch.is_grad_enabled(), *equation.forms,
+            _described(driver.solver.stepper), driver.solver.refine, _described(driver.solver.controller),
+            x0.shape[1:], x0.dtype, len(log.steps).bit_length(), torch.is_grad_enabled(), *equation.forms,
         )  # fmt: skip
         sigma = equation.constant if isinstance(equation.constant, float) else None
         if not self.chain.is_same_start:
@@ -120,6 +120,7 @@ def _sums(driver: Driver) -> tuple[float, ...]:
     return tuple(float(each.abs().nansum()) for each in plain if not each.is_meta)
 
 
-def _described(stepper: Any) -> tuple[Any, ...]:
-    inner = _described(stepper.inner) if hasattr(stepper, "inner") else ()
-    return type(stepper), getattr(stepper, "taming", None), getattr(stepper, "alpha", None), *inner
+def _described(part: Any) -> tuple[Any, ...]:
+    """Return the kind and the settings of a stepper or a controller."""
+    inner = _described(part.inner) if hasattr(part, "inner") else ()
+    return type(part), *[getattr(part, name, None) for name in ("taming", "alpha", "rtol", "atol", "dt_min")], *inner
