@@ -118,10 +118,12 @@ class Request:
         return self._solver(method, self.option("guard", not self.is_named))
 
     def _solver(self, method: Stepper, guarded: bool) -> Solver:
+        guard = Guard() if guarded else None
         if not self.adaptive:
-            return method_solver(method, Guard() if guarded else None)
+            return method_solver(method, guard)
         rtol, atol = (checks.positive(name, getattr(self, name), or_zero=True) for name in ("rtol", "atol"))
-        return method_solver(method, Tolerance(rtol, atol, checks.positive("dt_min", self.dt_min, or_zero=True)))
+        dt_min = checks.positive("dt_min", self.dt_min, or_zero=True)
+        return method_solver(method, Tolerance(rtol, atol, dt_min, guard))
 
     def _tamed(self, taming: str) -> Solver:
         if self.adaptive or self.option("guard"):

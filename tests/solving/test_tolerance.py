@@ -68,3 +68,11 @@ def test_output_times_do_not_change_a_path(engine):
 def test_a_few_steps_that_are_split_many_times_run_in_a_kernel(kernel_steps):
     solved(lambda t, y: (6 * t).sin() - y, zero, "srk", TIMES, "auto")
     assert kernel_steps["forward"]
+
+
+def test_an_atol_above_the_state_loses_no_path_and_its_warning_ends_with_it():
+    sde, y0 = simple(lambda t, y: -5e9 * y * y, lambda t, y: 0.01 * y), torch.full((200, 1), 4e-9)
+    with pytest.warns(tt.StepWarning):
+        loose = tt.sdeint(sde, y0, [0, 2], dt=0.5, adaptive=True, options={"seed": 0})
+    tight = tt.sdeint(sde, y0, [0, 2], dt=0.5, adaptive=True, atol=1e-15, options={"seed": 0})
+    assert [each[-1].mean().item() * 1e9 for each in (loose, tight)] == pytest.approx([4 / 41] * 2, rel=0.005)

@@ -27,6 +27,7 @@ class Tolerance(Controller):
     rtol: float
     atol: float
     dt_min: float
+    guard: Controller | None = None  # In small units, atol alone would pass a step that is not even stable.
     usual_pieces = 32
     strains = True  # At the shortest step that the user allows, taming a finite result would only make it worse.
 
@@ -37,7 +38,8 @@ class Tolerance(Controller):
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
         draws = randomness.state(start.y.device)
         probe = None if stepper.traits.halves else StiffnessProbe(start, interval, stepper.traits.stiffness_limit)
-        step = stepper.step(start, carry, interval)
+        guarded = self.guard and self.guard.trial(stepper, start, carry, interval)
+        step = guarded.step if guarded else stepper.step(start, carry, interval)
         with torch.no_grad():
             y = step.carry["y"]
             if probe:
@@ -48,6 +50,8 @@ class Tolerance(Controller):
             error = torch.maximum(error, _aliasing(start, interval, draws))
             ratio = error / (self.atol + self.rtol * size.abs() + torch.finfo(y.dtype).tiny)
             missed = ~((ratio * ratio).reshape(len(y), -1).mean(1) <= 1)
+        if guarded:
+            return Trial(step, missed | guarded.doubt, lambda: missed | guarded.too_long())
         return Trial(step, missed, lambda: missed)
 
     def walk(self, attempt: Callable[..., Attempt], dt: float) -> Walk:
@@ -56,7 +60,7 @@ class Tolerance(Controller):
 
     def failure(self, dt: float) -> tuple[str, str]:
         what = f"missed rtol and atol at the shortest step, dt_min={self.dt_min:g}"
-        return what, "Lower dt_min, or loosen the tolerances"
+        return what, "Lower dt_min or loosen the tolerances; but if atol is not far below the state, lower atol"
 
 
 def _aliasing(start: Point, interval: Interval, draws: list[Tensor]) -> Tensor:
