@@ -2,6 +2,7 @@
 
 import ctypes
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from tamed_torch.solving.observers.observer import RunLog
 from tamed_torch.support.errors import warn
 
 _COMPARED = 8  # A call goes on from the last one if so many of its first numbers are the same.
+_NEARLY = 0.2  # A judgement: a start this near the last output, beside the spread of that output, came from it.
 _MOST_KEPT = 1 << 22  # A judgement: a start with more numbers is thinned.
 _SHARE = 0.03  # Beyond the budget of one first check, a chain's checks take this share of its calls' time.
 
@@ -43,18 +45,18 @@ class Chain:
         grid, x0 = driver.problem.grid, log.x0
         settings = x0.shape, grid.dt, driver.solver.refine, type(driver.solver.stepper)
         start = settings, first_bytes(x0 if x0.dtype == states.dtype else x0.to(states.dtype), x0.numel())
-        end, self.is_same_start, self._last_start = (
-            (settings, first_bytes(states, x0.numel())),
-            start == self._last_start,
-            start,
-        )
+        end, earlier = (settings, first_bytes(states, x0.numel())), (self._last_start, self._end)
+        self.is_same_start, self._last_start = start == self._last_start, start
         noise = span.seed, span.steps.start, span.first_path
         goes_on, replays = start == self._end and start != end, noise == self._noise and not driver.problem.noise
         t0, t1, steps = grid.time_of(span.steps.start), grid.time_of(span.steps.stop), len(span.steps)
         # The times show that a call goes on even if its start was changed in between, as by a dose or a kick.
         follows_in_time = t0 > self._times[0] and -0.5 < (self._times[1] - t0) / grid.dt < 1
         self._end, self._noise, self._times = end, noise, (t0, t1)
-        if replays and (goes_on or follows_in_time) and driver.problem.has_noise(x0):
+        follows = goes_on or follows_in_time
+        if replays and not (follows or self.is_same_start):
+            follows = _is_near_the_end(*earlier, start, states.dtype)
+        if replays and follows and driver.problem.has_noise(x0):
             warn(
                 "this call goes on from the last one with the same seed and first_step, so it replays that "
                 "call's noise. Pass the number of steps so far as first_step, or give each call its own seed",
@@ -90,6 +92,14 @@ class Chain:
         """Tell whether the time seems not to matter, so that calls which each begin at one time make one run."""
         first, *others = (driver.problem.at(self._t0 + share * self._duration, x.clone()) for share in (0, 0.02, 0.83))
         return all(torch.equal(first.drift, p.drift) and torch.equal(first.noise_size, p.noise_size) for p in others)
+
+
+def _is_near_the_end(began: Any, ended: Any, start: Any, dtype: torch.dtype) -> bool:
+    """Tell whether a start is the last output after a small change, or after a shift of all paths alike."""
+    if ended[0] != start[0] or not len(ended[1]) == len(start[1]) == _COMPARED * dtype.itemsize:
+        return False
+    first, last, new = (torch.frombuffer(bytearray(each[1]), dtype=dtype).double() for each in (began, ended, start))
+    return bool((new - last).std() < _NEARLY * last.std().minimum((last - first).std()))
 
 
 def first_bytes(x: Tensor, numel: int) -> bytes:
