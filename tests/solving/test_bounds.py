@@ -243,3 +243,9 @@ def test_a_loss_that_jumps_at_the_seam_warns():
     assert slope.item() == pytest.approx(math.cos(6) * math.exp(-0.125), abs=0.01)
     with pytest.warns(tt.TamingWarning, match="wraps around"):
         x.mean().backward()
+
+
+def test_a_box_that_one_step_spans_warns_with_a_setting_that_resolves_it():
+    sde = tt.TamedEulerSDE(lambda x: 15 + 0 * x, 1.0, 0.1, taming="adaptive", bounds=(0, 0.1))
+    with pytest.warns(tt.StepWarning, match="refine=7"):
+        sde(torch.full((1000, 1), 0.05), 400, seed=0)

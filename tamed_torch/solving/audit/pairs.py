@@ -97,6 +97,15 @@ class Pairs:
             _ = point.drift, point.noise_size, [form(point.t, point.y) for form in point.equation.followers]
         return any(seen)
 
+    def spans_its_walls(self) -> bool:
+        """Tell whether a step can carry a path halfway from one bound to the other."""
+        bounds, h = self.driver.problem.equation.bounds, self.stretch.grid.dt / 2**self.driver.solver.refine
+        if not bounds or bounds.low is None or bounds.high is None:
+            return False
+        point = self.driver.problem.at(self.stretch.grid.t0, self.stretch.starts.detach().clone())
+        low, high = (bounds.clamp(torch.full_like(point.y, side)) for side in (-math.inf, math.inf))
+        return bool((2 * (h * point.drift.abs() + math.sqrt(h) * point.noise_size) > high - low).any())
+
     def _starts(self, paths: int) -> Tensor:
         starts = self.stretch.starts.detach()
         return starts[torch.arange(paths, device=starts.device) * len(starts) // paths]

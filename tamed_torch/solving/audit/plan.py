@@ -60,16 +60,20 @@ class Planner:
             sizes = [n for n in sizes if so_far + n <= min(self._most, _MOST_PATHS)]
             paths = next((n for n in sizes if self.spent + self._seconds(price, n, steps) <= self._budget), 0)
 
-    def closer_look(self) -> tuple[str, int, int, int] | None:
-        """Return the engine, paths, steps and halvings of one far finer batch, if a short run can afford that."""
-        if self._chosen is None or self._chosen.steps < self._steps:
+    def closer_look(self, at_the_start: bool) -> tuple[str, int, int, int] | None:
+        """Return the engine, paths, steps and halvings of one far finer batch, if a short run can afford that.
+
+        If what the step may miss shows `at_the_start`, the first few steps of a long run serve.
+        """
+        steps = min(self._steps, LATE) if at_the_start else self._steps
+        if self._chosen is None or self._chosen.steps < steps:
             return None
         price, paths, may_grow = self._chosen[:3]
         paths = min(paths, _USUAL_PATHS) if may_grow else paths
-        for halvings in range(int(math.log2(_CLOSE_PIECES / self._steps / 2**self._solver.refine)), 1, -1):
-            if self.spent + (seconds := self._seconds(price, paths, self._steps, halvings)) <= self._budget:
+        for halvings in range(int(math.log2(_CLOSE_PIECES / steps / 2**self._solver.refine)), 1, -1):
+            if self.spent + (seconds := self._seconds(price, paths, steps, halvings)) <= self._budget:
                 self.spent += seconds
-                return price.engine, paths, self._steps, halvings
+                return price.engine, paths, steps, halvings
         return None
 
     def _offered(self, pairs: Pairs, solved: Solved) -> Iterator[_Option]:
