@@ -1,5 +1,7 @@
 """The warnings that are particular to stops and resets, and the results of theirs that the step's check compares."""
 
+import contextlib
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,9 +9,9 @@ import torch
 from torch import Tensor
 
 from tamed_torch.interop import surfaces
-from tamed_torch.interop.events import Events
+from tamed_torch.interop.events import Events, integrand
 from tamed_torch.interop.solution import Solution
-from tamed_torch.solving.audit import on_backward
+from tamed_torch.solving.audit import gradients, on_backward
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import TamingWarning, warn
@@ -52,6 +54,21 @@ def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solutio
     elif transforms.anywhere(found.stop_time.isfinite()) and log.problem.has_noise(log.x0, end["y"]):
         remedy = "use finite differences with one seed" if events.reset else "pass soft=True, and weight by `survival`"
         on_backward(results, f"a hard stop has no useful gradient where noise decides the crossing; {remedy}")
+
+
+def check_the_integrals(solved: Solved, integrals: dict[str, Tensor]) -> None:
+    """Warn of a gradient through an integrand that jumps."""
+    log = solved.log
+    for name, values in integrals.items():
+        if not (values.requires_grad and is_plain(log.x0)):
+            continue
+        with log.problem.equation.watcher.undone(log.x0.device) as reach, contextlib.suppress(Exception):
+            if not reach.iterators and gradients.crosses_a_jump(solved, functools.partial(integrand, name)):
+                on_backward(
+                    [values],
+                    f"the paths cross a jump of the integrand {name!r}, and the gradient leaves out the effect of "
+                    "moving them across it. Smooth the jump, as with torch.sigmoid(x / width) for x > 0",
+                )
 
 
 def _rounded_times(solved: Solved, found: Solution) -> str | None:

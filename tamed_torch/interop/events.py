@@ -13,7 +13,7 @@ from torch import Tensor
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.interop.solution import Solution
 from tamed_torch.solving.driver import Solved
-from tamed_torch.solving.equation import Equation, Form
+from tamed_torch.solving.equation import Equation, Form, Point
 from tamed_torch.solving.grid import as_column
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Stepper
@@ -92,6 +92,10 @@ class Events:
     def _functions(self) -> dict[str, Form]:
         given = {name: each for name, each in (("stop", self.stop), ("reset", self.reset)) if each is not None}
         return given | {_part(name): each for name, each in self.integrals.items()}
+
+
+def integrand(name: Any, point: Point) -> list[Tensor]:
+    return [point.equation.forms[_part(name)](point.t, point.y)]
 
 
 def _part(name: Any) -> str:

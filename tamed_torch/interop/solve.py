@@ -109,14 +109,15 @@ def solve(
     cast = [each.to(y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
     results = [*cast, found.stop_time]
     event_checks.check_the_end(events, driver, solved, found, results)
+    totals = dict(zip(found.integrals, cast[2:], strict=True))
+    if driver.check:
+        event_checks.check_the_integrals(solved, totals)
     is_audited = driver.solver.controller or not request.is_named
     has_met = transforms.anywhere(found.stop_time.isfinite() | (found.survival[-1] < 1))
     readout = functools.partial(event_checks.compared, events, has_met)
     error = audit(driver, solved, span, results, readout) if is_audited else None
     info = _info(request, driver, solved) | {"step_error": error}
-    return Solution(
-        cast[0], found.stop_time, cast[1], found.resets, dict(zip(found.integrals, cast[2:], strict=True)), info
-    )
+    return Solution(cast[0], found.stop_time, cast[1], found.resets, totals, info)
 
 
 def _request(

@@ -365,3 +365,23 @@ def test_a_surface_that_moves(taming, more, engine):
     sde = SDE(torch.zeros_like, 1.0, 0.02, taming=taming, engine=engine)
     found = tt.solve(sde, torch.zeros(20_000, 1), [0, 1], seed=0, stop=lambda t, y: 1 - t - y, **more)
     assert_mean(found.resets.float() + 1 - found.survival[-1], (1 + math.e**2 * math.erfc(2**0.5)) / 2)
+
+
+def test_a_gradient_through_an_integrand_that_jumps_warns():
+    """The time that Brownian motion with drift m spends above 0 has the slope ∫√(t/2π) dt at m = 0."""
+    m = torch.tensor(0.0, requires_grad=True)
+    integrals = {"sharp": lambda t, x: (x > 0) + 0 * x, "smooth": lambda t, x: (x / 0.05).sigmoid()}
+    sde = SDE(lambda x: m + 0 * x, 1.0, taming="adaptive")
+    found = tt.solve(sde, torch.zeros(20_000, 1), [0, 1], seed=0, integrals=integrals).integrals
+    (slope,) = torch.autograd.grad(found["smooth"][-1].mean(), m, retain_graph=True)
+    assert slope.item() == pytest.approx(2 / 3 / math.sqrt(2 * math.pi), rel=0.04)
+    with pytest.warns(tt.TamingWarning, match="jump of the integrand 'sharp'"):
+        found["sharp"][-1].mean().backward()
+
+
+def test_replayed_noise_warns_after_a_small_change_of_the_state():
+    sde = SDE(torch.zeros_like, 1.0)
+    x = tt.solve(sde, torch.zeros(100, 1), [0, 1], seed=0).ys[-1]
+    with pytest.warns(UserWarning, match="replays"):
+        tt.solve(sde, 0.99 * x + 3, [0, 1], seed=0)
+    tt.solve(sde, torch.linspace(0, 1, 100)[:, None], [0, 1], seed=0)  # Common random numbers are no mistake.

@@ -1,6 +1,7 @@
 """Finds three ways in which the exact gradient of the discrete paths is not that of the SDE."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -34,7 +35,7 @@ def problem(driver: Driver, solved: Solved) -> str | None:
         )
     if not any(each.requires_grad for each in (*solved.carry.values(), *solved.saved.values())):
         return None
-    if _crosses_a_jump(driver, ends):
+    if crosses_a_jump(solved, lambda point: (point.drift, point.noise_size)):
         return (
             "the paths cross a jump of the drift or the noise, and the gradient leaves out the effect of moving them "
             "across it. Smooth the jump, as with torch.tanh(x / width) for x.sign(), with a width above a step's move"
@@ -68,13 +69,14 @@ def _only_in_switches(driver: Driver, ends: list[tuple[float, Tensor]]) -> str |
 
 
 @torch.no_grad()
-def _crosses_a_jump(driver: Driver, ends: list[tuple[float, Tensor]]) -> bool:
+def crosses_a_jump(solved: Solved, coefficients: Callable[[Point], Sequence[Tensor]]) -> bool:
     """Tell whether a coefficient is discontinuous between the two ends of some path, by bisection on its bend."""
-    (time, first), (_, last) = ends
+    log = solved.log
+    time, first, last = log.problem.grid.time_of(log.steps[0]), log.x0.detach(), solved.carry["y"].detach()
 
     def values(x: Tensor) -> Tensor:
-        point = driver.problem.at(time, x.clone())
-        return torch.cat([point.drift.reshape(len(x), -1), point.noise_size.reshape(len(x), -1)], 1).nan_to_num(0, 0, 0)
+        found = coefficients(log.problem.at(time, x.clone()))
+        return torch.cat([each.reshape(len(x), -1) for each in found], 1).nan_to_num(0, 0, 0)
 
     with Switches() as switches:
         middle = values(torch.lerp(first, last, 0.5))
