@@ -13,6 +13,8 @@ from tamed_torch.interop.events import Events, integrand
 from tamed_torch.interop.solution import Solution
 from tamed_torch.solving.audit import gradients, on_backward
 from tamed_torch.solving.driver import Driver, Solved
+from tamed_torch.solving.solver import Solver
+from tamed_torch.solving.work import Work
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import TamingWarning, warn
 from tamed_torch.support.tensors import is_plain
@@ -38,7 +40,7 @@ def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solutio
         with torch.no_grad():
             problems = [
                 None if events.soft else _rounded_times(solved, found),
-                events.reset and _endless_resets(solved),
+                events.reset and _endless_resets(solved, driver.solver),
                 surfaces.problem(solved, driver.solver),
             ]
         for problem in filter(None, problems):
@@ -84,14 +86,17 @@ def _rounded_times(solved: Solved, found: Solution) -> str | None:
     )
 
 
-def _endless_resets(solved: Solved) -> str | None:
+def _endless_resets(solved: Solved, solver: Solver) -> str | None:
     resets, stuck = solved.carry["resets"], solved.carry["stuck"]
-    if not (endless := ((stuck > 2) & (16 * stuck > resets)) | (resets > max(len(solved.log.steps), 8))).any():
+    work = Work.of(solver, solved)
+    pieces = (work.steps + work.splits) / len(resets) * 2**solver.refine
+    if not (endless := ((stuck > 2) & (16 * stuck > resets)) | (resets > max(0.75 * pieces, 8))).any():
         return None
     return (
         f"{int(endless.sum())} paths were reset step after step, so their count of resets depends on dt. Either "
         "`reset` leaves a path where `stop` is not positive, or the resets pile up, as the bounces of a ball do when "
-        "it comes to rest. Make `reset` move a path some way inside, or end the solve before that time"
+        "it comes to rest. Make `reset` move a path some way inside, or end the solve before that time. If neither "
+        "applies, use a dt far below the time between two resets"
     )
 
 
