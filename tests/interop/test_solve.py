@@ -385,3 +385,17 @@ def test_replayed_noise_warns_after_a_small_change_of_the_state():
     with pytest.warns(UserWarning, match="replays"):
         tt.solve(sde, 0.99 * x + 3, [0, 1], seed=0)
     tt.solve(sde, torch.linspace(0, 1, 100)[:, None], [0, 1], seed=0)  # Common random numbers are no mistake.
+
+
+def test_a_long_escape_time_that_taming_shortens_warns():
+    """Siegert's integral gives 86.9, and the tamed scheme gives about 75."""
+    with pytest.warns(tt.StepWarning, match="stop time"):
+        tt.solve(SDE(torch.neg, 2**0.5, 0.02), torch.zeros(2000, 1), [0, 2000], seed=0, stop=lambda t, x: 3 - x)
+
+
+def test_frequent_resets_that_refine_resolves_do_not_pile_up():
+    sde = SDE(lambda v: 0.5 + 0 * v, 0.6, 0.5, taming="adaptive", refine=5)
+    found = tt.solve(
+        sde, torch.zeros(200, 1), [0, 100], seed=0, stop=lambda t, v: 1 - v, reset=lambda t, v: 0 * v + 0.8
+    )
+    assert found.resets.float().mean().item() == pytest.approx(247.8, rel=0.05)

@@ -16,6 +16,9 @@ from tamed_torch.support.errors import FusionError
 # A warning needs an error of over 5%, at 4.5 standard errors. Paths are added until that is clear, or until an error
 # of 9% is ruled out. `experiments/step_warnings.py` measures what these judgements catch.
 _TOO_LARGE, _SURE, _RULED_OUT = 0.05, 4.5, 0.09
+# Paths that stop late part from their twins, so the budget may end first. An error of over 3% in a stop time, a count
+# or an integral then warns at 2.5 standard errors. Those results are few, so chance seldom does that.
+_HARMLESS, _LIKELY, _MANY_PAIRS = 0.03, 2.5, 128
 _AIM = 0.025  # The advice aims at this error.
 
 
@@ -51,7 +54,8 @@ def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
             break
     if gaps is None:
         return StepError(None, None, planner.spent or math.inf, planner.seconds_of_the_solve)
-    error, what = _largest(gaps)
+    is_decided = _is_decided(gaps)
+    error, what = _largest(gaps) if is_decided else max(_largest(gaps), _likeliest(gaps))
     # A large error is a factor that has built up over the run, and it is the logarithm of that which the step scales.
     halvings = math.ceil(math.log2(math.log1p(min(max(error, _TOO_LARGE), 1e6)) / _AIM) / order)
     # A step and its halves can all miss a pulse in time, meet a forcing at one phase, or blur a narrow box.
@@ -60,13 +64,21 @@ def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
         if closer and _largest(closer)[0] > max(_RULED_OUT, 2 * error):
             (error, what), halvings = _largest(closer), look[-1]
     message = _message(driver, what, error, halvings) if error > _TOO_LARGE else None
-    return StepError(error, message, planner.spent, planner.seconds_of_the_solve)
+    return StepError(error if is_decided or message else None, message, planner.spent, planner.seconds_of_the_solve)
 
 
 def _largest(gaps: Gaps) -> tuple[float, str]:
     """Return the largest gap that is surely not 0, and its name."""
     clear = torch.where(gaps.sizes > gaps.significance(_SURE) * gaps.errors, gaps.sizes, 0)
     return float(clear.max()), gaps.name(int(clear.argmax()))
+
+
+def _likeliest(gaps: Gaps) -> tuple[float, str]:
+    """Return the largest gap in a result other than the states that is probably not harmless, and its name."""
+    others = sum(each.shape[1] for each in gaps.outputs.others.values())
+    likely = torch.where(gaps.sizes - _LIKELY * gaps.errors > _HARMLESS, gaps.sizes, 0)
+    likely[: len(likely) - others * (gaps.paths >= _MANY_PAIRS and others <= 4)] = 0
+    return float(likely.max()), gaps.name(int(likely.argmax()))
 
 
 def _extrapolated(gaps: Gaps, order: int) -> Gaps:
