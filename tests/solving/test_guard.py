@@ -218,7 +218,7 @@ def test_a_tighter_tolerance_gives_a_smaller_error(method):
             "adaptive": True,
             "rtol": rtol,
             "dt_min": 1e-9,
-            "options": {"seed": 0, "engine": "fused", "check": False},
+            "options": {"seed": 0, "engine": "fused", "check": False, "guard": False},
         }
         errors.append(float((tt.sdeint(sde, y0, [0, 1], method=method, **settings)[-1] / exact - 1).abs().mean()))
     assert errors[1] < min(errors[0] / 8, 0.01)
