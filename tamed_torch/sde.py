@@ -65,7 +65,7 @@ class TamedEulerSDE(WithConstants):
         time_dependent: Whether the drift takes `(t, x)`, where its signature does not tell.
         noise_type: What torchsde is told about the noise. "general" declares a function σ that returns a matrix.
         state_shape: The shape into which torchsde's flat states are put. By default it is that of the latest run.
-        check: Whether a run ends with the checks for `TamingWarning` and `NonFiniteWarning`.
+        check: Whether a run ends with the checks for `StepWarning`, `TamingWarning` and `NonFiniteWarning`.
         bounds: `(low, high)`, each None, a number or a tensor of the state's `shape`. The drift and σ see only
             states within them, and so do you.
         boundary: What a bound does. "reflect" mirrors a path, "periodic" joins the two bounds, and "truncate" clamps
