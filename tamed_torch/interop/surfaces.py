@@ -72,8 +72,7 @@ def _where_paths_rest(solved: Solved, solver: Solver) -> str | None:
             "resolve"
         )
     if math.prod(equation.noise_shape) > 1:
-        work = Work.of(solver, solved)
-        h = grid.dt / 2**solver.refine * work.steps / max(1, work.steps + work.splits)
+        h = Work.of(solver, solved).mean_step(grid.dt, solver.refine)
         if (radii := float(_noise_in_radii(there, nearest, h)[stopped].median())) > _MOST_RADII:
             return (
                 f"the surface of `stop` is too curved for the step: its radius is about 1/{radii:.2g} of one step's "

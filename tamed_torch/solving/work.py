@@ -18,6 +18,10 @@ class Work(NamedTuple):
     attempts: int  # The nodes of the steps' trees that were tried, including those that were then halved.
     drift_evaluations: int
 
+    def mean_step(self, dt: float, refine: int) -> float:
+        """Return the mean length of the pieces that the steps ended in."""
+        return dt / 2**refine / (1 + self.splits / max(self.steps, 1))
+
     @classmethod
     def of(cls, solver: Solver, solved: Solved) -> "Work":
         log, controller = solved.log, solver.controller

@@ -40,8 +40,7 @@ def problem(driver: Driver, solved: Solved) -> str | None:
             "the paths cross a jump of the drift or the noise, and the gradient leaves out the effect of moving them "
             "across it. Smooth the jump, as with torch.tanh(x / width) for x.sign(), with a width above a step's move"
         )
-    work = Work.of(driver.solver, solved)
-    h = grid.dt / 2**driver.solver.refine / (1 + work.splits / max(work.steps, 1))
+    h = Work.of(driver.solver, solved).mean_step(grid.dt, driver.solver.refine)
     if (stiffness := h * max(_rate_at_rest(driver, time, x) for time, x in ends)) <= _STIFF:
         return None
     refine = driver.solver.refine + math.ceil(math.log2(min(2 * stiffness, 2.0**20)))
