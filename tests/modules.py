@@ -10,7 +10,7 @@ import itertools
 import math
 import random
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest import mock
 
 import numpy as np
@@ -418,13 +418,16 @@ def compare(seed):
             warnings.simplefilter("always")
             got = trained(seed, job, job.by_the_library)
         expected = trained(seed, job, job.by_hand)
+        wide = replace(job, is_autocast=False)
+        exact = trained(seed, wide, wide.by_hand) if job.is_autocast else expected
     finally:
         torch.set_default_dtype(torch.float32)
     case = f"{job} {[kind.__name__ for kind in kinds]}"
-    for number, (a, b) in enumerate(zip(got, expected, strict=True)):
-        # Under autocast, the loop by hand sums a weight's gradient in bfloat16.
+    for number, (a, b, c) in enumerate(zip(got, expected, exact, strict=True)):
+        # Under autocast, the loop by hand sums a weight's gradient in bfloat16, so its float32 result may serve too.
         allowed = (0.1 * b.abs().max() + 0.01) if job.is_autocast else 1e-8 * (b.abs().max() + 1e-3)
-        assert (a - b).abs().max() <= allowed, f"result {number} is off by {(a - b).abs().max():.3g} in {case}"
+        off = min((a - b).abs().max(), (a - c).abs().max())
+        assert off <= allowed, f"result {number} is off by {off:.3g} in {case}"
     notices = [str(each.message) for each in caught if each.category is tt.FallbackWarning]
     assert len(notices) <= (job.engine == "auto") and all("not pure" in each for each in notices), f"{notices} {case}"
     assert not notices or not set(kinds) <= {*HARMLESS, Dropped}, f"{notices} {case}"

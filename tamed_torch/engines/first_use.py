@@ -15,7 +15,7 @@ from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.normals import reference_engine
 from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.support.errors import KernelError
-from tamed_torch.support.precision import exact_products
+from tamed_torch.support.precision import WithoutAutocastCache, exact_products
 
 # This many steps are enough to cross from one block of noise to the next.
 _STEPS = 5
@@ -39,7 +39,7 @@ def check_against_eager(run: Callable[..., Outcome], loop: Loop, state: State, s
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
     eager = reference_engine(loop, like)
-    with torch.no_grad(), exact_products(), torch.autocast(like.device.type, enabled=False):
+    with torch.no_grad(), exact_products(), WithoutAutocastCache():
         # The loss may skip outputs, or weigh them all alike, which would hide a wrong gradient.
         state = _cotangents(state) if span.backward else tuple(part.detach() for part in state)
         try:
