@@ -89,6 +89,18 @@ def test_training_records_the_forward_step_only_at_first(taming, monkeypatch):
     assert len(recorded) == 1  # The backward step.
 
 
+@pytest.mark.parametrize("taming", ["norm", "adaptive"])
+def test_a_large_batch_is_recorded_only_at_first_and_still_sees_a_change(taming, monkeypatch):
+    drift, x0, recorded, record = Drift(TERMS["a view"]), torch.randn(100_000, 3), [], recording.record
+    monkeypatch.setattr(recording, "record", lambda *args: recorded.append(0) or record(*args))
+    fused, eager = (tt.TamedEulerSDE(drift, taming=taming, engine=engine, check=False) for engine in ("fused", "eager"))
+    with torch.no_grad():
+        fused(x0, 3), fused(x0, 3), recorded.clear(), fused(x0, 3)
+        assert not recorded
+        drift.activation = torch.sin
+        torch.testing.assert_close(fused(x0, 3, seed=0), eager(x0, 3, seed=0))
+
+
 def test_settings_of_the_module_are_seen():
     sde, x0 = tt.TamedEulerSDE(lambda x: -x, engine="fused", check=False), torch.randn(10, 3)
     for name, value in {"dt": 0.02, "sigma": 0.5, "alpha": 3.0, "taming": "coordinate", "bounds": (-9, 9)}.items():

@@ -115,7 +115,7 @@ class Recorder(torch_internals.DispatchMode):
         self._timeline = timeline
         self._assumptions: list[Ref] = []
         self._rewriting: list[Any] = []
-        self._trace_cache, self._depth, self._work = TraceCache(inputs), 0, 0
+        self._trace_cache, self._depth, self._work = TraceCache(inputs, self.varies), 0, 0
         self.from_python = 0  # Counts the tensors that were made from Python's data.
         self.numbers_read = 0  # Counts the times that Python read more of the time than a truth value.
         for position, tensor in enumerate(inputs):
@@ -147,6 +147,9 @@ class Recorder(torch_internals.DispatchMode):
         # A gradient may run the user's Python, which a replay of the trace cache would skip.
         self._trace_cache.is_complete &= function not in _DIFFERENTIATING
         return result
+
+    def mark(self, marker: Any) -> None:
+        self._trace_cache.mark(marker)
 
     def finish(self, results: Sequence[Tensor]) -> Recording:
         """Return the recording of a step that has returned `results`, or raise the first refusal."""

@@ -56,6 +56,15 @@ def recorded_unevaluated(function: _Pure) -> _Pure:
     return recorded_once(function, evaluated=False)
 
 
+def the_rest_follows() -> None:
+    """Say that the rest of a step only calls again what it has called so far, so that a replay can end here."""
+    mode = torch_internals.top_dispatch_mode() if torch_internals.count_dispatch_modes() else None
+    if isinstance(mode, DispatchBarrier):
+        mode.replayer.end_at(the_rest_follows)
+    elif isinstance(mode, Recorder):
+        mode.mark(the_rest_follows)
+
+
 def _placeholders(tape: Tape, device: torch.device) -> tuple[Tensor, ...]:
     layouts = (tape.calls[ref.call].results[ref.position] for ref in tape.outputs)
     return tuple(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in layouts)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED, Attempt, Walk, WalkTallies
-from tamed_torch.compiler.frontend.splicing import recorded_unevaluated
+from tamed_torch.compiler.frontend.splicing import recorded_unevaluated, the_rest_follows
 from tamed_torch.solving.controllers.probe import is_lost
 from tamed_torch.solving.observers.non_finite import about_paths
 from tamed_torch.solving.observers.observer import Observer, RunLog
@@ -32,6 +32,7 @@ class Controller(Observer, ABC):
     A solver without a controller takes fixed steps.
     """
 
+    title: str | None = None  # What `info` calls a controller that tests its steps.
     # Whether a finite step that fails the test but cannot be split is taken as it is, rather than tamed.
     strains = False
     usual_pieces = 1  # A guess of how many pieces a step ends in, for the choice of an engine.
@@ -62,6 +63,7 @@ class Controller(Observer, ABC):
         step, doubt, too_long = self.trial(stepper, start, carry, interval)
         if not (transforms.is_recording() or transforms.anywhere(doubt)):
             return Attempt(step.carry, doubt)
+        the_rest_follows()
         with torch.no_grad():
             failed, noise = too_long(), start.diffusion_rows if equation.constant is None else None
             (verdict,) = _verdict(
