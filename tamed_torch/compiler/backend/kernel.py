@@ -30,6 +30,7 @@ _STEPS_WORTH_A_LOAD = 128
 # This bounds the numbers that a launch copies to or from the target's layout, again at the price of more launches.
 _MOST_STAGED = 1 << 24
 _TEAM_WORDS = 16  # The header of a `Team` in cpu_within.h takes this many words, and so does each member.
+_LINE = 16  # Each thread's arena begins on a line of the cache, which holds at most so many numbers.
 _FULL_WAVE = 1 << 14  # A GPU is assumed to take as long over a few threads as over this many.
 _NOTHING = torch.empty(0, device="cpu")  # This stands for the totals of a kernel that has none.
 
@@ -66,12 +67,12 @@ class Kernel:
         memory = self.mapped.memory
         host, later = np.zeros(1 + memory.constants_size), []
         for node, offset in memory.constants.items():
-            if isinstance(node, ir.Rearranged):
+            if type(node.source) is int and node.source in numbers:
+                host[offset] = numbers[node.source]
+            elif isinstance(node, ir.Rearranged):
                 later.append((offset, _entries(_source_of(node, tensors), node.index)))
             elif isinstance(node.source, np.ndarray):
                 host[offset : offset + node.size] = node.source
-            elif node.source in numbers:
-                host[offset] = numbers[node.source]
             else:
                 later.append((offset, _as_reals(tensors[node.source])))
         constants = torch.from_numpy(host).to(device, self.dtype)
@@ -146,6 +147,7 @@ class _KernelRun:
         tiles, totals_size = -(-min(self._width, paths) // tile), mapped.memory.totals_size
         arena_size = mapped.arena_size
         arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
+        arena_size += -arena_size % _LINE if kernel.within and like.is_cpu else 0
         scratch = (arena_size + totals_size) * like.element_size()
         self._tasks = tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
         self._config = config = kernel.target.launch_config(tasks, shares_work=mapped.shares_work)

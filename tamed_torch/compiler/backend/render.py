@@ -130,7 +130,7 @@ def _text(term: loops.Term) -> str:
         return operands[operands[0] == neutral]
     if term.name in _FORMS:
         return _FORMS[term.name].format(*operands)
-    sizes = f"<{', '.join(map(_number, term.sizes))}>" if term.sizes else ""
+    sizes = f"<{', '.join(map(_text, term.sizes))}>" if term.sizes else ""
     return f"{'tt_' * (term.name in ir.PRIMITIVES)}{term.name}{sizes}({', '.join(operands)})"
 
 

@@ -88,7 +88,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "pow": power,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / primitives.sqrt(x),
-    "addcmul": lambda base, x, y, value: base + value * x * y,
+    "addcmul": lambda base, x, y, value: apply("multiply_add", value * x, y, base),
     "addcdiv": lambda base, x, y, value: base + value * x / y,
     "lerp": lambda x, y, weight: where(absolute(weight) < 0.5, x + weight * (y - x), y - (y - x) * (1 - weight)),
     "sign": sign,

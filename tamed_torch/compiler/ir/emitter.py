@@ -20,6 +20,7 @@ from tamed_torch.compiler.ir.vectorise import VECTORS_PER_BLOCK, LoopReduction
 # A reduction's loop is unrolled if it takes at most this many instructions for each entry. The limit is a judgement: in
 # a heavier loop, other work hides a partial sum's trip to memory, and unrolling only lengthens the build.
 _LIGHT_LOOP = 10
+_TINY = 4  # A loop over so few entries is always unrolled, which keeps a small state in registers.
 KEY, GROUP_INDEX, RESUME_AT, ITERATION = map(Expression, ("key", "group_index", "resume_at", "iteration"))
 STEP, PATH = argument("first_step") + ROW, argument("first_path") + GROUP.field("first")
 
@@ -32,12 +33,20 @@ class Emitter(loops.Builder):
     """
 
     def __init__(
-        self, program: ir.Program, lanes: int, ways: int, accumulators: int, max_in_variables: int = SHORT
+        self,
+        program: ir.Program,
+        lanes: int,
+        ways: int,
+        accumulators: int,
+        max_in_variables: int = SHORT,
+        alignment: int = 1,
     ) -> None:
         super().__init__()
         self._program, self.lanes, self.ways, self._accumulators = program, lanes, ways, accumulators
-        self.plan = schedule(program, max_in_variables)
+        self.plan = schedule(program, max_in_variables, alignment)
         self._draws_ahead = program.paths == 1 < lanes
+        # A lone group waits for each step's result, and a single block of noise is drawn while it waits.
+        self._blocks_held: Term = Expression("TOGETHER") if program.paths > 2 * lanes else 1
         self.failed, self.arena_size, self.shares_work = Expression("failed"), self.plan.arena_size, False
         self.memory = MemoryLayout(program, self.plan)
         self.array = self.memory.array
@@ -64,8 +73,12 @@ class Emitter(loops.Builder):
         """Declare a buffer for normals that are drawn in one step and used in later ones."""
         if self._draws_ahead:
             self.declare("NoiseBuffer", f"buffer_{self.memory.name(node)}")
-        elif node.size <= 2:
-            self.declare("vreal", f"block_{self.memory.name(node)}", call("zeros"), [groups, 4])
+        elif self._shares_blocks(node):
+            self.declare("vreal", f"block_{self.memory.name(node)}", call("zeros"), [groups, self._blocks_held * 4])
+
+    def _shares_blocks(self, node: ir.Noise) -> bool:
+        """Tell whether one draw serves several steps. Normals that a step may not need are drawn on demand."""
+        return node.size <= (4 if self.lanes > 1 and not node.reads else 2)
 
     def begin_checks(self) -> None:
         """Clear the flag that records whether an assumption has failed in this step."""
@@ -73,7 +86,7 @@ class Emitter(loops.Builder):
 
     def each_entry(self, size: int) -> contextlib.AbstractContextManager[object]:
         """Open a loop of `I` over `size` entries, whose iterations may run in any order."""
-        return self.loop("i", size)
+        return self.loop("i", size, size <= _TINY or None)
 
     def fill(self, node: ir.Node, value: Expression) -> None:
         """Emit a loop that sets entry `I` of a node to `value`."""
@@ -137,7 +150,7 @@ class Emitter(loops.Builder):
             }
             is_light = sum(node.cost for node in group.nodes) <= _LIGHT_LOOP * size
             unrolls = running and is_light and shape[1] > SHORT and self.lanes > 1
-            with self._unrolled_by_ways(shape[1]) if unrolls else self.loop("i", shape[1]):
+            with self._unrolled_by_ways(shape[1]) if unrolls else self.loop("i", shape[1], size <= _TINY or None):
                 self._fused_body(group, shape, (row, I), running)
             for node, accumulator in running.items():
                 self.assign(self.array(node)[row], accumulator.result())
@@ -221,11 +234,11 @@ class Emitter(loops.Builder):
         name, array, where = self.memory.name(node), self.array(node), noise_address(node)
         if self._draws_ahead:
             self.do("draw_ahead", array, Expression(f"buffer_{name}"), *where, sizes=[node.size])
-        elif node.size > 2:
+        elif not self._shares_blocks(node):
             self.do("draw", array, *where, sizes=[node.size])
         else:
             block, empty = Expression(f"block_{name}")[GROUP_INDEX], ITERATION.equals(RESUME_AT)
-            self.do("draw_few", array, block, empty, argument("backward"), *where, sizes=[node.size])
+            self.do("draw_few", array, block, empty, argument("backward"), *where, sizes=[node.size, self._blocks_held])
 
     @_emit.register
     def _assemble(self, node: ir.Assemble) -> None:

@@ -26,7 +26,7 @@ class Expression:
 
     name: str
     operands: tuple["Term", ...] | None = None
-    sizes: tuple[int | bool, ...] = ()  # These are template arguments, which must be known at compile time.
+    sizes: tuple["Term", ...] = ()  # These are template arguments, which must be known at compile time.
 
     __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
     __sub__, __mul__, __floordiv__, __mod__ = map(_operator, ("sub", "mul", "div", "mod"))
@@ -103,7 +103,7 @@ SHORT = 16
 LAUNCH, ARENA, GROUP, ROW, I = map(Expression, ("a", "arena", "group", "row", "i"))  # noqa: E741
 
 
-def call(name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> Expression:
+def call(name: str, *operands: Term, sizes: Sequence[Term] = ()) -> Expression:
     return Expression(name, operands, tuple(sizes))
 
 
@@ -145,7 +145,7 @@ class Builder:
     def assign(self, target: Expression, value: Term) -> None:
         self.add(Assign(target, value))
 
-    def do(self, name: str, *operands: Term, sizes: Sequence[int | bool] = ()) -> None:
+    def do(self, name: str, *operands: Term, sizes: Sequence[Term] = ()) -> None:
         self.add(call(name, *operands, sizes=sizes))
 
     @contextlib.contextmanager

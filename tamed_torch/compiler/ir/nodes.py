@@ -43,6 +43,7 @@ PRIMITIVES = {
     }.items()},
     **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), Primitive(2, 1, predicate=True)),
     "where": Primitive(3, 1),
+    "multiply_add": Primitive(3, 1),
     # "assume" returns its first operand. If the second is false for any path, the kernel stops before this step.
     "assume": Primitive(2, 2),
 }  # fmt: skip
@@ -315,6 +316,11 @@ class Program:
     @functools.cached_property
     def cost(self) -> float:
         return sum(node.cost for node in self.nodes)
+
+    @property
+    def usual_cost(self) -> float:
+        """The cost of a step in which no path is in doubt."""
+        return self.cost - sum(node.cost for node in self.stages.get("review", ()))
 
     @functools.cached_property
     def listed(self) -> int:

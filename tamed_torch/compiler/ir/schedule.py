@@ -59,8 +59,8 @@ class Schedule:
     arena_size: int
 
 
-def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
-    """Schedule a program. Arrays with more than `max_in_variables` entries go to the arena."""
+def schedule(program: ir.Program, max_in_variables: int, alignment: int) -> Schedule:
+    """Schedule a program. Arrays of over `max_in_variables` entries go to the arena, at multiples of `alignment`."""
     readers = program.readers()
     regions = [region for stage, nodes in program.stages.items() for region in _regions(stage, nodes)]
     home = {node: group for region in regions for node, group in _fuse(region, readers).items()}
@@ -91,7 +91,7 @@ def schedule(program: ir.Program, max_in_variables: int) -> Schedule:
     lifetimes |= {node: (place[node], last_use[node]) for node in program.nodes if node in stored}
     outliving = {node for node, (_, last) in lifetimes.items() if last > ends.get(node, end)}
     in_arena = {node: span for node, span in lifetimes.items() if node.size > max_in_variables or node in outliving}
-    offsets = _allocate(in_arena)
+    offsets = _allocate(in_arena, alignment)
     arena_size = max((at + node.size for node, at in offsets.items()), default=0)
     return Schedule(regions, stored, in_place, offsets, arena_size)
 
@@ -148,7 +148,7 @@ def _compatible(group: FusionGroup, other: FusionGroup) -> bool:
     return group.size is not None and group.size == other.size and same_rows
 
 
-def _allocate(lifetimes: dict[ir.Node, tuple[int, int]]) -> dict[ir.Node, int]:
+def _allocate(lifetimes: dict[ir.Node, tuple[int, int]], alignment: int) -> dict[ir.Node, int]:
     """Return an offset in the arena for each node, by first fit. Reusing dead arrays keeps a step in the cache."""
     offsets: dict[ir.Node, int] = {}
     living: list[tuple[int, int, int]] = []
@@ -162,8 +162,9 @@ def _allocate(lifetimes: dict[ir.Node, tuple[int, int]]) -> dict[ir.Node, int]:
             if at and gaps[at - 1][1] == start:
                 start = gaps.pop(at := at - 1)[0]
             gaps.insert(at, (start, stop))
-        at, (start, stop) = next((at, gap) for at, gap in enumerate(gaps) if gap[1] - gap[0] >= node.size)
-        gaps[at : at + 1] = [(start + node.size, stop)] * (start + node.size < stop)
+        size = node.size + -node.size % alignment
+        at, (start, stop) = next((at, gap) for at, gap in enumerate(gaps) if gap[1] - gap[0] >= size)
+        gaps[at : at + 1] = [(start + size, stop)] * (start + size < stop)
         offsets[node] = start
-        heapq.heappush(living, (last, start, start + node.size))
+        heapq.heappush(living, (last, start, start + size))
     return offsets

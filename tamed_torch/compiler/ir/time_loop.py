@@ -22,6 +22,7 @@ _MOST_STATEMENTS = 12_000
 # A step that costs less than _SHORT_STEP gets tiles of up to _MOST_GROUPS groups. Both are judgements: more groups hide
 # more latency, but leave fewer tiles for the threads.
 _SHORT_STEP, _MOST_GROUPS = 1000, 4
+_FEW_CONSTANTS = 128
 _TASK, _FIRST, _SLOT, _STOP = map(Expression, ("task", "first", "slot", "stop"))
 
 
@@ -68,12 +69,11 @@ class _TimeLoopEmitter:
         self._tree = WalkEmitter(out, program) if program.tree else None
         # A short step is one chain of dependent instructions, and interleaving several groups hides its latency. A
         # second thread gains more still, so there are at least two tiles wherever there are two groups.
-        is_short = out.lanes > 1 and program.cost < _SHORT_STEP and not out.plan.arena_size
+        is_short = out.lanes > 1 and program.usual_cost < _SHORT_STEP and not out.plan.arena_size
         self._tile = max(1, min(_MOST_GROUPS, -(-program.paths // out.lanes) // 2)) if is_short else 1
 
     def build(self) -> TaskCode:
         out, tree, width = self._out, self._tree, self._tile * self._lanes
-        out.declare("const real* __restrict__", CONSTANTS.name, argument("constants"))
         out.declare("const int* __restrict__", TABLES.name, argument("tables"))
         out.declare("const Key", KEY.name, call("make_key", argument("seed")))
         out.declare("index", _STOP.name, argument("stops")[_TASK] if self._program.assumes else argument("steps"))
@@ -85,9 +85,21 @@ class _TimeLoopEmitter:
         if self._program.assumes:
             out.assign(argument("stops")[_TASK], _STOP)
         sizes = (tree.level_size, tree.trail_size) if tree else (0, 0)
+        body = [*self._constants(), *out.body]
         return TaskCode(
-            self._program, out.body, out.memory, out.arena_size, out.shares_work, self._lanes, self._tile, *sizes
+            self._program, body, out.memory, out.arena_size, out.shares_work, self._lanes, self._tile, *sizes
         )
+
+    def _constants(self) -> list[loops.Statement]:
+        """Declare the constants. No store can alias a local copy, so the work on a few is hoisted out of the loop."""
+        out, source, count = loops.Builder(), argument("constants"), self._out.memory.constants_size
+        if self._lanes > 1 and 0 < count <= _FEW_CONSTANTS:
+            out.declare("real", CONSTANTS.name, sizes=[count])
+            with out.loop("i", count, unroll=True):
+                out.assign(CONSTANTS[I], source[I])
+        else:
+            out.declare("const real* __restrict__", CONSTANTS.name, source)
+        return out.body
 
     def _tile_of_paths(self) -> None:
         """Emit the code that loads a tile's state, takes its steps, and stores the state again."""
@@ -162,7 +174,7 @@ class _TimeLoopEmitter:
     def _keep(self) -> None:
         """Save the new state if the step has a slot among the kept states."""
         out, program = self._out, self._program
-        with out.when(_SLOT >= 0):
+        with out.when(call("RARELY", _SLOT >= 0)):
             for number, old in enumerate(program.state):
                 port = out.memory.port("kept", number)
                 with out.when(port.field("data")):

@@ -57,7 +57,7 @@ class WalkEmitter:
 
     def walk(self, attempt: ir.AttemptNodes) -> None:
         out = self._out
-        if self._trail or self._program.cost > _WORTH_REPEATING:
+        if self._trail or self._program.usual_cost > _WORTH_REPEATING:
             self._descend(attempt, root_is_tried=False)
             return
         # The root is peeled off the loop, so the C++ compiler knows its place and skips the walk's bookkeeping.

@@ -34,7 +34,8 @@ class WithinPathEmitter(Emitter):
     """
 
     def __init__(self, program: ir.Program, width: int, always_shares: bool) -> None:
-        super().__init__(program, 1, width, 0, max_in_variables=0)
+        # On a CPU, a vector that straddles two lines of the cache takes twice as long to load.
+        super().__init__(program, 1, width, 0, max_in_variables=0, alignment=1 if always_shares else width)
         self._always_shares = always_shares
         self._segment = width * (_IN_FLIGHT if always_shares else VECTORS_PER_BLOCK)
         self.failed = ARENA[self.plan.arena_size]

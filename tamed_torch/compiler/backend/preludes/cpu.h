@@ -21,6 +21,7 @@ extern "C" real LIBM(lgamma)(real x) { return LIBM(__imp_lgamma)(x); }
 #define UNROLL_SHORT
 #define RARELY(test) __builtin_expect(test, 0)
 #define BYTES (LANES * (4 + 4 * DOUBLE))
+#define TOGETHER (BYTES == 64 ? 4 : 2)  // The blocks of noise that fit in the registers.
 #define INFINITE real(__builtin_inf())
 
 typedef real vreal __attribute__((vector_size(BYTES)));

@@ -1,9 +1,13 @@
-// Fill `four` with the normals of LANES consecutive blocks of one path, in their order.
-DEVICE void draw_blocks(vreal* four, const Key& key, index block, index path, unsigned stream) {
-    const vbits low = (lane_numbers() + unsigned(block)) & 0xFFFFFFFFu, high = vbits{} + unsigned(block >> 32);
-    vbits counter[4] = {low, low < unsigned(block) ? high + 1 : high, vbits{} + unsigned(path), vbits{} + stream};
-    normals_from(key, counter, four);
-    transpose<4>(four);
+// Fill `four` with the normals of `count` times LANES consecutive blocks of one path, in their order.
+template <int count = 1> DEVICE void draw_blocks(vreal* four, const Key& key, index block, index path, unsigned stream) {
+    vbits counter[4 * count];
+    UNROLL for (int i = 0; i < 4 * count; i += 4, block += LANES) {
+        const vbits low = (lane_numbers() + unsigned(block)) & 0xFFFFFFFFu, high = vbits{} + unsigned(block >> 32);
+        counter[i] = low, counter[i + 1] = low < unsigned(block) ? high + 1 : high;
+        counter[i + 2] = vbits{} + unsigned(path), counter[i + 3] = vbits{} + stream;
+    }
+    normals_from<count>(key, counter, four);
+    UNROLL for (int i = 0; i < 4 * count; i += 4) transpose<4>(four + i);
 }
 
 struct NoiseBuffer {

@@ -72,8 +72,17 @@ template <index size, index length> DEVICE Chunk chunk_from(index at) {
 }
 
 template <index size> DEVICE void draw_chunk(Scalars to, Chunk chunk, const Key& key, index step, index path, unsigned stream) {
-    vreal four[4];
-    draw_blocks(four, key, step * ((size + 3) / 4) + chunk.at, path, stream);
+    constexpr index run = TOGETHER * LANES;  // The first chunk of each whole run of blocks draws them all.
+    const index block = step * ((size + 3) / 4) + chunk.at;
+    vreal four[4], many[4 * TOGETHER];
+    if (chunk.at < size / 4 / run * run) {
+        if (chunk.at % run) return;
+        draw_blocks<TOGETHER>(many, key, block, path, stream);
+        __builtin_memcpy(to.data + 4 * chunk.at, many, sizeof(many));
+        return;
+    }
+    if constexpr (size % (4 * run) == 0) return;
+    draw_blocks(four, key, block, path, stream);
     if (4 * (chunk.at + LANES) <= size) __builtin_memcpy(to.data + 4 * chunk.at, four, sizeof(four));
     else __builtin_memcpy(to.data + 4 * chunk.at, four, (size - 4 * chunk.at) * sizeof(real));
 }

@@ -7,6 +7,7 @@
 #define RARELY(test) (test)
 #define INFINITE real(__int_as_float(0x7F800000))
 #define HALVES 1
+#define TOGETHER 1
 
 typedef real vreal;
 typedef unsigned vbits;

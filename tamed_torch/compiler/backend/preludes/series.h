@@ -11,6 +11,8 @@ template <int first, int stride, int last> DEVICE vreal factorial_series(vreal z
     else return tt_fma(factorial_series<first + stride, stride, last>(z), z, term);
 }
 
+DEVICE vreal tt_multiply_add(vreal a, vreal b, vreal c) { return tt_fma(a, b, c); }
+
 // These need |x| <= pi/2.
 DEVICE vreal small_sin(vreal x) { return x * factorial_series<1, 2, DOUBLE ? 21 : 11>(-x * x); }
 DEVICE vreal small_cos(vreal x) { return factorial_series<0, 2, DOUBLE ? 20 : 12>(-x * x); }
