@@ -6,6 +6,7 @@ from typing import NamedTuple
 from tamed_torch.solving.controllers.controller import Controller
 from tamed_torch.solving.controllers.fixed import Fixed
 from tamed_torch.solving.controllers.guard import Guard
+from tamed_torch.solving.controllers.stage_guard import StageGuard
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.methods.euler import Euler
 from tamed_torch.solving.methods.platen import platen_for
@@ -34,9 +35,7 @@ class Solver(NamedTuple):
         method = self.stepper
         while isinstance(method, Wrapper):
             method = method.inner
-        split = (
-            f" under the {type(self.controller).__name__.lower()}" if self.controller and self.controller.probes else ""
-        )
+        split = f" under {self.controller.title}" if self.controller and self.controller.title else ""
         return type(method).__name__ + split + (f", refined {self.refine} time(s)" if self.refine else "")
 
     def refined(self, times: int) -> "Solver":
@@ -57,7 +56,8 @@ def method_solver(method: Stepper, controller: Controller | None) -> Solver:
 def module_solver(equation: Equation, taming: str, alpha: float, scheme: str | None) -> Solver:
     """Return the solver for the settings of a `TamedEulerSDE`, with its checks."""
     if taming == ADAPTIVE:
-        return method_solver(Euler() if scheme else platen_for(equation), Guard())
+        guard = StageGuard() if equation.constant is not None and not scheme else Guard()
+        return method_solver(Euler() if scheme else platen_for(equation), guard)
     return tamed_solver(taming, alpha, scheme or "euler")
 
 

@@ -63,6 +63,8 @@ class Step(NamedTuple):
     diagnostics: State = ()  # The arguments of an observer's `tally`.
     error: Callable[[], Tensor] | None = None  # Computes an estimate of the local error in y.
     inside: Callable[[], Tensor] | None = None  # Computes y where an output is due, in place of `dense_value`.
+    # Computes how far the drift and the noise move each coordinate, where that is not h f and √h |g|.
+    reach: Callable[[], tuple[Tensor, Tensor]] | None = None
 
 
 class Traits(NamedTuple):

@@ -32,4 +32,4 @@ class Work(NamedTuple):
         splits = round(transforms.total(WalkTallies(*log.sums["late"]).splits)) if controller and log.sums else 0
         attempts = (steps + splits) * (2 ** (solver.refine + 1) - 1) + splits
         probes = controller.probes if controller else 0
-        return cls(steps, splits, attempts, attempts * solver.stepper.traits.drifts + probes * (attempts + splits))
+        return cls(steps, splits, attempts, attempts * (solver.stepper.traits.drifts + probes) + (2 - probes) * splits)

@@ -99,7 +99,7 @@ def _is_decided(gaps: Gaps) -> bool:
 def _message(driver: Driver, what: str, error: float, more: int) -> str:
     solver, dt = driver.solver, driver.problem.grid.dt
     remedy = f"refine={min(solver.refine + more, MOST_REFINE)} (in `options` for sdeint and solve)"
-    if not (solver.controller and solver.controller.probes):
+    if not (solver.controller and solver.controller.title):
         remedy = f"dt={dt / 2**more:.3g}"
     if not solver.controller:
         remedy += ", or taming='adaptive', which has a higher order"

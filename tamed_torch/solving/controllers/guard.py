@@ -17,8 +17,10 @@ DEPTH, BUDGET = 48, 1024
 class Guard(Controller):
     """Judges a step by `StiffnessProbe`, and by the drift at the method's last stage if that is not the start."""
 
+    title = "the guard"
+
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
-        probe = StiffnessProbe(start, interval, stepper.traits.stiffness_limit)
+        probe = StiffnessProbe(start, interval, stepper.traits.stiffness_limit).iterate()
         step = stepper.step(start, carry, interval)
         _, last_stage = step.stages[-1]
         with torch.no_grad():

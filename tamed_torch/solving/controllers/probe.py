@@ -34,7 +34,7 @@ class StiffnessProbe:
 
     With k = √h|g|, the drift's iterates are δ₀ = h f + k sign f and δₙ₊₁ = h (f(x + δₙ) − f(x)). The noise's are
     ε₀ = k and εₙ₊₁ = √h |g(x + εₙ) − g(x)|. Make the probe before the method's step, so that a random drift can be
-    made to draw the same numbers again. Each test returns a truth for each path.
+    made to draw the same numbers again, and `iterate` before any test. Each test returns a truth for each path.
     """
 
     _room: Tensor | None
@@ -48,13 +48,23 @@ class StiffnessProbe:
         self._drift = start.drift.detach()
         self._before_noise = randomness.state(device)
         self._rows = None if equation.constant is not None else start.diffusion_rows.detach()
+        self._x = start.y.detach()
+
+    def reach(self) -> tuple[Tensor, Tensor]:
+        """Return how far the drift and the noise move each coordinate in an Euler step, which are h f and k."""
+        size = self._size(self._rows) if self._rows is not None else self._start.equation.constant
+        return self._h * self._drift, self._root * _as_tensor(size, self._x)
+
+    def iterate(self, move: Tensor | None = None, k: Tensor | None = None) -> "StiffnessProbe":
+        """Run the first iteration and return the probe. A method may have another `reach` than Euler's."""
+        equation = self._start.equation
         with torch.no_grad():
-            size = self._size(self._rows) if self._rows is not None else equation.constant
-            self._x, self._epsilon0 = start.y.detach(), interval.root * _as_tensor(size, start.y)
-            self._delta0 = interval.h * self._drift + torch.copysign(self._epsilon0, self._drift)
+            move, self._epsilon0 = self.reach() if move is None or k is None else (move, k)
+            self._delta0 = move + torch.copysign(self._epsilon0, self._drift)
             self._room, self._inward = bounds.room(self._x) if (bounds := equation.bounds) else (None, None)
             self._delta1 = self._next_delta(self._delta0)
             self._epsilon1 = None if equation.noise_type == "additive" else self._next_epsilon(self._epsilon0)
+        return self
 
     def doubt(self, y: Tensor) -> Tensor:
         """Tell whether the first iteration fails or may have missed something, or the result `y` is not finite."""
@@ -227,6 +237,17 @@ def _grows(x: Tensor, first: Tensor, second: Tensor, third: Tensor, limit: float
 def is_lost(values: Tensor) -> Tensor:
     """Tell for each path whether any of its values is NaN or infinite."""
     return _anywhere(_zero_if_finite(values) != 0)
+
+
+def failures(is_sound: Tensor, like: Tensor) -> Tensor:
+    """Tell for each path whether any entry is not sound. A sum costs a kernel less than `all` does."""
+    counts = torch.where(is_sound, 0, like.new_ones(()))
+    return (counts if counts.ndim == 1 else counts.sum(tuple(range(1, counts.ndim)))) > 0
+
+
+def larger(a: Tensor, b: Tensor) -> Tensor:
+    """Return the maximum in one instruction of a kernel. It keeps a NaN in `a` only."""
+    return torch.where(b > a, b, a)
 
 
 def _largest(values: Tensor) -> Tensor:

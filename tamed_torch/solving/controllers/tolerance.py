@@ -28,6 +28,7 @@ class Tolerance(Controller):
     atol: float
     dt_min: float
     guard: Controller | None = None  # In small units, atol alone would pass a step that is not even stable.
+    title = "the tolerance"
     usual_pieces = 32
     strains = True  # At the shortest step that the user allows, taming a finite result would only make it worse.
 
@@ -37,7 +38,8 @@ class Tolerance(Controller):
 
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
         draws = randomness.state(start.y.device)
-        probe = None if stepper.traits.halves else StiffnessProbe(start, interval, stepper.traits.stiffness_limit)
+        limit = stepper.traits.stiffness_limit
+        probe = None if stepper.traits.halves else StiffnessProbe(start, interval, limit).iterate()
         guarded = self.guard and self.guard.trial(stepper, start, carry, interval)
         step = guarded.step if guarded else stepper.step(start, carry, interval)
         with torch.no_grad():
@@ -73,7 +75,7 @@ def _aliasing(start: Point, interval: Interval, draws: list[Tensor]) -> Tensor:
 
     def at(share: float) -> tuple[Tensor, Tensor]:
         with randomness.replaying(draws, start.y.device):
-            point = Point(start.equation, interval.at(share), start.y)
+            point = Point(start.equation, interval.at(share), start.y) if share else start
             return interval.h * point.drift, interval.root * point.diffusion_rows
 
     error = torch.zeros_like(start.y)

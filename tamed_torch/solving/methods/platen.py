@@ -16,7 +16,6 @@ from tamed_torch.solving.stepper import (
     Step,
     Stepper,
     Traits,
-    runge_kutta,
 )
 
 # Order 2 costs two evaluations of the noise for each Brownian motion. This limit is a judgement of what that may cost.
@@ -33,8 +32,11 @@ class Platen(Stepper):
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         noise = start.diffusion_increment(interval.increment)
-        end = Point(start.equation, interval.end, start.y + (interval.h * start.drift + noise), alone=True)
-        return runge_kutta(carry, interval, [(0.5, start), (0.5, end)], self._corrected(noise, start, interval))
+        end = Point(start.equation, interval.end, start.y + _plus(noise, interval.h, start.drift), alone=True)
+        # This is `runge_kutta`'s sum, in the order that leaves the least to do once the second stage is known.
+        half = 0.5 * interval.h
+        move = _plus(_plus(self._corrected(noise, start, interval), half, start.drift), half, end.drift)
+        return Step(carry | {"y": start.y + move}, [(0.5, start), (0.5, end)])
 
     def _corrected(self, noise: Tensor, start: Point, interval: Interval) -> Tensor:
         return noise
@@ -95,6 +97,10 @@ def platen_for(equation: Equation) -> Platen:
     if 1 < channels <= MOST_CHANNELS:
         return _GENERAL
     return _DIAGONAL if channels == 1 or equation.noise_type == "diagonal" else _CONSTANT
+
+
+def _plus(base: Tensor, h: float | Tensor, drift: Tensor) -> Tensor:
+    return torch.addcmul(base, h, drift) if isinstance(h, Tensor) else torch.add(base, drift, alpha=h)
 
 
 def _signs(like: Tensor) -> Tensor:
