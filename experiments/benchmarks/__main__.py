@@ -7,14 +7,18 @@ import argparse
 import warnings
 from pathlib import Path
 
-import numpy as np
-import torch
-
-from experiments.benchmarks import compilers, guard, large_posteriors, latent, learning, limits, passage, peak, samplers
-from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
-from experiments.benchmarks.timing import best_of
-from experiments.benchmarks.workloads import WORKLOADS
-from tamed_torch import plots
+from experiments.benchmarks import (
+    compilers,
+    guard,
+    large_posteriors,
+    latent,
+    learning,
+    limits,
+    passage,
+    peak,
+    samplers,
+    stepping,
+)
 from tamed_torch.support import checks
 
 LIMITS = {
@@ -26,38 +30,6 @@ LIMITS = {
     "memory": limits.memory,
     "estimator": limits.estimator,
 }
-
-
-def time_steppers(options):
-    ratios = {}
-    for work in WORKLOADS:
-        inputs = work.inputs(options.device, getattr(torch, options.dtype))
-        runs = {name: build(work, *inputs) for name, build in STEPPERS.items()}
-        runs |= {"torchsde adjoint": with_torchsde_adjoint(work, *inputs)} if work.backward else {}
-        times = best_of({name: run for name, run in runs.items() if run and name.split()[0] not in options.skip})
-        ours = times.pop("tamed_torch")
-        ratios[work.name] = {name: elapsed / ours for name, elapsed in times.items()}
-        yield (
-            work.name,
-            f"{ours * 1e3:.1f} ms; " + ", ".join(f"{name} {ratio:.1f}×" for name, ratio in ratios[work.name].items()),
-        )
-    figure, ((axis,),) = plots.grid(1, 1, 9, 8)
-    peers = list(ratios[WORKLOADS[0].name])
-    for number, peer in enumerate(peers):
-        rows = {at + 0.145 * (number - 2.5): row[peer] for at, row in enumerate(ratios.values()) if peer in row}
-        bars = axis.barh(list(rows), np.array(list(rows.values())) - 1, 0.135, 1, label=peer)
-        axis.bar_label(bars, [f"{ratio:.1f}" for ratio in rows.values()], fontsize=6, padding=2)
-    axis.set(
-        xscale="log",
-        xlabel="the peer's time over tamed_torch's",
-        yticks=range(len(ratios)),
-        yticklabels=list(ratios),
-    )
-    axis.invert_yaxis()
-    axis.margins(x=0.1)
-    plots.legend_above(figure, axis)
-    options.out.mkdir(parents=True, exist_ok=True)
-    plots.finish(figure, options.out / f"steppers-{options.device}-{options.dtype}.png")
 
 
 def time_samplers(options):
@@ -74,7 +46,8 @@ def time_samplers(options):
 
 
 TIMED = {
-    "steppers": time_steppers,
+    "steppers": stepping.guarded,
+    "tamed": stepping.papers_scheme,
     "guard": guard.costs,
     "precision": guard.precision,
     "passage": passage.mean_time,

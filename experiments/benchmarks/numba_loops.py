@@ -1,5 +1,6 @@
 """This module writes the workloads as loops for Numba, with fast mathematics and threads."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,75 +13,70 @@ threaded = njit(fastmath=True, parallel=True)
 inlined = njit(fastmath=True, inline="always")
 
 
-@inlined
-def _advance(x, move, factor, kick):
+# Each drift writes its value at one path's `x` into `out`.
+
+
+def cubic(x, out):
     for i in range(len(x)):
-        x[i] += factor * move[i] + kick * np.random.standard_normal()
+        out[i] = -x[i] - x[i] * x[i] * x[i]
 
 
-@inlined
-def _tame_and_advance(x, drift, dt, kick):
-    square = dt * 0
-    for value in drift:
-        square += value * value
-    _advance(x, drift, dt / (1 + dt * np.sqrt(square)), kick)
+def lattice(x, out):
+    n, coupling = len(x), x.dtype.type(0.2)
+    for i in range(n):
+        for j in range(n):
+            for k in range(n):
+                around = x[i - 1, j, k] + x[i + 1 - n, j, k] + x[i, j - 1, k] + x[i, j + 1 - n, k]
+                around, own = around + x[i, j, k - 1] + x[i, j, k + 1 - n], x[i, j, k]
+                out[i, j, k] = own + coupling * (around - x.dtype.type(6) * own) - own * own * own
 
 
-@threaded
-def cubic(paths, steps, dt, kick):
-    for p in prange(len(paths)):
-        x, drift = paths[p], np.empty_like(paths[p])
-        for _ in range(steps):
-            for i in range(len(x)):
-                drift[i] = -x[i] - x[i] * x[i] * x[i]
-            _tame_and_advance(x, drift, dt, kick)
+def field(x, out):
+    n, three = len(x), x.dtype.type(3)
+    for i in prange(n):
+        above, row, below = x[(i - 1) % n], x[i], x[(i + 1) % n]
+        for j in range(n):
+            own = row[j]
+            out[i, j] = above[j] + below[j] + row[j - 1] + row[j + 1 - n] - three * own - own * own * own
 
 
-@threaded
-def lattice(paths, steps, dt, kick):
-    n, coupling = paths.shape[1], paths.dtype.type(0.2)
-    for p in prange(len(paths)):
-        x, drift = paths[p], np.empty_like(paths[p])
-        for _ in range(steps):
-            for i in range(n):
-                for j in range(n):
-                    for k in range(n):
-                        around = x[i - 1, j, k] + x[i + 1 - n, j, k] + x[i, j - 1, k] + x[i, j + 1 - n, k]
-                        around, own = around + x[i, j, k - 1] + x[i, j, k + 1 - n], x[i, j, k]
-                        drift[i, j, k] = own + coupling * (around - paths.dtype.type(6) * own) - own * own * own
-            _tame_and_advance(x.reshape(-1), drift.reshape(-1), dt, kick)
+def particles(x, out):
+    for i in prange(len(x)):
+        fx = fy = fz = x.dtype.type(0)
+        for j in range(len(x)):
+            dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
+            push = np.exp(-(dx * dx + dy * dy + dz * dz))
+            fx, fy, fz = fx + push * dx, fy + push * dy, fz + push * dz
+        out[i, 0], out[i, 1], out[i, 2] = fx - x[i, 0] ** 3, fy - x[i, 1] ** 3, fz - x[i, 2] ** 3
 
 
-@threaded
-def field(paths, steps, dt, kick):
-    n, three = paths.shape[1], paths.dtype.type(3)
-    for p in range(len(paths)):
-        x, drift = paths[p], np.empty_like(paths[p])
-        for _ in range(steps):
-            square = dt * 0
-            for i in prange(n):
-                above, row, below = x[(i - 1) % n], x[i], x[(i + 1) % n]
-                for j in range(n):
-                    own = row[j]
-                    drift[i, j] = above[j] + below[j] + row[j - 1] + row[j + 1 - n] - three * own - own * own * own
-                    square += drift[i, j] * drift[i, j]
-            for i in prange(n):
-                _advance(x[i], drift[i], dt / (1 + dt * np.sqrt(square)), kick)
+@functools.cache
+def _loop(drift, order, within):
+    """Return the time loop for a drift. Its threads share the paths, or `within` one path the entries."""
+    drift = (threaded if within else inlined)(drift)
+    over_paths, over_entries = (range, prange) if within else (prange, range)
 
+    @threaded
+    def run(paths, steps, dt, kick):
+        half = paths.dtype.type(0.5) * dt
+        for p in over_paths(len(paths)):
+            state, early, late = paths[p], np.empty_like(paths[p]), np.empty_like(paths[p])
+            x, first, second = state.reshape(-1), early.reshape(-1), late.reshape(-1)
+            for _ in range(steps):
+                drift(state, early)
+                square = dt * 0
+                if order == 1:
+                    for value in first:
+                        square += value * value
+                factor = dt / (1 + dt * np.sqrt(square))
+                for i in over_entries(len(x)):
+                    x[i] += factor * first[i] + kick * np.random.standard_normal()
+                if order == 2:
+                    drift(state, late)
+                    for i in range(len(x)):
+                        x[i] += half * (second[i] - first[i])
 
-@threaded
-def particles(paths, steps, dt, kick):
-    for p in range(len(paths)):
-        x, drift = paths[p], np.empty_like(paths[p])
-        for _ in range(steps):
-            for i in prange(len(x)):
-                fx = fy = fz = dt * 0
-                for j in range(len(x)):
-                    dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
-                    push = np.exp(-(dx * dx + dy * dy + dz * dz))
-                    fx, fy, fz = fx + push * dx, fy + push * dy, fz + push * dz
-                drift[i, 0], drift[i, 1], drift[i, 2] = fx - x[i, 0] ** 3, fy - x[i, 1] ** 3, fz - x[i, 2] ** 3
-            _tame_and_advance(x.reshape(-1), drift.reshape(-1), dt, kick)
+    return run
 
 
 @threaded
@@ -110,11 +106,12 @@ def runner(work, x0):
     """Return a function that runs the workload, or None if there is no loop for its drift or its device."""
     if work.drift not in LOOPS or not x0.is_cpu:
         return None
+    loop = _loop(LOOPS[work.drift], work.order, work.drift in (workloads.field, workloads.particles))
     real = x0.numpy().dtype.type
 
     def run():
         x = x0.numpy().copy()
-        LOOPS[work.drift](x, work.steps, real(DT), real(SIGMA * math.sqrt(DT)))
+        loop(x, work.steps, real(DT), real(SIGMA * math.sqrt(DT)))
         return x
 
     return run

@@ -20,6 +20,7 @@ def _torch_runner(work, weights, solve):
 
 
 def ours(work, weights, x0, **options):
+    options = {"taming": "adaptive" if work.order == 2 else "norm"} | options
     sde = tt.TamedEulerSDE(partial(work.drift, torch, weights), SIGMA, DT, **options)
     return _torch_runner(work, weights, lambda: sde(x0, work.steps))
 
@@ -31,18 +32,21 @@ def torch_loop(work, weights, x0):
         x = x0
         for _ in range(work.steps):
             move = DT * work.drift(torch, weights, x)
-            x = x + move / (1 + torch.linalg.vector_norm(move, dim=axes, keepdim=True))
             x = torch.add(x, torch.randn_like(x), alpha=SIGMA * math.sqrt(DT))
+            if work.order == 2:
+                x = torch.add(x, torch.add(move, work.drift(torch, weights, x + move), alpha=DT), alpha=0.5)
+            else:
+                x = x + move / (1 + torch.linalg.vector_norm(move, dim=axes, keepdim=True))
         return x
 
     return _torch_runner(work, weights, solve)
 
 
 def with_torchsde(work, weights, x0, adjoint=False):
-    """Build torchsde's run at its fastest: plain Euler, with `g_prod` and a Brownian object that knows the step."""
+    """Build torchsde's run at its fastest: untamed, with `g_prod` and a Brownian object that knows the step."""
 
     class Equation(torch.nn.Module):
-        sde_type, noise_type = "ito", "diagonal"
+        sde_type, noise_type = "stratonovich" if work.order == 2 else "ito", "diagonal"
 
         def f(self, t, y):
             return work.drift(torch, weights, y.view_as(x0)).flatten(1)
@@ -53,15 +57,17 @@ def with_torchsde(work, weights, x0, adjoint=False):
         def g_prod(self, t, y, dW):
             return SIGMA * dW
 
+    method = "heun" if work.order == 2 else "euler"
+
     def solve():
         y0, end = x0.flatten(1), work.steps * DT
         bm = torchsde.BrownianInterval(0.0, end, y0.shape, y0.dtype, y0.device, dt=DT)
         solver = (
-            partial(torchsde.sdeint_adjoint, adjoint_params=weights, adjoint_method="euler")
+            partial(torchsde.sdeint_adjoint, adjoint_params=weights, adjoint_method=method)
             if adjoint
             else torchsde.sdeint
         )
-        return solver(Equation(), y0, y0.new_tensor([0, end]), bm, method="euler", dt=DT)[-1]
+        return solver(Equation(), y0, y0.new_tensor([0, end]), bm, method=method, dt=DT)[-1]
 
     return _torch_runner(work, weights, solve)
 
@@ -75,7 +81,7 @@ def _jax_runner(work, weights, x0, solve):
     jax.config.update("jax_enable_x64", x0.dtype == torch.float64)
     arguments = jax.tree.map(lambda tensor: jax.numpy.asarray(tensor.detach().cpu().numpy()), (weights, x0))
     compiled = jax.jit(jax.grad(lambda *inputs: (solve(*inputs) ** 2).mean()) if work.backward else solve)
-    key = jax.random.key(0)
+    key = jax.random.key(work.seed)
     return lambda: jax.block_until_ready(compiled(*arguments, key))
 
 
@@ -87,9 +93,10 @@ def jax_scan(work, weights, x0, at_once=False):
     def solve(weights, x, key):
         def step(x, noise):
             move = DT * work.drift(jnp, weights, x)
-            length = jnp.sqrt((move * move).sum(tuple(range(1, x.ndim)), keepdims=True))
-            normal = noise if at_once else jax.random.normal(noise, x.shape, x.dtype)
-            return x + move / (1 + length) + SIGMA * math.sqrt(DT) * normal, None
+            x = x + SIGMA * math.sqrt(DT) * (noise if at_once else jax.random.normal(noise, x.shape, x.dtype))
+            if work.order == 2:
+                return x + 0.5 * (move + DT * work.drift(jnp, weights, x + move)), None
+            return x + move / (1 + jnp.sqrt((move * move).sum(tuple(range(1, x.ndim)), keepdims=True))), None
 
         noise = (
             jax.random.normal(key, (work.steps, *x.shape), x.dtype) if at_once else jax.random.split(key, work.steps)
@@ -100,7 +107,7 @@ def jax_scan(work, weights, x0, at_once=False):
 
 
 def with_diffrax(work, weights, x0):
-    """Build Diffrax's plain Euler, on `UnsafeBrownianPath` unless there is a backward pass, which that path forbids."""
+    """Build Diffrax's run, on `UnsafeBrownianPath` unless there is a backward pass, which that path forbids."""
     import diffrax
     import jax
     import jax.numpy as jnp
@@ -119,9 +126,8 @@ def with_diffrax(work, weights, x0):
             diffrax.ControlTerm(lambda t, y, _: lineax.DiagonalLinearOperator(jnp.full_like(y, SIGMA)), path),
         )
         adjoint = diffrax.RecursiveCheckpointAdjoint(work.steps + 1) if work.backward else diffrax.ForwardMode()
-        return diffrax.diffeqsolve(
-            terms, diffrax.Euler(), 0, end, DT, y0, weights, adjoint=adjoint, max_steps=work.steps + 1
-        ).ys
+        method = diffrax.Heun() if work.order == 2 else diffrax.Euler()
+        return diffrax.diffeqsolve(terms, method, 0, end, DT, y0, weights, adjoint=adjoint, max_steps=work.steps + 1).ys
 
     return _jax_runner(work, weights, x0, solve)
 

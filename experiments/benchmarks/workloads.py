@@ -37,7 +37,10 @@ def network(xp, weights, x):
 
 @dataclass(frozen=True)
 class Workload:
-    """A drift, with the shape of the state and the number of steps to time it on."""
+    """A drift, with the shape of the state and the number of steps to time it on.
+
+    At `order` 1 the solvers take the paper's tamed step, or Euler's. At order 2 they take Heun's, and ours is guarded.
+    """
 
     name: str
     drift: object
@@ -45,6 +48,8 @@ class Workload:
     steps: int
     backward: bool = False
     width: int = 64
+    order: int = 1
+    seed: int = 0  # For the peers that take no seed from torch's generator.
 
     def inputs(self, device="cpu", dtype=torch.float32):
         """Return the drift's weights and the starting state, which are the same on every call."""
