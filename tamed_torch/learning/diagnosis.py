@@ -26,6 +26,7 @@ _DISTANCE, _MEMORY, _SHIFT = 0.2, 0.2, 0.3
 _FEWEST_CROSSINGS = 33
 _BINS = 5
 _EDGE, _WRONG_EDGE = 0.02, 1.2  # The share of the rows at each end of a variable's range, and a ratio of noises there.
+_EDGE_CHANCE = 4.0  # Few rows lie at an edge, so a lower limit serves there.
 _MANY_RUNS = 8
 _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
 _FREER = "Try a freer drift (drift='confining'), more steps, or noise='state'"
@@ -87,14 +88,18 @@ def _noise_at_the_edges(objective: Objective, data: Observations) -> Tensor:
     count, order = min(math.ceil(_EDGE * len(states)), _MOST_HELD_OUT // 10), states.argsort(0)
 
     def log_ratio(rows: Tensor) -> Tensor:
-        start, _, interval = observed = select(data.transitions, rows.repeat(4), device)
+        start, _, interval = observed = select(data.transitions, rows.repeat(8), device)
         own = observed._replace(next_states=objective.simulate(start, interval, 1, objective.seed)[0, 0])
-        expected, found = (objective.innovations(each).residuals[:, 0].abs().mean(0) for each in (own, observed))
-        return (expected / found).log().cpu()
+        expected, found = (objective.innovations(each).residuals[:, 0].square().mean(0) for each in (own, observed))
+        ratio = 0.5 * (expected / found).log().cpu()
+        # The log of a root mean square has the variance 1/2n, and the simulated ends add an eighth to that.
+        return torch.where(ratio.abs() > _EDGE_CHANCE * 0.75 / math.sqrt(len(rows)), ratio, 0)
 
-    ratios = torch.stack([torch.stack([log_ratio(rows) for rows in end.T]) for end in (order[:count], order[-count:])])
-    # A normal's size has a spread of 0.76 times its mean, and the simulated ends add a quarter to the variance.
-    return torch.where(ratios.abs() > _CHANCE * 0.85 / math.sqrt(count), ratios, 0)
+    def at_the_ends(count: int) -> Tensor:
+        return torch.stack([torch.stack([*map(log_ratio, end.T)]) for end in (order[:count], order[-count:])])
+
+    wide, narrow = at_the_ends(count), at_the_ends(math.ceil(count / 2))
+    return torch.where(narrow.abs() > wide.abs(), narrow, wide)
 
 
 def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool, is_formula: bool) -> Iterator[str]:
