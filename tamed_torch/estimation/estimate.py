@@ -154,12 +154,13 @@ def estimate(
 
 def _refuse_a_fixed_batch(scheme: Scheme, starts: Tensor, zeros: Tensor) -> None:
     try:
-        with scheme.equation.watcher.undone(starts.device):
-            scheme.terms(torch.cat([starts, starts]), torch.cat([zeros, zeros]))
+        with scheme.equation.watcher.undone(starts.device) as reach:
+            if not reach.iterators:
+                scheme.terms(torch.cat([starts, starts]), torch.cat([zeros, zeros]))
     except (RuntimeError, ValueError) as error:
         raise ValueError(
-            f"estimate chooses its own numbers of paths, but the SDE takes only batches of {len(starts)}. Make "
-            "whatever differs between the rows a coordinate of the state, with no drift and no noise"
+            f"estimate chooses its own numbers of paths, but the SDE takes a batch of {len(starts)} and fails on one "
+            f"of {2 * len(starts)} ({error}). Make whatever differs between the rows a coordinate of the state, with no drift and no noise"
         ) from error
 
 

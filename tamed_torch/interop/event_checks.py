@@ -47,7 +47,13 @@ def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solutio
             log.warn(problem, TamingWarning)
     if not any(each.requires_grad for each in results):
         return
-    if events.soft and transforms.anywhere(end["sharp"] > 0):
+    if events.soft and is_plain(log.x0) and surfaces.has_a_kink_at_the_start(solved):
+        on_backward(
+            results,
+            "`stop` has no finite derivative where a path starts, as a root has none at 0, so the gradient is NaN. Add "
+            "a tiny number under the root, as in `radius - (y.square().sum(1) + 1e-12).sqrt()`",
+        )
+    elif events.soft and transforms.anywhere(end["sharp"] > 0):
         on_backward(
             results,
             "paths crossed `stop` where no noise acts across it, so their survival jumps and has no gradient. Add a "

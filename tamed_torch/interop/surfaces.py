@@ -11,9 +11,9 @@ from tamed_torch.solving.driver import Solved
 from tamed_torch.solving.equation import Point
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.work import Work
+from tamed_torch.solving.wrappers.walled import VANISHED
 from tamed_torch.support.tensors import along_paths, per_path_sum
 
-_VANISHED = 0.1  # A judgement: the noise on the surface has vanished below this share of the noise one step earlier.
 # The most that a step's noise may be, in radii of the surface. A ball is then hit 3% too often, and at 3.3 radii 15%.
 _MOST_RADII = 2.0
 _MOST_LEFT = 0.18  # A judgement: the share of `stop` that a Newton step may leave. It leaves a quarter of a square.
@@ -27,6 +27,17 @@ def problem(solved: Solved, solver: Solver) -> str | None:
         if not reach.iterators:
             return _without_gradient(solved) or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
     return None
+
+
+def has_a_kink_at_the_start(solved: Solved) -> bool:
+    """Tell whether the gradient of `stop` is not finite at some start."""
+    problem, x0 = solved.log.problem, solved.log.x0.detach()
+    with problem.equation.watcher.undone(x0.device) as reach, torch.no_grad():
+        if reach.iterators:
+            return False
+        start = problem.at(problem.grid.t0, x0.clone())
+        _, *normals = value_and_gradients(problem.equation.forms["stop"], start.t, start.y, False)
+        return not all(each.isfinite().all() for each in normals)
 
 
 def _without_gradient(solved: Solved) -> str | None:
@@ -65,7 +76,7 @@ def _where_paths_rest(solved: Solved, solver: Solver) -> str | None:
         return bool(2 * (condition & stopped).sum() > stopped.sum())
 
     earlier, last = (_dot(each, each) for each in (point.transposed_product(normal) for point in (before, there)))
-    if holds_for_most((_dot(normal, there.drift) > 0) & (earlier > 0) & ~(last > _VANISHED**2 * earlier)):
+    if holds_for_most((_dot(normal, there.drift) > 0) & (earlier > 0) & ~(last > VANISHED**2 * earlier)):
         return (
             "the noise vanishes where `stop` is 0 and the drift leads back in, so the SDE may never get there although "
             "its steps do, and shorter steps help only very slowly. Stop at a level a little inside, which the steps "

@@ -25,6 +25,7 @@ class Crossing:
 
     def __init__(self, start: Point, y: Tensor, end: Tensor, interval: Interval, smooth: bool = False) -> None:
         stop, self._start, self._y, self._end = start.equation.forms["stop"], start, y, end
+        self._interval = interval
         self._before, *self._normals = value_and_gradients(stop, interval.t, y, smooth)
         self._after: Tensor = stop(interval.end, end)
         with torch.set_grad_enabled(smooth and torch.is_grad_enabled()):
@@ -52,6 +53,27 @@ class Crossing:
             normal, across = (_of_the_chosen(chosen, each) for each in (self._normals, self._across))
             push = self._start.diffusion_increment(across)
         return share, _on_the_surface(crossed, share, left, self._y, self._end, normal.detach(), push)[0]
+
+    def on_the_parabola(self, crossed: Tensor, share: Tensor, place: Tensor) -> tuple[Tensor, Tensor]:
+        """Improve the result of `place` for the paths that met the surface without noise, by one secant step.
+
+        The chord errs by h², but its error changes quickly with the share, and so leaves one of order h in a gradient.
+        """
+        (t, end, h, *_), stop, chord = self._interval, self._start.equation.forms["stop"], self._end - self._y
+        applies = crossed & (share > 0) & self.is_sharp
+        is_smooth = along_paths(applies, chord) & (self._start.noise_size == 0)
+        bend = torch.where(is_smooth, chord - h * self._start.drift, 0)
+
+        def at(share: Tensor) -> Tensor:
+            return self._y + along_paths(share, chord) * (chord - along_paths(1 - share, chord) * bend)
+
+        first = at(share)
+        value = torch.lerp(stop(t, first), stop(end, first), share.unsqueeze(1))
+        is_met = applies.unsqueeze(1) & (self._after <= 0) & (self._before > 0)
+        drop = torch.where(is_met, self._before - self._after, 1)
+        better = (share + torch.where(is_met, torch.where(is_met, value, 0) / drop, 1).amin(1)).clamp(0, 1)
+        share = torch.where(applies & (better > 0), better, share)
+        return share, torch.where(along_paths(applies, place), at(share), place)
 
 
 @recorded_once

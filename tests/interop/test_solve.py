@@ -399,3 +399,37 @@ def test_frequent_resets_that_refine_resolves_do_not_pile_up():
         sde, torch.zeros(200, 1), [0, 100], seed=0, stop=lambda t, v: 1 - v, reset=lambda t, v: 0 * v + 0.8
     )
     assert found.resets.float().mean().item() == pytest.approx(247.8, rel=0.05)
+
+
+def test_the_gradient_through_a_reset_without_noise_has_order_two(engine):
+    """A ball falls from `height`, and is 0.3 s into its first bounce at the end, for each of several phases."""
+    height, g, e = torch.linspace(0.9, 1.1, 9, dtype=torch.float64, requires_grad=True), 9.81, 0.8
+    hit = (2 * height / g).sqrt()
+    exact = e * g * hit * (0.75 - hit) - g / 2 * (0.75 - hit) ** 2
+    ball = SDE(lambda y: torch.stack([y[:, 1], 0 * y[:, 0] - g], 1), 0.0, 0.01, taming="adaptive", engine=engine)
+    y0, bounce = torch.stack([height, 0 * height], 1), torch.tensor([1, -e], dtype=torch.float64)
+    found = tt.solve(ball, y0, [0, 0.75], stop=lambda t, y: y[:, 0], reset=lambda t, y: y * bounce).ys[-1, :, 0]
+    slopes = (torch.autograd.grad(each.sum(), height)[0] for each in (found, exact))
+    torch.testing.assert_close(*slopes, rtol=0, atol=1e-3)
+
+
+def test_a_soft_stop_with_a_root_at_the_start_warns_of_its_gradient():
+    sigma = torch.tensor(1.0, requires_grad=True)
+
+    def survival(tiny):
+        def stop(t, y):
+            return 1 - (y.square().sum(1) + tiny).sqrt()
+
+        sde = SDE(torch.neg, sigma, taming="adaptive")
+        return tt.solve(sde, torch.zeros(64, 2), [0, 0.3], seed=0, stop=stop, soft=True).survival[-1].mean()
+
+    with pytest.warns(tt.TamingWarning, match="tiny number under the root"):
+        torch.autograd.grad(survival(0), sigma)
+    assert torch.autograd.grad(survival(1e-12), sigma)[0] < 0
+
+
+def test_another_stop_on_the_same_model_gets_a_check_of_its_own():
+    sde, y0 = SDE(torch.zeros_like, 1.0, 0.05, taming="adaptive"), torch.zeros(500, 1)
+    tt.solve(sde, y0, [0, 5], seed=0, stop=lambda t, y: 2 - y.abs())
+    with pytest.warns(tt.StepWarning):
+        tt.solve(sde, y0, [0, 5], seed=0, stop=lambda t, y: 0.15 - y.abs())

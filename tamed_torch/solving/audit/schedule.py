@@ -76,6 +76,7 @@ class Audits:
         settings = (
             _described(driver.solver.stepper), driver.solver.refine, _described(driver.solver.controller),
             x0.shape[1:], x0.dtype, len(log.steps).bit_length(), torch.is_grad_enabled(), *equation.forms,
+            *[getattr(each, "__code__", None) or type(each) for each in equation.watcher.functions],
         )  # fmt: skip
         sigma = equation.constant if isinstance(equation.constant, float) else None
         if not self.chain.is_same_start:

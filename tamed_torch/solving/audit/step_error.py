@@ -59,7 +59,8 @@ def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
     # A large error is a factor that has built up over the run, and it is the logarithm of that which the step scales.
     halvings = math.ceil(math.log2(math.log1p(min(max(error, _TOO_LARGE), 1e6)) / _AIM) / order)
     # A step and its halves can all miss a pulse in time, meet a forcing at one phase, or blur a narrow box.
-    if ((is_narrow := pairs.spans_its_walls()) or pairs.reads_the_time()) and (look := planner.closer_look(is_narrow)):
+    look = planner.closer_look(at_the_start=False) if pairs.reads_the_time() else None
+    if look := look or (planner.closer_look(at_the_start=True) if pairs.spans_its_walls() else None):
         closer = compared(*pairs.run(*look, noise.derived_seed(seed, len(batches))))
         if closer and _largest(closer)[0] > max(_RULED_OUT, 2 * error):
             (error, what), halvings = _largest(closer), look[-1]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tamed_torch.solving.crossing import Crossing, first_uniform
 from tamed_torch.solving.observers.dense_output import dense_value
+from tamed_torch.solving.phi import phis
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
 from tamed_torch.solving.wrappers.stopped import cut_short
@@ -39,6 +40,8 @@ class Restarted(Wrapper):
         if transforms.may_skip(crossed):
             return step._replace(carry=step.carry | {"y": crossing.end, "uniform": uniform})
         share, place = crossing.place(crossed)
+        if not (isinstance(sigma := start.equation.constant, float) and sigma):
+            share, place = crossing.on_the_parabola(crossed, share, place)
         is_reset, remainder = along_paths(crossed, place), torch.where(crossed, 1 - share, 0)
         reset = torch.where(is_reset, start.equation.forms["reset"](interval.end, place.clone()), place)
         again = Point(start.equation, interval.end, reset, alone=True)
@@ -66,7 +69,8 @@ class Restarted(Wrapper):
 
 
 def _damped_drift(point: Point, h: Tensor) -> Tensor:
-    """Return the drift of a linearly implicit step. The guard has not seen this point, which may be stiff."""
+    """Return the mean drift over a step, to order 2. The guard has not seen this point, so it must bear stiffness."""
     change = Point(point.equation, point.t, point.y + h * point.drift, alone=True).drift - point.drift
     moves = point.drift != 0
-    return point.drift / (1 + (torch.where(moves, change, 0) / torch.where(moves, point.drift, 1)).abs())
+    rate = torch.where(moves, change, 0) / torch.where(moves, point.drift, 1)
+    return point.drift * phis(rate.clamp_max(1))[1]  # A drift that is just passing through 0 has a huge rate.

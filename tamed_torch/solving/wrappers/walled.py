@@ -12,7 +12,7 @@ from tamed_torch.support import transforms
 from tamed_torch.support.tensors import per_path_sum
 
 # The noise vanishes on a wall if it is below this share of its size one step's move inside, so √(v + 10⁻⁸) counts.
-_VANISHED = 0.1
+VANISHED = 0.1
 
 
 @dataclass
@@ -56,4 +56,4 @@ class Walled(Constraint):
 def noise_vanishes(wall: Point, inward: Tensor, move: Tensor) -> Tensor:
     """Tell for each coordinate whether its noise at `wall` is small beside that a `move` further `inward`."""
     inside = Point(wall.equation, wall.t, wall.y + inward * move, alone=True)
-    return wall.noise_size <= _VANISHED * inside.noise_size
+    return wall.noise_size <= VANISHED * inside.noise_size
