@@ -20,28 +20,33 @@ _SIDES = ("low", "high")
 
 def write_model(
     path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None,
-    measurement_noise: Tensor | None,
+    measurement_noise: Tensor | None, kind: Mapping[str, Any],
 ) -> None:  # fmt: skip
     """Write a model in the oldest version of the format that can hold it, so that older releases can read it.
 
     Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds the entries of
-    a state dict that are not plain tensors. Version 4 adds `refine`, `boundary` and the scheme None.
+    a state dict that are not plain tensors. Version 4 adds `refine`, `boundary` and the scheme None. Version 5 adds
+    the parts in `kind`, which are a linear part, or a friction and a mass.
     """
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
     parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
+    parts |= (kind := {role: part for role, part in kind.items() if part is not None})
     described = {role: _describe(role, part, tensors) for role, part in parts.items()}
     is_new = bounds or options["taming"] == ADAPTIVE or isinstance(sigma, Temperatures) or measurement_noise is not None
     plain, recipes = packing.pack(tensors)
     options = {name: value for name, value in options.items() if value or name != "refine"}
     is_newest = options["scheme"] is None or "refine" in options or "boundary" in options
     settings = {"options": options, "langevin": langevin, **described} | ({"packed": recipes} if recipes else {})
-    files.write_tensors(path, "model", plain, settings, 4 if is_newest else 3 if recipes else 2 if is_new else 1)
+    version = 5 if kind else 4 if is_newest else 3 if recipes else 2 if is_new else 1
+    files.write_tensors(path, "model", plain, settings, version)
 
 
-def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tuple[Function, Any, dict[str, Any]]:
-    """Return a file's drift, σ and options. A `drift` or `sigma` that is given receives the stored weights."""
+def read_model(
+    path: files.PathLike, drift: Function | None, sigma: Any, linear: Any = None
+) -> tuple[Function, Any, dict[str, Any]]:
+    """Return a file's drift, σ and options. A part that is given receives the stored weights."""
     tensors, settings = files.read_tensors(path, "model")
     try:
         tensors = packing.unpack(tensors, settings.get("packed", {}))
@@ -52,6 +57,10 @@ def read_model(path: files.PathLike, drift: Function | None, sigma: Any) -> tupl
             restored = NegativeGradient(restored, settings["langevin"]["batched"])
         bounds = tuple(settings.get(role) and _restore(path, role, settings[role], tensors, None) for role in _SIDES)
         options = settings["options"] | {"bounds": bounds, "measurement_noise": tensors.get("measurement_noise")}
+        if linear is not None and "linear" not in settings:
+            raise ValueError(f"the model in {path} has no linear part; leave out linear=")
+        for role in settings.keys() & {"linear", "friction", "mass"}:
+            options[role] = _restore(path, role, settings[role], tensors, linear if role == "linear" else None)
         return restored, _restore(path, "sigma", settings["sigma"], tensors, sigma), options
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: its settings are incomplete ({error!r})") from error

@@ -16,7 +16,7 @@ from tamed_torch.effects.watcher import Watcher
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
-from tamed_torch.solving import functions, saving
+from tamed_torch.solving import functions, inertia, saving
 from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary, check_kind
 from tamed_torch.solving.bounds import Bounds, Period, Side, sides
@@ -25,6 +25,8 @@ from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
 from tamed_torch.solving.functions import Function, NegativeGradient, Temperatures, takes_time
 from tamed_torch.solving.grid import Grid, output_times
+from tamed_torch.solving.linear import attach, probing
+from tamed_torch.solving.linear.probing import Linear
 from tamed_torch.solving.methods.tamed import SCHEMES, check_times, follows_no_path
 from tamed_torch.solving.narrow import Narrow, narrow_for
 from tamed_torch.solving.problem import GivenNoise, Problem
@@ -73,6 +75,8 @@ class TamedEulerSDE(WithConstants):
             and reflects elsewhere.
         refine: How many times to halve every step, after any splitting and on the same Brownian path. If a result
             changes with `refine`, the step was too long for it.
+        linear: A stiff linear part A, so that the whole drift is Ax + f(x). It is a function or module of `x`, or a
+            `(d, d)` matrix. An exponential method then solves that part exactly, and only f is tamed or guarded.
 
     Attributes:
         measurement_noise: The standard deviation of an observation's error, if `fit` has learned one. It is no part
@@ -94,12 +98,17 @@ class TamedEulerSDE(WithConstants):
 
     sde_type = "ito"
     sigma: Any
+    linear: Any
+    friction: Any
+    mass: Any
     # These defaults serve a module that was pickled without them.
     bounds: tuple[Side, Side] | None = None
     boundary: str | None = "truncate"  # If a module lacks its own, it warns where the default would not truncate.
     refine = 0
     measurement_noise: Tensor | None = None
     _watcher: Watcher | None = None
+    # A subclass may use the names `linear`, `friction` and `mass` for things of its own.
+    _knows_linear = _has_inertia = False
 
     def __init__(
         self,
@@ -118,6 +127,7 @@ class TamedEulerSDE(WithConstants):
         bounds: tuple[Side, Side] | None = None,
         boundary: str | None = None,
         refine: int = 0,
+        linear: Linear | None = None,
     ) -> None:
         super().__init__()
         if not callable(drift):
@@ -131,6 +141,9 @@ class TamedEulerSDE(WithConstants):
             self.register_buffer("sigma", constant(sigma))
         else:
             self.sigma = checks.positive("sigma", sigma, or_zero=True)
+        self._knows_linear = linear is not None or type(self) is TamedEulerSDE
+        if self._knows_linear:
+            self._hold("linear", probing.checked(linear))
         self.dt, self.alpha, self.taming, self.scheme, self.engine = dt, alpha, taming, scheme, engine
         self.time_dependent = takes_time(drift) if time_dependent is None else bool(time_dependent)
         self.state_shape = None if state_shape is None else tuple(state_shape)
@@ -156,29 +169,40 @@ class TamedEulerSDE(WithConstants):
         *,
         beta: float | Tensor | Sequence[float] = 1.0,
         batched: bool = True,
+        friction: float | Tensor | None = None,
+        mass: float | Tensor | None = None,
         **options: Any,
     ) -> Self:
-        """Build the overdamped Langevin equation, with f = −∇energy and σ = √(2/β).
+        """Build the Langevin equation of an energy U. By default it is overdamped, with f = −∇U and σ = √(2/β).
+
+        With a `friction` γ it is dx = v dt, m dv = −∇U dt − γmv dt + √(2γm/β) dB. A state is then `(paths, 2, *shape)`,
+        with the positions and then the velocities. The method is BAOAB, and the default taming is "adaptive".
 
         Args:
             energy: A function or module from states `(paths, *shape)` to one number for each path.
             dt: The length Δt of a step.
             beta: The inverse temperature: one number, or one for each path.
             batched: Pass False if the energy takes a single point, of `shape`, and returns one number.
-            **options: Further arguments of `TamedEulerSDE`, such as `taming`.
+            friction: The rate γ at which a velocity decays: a number, or a tensor that broadcasts to `shape`.
+            mass: The mass, of the same kind. It needs a `friction`, and is 1 by default.
+            **options: Further arguments of `TamedEulerSDE`, such as `taming`. `bounds` apply to the positions.
 
         Returns:
-            An SDE whose invariant law is proportional to exp(−β·energy).
+            An SDE whose positions have an invariant law proportional to exp(−β·energy).
 
         Raises:
             TypeError: The energy is not callable.
-            ValueError: `beta` is not positive, or a setting is out of range.
+            ValueError: `beta` or `mass` is not positive, `friction` is negative, or a setting is out of range.
         """
         if not callable(energy):
             raise TypeError(f"energy must be a function or an nn.Module, but got {checks.describe(energy)}")
         is_one = not isinstance(beta, Tensor | np.ndarray | Sequence) or not np.shape(beta)
         sigma = math.sqrt(2 / checks.positive("beta", beta)) if is_one else Temperatures(beta)
-        return cls(NegativeGradient(energy, batched), sigma, dt, **options)
+        if friction is None and mass is not None:
+            raise ValueError("an overdamped equation has no mass; pass a friction too, or leave mass out")
+        options = options if friction is None else {"taming": ADAPTIVE} | options
+        sde = cls(NegativeGradient(energy, batched), sigma, dt, **options)
+        return sde if friction is None else sde._with_inertia(friction, 1.0 if mass is None else mass)
 
     @opaque
     def forward(
@@ -260,6 +284,7 @@ class TamedEulerSDE(WithConstants):
         times = output_times(ts)
         driver = self._driver(x0, float(times[0]), checks.integer("first_step", first_step))
         check_times(self.scheme, driver.problem.grid, times)
+        attach.check_outputs(driver.problem, times, widened(x0))
         with bars.counter("stepping", float(times[-1] - times[0]) / self.dt, "step", progress) as update:
             carry = driver.start(widened(x0))
             span = saving.span_for(driver.problem.grid, times, carry, checks.seed(seed))
@@ -277,7 +302,8 @@ class TamedEulerSDE(WithConstants):
 
         Args:
             x: The states, `(paths, *shape)`.
-            dW: The increment, of variance Δt. It has the shape of `x`, or `(paths, K)` if σ is a matrix.
+            dW: The increment, of variance Δt. It has the shape of `x`, or `(paths, K)` if σ is a matrix, or the shape
+                of the velocities under `friction`.
             t: The time at which the step begins.
             next_dW: The increment of the following step, which only "leimkuhler-matthews" needs.
 
@@ -291,6 +317,8 @@ class TamedEulerSDE(WithConstants):
         equation, stepper, noises = driver.problem.equation, driver.solver.stepper, {}
         needed = stepper.normals(equation.noise_shape, self.dt)
         increments = [key for key in needed if key != "area"]
+        if equation.linear and equation.linear.has_residual and isinstance(dW, Tensor) and dW.ndim == wide.ndim == 2:
+            dW = attach.with_idle_channels(dW, self._own_equation(x, float(t)), equation)
         for key, (name, value) in zip(increments, [("dW", dW), ("next_dW", next_dW)], strict=False):
             if not isinstance(value, Tensor) or value.shape != (len(x), *equation.noise_shape):
                 raise ValueError(
@@ -298,12 +326,12 @@ class TamedEulerSDE(WithConstants):
                     f"{checks.describe(value)}"
                 )
             noises[key] = value.to(wide.dtype)
-        if driver.solver.controller:
+        if driver.solver.controller or equation.linear or equation.inertia:
             seed, normal = checks.seed(None), noises[increments[0]] / math.sqrt(self.dt)
             areas = [normals_like(wide, seed, equation.noise_shape, noise.AREA_STREAM)] if "area" in needed else []
             given = GivenNoise(lambda step: (normal, *areas))
             driver = replace(driver, problem=driver.problem._replace(noise=given), engine="eager")
-            carry = driver.solve({"y": wide}, Span(range(1), seed)).carry
+            carry = driver.solve(driver.start(wide), Span(range(1), seed)).carry
         else:
             interval = Interval(_time(t, wide), None, self.dt, math.sqrt(self.dt), noises)
             carry = stepper.step(Point(equation, interval.t, wide), {"y": wide}, interval).carry
@@ -363,7 +391,8 @@ class TamedEulerSDE(WithConstants):
         names = ("dt", "alpha", "taming", "scheme", "engine", "time_dependent", "state_shape", "check", "refine")
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
         options |= {"boundary": self.boundary} if self.bounds and "boundary" in vars(self) else {}
-        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise)
+        parts = {"linear": self._linear} | ({"friction": self.friction, "mass": self.mass} if self._has_inertia else {})
+        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise, parts)
 
     # torchsde's protocol, untamed, on flat states
 
@@ -381,12 +410,16 @@ class TamedEulerSDE(WithConstants):
             y: Flat states, `(paths, d)`.
 
         Returns:
-            The drift, `(paths, d)`.
+            The whole drift, `(paths, d)`, with any linear part.
 
         Raises:
             ValueError: The drift returns the wrong shape.
         """
-        return self._drift(_time(t, y), self._unflattened(y)).reshape(y.shape)
+        x = self._unflattened(y)
+        if self._has_inertia:
+            return self._own_equation(x).forms["f"](None, x).reshape(y.shape)
+        drift = self._drift(_time(t, y), x)
+        return (drift if self._linear is None else drift + probing.applied(self._linear, x)).reshape(y.shape)
 
     def g(self, t: float | Tensor, y: Tensor) -> Tensor:
         """Evaluate σ, so that torchsde can solve this SDE.
@@ -402,7 +435,9 @@ class TamedEulerSDE(WithConstants):
             ValueError: σ returns a matrix, and `noise_type` does not declare that.
         """
         x = self._unflattened(y)
-        if callable(self.sigma):
+        if self._has_inertia:
+            sigma = self._own_equation(x).forms["g_prod"](None, x, torch.ones_like(x[:, 0]))
+        elif callable(self.sigma):
             sigma = self._sigma(_time(t, y), x)
         else:
             sigma = torch.as_tensor(self.sigma, dtype=y.dtype, device=y.device)
@@ -426,6 +461,10 @@ class TamedEulerSDE(WithConstants):
     def _unflattened(self, y: Tensor) -> Tensor:
         shape = self._shape() or (self.sigma.shape if getattr(self.sigma, "ndim", 0) > 2 else ())
         x = y.reshape(len(y), *shape) if shape and y.shape[1:] == (math.prod(shape),) else y
+        if self._has_inertia:
+            if self.bounds:
+                raise ValueError("only BAOAB keeps bounds under friction; call the module, or solve with no method")
+            return x.reshape(len(x), 2, -1) if x.shape[1] != 2 and not x.shape[1] % 2 and x.ndim == 2 else x
         if not (bounds := Bounds.of(self.bounds, x)):
             return x
         return Period.of(bounds).wrap(x) if self.boundary == "periodic" else bounds.clamp(x)
@@ -439,7 +478,10 @@ class TamedEulerSDE(WithConstants):
         checks.choice("engine", self.engine, ENGINES)
         check_kind(self.boundary)
         checks.integer("refine", self.refine, most=MOST_REFINE)
-        if not follows_no_path((scheme := self.scheme) and checks.choice("scheme", scheme, SCHEMES)):
+        scheme = self.scheme and checks.choice("scheme", self.scheme, SCHEMES)
+        if self._has_inertia or self._linear is not None:
+            self._validate_the_kind(scheme)
+        if not follows_no_path(scheme):
             return
         if callable(self.sigma) and not isinstance(self.sigma, Temperatures):
             raise ValueError(
@@ -451,6 +493,31 @@ class TamedEulerSDE(WithConstants):
                 f"scheme={self.scheme!r} follows no Brownian path, so neither taming='adaptive' nor refine can split "
                 "its steps. Leave out the scheme, or use a fixed taming and a smaller dt"
             )
+
+    def _validate_the_kind(self, scheme: str | None) -> None:
+        if self._has_inertia and self._linear is not None:
+            raise ValueError("friction and linear= cannot be combined; put the linear force's energy into `energy`")
+        if follows_no_path(scheme) or (scheme and self.taming == ADAPTIVE):
+            method = "BAOAB" if self._has_inertia else "an exponential method"
+            raise ValueError(f"this kind of equation is solved by {method}, so leave out scheme={scheme!r}")
+
+    @property
+    def _linear(self) -> Linear | None:
+        return probing.checked(self.linear) if self._knows_linear and self.linear is not None else None
+
+    def _hold(self, name: str, value: Any) -> None:
+        """Set an attribute. A plain tensor becomes a buffer, so that it moves with the module."""
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
+
+    def _with_inertia(self, friction: Any, mass: Any) -> Self:
+        for name, value in (("friction", friction), ("mass", mass)):
+            self._hold(name, inertia.coefficient(name, value))
+        self._has_inertia = True
+        self._validate()
+        return self
 
     def _drift(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
         inputs = (t, x) if self.time_dependent else (x,)
@@ -470,6 +537,8 @@ class TamedEulerSDE(WithConstants):
         return Driver(Problem(equation, grid), boundary.applied(solver, equation), self.engine, self.check)
 
     def _boundary(self, x0: Tensor) -> Boundary:
+        if self._has_inertia:
+            return Boundary.on_positions(self.bounds, self.boundary, x0)
         return Boundary.of(self.bounds, self.boundary, x0, "boundary" not in vars(self))
 
     def _watcher_of(self, *watched: Function | None) -> Watcher:
@@ -477,10 +546,28 @@ class TamedEulerSDE(WithConstants):
             self._watcher = Watcher(*watched, outlives=True)
         return self._watcher
 
-    def _equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
-        narrow, x = narrow_for(x0), widened(x0)
-        if (shape := tuple(x.shape[1:])) != self._latest_shape:
+    def _equation(self, x0: Tensor, t0: float = 0.0, linear: Linear | None = None) -> Equation:
+        """Return the equation with the flow of `linear`, which by default is the module's own linear part."""
+        equation, linear = self._own_equation(x0, t0), self._linear if linear is None else linear
+        if linear is None:
+            return equation
+        x, sigma = widened(x0), None if callable(self.sigma) else self.sigma
+        return attach.with_a_flow(equation, linear, _time(t0, x), x, sigma)
+
+    def _own_equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
+        """Return the equation without any linear part."""
+        if (shape := tuple(x0.shape[1:])) != self._latest_shape:
             self._latest_shape = shape
+        if not self._has_inertia:
+            return self._overdamped(x0, t0)
+        x, sigma = widened(inertia.positions(x0)), self.sigma
+        if callable(sigma) and not isinstance(sigma, Temperatures):
+            raise TypeError(f"with friction, sigma stands for √(2/β), but it has been set to {checks.describe(sigma)}")
+        sigma = sigma.sizes(x) if callable(sigma) else sigma.to(x) if isinstance(sigma, Tensor) else sigma
+        return inertia.with_inertia(self._overdamped(inertia.positions(x0), t0), sigma, self.friction, self.mass, x)
+
+    def _overdamped(self, x0: Tensor, t0: float) -> Equation:
+        narrow, x = narrow_for(x0), widened(x0)
         sigma, timed = self.sigma, self.time_dependent
         watcher = self._watcher_of(self.drift, sigma if callable(sigma) else None)
         forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
@@ -490,7 +577,7 @@ class TamedEulerSDE(WithConstants):
             shape, timed = functions.noise_shape(sample, x, per_path=True), timed or takes_time(sigma)
             kind = "diagonal" if sample.ndim == x.ndim else "general"
             return Equation(forms, shape, kind, timed, self, watcher, narrow=narrow)
-        size, is_matrix = sigma, False
+        size, shape, is_matrix = sigma, tuple(x.shape[1:]), False
         if isinstance(sigma, Tensor):
             sigma = sigma.to(x)
             shape, is_matrix = functions.noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
@@ -500,7 +587,9 @@ class TamedEulerSDE(WithConstants):
         return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow)
 
 
-def load(path: PathLike, drift: Function | None = None, *, sigma: Function | None = None) -> TamedEulerSDE:
+def load(
+    path: PathLike, drift: Function | None = None, *, sigma: Function | None = None, linear: Function | None = None
+) -> TamedEulerSDE:
     """Read a model that `TamedEulerSDE.save` wrote. No code runs from the file.
 
     Args:
@@ -508,6 +597,7 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
         drift: Needed if the drift was your own code: that function, or a module like it to receive the weights. For
             a Langevin model, give the energy.
         sigma: Needed in the same way if σ was your own function or module.
+        linear: Needed in the same way if the linear part was a function or module.
 
     Returns:
         The model, on the CPU.
@@ -523,13 +613,13 @@ def load(path: PathLike, drift: Function | None = None, *, sigma: Function | Non
         >>> tt.load("model.safetensors").dt
         0.02
     """
-    drift, loaded_sigma, options = model_file.read_model(path, drift, sigma)
-    error = options.pop("measurement_noise")
+    drift, loaded_sigma, options = model_file.read_model(path, drift, sigma, linear)
+    error, friction, mass = (options.pop(name, None) for name in ("measurement_noise", "friction", "mass"))
     sde = TamedEulerSDE(drift, loaded_sigma, **options)
     sde.measurement_noise = error
     if sde.bounds and "boundary" not in options:  # The file is from a release that could only truncate.
         del sde.boundary
-    return sde
+    return sde if friction is None else sde._with_inertia(friction, mass)
 
 
 @recorded_once

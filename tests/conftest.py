@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from tamed_torch.engines import costs, fused
 from tamed_torch.engines.fused import Fused
+from tamed_torch.solving.controllers import stage_guard
 from tamed_torch.solving.controllers.probe import StiffnessProbe
 from tests import cuda_on_host
 
@@ -63,6 +64,7 @@ def force_splits(monkeypatch):
 
     def install(depth):
         monkeypatch.setattr(StiffnessProbe, "doubt", lambda self, y: (y == y).flatten(1).all(1))
+        monkeypatch.setattr(stage_guard, "_doubt", lambda y, *_: ((y == y).flatten(1).all(1),))
         monkeypatch.setattr(StiffnessProbe, "too_long", lambda self: torch.as_tensor(self.share) > 2.0**-depth)
 
     return install

@@ -60,7 +60,7 @@ def time_averages(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
     for _ in range(2):
         ensembles.append(ensembles[-1].finer(observations))
     while True:
-        found, bias_is_clear = _finding(ensembles, observations)
+        found, bias_is_clear = _finding(ensembles, observations, pilot)
         hopeless = found.problem and observations * first.stride >= _STEPS_TO_GIVE_UP
         if hopeless or (found.error.max() <= tol and not found.problem):
             return found
@@ -75,7 +75,7 @@ def time_averages(simulator: Simulator, pilot: Pilot, tol: float) -> Finding:
             return found
 
 
-def _finding(ensembles: list[_Ensemble], observations: int) -> tuple[Finding, bool]:
+def _finding(ensembles: list[_Ensemble], observations: int, pilot: Pilot) -> tuple[Finding, bool]:
     """Return the present answer, and whether its bias stands out from the noise."""
     coarse, middle, fine = (ensemble.averages for ensemble in ensembles)
     root = math.sqrt(len(fine))
@@ -91,11 +91,12 @@ def _finding(ensembles: list[_Ensemble], observations: int) -> tuple[Finding, bo
         problem = "the paths neither contract nor mix: they stay in the wells where they started"
     finest = ensembles[-1]
     # Where φ has rare jumps, the paths may have missed three of them in their independent observations.
-    widest, usual = finest.simulator.widest, USUAL_SDS * finest.simulator.observe(finest.x).std(0).cpu()
+    widest, sd = finest.simulator.widest, finest.simulator.observe(finest.x).std(0).cpu()
+    usual, hidden = USUAL_SDS * sd, pilot.hidden_bias(finest.dt) * sd
     unseen = 3 * widest * (widest > usual) / (len(fine) * observations * _INDEPENDENT_SHARE)
     # What extrapolation leaves is second order, and so a third of the change; a half allows for the next order.
     found = Finding(
-        value.mean(0), Z95 * value.std(0) / root + unseen, change.mean(0).abs() / 2, transient,
+        value.mean(0), Z95 * value.std(0) / root + unseen, change.mean(0).abs() / 2 + hidden, transient,
         finest.dt, 2 * observations * finest.stride * finest.dt, problem,
     )  # fmt: skip
-    return found, bool((change.mean(0).abs() > 3 * change.std(0) / root).any()) and not problem
+    return found, bool((change.mean(0).abs() + 2 * hidden > 3 * change.std(0) / root).any()) and not problem

@@ -104,13 +104,15 @@ def estimate(
         boundary = sde._boundary(starts)
         boundary = Boundary(boundary.bounds) if boundary.is_inherited else boundary
         # Only the pilot for an invariant law can confirm a wall at 0, and a start on 0 suggests none.
-        scheme = Scheme(equation, boundary, Walls.guessed(equation.bounds, starts * (horizon is None)))
+        scheme = Scheme(
+            equation, boundary, Walls.guessed(equation.bounds, starts * (horizon is None and not equation.inertia))
+        )
         zeros = starts.new_zeros(len(starts), *equation.noise_shape)
         effects = lasting_effects(equation.watcher, lambda: scheme.terms(starts, zeros))
         _refuse_a_fixed_batch(scheme, starts, zeros)
         engine = engine_for(effects, sde.engine, sde, "drift or the noise")
         simulator = Simulator(scheme, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
-        known, rate, problems = starts, None, []
+        known, rate, problems, cause = starts, None, [], ""
         try:
             if horizon is not None:
                 method, found = "multilevel", at_a_horizon(simulator, starts, horizon, sde.dt, tol)
@@ -124,7 +126,8 @@ def estimate(
                 if method == "single" and sde.taming != ADAPTIVE and sde.alpha:
                     simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))
                 found = METHODS[method](simulator, pilot, tol)
-        except BudgetError:
+        except BudgetError as shortfall:
+            cause = str(shortfall)
             guess = simulator.observe(known).mean(0).cpu()
             unknown = torch.full_like(guess, math.inf)
             found = Finding(guess, unknown, unknown, unknown, math.nan, math.nan)
@@ -137,6 +140,8 @@ def estimate(
         )
     if found.problem:
         problems.append(f"{found.problem}, so the bound is {worst:.3g}. Estimate each well apart, or raise sigma")
+    elif cause:
+        problems.append(cause)
     elif worst > tol:
         problems.append(
             f"the budget of {budget:.3g} drift evaluations ended with the bound at {worst:.3g}, above "
@@ -160,7 +165,8 @@ def _refuse_a_fixed_batch(scheme: Scheme, starts: Tensor, zeros: Tensor) -> None
     except (RuntimeError, ValueError) as error:
         raise ValueError(
             f"estimate chooses its own numbers of paths, but the SDE takes a batch of {len(starts)} and fails on one "
-            f"of {2 * len(starts)} ({error}). Make whatever differs between the rows a coordinate of the state, with no drift and no noise"
+            f"of {2 * len(starts)} ({error}). Make whatever differs between the rows a coordinate of the state, with "
+            "no drift and no noise"
         ) from error
 
 

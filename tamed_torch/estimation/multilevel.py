@@ -98,7 +98,8 @@ def _finding(levels: Sequence[Level], differences: Sequence[Level], pilot: Pilot
     # The pool is within half a standard deviation of the law, and that gap closes at the rate γ.
     transient = 0.5 * base.variance.sqrt() * pilot.overshoot * math.exp(-pilot.rate * horizon)
     value = torch.stack([level.difference.mean for level in levels]).sum(0)
-    return Finding(value, sampling_error(levels), step_bias(differences), transient, levels[-1].dt, horizon)
+    bias = step_bias(differences) + pilot.hidden_bias(levels[-1].dt) * base.variance.sqrt()
+    return Finding(value, sampling_error(levels), bias, transient, levels[-1].dt, horizon)
 
 
 def sampling_error(levels: Sequence[Level]) -> Tensor:

@@ -7,20 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.estimation.scheme import Scale
-from tamed_torch.estimation.simulator import Simulator
+from tamed_torch.estimation.simulator import BudgetError, Simulator
+from tamed_torch.estimation.stable_step import HEUNS_CAUTION, stable_step
 from tamed_torch.estimation.tails import HOT_PATHS
-from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import along_paths
 
 # All of these are judgements, whose result `experiments/coverage.py` measures.
 PATHS = 512  # So many paths give a mean to 4% of a standard deviation.
-_MOST_ROUNDS, _MOST_STEPS = 80, 1 << 17  # Paths that have not settled by then are taken to have no invariant law.
+_MOST_ROUNDS, _MOST_STEPS = 80, 1 << 17  # Beyond so many steps, a round needs a sign that the paths will settle.
 _CHECKPOINTS = 16  # The gap between coupled paths is measured this often in a round.
 _FORGOTTEN = math.exp(-6)  # Coupled paths this much closer than at first have forgotten where they started.
 _SEPARATION = 3.0  # Coupled paths that move apart by this factor do not contract.
 _NEARBY, _FARTHEST = 20, 1000  # A scout counts as near, and starts at most so far away, in spreads of the law.
 _LONGEST_CHAIN = 8  # Noise is followed from one coordinate to the next through at most this many.
+_STIFF = 4.0  # Halving a step changes the bias of a mode little if its rate times that step is more than this.
+_MOST_CAUTION = 8 * HEUNS_CAUTION
+_CLOSING = 0.99  # Coupled paths are closing in if they come this much closer in the second half of a round.
+_RELAXATIONS = 200  # A pilot and the least estimate after it take about so many relaxation times of each path.
+_FAR, _LEAST_PULL = 1e3, 1e-10  # A drift that pulls by this share a step, so many spreads out, confines the paths.
 _NO_LAW = (
     "the paths do not settle: {}. The SDE seems to have no invariant law; estimate needs a drift that pulls "
     "every coordinate back"
@@ -40,6 +44,15 @@ class Pilot:
     overshoot: float
     # Paths from widely scattered starts, which may have found other wells.
     scouts: Tensor
+    # The sizes of a linear part's rates, and how fast the rest of the drift changes with the state.
+    linear_rates: Tensor | None = None
+    other_rate: float = 0
+
+    def hidden_bias(self, dt: float) -> float:
+        """Bound the relative bias of the modes that relax within a step, which halving that step does not show."""
+        if self.linear_rates is None or not (is_stiff := self.linear_rates * dt > _STIFF).any():
+            return 0
+        return self.other_rate / float(self.linear_rates[is_stiff].min())
 
     def spaced_states(self, simulator: Simulator) -> Tensor:
         """Return the states that the pool visits under `simulator`, about half of a time scale apart."""
@@ -48,12 +61,32 @@ class Pilot:
         return simulator.single(self.pool, self.dt, count * gap, keep).saved["y"].flatten(0, 1)
 
 
+class _UnsettledError(ValueError):
+    """The paths have not settled. If `may_be_heated`, Euler's method may be to blame."""
+
+    def __init__(self, what: str, may_be_heated: bool) -> None:
+        super().__init__(_NO_LAW.format(what))
+        self.may_be_heated = may_be_heated
+
+
 def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
     """Run ever longer rounds until the paths have settled, and measure how fast coupled paths contract."""
+    scheme = simulator.scheme
+    try:
+        return _rounds(simulator, starts, dt)
+    except _UnsettledError as error:
+        if not error.may_be_heated or simulator.scheme.caution or scheme.equation.linear or scheme.equation.inertia:
+            raise ValueError(*error.args) from None
+    # A weakly damped oscillation can hide behind a faster decay.
+    simulator.scheme = replace(scheme, caution=HEUNS_CAUTION)
+    return survey(simulator, starts, dt)
+
+
+def _rounds(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
     x = starts[torch.arange(PATHS, device=starts.device) % len(starts)]
     _examine_walls(simulator, x)
     units = _Units(simulator, x, dt)
-    dt, steps = _stable_step(simulator, x, units.first, dt), 2 * _CHECKPOINTS
+    dt, steps = stable_step(simulator, x, units.first, dt), 2 * _CHECKPOINTS
     for round_ in range(_MOST_ROUNDS):
         centre, spread = x.mean(0), units.spread(x) if round_ else units.first
         partner = simulator.scheme.inside(x.roll(1, 0) + 0.3 * spread * simulator.normals(x))
@@ -62,23 +95,66 @@ def survey(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
         gaps = torch.cat([(x - partner)[None], saved["y"] - saved["partner"]]) / spread
         x, gaps = end["y"], gaps.reshape(-1, PATHS, x[0].numel())
         if not x.isfinite().all() or not (units.spread(x) / units.first).square().isfinite().all():
-            raise ValueError(_NO_LAW.format("they overflow or turn NaN"))
+            raise _UnsettledError("they overflow or turn NaN", may_be_heated=True)
         _examine_walls(simulator, x)
-        previous, dt = dt, _stable_step(simulator, x, units.spread(x), 4 * dt)
+        previous, dt = dt, stable_step(simulator, x, units.spread(x), 4 * dt)
         widened = units.spread(x) / spread
         settled = ((x.mean(0) - centre).abs() < 0.5 * spread).all() and widened.log().abs().max() < math.log(1.25)
+        gaps = gaps.nan_to_num(0, 0, 0)  # A partner may have left the drift's domain.
+        closing = _closing(gaps)
+        is_last = steps >= _MOST_STEPS and not _affords_to_wait(simulator, closing, steps, previous)
         if round_ and settled and 0.5 < dt / previous < 2:
-            gaps = gaps.nan_to_num(0, 0, 0)  # A partner may have left the drift's domain.
             distance = gaps.norm(dim=2)
             separated = (distance.amax(0) > _SEPARATION * distance[0] + 0.01).sum() >= 2
             rate, overshoot = _contraction(gaps, previous, previous * steps / _CHECKPOINTS)
-            if separated or rate or steps >= _MOST_STEPS:
+            if separated or rate or is_last:
                 _refuse_coarse_precision(simulator, x, dt)
-                return _scouted(simulator, units, Pilot(x, dt, None if separated else rate, overshoot, x), steps)
-        if steps >= _MOST_STEPS:
+                flow, other = simulator.scheme.equation.linear, simulator.scheme.drift_rate
+                pilot = Pilot(
+                    x, dt, None if separated else rate, overshoot, x, flow.rates.abs() if flow else None, other
+                )
+                return _scouted(simulator, units, pilot, steps)
+        if is_last:
             break
+        if closing > 1 / _CLOSING and 0 < simulator.scheme.caution < _MOST_CAUTION and not settled:
+            simulator.scheme = replace(simulator.scheme, caution=2 * simulator.scheme.caution)
         steps *= 2 if dt < 2 * previous else 1
-    raise ValueError(_NO_LAW.format("they are still spreading or drifting at the end of a long pilot"))
+    if widened.max() < 2 and _is_confined(simulator, x, gaps[-1].reshape(x.shape), spread, dt):
+        raise BudgetError(_too_slow(f"they are still spreading after {steps:,} steps of {dt:.2g}", simulator))
+    raise _UnsettledError("they are still spreading or drifting at the end of a long pilot", closing > 1 / _CLOSING)
+
+
+def _closing(gaps: Tensor) -> float:
+    """Return the factor by which the gaps between coupled paths changed in the second half of a round."""
+    middle, end = (float(each.double().square().mean(0).sum().sqrt()) for each in gaps[[_CHECKPOINTS // 2, -1]])
+    return end / middle if middle else 1
+
+
+def _affords_to_wait(simulator: Simulator, closing: float, steps: int, dt: float) -> bool:
+    """Tell whether the paths are slowly forgetting their start. Raise `BudgetError` if they do so too slowly."""
+    if not 0 < closing < _CLOSING:
+        return False
+    relaxation = steps / 2 / -math.log(closing)
+    if (needed := _RELAXATIONS * PATHS * relaxation) > simulator.budget - simulator.cost:
+        what = f"they forget their start only over a time of {relaxation * dt:.2g}, in steps of {dt:.2g}"
+        raise BudgetError(_too_slow(what, simulator, f" to about {2 * needed:.0e}"))
+    return True
+
+
+def _is_confined(simulator: Simulator, x: Tensor, gap: Tensor, spread: Tensor, dt: float) -> bool:
+    """Tell whether the drift pulls back from far out in the slowest direction, where coupled paths still differ."""
+    size = along_paths(gap.reshape(PATHS, -1).norm(dim=1), gap)
+    direction, dW = (gap / size).nan_to_num(0, 0, 0), simulator.noise(x)
+    near, far = (simulator.terms(simulator.scheme.inside(x + far * spread * direction), dW)[0] for far in (0, _FAR))
+    pulls = ((near - far) / spread * direction).reshape(PATHS, -1).sum(1) * (dt / _FAR)
+    return bool((pulls > _LEAST_PULL).double().mean() > 0.99)
+
+
+def _too_slow(what: str, simulator: Simulator, budget: str = "") -> str:
+    stiff = (
+        "" if simulator.scheme.equation.linear else ", or pass a stiff linear term as linear=, which allows long steps"
+    )
+    return f"the paths mix too slowly for the budget: {what}. The result has no bound. Raise budget{budget}{stiff}"
 
 
 class _Units:
@@ -117,38 +193,6 @@ def _examine_walls(simulator: Simulator, x: Tensor) -> None:
     simulator.scheme = replace(simulator.scheme, walls=walls.examined(x, simulator.normals(x) > 0, coefficients))
 
 
-def _stable_step(simulator: Simulator, x: Tensor, unit: Tensor, most: float) -> float:
-    """Return a step that resolves the fastest direction around `x`, and set the taming to the size of the law."""
-    dW = simulator.noise(x)
-    drift, noise = simulator.terms(x, dW)
-    if not (drift.isfinite().all() and noise.isfinite().all()):
-        raise ValueError("the drift or sigma is not finite on some paths; check x0 and bounds, or use float64")
-
-    def length(v: Tensor) -> Tensor:
-        return along_paths(v.reshape(PATHS, -1).norm(dim=1), x)
-
-    # Power iteration on differences. They are wide, so that a kink or a jump counts as the paths feel it.
-    size = math.sqrt(unit.numel())
-    width, direction, speed = 0.2 * size, in_float64(simulator.normals(x)), 1e-300
-    wide_unit = in_float64(unit)
-    for _ in range(4):
-        offset = width * direction / length(direction).clamp_min(1e-300)
-        moved = simulator.terms(simulator.scheme.inside(x + unit * offset.to(x)), dW)
-        changes = (in_float64(new - old) / wide_unit for new, old in zip(moved, (drift, noise), strict=True))
-        direction, noise_change = (each.nan_to_num(0, 0, 0) for each in changes)
-        squared, noisy = (float((length(change) / width).square().mean()) for change in (direction, noise_change))
-        pull = -float((direction * offset / width**2).sum()) / PATHS
-        # Euler contracts for Δt < 2·pull/squared, which is the tighter limit where the drift mostly rotates.
-        speed = max(speed, 2 * noisy + squared / max(abs(pull), 0.02 * math.sqrt(squared), 1e-300))
-    if simulator.scheme.boundary.bounds:  # Between walls the noise alone mixes, and must not cross the law in a step.
-        speed = max(speed, float((in_float64(noise) / wide_unit).square().mean(0).max()))
-    dt = min(most, 0.5 / speed)
-    reach = 2 * size + 3 * dt * float(length(in_float64(drift) / wide_unit).mean())
-    noise_sd = math.sqrt(dt) * float(length(in_float64(noise) / wide_unit).mean())
-    simulator.scheme = replace(simulator.scheme, scale=Scale(x.mean(0), unit, reach, 2 * reach + 6 * noise_sd))
-    return dt
-
-
 def _contraction(gaps: Tensor, dt: float, interval: float) -> tuple[float | None, float]:
     """Return the rate at which the slowest coordinate's gap closes late in its decay, and its prefactor."""
     decay = gaps.square().mean(1).amax(1).sqrt().cpu().double().numpy()
@@ -184,9 +228,11 @@ def _scouted(simulator: Simulator, units: _Units, pilot: Pilot, steps: int) -> P
 def _brought_in(simulator: Simulator, units: _Units, scouts: Tensor, pool: Tensor, dt: float) -> Tensor:
     """Bring the scouts near, with a step and a taming of their own, since far out the drift is stiffer."""
     near = simulator.scheme
-    for _ in range(_MOST_ROUNDS // 4):
+    for _ in range(_MOST_ROUNDS if near.equation.inertia else _MOST_ROUNDS // 4):
         scouts = _where_defined(simulator, scouts, pool)
-        step = _stable_step(simulator, scouts, units.spread(scouts), dt)
+        if near.equation.inertia:  # A weak friction would take long to remove a scout's energy.
+            scouts = torch.stack([scouts[:, 0], pool[:, 1]], 1)
+        step = stable_step(simulator, scouts, units.spread(scouts), dt)
         scouts = simulator.single(scouts, step, 256).carry["y"]
         if step > dt / 2 and (units.spread(scouts) < 4 * units.spread(pool)).all():
             break
@@ -209,6 +255,7 @@ def _without_stragglers(simulator: Simulator, scouts: Tensor, pool: Tensor, spre
     for share in torch.linspace(0, 1, 64, device="cpu").tolist() if slow.any() else ():
         for reach in (distance ** (share - 1) * (_NEARBY / 4) ** (1 - share), 1 - 0.75 * share + 0 * distance):
             drift = simulator.terms(centre + along_paths(reach, pool) * (scouts - centre), dW)[0]
+            drift = torch.stack([drift[:, 1], 0 * drift[:, 0]], 1) if simulator.scheme.equation.inertia else drift
             slow &= (drift / spread * away).reshape(PATHS, -1).sum(1) < 0
     return torch.where(along_paths(slow, pool), pool, scouts)
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
-from tamed_torch.brownian.tree import WalkTallies
 from tamed_torch.carry import Carry
 from tamed_torch.engines.choice import choose
 from tamed_torch.engines.normals import normals_like
@@ -35,7 +34,7 @@ _NONE = np.arange(0)
 
 
 class BudgetError(Exception):
-    """The next piece of work would exceed the budget."""
+    """The next piece of work would exceed the budget. If there is a message, it says why so much is needed."""
 
 
 class Simulator:
@@ -89,9 +88,9 @@ class Simulator:
     def noise(self, x: Tensor) -> Tensor:
         return self.normals(x, self.scheme.equation.noise_shape)
 
-    def terms(self, x: Tensor, dW: Tensor) -> State:
+    def terms(self, x: Tensor, dW: Tensor, with_linear: bool = True) -> State:
         self._spend(len(x))
-        return self.scheme.terms(x, dW)
+        return self.scheme.terms(x, dW, with_linear)
 
     def single(self, x: Tensor, dt: float, steps: int, keep: np.ndarray = _NONE) -> Solved:
         """Advance one batch of paths, and save it after the steps in `keep`."""
@@ -121,8 +120,8 @@ class Simulator:
         ends, counts = [], x.new_zeros(len(x[share]), 3)
         for solver in map(guarded.refined, refines):
             driver = Driver(Problem(equation, Grid(0, dt)), solver, check=False, run_loop=self._run)
-            solved = driver.solve({"y": x[share]}, Span(range(steps), seed, share.start))
-            work, tamed = Work.of(solver, solved), WalkTallies(*solved.log.sums["late"]).unsound > 0
+            solved = driver.solve(driver.start(x[share]), Span(range(steps), seed, share.start))
+            work, tamed = Work.of(solver, solved), solved.log.tallies().unsound > 0
             counts += x.new_tensor([work.drift_evaluations, work.splits / steps, int(tamed.sum())]) / len(counts)
             ends.append(self._ranks.gather(solved.carry["y"]))
         evaluations, splits, tamed_paths = self._ranks.gather(counts).sum(0).tolist()  # Every rank must decide alike.
@@ -131,8 +130,9 @@ class Simulator:
         return ends, splits / len(x) / len(ends)
 
     def _solve(self, stepper: Stepper, carry: Carry, dt: float, steps: int, cost: int, keep: np.ndarray) -> Solved:
-        """Run this rank's share of the paths. A step of one path takes `cost` evaluations of the drift."""
+        """Run this rank's share of the paths. A step of one path takes `cost` steps of the method."""
         paths, share, gather = len(carry["y"]), self._ranks.share(len(carry["y"])), self._ranks.gather
+        cost *= stepper.traits.drifts
         self._spend(paths * steps * cost)
         span = Span(range(steps), self._fresh_seed(), share.start, keep)
         span = replace(span, on_progress=lambda done: self._update(done * paths * cost))

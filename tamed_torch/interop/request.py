@@ -12,9 +12,11 @@ from tamed_torch.interop.protocol import only_while_ito
 from tamed_torch.solving.controllers.guard import Guard
 from tamed_torch.solving.controllers.tolerance import Tolerance
 from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.grid import Grid, RunningSum
+from tamed_torch.solving.linear import attach, probing
 from tamed_torch.solving.methods import METHODS
 from tamed_torch.solving.methods.milstein import Milstein, can_differentiate
-from tamed_torch.solving.solver import MOST_REFINE, Solver, method_solver, tamed_solver
+from tamed_torch.solving.solver import MOST_REFINE, Solver, method_solver, module_solver, tamed_solver
 from tamed_torch.solving.stepper import Stepper
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
 from tamed_torch.support import checks, torch_internals
@@ -23,7 +25,7 @@ from tamed_torch.support.errors import warn
 _TAMED = "tamed_euler"
 _ONLY_TORCHSDES = ("log_ode", "adjoint_reversible_heun")
 _NAMES = (_TAMED, *dict.fromkeys(name for methods in METHODS.values() for name in methods), *_ONLY_TORCHSDES)
-_OPTIONS = ("guard", "refine", "bounds", "boundary", "seed", "engine", "check", "grad_free")
+_OPTIONS = ("guard", "refine", "bounds", "boundary", "seed", "engine", "check", "grad_free", "linear")
 _TAMED_OPTIONS = ("alpha", "taming")
 
 
@@ -100,6 +102,26 @@ class Request:
     def refine(self) -> int:
         return checks.integer("refine", self.option("refine", 0), most=MOST_REFINE)
 
+    def with_linear(self, equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
+        """Add the option `linear` to an equation. A named method takes it as one more term of the drift."""
+        if (linear := probing.checked(self.option("linear"))) is None:
+            return equation
+        if self.is_named:
+            return attach.in_the_drift(equation, linear)
+        if self.adaptive or self.logqp:
+            raise ValueError(
+                f"{'logqp' if self.logqp else 'adaptive=True'} does not work with options={{'linear': ...}}; leave it "
+                "out, or put the linear part into the drift"
+            )
+        return attach.with_a_flow(equation, linear, t0, y0, None, may_widen=self.bm is None)
+
+    def grid(self, equation: Equation, solver: Solver, times: np.ndarray, first_step: int = 0) -> Grid:
+        """Return the grid. Where the method can, it ends on the last time."""
+        grid = Grid(float(times[0]), checks.positive("dt", self.dt), first=first_step)
+        if solver.stepper.traits.fixed_length or equation.linear:
+            return grid
+        return grid.ending_at(times) if self.bm is None else RunningSum.over(times, grid.dt)
+
     def solver_and_equation(self, equation: Equation, t0: Tensor, y0: Tensor) -> tuple[Solver, Equation]:
         """Build the solver that the method's name and the options ask for, and make the equation safe for it."""
         solver = self._unrefined(equation, t0, y0).refined(self.refine)
@@ -110,10 +132,12 @@ class Request:
     def _unrefined(self, equation: Equation, t0: Tensor, y0: Tensor) -> Solver:
         options = {} if self.is_named else self.options or {}
         taming = checks.choice("taming", options.get("taming", "norm"), TAMING_NAMES)
+        if equation.linear:
+            return self._exponential(equation, taming, bool(self.method or options.keys() & _TAMED_OPTIONS))
         if taming == ADAPTIVE:
             return self._solver(METHODS["ito"]["euler"] if self.method else self._default(equation, t0, y0), True)
         if self.method == _TAMED or options.keys() & _TAMED_OPTIONS:
-            return self._tamed(taming)
+            return tamed_solver(taming, self._alpha())
         method = self._named(equation.noise_type) if self.is_named else self._default(equation, t0, y0)
         return self._solver(method, self.option("guard", not self.is_named))
 
@@ -125,12 +149,23 @@ class Request:
         dt_min = checks.positive("dt_min", self.dt_min, or_zero=True)
         return method_solver(method, Tolerance(rtol, atol, dt_min, guard))
 
-    def _tamed(self, taming: str) -> Solver:
+    def _exponential(self, equation: Equation, taming: str, is_tamed: bool) -> Solver:
+        if equation.linear and equation.linear.has_residual and not self._has_areas:
+            raise ValueError(
+                "this linear part needs the space-time Lévy area to draw its noise exactly; make `bm` with "
+                "levy_area_approximation='space-time', or leave `bm` out"
+            )
+        if is_tamed and taming != ADAPTIVE:
+            return module_solver(equation, taming, self._alpha(), None)
+        solver = module_solver(equation, ADAPTIVE, 0, None)
+        return solver if self.option("guard", True) else method_solver(solver.stepper, None)
+
+    def _alpha(self) -> float:
         if self.adaptive or self.option("guard"):
             raise ValueError(
                 "the tamed scheme takes fixed steps; for adaptive or guarded ones, leave out method, alpha and taming"
             )
-        return tamed_solver(taming, checks.positive("alpha", self.option("alpha", 1.0), or_zero=True))
+        return checks.positive("alpha", self.option("alpha", 1.0), or_zero=True)
 
     def _named(self, noise_type: str) -> Stepper:
         sde_type = self.sde.sde_type

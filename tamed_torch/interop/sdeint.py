@@ -16,7 +16,8 @@ from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import Driver, widened
 from tamed_torch.solving.equation import Equation
-from tamed_torch.solving.grid import Grid, RunningSum, output_times
+from tamed_torch.solving.grid import output_times
+from tamed_torch.solving.linear import attach
 from tamed_torch.solving.observers.integral import Integral
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.solver import Solver
@@ -65,8 +66,9 @@ def sdeint(
         atol: The absolute tolerance for `adaptive`.
         dt_min: The length below which `adaptive` splits no further.
         options: Further settings. `guard` turns the guard on or off. `seed` fixes the noise. `refine`, `bounds`,
-            `boundary`, `engine` and `check` are those of `TamedEulerSDE`, and so are `alpha` and `taming`, which select
-            the paper's scheme. `grad_free` makes Milstein's method use differences in place of derivatives.
+            `boundary`, `linear`, `engine` and `check` are those of `TamedEulerSDE`, and so are `alpha` and `taming`,
+            which select the paper's scheme. `grad_free` makes Milstein's method use differences in place of
+            derivatives.
         names: Other names for the SDE's methods, such as `{"drift": "foo"}`.
         logqp: Whether to return the Kullback–Leibler divergence from the prior, whose drift is the method `h`.
         extra: Whether to return the solver's own final state, which only "reversible_heun" has.
@@ -221,8 +223,8 @@ def _answer(
 def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> Any:
     import torchsde
 
-    for name in ("guard", "refine", "bounds"):
-        if request.option(name):
+    for name in ("guard", "refine", "bounds", "linear"):
+        if request.option(name) is not None if name == "linear" else request.option(name):
             raise ValueError(
                 f"method={request.method!r} runs in torchsde with these arguments, and that has no {name!r}; use "
                 "another method, with no adjoint settings and one dtype throughout"
@@ -250,12 +252,14 @@ def _seeded_brownian(request: Request) -> Any:
 def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
     y, precision = widened(request.y0), request.y0.dtype
     boundary = Boundary.of(request.option("bounds"), request.option("boundary"), y)
-    solver, equation = request.solver_and_equation(boundary.seen_by(equation), y.new_full((), float(times[0])), y)
+    equation = boundary.seen_by(request.with_linear(equation, t0 := y.new_full((), float(times[0])), y))
+    solver, equation = request.solver_and_equation(equation, t0, y)
     solver = boundary.applied(solver, equation)
     if request.logqp:
         solver = solver._replace(observers=(*solver.observers, _LOGQP))
     problem = _problem(request, equation, solver, times, y)
     driver = Driver(problem, solver, request.option("engine", "auto"), request.option("check", True))
+    attach.check_outputs(problem, times, y)
     carry = driver.start(y)
     outputs = {name: carry[name] for name in driver.outputs}
     extra = [name for name in carry if name not in outputs]
@@ -274,14 +278,16 @@ def _solve(request: Request, equation: Equation, times: np.ndarray) -> Any:
 
 
 def _problem(request: Request, equation: Equation, solver: Solver, times: np.ndarray, y: Tensor) -> Problem:
-    grid, traits = Grid(float(times[0]), checks.positive("dt", request.dt)), solver.stepper.traits
-    if not traits.fixed_length:
-        grid = grid.ending_at(times) if request.bm is None else RunningSum.over(times, grid.dt)
+    grid, traits = request.grid(equation, solver, times), solver.stepper.traits
     if request.bm is None:
         return Problem(equation, grid)
     brownian = GivenBrownian(request.bm, grid, float(times[-1]), equation.noise_shape[0], y, traits.areas)
     # On its own Brownian object, a plain method of torchsde's gives its numbers, straight lines between steps included.
-    return Problem(equation, grid, GivenNoise(brownian.over, brownian, traits.fixed_length or bool(solver.controller)))
+    return Problem(
+        equation,
+        grid,
+        GivenNoise(brownian.over, brownian, traits.fixed_length or bool(solver.controller or equation.linear)),
+    )
 
 
 def _times(request: Request) -> np.ndarray:

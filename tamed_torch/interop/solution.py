@@ -22,9 +22,10 @@ class Solution:
         info: What ran. "engine" is "fused", "eager" or "torchsde", and "reason" says why. "handed_off" tells whether
             torchsde solved the call. "method" and "dt" describe the step, and "steps" is the number of steps between
             the first time and the last. "splits" counts the steps and pieces that were halved for being too long, and
-            "drift_evaluations" estimates the calls of the drift; both are sums over the paths. "step_error" is the
-            largest relative error that the check for a `StepWarning` found, or None if there was no check or it ended
-            undecided.
+            "drift_evaluations" estimates the calls of the drift; both are sums over the paths.
+            "cost_of_splitting" is None, or a sentence on the cost of splitting nearly every step many times.
+            "step_error" is the largest relative error that the check for a `StepWarning` found, or None if there was no
+            check or it ended undecided.
 
     Example:
         >>> import torch

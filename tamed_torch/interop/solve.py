@@ -18,9 +18,11 @@ from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving import saving
 from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary
+from tamed_torch.solving.controllers.guard import Guard, cost_of_splitting
 from tamed_torch.solving.driver import Driver, Solved, widened
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.grid import Grid, output_times
+from tamed_torch.solving.linear import attach, probing
 from tamed_torch.solving.methods.tamed import check_times, follows_no_path
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.solver import Solver, module_solver
@@ -61,7 +63,7 @@ def solve(
         method: A method of `sdeint`, in place of the module's own solver or the default.
         seed: The seed of the noise. By default it is drawn from torch's generator.
         first_step: The index of the first step's noise. Give the number of steps so far to go on with the same seed.
-        options: The options of `sdeint`, such as `refine`, `bounds` and `boundary`. They override a module's settings.
+        options: The options of `sdeint`, such as `refine`, `bounds` and `linear`. They override a module's settings.
         stop: A function of `(t, y)` that returns `(paths,)` or `(paths, k)`, and is positive where paths go on. A path
             stops where any value first reaches 0. It should be smooth near there, as a distance is.
         reset: A function of `(t, y)` that returns the state from which a path goes on, in place of stopping. It gets
@@ -129,6 +131,8 @@ def _request(
     if isinstance(sde, TamedEulerSDE):
         sde._validate()
         given = {name: getattr(sde, name) for name in ("bounds", "refine", "engine", "check")} | given
+        if sde._linear is not None:
+            given.setdefault("linear", sde._linear)
         if "boundary" in vars(sde) and given["bounds"] is not None:
             given.setdefault("boundary", sde.boundary)
     dt = (sde.dt if isinstance(sde, TamedEulerSDE) else 1e-3) if dt is None else dt
@@ -136,11 +140,17 @@ def _request(
 
 
 def _equation(request: Request, t0: float) -> Equation:
-    if isinstance(request.sde, TamedEulerSDE):
-        equation = request.sde._equation(request.y0, t0)
-        return equation if _has_own_solver(request) else replace(equation, timed=True)  # Its last step may be short.
-    protocol.check_kinds(request.sde, request.y0)
-    return protocol.equation_of(request.sde, request.y0, t0, {}, False, None)
+    sde, y = request.sde, widened(request.y0)
+    if not isinstance(sde, TamedEulerSDE):
+        protocol.check_kinds(sde, request.y0)
+        return request.with_linear(protocol.equation_of(sde, request.y0, t0, {}, False, None), y.new_full((), t0), y)
+    if (linear := probing.checked(request.option("linear"))) is not None and sde._has_inertia:
+        raise ValueError("friction and linear= cannot be combined; put the linear force's energy into `energy`")
+    if request.is_named and linear is not None:
+        equation = attach.in_the_drift(sde._own_equation(request.y0, t0), linear)
+    else:
+        equation = sde._own_equation(request.y0, t0) if linear is None else sde._equation(request.y0, t0, linear)
+    return equation if _has_own_solver(request) else replace(equation, timed=True)  # Its last step may be short.
 
 
 def _has_own_solver(request: Request) -> bool:
@@ -151,17 +161,20 @@ def _driver(request: Request, equation: Equation, events: Events, times: np.ndar
     sde, y = request.sde, widened(request.y0)
     bounds, kind = request.option("bounds"), request.option("boundary")
     is_inherited = isinstance(sde, TamedEulerSDE) and "boundary" not in {*vars(sde), *request.options}
-    boundary = Boundary.of(bounds, "truncate" if is_inherited else kind, y, is_inherited)
-    equation, grid = (
-        boundary.seen_by(equation),
-        Grid(float(times[0]), checks.positive("dt", request.dt), first=first_step),
-    )
+    if equation.inertia:
+        boundary = Boundary.on_positions(bounds, kind, y)
+        if boundary.bounds and not _has_own_solver(request):
+            raise ValueError("only BAOAB keeps bounds under friction; leave out `method` and the option `guard`")
+    else:
+        boundary = Boundary.of(bounds, "truncate" if is_inherited else kind, y, is_inherited)
+    equation = boundary.seen_by(equation)
     if _has_own_solver(request):
+        grid = Grid(float(times[0]), checks.positive("dt", request.dt), first=first_step)
         solver = _own_solver(request, equation, events, grid, times)
     else:
-        solver, equation = request.solver_and_equation(equation, y.new_full((), grid.t0), y)
-        grid = grid if solver.stepper.traits.fixed_length else grid.ending_at(times)
-    problem = Problem(equation, grid)
+        solver, equation = request.solver_and_equation(equation, y.new_full((), float(times[0])), y)
+        grid = request.grid(equation, solver, times, first_step)
+    attach.check_outputs(problem := Problem(equation, grid), times, y)
     solver = boundary.applied(
         solver._replace(stepper=events.around(solver.stepper, problem, y, request.seed())), equation
     )
@@ -172,10 +185,10 @@ def _own_solver(request: Request, equation: Equation, events: Events, grid: Grid
     sde, refine = request.sde, request.refine
     taming = checks.choice("taming", request.option("taming", sde.taming), TAMING_NAMES)
     scheme, alpha = vars(sde)["scheme"], checks.positive("alpha", request.option("alpha", sde.alpha), or_zero=True)
-    if follows_no_path(scheme) and (events.stop or refine or taming != sde.taming):
+    if follows_no_path(scheme) and (events.stop or refine or equation.linear or taming != sde.taming):
         raise ValueError(
-            f"scheme={scheme!r} follows no Brownian path, so it can take no `stop`, `refine` or other taming; use a "
-            "module with the default scheme"
+            f"scheme={scheme!r} follows no Brownian path, so it can take no `stop`, `refine`, `linear` or other "
+            "taming; use a module with the default scheme"
         )
     check_times(scheme, grid, times)
     return module_solver(equation, taming, alpha, scheme).refined(refine)
@@ -192,7 +205,7 @@ def _handed_on(request: Request, needs_ours: bool) -> Solution:
     )
     reason = f"only torchsde runs method={request.method!r} with these arguments"
     info = {"engine": "torchsde", "reason": reason, "handed_off": True, "method": request.method, "dt": request.dt}
-    info |= dict.fromkeys(("steps", "splits", "drift_evaluations", "step_error"))
+    info |= dict.fromkeys(("steps", "splits", "cost_of_splitting", "drift_evaluations", "step_error"))
     never = ys.new_full(ys.shape[1:2], torch.inf)
     return Solution(ys, never, ys.new_ones(ys.shape[:2]), torch.zeros_like(never, dtype=torch.int64), {}, info)
 
@@ -203,5 +216,6 @@ def _info(request: Request, driver: Driver, solved: Solved) -> dict[str, Any]:
     return {
         "engine": runner.name, "reason": runner.reason, "handed_off": False, "method": driver.solver.name,
         "dt": driver.problem.grid.dt, "steps": len(solved.log.steps), "splits": work.splits,
+        "cost_of_splitting": cost_of_splitting(solved.log) if isinstance(driver.solver.controller, Guard) else None,
         "drift_evaluations": work.drift_evaluations,
     }  # fmt: skip

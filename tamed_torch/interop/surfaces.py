@@ -17,6 +17,8 @@ from tamed_torch.support.tensors import along_paths, per_path_sum
 # The most that a step's noise may be, in radii of the surface. A ball is then hit 3% too often, and at 3.3 radii 15%.
 _MOST_RADII = 2.0
 _MOST_LEFT = 0.18  # A judgement: the share of `stop` that a Newton step may leave. It leaves a quarter of a square.
+_FEW_PATHS, _RESOLVING = 64, 0.1  # The advice for a stiff surface aims at this product of its rate and the step.
+_MOST_DAMPED = 0.25  # A judgement: a mode loses so much if its rate times the step is 0.6.
 _PROBES = (0, -8, -2, 1, 2, 8)  # Places on the line through each path's two ends, at which `stop` is tried.
 
 
@@ -25,7 +27,8 @@ def problem(solved: Solved, solver: Solver) -> str | None:
     # The solve has succeeded, and the functions may well refuse other states.
     with solved.log.problem.equation.watcher.undone(solved.log.x0.device) as reach, contextlib.suppress(Exception):
         if not reach.iterators:
-            return _without_gradient(solved) or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
+            found = _without_gradient(solved) or _sees_stiff_modes(solved, solver)
+            return found or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
     return None
 
 
@@ -58,6 +61,28 @@ def _without_gradient(solved: Solved) -> str | None:
     return (
         "`stop` changes with the state but has no gradient, so the paths that cross and come back within a step are "
         "missed. Return a signed distance in torch operations, such as `level - y`, with no comparison and no detach"
+    )
+
+
+def _sees_stiff_modes(solved: Solved, solver: Solver) -> str | None:
+    """Find the share of the gradient of `stop` that the linear part damps away, on average over a step."""
+    problem, y = solved.log.problem, solved.carry["y"].detach()
+    if not (flow := problem.equation.linear) or not problem.has_noise(y):
+        return None
+    point, h = problem.at(problem.grid.t0, y.clone()), problem.grid.dt / 2**solver.refine
+    _, *normals = value_and_gradients(problem.equation.forms["stop"], point.t, point.y, False)
+    normal = torch.cat([each[:_FEW_PATHS] for each in normals]).nan_to_num(0, 0, 0)
+
+    def worst(change: Tensor) -> float:
+        shares = (_dot(normal, change) / _dot(normal, normal)).nan_to_num(0, 0, 0).abs()
+        return float(shares.reshape(len(normals), -1).median(1).values.max())
+
+    if worst(normal - flow.basis.applied(flow.steps(h, 0, False)(None, True).first, normal)) <= _MOST_DAMPED:
+        return None
+    return (
+        "`stop` depends on modes that the linear part damps within a step, so a path is far from a Brownian bridge "
+        f"there, and the crossings are wrong. Use dt={_RESOLVING / worst(flow.applied(normal)):.1g}, or stop on a "
+        "smooth average of the state"
     )
 
 

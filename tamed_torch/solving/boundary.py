@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.solving.bounds import Bounds, Period
+from tamed_torch.solving.inertia import positions
 from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.stepper import Equation, Stepper
@@ -35,15 +36,35 @@ class Boundary(NamedTuple):
             raise ValueError(f"boundary={kind!r} needs bounds=(low, high), but there are none")
         return cls((Bounds.of if kind == "periodic" else Bounds.for_start)(bounds, y0), kind, is_inherited)
 
+    @classmethod
+    def on_positions(cls, bounds: Any, kind: str | None, y0: Tensor) -> "Boundary":
+        """Return the boundary of a state with inertia, whose velocities have no bounds."""
+        x0 = positions(y0)
+        if (given := cls.of(bounds, kind, x0).bounds) is None:
+            return cls()
+        if kind == "truncate":
+            raise ValueError("with friction, a bound must be 'reflect' or 'periodic', but got boundary='truncate'")
+
+        def lifted(side: Tensor | None, free: float) -> Tensor | None:
+            return side if side is None else torch.stack([side.expand(x0.shape[1:]), x0.new_full(x0.shape[1:], free)])
+
+        return cls(Bounds(lifted(given.low, -math.inf), lifted(given.high, math.inf)), kind)
+
     def seen_by(self, equation: Equation) -> Equation:
         """Return the equation whose coefficients see only states within the bounds."""
         if self.bounds and self.kind == "periodic":
+            if equation.linear:
+                raise ValueError(
+                    "boundary='periodic' wraps the values of the state, which a linear part cannot follow. For a grid "
+                    "with periodic ends, leave out bounds, and write those ends into `linear` with torch.roll"
+                )
             return equation.periodic(Period.of(self.bounds))
         return equation.bounded(self.bounds)
 
     def around(self, stepper: Stepper, equation: Equation) -> Stepper:
         """Return the stepper that keeps to the bounds, for an equation from `seen_by`."""
-        if self.bounds is None or self.kind == "truncate":
+        # With inertia, the method itself turns a path round at a wall.
+        if self.bounds is None or self.kind == "truncate" or (equation.inertia and not equation.period):
             return stepper
         return Periodic(stepper, equation.period) if equation.period else Walled(stepper, self.bounds, not self.kind)
 

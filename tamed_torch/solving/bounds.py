@@ -96,6 +96,14 @@ class Bounds:
         folded = period.low + period.width - ((x - period.low) % (2 * period.width) - period.width).abs()
         return self.clamp(torch.where(period.is_finite & (self.clamp(once) != once), folded, once))
 
+    def reverses(self, x: Tensor) -> Tensor:
+        """Tell where `fold` reflects an odd number of times."""
+        if self.low is None or self.high is None:
+            return self.clamp(x) != x
+        period = Period.between(self)
+        is_odd = (x - period.low) % (2 * period.width) > period.width
+        return (self.clamp(x) != x) & (is_odd | ~period.is_finite)
+
     def room(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distance to the nearer bound, and a number whose sign leads away from it."""
         above = torch.full_like(x, math.inf) if self.low is None else x - self.low

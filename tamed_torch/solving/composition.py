@@ -15,6 +15,7 @@ from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.step_times import StepTimes
 from tamed_torch.solving.stepper import Interval
+from tamed_torch.solving.wrappers.idling import Idling
 
 _WHOLE_STEP = TreeNode()
 
@@ -23,7 +24,11 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     """Return the loop for carries like `example`. With `dense`, the engine tells each step where an output is due."""
     (equation, grid, given), (method, controller, observers, refine) = problem, solver
     parts = [each for each in observers if each.name]
+    walk = controller.walk(lambda *values: attempt(*values), grid.dt).refined(refine) if controller else None
+    if equation.linear:
+        method = method.rebuilt(lambda inner: inner.for_steps(grid.dt, walk.depth if walk else 0, dense))
     prepared = method.rebuilt(lambda inner: controller.prepared(inner, equation)) if controller else method
+    prepared = Idling(prepared) if prepared.traits.primed else prepared
     stepper = Observed(prepared, parts) if parts else prepared  # An eager step would feel even an idle wrapper.
     backstop = Observed(method.rebuilt(lambda _: Backstop()), parts) if controller else stepper
     traits, tally = stepper.traits, next((each.tally for each in observers if each.tally), None)
@@ -49,7 +54,6 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
         proposal, doubt, reviewed, verdict = controller.attempt(stepper, backstop, equation, *read(values))
         return Attempt(signature.state.pack(proposal), doubt, reviewed and signature.state.pack(reviewed), verdict)
 
-    walk = controller.walk(attempt, grid.dt).refined(refine) if controller else None
     bridges = dense and (given is None or given.bridges)
     inside = given.inside if given and (walk or bridges) else None
     tree = Tree(equation.noise_shape, traits.areas, traits.halves, dense, bridges, walk, inside) if has_tree else None

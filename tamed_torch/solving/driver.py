@@ -1,5 +1,6 @@
 """The one driver, from a problem and a solver to a solution. The module, `sdeint`, `estimate` and `fit` all call it."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from tamed_torch.solving.timetable import tabulated
 
 # A judgement: a first approach from afar is long over if it ends within this part of the way to the first output.
 _APPROACH = 8
+_WORTH_A_CUT = 32  # A judgement: a shorter walk would feel the second launch, and its early part would be no approach.
 _WORTH_COMPILING = 32  # A judgement: so many pieces of steps repay a kernel, even if they make up only a few steps.
 
 
@@ -64,14 +66,15 @@ class Driver:
         solver, saved = self._checked(*dense), [each.name for each in dense] or self.outputs
         # Engines keep the leading parts of a state, so the parts that are saved go first.
         carry = dict.fromkeys(saved) | carry | {each.name: each.init(carry) for each in dense}
-        is_tallied, layout = any(each.tally for each in solver.observers), Layout(carry)
-        log = RunLog(self.problem, carry["y"], span.steps, _cut(span) if is_tallied else 0)
+        log, layout = RunLog(self.problem, carry["y"], span.steps, _cut(span, solver)), Layout(carry)
         watching: dict[str, Any] = {"watch": log.add, "mark": log.mark, "cut": log.cut}
         state, span = layout.pack(carry), replace(span, kept_parts=len(saved), **watching)
         if self.run_loop:
-            outcome = self.run_loop(loop_of(self.problem, solver, carry, bool(dense)), state, span)
+            run = functools.partial(self.run_loop, loop_of(self.problem, solver, carry, bool(dense)))
+            outcome = run(self._primed(run, layout, state, span), span)
         else:
             execution = self._execution(solver, carry, span)
+            state = self._primed(execution.run, layout, state, span)
             outcome = saving.run(execution, lambda: self._execution(solver, carry, span), state, span)
             log.runner, log.has_effects = execution.runner, execution.has_effects
         solution = Solved(layout.unpack(outcome.state), dict(zip(self.outputs, outcome.kept, strict=True)), log)
@@ -94,6 +97,14 @@ class Driver:
             loop = loop_of(self.problem._replace(equation=equation), self._checked(), carry, False)
             return Traced(loop, Layout(carry).pack(carry), span)
 
+    def _primed(self, run: Callable[[State, Span], Outcome], layout: Layout, state: State, span: Span) -> State:
+        """Return the state with the parts that the method leaves to an idle first step."""
+        if not ((names := self.solver.stepper.traits.primed) and span.steps):
+            return state
+        carry, first = layout.unpack(state), replace(span.unseen(), steps=span.steps[:1], keep=span.keep[:0])
+        idle = layout.unpack(run(layout.pack(carry | {"idle": 1 + carry["idle"]}), first).state)
+        return layout.pack(carry | {name: idle[name] for name in names})
+
     def _checked(self, *more: DenseOutput) -> Solver:
         """Return the solver with these further observers, and without its checks if they are turned off."""
         if self.check and not more:
@@ -111,8 +122,12 @@ class Driver:
         return Execution(self.problem, solver, self.engine, loop, span.steps, is_long)
 
 
-def _cut(span: Span) -> int:
-    """Return the step at which the early part of a run ends."""
+def _cut(span: Span, solver: Solver) -> int:
+    """Return the step at which the early part of a run ends, or 0 if no check needs one."""
+    if solver.controller and solver.controller.title:
+        return span.steps.start + len(span.steps) // _APPROACH if len(span.steps) >= _WORTH_A_CUT else 0
+    if not any(each.tally for each in solver.observers):
+        return 0
     until_first_output = int(span.keep[:2].max()) + 1 - span.steps.start if len(span.keep) else len(span.steps)
     return span.steps.start + until_first_output // _APPROACH
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +12,23 @@ from torch import Tensor
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.solving.bounds import Bounds, Period
 from tamed_torch.solving.functions import per_path_product
+from tamed_torch.solving.linear.flow import Flow
 from tamed_torch.solving.narrow import Narrow
 from tamed_torch.support.tensors import along_paths
 
 Form = Callable[..., Any]
 NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
 _SMALLEST_DIVISOR = 1e-7  # torchsde uses this floor, and `logqp` must give its numbers.
+
+
+class Inertia(NamedTuple):
+    """The constants of an underdamped equation, each of which broadcasts to the positions of a batch.
+
+    Such an equation also has the forms f_acceleration, of (t, y), and g_velocity, which is g_prod for the velocities.
+    """
+
+    friction: Tensor | float
+    speed: Tensor | float  # The thermal speed, 1/√(βm).
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,8 @@ class Equation:
     bounds: Bounds | None = None
     narrow: Narrow | None = None
     period: Period | None = None
+    linear: Flow | None = None  # If there is one, the forms leave its term out of the drift.
+    inertia: Inertia | None = None  # If there is one, a state holds positions and velocities.
 
     @property
     def followers(self) -> list[Form]:
@@ -97,7 +110,7 @@ class Point:
         self._diffusion: Tensor | None = None
         self._kl_rate: Tensor | None = None
 
-    def knowing(self, drift: Tensor, diffusion: Tensor, kl_rate: Tensor | None = None) -> "Point":
+    def knowing(self, drift: Tensor, diffusion: Tensor | None = None, kl_rate: Tensor | None = None) -> "Point":
         """Set coefficients that an earlier step has evaluated, and return this point."""
         self._drift, self._diffusion, self._kl_rate = drift, diffusion, kl_rate
         return self

@@ -170,6 +170,10 @@ class Temperatures(WithConstants):
         (self.register_parameter if isinstance(beta, nn.Parameter) else self.register_buffer)("beta", beta)
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.sizes(x).expand_as(x)
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """Return the noise of each path, shaped to broadcast against `x`."""
         if len(x) != len(self.beta):
             raise ValueError(f"beta has {len(self.beta)} values, one for each path, but the state has {len(x)} paths")
-        return along_paths((2 / self.beta).sqrt().to(x), x).expand_as(x)
+        return along_paths((2 / self.beta).sqrt().to(x), x)

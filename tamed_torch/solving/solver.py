@@ -6,15 +6,19 @@ from typing import NamedTuple
 from tamed_torch.solving.controllers.controller import Controller
 from tamed_torch.solving.controllers.fixed import Fixed
 from tamed_torch.solving.controllers.guard import Guard
+from tamed_torch.solving.controllers.inertial_guard import InertialGuard
 from tamed_torch.solving.controllers.stage_guard import StageGuard
 from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.methods.baoab import BAOAB, TamedBAOAB
 from tamed_torch.solving.methods.euler import Euler
+from tamed_torch.solving.methods.exponential import Exponential, TamedExponential
 from tamed_torch.solving.methods.platen import platen_for
 from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.observers.non_finite import NonFiniteCheck
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.observers.rounding import RoundingCheck
 from tamed_torch.solving.observers.taming_bias import TamingBiasCheck
+from tamed_torch.solving.observers.temperature import TemperatureCheck
 from tamed_torch.solving.stepper import Stepper, Wrapper
 from tamed_torch.solving.taming import ADAPTIVE
 
@@ -55,6 +59,10 @@ def method_solver(method: Stepper, controller: Controller | None) -> Solver:
 
 def module_solver(equation: Equation, taming: str, alpha: float, scheme: str | None) -> Solver:
     """Return the solver for the settings of a `TamedEulerSDE`, with its checks."""
+    if equation.linear:
+        return _exponential_solver(equation, taming, alpha)
+    if equation.inertia:
+        return _inertial_solver(equation, taming, alpha)
     if taming == ADAPTIVE:
         guard = StageGuard() if equation.constant is not None and not scheme else Guard()
         return method_solver(Euler() if scheme else platen_for(equation), guard)
@@ -64,6 +72,27 @@ def module_solver(equation: Equation, taming: str, alpha: float, scheme: str | N
 @functools.lru_cache(maxsize=64)  # A short solve would feel the cost of building it.
 def tamed_solver(taming: str, alpha: float, scheme: str = "euler") -> Solver:
     """Return the solver for a fixed taming, with its checks."""
+    return _with_checks(SCHEMES[scheme](taming, alpha), taming, alpha)
+
+
+def _with_checks(method: Stepper, taming: str, alpha: float, factor: float = 1.0) -> Solver:
     untamed = NonFiniteCheck("use taming='adaptive', alpha > 0 or a smaller dt")
-    checks = (NonFiniteCheck(), TamingBiasCheck(taming, alpha)) if alpha else (untamed,)
-    return Solver(SCHEMES[scheme](taming, alpha), None, (*checks, RoundingCheck()))
+    checks = (NonFiniteCheck(), TamingBiasCheck(taming, alpha, factor)) if alpha else (untamed,)
+    return Solver(method, None, (*checks, RoundingCheck()))
+
+
+def _exponential_solver(equation: Equation, taming: str, alpha: float) -> Solver:
+    assert equation.linear is not None
+    if taming == ADAPTIVE:
+        guard = StageGuard if equation.noise_type == "additive" else Guard
+        return method_solver(Exponential(equation.linear), guard(equation.linear.most_halvings))
+    method = TamedExponential(equation.linear, taming, alpha)
+    return _with_checks(method, taming, alpha, method.per_entry)
+
+
+def _inertial_solver(equation: Equation, taming: str, alpha: float) -> Solver:
+    if taming == ADAPTIVE:
+        solver = method_solver(BAOAB(equation), InertialGuard())
+    else:
+        solver = _with_checks(TamedBAOAB(equation, taming, alpha), taming, alpha)
+    return solver._replace(observers=(*solver.observers, TemperatureCheck()))

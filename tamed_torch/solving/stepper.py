@@ -50,6 +50,24 @@ class Interval(NamedTuple):
         """The Brownian increment ΔW."""
         return self.noise["increment"] if "increment" in self.noise else self.root * self.noise["normal"]
 
+    @property
+    def normal(self) -> Tensor:
+        """The increment over its standard deviation."""
+        return self.noise["normal"] if "normal" in self.noise else self.noise["increment"] * (1 / self.root)
+
+    def until_the_output(self) -> tuple["Interval", Tensor]:
+        """Return the part before the dense output, on the same Brownian path, and its share of the interval.
+
+        Its Lévy area is that of the parabola which the whole area predicts.
+        """
+        node = self.node
+        assert node.output_fraction is not None
+        share = torch.where(node.output_fraction > 0, node.output_fraction, 1)
+        increment = share * self.normal + (0 if node.bridge is None else node.bridge)
+        noise = {"normal": increment / share.sqrt(), "area": self.noise.get("area", 0) * share * share.sqrt()}
+        end = None if self.end is None else torch.minimum(self.t + share * self.h, self.end)
+        return Interval(self.t, end, share * self.h, share.sqrt() * self.root, noise), share
+
     def at(self, share: float) -> Any:
         """Return the time that lies this share of the way through the interval."""
         return self.t if share == 0 or self.t is None else self.end if share == 1 else self.t + share * self.h
@@ -63,8 +81,16 @@ class Step(NamedTuple):
     diagnostics: State = ()  # The arguments of an observer's `tally`.
     error: Callable[[], Tensor] | None = None  # Computes an estimate of the local error in y.
     inside: Callable[[], Tensor] | None = None  # Computes y where an output is due, in place of `dense_value`.
-    # Computes how far the drift and the noise move each coordinate, where that is not h f and √h |g|.
-    reach: Callable[[], tuple[Tensor, Tensor]] | None = None
+    too_long: Callable[[], Tensor] | None = None  # Computes the method's own verdict on each path's step.
+    primed: Carry | None = None  # The parts that `Traits.primed` names, as the method itself left them.
+
+
+class Response(NamedTuple):
+    """What a step with a linear part does to a state. Each function returns the state's shape, or broadcasts to it."""
+
+    spread: Callable[[Tensor], Tensor]  # From a state to what stands for √h as the factor on the noise's size.
+    move: Callable[[Tensor], Tensor]  # From a drift to the move that it causes.
+    coasting: Callable[[Tensor], Tensor]  # From a state to the move that the linear part alone causes.
 
 
 class Traits(NamedTuple):
@@ -83,6 +109,8 @@ class Traits(NamedTuple):
     reads_end: bool = False  # It needs the interval's `end`, which steps of a fixed length otherwise lack.
     weak_order: int = 1
     runs_while: str | None = None  # A part (paths,) that is 0 for good once a step no longer changes the path.
+    # The parts that a first, idle step fills. On the run's own engine, a resumed run gets the bits of an unbroken one.
+    primed: tuple[str, ...] = ()
     drifts: int = 1  # The evaluations of the drift in a step.
     outputs: tuple[str, ...] = ("y",)  # The parts of the carry that a solve saves.
 
@@ -110,9 +138,18 @@ class Stepper(ABC):
 
     def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
         """Name the noise that a step needs: ΔW itself, or ΔW/√h and the Lévy area over its standard deviation."""
-        if self.traits.fixed_length:
-            return {"increment": Normal(shape, scale=math.sqrt(dt))}
-        return {"normal": Normal(shape)} | ({"area": Normal(shape, AREA_STREAM)} if self.traits.areas else {})
+        first = (
+            {"increment": Normal(shape, scale=math.sqrt(dt))} if self.traits.fixed_length else {"normal": Normal(shape)}
+        )
+        return first | {"area": Normal(shape, AREA_STREAM)} if self.traits.areas else first
+
+    def for_steps(self, dt: float, halvings: int, has_outputs_inside: bool) -> "Stepper":
+        """Return the method, with whatever it can work out ahead for steps of `dt` that are halved at most so often."""
+        return self
+
+    def response(self, interval: Interval) -> Response | None:
+        """Say how a step answers to the drift and the noise, unless it does so as Euler's does."""
+        return None
 
     def fast_path(self, problem: Problem, like: Tensor) -> Callable[[Loop], Loop] | None:
         """Offer the eager engine a cheaper form of a loop of this stepper alone, whose carry is only y."""
@@ -141,9 +178,12 @@ class Wrapper(Stepper):
     def carried(self, point: Point) -> Carry:
         return self.inner.carried(point)
 
+    def response(self, interval: Interval) -> Response | None:
+        return self.inner.response(interval)
+
     def moved(self, carry: Carry, to: Point) -> Carry:
         """Return the carry with the state of `to`. A method starts afresh on the paths that this moves."""
-        if not self.traits.carries:
+        if not (self.traits.carries or self.traits.primed):
             return carry | {"y": to.y}
         is_moved = (to.y != carry["y"]).reshape(len(to.y), -1).any(1)
         fresh = self.carried(to).items()

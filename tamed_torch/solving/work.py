@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 
-from tamed_torch.brownian.tree import WalkTallies
 from tamed_torch.solving.driver import Solved
 from tamed_torch.solving.solver import Solver
 from tamed_torch.support import transforms
@@ -29,7 +28,7 @@ class Work(NamedTuple):
         if running := solver.stepper.traits.runs_while:
             taken = ((solved.carry["stop_time"].detach() - log.problem.grid.t0) / log.problem.grid.dt).ceil()
             steps = round(transforms.total(torch.where(solved.carry[running] > 0, len(log.steps), taken)))
-        splits = round(transforms.total(WalkTallies(*log.sums["late"]).splits)) if controller and log.sums else 0
+        splits = round(transforms.total(log.tallies().splits)) if controller and log.sums else 0
         attempts = (steps + splits) * (2 ** (solver.refine + 1) - 1) + splits
         probes = controller.probes if controller else 0
         return cls(steps, splits, attempts, attempts * (solver.stepper.traits.drifts + probes) + (2 - probes) * splits)

@@ -19,6 +19,11 @@ def reaches_beyond(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
     return any(hasattr(node, "variable") for node in nodes_behind(outputs, stops))
 
 
+def leaves_behind(outputs: Iterable[Tensor]) -> list[Tensor]:
+    """Return the leaves to which a gradient of `outputs` flows."""
+    return [node.variable for node in nodes_behind(outputs, set()) if hasattr(node, "variable")]
+
+
 def reached(outputs: Iterable[Tensor], sources: Sequence[Tensor]) -> list[bool]:
     """Return, for each of `sources`, whether a gradient of `outputs` flows to it."""
     nodes = set(nodes_behind(outputs, set()))

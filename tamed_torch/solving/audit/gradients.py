@@ -35,6 +35,11 @@ def problem(driver: Driver, solved: Solved) -> str | None:
         )
     if not any(each.requires_grad for each in (*solved.carry.values(), *solved.saved.values())):
         return None
+    if driver.problem.equation.inertia and driver.problem.equation.bounds:
+        return (
+            "a wall reverses the velocity, and the gradient leaves out the effect of moving that bounce in time. Put a "
+            "steep, smooth wall into the energy in place of bounds"
+        )
     if crosses_a_jump(solved, lambda point: (point.drift, point.noise_size)):
         return (
             "the paths cross a jump of the drift or the noise, and the gradient leaves out the effect of moving them "

@@ -14,6 +14,7 @@ from torch import Tensor
 from tamed_torch.solving.audit.chain import Chain
 from tamed_torch.solving.audit.step_error import StepError
 from tamed_torch.solving.driver import Driver
+from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.observers.observer import RunLog
 from tamed_torch.support.identity import ByIdentity
 
@@ -78,7 +79,9 @@ class Audits:
             x0.shape[1:], x0.dtype, len(log.steps).bit_length(), torch.is_grad_enabled(), *equation.forms,
             *[getattr(each, "__code__", None) or type(each) for each in equation.watcher.functions],
         )  # fmt: skip
-        sigma = equation.constant if isinstance(equation.constant, float) else None
+        sigma: object = equation.constant if isinstance(equation.constant, float) else None
+        if equation.linear or equation.inertia:
+            sigma = _numbers_of_the_kind(equation)
         if not self.chain.is_same_start:
             self.size = math.frexp(float(torch.linalg.vector_norm(x0.detach(), math.inf)))[1] // 2
         key = settings, driver.problem.grid.dt, sigma, self.size, equation.watcher.numbers()
@@ -113,10 +116,18 @@ def _member(driver: Driver, settings: Any, key: Any) -> tuple[Verdict, bool]:
     return verdict, family.count <= _FIRST_MEMBERS or family.count.bit_count() == 1
 
 
+def _numbers_of_the_kind(equation: Equation) -> tuple[object, ...]:
+    """Return the sizes of a linear part or of an inertia. Those of tensors are coarse, since training changes them."""
+    parts = (equation.linear.fingerprint, equation.constant) if equation.linear else equation.inertia or ()
+    return tuple(math.frexp(float(x.detach().abs().max()))[1] if isinstance(x, Tensor) else x for x in parts)
+
+
 def _sums(driver: Driver) -> tuple[float, ...]:
     equation = driver.problem.equation
     tensors = [each for each, _ in equation.watcher.snapshot(thorough=False).reach.tensors]
     tensors += [equation.constant] if isinstance(equation.constant, Tensor) else []
+    tensors += [equation.linear.fingerprint] if equation.linear else []
+    tensors += [torch.as_tensor(each) for each in equation.inertia or ()]
     plain = (each.detach() for each in tensors if each.layout == torch.strided and each.is_floating_point())
     return tuple(float(each.abs().nansum()) for each in plain if not each.is_meta)
 

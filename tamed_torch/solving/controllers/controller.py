@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED, Attempt, Walk, WalkTallies
+from tamed_torch.brownian.tree import SOUND, SPLIT, STRAINED, TAMED, Attempt, Walk
 from tamed_torch.compiler.frontend.splicing import recorded_unevaluated, the_rest_follows
 from tamed_torch.solving.controllers.probe import is_lost
 from tamed_torch.solving.observers.non_finite import about_paths
@@ -90,7 +90,7 @@ class Controller(Observer, ABC):
         return _with_backstop(verdict, new, backstop, start, carry, interval)
 
     def finish(self, log: RunLog, x: Tensor) -> None:
-        if log.sums and transforms.anywhere(unsound := WalkTallies(*log.sums["late"]).unsound):
+        if log.sums and transforms.anywhere(unsound := log.tallies().unsound):
             what, remedy = self.failure(log.problem.grid.dt)
             log.warn(about_paths(unsound > 0, what, f"Those paths are not accurate. {remedy}", log), TamingWarning)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
 from tamed_torch.solving.equation import Point
-from tamed_torch.solving.stepper import Interval
+from tamed_torch.solving.stepper import Interval, Stepper
 from tamed_torch.support import randomness
 from tamed_torch.support.tensors import along_paths
 
@@ -40,8 +40,10 @@ class StiffnessProbe:
     _room: Tensor | None
     _inward: Tensor | None
 
-    def __init__(self, start: Point, interval: Interval, limit: float) -> None:
-        self._start, self._h, self._root, self._limit = start, interval.h, interval.root, limit
+    def __init__(self, start: Point, interval: Interval, stepper: Stepper) -> None:
+        self._start, self._h, self._limit = start, interval.h, stepper.traits.stiffness_limit
+        self._response = stepper.response(interval)
+        self._root = self._response.spread(start.y) if self._response else interval.root
         self.share = 1.0 if interval.node.length is None else interval.node.length  # Of the whole step.
         equation, device = start.equation, start.y.device
         self._before_drift = randomness.state(device)
@@ -51,15 +53,16 @@ class StiffnessProbe:
         self._x = start.y.detach()
 
     def reach(self) -> tuple[Tensor, Tensor]:
-        """Return how far the drift and the noise move each coordinate in an Euler step, which are h f and k."""
+        """Return how far the drift and the noise move each coordinate at most, which are h f and k."""
         size = self._size(self._rows) if self._rows is not None else self._start.equation.constant
         return self._h * self._drift, self._root * _as_tensor(size, self._x)
 
-    def iterate(self, move: Tensor | None = None, k: Tensor | None = None) -> "StiffnessProbe":
-        """Run the first iteration and return the probe. A method may have another `reach` than Euler's."""
+    def iterate(self) -> "StiffnessProbe":
+        """Run the first iteration, and return the probe."""
         equation = self._start.equation
         with torch.no_grad():
-            move, self._epsilon0 = self.reach() if move is None or k is None else (move, k)
+            move, self._epsilon0 = self.reach()
+            move = self._response.move(self._drift) if self._response else move
             self._delta0 = move + torch.copysign(self._epsilon0, self._drift)
             self._room, self._inward = bounds.room(self._x) if (bounds := equation.bounds) else (None, None)
             self._delta1 = self._next_delta(self._delta0)

@@ -24,16 +24,16 @@ class StageGuard(Guard):
 
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
         limit = stepper.traits.stiffness_limit
-        probe = StiffnessProbe(start, interval, limit)
+        probe = StiffnessProbe(start, interval, stepper)
         step = stepper.step(start, carry, interval)
-        (_, end), reach = step.stages[-1], step.reach or probe.reach
+        _, end = step.stages[-1]
         with torch.no_grad():
-            move, k = reach()
+            move, k = probe.reach()
             h = interval.h if isinstance(interval.h, Tensor) else move.new_full((), interval.h)
             (doubt,) = _doubt(start.y, end.y, start.drift, end.drift, move, k, h, limit)
 
         def too_long() -> Tensor:
-            probe.iterate(*reach())  # Computed again, so that a sound step need not store it.
+            probe.iterate()
             fails = probe.too_long() | probe.surged(end.drift)
             return doubt & (fails if probe.may_overshoot(end) is None else fails | probe.overshoots())
 

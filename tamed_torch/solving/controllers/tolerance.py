@@ -38,8 +38,7 @@ class Tolerance(Controller):
 
     def trial(self, stepper: Stepper, start: Point, carry: Carry, interval: Interval) -> Trial:
         draws = randomness.state(start.y.device)
-        limit = stepper.traits.stiffness_limit
-        probe = None if stepper.traits.halves else StiffnessProbe(start, interval, limit).iterate()
+        probe = None if stepper.traits.halves else StiffnessProbe(start, interval, stepper).iterate()
         guarded = self.guard and self.guard.trial(stepper, start, carry, interval)
         step = guarded.step if guarded else stepper.step(start, carry, interval)
         with torch.no_grad():

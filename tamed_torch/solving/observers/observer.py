@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from tamed_torch.brownian.tree import WalkTallies
 from tamed_torch.engines.choice import Runner
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
@@ -36,6 +37,11 @@ class RunLog:
         """Take in the tallies of some steps, all of which lie on one side of the cut."""
         side, new = "early" if steps.start < self.cut else "late", torch.stack(tuple(tallies))
         self.sums = self.sums | {side: self.sums[side] + new if side in self.sums else new}
+
+    def tallies(self, *sides: str) -> WalkTallies:
+        """Return the sums of a walk's tallies over these sides of the cut, or over the whole run."""
+        found = [self.sums[side] for side in sides or self.sums if side in self.sums]
+        return WalkTallies(*functools.reduce(torch.add, found))
 
     def mark(self) -> Callable[[], None]:
         """Return a function that forgets whatever is added from now on."""

@@ -20,8 +20,9 @@ _lengths = recorded_unevaluated(lengths)
 class TamingBiasCheck(Observer):
     """Compares the drift's moves before and after taming. Coming in early from a far start does not count."""
 
-    def __init__(self, taming: str, alpha: float) -> None:
-        self.taming, self.alpha, self.tally = taming, alpha, _lengths
+    def __init__(self, taming: str, alpha: float, factor: float = 1.0) -> None:
+        """The method tames with `factor` times the user's α."""
+        self.taming, self.alpha, self._factor, self.tally = taming, alpha, factor, _lengths
 
     def finish(self, log: RunLog, x: Tensor) -> None:
         pooled = {side: _pooled(sums) for side, sums in log.sums.items()}
@@ -43,7 +44,7 @@ class TamingBiasCheck(Observer):
             if reach.iterators:
                 return False
             move = grid.dt * log.problem.at(grid.points(range(log.cut, log.cut))[0], x0.clone()).drift
-        _, *sizes = TAMINGS[self.taming](move, x0, self.alpha)
+        _, *sizes = TAMINGS[self.taming](move, x0, self._factor * self.alpha)
         return _removed([_pooled(torch.stack(lengths(*sizes)))]) > _MOST_REMOVED
 
 

@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Stepper, Wrapper
 
 
@@ -21,23 +19,9 @@ class Halved(Wrapper):
         step = in_halves(self.inner, start, carry, interval, left, right)
         return step._replace(
             error=lambda: self.inner.step(start, carry, interval).carry["y"] - step.carry["y"],
-            inside=lambda: self.inner.step(start, carry, _until_the_output(interval)).carry["y"],
+            # A step as far as the output meets the tolerance as the whole step does, which a straight line would not.
+            inside=lambda: self.inner.step(start, carry, interval.until_the_output()[0]).carry["y"],
         )
-
-
-def _until_the_output(whole: Interval) -> Interval:
-    """Return the part of an interval before its dense output, on the same Brownian path.
-
-    A step over it meets the tolerance as the whole step does, which a straight line would not. Its Lévy area is that
-    of the parabola which the whole area predicts.
-    """
-    node = whole.node
-    assert node.output_fraction is not None
-    share = torch.where(node.output_fraction > 0, node.output_fraction, 1)
-    increment = share * whole.noise["normal"] + (0 if node.bridge is None else node.bridge)
-    noise = {"normal": increment / share.sqrt(), "area": whole.noise.get("area", 0) * share * share.sqrt()}
-    end = whole.t if whole.t is None else torch.minimum(whole.t + share * whole.h, whole.end)
-    return Interval(whole.t, end, share * whole.h, share.sqrt() * whole.root, noise)
 
 
 def in_halves(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tamed_torch.solving.bounds import Period
-from tamed_torch.solving.stepper import Interval, Point
+from tamed_torch.solving.stepper import Carry, Interval, Point
 from tamed_torch.solving.wrappers.constraint import Constraint
 
 
@@ -17,3 +17,7 @@ class Periodic(Constraint):
 
     def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
         return self.period.wrap(y)
+
+    def moved(self, carry: Carry, to: Point) -> Carry:
+        """A primed part holds coefficients alone, which wrapping does not change."""
+        return carry | {"y": to.y} if self.traits.primed else super().moved(carry, to)

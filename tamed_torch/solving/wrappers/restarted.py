@@ -40,12 +40,15 @@ class Restarted(Wrapper):
         if transforms.may_skip(crossed):
             return step._replace(carry=step.carry | {"y": crossing.end, "uniform": uniform})
         share, place = crossing.place(crossed)
-        if not (isinstance(sigma := start.equation.constant, float) and sigma):
+        response = self.response(interval)
+        if not (response or (isinstance(sigma := start.equation.constant, float) and sigma)):
             share, place = crossing.on_the_parabola(crossed, share, place)
         is_reset, remainder = along_paths(crossed, place), torch.where(crossed, 1 - share, 0)
         reset = torch.where(is_reset, start.equation.forms["reset"](interval.end, place.clone()), place)
         again = Point(start.equation, interval.end, reset, alone=True)
         velocity = _damped_drift(again, along_paths(remainder, place) * interval.h)
+        if response:
+            velocity = (response.coasting(reset) + response.move(velocity)) / interval.h
 
         def at(fraction: Tensor | float) -> Tensor:
             return reset + along_paths(fraction - share, place) * interval.h * velocity
