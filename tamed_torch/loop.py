@@ -76,6 +76,8 @@ class Loop:
     is_tried: bool = False
     # The position of a part (paths,) of the state. Once it is 0 for a path, an engine may skip that path's steps.
     runs_while: int | None = None
+    # The engine that "auto" should take for a long run, and why, where the two do different work and no count can tell.
+    advice: tuple[str, str] | None = None
 
     def wrapped(self, decorator: Callable[[Any], Any]) -> "Loop":
         """Return the loop with `decorator` around each function that may call the user's."""

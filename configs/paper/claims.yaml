@@ -12,3 +12,8 @@ cost:
 extensions: {paths: 500000, steps: [0.1, 0.05, 0.025, 0.0125]}
 choices: {paths: 500000, steps: [0.2, 0.1, 0.05, 0.025], dimensions: [1, 10, 100, 1000], dt: 0.05}
 guard: {paths: 400000, steps: [0.4, 0.2, 0.1, 0.05, 0.025], units: [1, 1000]}
+allen_cahn:
+  paths: 8192
+  points: [64, 256]
+  steps: [0.2, 0.1, 0.05, 0.025, 0.0125]
+  horizon: 10000

@@ -8,7 +8,9 @@ import warnings
 from pathlib import Path
 
 from experiments.benchmarks import (
+    clusters,
     compilers,
+    fields,
     guard,
     large_posteriors,
     latent,
@@ -48,6 +50,8 @@ def time_samplers(options):
 TIMED = {
     "steppers": stepping.guarded,
     "tamed": stepping.papers_scheme,
+    "fields": fields.allen_cahn,
+    "clusters": clusters.baoab,
     "guard": guard.costs,
     "precision": guard.precision,
     "passage": passage.mean_time,

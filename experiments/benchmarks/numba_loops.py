@@ -99,6 +99,39 @@ def passage_times(paths, a, b, c, sigma, start, low, high, dt, is_heun):
     return times
 
 
+@inlined
+def _lennard_jones(x, out):
+    out[:] = 0
+    one = x.dtype.type(1)
+    for i in range(len(x)):
+        for j in range(i):
+            dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
+            inverse = one / (dx * dx + dy * dy + dz * dz)
+            sixth = inverse * inverse * inverse
+            push = x.dtype.type(24) * inverse * sixth * (sixth + sixth - one)
+            out[i, 0], out[i, 1], out[i, 2] = out[i, 0] + push * dx, out[i, 1] + push * dy, out[i, 2] + push * dz
+            out[j, 0], out[j, 1], out[j, 2] = out[j, 0] - push * dx, out[j, 1] - push * dy, out[j, 2] - push * dz
+
+
+@threaded
+def clusters(paths, steps, dt, decay, kick):
+    """Advance Lennard-Jones clusters (paths, 2, atoms, 3) by BAOAB, in place, and return them."""
+    half = np.float32(0.5) * dt
+    for p in prange(len(paths)):
+        atoms, forces = paths[p, 0], np.empty_like(paths[p, 0])
+        x, v, a = atoms.reshape(-1), paths[p, 1].reshape(-1), forces.reshape(-1)
+        _lennard_jones(atoms, forces)
+        for _ in range(steps):
+            for i in range(len(x)):
+                early = v[i] + half * a[i]
+                v[i] = decay * early + kick * np.float32(np.random.standard_normal())
+                x[i] += half * (early + v[i])
+            _lennard_jones(atoms, forces)
+            for i in range(len(x)):
+                v[i] += half * a[i]
+    return paths
+
+
 LOOPS = {workloads.cubic: cubic, workloads.lattice: lattice, workloads.field: field, workloads.particles: particles}
 
 

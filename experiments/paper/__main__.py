@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from experiments.paper import accuracy, guard, stability
+from experiments.paper import accuracy, fields, guard, stability
 from tamed_torch import plots
 from tamed_torch.support import files
 
@@ -22,6 +22,7 @@ CLAIMS = {
         accuracy.extensions,
         accuracy.choices,
         guard.guard,
+        fields.allen_cahn,
     )
 }
 

@@ -57,11 +57,13 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, state: State, span: Spa
         tape = record_step(loop, state, span)
         if state[0].is_cuda:
             left_to_torch = graphed(loop, tape, sys.maxsize if repeats else len(span.steps))
+        if loop.advice and loop.advice[0] == "eager" and engine == "auto":
+            return eager_engine(left_to_torch, loop.advice[1])
         traced = Traced(loop, state, span, tape)
         if engine == "fused":
             return Fused(traced, state, span)
         within, objection = traced.recommendation(state[0].is_cuda)
-        if objection:
+        if objection and not (loop.advice and state[0].is_cpu):
             return eager_engine(left_to_torch, objection)
         lanes = "within each path" if within else "across the paths"
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.loop import State
-from tamed_torch.solving.linear.flow import Factors, Flow
+from tamed_torch.solving.linear.flow import Factors, Flow, Steps
 from tamed_torch.solving.methods.baoab import BAOAB
 from tamed_torch.solving.methods.exponential import Exponential
 from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Step, Stepper, Traits
@@ -81,7 +81,7 @@ class ScaledExponential(Exponential):
     """The exponential method of order 1, for steps of Δt and of half of that."""
 
     traits = _ONE_STAGE
-    _by_length: dict[float, Factors]
+    _by_length: dict[float, Steps]
 
     def __init__(self, flow: Flow, scale: Scale) -> None:
         super().__init__(flow)
@@ -89,11 +89,11 @@ class ScaledExponential(Exponential):
 
     def for_steps(self, dt: float, halvings: int, has_outputs_inside: bool) -> Self:
         prepared = copy.copy(self)
-        prepared._by_length = {h: self.flow.steps(h, 0, False)(None, True) for h in (dt, 0.5 * dt)}
+        prepared._by_length = {h: self.flow.steps(h, 0, False) for h in (dt, 0.5 * dt)}
         return prepared
 
     def _factors(self, interval: Interval) -> Factors:
-        return self._by_length[interval.h]
+        return self._by_length[interval.h](None, True)
 
     def _move(self, start: Point, interval: Interval) -> State:
         return (self.scale.inward(start.drift, interval.h, start.y),)

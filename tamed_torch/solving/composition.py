@@ -18,6 +18,11 @@ from tamed_torch.solving.stepper import Interval
 from tamed_torch.solving.wrappers.idling import Idling
 
 _WHOLE_STEP = TreeNode()
+# For a linear part with waves, by whether a kernel can take cosines for them.
+_ADVICE = {
+    False: ("eager", "its linear part needs Fourier transforms, and torch is faster at those"),
+    True: ("fused", "a kernel takes cosines in place of Fourier transforms"),
+}
 
 
 def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Loop:
@@ -59,7 +64,18 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     tree = Tree(equation.noise_shape, traits.areas, traits.halves, dense, bridges, walk, inside) if has_tree else None
     lean = None if has_tree or len(example) > 1 else method.fast_path(problem, example["y"])
     runs_while = signature.state.positions[traits.runs_while].start if traits.runs_while else None
-    return Loop(step, signature.normals, signature.feeds, equation.owner, tally, tree, lean, runs_while=runs_while)
+    advice = _ADVICE[bool(flow.basis.cosines)] if (flow := equation.linear) and flow.basis.waves else None
+    return Loop(
+        step,
+        signature.normals,
+        signature.feeds,
+        equation.owner,
+        tally,
+        tree,
+        lean,
+        runs_while=runs_while,
+        advice=advice,
+    )
 
 
 def _feeds_of(given: GivenNoise, normals: dict[str, Normal]) -> dict[str, Feed]:

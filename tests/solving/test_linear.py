@@ -52,10 +52,13 @@ def in_a_buffer(u):
 
 STENCIL = 30 * torch.tensor([[[[0, 1, 0], [1, -4.0, 1], [0, 1, 0]]]])
 WEIGHTS = 1 + torch.linspace(0, 9, 39)
-# Each has a shape, an operator, and a letter for each axis: sites, periodic, vectors, mirrored or block.
+# Each has a shape, an operator, and a letter for each axis: sites, periodic, cosines, vectors, mirrored or block.
 OPERATORS = {
     "rates": ((40,), lambda u: -torch.logspace(-1, 5, 40) * u, "s"),
-    "a ring": ((32,), lambda u: 1024 * ring(u), "p"),
+    "a ring": ((32,), lambda u: 1024 * ring(u), "c"),
+    "a long ring": ((60,), lambda u: 1024 * ring(u), "c"),
+    "a torus": ((50, 6), lambda u: 300 * plane(u), "cc"),
+    "a slanted torus": ((6, 6), lambda u: 9 * (plane(u) + u.roll((1, 1), (1, 2)) + u.roll((-1, -1), (1, 2)) - 2 * u), "pp"),
     "an odd ring with advection": ((21,), lambda u: 40 * ring(u) + 30 * (u.roll(1, 1) - u), "p"),
     "spectral": ((16,), spectral, "p"),
     "fixed ends": ((24,), lambda u: 600 * padded(u, "constant"), "v"),
@@ -65,13 +68,13 @@ OPERATORS = {
     "long with mixed ends": ((520,), lambda u: 1e4 * fixed_and_free(u), "m"),
     "a varying diffusivity": ((40,), lambda u: functional.pad(WEIGHTS * u.diff(1, 1), (1, 1)).diff(1, 1), "v"),
     "ends that are held": ((12,), in_a_buffer, "b"),
-    "a channel": ((6, 10), lambda u: 90 * ring(u, 1) + 70 * padded(u, "replicate"), "pv"),
+    "a channel": ((6, 10), lambda u: 90 * ring(u, 1) + 70 * padded(u, "replicate"), "cv"),
     "a convolution": ((1, 7, 9), lambda u: functional.conv2d(u, STENCIL, padding=1), "vv"),
-    "Swift and Hohenberg": ((8, 8), lambda u: -u - 9 * plane(plane(u)), "pp"),
-    "a cube": ((5, 6, 7), lambda u: 50 * (ring(u, 1) + ring(u, 2) + padded(u, "constant")), "ppv"),
-    "a flat rectangle": ((60,), lambda u: 50 * (ring(v := u.view(-1, 6, 10), 1) + ring(v)).flatten(1), "pp"),
-    "two species": ((2, 16), lambda u: torch.tensor([[1.0], [300]]) * ring(u), "sp"),
-    "a wave": ((2, 16), lambda u: torch.stack([u[:, 1], 40 * ring(u[:, 0]) - u[:, 0] - u[:, 1]], 1), "bp"),
+    "Swift and Hohenberg": ((8, 8), lambda u: -u - 9 * plane(plane(u)), "cc"),
+    "a cube": ((5, 6, 7), lambda u: 50 * (ring(u, 1) + ring(u, 2) + padded(u, "constant")), "ccv"),
+    "a flat rectangle": ((60,), lambda u: 50 * (ring(v := u.view(-1, 6, 10), 1) + ring(v)).flatten(1), "cc"),
+    "two species": ((2, 16), lambda u: torch.tensor([[1.0], [300]]) * ring(u), "sc"),
+    "a wave": ((2, 16), lambda u: torch.stack([u[:, 1], 40 * ring(u[:, 0]) - u[:, 0] - u[:, 1]], 1), "bc"),
     "a defective matrix": ((3,), torch.tensor([[-5.0, 40, 0], [0, -5, 40], [0, 0, -5]]), "b"),
 }  # fmt: skip
 
@@ -93,8 +96,10 @@ def covariance_after(a, sigma, t):
 
 
 def letters(sde, x0):
-    axes = sde._driver(x0).problem.equation.linear.basis.axes
-    return "".join("v" if isinstance(a, Matrices) else "m" if isinstance(a, Mirrored) else a[0] for a in axes)
+    basis = sde._driver(x0).problem.equation.linear.basis
+    return "".join({Matrices: "v", Mirrored: "m"}.get(type(x)) or x[0] for x in basis.axes).replace(
+        "p", "pc"[bool(basis.cosines)]
+    )
 
 
 @pytest.mark.parametrize("name", OPERATORS)
@@ -117,7 +122,7 @@ def test_the_structure_and_the_exact_law_of_a_step(name):
 
 
 @TAMINGS
-@pytest.mark.parametrize("name", ["rates", "a ring", "spectral", "a channel", "a wave", "a defective matrix"])
+@pytest.mark.parametrize("name", ["rates", "a long ring", "a torus", "a channel", "a wave", "a defective matrix"])
 def test_the_engines_agree_with_gradients_and_outputs_inside_steps(name, taming, backend):
     shape, linear, _ = OPERATORS[name]
     if backend == "cuda" and name == "a defective matrix":

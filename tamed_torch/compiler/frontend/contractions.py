@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from tamed_torch.compiler.frontend.values import MIXES_PATHS, Value, broadcast, lift, like, whole, without_broadcasts
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.index import Axis
+from tamed_torch.compiler.ir.loops import SHORT
 from tamed_torch.support.errors import FusionError
 
 Dims = int | Sequence[int] | None
@@ -68,14 +70,21 @@ def matmul(a: Value, b: Value) -> Value:
     over_paths = a.axis == last - 1
     axis = None if over_paths or a.axis is None else min(a.axis, last - 1)
     # The operand that is loaded once and reused goes first; the other runs along the longer side.
-    flipped = rows > columns
+    # A batch that lies inside each row of `a` stays there, so that the product has the layout of that operand.
+    *_, along_batch, along_rows, _, _ = (Axis(1), *a.index.axes)
+    is_inside = along_batch.size > 1 and columns >= SHORT and 0 < along_batch.stride < along_rows.stride
+    flipped = rows > columns and not is_inside
     first, second = (b.transpose(-1, -3), a.transpose(-1, -3)) if flipped else (a, b)
+    if is_inside:
+        first, second = first.transpose(-3, -4), second.transpose(-3, -4)
     reads = (
         ir.Read(first.node, first.index.first_along([last]).grouped(last - 1, 2)),
         ir.Read(second.node, second.transpose().index.grouped(last - 1, 1, 1)),
     )
     node = ir.Contract(math.prod(batch) * rows * columns, reads)
     product = whole(node, (*batch, columns, rows)).transpose() if flipped else whole(node, (*batch, rows, columns))
+    if is_inside:
+        product = whole(node, (*batch[:-1], rows, batch[-1], columns)).transpose(-2, -3)
     return Value(node, product.index, axis, a.paths, a.summed or b.summed or over_paths).expand(shape)
 
 

@@ -10,6 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tamed_torch.solving.linear.cosines import Cosines
+from tamed_torch.support import transforms
+
 # An axis may be left as it is, be periodic, or lie inside the dense blocks of an operator that is not diagonal in it.
 SITES, PERIODIC, BLOCK = "sites", "periodic", "block"
 # A judgement: a basis of eigenvectors with a larger condition number would lose too many of float32's digits.
@@ -91,6 +94,9 @@ class Basis:
 
     shape: tuple[int, ...]
     axes: tuple[Axis, ...]
+    # If the operator has no preferred direction, a kernel takes these for the complex waves, one for each such axis.
+    cosines: tuple[Cosines, ...] = ()
+    always_real: bool = False  # The eager engine takes them too.
 
     @functools.cached_property
     def blocked(self) -> list[int]:
@@ -113,6 +119,16 @@ class Basis:
     def is_orthogonal(self) -> bool:
         return all(isinstance(axis, str) or axis.is_orthogonal for axis in self.axes)
 
+    def with_cosines(self, device: torch.device) -> "Basis | None":
+        """Return the basis that always takes cosines, unless it has no waves or cosines would be slow for them."""
+        found = [self.axes[dim - 1] == PERIODIC and Cosines.of(self.shape[dim - 1], device) for dim in self.waves]
+        cosines = tuple(each for each in found if each)
+        return Basis(self.shape, self.axes, cosines, True) if 0 < len(cosines) == len(found) else None
+
+    @property
+    def takes_cosines(self) -> bool:
+        return bool(self.cosines) and (self.always_real or transforms.is_recording())
+
     def like(self, x: Tensor) -> "Basis":
         """Return the basis for states in the dtype and on the device of `x`."""
 
@@ -121,7 +137,7 @@ class Basis:
                 return Mirrored(axis.sites.to(x.device), axis.signs.to(x), axis.is_orthogonal)
             return axis if isinstance(axis, str) else Matrices(axis.into.to(x), axis.out_of.to(x), axis.is_orthogonal)
 
-        return Basis(self.shape, tuple(map(converted, self.axes)))
+        return Basis(self.shape, tuple(map(converted, self.axes)), tuple(each.like(x) for each in self.cosines))
 
     def modes(self, x: Tensor) -> Tensor:
         x = x.reshape(len(x), *self.shape)
@@ -130,12 +146,19 @@ class Basis:
                 x = _along(axis.into, x, dim)
             elif isinstance(axis, Mirrored):
                 x = x.index_select(dim, axis.sites) * axis.signs.reshape(-1, *[1] * (x.ndim - dim - 1))
+        if self.takes_cosines:
+            for dim, cosines in zip(self.waves, self.cosines, strict=True):
+                x = cosines.modes(x, dim)
+            return self.in_blocks(x)
         return self.in_blocks(torch.fft.rfftn(x, dim=self.waves) if self.waves else x)
 
     def state(self, modes: Tensor, like: Tensor) -> Tensor:
         """Undo `modes`, and return the shape of `like`."""
         x = self.out_of_blocks(modes)
-        if self.waves:
+        if self.takes_cosines:
+            for dim, cosines in reversed(list(zip(self.waves, self.cosines, strict=True))):
+                x = cosines.sites(x, dim)
+        elif self.waves:
             periods = [
                 len(a.sites) if isinstance(a, Mirrored) else n for a, n in zip(self.axes, self.shape, strict=True)
             ]
@@ -159,9 +182,18 @@ class Basis:
 
     def times(self, factor: Tensor, modes: Tensor) -> Tensor:
         """Multiply by a function of the operator, which has a number or a block for each mode."""
+        factor = self.for_cosines(factor) if self.takes_cosines else factor
         if not self.blocked:
             return factor * modes
         return modes @ factor.mT if factor.ndim == 2 else (factor * modes.unsqueeze(-2)).sum(-1)
+
+    def for_cosines(self, factor: Tensor) -> Tensor:
+        """Return a factor on the waves as one on the cosines, unless it is that already. Only waves are halved."""
+        axes = [dim - 1 - sum(each < dim for each in self.blocked) for dim in self.waves]
+        if self.cosines and factor.shape[axes[-1]] < len(self.cosines[-1].numbers):
+            for axis, cosines in zip(axes, self.cosines, strict=True):
+                factor = factor.index_select(axis, cosines.numbers)
+        return factor
 
     def applied(self, factor: Tensor, x: Tensor) -> Tensor:
         """Apply a function of the operator to states."""
@@ -169,7 +201,7 @@ class Basis:
 
     def over_the_sites(self, values: Tensor) -> Tensor:
         """Average a number for each mode over the modes that share a site. The result has one for each entry."""
-        values = self.out_of_blocks(values[None])
+        values = self.out_of_blocks(self.for_cosines(values)[None])
         return (values.mean(self.mixed, keepdim=True) if self.mixed else values)[0].expand(self.shape).flatten()
 
 

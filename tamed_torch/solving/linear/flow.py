@@ -78,7 +78,15 @@ class Diagonal(Flow):
     def _steps(self, dt: float, halvings: int, has_outputs_inside: bool) -> Steps:
         whole = Factors(*map(self._narrowed, self._factors(dt * self._symbol, dt)))
         z = self._narrowed(dt * self._symbol)
-        return lambda share, _: whole if share is None else Factors(*self._factors(share * z, share * dt))
+        forms = {False: (z, whole), True: (z, whole)}
+        if not z.requires_grad:  # A step that derives nothing from constants can skip its recording.
+            forms[True] = self.basis.for_cosines(z), Factors(*map(self.basis.for_cosines, whole[:4]), whole.spread)
+
+        def factors(share: Tensor | None, is_a_node: bool) -> Factors:
+            z, whole = forms[self.basis.takes_cosines]
+            return whole if share is None else Factors(*self._factors(share * z, share * dt))
+
+        return factors
 
     def _factors(self, z: Tensor, h: Tensor | float) -> tuple[Tensor, ...]:
         growth, first, second = phis(z)

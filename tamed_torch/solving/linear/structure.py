@@ -7,6 +7,7 @@ result counts only if it reproduces the operator, and the operator's gradient, o
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -156,14 +157,17 @@ def _symbol(operator: Operator, basis: Basis) -> Tensor:
 
 def _verified(operator: Operator, basis: Basis) -> Structure | None:
     symbol, (row, weights) = _symbol(operator, basis), operator.random(2, 1, operator.size)
-    expected, modes = operator(row), basis.modes(row)
+    expected, real = operator(row), basis.with_cosines(operator.device)
     tolerance = _tolerance(operator) * (100 if any(isinstance(axis, Matrices) for axis in basis.axes) else 1)
-    for each in (symbol.real, symbol) if symbol.is_complex() and not basis.blocked else (symbol,):
-        found = basis.state(basis.times(each, modes), row)
+    forms = [(basis, symbol)]
+    if symbol.is_complex():
+        forms = [*([(real, symbol.real)] if real else []), (basis, symbol.real), *forms]
+    for form, each in forms:
+        found = form.applied(each, row)
         if (found - expected).abs().max() <= tolerance * expected.abs().max() and _same_gradients(
             (weights * found).sum(), (weights * expected).sum()
         ):
-            return Structure(basis, each)
+            return Structure(replace(form, always_real=False), each.contiguous())
     return None
 
 

@@ -10,7 +10,8 @@ from typing import Self
 
 from torch import Tensor
 
-from tamed_torch.loop import State
+from tamed_torch.brownian.noise import AREA_STREAM
+from tamed_torch.loop import Normal, State
 from tamed_torch.solving.linear.flow import Factors, Flow, Steps
 from tamed_torch.solving.stepper import (
     SECOND_ORDER_LIMIT,
@@ -41,6 +42,9 @@ class Exponential(Stepper):
         prepared = copy.copy(self)
         prepared._steps = self.flow.steps(dt, halvings, has_outputs_inside)
         return prepared
+
+    def normals(self, shape: tuple[int, ...], dt: float) -> dict[str, Normal]:
+        return {"normal": Normal(shape)} | ({"area": Normal(shape, AREA_STREAM)} if self.traits.areas else {})
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         basis, whole, y = self.flow.basis, self._factors(interval), start.y
