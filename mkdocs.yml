@@ -29,6 +29,7 @@ nav:
       - choosing.md
       - accuracy.md
       - passage.md
+      - stiff.md
       - torchsde.md
       - side-effects.md
       - gpu.md

@@ -58,7 +58,7 @@ OPERATORS = {
     "a ring": ((32,), lambda u: 1024 * ring(u), "c"),
     "a long ring": ((60,), lambda u: 1024 * ring(u), "c"),
     "a torus": ((50, 6), lambda u: 300 * plane(u), "cc"),
-    "a slanted torus": ((6, 6), lambda u: 9 * (plane(u) + u.roll((1, 1), (1, 2)) + u.roll((-1, -1), (1, 2)) - 2 * u), "pp"),
+    "a slanted torus": ((6, 6), lambda u: 9 * (u.roll((1, 1), (1, 2)) + u.roll((-1, -1), (1, 2)) - 2 * u), "pp"),
     "an odd ring with advection": ((21,), lambda u: 40 * ring(u) + 30 * (u.roll(1, 1) - u), "p"),
     "spectral": ((16,), spectral, "p"),
     "fixed ends": ((24,), lambda u: 600 * padded(u, "constant"), "v"),

@@ -80,7 +80,10 @@ class Diagonal(Flow):
         z = self._narrowed(dt * self._symbol)
         forms = {False: (z, whole), True: (z, whole)}
         if not z.requires_grad:  # A step that derives nothing from constants can skip its recording.
-            forms[True] = self.basis.for_cosines(z), Factors(*map(self.basis.for_cosines, whole[:4]), whole.spread)
+            forms[True] = (
+                self.basis.for_cosines(z),
+                Factors._make([*map(self.basis.for_cosines, whole[:4]), *whole[4:]]),
+            )
 
         def factors(share: Tensor | None, is_a_node: bool) -> Factors:
             z, whole = forms[self.basis.takes_cosines]
