@@ -11,26 +11,22 @@ from torch import Tensor, nn
 
 from tamed_torch import model_file
 from tamed_torch.brownian import noise
-from tamed_torch.compiler.frontend.splicing import recorded_once
-from tamed_torch.effects.watcher import Watcher
+from tamed_torch.coefficients import Coefficients, time_like
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.loop import Span
-from tamed_torch.solving import functions, inertia, saving
+from tamed_torch.solving import inertia, saving
 from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary, check_kind
-from tamed_torch.solving.bounds import Bounds, Period, Side, sides
-from tamed_torch.solving.derivatives import allowing_autograd
+from tamed_torch.solving.bounds import Side, sides
 from tamed_torch.solving.driver import Driver, widened
-from tamed_torch.solving.equation import NOISE_TYPES, Equation, Form, Point
+from tamed_torch.solving.equation import NOISE_TYPES, Point
 from tamed_torch.solving.functions import Function, NegativeGradient, Temperatures, takes_time
 from tamed_torch.solving.grid import Grid, output_times
 from tamed_torch.solving.linear import attach, probing
 from tamed_torch.solving.linear.probing import Linear
 from tamed_torch.solving.methods.tamed import SCHEMES, check_times, follows_no_path
-from tamed_torch.solving.narrow import Narrow, narrow_for
 from tamed_torch.solving.problem import GivenNoise, Problem
-from tamed_torch.solving.sampled import sample_of_noise
 from tamed_torch.solving.solver import MOST_REFINE, module_solver
 from tamed_torch.solving.stepper import Interval
 from tamed_torch.solving.taming import ADAPTIVE, TAMING_NAMES
@@ -39,12 +35,12 @@ from tamed_torch.support import progress as bars
 from tamed_torch.support.errors import FusionError, warn
 from tamed_torch.support.files import PathLike
 from tamed_torch.support.opaque import opaque
-from tamed_torch.support.precision import WithConstants, constant
+from tamed_torch.support.precision import constant
 
 _MOST_STEPS = 2**44  # That is days of work for the fastest kernel, so more is surely a slip.
 
 
-class TamedEulerSDE(WithConstants):
+class TamedEulerSDE(Coefficients):
     """The Itô SDE dX = f(X) dt + σ dB, together with the settings of its solver.
 
     By default the solver is Bréhier's tamed Euler scheme, X′ = X + Δt f / (1 + αΔt‖f‖) + σΔB. That scheme evaluates
@@ -96,19 +92,8 @@ class TamedEulerSDE(WithConstants):
         0.5
     """
 
-    sde_type = "ito"
-    sigma: Any
-    linear: Any
-    friction: Any
-    mass: Any
-    # These defaults serve a module that was pickled without them.
-    bounds: tuple[Side, Side] | None = None
-    boundary: str | None = "truncate"  # If a module lacks its own, it warns where the default would not truncate.
-    refine = 0
+    refine = 0  # These defaults serve a module that was pickled without them.
     measurement_noise: Tensor | None = None
-    _watcher: Watcher | None = None
-    # A subclass may use the names `linear`, `friction` and `mass` for things of its own.
-    _knows_linear = _has_inertia = False
 
     def __init__(
         self,
@@ -333,7 +318,7 @@ class TamedEulerSDE(WithConstants):
             driver = replace(driver, problem=driver.problem._replace(noise=given), engine="eager")
             carry = driver.solve(driver.start(wide), Span(range(1), seed)).carry
         else:
-            interval = Interval(_time(t, wide), None, self.dt, math.sqrt(self.dt), noises)
+            interval = Interval(time_like(t, wide), None, self.dt, math.sqrt(self.dt), noises)
             carry = stepper.step(Point(equation, interval.t, wide), {"y": wide}, interval).carry
         return equation.clamp(carry["y"]).to(x.dtype)
 
@@ -394,80 +379,11 @@ class TamedEulerSDE(WithConstants):
         parts = {"linear": self._linear} | ({"friction": self.friction, "mass": self.mass} if self._has_inertia else {})
         model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise, parts)
 
-    # torchsde's protocol, untamed, on flat states
-
-    @property
-    def noise_type(self) -> str:
-        """The type of the noise in torchsde's terms: "diagonal", "additive", or what you declared."""
-        is_matrix = isinstance(self.sigma, Tensor) and self.sigma.ndim == 2 and self.sigma.shape != self._shape()
-        return self._noise_type or ("additive" if is_matrix else "diagonal")
-
-    def f(self, t: float | Tensor, y: Tensor) -> Tensor:
-        """Evaluate the untamed drift, so that torchsde can solve this SDE.
-
-        Args:
-            t: The time.
-            y: Flat states, `(paths, d)`.
-
-        Returns:
-            The whole drift, `(paths, d)`, with any linear part.
-
-        Raises:
-            ValueError: The drift returns the wrong shape.
-        """
-        x = self._unflattened(y)
-        if self._has_inertia:
-            return self._own_equation(x).forms["f"](None, x).reshape(y.shape)
-        drift = self._drift(_time(t, y), x)
-        return (drift if self._linear is None else drift + probing.applied(self._linear, x)).reshape(y.shape)
-
-    def g(self, t: float | Tensor, y: Tensor) -> Tensor:
-        """Evaluate σ, so that torchsde can solve this SDE.
-
-        Args:
-            t: The time.
-            y: Flat states, `(paths, d)`.
-
-        Returns:
-            The diffusion: `(paths, d)` for diagonal noise, and otherwise `(paths, d, K)`.
-
-        Raises:
-            ValueError: σ returns a matrix, and `noise_type` does not declare that.
-        """
-        x = self._unflattened(y)
-        if self._has_inertia:
-            sigma = self._own_equation(x).forms["g_prod"](None, x, torch.ones_like(x[:, 0]))
-        elif callable(self.sigma):
-            sigma = self._sigma(_time(t, y), x)
-        else:
-            sigma = torch.as_tensor(self.sigma, dtype=y.dtype, device=y.device)
-            functions.noise_shape(sigma, x, per_path=False)
-            sigma = sigma.expand(len(x), *(sigma.shape or x.shape[1:]))
-        if sigma.shape == x.shape:
-            return sigma.reshape(y.shape) if self.noise_type == "diagonal" else sigma.flatten(1).diag_embed()
-        if self.noise_type == "diagonal":
-            raise ValueError(f"sigma returns a matrix {tuple(sigma.shape)}; declare it with noise_type='general'")
-        return sigma
-
     def extra_repr(self) -> str:
         more = "".join(
             f", {name}={value!r}" for name in ("bounds", "boundary", "refine") if (value := getattr(self, name))
         )
         return f"dt={self.dt}, alpha={self.alpha}, taming={self.taming!r}, scheme={self.scheme!r}{more}"
-
-    def _shape(self) -> tuple[int, ...]:
-        return self.state_shape or self._latest_shape
-
-    def _unflattened(self, y: Tensor) -> Tensor:
-        shape = self._shape() or (self.sigma.shape if getattr(self.sigma, "ndim", 0) > 2 else ())
-        x = y.reshape(len(y), *shape) if shape and y.shape[1:] == (math.prod(shape),) else y
-        if self._has_inertia:
-            if self.bounds:
-                raise ValueError("only BAOAB keeps bounds under friction; call the module, or solve with no method")
-            return x.reshape(len(x), 2, -1) if x.shape[1] != 2 and not x.shape[1] % 2 and x.ndim == 2 else x
-        if not (bounds := Bounds.of(self.bounds, x)):
-            return x
-        return Period.of(bounds).wrap(x) if self.boundary == "periodic" else bounds.clamp(x)
 
     def _validate(self) -> None:
         """Check the settings. Each run does so again, since they are plain attributes."""
@@ -501,31 +417,12 @@ class TamedEulerSDE(WithConstants):
             method = "BAOAB" if self._has_inertia else "an exponential method"
             raise ValueError(f"this kind of equation is solved by {method}, so leave out scheme={scheme!r}")
 
-    @property
-    def _linear(self) -> Linear | None:
-        return probing.checked(self.linear) if self._knows_linear and self.linear is not None else None
-
-    def _hold(self, name: str, value: Any) -> None:
-        """Set an attribute. A plain tensor becomes a buffer, so that it moves with the module."""
-        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            self.register_buffer(name, value)
-        else:
-            setattr(self, name, value)
-
     def _with_inertia(self, friction: Any, mass: Any) -> Self:
         for name, value in (("friction", friction), ("mass", mass)):
             self._hold(name, inertia.coefficient(name, value))
         self._has_inertia = True
         self._validate()
         return self
-
-    def _drift(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
-        inputs = (t, x) if self.time_dependent else (x,)
-        return functions.same_shape("the drift", functions.evaluate("the drift", self.drift, *inputs, narrow=narrow), x)
-
-    def _sigma(self, t: Any, x: Tensor, narrow: Narrow | None = None) -> Tensor:
-        inputs = (t, x) if t is not None and takes_time(self.sigma) else (x,)
-        return functions.evaluate("sigma", self.sigma, *inputs, narrow=narrow)
 
     def _driver(self, x0: Tensor, t0: float | None = None, first_step: int = 0) -> Driver:
         """Return the driver for a run whose `first_step` begins at `t0`, or by default on the grid from 0."""
@@ -540,51 +437,6 @@ class TamedEulerSDE(WithConstants):
         if self._has_inertia:
             return Boundary.on_positions(self.bounds, self.boundary, x0)
         return Boundary.of(self.bounds, self.boundary, x0, "boundary" not in vars(self))
-
-    def _watcher_of(self, *watched: Function | None) -> Watcher:
-        if not (self._watcher and self._watcher.is_of(*watched)):
-            self._watcher = Watcher(*watched, outlives=True)
-        return self._watcher
-
-    def _equation(self, x0: Tensor, t0: float = 0.0, linear: Linear | None = None) -> Equation:
-        """Return the equation with the flow of `linear`, which by default is the module's own linear part."""
-        equation, linear = self._own_equation(x0, t0), self._linear if linear is None else linear
-        if linear is None:
-            return equation
-        x, sigma = widened(x0), None if callable(self.sigma) else self.sigma
-        return attach.with_a_flow(equation, linear, _time(t0, x), x, sigma)
-
-    def _own_equation(self, x0: Tensor, t0: float = 0.0) -> Equation:
-        """Return the equation without any linear part."""
-        if (shape := tuple(x0.shape[1:])) != self._latest_shape:
-            self._latest_shape = shape
-        if not self._has_inertia:
-            return self._overdamped(x0, t0)
-        x, sigma = widened(inertia.positions(x0)), self.sigma
-        if callable(sigma) and not isinstance(sigma, Temperatures):
-            raise TypeError(f"with friction, sigma stands for √(2/β), but it has been set to {checks.describe(sigma)}")
-        sigma = sigma.sizes(x) if callable(sigma) else sigma.to(x) if isinstance(sigma, Tensor) else sigma
-        return inertia.with_inertia(self._overdamped(inertia.positions(x0), t0), sigma, self.friction, self.mass, x)
-
-    def _overdamped(self, x0: Tensor, t0: float) -> Equation:
-        narrow, x = narrow_for(x0), widened(x0)
-        sigma, timed = self.sigma, self.time_dependent
-        watcher = self._watcher_of(self.drift, sigma if callable(sigma) else None)
-        forms: dict[str, Form] = {"f": allowing_autograd(lambda t, x: self._drift(t, x, narrow))}
-        if callable(sigma):
-            forms["g"] = allowing_autograd(lambda t, x: self._sigma(t, x, narrow))
-            sample, watcher = sample_of_noise(forms, watcher, _time(t0, x), x)
-            shape, timed = functions.noise_shape(sample, x, per_path=True), timed or takes_time(sigma)
-            kind = "diagonal" if sample.ndim == x.ndim else "general"
-            return Equation(forms, shape, kind, timed, self, watcher, narrow=narrow)
-        size, shape, is_matrix = sigma, tuple(x.shape[1:]), False
-        if isinstance(sigma, Tensor):
-            sigma = sigma.to(x)
-            shape, is_matrix = functions.noise_shape(sigma, x, per_path=False), sigma.ndim == x.ndim == 2
-            size = sigma.detach().norm(dim=1) if is_matrix else sigma.detach().abs()
-        forms["g_prod"] = lambda t, x, dW: dW @ sigma.T if is_matrix else _scaled(dW, sigma)[0]
-        forms |= {"g_transposed_prod": lambda t, x, v: v @ sigma} if is_matrix else {}
-        return Equation(forms, shape, "additive", timed, self, watcher, size, narrow=narrow)
 
 
 def load(
@@ -620,15 +472,6 @@ def load(
     if sde.bounds and "boundary" not in options:  # The file is from a release that could only truncate.
         del sde.boundary
     return sde if friction is None else sde._with_inertia(friction, mass)
-
-
-@recorded_once
-def _scaled(dW: Tensor, sigma: float | Tensor) -> tuple[Tensor]:
-    return (sigma * dW,)
-
-
-def _time(t: float | Tensor, like: Tensor) -> Tensor:
-    return t.to(like) if isinstance(t, Tensor) else like.new_full((), t)
 
 
 def _first_path(value: int, x0: Tensor) -> int:

@@ -49,6 +49,20 @@ def bias(work, build, device="cpu", dtype=torch.float32):
     return float(found @ truth / (truth @ truth) - 1)
 
 
+def require(found, expected, what):
+    """Stop the benchmark unless two sets of independent values have one mean, to `MOST_BIAS` and 4 standard errors."""
+    found, expected = _flat(found), _flat(expected)
+    error = math.sqrt(found.var() / found.size + expected.var() / expected.size)
+    if not abs(found.mean() - expected.mean()) <= MOST_BIAS * abs(expected.mean()) + 4 * error:
+        raise RuntimeError(f"{what} is {found.mean():.4g}, and the reference has {expected.mean():.4g}")
+
+
+def right(work, run):
+    """Return `run`, once its own result has the mean square of the workload's reference. Its size may differ."""
+    require(run() ** 2, _reference(replace(for_checking(work), order=2)) ** 2, f"E x² of {work.name}")
+    return run
+
+
 def _flat(result):
     parts = result if isinstance(result, tuple | list) else [result]
     return np.concatenate([np.ravel(x.detach().cpu() if torch.is_tensor(x) else x) for x in parts]).astype(float)

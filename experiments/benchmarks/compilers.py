@@ -11,12 +11,12 @@ from torch import nn
 import tamed_torch as tt
 from experiments.benchmarks.steppers import ours
 from experiments.benchmarks.timing import ratio, seconds, with_empty_caches
-from experiments.benchmarks.workloads import WORKLOADS
+from experiments.benchmarks.workloads import GUARDED
 from tamed_torch.compiler.backend import toolchain
 
 
 def against_the_system(options):
-    for work in WORKLOADS if toolchain.zig() else ():
+    for work in GUARDED if toolchain.zig() else ():
         run = ours(work, *work.inputs(), engine="fused")
         with_zig = mock.patch.dict(os.environ, PATH=str(Path(sys.executable).parent), CXX="")(run)
         yield f"Zig, {work.name}", f"{ratio(with_zig, run, patience=3):.2f} times the time"

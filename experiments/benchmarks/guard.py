@@ -9,9 +9,9 @@ import torch
 import torchsde
 
 import tamed_torch as tt
-from experiments.benchmarks import steppers
+from experiments.benchmarks import answers, steppers
 from experiments.benchmarks.timing import best_of, ratio, seconds, with_empty_caches
-from experiments.benchmarks.workloads import SIGMA, WORKLOADS
+from experiments.benchmarks.workloads import GUARDED, SIGMA
 from tamed_torch import plots
 
 _START, _END = 5.0, 2.0
@@ -46,26 +46,19 @@ class Cubic(torch.nn.Module):
 def costs(options):
     sde, ts = Lorenz(), torch.linspace(0, 1, 100, device=options.device)
     y0 = torch.randn(1024, 3, device=options.device)
+    answers.require(*(library.sdeint(sde, y0, ts)[-1, :, 2] for library in (tt, torchsde)), "the mean of z")
     times = best_of({library: partial(library.sdeint, sde, y0, ts) for library in (tt, torchsde)}, patience=12)
     yield "Lorenz, both defaults", f"{times[tt] * 1e3:.0f} ms; {times[torchsde] / times[tt]:.0f}× torchsde"
-    variants = {"norm": {}, "unchecked": {"check": False}, "adaptive": {"taming": "adaptive"}}
-    for work in WORKLOADS:
-        inputs = work.inputs(options.device)
-        runs = {name: steppers.ours(work, *inputs, **each) for name, each in variants.items()}
-        guard, check = ratio(runs["adaptive"], runs["norm"]), ratio(runs["norm"], runs["unchecked"]) - 1
-        yield work.name, f"adaptive takes {guard:.2f} × norm's time; the checks add {check:.1%} to norm's"
+    for work in GUARDED:
+        runs = (steppers.ours(work, *work.inputs(options.device), check=check) for check in (True, False))
+        yield work.name, f"the checks add {ratio(*runs) - 1:.1%} to a repeated call"
 
 
 def audits(options):
     """Yield the seconds that the checks add to a first call, whose kernels are all new, for each workload."""
-    for number, work in enumerate(WORKLOADS):
-        added = []
-        for taming in ("norm", "adaptive"):
-            checked, unchecked = (
-                with_empty_caches(__file__, number, taming, check, options.device)[0] for check in (1, 0)
-            )
-            added.append(f"{checked - unchecked:.2f} s to {unchecked:.2f} s under {taming!r}")
-        yield work.name, "the checks add " + ", and ".join(added)
+    for number, work in enumerate(GUARDED):
+        checked, unchecked = (with_empty_caches(__file__, number, check, options.device)[0] for check in (1, 0))
+        yield work.name, f"the checks add {checked - unchecked:.2f} s to {unchecked:.2f} s"
 
 
 def precision(options):
@@ -156,6 +149,6 @@ def _diffrax(method, dt, timed):
 
 
 if __name__ == "__main__":  # `audits` times one first call in each new process.
-    number, taming, check, device = sys.argv[1:]
-    work = WORKLOADS[int(number)]
-    print(seconds(steppers.ours(work, *work.inputs(device), taming=taming, check=check == "1")))
+    number, check, device = sys.argv[1:]
+    work = GUARDED[int(number)]
+    print(seconds(steppers.ours(work, *work.inputs(device), check=check == "1")))

@@ -75,11 +75,17 @@ def smallest_ess(values):
     return min(float(arviz.ess(data, method=method)["x"].min()) for method in ("bulk", "tail"))
 
 
+def summary(values):
+    """Return the mean over the coordinates of the squared mean, and that of the standard deviation."""
+    values = np.asarray(values, np.float64)
+    return (values.mean((0, 1)) ** 2).mean(), values.std((0, 1)).mean()
+
+
 def scaled(run, draws):
-    """Return the seconds of the warm-up, plus those of the draws scaled to the target ESS."""
+    """Return the seconds of the warm-up, plus those of the draws scaled to the target ESS, and the draws' summary."""
     warm_up = timed(run, draws=1)[1]
     values, whole = timed(run, draws=draws)
-    return warm_up + (whole - warm_up) * ESS / smallest_ess(values)
+    return warm_up + (whole - warm_up) * ESS / smallest_ess(values), *summary(values)
 
 
 def ours(name, device):
@@ -88,9 +94,9 @@ def ours(name, device):
     def run(seed):
         return tt.sample(energy, dim, ess=ESS, seed=seed, progress=False)
 
-    cold = timed(run, seed=SEEDS[0])[1]
+    draws, cold = timed(run, seed=SEEDS[0])
     times = [timed(run, seed=seed)[1] for seed in SEEDS]
-    return statistics.median(times), cold - times[0]
+    return cold - times[0], statistics.median(times), *summary(draws.values.cpu())
 
 
 def with_nutpie(name, device):
@@ -108,11 +114,11 @@ def with_nutpie(name, device):
 
         return scaled(run, NUTPIE_DRAWS[name])
 
-    return min(seconds(*settings) for settings in NUTPIE_SETTINGS[name]), compiling
+    return compiling, *min(seconds(*settings) for settings in NUTPIE_SETTINGS[name])
 
 
 def measured(contestant, name, device):
-    """Return the seconds that a sampler takes to reach the target ESS, and the seconds that it takes to compile."""
+    """Return the seconds that a sampler takes to compile and to reach the target ESS, and its draws' summary."""
     # nutpie's chains already have a core each, so more threads would only compete with them.
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") if contestant is with_nutpie else {}
     return with_empty_caches(__file__, contestant.__name__, name, device, **threads)
@@ -120,9 +126,10 @@ def measured(contestant, name, device):
 
 def seconds_to_an_ess(options):
     for name in NUTPIE_SETTINGS:
-        own, compiling = measured(ours, name, options.device)
-        yield f"{name}, tamed_torch", f"{own:.1f} s | compiling {compiling:.1f} s"
-        peer, compiling = measured(with_nutpie, name, options.device)
+        building, own, *found = measured(ours, name, options.device)
+        compiling, peer, *expected = measured(with_nutpie, name, options.device)
+        np.testing.assert_allclose(found, expected, rtol=0.05)
+        yield f"{name}, tamed_torch", f"{own:.1f} s | compiling {building:.1f} s"
         yield f"{name}, nutpie", f"{peer:.1f} s, {peer / own:.1f}× | compiling {compiling:.1f} s"
 
 

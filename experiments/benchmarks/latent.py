@@ -7,6 +7,7 @@ import torchsde
 from torch import nn
 
 import tamed_torch as tt
+from experiments.benchmarks import answers
 from experiments.benchmarks.timing import best_of
 
 PATHS, LATENT, CONTEXT, WIDTH, STEPS, OUTPUTS = 256, 4, 64, 128, 200, 100
@@ -51,7 +52,9 @@ def training_step(options):
         )
         ys, divergence = library.sdeint(model, y0, model.ts, bm, "euler", dt, logqp=True)
         model.zero_grad()
-        (ys.square().mean() + divergence.sum(0).mean()).backward()
+        (losses := ys.square().mean((0, 2)) + divergence.sum(0)).mean().backward()
+        return losses
 
+    answers.require(step(tt), step(torchsde), "the loss")
     times = best_of({library: partial(step, library) for library in (tt, torchsde)}, patience=8)
     yield "a training step", f"{times[tt] * 1e3:.0f} ms; {times[torchsde] / times[tt]:.1f}× torchsde"

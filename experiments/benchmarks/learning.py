@@ -13,6 +13,7 @@ from experiments.benchmarks.timing import peak, seconds, with_empty_caches
 from experiments.series import TRUTHS
 
 ROWS = 2_000_000
+_WORST_FIT = 0.25  # A fit that misses the drift by more is not timed.
 
 
 def one_fit(name, device):
@@ -27,6 +28,7 @@ def one_fit(name, device):
 def fits(options):
     for name in (name for name, truth in TRUTHS.items() if not truth.options):
         elapsed, error = with_empty_caches(__file__, "one_fit", name, options.device)
+        assert error < _WORST_FIT, f"the drift of {name} is off by {error:.0%}"
         yield name, f"{elapsed:.1f} s, error {error:.1%}"
 
 
@@ -53,6 +55,9 @@ def reading(options):
         for name, columns in tables.items():
             path = Path(folder) / f"{name}.csv"
             pandas.DataFrame(columns).to_csv(path, index=False)
+            series = tt.read_series(path)
+            read = series.values[:, series.names.index("x")].numpy()
+            np.testing.assert_allclose(np.sort(read), np.sort(columns["x"]))
             own, peer = (with_empty_caches(__file__, "one_reading", reader, path) for reader in ("ours", "pandas"))
             yield (
                 name,

@@ -3,14 +3,16 @@
 import os
 import tempfile
 from dataclasses import replace
+from functools import partial
 
 import torch
 
 import tamed_torch as tt
-from experiments.benchmarks import steppers
+from experiments.benchmarks import answers, steppers
 from experiments.benchmarks.timing import best_of, in_new_process
 from experiments.benchmarks.workloads import Workload, cubic, field, network
 
+_MOMENT = 0.289602  # E x² for f = −x − x³ and σ = 1.
 _FILTERS = torch.randn(8, 8, 3, 3) / 9
 
 # By default glibc keeps freed blocks of under 32 MB, and cannot always use them again.
@@ -35,25 +37,24 @@ def auto_against_a_loop(device):
         Workload("mixes paths, 16 × 2", mean_field, (16, 2), 100),
         Workload("the same for 1,000 steps", mean_field, (16, 2), 1000),
     ]:
-        inputs = work.inputs(device)
-        times = best_of({"ours": steppers.ours(work, *inputs), "loop": steppers.torch_loop(work, *inputs)})
+        inputs, work = work.inputs(device), replace(work, order=2)
+        runs = {"ours": steppers.ours(work, *inputs), "loop": steppers.torch_loop(work, *inputs)}
+        answers.require(*(run() ** 2 for run in runs.values()), f"E x² of {work.name}")
+        times = best_of(runs)
         yield work.name, f"{times['ours'] / times['loop']:.2f} × the loop's time"
 
 
 def cold_start(device):
+    cubic_sde = "tt.TamedEulerSDE(lambda x: -x - x**3, taming='adaptive')"
     calls = {
-        "a run of the cubic drift": (
-            f"tt.TamedEulerSDE(lambda x: -x - x**3)(torch.zeros(1024, 100, device='{device}'), 500)"
-        ),
-        "a run of the cubic drift, d = 10,000": (
-            f"tt.TamedEulerSDE(lambda x: -x - x**3)(torch.zeros(32, 10**4, device='{device}'), 50)"
-        ),
-        "sample, d = 10": f"tt.sample(lambda x: (x**4).sum(1), 10, device='{device}')",
+        "a run of the cubic drift": (f"x = {cubic_sde}(torch.zeros(1024, 100, device='{device}'), 500)"),
+        "a run of the cubic drift, d = 10,000": (f"x = {cubic_sde}(torch.zeros(32, 10**4, device='{device}'), 150)"),
+        "sample, d = 10": f"x = tt.sample(lambda x: (x**2 + x**4 / 2).sum(1), 10, device='{device}').values",
     }
     for name, call in calls.items():
         code = (
             "import time, torch\nbegan = time.perf_counter()\nimport tamed_torch as "
-            f"tt\n{call}\nprint(time.perf_counter() - began)"
+            f"tt\n{call}\nprint(time.perf_counter() - began)\nassert abs(x.square().mean() / {_MOMENT} - 1) < 0.05"
         )
         with tempfile.TemporaryDirectory() as cache:
             empty, full = (in_new_process(code, os.environ | {"TAMED_TORCH_CACHE": cache}) for _ in range(2))
@@ -70,12 +71,15 @@ def drift(x):
     return total[:, None] / 800 - x
 sde, x0 = tt.TamedEulerSDE(drift, engine="fused"), torch.ones(256, 2, device=device)
 print(seconds(lambda: sde(x0, 50)))
+found, sde.engine = sde(x0, 3, seed=0), "eager"
+torch.testing.assert_close(found, sde(x0, 3, seed=0))
 """
 _LARGE_STATE = """
-sde, x0 = tt.TamedEulerSDE(lambda x: -x - x**3), torch.zeros(1, 4_000_000, device=device)
+sde, x0 = tt.TamedEulerSDE(lambda x: -x - x**3, taming="coordinate"), torch.zeros(1, 4_000_000, device=device)
 before, start = peak(device), seconds(lambda: sde(x0, 5))
-sde(x0, 100)
+x = sde(x0, 200)
 print({})
+assert abs(x.square().mean() / 0.2896 - 1) < 0.05
 """
 
 
@@ -96,22 +100,22 @@ def large_programs(device):
 
 
 def scaling(device):
-    base = Workload("base", cubic, (1024, 100), 500)
+    base = Workload("base", cubic, (1024, 100), 500, order=2)
     works = [
         base,
         replace(base, name="paths", shape=(10240, 100)),
         replace(base, name="steps", steps=5000),
         replace(base, name="d", shape=(1024, 1000)),
     ]
-    times = best_of({work.name: steppers.ours(work, *work.inputs(device)) for work in works}, 3)
+    times = best_of({work.name: answers.right(base, steppers.ours(work, *work.inputs(device))) for work in works}, 3)
     for work in works[1:]:
         yield f"ten times the {work.name}", f"{times[work.name] / times['base']:.1f} × the time"
-    fields = [Workload(f"{side}²", field, (1, side, side), 300) for side in (256, 810, 2560)]
-    times = best_of({work: steppers.ours(work, *work.inputs(device)) for work in fields}, 1)
+    fields = [Workload(f"{side}²", field, (1, side, side), 300, order=2) for side in (256, 810, 2560)]
+    times = best_of({work: answers.right(fields[0], steppers.ours(work, *work.inputs(device))) for work in fields}, 1)
     for work in fields:
         code = (
             "import torch\nfrom experiments.benchmarks import steppers, timing, workloads as w\n"
-            "def run(side):\n    work = w.Workload('', w.field, (1, side, side), 300)\n"
+            "def run(side):\n    work = w.Workload('', w.field, (1, side, side), 300, order=2)\n"
             f"    steppers.ours(work, *work.inputs('{device}'))()\n    return timing.peak('{device}')\n"
             f"before = run(64)\nprint(run({work.shape[1]}) - before)"
         )
@@ -142,12 +146,11 @@ def memory(device):
 
 def estimator(device):
     sde, x0 = tt.TamedEulerSDE(lambda x: -x - x**3), torch.zeros(1, 1, device=device)
-    times = best_of(
-        {
-            m: lambda m=m: tt.estimate(sde, lambda x: x[:, 0] ** 2, x0, tol=2e-3, method=m, seed=0, progress=False)
-            for m in ("multilevel", "average", "single")
-        },
-        1,
-    )
+
+    def run(method):
+        found = tt.estimate(sde, lambda x: x[:, 0] ** 2, x0, tol=2e-3, method=method, seed=0, progress=False)
+        assert abs(found.value - _MOMENT) <= 1.5 * found.error <= 3e-3, found
+
+    times = best_of({method: partial(run, method) for method in ("multilevel", "average", "single")}, 1)
     for method, elapsed in times.items():
         yield f"{method}, tol = 0.002", f"{elapsed:.1f} s"

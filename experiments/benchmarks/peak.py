@@ -20,11 +20,11 @@ extern "C" void run(real* given) {{
 }}
 """
 # These are the scalar operations in one step of one path, counted from the formulas and the C++ preludes.
-_EXP, _TANH, _NORMAL, _TAMING = 18, 15, 60, 8
+_EXP, _TANH, _NORMAL, _GUARDED_STEP = 18, 15, 60, 20
 _OPERATIONS = {
-    workloads.field: 256**2 * (10 + _TAMING + _NORMAL),
-    workloads.particles: 256**2 * (9 + _EXP + 6),
-    workloads.network: 2 * 64 + 64 * 64 + 64 * 2 + 128 * (1 + _TANH),
+    workloads.field: 256**2 * (2 * 10 + _GUARDED_STEP + _NORMAL),
+    workloads.particles: 2 * 256**2 * (9 + _EXP + 6),
+    workloads.network: 2 * (2 * 64 + 64 * 64 + 64 * 2 + 128 * (1 + _TANH)),
 }
 
 
@@ -33,7 +33,7 @@ def share_of_the_peak(device):
         return
     target, threads = cpu.target(), torch.get_num_threads()
     launch = target.build(prelude(target.dialect, torch.float32) + _MULTIPLY_ADDS)
-    works = [next(work for work in workloads.WORKLOADS if work.drift is drift) for drift in _OPERATIONS]
+    works = [next(work for work in workloads.GUARDED if work.drift is drift) for drift in _OPERATIONS]
     runs = {work: steppers.ours(work, *work.inputs()) for work in works}
     times = best_of({**runs, "peak": lambda: launch(np.zeros(_CHAINS, np.float32), threads)})
     peak = threads * _ITERATIONS * _CHAINS * target.dialect.lanes(torch.float32) / times["peak"]

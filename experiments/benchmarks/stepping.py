@@ -1,7 +1,6 @@
 """These benchmarks time a fixed number of steps beside the peers, once every solver's answer has been checked."""
 
 import statistics
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,13 +8,13 @@ import torch
 from experiments.benchmarks.answers import MOST_BIAS, bias
 from experiments.benchmarks.steppers import STEPPERS, with_torchsde_adjoint
 from experiments.benchmarks.timing import best_of
-from experiments.benchmarks.workloads import WORKLOADS
+from experiments.benchmarks.workloads import GUARDED, WORKLOADS
 from tamed_torch import plots
 
 
 def guarded(options):
     """Time `taming="adaptive"` beside each peer's stochastic Heun method, and draw the ratios."""
-    ratios = yield from _timed([replace(work, order=2) for work in WORKLOADS], options)
+    ratios = yield from _timed(GUARDED, options)
     leads = [min(row.values()) for row in ratios.values()]
     yield (
         "over the fastest peer",

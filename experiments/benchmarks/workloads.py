@@ -1,6 +1,6 @@
 """This module defines the drifts to time. Each takes `xp`, which is either `torch` or `jax.numpy`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import nn
@@ -73,3 +73,5 @@ WORKLOADS = [
     Workload("network, 128 × 2 × 20", network, (128, 2), 20),
     Workload("network, forward and backward", network, (1024, 2), 500, backward=True),
 ]
+# The section `steppers` checks the answers of these, and the other sections time the same calls.
+GUARDED = [replace(work, order=2) for work in WORKLOADS]

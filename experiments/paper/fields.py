@@ -22,7 +22,7 @@ def allen_cahn(paths, points, steps, horizon):
             numbers[label] = {
                 "truth": round(truth, 4),
                 "bias": (means - truth).round(4).tolist(),
-                "error": errors.max().round(4),
+                "error": round(float(errors.max()), 4),
             }
             numbers[label] |= {"order": slope(steps, means - truth)} if taming == "norm" else {}
     biases.set(xlabel="Δt", ylabel="bias in E u²", xlim=(0, None))

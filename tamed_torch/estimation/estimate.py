@@ -19,7 +19,9 @@ from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.driver import widened
 from tamed_torch.solving.effect_policy import engine_for
+from tamed_torch.solving.equation import Point
 from tamed_torch.solving.functions import Function
+from tamed_torch.solving.linear import rough_noise
 from tamed_torch.solving.taming import ADAPTIVE
 from tamed_torch.support import checks
 from tamed_torch.support import progress as bars
@@ -126,6 +128,8 @@ def estimate(
                 if method == "single" and sde.taming != ADAPTIVE and sde.alpha:
                     simulator.scheme = replace(simulator.scheme, own_taming=(sde.taming, sde.alpha))
                 found = METHODS[method](simulator, pilot, tol)
+            if rough := rough_noise.problem(Point(equation, known.new_zeros(()), known), found.dt):
+                problems.append(f"the bound leaves out an error of the steps: {rough[1]}")
         except BudgetError as shortfall:
             cause = str(shortfall)
             guess = simulator.observe(known).mean(0).cpu()

@@ -187,8 +187,9 @@ def only_while_ito(equation: Equation, t0: Tensor, y0: Tensor) -> Equation:
             noise = value if isinstance(value, Tensor) else value[1]
             if any(reached([noise], [point])):
                 raise ValueError(
-                    "the tamed scheme is Itô, and differs from Stratonovich where the noise depends on the state; "
-                    "leave out method, alpha and taming for the guarded midpoint rule, or convert the drift to Itô form"
+                    "the tamed scheme and the method for linear= are Itô, and differ from Stratonovich where the "
+                    "noise depends on the state; leave out method, alpha, taming and linear for the guarded midpoint "
+                    "rule, or convert the drift to Itô form"
                 )
             return value
 

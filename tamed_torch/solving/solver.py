@@ -17,6 +17,7 @@ from tamed_torch.solving.methods.tamed import SCHEMES
 from tamed_torch.solving.observers.non_finite import NonFiniteCheck
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.observers.rounding import RoundingCheck
+from tamed_torch.solving.observers.seeded_growth import SeededGrowthCheck
 from tamed_torch.solving.observers.taming_bias import TamingBiasCheck
 from tamed_torch.solving.observers.temperature import TemperatureCheck
 from tamed_torch.solving.stepper import Stepper, Wrapper
@@ -85,9 +86,13 @@ def _exponential_solver(equation: Equation, taming: str, alpha: float) -> Solver
     assert equation.linear is not None
     if taming == ADAPTIVE:
         guard = StageGuard if equation.noise_type == "additive" else Guard
-        return method_solver(Exponential(equation.linear), guard(equation.linear.most_halvings))
-    method = TamedExponential(equation.linear, taming, alpha)
-    return _with_checks(method, taming, alpha, method.per_entry)
+        solver = method_solver(Exponential(equation.linear), guard(equation.linear.most_halvings))
+    else:
+        method = TamedExponential(equation.linear, taming, alpha)
+        solver = _with_checks(method, taming, alpha, method.per_entry)
+    return (
+        solver._replace(observers=(SeededGrowthCheck(), *solver.observers)) if equation.linear.basis.mixed else solver
+    )
 
 
 def _inertial_solver(equation: Equation, taming: str, alpha: float) -> Solver:

@@ -249,3 +249,21 @@ def test_a_box_that_one_step_spans_warns_with_a_setting_that_resolves_it():
     sde = tt.TamedEulerSDE(lambda x: 15 + 0 * x, 1.0, 0.1, taming="adaptive", bounds=(0, 0.1))
     with pytest.warns(tt.StepWarning, match="refine=7"):
         sde(torch.full((1000, 1), 0.05), 400, seed=0)
+
+
+def test_overshooting_an_absorbing_bound_warns_and_the_advice_serves():
+    sde = tt.TamedEulerSDE(torch.zeros_like, lambda x: x**0.25, 0.05, taming="adaptive", bounds=(0, None))
+    with pytest.warns(tt.StepWarning, match="absorbs") as caught:
+        assert sde(torch.full((20_000, 1), 0.1), 60, seed=0).mean() > 0.115
+    sde.refine = int(str(caught[0].message).split("refine=")[1].split()[0])
+    assert_mean(sde(torch.full((20_000, 1), 0.1), 60, seed=0), 0.1, bias=0.004)
+
+
+def test_a_gradient_through_a_root_on_its_bound_warns_and_differences_serve():
+    def mean(level):
+        sde = tt.TamedEulerSDE(lambda v: level - v, torch.sqrt, 0.004, taming="adaptive", bounds=(0, None))
+        return sde(torch.full((40_000, 1), 0.04), 250, seed=0).mean()
+
+    with pytest.warns(tt.TamingWarning, match="like a root"):
+        mean(torch.tensor(0.04, requires_grad=True)).backward()
+    assert (mean(0.045) - mean(0.035)) / 0.01 == pytest.approx(0.632, rel=0.1)

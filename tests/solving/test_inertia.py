@@ -85,6 +85,13 @@ def test_the_order_and_outputs_inside_steps():
     assert np.polyfit(np.log([0.1, 0.05, 0.025]), np.log(errors), 1)[0] == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.parametrize("taming", ["adaptive", "threshold"])
+def test_a_strong_friction_gives_the_overdamped_motion(taming):
+    sde = langevin(spring, 2.0, friction=1000.0, taming=taming)
+    x = sde(torch.tensor([[1.0], [0]]).expand(20_000, 2, 1), 250, seed=0)[:, 0]
+    assert_mean(torch.cat([x, (x - math.exp(-0.5)) ** 2], 1), [math.exp(-0.5), -math.expm1(-1)], bias=0.003)
+
+
 def test_a_hot_start_is_split_and_then_settles():
     y0 = torch.tensor([[100.0], [0]]).expand(8000, 2, 1)
     found = tt.solve(langevin(quartic, 0.1, friction=1.0), y0, [0, 120], seed=0)

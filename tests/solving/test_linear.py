@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import torchsde
-from scipy import linalg
+from scipy import integrate, linalg, special
 from torch import nn
 from torch.nn import functional
 
@@ -338,3 +338,40 @@ def test_a_subclass_may_use_the_name_for_a_layer_of_its_own():
 
     with warnings.catch_warnings(action="ignore"):
         assert torch.equal(Own()(torch.ones(3, 2), 5, seed=0), SDE(cubic)(torch.ones(3, 2), 5, seed=0))
+
+
+def test_a_rough_noise_on_a_large_grid_warns_and_a_smooth_one_does_not():
+    def solve(sigma, dt):
+        return SDE(zero, sigma, dt, linear=lambda u: 1e3 * ring(u) - 50 * u)(
+            torch.zeros(1000, 1100), round(0.03 / dt), seed=0
+        )
+
+    solve(1 + 0.5 * (torch.arange(1100) * 2 * math.pi / 1100).sin(), 0.01)
+    with pytest.warns(tt.StepWarning, match="from site to site") as caught:
+        solve(point := torch.eye(1100)[550], 0.01)
+    advised = float(str(caught[0].message).split("dt=")[1].split()[0])
+    exact = integrate.quad(lambda s: (math.exp(-50 * s) * special.ive(0, 2e3 * s)) ** 2, 0, 0.03, points=[1e-3])[0]
+    assert_mean(solve(point, advised)[:, 550] ** 2, exact, bias=0.05 * exact)
+
+
+def test_a_front_into_an_unstable_state_warns_of_rounding_and_a_cut_off_serves():
+    def mass(drift, **options):
+        u0 = (torch.arange(400) < 20).double()[None]
+        return SDE(drift, 0.0, 0.05, taming="adaptive", **options)(u0, 1000).sum()
+
+    def diffusion(u):
+        return padded(u, "replicate")
+
+    with pytest.warns((tt.TamingWarning, tt.NonFiniteWarning)) as caught:
+        mass(lambda u: u * (1 - u), linear=diffusion)
+    assert "leave rounding errors" in str(caught[0].message)
+    expected = mass(lambda u: u * (1 - u) + diffusion(u))
+    assert mass(lambda u: u * (1 - u) * (u > 1e-12), linear=diffusion) == pytest.approx(expected, rel=0.02)
+
+
+def test_a_node_of_a_field_raises_no_alarm():
+    u0 = (torch.arange(64, dtype=torch.float64) * math.pi / 32).sin()[None]
+    assert (
+        SDE(lambda u: u - u**3, 0.0, 0.02, linear=lambda u: 30 * ring(u), taming="adaptive")(u0, 100)[0, 32].abs()
+        < 1e-12
+    )

@@ -25,6 +25,9 @@ class Outputs(NamedTuple):
     stride: int  # The distance between those coordinates in a flat state.
     eps: float
     stops: bool  # Whether paths stop, so that their spread may end at that of a surface.
+    relief: Tensor | float = (
+        0.0  # How much a field varies over its sites. At a node of it, a site's own size means nothing.
+    )
 
     @classmethod
     def of(cls, ys: Tensor, stride: int, others: dict[str, Tensor], stops: bool) -> "Outputs":
@@ -88,10 +91,12 @@ def _differences(coarse: Outputs, fine: Outputs) -> Iterator[tuple[str, Tensor]]
     """Yield each kind of statistic, with each pair's share (paths, entries) of its relative difference."""
     mean, variance = fine.ys.mean(1), fine.ys.var(1)
     resolution = fine.eps * (_ROUNDING * fine.ys[-LATE:].abs().mean((0, 1)) + fine.ys.abs().amax((0, 1)))
+    resolution = resolution + fine.eps * _ROUNDING * fine.relief
     travel, late = (mean - mean[0]).abs().amax(0), mean[-LATE:]
     keeps_its_sign = (late.sign() == late[-1].sign()).all(0)
     size = late.square().mean(0).sqrt()
     least_mean = _DECAYED * travel * (late[-2:].abs().amax(0) < 0.5 * late[:2].abs().amax(0)) + resolution
+    least_mean = least_mean + _DECAYED * fine.relief
     collapsing = (_DECAYED**2 * variance.amax(0)).maximum(_COLLAPSED * variance[-LATE])
     least_variance = collapsing * (variance[-1] < 0.25 * variance[-LATE]) + resolution**2
     least_variance = least_variance + fine.stops * (_COLLAPSED * travel) ** 2

@@ -1,4 +1,4 @@
-"""Finds three ways in which the exact gradient of the discrete paths is not that of the SDE."""
+"""Finds the ways in which the exact gradient of the discrete paths is not that of the SDE."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from tamed_torch.solving.audit import truncation
 from tamed_torch.solving.derivatives import with_autograd
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.equation import Point
@@ -39,6 +40,11 @@ def problem(driver: Driver, solved: Solved) -> str | None:
         return (
             "a wall reverses the velocity, and the gradient leaves out the effect of moving that bounce in time. Put a "
             "steep, smooth wall into the energy in place of bounds"
+        )
+    if truncation.lingers(solved) and truncation.noise_is_a_root(solved):
+        return (
+            "the paths reach a bound on which the noise vanishes like a root. Its derivative is unbounded there, so "
+            "a few paths can outweigh all others in the gradient. Use finite differences with one seed"
         )
     if crosses_a_jump(solved, lambda point: (point.drift, point.noise_size)):
         return (

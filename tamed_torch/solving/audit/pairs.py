@@ -128,7 +128,12 @@ class Pairs:
         times = np.array([driver.problem.grid.time_of(first + int(count)) for count in (0, *counts)])
         ys, others = self.readout(solved._replace(saved=saved), times)
         stride = -(-ys[0, 0].numel() // _MOST_COORDINATES)
-        return Outputs.of(ys, stride, others, bool(driver.solver.stepper.traits.runs_while))
+        found = Outputs.of(ys, stride, others, bool(driver.solver.stepper.traits.runs_while))
+        if (flow := driver.problem.equation.linear) and flow.basis.mixed:
+            fields = ys[-1].reshape(-1, *flow.basis.shape)
+            relief = fields.std(flow.basis.mixed, keepdim=True).nanmean(0).expand(flow.basis.shape)
+            return found._replace(relief=relief.flatten()[::stride].cpu().double())
+        return found
 
 
 def _on_summed_noise(parts: int, loop: Loop, like: Tensor, span: Span) -> Loop:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 
 from tamed_torch.brownian import noise
+from tamed_torch.solving.audit import truncation
 from tamed_torch.solving.audit.comparison import Gaps, Outputs, compared
 from tamed_torch.solving.audit.pairs import Pairs, Readout, Stretch
 from tamed_torch.solving.audit.plan import FEWEST_PATHS, Planner
 from tamed_torch.solving.driver import Driver, Solved
+from tamed_torch.solving.linear import rough_noise
 from tamed_torch.solving.solver import MOST_REFINE
 from tamed_torch.support.errors import FusionError
 
@@ -19,6 +21,7 @@ _TOO_LARGE, _SURE, _RULED_OUT = 0.05, 4.5, 0.09
 # Paths that stop late part from their twins, so the budget may end first. An error of over 3% in a stop time, a count
 # or an integral then warns at 2.5 standard errors. Those results are few, so chance seldom does that.
 _HARMLESS, _LIKELY, _MANY_PAIRS = 0.03, 2.5, 128
+_GLANCE = 1e-3  # The seconds of a check that makes no run.
 _AIM = 0.025  # The advice aims at this error.
 
 
@@ -36,16 +39,24 @@ def estimated(
     driver: Driver, solved: Solved, stretch: Stretch, seed: int, readout: Readout, seconds: float
 ) -> StepError:
     """Check a stretch of the SDE that `driver` has solved. A long one is checked only as far as `seconds` allow."""
-    pairs = Pairs(driver, stretch, readout)
+    pairs, lingers = Pairs(driver, stretch, readout), truncation.lingers(solved)
+    order = 0.5 if lingers else driver.solver.stepper.traits.weak_order
+    if lingers and (error := truncation.absorbed_excess(solved)) > _TOO_LARGE:
+        what, evidence = "a mean at the end", "since the steps overshoot a bound that absorbs the paths"
+        return StepError(error, _message(driver, what, error, _halvings(error, order), evidence), _GLANCE, 0)
+    grid, h = driver.problem.grid, driver.problem.grid.dt / 2**driver.solver.refine
+    if driver.problem.equation.linear:
+        end = driver.problem.at(grid.time_of(solved.log.steps[-1]), solved.carry["y"].detach().clone())
+        if rough := rough_noise.problem(end, h):
+            return StepError(rough[0], f"the step is too long for this answer: {rough[1]}", _GLANCE, 0)
     try:
-        return _checked(pairs, Planner(pairs, solved, seconds, may_fuse=True), seed)
+        return _checked(pairs, Planner(pairs, solved, seconds, may_fuse=True), seed, order)
     except FusionError:  # A plan that counted on a kernel would take far too long without one.
-        return _checked(pairs, Planner(pairs, solved, seconds, may_fuse=False), seed)
+        return _checked(pairs, Planner(pairs, solved, seconds, may_fuse=False), seed, order)
 
 
-def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
+def _checked(pairs: Pairs, planner: Planner, seed: int, order: float) -> StepError:
     driver, gaps = pairs.driver, None
-    order = driver.solver.stepper.traits.weak_order
     batches: list[tuple[Outputs, Outputs]] = []
     for batch in planner.batches():
         batches.append(pairs.run(*batch, 1, noise.derived_seed(seed, len(batches))))
@@ -56,8 +67,7 @@ def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
         return StepError(None, None, planner.spent or math.inf, planner.seconds_of_the_solve)
     is_decided = _is_decided(gaps)
     error, what = _largest(gaps) if is_decided else max(_largest(gaps), _likeliest(gaps))
-    # A large error is a factor that has built up over the run, and it is the logarithm of that which the step scales.
-    halvings = math.ceil(math.log2(math.log1p(min(max(error, _TOO_LARGE), 1e6)) / _AIM) / order)
+    halvings = _halvings(error, order)
     # A step and its halves can all miss a pulse in time, meet a forcing at one phase, or blur a narrow box.
     look = planner.closer_look(at_the_start=False) if pairs.reads_the_time() else None
     if look := look or (planner.closer_look(at_the_start=True) if pairs.spans_its_walls() else None):
@@ -66,6 +76,11 @@ def _checked(pairs: Pairs, planner: Planner, seed: int) -> StepError:
             (error, what), halvings = _largest(closer), look[-1]
     message = _message(driver, what, error, halvings) if error > _TOO_LARGE else None
     return StepError(error if is_decided or message else None, message, planner.spent, planner.seconds_of_the_solve)
+
+
+def _halvings(error: float, order: float) -> int:
+    """A large error is a factor that has built up over the run, and it is the logarithm of that which a step scales."""
+    return math.ceil(math.log2(math.log1p(min(max(error, _TOO_LARGE), 1e6)) / _AIM) / order)
 
 
 def _largest(gaps: Gaps) -> tuple[float, str]:
@@ -82,7 +97,7 @@ def _likeliest(gaps: Gaps) -> tuple[float, str]:
     return float(likely.max()), gaps.name(int(likely.argmax()))
 
 
-def _extrapolated(gaps: Gaps, order: int) -> Gaps:
+def _extrapolated(gaps: Gaps, order: float) -> Gaps:
     """Return the errors of the coarse run. Halving the step removes the share 1 − 2⁻ᵖ of each."""
     factor = 2**order / (2**order - 1)
     return gaps._replace(sizes=factor * gaps.sizes, errors=factor * gaps.errors)
@@ -97,7 +112,9 @@ def _is_decided(gaps: Gaps) -> bool:
     return bool((gaps.sizes + 2 * gaps.errors < torch.where(is_clear, _TOO_LARGE, _RULED_OUT)).all())
 
 
-def _message(driver: Driver, what: str, error: float, more: int) -> str:
+def _message(
+    driver: Driver, what: str, error: float, more: int, evidence: str = "as runs with halved steps show"
+) -> str:
     solver, dt = driver.solver, driver.problem.grid.dt
     remedy = f"refine={min(solver.refine + more, MOST_REFINE)} (in `options` for sdeint and solve)"
     if not (solver.controller and solver.controller.title):
@@ -105,6 +122,4 @@ def _message(driver: Driver, what: str, error: float, more: int) -> str:
     if not solver.controller:
         remedy += ", or taming='adaptive', which has a higher order"
     size = f"about {error:.0%}" if error < 1 else "100% or more"
-    return (
-        f"the step is too long for this answer: {what} is off by {size}, as runs with halved steps show. Use {remedy}"
-    )
+    return f"the step is too long for this answer: {what} is off by {size}, {evidence}. Use {remedy}"

@@ -20,6 +20,7 @@ from tamed_torch.support.tensors import along_paths, per_path_sum
 # A step is split where ωh passes this. A split pumps energy in, and the more the later it comes. Here the velocities
 # of a spring are 9% too cold, and after one split 2%. As a round number, it would tie with a round stiffness.
 LIMIT = 0.5947
+_OVERDAMPED = 1.0047  # Up to this γh, plain BAOAB diffuses at most 8% too fast.
 
 
 class BAOAB(Stepper):
@@ -46,19 +47,21 @@ class BAOAB(Stepper):
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         (x, v), before, moves = start.y.unbind(1), carry["acceleration"], carry["idle"] == 0
+        h = _effective(interval.h, _inertia(start).friction)
         moved, slowed = self._up_to_the_last_kick(start, before, interval)
         moved = torch.where(along_paths(moves, x), moved, x)
         after = self.carried(Point(start.equation, interval.end, torch.stack([moved, v], 1)))["acceleration"]
-        kick, *diagnostics = self._kick(after, v, interval.h)
+        kick, *diagnostics = self._kick(after, v, h)
         y = torch.stack([moved, slowed + 0.5 * kick], 1)
 
         def inside() -> Tensor:
             part, share = interval.until_the_output()
+            short = _effective(part.h, _inertia(start).friction)
             there, velocity = self._up_to_the_last_kick(start, before, part)
-            return torch.stack([there, velocity + 0.5 * self._kick(before + share * (after - before), v, part.h)[0]], 1)
+            return torch.stack([there, velocity + 0.5 * self._kick(before + share * (after - before), v, short)[0]], 1)
 
         def too_long() -> Tensor:
-            return moves & _too_stiff(moved - x, after - before, interval.h, _inertia(start).speed)
+            return moves & _too_stiff(moved - x, after - before, h, _inertia(start).speed)
 
         stages = [(0.5, start), (0.5, _knowing(Point(start.equation, interval.end, y), after))]
         parts = {"acceleration": after}
@@ -67,9 +70,9 @@ class BAOAB(Stepper):
         )
 
     def _up_to_the_last_kick(self, start: Point, acceleration: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
-        (x, v), h = start.y.unbind(1), interval.h
+        (x, v), h = start.y.unbind(1), _effective(interval.h, _inertia(start).friction)
         x, v = self._moved(x, v + 0.5 * self._kick(acceleration, v, h)[0], 0.5 * h)
-        loss, share = _damping(_inertia(start).friction * h)
+        loss, share = _damping(_inertia(start).friction * interval.h)
         noise = start.equation.forms["g_velocity"](interval.t, start.y, share * interval.increment)
         return self._moved(x, v + (loss * v + noise), 0.5 * h)
 
@@ -110,6 +113,18 @@ def _damping(z: Tensor | float) -> tuple[Any, Any]:
         return math.expm1(-z), math.sqrt(-math.expm1(-2 * z) / (2 * z)) if z else 1.0
     loss, first, _ = phis(-z)
     return loss, (first * (0.5 * loss + 1)).sqrt()
+
+
+def _effective(h: Any, friction: Tensor | float) -> Any:
+    """Return the length of the kicks and the moves, which beyond γh = 1 is rescaled (Sivak, Chodera and Crooks 2014).
+
+    Plain BAOAB diffuses too fast by the factor (γh/2)/tanh(γh/2). The rescaling removes that, and keeps the law.
+    """
+    z = friction * h
+    if not isinstance(z, Tensor):
+        return h * math.sqrt(2 * math.tanh(z / 2) / z) if z > _OVERDAMPED else h
+    half = 0.5 * z.clamp_min(_OVERDAMPED)
+    return h * torch.where(z > _OVERDAMPED, (half.tanh() / half).sqrt(), 1)
 
 
 def _too_stiff(move: Tensor, change: Tensor, h: Any, speed: Tensor | float) -> Tensor:
