@@ -10,6 +10,7 @@ from torch import Tensor
 from tamed_torch.estimation.simulator import BudgetError, Simulator
 from tamed_torch.estimation.stable_step import HEUNS_CAUTION, stable_step
 from tamed_torch.estimation.tails import HOT_PATHS
+from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import along_paths
 
 # All of these are judgements, whose result `experiments/coverage.py` measures.
@@ -126,7 +127,7 @@ def _rounds(simulator: Simulator, starts: Tensor, dt: float) -> Pilot:
 
 def _closing(gaps: Tensor) -> float:
     """Return the factor by which the gaps between coupled paths changed in the second half of a round."""
-    middle, end = (float(each.double().square().mean(0).sum().sqrt()) for each in gaps[[_CHECKPOINTS // 2, -1]])
+    middle, end = (float(in_float64(each).square().mean(0).sum().sqrt()) for each in gaps[[_CHECKPOINTS // 2, -1]])
     return end / middle if middle else 1
 
 
@@ -147,7 +148,7 @@ def _is_confined(simulator: Simulator, x: Tensor, gap: Tensor, spread: Tensor, d
     direction, dW = (gap / size).nan_to_num(0, 0, 0), simulator.noise(x)
     near, far = (simulator.terms(simulator.scheme.inside(x + far * spread * direction), dW)[0] for far in (0, _FAR))
     pulls = ((near - far) / spread * direction).reshape(PATHS, -1).sum(1) * (dt / _FAR)
-    return bool((pulls > _LEAST_PULL).double().mean() > 0.99)
+    return bool((pulls > _LEAST_PULL).float().mean() > 0.99)
 
 
 def _too_slow(what: str, simulator: Simulator, budget: str = "") -> str:

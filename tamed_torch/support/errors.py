@@ -112,7 +112,7 @@ class FallbackWarning(RuntimeWarning):
     """Warns that a slower loop runs in place of a kernel. The result is still right.
 
     The drift or the noise has a side effect, a kernel has failed to build or to pass its check, or this release of
-    torch lacks a private interface that the engines need. Or the guard has split nearly every step many times.
+    torch lacks a private interface that the engines need.
 
     Example:
         >>> import warnings

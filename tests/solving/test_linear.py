@@ -311,9 +311,10 @@ def test_a_stop_warns_only_if_it_sees_stiff_modes():
 
 def test_heavy_splitting_is_reported_once_and_names_linear():
     sde, u0 = SDE(lambda u: 32**2 * ring(u) + u - u**3, 8.0, taming="adaptive", engine="fused"), torch.zeros(16, 32)
-    with pytest.warns(tt.FallbackWarning, match=r"into \d+ pieces.* linear="):
+    with pytest.warns(RuntimeWarning, match=r"into \d+ pieces.* linear="):
         sde(u0, 40, seed=0)
-    assert "linear=" in tt.solve(sde, u0, [0, 0.4], seed=0).info["cost_of_splitting"]
+    with warnings.catch_warnings(action="error"):
+        assert "linear=" in tt.solve(sde, u0, [0, 0.4], seed=0).info["cost_of_splitting"]
 
 
 def test_a_model_is_stored_and_serves_torchsde(tmp_path):
@@ -365,7 +366,7 @@ def test_a_front_into_an_unstable_state_warns_of_rounding_and_a_cut_off_serves()
     with pytest.warns((tt.TamingWarning, tt.NonFiniteWarning)) as caught:
         mass(lambda u: u * (1 - u), linear=diffusion)
     assert "leave rounding errors" in str(caught[0].message)
-    expected = mass(lambda u: u * (1 - u) + diffusion(u))
+    expected = mass(lambda u: u * (1 - u) + diffusion(u), check=False)
     assert mass(lambda u: u * (1 - u) * (u > 1e-12), linear=diffusion) == pytest.approx(expected, rel=0.02)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from tamed_torch.solving.driver import Solved
 
 _FEW = 0.01  # A judgement: the share of the paths from which those beyond a bound matter.
+_MANY = 0.03  # A judgement: with fewer on a bound, the tails of a gradient are still mild.
 
 
 def lingers(solved: Solved) -> bool:
@@ -22,7 +23,7 @@ def noise_is_a_root(solved: Solved) -> bool:
     problem, y = solved.log.problem, solved.carry["y"].detach()
     wall, time = problem.equation.clamp(y), problem.grid.time_of(solved.log.steps[-1])
     far, near = (problem.at(time, wall + share * (wall - y)).noise_size for share in (1, 1 / 16))
-    return bool(((wall != y) & (near > far / 8) & (near < 0.9 * far)).sum() > _FEW * len(y))
+    return bool(((wall != y) & (near > far / 8) & (near < 0.9 * far)).sum() > _MANY * len(y))
 
 
 def absorbed_excess(solved: Solved) -> float:

@@ -11,7 +11,7 @@ from tamed_torch.solving.controllers.probe import StiffnessProbe
 from tamed_torch.solving.observers.observer import RunLog
 from tamed_torch.solving.stepper import Carry, Interval, Point, Stepper
 from tamed_torch.support import transforms
-from tamed_torch.support.errors import FallbackWarning, warn
+from tamed_torch.support.errors import warn
 from tamed_torch.support.identity import ByIdentity
 
 # Both are judgements. The depth stays under `tree.MOST_DEPTH`, and lets a cubic drift come in from about 10⁷. The
@@ -58,7 +58,7 @@ class Guard(Controller):
         """Say once for each model what it costs that nearly every step is split many times."""
         if (cost := cost_of_splitting(log)) and id(owner := log.problem.equation.owner) not in _told:
             _told.remember(owner, True)
-            warn(cost, FallbackWarning)
+            warn(cost, RuntimeWarning)
 
 
 def late_splits(log: RunLog) -> float:

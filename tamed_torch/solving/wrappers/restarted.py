@@ -14,13 +14,16 @@ from tamed_torch.solving.wrappers.stopped import cut_short
 from tamed_torch.support import transforms
 from tamed_torch.support.tensors import along_paths
 
+_SOON = 2
+
 
 @dataclass
 class Restarted(Wrapper):
     """Resets a path at most once a step, and counts that in "resets". It has weak order 1.
 
     The drift alone fills the rest of that step, which lets a later state feel the time of the reset, as its gradient
-    must. The part "stuck" counts the resets of paths that had not got back inside since the last one.
+    must. The part "stuck" counts the resets of paths that had not got back inside since the last one, or
+    that came back without noise within two steps. The part "since" counts those steps.
     """
 
     seed: int
@@ -31,14 +34,16 @@ class Restarted(Wrapper):
 
     def init(self, problem: Problem, y0: Tensor) -> Carry:
         counts = {name: y0.new_zeros(len(y0)) for name in ("resets", "stuck", "stop_time")}
+        counts["since"] = counts["resets"] + _SOON
         return super().init(problem, y0) | counts | {"uniform": first_uniform(y0, self.seed, problem.grid.first)}
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         step = self.inner.step(start, carry, interval)
         crossing = Crossing(start, carry["y"], step.carry["y"], interval)
         crossed, uniform = crossing.decided(carry["uniform"])
+        since = torch.where(crossed, 0, (carry["since"] + 1).clamp_max(_SOON))
         if transforms.may_skip(crossed):
-            return step._replace(carry=step.carry | {"y": crossing.end, "uniform": uniform})
+            return step._replace(carry=step.carry | {"y": crossing.end, "uniform": uniform, "since": since})
         share, place = crossing.place(crossed)
         response = self.response(interval)
         if not (response or (isinstance(sigma := start.equation.constant, float) and sigma)):
@@ -62,7 +67,8 @@ class Restarted(Wrapper):
         is_first = crossed & (carry["resets"] == 0)
         parts = {
             "resets": carry["resets"] + crossed,
-            "stuck": carry["stuck"] + (crossed & (share == 0)),
+            "stuck": carry["stuck"] + (crossed & ((share == 0) | (crossing.is_sharp & (carry["since"] < _SOON)))),
+            "since": since,
             "stop_time": torch.where(is_first, interval.t + share * interval.h, carry["stop_time"]),
             "uniform": uniform,
         }
