@@ -57,6 +57,15 @@ def test_nvrtc_compiles_each_posterior(posteriors, name, dtype):
     reports(SDE.langevin(energy).kernel_source(torch.zeros(4, dim, dtype=dtype), "cuda"))
 
 
+@pytest.mark.parametrize("taming", ["norm", "adaptive"])
+def test_nvrtc_compiles_a_linear_part_and_inertia(taming):
+    ring = SDE(cubic, linear=lambda u: u.roll(1, 1) + u.roll(-1, 1) - 2 * u, taming=taming)
+    reports(ring.kernel_source(torch.zeros(4096, 64 if taming == "norm" else 9), "cuda"))
+    reports(SDE(cubic, linear=torch.ones(3, 3).triu(), taming=taming).kernel_source(torch.zeros(4096, 3), "cuda"))
+    walled = SDE.langevin(FORMULAS["quartic"], friction=1.0, taming=taming, bounds=(-1, 1))
+    reports(walled.kernel_source(torch.zeros(4096, 2, 3), "cuda"))
+
+
 @pytest.mark.parametrize("blocks", [False, True])
 def test_nvrtc_compiles_every_other_step_function(blocks, monkeypatch):
     sources, build = set(), fused.Traced.kernel

@@ -433,3 +433,14 @@ def test_another_stop_on_the_same_model_gets_a_check_of_its_own():
     tt.solve(sde, y0, [0, 5], seed=0, stop=lambda t, y: 2 - y.abs())
     with pytest.warns(tt.StepWarning):
         tt.solve(sde, y0, [0, 5], seed=0, stop=lambda t, y: 0.15 - y.abs())
+
+
+def test_the_gradient_of_an_integral_through_resets(engine):
+    drive = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    period = (drive / (drive - 1)).log()
+    rest = 10 - (spikes := (10 / period).floor()) * period
+    exact = spikes * (drive * period - 1) + drive * (rest + (-rest).expm1())
+    neuron, v0 = SDE(lambda v: drive - v, 0.0, 0.01, taming="adaptive", engine=engine), torch.zeros(1, 1).double()
+    events = {"stop": lambda t, v: 1 - v, "reset": lambda t, v: 0 * v, "integrals": {"v": lambda t, v: v}}
+    found = tt.solve(neuron, v0, [0, 10], **events).integrals["v"][-1].sum()
+    torch.testing.assert_close(*(torch.autograd.grad(each, drive)[0] for each in (found, exact)), rtol=0.01, atol=0)

@@ -92,6 +92,15 @@ def test_a_strong_friction_gives_the_overdamped_motion(taming):
     assert_mean(torch.cat([x, (x - math.exp(-0.5)) ** 2], 1), [math.exp(-0.5), -math.expm1(-1)], bias=0.003)
 
 
+@pytest.mark.parametrize("friction", [30.0, torch.tensor([100.0])])
+def test_a_strong_friction_gives_a_force_its_mean_velocity_and_warns_of_an_integral_of_it(friction):
+    sde, y0 = langevin(lambda x: -80 * x.sum(1), 0.1, friction=friction), torch.zeros(8000, 2, 1)
+    assert_mean(sde(y0, 20, seed=0)[:, 1], 80 / friction)
+    sde = langevin(lambda x: 0 * x.sum(1), 0.1, friction=friction)
+    with pytest.warns(tt.StepWarning, match="variance of the integral"):
+        tt.solve(sde, y0, [0, 2], seed=0, integrals={"v": lambda t, y: y[:, 1]})
+
+
 def test_a_hot_start_is_split_and_then_settles():
     y0 = torch.tensor([[100.0], [0]]).expand(8000, 2, 1)
     found = tt.solve(langevin(quartic, 0.1, friction=1.0), y0, [0, 120], seed=0)

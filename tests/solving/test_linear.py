@@ -14,7 +14,7 @@ from torch.nn import functional
 import tamed_torch as tt
 from tamed_torch.solving.linear.bases import Matrices, Mirrored
 from tests.equations import simple, with_constant_noise
-from tests.helpers import assert_mean, cubic
+from tests.helpers import assert_engines_agree, assert_mean, cubic
 
 pytestmark = pytest.mark.filterwarnings("error::tamed_torch.TamingWarning", "error::tamed_torch.FallbackWarning")
 SDE, zero = tt.TamedEulerSDE, torch.zeros_like
@@ -161,6 +161,14 @@ def test_an_output_inside_a_step_has_the_right_law(name):
     variances, mean = np.diag(covariance_after(a, np.eye(len(a)), 0.085)), linalg.expm(0.085 * a) @ x0.flatten().numpy()
     assert_mean(found.flatten(1), mean, bias=0.03 * np.abs(mean).max())
     assert np.abs(found.flatten(1).var(0).numpy() / variances - 1).max() < 0.03 + 4.5 * (2 / 8000) ** 0.5
+
+
+@pytest.mark.parametrize("time", [0.21, 0.25, 0.29])
+@pytest.mark.parametrize("sigma", [[[1.0, 0], [0, 1]], [[1.0], [-0.5]]])
+def test_a_stiff_matrix_has_its_variance_inside_a_step(sigma, time):
+    a = np.array([[-1, 5], [0, -300.0]])
+    found = SDE(zero, torch.tensor(sigma), 0.1, linear=a).path(torch.zeros(40_000, 2), [0, time], seed=0)[1]
+    assert found.var(0).numpy() == pytest.approx(np.diag(covariance_after(a, np.array(sigma), time)), rel=0.05)
 
 
 def allen_cahn(points, **options):
@@ -358,7 +366,7 @@ def test_a_rough_noise_on_a_large_grid_warns_and_a_smooth_one_does_not():
 def test_a_front_into_an_unstable_state_warns_of_rounding_and_a_cut_off_serves():
     def mass(drift, **options):
         u0 = (torch.arange(400) < 20).double()[None]
-        return SDE(drift, 0.0, 0.05, taming="adaptive", **options)(u0, 1000).sum()
+        return SDE(drift, 0.0, 0.05, taming="adaptive", **options)(u0, 1000).sum().item()
 
     def diffusion(u):
         return padded(u, "replicate")
@@ -376,3 +384,10 @@ def test_a_node_of_a_field_raises_no_alarm():
         SDE(lambda u: u - u**3, 0.0, 0.02, linear=lambda u: 30 * ring(u), taming="adaptive")(u0, 100)[0, 32].abs()
         < 1e-12
     )
+
+
+@pytest.mark.parametrize("shape", [(1, 64, 80), (3, 64, 80), (2, 256)])
+def test_a_large_field_agrees_with_the_eager_engine_when_lanes_run_within_a_path(shape, lanes_within):
+    lanes_within()
+    linear = (lambda u: 50 * plane(u)) if len(shape) == 3 else (lambda u: 50 * ring(u))
+    assert_engines_agree(cubic, torch.randn(shape), steps=3, linear=linear)

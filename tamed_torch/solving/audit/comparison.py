@@ -25,6 +25,7 @@ class Outputs(NamedTuple):
     stride: int  # The distance between those coordinates in a flat state.
     eps: float
     stops: bool  # Whether paths stop, so that their spread may end at that of a surface.
+    is_stiff: bool = False  # Whether a step may pass over many relaxations, which inflates the spread of an integral.
     relief: Tensor | float = (
         0.0  # How much a field varies over its sites. At a node of it, a site's own size means nothing.
     )
@@ -111,6 +112,11 @@ def _differences(coarse: Outputs, fine: Outputs) -> Iterator[tuple[str, Tensor]]
         yield f"the variance of {{}} {when}", variances
         if variances.shape[1] > 1:  # A field has few paths, but many coordinates that err alike.
             yield f"the typical variance {when}", variances.nan_to_num(0).mean(1, keepdim=True)
+    for name, values in fine.others.items() if fine.is_stiff else ():
+        first, second = ((each - each.mean(0)).square() for each in (coarse.others[name], values))
+        floor = (_COLLAPSED * values.mean(0)) ** 2
+        if name.startswith("the integral"):
+            yield f"the variance of {name}", (first - second) / (second.mean(0) + floor).maximum(0.5 * first.mean(0))
     for name, values in fine.others.items():
         is_one_sided = (values >= 0).all(0) | (values <= 0).all(0)
         scale = torch.where(is_one_sided, values.mean(0).abs(), values.square().mean(0).sqrt())

@@ -129,6 +129,7 @@ class Pairs:
         ys, others = self.readout(solved._replace(saved=saved), times)
         stride = -(-ys[0, 0].numel() // _MOST_COORDINATES)
         found = Outputs.of(ys, stride, others, bool(driver.solver.stepper.traits.runs_while))
+        found = found._replace(is_stiff=bool(driver.problem.equation.linear or driver.problem.equation.inertia))
         if (flow := driver.problem.equation.linear) and flow.basis.mixed:
             fields = ys[-1].reshape(-1, *flow.basis.shape)
             relief = fields.std(flow.basis.mixed, keepdim=True).nanmean(0).expand(flow.basis.shape)

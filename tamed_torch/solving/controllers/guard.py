@@ -75,7 +75,7 @@ def cost_of_splitting(log: RunLog) -> str | None:
         return None
     remedy = "If a linear term is stiff, such as a Laplacian, pass it as linear=, which takes it exactly at any dt"
     if equation.linear:
-        remedy = "The stiffness is outside linear=. Move any linear term of the drift there"
+        remedy = "The stiffness is in the noise or the rest of the drift, whose linear terms can join linear="
     return (
         f"the guard split a typical step into {pieces:.0f} pieces, so the solve took over {pieces:.0f} times as long "
         f"as one whose steps of {dt:g} stay whole. {remedy} (in `options` for sdeint and solve)"

@@ -39,7 +39,7 @@ class Flow(ABC):
 
     def steps(self, dt: float, halvings: int, has_outputs_inside: bool) -> Steps:
         """Prepare for steps of `dt` that may be halved so often. Call this outside a step, in the user's grad mode."""
-        key = dt, halvings, has_outputs_inside, torch.is_grad_enabled() and self._symbol.requires_grad
+        key = dt, halvings, has_outputs_inside, torch.is_grad_enabled()
         if key not in self._prepared:
             if len(self._prepared) > 3:
                 self._prepared.clear()

@@ -47,18 +47,20 @@ class BAOAB(Stepper):
 
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         (x, v), before, moves = start.y.unbind(1), carry["acceleration"], carry["idle"] == 0
-        h = _effective(interval.h, _inertia(start).friction)
+        h, last = _lengths(interval.h, _inertia(start).friction)
         moved, slowed = self._up_to_the_last_kick(start, before, interval)
         moved = torch.where(along_paths(moves, x), moved, x)
         after = self.carried(Point(start.equation, interval.end, torch.stack([moved, v], 1)))["acceleration"]
         kick, *diagnostics = self._kick(after, v, h)
-        y = torch.stack([moved, slowed + 0.5 * kick], 1)
+        y = torch.stack([moved, slowed + last * kick], 1)
 
         def inside() -> Tensor:
             part, share = interval.until_the_output()
-            short = _effective(part.h, _inertia(start).friction)
+            short, its_last = _lengths(part.h, _inertia(start).friction)
             there, velocity = self._up_to_the_last_kick(start, before, part)
-            return torch.stack([there, velocity + 0.5 * self._kick(before + share * (after - before), v, short)[0]], 1)
+            return torch.stack(
+                [there, velocity + its_last * self._kick(before + share * (after - before), v, short)[0]], 1
+            )
 
         def too_long() -> Tensor:
             return moves & _too_stiff(moved - x, after - before, h, _inertia(start).speed)
@@ -70,8 +72,8 @@ class BAOAB(Stepper):
         )
 
     def _up_to_the_last_kick(self, start: Point, acceleration: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
-        (x, v), h = start.y.unbind(1), _effective(interval.h, _inertia(start).friction)
-        x, v = self._moved(x, v + 0.5 * self._kick(acceleration, v, h)[0], 0.5 * h)
+        (x, v), (h, last) = start.y.unbind(1), _lengths(interval.h, _inertia(start).friction)
+        x, v = self._moved(x, v + (1 - last) * self._kick(acceleration, v, h)[0], 0.5 * h)
         loss, share = _damping(_inertia(start).friction * interval.h)
         noise = start.equation.forms["g_velocity"](interval.t, start.y, share * interval.increment)
         return self._moved(x, v + (loss * v + noise), 0.5 * h)
@@ -115,16 +117,20 @@ def _damping(z: Tensor | float) -> tuple[Any, Any]:
     return loss, (first * (0.5 * loss + 1)).sqrt()
 
 
-def _effective(h: Any, friction: Tensor | float) -> Any:
-    """Return the length of the kicks and the moves, which beyond γh = 1 is rescaled (Sivak, Chodera and Crooks 2014).
+def _lengths(h: Any, friction: Tensor | float) -> tuple[Any, Any]:
+    """Return the length of the kicks and the moves, and the last kick's share. They are h and ½ up to γh = 1.
 
-    Plain BAOAB diffuses too fast by the factor (γh/2)/tanh(γh/2). The rescaling removes that, and keeps the law.
+    Plain BAOAB diffuses too fast by the factor (γh/2)/tanh(γh/2). Rescaling h removes that and keeps the law (Sivak,
+    Chodera and Crooks 2014). The share changes no position, and gives a steady force its true mean velocity.
     """
     z = friction * h
     if not isinstance(z, Tensor):
-        return h * math.sqrt(2 * math.tanh(z / 2) / z) if z > _OVERDAMPED else h
-    half = 0.5 * z.clamp_min(_OVERDAMPED)
-    return h * torch.where(z > _OVERDAMPED, (half.tanh() / half).sqrt(), 1)
+        factor = math.sqrt(2 * math.tanh(z / 2) / z) if z > _OVERDAMPED else 1
+        return (h, 0.5) if factor == 1 else (h * factor, 1 / (z * factor) + math.exp(-z) / math.expm1(-z))
+    is_overdamped, z = z > _OVERDAMPED, z.clamp_min(_OVERDAMPED)
+    factors = (2 * (0.5 * z).tanh() / z).sqrt()
+    share = 1 / (z * factors) + (-z).exp() / (-z).expm1()
+    return h * torch.where(is_overdamped, factors, 1), torch.where(is_overdamped, share, 0.5)
 
 
 def _too_stiff(move: Tensor, change: Tensor, h: Any, speed: Tensor | float) -> Tensor:

@@ -49,13 +49,13 @@ class Exponential(Stepper):
     def step(self, start: Point, carry: Carry, interval: Interval) -> Step:
         basis, whole, y = self.flow.basis, self._factors(interval), start.y
         move, *diagnostics = self._move(start, interval)
-        modes, push, normal = basis.modes(y), basis.modes(move), interval.normal
+        modes, push, normal, area = basis.modes(y), basis.modes(move), interval.normal, interval.noise.get("area")
 
-        def change(factors: Factors, push: Tensor, normal: Tensor) -> Tensor:
-            total = basis.times(factors.first, push) + self._noise(start, factors, normal, interval)
+        def change(factors: Factors, push: Tensor, normal: Tensor, area: Tensor | None) -> Tensor:
+            total = basis.times(factors.first, push) + self._noise(start, factors, normal, area)
             return basis.times(factors.growth, modes) + total
 
-        new, stages, bend = y + basis.state(change(whole, push, normal), y), [(1.0, start)], None
+        new, stages, bend = y + basis.state(change(whole, push, normal, area), y), [(1.0, start)], None
         if self.traits.drifts == 2:
             end = Point(start.equation, interval.end, new, alone=True)
             bend, stages = basis.modes(interval.h * end.drift - move), [(0.5, start), (0.5, end)]
@@ -64,7 +64,10 @@ class Exponential(Stepper):
         def inside() -> Tensor:
             part, share = interval.until_the_output()
             factors = self._steps(share if interval.node.length is None else share * interval.node.length, False)
-            total = change(factors, share * push, part.normal)
+            # The bridge follows the area's parabola, and the residual needs a normal that is independent of it.
+            link = math.sqrt(3) * share.sqrt() * (1 - share)
+            rest = area if area is None else (area - link * part.normal) * (1 - link * link).rsqrt()
+            total = change(factors, share * push, part.normal, rest)
             return y + basis.state(total if bend is None else total + share**2 * basis.times(factors.second, bend), y)
 
         return Step(carry | {"y": new}, stages, tuple(diagnostics), inside=inside)
@@ -84,12 +87,12 @@ class Exponential(Stepper):
         """Return h f(X), and then the step's diagnostics."""
         return (interval.h * start.drift,)
 
-    def _noise(self, start: Point, factors: Factors, normal: Tensor, interval: Interval) -> Tensor:
+    def _noise(self, start: Point, factors: Factors, normal: Tensor, area: Tensor | None) -> Tensor:
         basis = self.flow.basis
         modes = basis.times(factors.noise, basis.modes(start.diffusion_increment(normal)))
-        if factors.residual is None:
+        if factors.residual is None or area is None:
             return modes
-        second = interval.noise["area"].reshape(len(normal), -1)[:, : start.y[0].numel()]
+        second = area.reshape(len(normal), -1)[:, : start.y[0].numel()]
         return modes + basis.times(factors.residual, basis.modes(second))
 
 

@@ -10,7 +10,6 @@ from tamed_torch.solving.observers.dense_output import dense_value
 from tamed_torch.solving.phi import phis
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Wrapper
-from tamed_torch.solving.wrappers.stopped import cut_short
 from tamed_torch.support import transforms
 from tamed_torch.support.tensors import along_paths
 
@@ -72,7 +71,11 @@ class Restarted(Wrapper):
             "stop_time": torch.where(is_first, interval.t + share * interval.h, carry["stop_time"]),
             "uniform": uniform,
         }
-        stages = [(remainder, again), *cut_short(step.stages, start, crossed, share)]  # The guard reads the last one.
+        # An integral takes the midpoint of each piece. A rule of lower order would ripple with the time of the reset.
+        middles = (carry["y"] + place) / 2, torch.where(is_reset, at((1 + share) / 2), place)
+        first, second = (Point(start.equation, interval.at(0.5), each, alone=True) for each in middles)
+        whole = [(torch.where(crossed, 0, weight + 0 * remainder), point) for weight, point in step.stages]
+        stages = [(torch.where(crossed, share, 0), first), (remainder, second), *whole]  # The guard reads the last one.
         end = Point(start.equation, interval.end, torch.where(is_reset, at(1), crossing.end))
         return step._replace(carry=self.moved(step.carry, end) | parts, stages=stages, inside=inside)
 
