@@ -23,6 +23,7 @@ nav:
       - examples.md
   - Guides:
       - sampling.md
+      - large-targets.md
       - learning.md
       - tables.md
       - estimating.md

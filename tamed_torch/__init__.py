@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from tamed_torch.learning.learner import DriftLearner
     from tamed_torch.sampling.draws import Draws
     from tamed_torch.sampling.sample import sample
+    from tamed_torch.sampling.sgld import TamedSGLD
+    from tamed_torch.sampling.targets.polytope import Polytope
+    from tamed_torch.sampling.targets.pyro_model import from_pyro
     from tamed_torch.tables.series import Series, read_series
 
 __version__ = "0.2.0"
@@ -42,15 +45,18 @@ __all__ = [
     "FitWarning",
     "FusionError",
     "NonFiniteWarning",
+    "Polytope",
     "Series",
     "SeriesDataModule",
     "Solution",
     "StateNoise",
     "StepWarning",
     "TamedEulerSDE",
+    "TamedSGLD",
     "TamingWarning",
     "estimate",
     "fit",
+    "from_pyro",
     "load",
     "read_series",
     "sample",
@@ -63,6 +69,9 @@ __all__ = [
 _ON_FIRST_USE = {
     "Draws": "sampling.draws",
     "sample": "sampling.sample",
+    "Polytope": "sampling.targets.polytope",
+    "from_pyro": "sampling.targets.pyro_model",
+    "TamedSGLD": "sampling.sgld",
     "Estimate": "estimation.result",
     "estimate": "estimation.estimate",
     "DriftLearner": "learning.learner",

@@ -49,3 +49,19 @@ def test_the_escape_times_are_those_of_quadrature(run):
         weights = (-beta * names["energy"](x[:, None])).exp()
         exact = beta * (weights.cumsum(0) / weights)[x >= -1].sum() * 1e-8
         assert_mean(times, exact, bias=0.01 * exact)
+
+
+def test_the_denoised_image_is_nearer_to_the_truth_and_least_certain_in_the_patch(run):
+    names = run("denoising")
+    draws, is_seen = names["draws"], names["is_seen"]
+    assert (draws.mean - names["truth"])[is_seen].std() < 0.5 * 0.15
+    assert draws.sd[~is_seen].mean() > 1.3 * draws.sd[is_seen].mean()
+
+
+def test_the_networks_band_holds_the_truth_on_the_data_and_widens_between_them(run):
+    names = run("bayesian_network")
+    x, mean, sd = names["grid"][:, 0], names["curves"].mean(0), names["curves"].std(0)
+    on_the_data = (x.abs() > 1.1) & (x.abs() < 2.9)
+    assert ((mean - (2 * x).sin()).abs() < 4 * sd)[on_the_data].all() and sd[x.abs() < 0.3].min() > 2 * sd[
+        on_the_data
+    ].max()

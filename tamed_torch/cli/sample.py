@@ -32,7 +32,8 @@ class Sampler:
     """The sampler.
 
     Args:
-        method: All are exact but tula, which is the paper's scheme. tempered moves between several modes.
+        method: All are exact but mclmc, for very many dimensions, and tula, which is the paper's scheme. tempered moves
+            between several modes.
         ess: Stop as soon as every parameter has this many effective draws.
         chains: The chains to run. By default 128, or what suits --ess.
         draws: The draws to keep from each. By default 1,000; with --ess, the most to keep.

@@ -280,6 +280,11 @@ def _iterator(search: Search, iterator: Any, label: str) -> None:
     search.iterators.append(label)
 
 
+def _context_decorator(search: Search, manager: Any, label: str) -> None:
+    """Follow what `contextlib.contextmanager` made. As a decorator it makes a new generator for each call."""
+    search.add([vars(manager).get(name) for name in ("func", "args", "kwds")], label)
+
+
 def _proxy(search: Search, proxy: Any, label: str) -> None:
     """Follow a weak proxy to its object, which only a bound method reveals."""
     with contextlib.suppress(ReferenceError, AttributeError):
@@ -311,6 +316,7 @@ _VISITORS: list[tuple[Any, Callable[..., None]]] = [
     ((bytearray, array.array), lambda search, data, label: search.contents.append(contents.CopyWatch(data, label))),
     ((random.SystemRandom, io.IOBase, np.generic), _ignore),  # `calls.py` sees uses of the first two.
     ((random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator, torch.Generator), _generator),
+    (type(contextlib.contextmanager(lambda: iter(()))()), _context_decorator),
     (threading.local, _thread_local),
     (contextvars.ContextVar, _context_variable),
     (queue.SimpleQueue, _iterator),  # Its items cannot be read without taking them out.

@@ -4,8 +4,8 @@ import abc
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from tamed_torch.engines.fused import Fused
 from tamed_torch.loop import Feed, Normal, Span
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.targets.target import Target
-from tamed_torch.sampling.transition import ChainState
+from tamed_torch.sampling.transition import STATISTICS, ChainState
 from tamed_torch.support.ranks import Ranks
 
 # An engine records a step, and checks the compiled code, on this many iterations, keeping this many parts of the carry.
@@ -49,6 +49,12 @@ class Tuning:
     restarts: int = 0
     saw_another_mode: bool = False
     depth: float = 0.0  # Each iteration shortens the step by the factor exp(−depth·u²), for a uniform u.
+    persistence: float = 1.0  # A direction that outlasts an iteration is remembered for this many of them.
+    reflections: float = 0.0  # The faces of a polytope that a chain meets in a unit of time.
+
+    def stored(self) -> dict[str, Any]:
+        """Return the fields that differ from their defaults, so that a release which lacks the others can read them."""
+        return {name: value for name, value in asdict(self).items() if value != getattr(Tuning, name)}
 
 
 class Adaptation(NamedTuple):
@@ -56,6 +62,7 @@ class Adaptation(NamedTuple):
 
     gain: float = 0.0  # The rate at which each chain adapts its own step.
     longest: float = math.inf  # The most steps in a trajectory that finds its own length.
+    substeps: tuple[float, ...] = ()  # An unadjusted kernel splits each step into these shares, to measure its bias.
 
 
 class SamplerState(NamedTuple):
@@ -68,6 +75,10 @@ class SamplerState(NamedTuple):
     extras: dict[str, Tensor]  # Any further tensors that the kernel keeps. They are stored with the draws.
 
 
+def points_and_statistics(kept: Carry) -> tuple[Tensor, Tensor]:
+    return kept["x"], torch.cat([kept[name] for name in STATISTICS], -1)
+
+
 class Chains(abc.ABC):
     """A batch of chains in motion. A subclass defines the step, and this class runs it.
 
@@ -75,9 +86,12 @@ class Chains(abc.ABC):
     Markov chain, and may take several steps.
     """
 
+    keeps_its_speed = False  # Whether a chain far from the target needs the warm-up's help to return in time.
+    longest_step = math.inf  # A kernel that would accept any step on a flat energy bounds the step that it learns.
+
     def __init__(self, target: Target, dt: float | None, start: SamplerState, engine: str, ranks: Ranks) -> None:
         self.target, self.dt, self.engine, self.ranks = target, dt, engine, ranks
-        self.state, self.metric, self.counters, self.tuning, self.extras = start
+        self.restore(start)
         self._share = ranks.share(len(self.state.x))
         self._build()
 
@@ -125,6 +139,10 @@ class Chains(abc.ABC):
     def snapshot(self) -> SamplerState:
         return SamplerState(self.state, self.metric, self.counters, self.tuning, self.extras)
 
+    def restore(self, snapshot: SamplerState) -> None:
+        """Go back to a snapshot. Its metric must have the form for which the loop was built."""
+        self.state, self.metric, self.counters, self.tuning, self.extras = snapshot
+
     def change_metric(self, metric: Metric, state: ChainState) -> None:
         """Adopt a metric and the state that goes with it. A metric of another shape needs a new trace."""
         old_shapes, new_shapes = ([factor.shape for factor in each.factors] for each in (self.metric, metric))
@@ -145,9 +163,10 @@ class Chains(abc.ABC):
         report(iterations, time.perf_counter() - began)
         return pieces[0] if len(pieces) == 1 else {name: torch.cat([each[name] for each in pieces]) for name in kept}
 
-    def draws(self, count: int, stride: int) -> Tensor:
-        """Return the points after each `stride` further iterations, with shape (count, chains, size)."""
-        return self.iterate(count * stride, Adaptation(), lambda *_: None, np.arange(1, count + 1) * stride - 1)["x"]
+    def draws(self, count: int, stride: int) -> tuple[Tensor, Tensor]:
+        """Return the points after each `stride` further iterations, and their `STATISTICS`, as (count, chains, ...)."""
+        keep = np.arange(1, count + 1) * stride - 1
+        return points_and_statistics(self.iterate(count * stride, Adaptation(), lambda *_: None, keep, STATISTICS[-1]))
 
     def advance(self, iterations: int, adaptation: Adaptation, keep: np.ndarray, through: str = "x") -> Carry:
         """Run whole iterations, and return the carry's parts up to `through` after each iteration in `keep`."""

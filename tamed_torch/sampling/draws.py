@@ -1,20 +1,26 @@
 """`Draws`, the result of `sample`."""
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import statistics
-from tamed_torch.sampling.targets.target import Shapes
+from tamed_torch.sampling import export, statistics
+from tamed_torch.sampling.moments import Moments
+from tamed_torch.sampling.targets.target import Shapes, by_name, labels
 from tamed_torch.support import checks, files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+    from tamed_torch.sampling.targets.pyro_model import PyroModel
+
+STATISTICS = "statistics"  # The tensor of this name has the sampler's statistics at each draw.
+_METHODS_OF_VERSION_2 = ("thmc", "nuts", "tempered", "tmala", "tula")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,16 +34,18 @@ class Draws:
         info: See the attribute of this name.
         _shapes: The shape of each named parameter.
         _settings: The settings of the run. It is empty if the run cannot be resumed.
-        _tensors: The state of the chains after the last draw.
+        _tensors: The state of the chains after the last draw, and the sampler's statistics.
+        _model: The Pyro model that was sampled, if any. It is neither saved nor pickled.
 
     Attributes:
         values: The draws, with shape `(chains, draws, *shape)`. Named parameters lie end to end on the last axis, and
-            `draws[name]` gives one of them in its own shape.
+            `draws[name]` gives one of them in its own shape. With `keep`, these are the results of that function.
         info: Facts about the run. `"method"`, `"engine"`, `"seed"` and `"dt"` say what ran, and `"leapfrogs"` is the
             mean number of steps in a trajectory. `"iterations"`, the rate of `"acceptance"`, and the counts of
             `"divergent"` and `"not_finite"` proposals cover the time after warm-up. `"gradients"` includes warm-up,
             and `"restarts"` counts the chains that warm-up restarted. A tempered run adds its `"rungs"`, and
-            `"precision"` is present if a float32 energy had to be run in float64.
+            `"precision"` is present if a float32 energy had to be run in float64. `"mclmc"` adds `"bias"`, the
+            largest that it could measure, as a share of a standard deviation or of a variance.
 
     Raises:
         KeyError: If `draws[name]` names no parameter.
@@ -62,12 +70,14 @@ class Draws:
     _shapes: Shapes
     _settings: dict[str, Any] = field(default_factory=dict)
     _tensors: dict[str, Tensor] = field(default_factory=dict)
+    _model: "PyroModel | None" = None
 
     def __getitem__(self, name: str) -> Tensor:
         """Return the draws of one parameter.
 
         Args:
-            name: A key of the dict that was passed as `dim`, or `"x"` if the parameters have no names.
+            name: A key of the dict that was passed as `dim`, or `"x"` if the parameters have no names. With `keep`, it
+                is a key of the dict that the function returned, or `"kept"` if it returned a tensor.
 
         Returns:
             A tensor of shape `(chains, draws, *shape)`, where `shape` is that of the parameter.
@@ -77,14 +87,25 @@ class Draws:
         """
         if name not in self._shapes:
             raise KeyError(f"there is no parameter {name!r}; the draws have {list(self._shapes)}")
-        parts = self._flat().split([math.prod(shape) for shape in self._shapes.values()], 2)
-        return parts[list(self._shapes).index(name)].reshape(*self.values.shape[:2], *self._shapes[name])
+        return by_name(self._flat(), self._shapes)[name]
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean of every coordinate over all chains and draws, with or without `keep`.
+
+        It has the shape of a point. Named parameters lie end to end, in the order of `dim`.
+        """
+        return self._mean_and_sd[0].to(self.values, copy=True)
+
+    @property
+    def sd(self) -> Tensor:
+        """The standard deviation of every coordinate, in the shape of `mean`."""
+        return self._mean_and_sd[1].to(self.values, copy=True)
 
     @property
     def names(self) -> list[str]:
         """A label for each number in a draw, such as `"x[0]"`."""
-        entries = ((name, index) for name, shape in self._shapes.items() for index in np.ndindex(*shape))
-        return [f"{name}[{', '.join(map(str, index))}]" if index else name for name, index in entries]
+        return labels(self._shapes)
 
     def summary(self) -> "DataFrame":
         """Return a table of statistics and convergence diagnostics.
@@ -120,17 +141,20 @@ class Draws:
         """Convert the draws for ArviZ.
 
         Returns:
-            An `InferenceData`, or a `DataTree` from ArviZ 1 on, whose posterior holds each parameter.
+            An `InferenceData`, or a `DataTree` from ArviZ 1 on, whose posterior holds each parameter. Its
+            `sample_stats` hold `lp`, `diverging`, `acceptance_rate` and `step_size`. Draws that `sample` has just made
+            from a Pyro model, without `keep`, also have `log_likelihood` and `observed_data`, so `arviz.loo` works.
 
         Raises:
             ImportError: If ArviZ is not installed.
         """
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install 'tamed-torch[arviz]'") from error
-        groups = {"posterior": {name: self[name].cpu().numpy() for name in self._shapes}}
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        groups = {"posterior": by_name(self._flat(), self._shapes)}
+        if STATISTICS in self._tensors:
+            groups["sample_stats"] = export.sampler_statistics(self._tensors[STATISTICS], self.info)
+        if self._model is not None:
+            groups["log_likelihood"] = self._model.log_likelihood(groups["posterior"])
+            groups["observed_data"] = self._model.observed
+        return export.to_arviz(groups)
 
     def thin(self, every: int) -> "Draws":
         """Keep one draw in `every`, as `sample(..., thin=every)` would have done.
@@ -139,7 +163,8 @@ class Draws:
             every: The spacing of the kept draws, from 1 to the number of draws in a chain.
 
         Returns:
-            The thinned draws. They can be resumed only if `every` divides the number of draws in a chain.
+            The thinned draws. They can be resumed only if `every` divides the number of draws in a chain. After
+            a run with `keep`, their `mean` and `sd` are still those of all the draws.
 
         Raises:
             TypeError: If `every` is not an integer.
@@ -150,7 +175,10 @@ class Draws:
         # The saved state follows the last draw, so a run can go on only if that draw is kept.
         resumable = self._settings and count % every == 0
         settings = self._settings | {"thin": self._settings["thin"] * every} if resumable else {}
-        return replace(self, values=self.values[:, every - 1 :: every].clone(), _settings=settings)
+        kept, tensors = slice(every - 1, None, every), dict(self._tensors)
+        if STATISTICS in tensors:
+            tensors[STATISTICS] = tensors[STATISTICS][:, kept].clone()
+        return replace(self, values=self.values[:, kept].clone(), _settings=settings, _tensors=tensors)
 
     def save(self, path: files.PathLike) -> None:
         """Write the draws and the sampler's state to a safetensors file.
@@ -162,7 +190,8 @@ class Draws:
             OSError: If the file cannot be written.
         """
         settings = {"info": self.info, "shapes": self._shapes, "sampler": self._settings}
-        files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, files.VERSIONS["draws"])
+        is_old = self.info.get("method") in _METHODS_OF_VERSION_2 and Moments.from_named(self._tensors) is None
+        files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, 2 if is_old else 3)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Draws":
@@ -185,6 +214,16 @@ class Draws:
     def __repr__(self) -> str:
         facts = ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in self.info.items())
         return f"Draws({tuple(self.values.shape)}, {facts})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_model", "_mean_and_sd")}
+
+    @functools.cached_property
+    def _mean_and_sd(self) -> tuple[Tensor, Tensor]:
+        if (moments := Moments.from_named(self._tensors)) is not None:
+            return moments.mean_and_sd()
+        mean, sd = statistics.mean_and_sd(self._flat().flatten(0, 1))
+        return mean.view(self.values.shape[2:]), sd.view(self.values.shape[2:])
 
     def _flat(self) -> Tensor:
         """Return the values with shape (chains, draws, numbers)."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from tamed_torch.sampling.transition import dot, either
 _HALVINGS = 14  # A segment ends up 16,384 times shorter, which float32 still resolves.
 _LEAST_JUMP, _ROUNDINGS = 0.05, 64  # A jump must change the density by 5%, and exceed this many roundings.
 _FEWEST_SEGMENTS, _MOST_SEGMENTS = 32, 512
+_MOST_NUMBERS = 1 << 15  # A batch of chains with more numbers than this gets a shorter search.
 _FEWEST_TIMES, _POINTS_WEIGHED = 128, 1024  # The search for extreme energies visits at least this many of each.
 
 
@@ -26,24 +28,43 @@ class _Endpoint(NamedTuple):
     gradient: Tensor
 
 
-def largest(target: Target, draws: Draws, states: Tensor, last: Tensor) -> float:
+def problems(target: Target, draws: Draws, states: Tensor, last: Tensor) -> Iterator[str]:
+    """Yield a problem if the energy has a jump."""
+    if jump := _largest(target, draws, states, last):
+        yield (
+            f"the energy jumps by {jump:.3g} between nearby points, and method={draws.info['method']!r} follows only "
+            "its gradient, so the draws ignore the jump. Use method='auto'"
+        )
+
+
+def _largest(target: Target, draws: Draws, states: Tensor, last: Tensor) -> float:
     """Return the largest jump that is found between draws, or 0.
 
     `states` are some of the draws, and `last` is each chain's last point, both in free coordinates.
     """
-    points = last if len(last) >= _FEWEST_SEGMENTS else states[:: math.ceil(len(states) / _MOST_SEGMENTS)]
+    segments = min(_MOST_SEGMENTS, max(4, 2 * _MOST_NUMBERS // last.shape[1]))
+    points = last if len(last) >= _FEWEST_SEGMENTS else states[:: math.ceil(len(states) / segments)]
     with contextlib.suppress(RuntimeError):  # The energy may hold a tensor with a row for each chain.
         if jump := _bisected(target, _at(target, points), _at(target, points.roll(1, 0))):
             return jump
     # A jump that few draws cross lies between a chain's points of highest and lowest energy.
     high = low = _at(target, last)
-    count, values = draws.values.shape[1], {name: draws[name] for name in target.shapes}
-    for time in range(0, count, math.ceil(count / max(_FEWEST_TIMES, _POINTS_WEIGHED // len(last)))):
-        x = target.unconstrained({name: each[:, time].to(last) for name, each in values.items()})
+    for x in _visited(target, draws, states, last):
         point = _at(target, torch.where(x.isfinite().all(1, keepdim=True), x, last))
         high = either(point.energy.isfinite() & (point.energy > high.energy), point, high)
         low = either(point.energy.isfinite() & (point.energy < low.energy), point, low)
     return _bisected(target, high, low)
+
+
+def _visited(target: Target, draws: Draws, states: Tensor, last: Tensor) -> Iterator[Tensor]:
+    """Yield the chains' points at some times. Under `keep`, or for a large target, `states` must do."""
+    if "shapes" in draws._settings or last.numel() > _MOST_NUMBERS:
+        batches = states[: len(states) // len(last) * len(last)].split(len(last))
+        yield from batches[:: math.ceil(len(batches) * last.numel() / _MOST_NUMBERS / 8)]
+        return
+    count, values = draws.values.shape[1], {name: draws[name] for name in target.shapes}
+    for time in range(0, count, math.ceil(count / max(_FEWEST_TIMES, _POINTS_WEIGHED // len(last)))):
+        yield target.unconstrained({name: each[:, time].to(last) for name, each in values.items()})
 
 
 def _at(target: Target, x: Tensor) -> _Endpoint:

@@ -51,6 +51,10 @@ class Metric(NamedTuple):
         """The factor that is a matrix, L or U, or None if there is none."""
         return self.factors[0] if self.is_dense else self.factors[1] if self.rank else None
 
+    def to(self, like: Tensor) -> "Metric":
+        """Return the metric in the dtype and on the device of `like`."""
+        return Metric(tuple(factor.to(like) for factor in self.factors))
+
     def scales(self) -> Tensor:
         """Return the standard deviation of each coordinate of x, for a standard normal z."""
         if self.is_dense:

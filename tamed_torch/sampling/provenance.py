@@ -13,7 +13,7 @@ from tamed_torch.engines.normals import normals_like
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.kernels import KERNELS
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.sampling.targets.target import Target
+from tamed_torch.sampling.targets.target import Shapes, Target
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.support import checks
 from tamed_torch.support.errors import warn
@@ -45,6 +45,11 @@ def migrated(draws: Draws) -> Draws:
         return draws
     unknown = {"init": _UNKNOWN, "dtype_is_the_targets": False, "as_declared": True}
     return replace(draws, _settings=draws._settings | {"version": VERSION, "origin": unknown})
+
+
+def shapes(draws: Draws) -> Shapes:
+    """Return the shapes of the target's parameters. Under `keep`, those are not the shapes of the stored values."""
+    return {name: tuple(shape) for name, shape in draws._settings.get("shapes", draws._shapes).items()}
 
 
 def refuse_another_start(draws: Draws, target: Target, init: Any, dtype: torch.dtype | None) -> None:
@@ -87,8 +92,8 @@ def fingerprint(target: Target, state: ChainState, metric: Metric, shift: float 
 
 def refuse_another_target(draws: Draws, target: Target, state: ChainState, metric: Metric) -> None:
     """Raise unless the stored run was made with this target, up to rounding."""
-    if target.shapes != draws._shapes or target.size != state.x.shape[1]:
-        difference = f"their shapes are {draws._shapes}, and its own {target.shapes}, or a constraint differs"
+    if target.shapes != shapes(draws) or target.size != state.x.shape[1]:
+        difference = f"their shapes are {shapes(draws)}, and its own {target.shapes}, or a constraint differs"
     elif FINGERPRINT in draws._tensors:
         difference = _fingerprint_difference(draws._tensors[FINGERPRINT].to(state.x), target, state, metric)
     else:
@@ -133,7 +138,7 @@ def _state_difference(draws: Draws, target: Target, state: ChainState, metric: M
     allowed = _GRADIENT_SHARE * stored.abs().nan_to_num(0, 0, 0).mean(0) + _NOISES * _noise(whitened, now).mean(0)
     if _differs(now, stored, allowed).any(1).float().mean() > 0.1:
         return "the energy's gradient has changed"
-    if draws.values.shape[1] and not kernel.runs_ahead:
+    if draws.values.shape[1] and not kernel.runs_ahead and "shapes" not in draws._settings:
         last = draws._flat()[:, -1].to(state.x.device)
         allowed = torch.finfo(last.dtype).eps ** 0.5 * last.abs().amax(0)
         if _differs(target.constrained(state.x, last.dtype), last, allowed).any():

@@ -4,7 +4,6 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +15,8 @@ from tamed_torch.sampling.chains import Counters, Report, SamplerState, Tuning
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.kernels import KERNELS, base
 from tamed_torch.sampling.metric import Metric
+from tamed_torch.sampling.record import Record
+from tamed_torch.sampling.selection import Keep
 from tamed_torch.sampling.stopping import StoppingRule
 from tamed_torch.sampling.targets import purity, rounding
 from tamed_torch.sampling.targets.target import PrecisionPolicy, Target
@@ -64,6 +65,8 @@ def warmed_up(
     log_step = math.log(first_step(size) if dt is None else kind.step_size(dt))
     metric, counters = Metric.initial(size, x.device) if dt is None else Metric(), Counters(seed)
     engine = purity.check(target, x.repeat(kind.fewest_rows, 1) if len(x) == 1 else x, engine)
+    if rounding.mixes_precisions(target, x):
+        target, x = target.with_precision(PrecisionPolicy(doubles=True)), x.double()
     while True:
         energy, gradient = target.evaluate(x)
         whitened = metric.pull(in_float64(gradient)).to(x) if metric.factors else gradient
@@ -85,38 +88,41 @@ class SamplerRun:
     """Warm chains, the draws that they have made, and what must be stored with those draws."""
 
     def __init__(
-        self, kernel: base.SamplerKernel, settings: RunSettings, warmed: int, values: Tensor, origin: dict[str, Any]
+        self, kernel: base.SamplerKernel, settings: RunSettings, warmed: int, record: Record, origin: dict[str, Any]
     ) -> None:
-        """Take over after `warmed` iterations of warm-up, and after `values`, of shape (chains, draws, numbers)."""
-        self.kernel, self.settings, self.warmed, self.values, self.origin = kernel, settings, warmed, values, origin
+        """Take over after `warmed` iterations of warm-up, and after the draws in `record`."""
+        self.kernel, self.settings, self.warmed, self.record, self.origin = kernel, settings, warmed, record, origin
         self._checkpoint_due = time.monotonic()
         self._states = kernel.state.x  # The diagnosis examines these draws, which are in free coordinates.
 
     @classmethod
-    def restore(cls, target: Target, draws: Draws, device: torch.device, ranks: Ranks) -> "SamplerRun":
+    def restore(
+        cls, target: Target, draws: Draws, keep: Keep | None, device: torch.device, ranks: Ranks
+    ) -> "SamplerRun":
         """Return the run that made these draws, after checking that it had this target."""
         saved, wide = draws._settings, home_of_float64(device)
         tensors = {key: t.to(wide if t.dtype == torch.float64 else device) for key, t in draws._tensors.items()}
         target, engine = target.with_precision(PrecisionPolicy(**saved.get("care", {}))), saved["engine"]
         state, metric = ChainState.from_named(tensors), Metric.from_named(tensors)
-        if target.shapes == draws._shapes and target.size == state.x.shape[1]:
+        if target.shapes == provenance.shapes(draws) and target.size == state.x.shape[1]:
             engine = purity.check(target, state.x, engine)
         provenance.refuse_another_target(draws, target, state, metric)
+        record = Record.restored(draws, tensors, target, keep, device)
         extras = {name.removeprefix(_EXTRA): tensor for name, tensor in tensors.items() if name.startswith(_EXTRA)}
         settings = RunSettings._make(saved[name] for name in RunSettings._fields)
         start = SamplerState(state, metric, Counters(**saved["clock"]), Tuning(**saved["tuning"]), extras)
         kernel = KERNELS[settings.method](target, settings.dt, start, engine, ranks)
-        return cls(kernel, settings, saved.get("warmed", saved["warmup"]), draws._flat().to(device), saved["origin"])
+        return cls(kernel, settings, saved.get("warmed", saved["warmup"]), record, saved["origin"])
 
     def collect(self, total: int, stopping: StoppingRule | None, show: bool | None, save: Save | None) -> Draws:
         """Draw until each chain has `total` draws, or else until the `stopping` rule is met, and then check the draws.
 
         `save` is given the draws every few seconds, at the end, and on Ctrl-C.
         """
-        with progress.counter("sampling", None if stopping else total - self.values.shape[1], "draw", show) as update:
-            while (wanted := stopping.wanted(self.values) if stopping else total) > self.values.shape[1]:
+        with progress.counter("sampling", None if stopping else total - self.record.draws, "draw", show) as update:
+            while (wanted := stopping.wanted(self.record) if stopping else total) > self.record.draws:
                 self._extend(wanted, update, save)
-        draws = self._draws(self.values, self.kernel.snapshot())
+        draws = self._draws(self.record, self.kernel.snapshot())
         if save:
             save(draws)
         diagnosis.check(draws, self.kernel, self._states, stopping)
@@ -124,27 +130,23 @@ class SamplerRun:
 
     def _extend(self, total: int, update: Callable[[int], object], save: Save | None) -> None:
         """Draw in chunks until each chain has `total` draws."""
-        (count, done, width), kernel, stride = self.values.shape, self.kernel, self.settings.stride
+        kernel, stride, record = self.kernel, self.settings.stride, self.record
         limits.refuse_too_long(self.warmed, total, stride)
-        limits.refuse_too_many(count, total, width, self.values)
-        values = self.values.new_empty(count, total, width)
-        values[:, :done] = self.values
-        at_once = max(1, min(_NUMBERS_A_CHUNK // (count * width), _ITERATIONS_A_CHUNK // stride))
+        record = record.with_room_for(total)
+        at_once = max(1, min(_NUMBERS_A_CHUNK // kernel.state.x.numel(), _ITERATIONS_A_CHUNK // stride))
         # This is replaced in one assignment, so that an interrupt never finds the draws and the state out of step.
-        reached = values[:, :done], kernel.snapshot()
+        reached = record, kernel.snapshot()
         try:
-            for start in range(done, total, at_once):
+            for start in range(record.draws, total, at_once):
                 if save and (began := time.monotonic()) >= self._checkpoint_due:
                     save(self._draws(*reached))
                     self._checkpoint_due = began + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * (time.monotonic() - began))
-                new = min(at_once, total - start)
-                states = kernel.draws(new, stride).flatten(0, 1)
-                constrained = kernel.target.constrained(states, values.dtype).view(new, count, width)
-                values[:, start : start + new] = constrained.transpose(0, 1)
-                reached = values[:, : start + new], kernel.snapshot()
+                states, statistics = kernel.draws(min(at_once, total - start), stride)
+                values = kernel.target.constrained(states.flatten(0, 1), record.values.dtype)
+                reached = reached[0].added(values.unflatten(0, states.shape[:2]), statistics), kernel.snapshot()
                 if len(self._states) < _STATES_EXAMINED and self._states.numel() < _NUMBERS_EXAMINED:
-                    self._states = torch.cat([self._states, states[:_STATES_EXAMINED]])
-                update(new)
+                    self._states = torch.cat([self._states, states.flatten(0, 1)[:_STATES_EXAMINED]])
+                update(len(states))
         except KeyboardInterrupt:
             if save:
                 with contextlib.suppress(KeyboardInterrupt):  # A second one may come while the fingerprint is taken.
@@ -153,20 +155,21 @@ class SamplerRun:
             if save:
                 save(self._draws(*reached, with_fingerprint=False))
             raise
-        self.values = values
+        self.record = reached[0]
 
-    def _draws(self, values: Tensor, snapshot: SamplerState, with_fingerprint: bool = True) -> Draws:
+    def _draws(self, record: Record, snapshot: SamplerState, with_fingerprint: bool = True) -> Draws:
         """Return the values as `Draws`, with all that a later call needs. The stored names never change."""
         (state, metric, counters, tuning, extras), settings, target = snapshot, self.settings, self.kernel.target
         info = {"method": settings.method, "engine": self.kernel.runs_on, "seed": counters.seed}
         info |= self.kernel.info(state, counters.steps, counters.iterations - self.warmed)
         info |= {"precision": "float64"} if target.precision.doubles else {}
         saved = settings._asdict() | {"version": provenance.VERSION, "origin": self.origin, "engine": info["engine"]}
-        saved |= {"clock": counters._asdict(), "tuning": asdict(tuning)}
+        saved |= {"clock": counters._asdict(), "tuning": tuning.stored()}
         saved |= {"warmup": self.warmed if settings.warmup is None else settings.warmup, "warmed": self.warmed}
         saved |= {"care": target.precision._asdict()} if any(target.precision) else {}
         tensors = state.named() | metric.named() | {_EXTRA + name: tensor for name, tensor in extras.items()}
         if with_fingerprint:
             tensors[provenance.FINGERPRINT] = provenance.fingerprint(target, state, metric)
-        shape = values.shape[2:] if target.named else next(iter(target.shapes.values()))
-        return Draws(values.reshape(*values.shape[:2], *shape), info, target.shapes, saved, tensors)
+        saved |= {"shapes": target.shapes} if record.selection else {}
+        values, shapes = record.shaped(target)
+        return Draws(values, info, shapes, saved, tensors | record.named(), None if record.selection else target.model)

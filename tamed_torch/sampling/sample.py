@@ -1,7 +1,7 @@
 """The `sample` function, which checks its arguments, starts or restores a run, and collects the draws."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from tamed_torch.sampling import limits, provenance, starts
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.kernels import KERNELS
+from tamed_torch.sampling.record import Record
 from tamed_torch.sampling.run import RunSettings, SamplerRun, warmed_up
+from tamed_torch.sampling.selection import Keep
 from tamed_torch.sampling.stopping import StoppingRule, chains_for, first_check
 from tamed_torch.sampling.targets import supports
 from tamed_torch.sampling.targets.target import Target
@@ -25,6 +27,7 @@ from tamed_torch.support.opaque import opaque
 from tamed_torch.support.ranks import Ranks
 
 DEFAULT_CHAINS, _DEFAULT_DRAWS = 128, 1000  # A judgement: enough chains to fill SIMD lanes and pool a warm-up.
+_MANY_COORDINATES = 256
 
 
 @opaque
@@ -42,6 +45,7 @@ def sample(
     seed: int | None = None,
     warmup: int | None = None,
     thin: int = 1,
+    keep: Callable[[Any], Any] | None = None,
     resume: Draws | files.PathLike | None = None,
     checkpoint: files.PathLike | None = None,
     engine: str = "auto",
@@ -57,10 +61,12 @@ def sample(
 
     Args:
         energy: A function or module from points `(chains, *shape)` to energies `(chains,)`, or a
-            `torch.distributions` object. Each chain's energy must be a fixed function of that chain's point alone.
+            `torch.distributions` object, or the result of `from_pyro`, or None for a uniform law. Each chain's energy
+            must be a fixed function of that chain's point alone.
         dim: The size or shape of a point. It may also be a dict from each parameter's name to a shape, a constraint
             from `torch.distributions.constraints`, or a pair `(shape, constraint)`. The energy then takes a dict.
-            It may be left out for a distribution, or if `init` or `resume` gives the shape.
+            A `Polytope` may stand for the whole point, or for one entry of the dict.
+            It may be left out for a distribution or a Pyro model, or if `init` or `resume` gives the shape.
         init: The starting points, `(chains, *shape)` or `(1, *shape)`, or a dict of them. By default the chains start
             at standard normals or at a distribution's own samples, drawn again where the energy is not finite.
         chains: The number of chains. The default is `len(init)`, or a number that suits `ess`, or else 128.
@@ -68,16 +74,21 @@ def sample(
         ess: If given, sampling stops as soon as every coordinate has this bulk and tail effective sample size, and an
             R-hat below 1.01.
         method: The sampler kernel. `"thmc"` is Hamiltonian Monte Carlo with tamed kicks. `"nuts"` finds the length of
-            each trajectory by itself. `"tempered"` moves between several modes. `"tmala"` is the paper's move with a
-            Metropolis test. Those four are exact, while `"tula"` is the paper's scheme, with its bias. `"auto"` is
-            `"tempered"` for a mixture distribution without `dt`, and `"thmc"` otherwise.
+            each trajectory by itself. `"mams"` is a microcanonical form of `"thmc"`, and `"billiard"` a form that
+            reflects in a `Polytope`. `"tempered"` moves between several modes. `"tmala"` is the paper's move with a
+            Metropolis test. Those are all exact. `"mclmc"` is microcanonical Langevin Monte Carlo, which suits very
+            many dimensions, and measures its own bias. `"tula"` is the paper's scheme, with its bias. `"auto"` chooses
+            an exact method.
         dt: A step to use as given, with no preconditioner. It is Δt for `"tula"` and `"tmala"`, and the leapfrog step
-            for `"thmc"` and `"nuts"`. `"tempered"` refuses it. By default warm-up learns the step.
+            for the others. `"tempered"` refuses it. By default warm-up learns the step.
         batched: Pass False if the energy takes one point rather than a batch.
         seed: The seed of all the run's noise. By default one is drawn from torch's generator.
         warmup: The number of iterations before the first draw. The default is about 300, and more with few chains or
             until the estimates settle. For `"tula"` and `"tmala"` with a `dt`, it is 1,000.
         thin: One draw in this many is kept, and the others are never stored.
+        keep: A function that takes points as the energy does, and returns a tensor, or a dict of them, with a row for
+            each chain. Only its results are stored as `values`. `Draws.mean`, `Draws.sd` and the check of convergence
+            still cover every coordinate.
         resume: Earlier draws, or their file. The result holds those draws and `draws` more, made with their settings.
         checkpoint: A file that is written every few seconds and on Ctrl-C. If the file exists, the run goes on from it
             until there are `draws` in all.
@@ -132,21 +143,27 @@ def sample(
     if checkpoint is not None and not ranks.rank:
         files.check_writable(checkpoint)
     save = None if checkpoint is None or ranks.rank else lambda result: result.save(checkpoint)
-    settings = RunSettings(_automatic_method(energy, dt) if method == "auto" else method, dt, thin, warmup)
-    KERNELS[settings.method].check(dt)
+    if keep is not None and not callable(keep):
+        raise TypeError(f"keep must be a function, such as lambda x: x[:, :3], but got {checks.describe(keep)}")
+    kept = None if keep is None else Keep(keep, batched)
+    if method != "auto":
+        KERNELS[method].check(dt)
 
     earlier = resume if resume is None or isinstance(resume, Draws) else Draws.load(resume)
     total = (draws or _DEFAULT_DRAWS) + (earlier.values.shape[1] if earlier else 0)
     if earlier is None and checkpoint is not None and ranks.first(Path(checkpoint).exists()):
         earlier = Draws.load(checkpoint)
         asked: dict[str, Any] = {"dt": dt, "thin": thin, "warmup": warmup, "seed": seed, "chains": chains}
-        asked |= {} if method == "auto" else {"method": method}
+        asked |= (
+            {} if method == "auto" or (method, earlier.info["method"]) == ("thmc", "billiard") else {"method": method}
+        )
         _refuse_other_settings(earlier, checkpoint, asked, math.inf if ess and not draws else total)
     if earlier and not earlier._settings:
         raise ValueError("these draws cannot be resumed, as thinning dropped the last one; resume the original")
     earlier = earlier and provenance.migrated(earlier)
     if dim is None and earlier:
-        dim = earlier._shapes["x"] if list(earlier._shapes) == ["x"] else earlier._shapes
+        shapes = provenance.shapes(earlier)
+        dim = shapes["x"] if list(shapes) == ["x"] else shapes
     dim = _dim_of(init) if dim is None else dim
     target = Target(energy, dim, batched, as_declared=bool(earlier and earlier._settings["origin"]["as_declared"]))
 
@@ -154,30 +171,44 @@ def sample(
         if earlier:
             provenance.refuse_another_start(earlier, target, init, dtype)
             device = device or target.infer_like(len(earlier.values), earlier.values.dtype, None).device
-            run = SamplerRun.restore(target, earlier, device, ranks)
+            run = SamplerRun.restore(target, earlier, kept, device, ranks)
         else:
-            seed = ranks.first(checks.seed(seed))
+            seed, settings = ranks.first(checks.seed(seed)), RunSettings(_method(method, target, dt), dt, thin, warmup)
             is_default = not ess and chains in (None, DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
-            x = _starts(target, init, chains, draws if ess else total, ess, seed, dtype, device, ranks)
+            x = _starts(target, init, chains, 1 if kept else draws if ess else total, ess, seed, dtype, device, ranks)
+            Record.empty(
+                target, target.constrained(x, x.dtype), kept
+            )  # A faulty `keep` should fail before the warm-up.
             plan = settings.plan(len(x), target.size, hurried=ess is not None)
             limits.refuse_too_long(plan.iterations, _certain(draws if ess else total, ess, len(x)), settings.stride)
             with bars.counter("warm-up", plan.iterations, "iteration", show) as update:
                 report = Forecast(update, len(x), total, plan.iterations + total * settings.stride, is_default)
                 kernel = warmed_up(target, x, settings, plan, seed, engine, ranks, report)
-            no_draws = target.constrained(kernel.state.x, x.dtype)[:, None][:, :0]
+            no_draws = Record.empty(target, target.constrained(kernel.state.x, x.dtype), kept)
             run = SamplerRun(kernel, settings, kernel.counters.iterations, no_draws, provenance.origin(init, dtype))
-        return run.collect(total, StoppingRule(ess, len(run.values), draws and total) if ess else None, show, save)
+        return run.collect(
+            total, StoppingRule(ess, len(run.record.values), draws and total) if ess else None, show, save
+        )
 
 
-def _automatic_method(energy: Any, dt: float | None) -> str:
-    """Return the method that "auto" stands for.
+def _method(method: str, target: Target, dt: float | None) -> str:
+    """Return the method that the user's stands for on this target.
 
     The default is "thmc" because "nuts" takes 2.3 to 2.9 times its gradients for an effective draw on ten reference
-    posteriors.
+    posteriors. "mams" takes about a sixth fewer than "thmc", which repays its dearer step on a large target.
     """
+    if target.has_polytope and method in ("auto", "thmc"):
+        return "billiard"
+    if method != "auto":
+        return "thmc" if KERNELS[method].reflects and not target.has_polytope else method
+    energy: Any = target.distribution
     while hasattr(energy, "base_dist"):
         energy = energy.base_dist
-    return "tempered" if isinstance(energy, MixtureSameFamily) and dt is None else "thmc"
+    if dt is not None:
+        return "thmc"
+    return (
+        "tempered" if isinstance(energy, MixtureSameFamily) else "mams" if target.size > _MANY_COORDINATES else "thmc"
+    )
 
 
 def _dim_of(init: Any) -> Any:

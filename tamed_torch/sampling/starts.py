@@ -13,7 +13,7 @@ _STREAM = 1
 # Judgements: the first attempts are standard normals, and the later ones try other scales to find the support.
 _ATTEMPTS, _ATTEMPTS_AT_UNIT_SIZE = 100, 20
 _OTHER_SIZES = (0.3, 3.0, 0.03, 10.0)
-_REMEDY = "pass an init inside the support, or declare constraints through dim={name: constraint}"
+_REMEDY = "pass an init inside the support, or declare constraints through dim, as {name: constraint} or as a Polytope"
 
 
 def given(target: Target, x: Tensor, chains: int | None) -> Tensor:
@@ -40,13 +40,19 @@ def drawn(target: Target, like: Tensor, seed: int) -> Tensor:
             new = target.unconstrained(samples).to(like)
         else:
             size = 1.0 if is_early else _OTHER_SIZES[attempt % len(_OTHER_SIZES)]
-            new = size * normals_like(like, own_seed, stream=_STREAM)
+            new = target.start(size * normals_like(like, own_seed, stream=_STREAM))
         x = torch.where(good[:, None], x, new)
         value, gradient = target.evaluate(x)
         good = value.isfinite() & gradient.isfinite().all(1) & x.isfinite().all(1)
         if good.all():
             return x
         best, has_energy = torch.where(has_energy[:, None], best, x), has_energy | value.isfinite()
+    if not good.any() and target.model is not None:  # Where supports depend on each other, chance may never meet them.
+        return given(
+            target,
+            target.unconstrained({name: each[None] for name, each in target.model.example.items()}).to(like),
+            len(like),
+        )
     if not good.any():
         _refuse_bad(target, best, f", after {_ATTEMPTS} attempts")
     donors = good.nonzero()[:, 0]

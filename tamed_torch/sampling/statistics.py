@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.support.precision import in_float64
+
 FEWEST_DRAWS = 4  # Each half of a chain needs two draws to have a variance.
 CONVERGENCE = ("ess_bulk", "ess_tail", "r_hat")
 _NUMBERS_AT_ONCE = 1 << 17  # This is a megabyte of float64, which by judgement stays in a core's cache.
@@ -27,6 +29,17 @@ def by_coordinate(statistic: Callable[[Tensor], Columns], values: Tensor, dtype:
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         found = list(pool.map(lambda piece: statistic(piece.permute(2, 0, 1).cpu().to(dtype).contiguous()), pieces))
     return {name: torch.cat([each[name] for each in found]) for name in found[0]}
+
+
+def mean_and_sd(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each column's mean and standard deviation. Pieces are summed in float64, as offsets from the first row."""
+    anchor = in_float64(rows[:1]).sum(0)
+    sums, squares = torch.zeros_like(anchor), torch.zeros_like(anchor)
+    for piece in rows.split(max(1, _NUMBERS_AT_ONCE // rows.shape[1])):
+        offsets = in_float64(piece) - anchor
+        sums += offsets.sum(0)
+        squares += offsets.square_().sum(0)
+    return anchor + sums / len(rows), ((squares - sums**2 / len(rows)).clamp_min(0) / (len(rows) - 1)).sqrt()
 
 
 def describe(values: Tensor) -> Columns:
@@ -63,7 +76,12 @@ def r_hat(halves: Tensor) -> Tensor:
     """Return the square root of the ratio of the pooled variance to the variance within chains."""
     means, length = halves.mean(-1, keepdim=True), halves.shape[-1]
     within = (halves - means).square_().mean((-2, -1)) * (length / (length - 1))
-    return ((length - 1) / length + means[..., 0].var(-1) / within).sqrt()
+    return r_hat_of_moments(means[..., 0], within, length)
+
+
+def r_hat_of_moments(means: Tensor, within: Tensor, length: float) -> Tensor:
+    """Return R-hat from the means of halves of this length, and from the mean of their variances."""
+    return ((length - 1) / length + means.var(-1) / within).sqrt()
 
 
 def effective_size(halves: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling import statistics
+from tamed_torch.sampling import agreement, statistics
+from tamed_torch.sampling.record import Record
 
 MOST_R_HAT = 1.01  # Vehtari et al. (2021) recommend this limit.
 # The numbers below are judgements, which trade the cost of checking against that of drawing more than is needed.
@@ -50,11 +51,9 @@ class StoppingRule:
     def is_met(self) -> bool:
         return self.smallest_ess >= self.ess and self.largest_r_hat < MOST_R_HAT
 
-    def wanted(self, values: Tensor) -> int:
-        """Return how many draws a chain should have at the next check. The present number means stop.
-
-        `values` has shape (chains, draws, numbers).
-        """
+    def wanted(self, record: Record) -> int:
+        """Return how many draws a chain should have at the next check. The present number means stop."""
+        values = record.values[:, : record.draws]
         count, width = values.shape[1:]
         if count < self._first or count < statistics.FEWEST_DRAWS:
             return max(count, self._first)
@@ -64,6 +63,8 @@ class StoppingRule:
         shortfall = self._shortfall(values, suspects) * (width / len(suspects)) ** 0.06
         if len(suspects) < width and (shortfall <= 1 or count >= self._most):
             shortfall = self._shortfall(values, everything)
+        if shortfall <= 1 and record.moments and not agreement.of_moments(record.moments).holds:
+            shortfall = _MOST_GROWTH  # The coordinates that are not kept have no ESS, but their chains must agree.
         if shortfall <= 1 or (count >= _PATIENCE and self.largest_r_hat > _HOPELESS_R_HAT):
             return count
         growth = min(max(_MARGIN * shortfall, _LEAST_GROWTH), _MOST_GROWTH)

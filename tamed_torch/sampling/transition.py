@@ -21,7 +21,8 @@ DIVERGENT = 50.0
 # An energy error below `_PLUNGE` means that taming holds a far chain back. The extra credit lengthens that chain's
 # step, which frees it. Both values are judgements.
 _PLUNGE, _PLUNGE_CREDIT = -10.0, 0.3
-_STORED_NAMES = ("x", "slope", "energy", "log_step", "acceptance", "divergent", "not_finite")
+_STORED_NAMES = ("x", "energy", "acceptance", "divergent", "slope", "log_step", "not_finite")
+STATISTICS = ("energy", "acceptance", "divergent")  # These parts of a chain's state are stored with each draw.
 
 
 class MetropolisTest(NamedTuple):
@@ -43,21 +44,25 @@ class MetropolisTest(NamedTuple):
 
 
 class ChainState(NamedTuple):
-    """What every sampler kernel carries from one iteration to the next, with a row for each chain."""
+    """What every sampler kernel carries from one iteration to the next, with a row for each chain.
+
+    An engine keeps the first parts of a state, so those that a draw needs come first. `acceptance`, `divergent` and
+    `not_finite` are diagnostics, summed over the iterations so far.
+    """
 
     x: Tensor
-    whitened_gradient: Tensor
     energy: Tensor
-    log_step: Tensor
-    # The remaining parts are diagnostics, summed over the iterations so far.
     acceptance: Tensor
     divergent: Tensor
+    whitened_gradient: Tensor
+    log_step: Tensor
     not_finite: Tensor
 
     @classmethod
     def at(cls, x: Tensor, whitened_gradient: Tensor, energy: Tensor, log_step: Tensor) -> "ChainState":
         """Return the state of chains that stand at `x` and have counted nothing yet."""
-        return cls(x, whitened_gradient, energy, log_step, *[torch.zeros_like(energy)] * 3)
+        zeros = torch.zeros_like(energy)
+        return cls(x, energy, zeros, zeros, whitened_gradient, log_step, zeros)
 
     @classmethod
     def from_named(cls, tensors: Mapping[str, Tensor], prefix: str = "") -> "ChainState":

@@ -11,13 +11,17 @@ import torch
 import tamed_torch as tt
 from tamed_torch.models.energies import gaussian
 from tests.helpers import ROOT, cubic
+from tests.sampling.test_sgld import Regression
 
 
 def shared_work():
     draws = tt.sample(gaussian, 3, chains=33, draws=100, seed=1)
     result = tt.estimate(tt.TamedEulerSDE(cubic), lambda x: x[:, 0] ** 2, torch.zeros(1, 1), tol=0.02, seed=1)
     trees = tt.sample(gaussian, 3, chains=33, draws=30, method="nuts", seed=1)
+    triangle = tt.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
     return {
+        "mclmc": tt.sample(gaussian, 3, chains=33, draws=30, method="mclmc", keep=lambda x: x[:, 0], seed=1).sd,
+        "billiard": tt.sample(None, triangle, chains=33, draws=30, seed=1).values,
         "draws": draws.values,
         "trees": trees.values,
         "estimate": torch.tensor([result.value, result.error, result.cost]),
@@ -39,7 +43,9 @@ def train_under_ddp():
     lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **options).fit(
         learner, datamodule=data
     )
-    return {"loss": losses[0].detach(), "weights": learner.state_dict()}
+    torch.manual_seed(int(os.environ["RANK"]))  # So each rank's optimiser draws another seed.
+    lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=2, **options).fit(model := Regression())
+    return {"loss": losses[0].detach(), "weights": learner.state_dict() | model.state_dict()}
 
 
 def test_two_ranks_give_one_processes_results_and_train_in_step(tmp_path):

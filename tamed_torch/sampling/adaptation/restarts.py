@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from tamed_torch.sampling import barriers
 from tamed_torch.sampling.chains import Chains
 from tamed_torch.sampling.transition import ChainState
 from tamed_torch.support.precision import in_float64
 
 # The numbers in this module are judgements, which trade a slow warm-up against the risk of dropping a real mode.
 _NEGLIGIBLE = 15  # A region whose log mass is this far below the others' holds under a millionth of the total.
-# A Hessian costs 2d gradients, so only this many chains get one, up to this size. Beyond that size a mode is assumed.
+# A Hessian costs 2d gradients, so only this many chains get one, up to this size. Beyond it, a barrier alone tells.
 _CHAINS_EXAMINED, _LARGEST_HESSIAN = 3, 256
 
 
@@ -37,7 +38,12 @@ def restart(chains: Chains, before: ChainState) -> None:
     resting = behind & ((before.energy - state.energy).abs() < wander)[:, 0]
     resting &= (state.log_step > state.log_step.median() - 3)[:, 0]
     suspects = resting.nonzero()[:_CHAINS_EXAMINED, 0].tolist()
-    in_a_mode = any(size > _LARGEST_HESSIAN or _depth_below(chains, chain) < size / 2 + wander for chain in suspects)
+    typical = int(state.energy[:, 0].median(0).indices)
+    in_a_mode = any(
+        (size > _LARGEST_HESSIAN or _depth_below(chains, chain) < size / 2 + wander)
+        and barriers.lies_between(chains, chain, typical)
+        for chain in suspects
+    )
     origin, donors = torch.arange(len(behind), device=behind.device), (~behind).nonzero()[:, 0]
     origin[behind] = donors[origin[: int(behind.sum())] % len(donors)]
     chains.state = ChainState(*(part[origin] for part in state))

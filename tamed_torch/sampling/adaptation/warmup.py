@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor, linalg
 
-from tamed_torch.sampling.adaptation import restarts, whitening
+from tamed_torch.sampling.adaptation import descent, restarts, whitening
 from tamed_torch.sampling.chains import Adaptation, Chains, Report
 from tamed_torch.sampling.metric import LARGEST_DENSE, Metric
 from tamed_torch.sampling.targets import rounding
@@ -27,11 +27,13 @@ _FIRST_RESTART, _BETWEEN_RESTARTS = 8, 3  # These count early windows.
 # A trajectory lasts this many times the largest whitened standard deviation. That is about a quarter of a period, π/2,
 # after which a Gaussian's chain has forgotten its start.
 _TRAJECTORY = 1.5
-_MOST_LEAPFROGS_EARLY, _MOST_LEAPFROGS = 10, 200  # These bound the mean number of steps in a trajectory.
+_TRAJECTORY_WITHIN_FACES = 2.0  # Reflections turn a trajectory aside, so it needs longer to forget its start.
+_MOST_LEAPFROGS_EARLY, MOST_LEAPFROGS = 10, 200  # These bound the mean number of steps in a trajectory.
 _MOST_OUTSIDE = 0.2  # Trajectories are shortened while more than this share of them end outside the support.
 _JITTER = 0.2
 _MOST_DIVERGENT = 5e-4  # If more of the closing iterations diverge, the curvature varies too much for one step.
-_MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 2048, 128, 1 << 22  # These bound the states that one estimate uses.
+_MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 2048, 32, 1 << 21  # These bound the states that one estimate uses.
+_SQUARES_FIT = 1e15  # Sums of the squares of smaller numbers fit in float32.
 _SETTLED_SCALES = math.log(2)  # The metric has settled once no coordinate's scale changes by more than a factor of 2.
 
 
@@ -52,6 +54,11 @@ class WarmUpPlan(NamedTuple):
         """Plan 300 iterations, or up to 6,000 where few chains must supply the states that the metric needs."""
         is_dense = size <= LARGEST_DENSE
         rows = max(80, (3 if hurried else 6) * min(size, 200)) if is_dense else 80 if hurried else 240
+        return cls.of_rows(rows, chains, hurried)
+
+    @classmethod
+    def of_rows(cls, rows: int, chains: int, hurried: bool) -> "WarmUpPlan":
+        """Plan for so many states in each early window."""
         return cls(30 * min(200, max(10, math.ceil(rows / chains))), True, hurried)
 
 
@@ -86,9 +93,13 @@ class WindowedWarmUp:
         for units in _CLOSING:
             if (window := self._window(units, 0.0)) and self._adapts:
                 self._correct_shared_step(window)
-            self._set_length(_MOST_LEAPFROGS)
+            self._set_length(MOST_LEAPFROGS)
         divergent = float((chains.state.divergent - before.divergent).mean())
         return divergent > _MOST_DIVERGENT * (chains.counters.iterations - first)
+
+    def duration(self, whitened: Tensor) -> float:
+        """Return the width that an iteration should cross, given centred and whitened points."""
+        return math.sqrt(max(whitening.widest_variance(whitened), float(self._adapts)))
 
     def _approach(self) -> None:
         """Run short windows of short trajectories, which bring the chains in and find the scales."""
@@ -100,6 +111,8 @@ class WindowedWarmUp:
             if window and self._adapts and may_restart:
                 restarts.restart(chains, window.before)
             change = self._learn(window, typical, early=True) if window else math.inf
+            if self._adapts and chains.keeps_its_speed:
+                descent.descend(chains)
             calm = (calm + 1) * (window is not None and change < _SETTLED_SCALES and self._is_level(window))
             if number + 1 < _EARLY:
                 is_last = plan.may_shorten and number + 1 >= _FEWEST_EARLY and calm >= 2 and bool(typical.all())
@@ -109,7 +122,7 @@ class WindowedWarmUp:
                 rounding.review(chains.target, window.x[:, typical].flatten(0, 1))
             if window and is_last:
                 self._measure_width(window, typical)
-            self._set_length(_MOST_LEAPFROGS if is_last else _MOST_LEAPFROGS_EARLY)
+            self._set_length(MOST_LEAPFROGS if is_last else _MOST_LEAPFROGS_EARLY)
             if is_last:
                 return
 
@@ -122,13 +135,13 @@ class WindowedWarmUp:
             if window:
                 change = self._learn(window, None, early=False)
                 self._measure_width(window, None)
-                self._set_length(_MOST_LEAPFROGS)
+                self._set_length(MOST_LEAPFROGS)
                 is_settled = change < _SETTLED_SCALES and 0.7 * before - 1 < self._tuning.leapfrogs < 2 * before + 1
                 if is_settled and number >= (2 if plan.may_shorten else len(_LATE)):
                     break
         if window:
             rounding.review(chains.target, window.x.flatten(0, 1))
-        if self._adapts:
+        if self._adapts and not chains.target.has_polytope:  # The faces cost as much as a dense metric.
             self._adopt(whitening.pruned(chains.metric, chains.step_cost), -math.inf)
 
     def _window(self, units: int, gain: float, early: bool = False) -> _WarmUpWindow | None:
@@ -162,7 +175,10 @@ class WindowedWarmUp:
         if not (_is_usable(x) and _is_usable(gradient)):
             return math.inf
         try:
-            new, has_more = whitening.learned(old, x, gradient, 1e-4 if early else 0.1, chains.step_cost)
+            if chains.target.has_polytope:
+                new, has_more = whitening.learned_within_faces(old, x, gradient), False
+            else:
+                new, has_more = whitening.learned(old, x, gradient, 1e-4 if early else 0.1, chains.step_cost)
         except linalg.LinAlgError:  # An improper target's scales overflow, which the final diagnosis reports.
             return math.inf
         # A step that the old metric forced to be tiny would take many iterations to grow back.
@@ -182,8 +198,8 @@ class WindowedWarmUp:
     def _measure_width(self, window: _WarmUpWindow, chosen: Tensor | None) -> None:
         """Set the duration of a trajectory from the widest direction that the metric leaves."""
         if self._tunes_length and _is_usable(rows := _centred_rows(window.x, chosen)):
-            widest = whitening.widest_variance(self._chains.metric.whiten(rows))
-            self._trajectory = _TRAJECTORY * math.sqrt(max(widest, 1.0 if self._adapts else 0.0))
+            across = _TRAJECTORY_WITHIN_FACES if self._chains.target.has_polytope else _TRAJECTORY
+            self._trajectory = across * self.duration(self._chains.metric.to(rows).whiten(rows))
 
     def _set_length(self, most: float) -> None:
         """Set the mean number of steps in a trajectory from its duration and the median step."""
@@ -191,7 +207,7 @@ class WindowedWarmUp:
             if self._outside > _MOST_OUTSIDE:  # Only a shorter trajectory meets a wall less often.
                 most = max(1.0, self._tuning.leapfrogs * min(1.0, (_MOST_OUTSIDE + 0.1) / self._outside) ** 2)
             step = math.exp(min(50.0, max(-50.0, float(self._chains.state.log_step.median()))))
-            self._tuning.leapfrogs = min(most, max(1.0, self._trajectory / step))
+            self._tuning.leapfrogs = min(most, max(1.0, self._trajectory / min(step, self._chains.longest_step)))
 
     def _correct_shared_step(self, window: _WarmUpWindow) -> None:
         """Move the shared step toward the target acceptance, which rises to 0.95 while trajectories diverge.
@@ -213,11 +229,12 @@ def _most_rows(x: Tensor) -> int:
 
 
 def _centred_rows(kept: Tensor, chosen: Tensor | None) -> Tensor:
-    """Return the chosen chains' vectors as centred float64 rows, chain by chain so that the halves are independent."""
+    """Return the chosen chains' vectors as centred rows, chain by chain so that the halves are independent."""
     kept = kept if chosen is None or chosen.all() else kept[:, chosen]
-    rows = in_float64(kept[:, : _most_rows(kept)].transpose(0, 1).flatten(0, 1))
+    rows = kept[:, : _most_rows(kept)].transpose(0, 1).flatten(0, 1)
+    rows = rows if rows.shape[1] > whitening.LARGE and float(rows.abs().max()) < _SQUARES_FIT else in_float64(rows)
     return rows - rows.mean(0)
 
 
 def _is_usable(rows: Tensor) -> bool:
-    return len(rows) >= 4 and math.isfinite(rows.square().sum())
+    return len(rows) >= 4 and math.isfinite(rows.flatten() @ rows.flatten())

@@ -1,4 +1,4 @@
-"""Learns the preconditioner from states and their gradients, which come as centred rows in float64.
+"""Learns the preconditioner from states and their gradients, which come as centred rows.
 
 S = LLᵀ solves S·Cov(∇U)·S = Cov(x) (Seyboldt et al., arXiv:2603.18845). For a Gaussian that is its covariance
 exactly, from any d + 1 points, even before the chains have converged.
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.sampling.metric import Metric
+from tamed_torch.support.precision import in_float64
 
 # The numbers in this module are judgements, which trade the quality of a metric against its cost and its noise.
 _RIDGE = 1e-6  # This share of each variance is added, so that too few rows still give an invertible matrix.
@@ -18,6 +19,9 @@ _RANKS = (0, 8, 16, 32, 64, 128)  # There are few, since each rank is compiled s
 _ALTERNATIONS = 3  # The diagonal and the directions are fitted in alternation this many times.
 _SMALLEST_TO_PRUNE = 32  # A smaller dense metric costs too little to be worth replacing.
 _ROWS_FOR_A_TRACE = 256
+# Beyond this size the search for directions costs more than the chains do, so a cheap test must first call for it. The
+# rows then come in the chains' own precision.
+LARGE, _FEW_DIRECTIONS, _OUTLIER = 4096, 64, 8
 _COST_OF_A_DIRECTION = 8  # In multiply-adds for each coordinate: four products, doubled since they wait for memory.
 
 
@@ -28,6 +32,9 @@ def learned(old: Metric, x: Tensor, whitened: Tensor, least_product: float, step
     cost of a step without a metric, in multiply-adds.
     """
     if not old.is_dense:
+        if x.shape[1] > LARGE and not old.rank and (diagonal := _if_enough(old, x, whitened, least_product)):
+            return diagonal, False
+        x, whitened = in_float64(x), in_float64(whitened)
         return _low_rank(old, x, old.unpull(whitened), least_product, step_cost)
     z = old.whiten(x)
     spread, gradient_variance = z.T @ z / len(z), whitened.T @ whitened / len(z)
@@ -35,6 +42,25 @@ def learned(old: Metric, x: Tensor, whitened: Tensor, least_product: float, step
     outer = scale * scale[:, None]
     variances, axes = _balance(spread / outer, (gradient_variance + floor.diag()) * outer)
     return Metric(((old.factors[0] * scale) @ (axes * variances.sqrt()) @ axes.T,)), False
+
+
+def learned_within_faces(old: Metric, x: Tensor, whitened: Tensor) -> Metric:
+    """Return a better metric for a target on a polytope, whose faces hold the chains back as a gradient would.
+
+    The inverse of the points' covariance stands in for the faces. So a uniform law is rounded by its covariance, whose
+    correlations are trusted only as far as two halves of the rows agree on them.
+    """
+    if not old.is_dense:
+        x, whitened = in_float64(x), in_float64(whitened)
+        return Metric((_diagonal(x.square().mean(0), old.unpull(whitened).square().mean(0), 1.0)[0],))
+    z = old.whiten(x)
+    scale = z.square().mean(0).sqrt().clamp_min(1e-2)
+    z, whitened, identity = z / scale, whitened * scale, torch.ones_like(scale).diag()
+    first, second = ((half.T @ half / len(half)).fill_diagonal_(0) for half in z.chunk(2))
+    both = (first + second) / 2
+    spread = identity + both * ((first * second).sum() / both.square().sum()).nan_to_num(0).clamp(0, 0.999)
+    variances, axes = _balance(spread, whitened.T @ whitened / len(z) + torch.linalg.inv(spread))
+    return Metric(((old.factors[0] * scale) @ (axes * variances.sqrt()) @ axes.T,))
 
 
 def pruned(metric: Metric, step_cost: float) -> Metric:
@@ -54,9 +80,9 @@ def pruned(metric: Metric, step_cost: float) -> Metric:
 
 def widest_variance(z: Tensor) -> float:
     """Return the largest variance of the rows in any direction, found on one half and measured on the other."""
-    first, second = z.chunk(2)
+    first, second = in_float64(z).chunk(2)
     along = (second @ _leading_directions(first, 1, 4)).square().mean()
-    return max(float(along), float(z.square().mean(0).max()), _weighted_variance(z))
+    return max(float(along), float(z.square().mean(0).max()), weighted_variance(z))
 
 
 def _squared_trace(rows: Tensor) -> float:
@@ -65,14 +91,14 @@ def _squared_trace(rows: Tensor) -> float:
     return float((first @ second.T).square().mean())
 
 
-def _weighted_variance(rows: Tensor) -> float:
+def weighted_variance(rows: Tensor) -> float:
     """Return tr(C²)/tr(C), a mean eigenvalue that sees many wide directions even if none of them stands out."""
     return _squared_trace(rows) / max(float(rows.square().sum(1).mean()), 1e-300)
 
 
 def _directions_that_matter(rows: Tensor) -> float:
     """Return tr(C)²/tr(C²), which is the number of columns if all eigenvalues are equal, and 1 if one dominates."""
-    return float(rows.square().sum(1).mean()) / max(_weighted_variance(rows), 1e-300)
+    return float(rows.square().sum(1).mean()) / max(weighted_variance(rows), 1e-300)
 
 
 def _diagonal(spread: Tensor, gradient_variance: Tensor, least_product: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -96,6 +122,31 @@ def _balance(spread: Tensor, gradient_variance: Tensor) -> tuple[Tensor, Tensor]
     return variances.clamp(1e-4, 1e4), axes
 
 
+def _if_enough(old: Metric, x: Tensor, whitened: Tensor, least_product: float) -> Metric | None:
+    """Return a better diagonal metric, or None if a direction stands out and should be searched for."""
+    z = old.to(x).whiten(x)
+    spread, gradient_variance = (in_float64(rows.square().mean(0)) for rows in (z, whitened))
+    factor = _diagonal(spread, gradient_variance, least_product)[0]
+    if _stands_out(z.div_(factor.to(z))) or _stands_out(whitened * factor.to(z)):
+        return None
+    return Metric((old.factors[0] * factor,))
+
+
+def _stands_out(rows: Tensor) -> bool:
+    """Return whether a few directions hold much of the rows' variance, or one is far wider than the usual ones.
+
+    The products of the rows tell all this, and cost one pass.
+    """
+    products, half = in_float64(rows @ rows.T), len(rows) // 2
+    first, across, total = products[:half, :half], products[half:, :half], float(products.diagonal().mean())
+    squared_trace = float((across - across.mean(0) - across.mean(1, keepdim=True) + across.mean()).square().mean())
+    if not math.isfinite(squared_trace) or total**2 < _FEW_DIRECTIONS * squared_trace:
+        return True
+    values, axes = torch.linalg.eigh(first)
+    widest = float((across @ axes[:, -1]).var() / values[-1])
+    return widest > _OUTLIER * max(squared_trace / total, total / rows.shape[1])
+
+
 def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, step_cost: float) -> tuple[Metric, bool]:
     """Do the work of `learned` for a diagonal with a low-rank correction.
 
@@ -114,7 +165,7 @@ def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, st
         rest = held_z - z @ basis.T, held_whitened - whitened @ basis.T
         # Where a few directions stand out of the rest, later rows will find them. Until then, each one found helps.
         has_more = min(map(_directions_that_matter, rest)) < min(_RANKS[-1], size / 8) and basis.shape[1] < _RANKS[-1]
-        unseen = (1.0, 0.0) if has_more else (_weighted_variance(rest[0]), _squared_trace(rest[1]))
+        unseen = (1.0, 0.0) if has_more else (weighted_variance(rest[0]), _squared_trace(rest[1]))
         variances, within = _by_strength(*_balance(z.T @ z, whitened.T @ whitened))
         strong = int((variances.log().abs() > math.log(_HARMLESS)).sum())
         new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost, *unseen)[0])

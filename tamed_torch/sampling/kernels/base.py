@@ -26,14 +26,12 @@ class SamplerKernel(Chains):
     """
 
     is_exact = True  # Whether a Metropolis test keeps the target's law, and keeps the chains where it is positive.
+    reflects = False  # Whether the kernel needs a polytope. To the others, its faces are walls of infinite energy.
     runs_ahead = False  # Whether the chains' state may be later than their last draw.
     decorrelates = False  # Whether a tuned iteration should forget its start, so that slow mixing is a sign of trouble.
     pilot: "type[SamplerKernel] | None" = None  # Another kernel that runs the warm-up, before `take_over`.
     fewest_rows = 1  # The energy sees a batch of at least this many points, even if there is one chain.
-    disagreement_advice = (
-        "The target may have several modes, between which tempering moves (method='tempered'), or no finite "
-        "integral; if not, lengthen warmup and raise draws or thin"
-    )
+    disagreement_advice = ""  # If given, this replaces the search for the cause of a disagreement between chains.
 
     @staticmethod
     def check(dt: float | None) -> None:

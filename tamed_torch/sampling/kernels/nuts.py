@@ -1,14 +1,17 @@
 """The No-U-Turn sampler, run in rounds. In a round, every chain completes the same number of trajectories."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from tamed_torch.carry import Carry
 from tamed_torch.loop import Normal
-from tamed_torch.sampling.chains import PROBE_ITERATIONS, Adaptation, Controls, Tuning
+from tamed_torch.sampling.chains import PROBE_ITERATIONS, Adaptation, Controls, Tuning, points_and_statistics
 from tamed_torch.sampling.kernels import nuts_tree
 from tamed_torch.sampling.kernels.thmc import TamedHMC
+from tamed_torch.sampling.transition import STATISTICS
 
 _UNIFORM_STREAM = 2
 _NUMBERS_A_LAUNCH = 1 << 21  # A judgement: a launch keeps every step's state, so this bounds its memory.
@@ -20,7 +23,7 @@ _NUMBERS_A_ROUND, _SHORTEST_ROUND, _LONGEST_ROUND = 1 << 21, 10, 100
 class NoUTurn(TamedHMC):
     """The kernel of method="nuts". Each trajectory goes on until it turns back, so the chains drift out of step.
 
-    The extra tensor "ahead" holds the draws of the latest round that have not been asked for yet.
+    The extra tensors hold the draws of the latest round that have not been asked for yet, and their statistics.
     """
 
     runs_ahead, tunes_length = True, False
@@ -55,7 +58,7 @@ class NoUTurn(TamedHMC):
             carry, history = self._run(carry, controls, np.arange(length), through)
             done = history.pop("done")[:, :, 0]
             step, chain = (done > torch.cat([before.T, done[:-1]])).nonzero(as_tuple=True)
-            kept = kept or {name: x.new_empty(len(keep) + 1, *x.shape) for name in history}
+            kept = kept or {name: x.new_empty(len(keep) + 1, *part.shape[1:]) for name, part in history.items()}
             for name, values in history.items():
                 kept[name][rows[done[step, chain].long()], chain] = values[step, chain]
             # Steps after the last chain's last trajectory do not count, so the launches leave no trace in the noise.
@@ -64,18 +67,20 @@ class NoUTurn(TamedHMC):
         self._count(self.ranks.largest(self.counters.steps) - self.counters.steps, iterations)
         return {name: self.ranks.gather(part[:-1], 1) for name, part in kept.items()}
 
-    def draws(self, count: int, stride: int) -> Tensor:
+    def draws(self, count: int, stride: int) -> tuple[Tensor, Tensor]:
         """Return the next draws from rounds of a fixed length, so that they do not depend on how many are asked for."""
         length = min(max(_NUMBERS_A_ROUND // self.state.x.numel(), _SHORTEST_ROUND), _LONGEST_ROUND)
-        ahead, pieces, passed = self.extras.get("ahead", self.state.x[None][:0]), [], 0
+        x, pieces, passed = self.extras.get("ahead", self.state.x[None][:0]), [], 0
+        ahead = x, self.extras.get("statistics", x.new_full((*x.shape[:2], len(STATISTICS)), math.nan))
         while passed < count * stride:
-            if not len(ahead):
-                ahead = self.advance(length, Adaptation(), np.arange(length))["x"]
-            used, ahead = ahead[: count * stride - passed], ahead[count * stride - passed :]
-            pieces.append(used[(-passed - 1) % stride :: stride].clone())
-            passed += len(used)
-        self.extras = {"ahead": ahead}
-        return torch.cat(pieces)
+            if not len(ahead[0]):
+                ahead = points_and_statistics(self.advance(length, Adaptation(), np.arange(length), STATISTICS[-1]))
+            used = min(len(ahead[0]), count * stride - passed)
+            pieces.append([part[(-passed - 1) % stride : used : stride].clone() for part in ahead])
+            ahead, passed = (ahead[0][used:], ahead[1][used:]), passed + used
+        self.extras = {"ahead": ahead[0], "statistics": ahead[1]}
+        x, statistics = map(torch.cat, zip(*pieces, strict=True))
+        return x, statistics
 
 
 def _constant_controls(steps: int, quota: int, tuning: Tuning, adaptation: Adaptation) -> Controls:

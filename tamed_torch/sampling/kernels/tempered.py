@@ -20,7 +20,7 @@ from tamed_torch.sampling.chains import Adaptation, Controls, Report, SamplerSta
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.kernels import base, leapfrog, thmc
 from tamed_torch.sampling.metric import Metric
-from tamed_torch.sampling.transition import ChainState, MetropolisTest, either, kinetic
+from tamed_torch.sampling.transition import STATISTICS, ChainState, MetropolisTest, either, kinetic
 from tamed_torch.support.precision import in_float64
 
 # The numbers below are judgements, which trade the reach and the mixing of a ladder against its cost.
@@ -80,7 +80,7 @@ class ParallelTempering(thmc.TamedHMC):
 
     def carry(self) -> Carry:
         counts = {name: self.extras[name] for name in _COUNTS}
-        return {"cold_z": self._ladder.x[:, 0]} | thmc.opening(self._ladder) | counts
+        return _cold(self._ladder) | thmc.opening(self._ladder) | counts
 
     def store(self, carry: Carry) -> None:
         parts = carry["chain"].named(_RUNG) | {name: carry[name] for name in _COUNTS}
@@ -123,12 +123,14 @@ class ParallelTempering(thmc.TamedHMC):
         new["trips"] = carry["trips"] + torch.where(self._is_cold, descends, 0)
         new["descends"] = torch.where(self._is_cold, 0, torch.where(self._is_hot, 1, descends))
         new["rejections"] = carry["rejections"] + torch.where(swaps & leads, 1 - test.probability, 0)
-        return new | {"cold_z": now.x[:, 0], "chain": now}
+        return new | _cold(now) | {"chain": now}
 
     def advance(self, iterations: int, adaptation: Adaptation, keep: np.ndarray, through: str = "x") -> Carry:
+        kept = super().advance(iterations, adaptation, keep, "cold_statistics")
+        energy, acceptance, divergent = kept["cold_statistics"].split(1, -1)
         # Draws are placed one at a time, since the rounding of a matrix product may depend on its size.
-        kept = [self._placed(z) for z in super().advance(iterations, adaptation, keep, "cold_z")["cold_z"]]
-        return {"x": torch.stack(kept) if kept else self.state.x[None][:0]}
+        x = torch.stack([self._placed(z) for z in kept["cold_z"]]) if len(keep) else kept["cold_z"]
+        return {"x": x, "energy": energy, "acceptance": acceptance / self._scans, "divergent": divergent / self._scans}
 
     def info(self, state: ChainState, steps: int, iterations: int) -> dict[str, Any]:
         return super().info(state, steps * self._rungs, iterations) | {"rungs": self._rungs}
@@ -158,7 +160,7 @@ class ParallelTempering(thmc.TamedHMC):
         """Make the tensors that the step captures, and then the loop."""
         self._rungs = rungs = len(self.extras["betas"])
         self._scans, numbers = 1 + rungs // 4, torch.arange(rungs, device=self.state.x.device)
-        self._whitening = Metric(tuple(factor.to(self.state.x) for factor in self.metric.factors))
+        self._whitening = self.metric.to(self.state.x)
         upward = torch.where(numbers % 2 == 0, 1, -1)
         self._partners = {"even": (numbers + upward).clamp(0, rungs - 1), "odd": (numbers - upward).clamp(0, rungs - 1)}
         self._is_colder = {name: (partner > numbers).unsqueeze(1) for name, partner in self._partners.items()}
@@ -191,6 +193,12 @@ class ParallelTempering(thmc.TamedHMC):
         places = np.interp(np.linspace(0, barrier[-1], self._rungs), barrier, numbers)
         weights = torch.from_numpy(np.maximum(0, 1 - np.abs(places[:, None] - numbers))).to(betas)
         self.extras = self.extras | {"betas": (weights @ betas.log()).exp(), _RUNG + "log_step": weights @ log_step}
+
+
+def _cold(ladder: ChainState) -> Carry:
+    """Return the parts of the carry that a draw keeps, which are those of the cold rung."""
+    statistics = torch.cat([getattr(ladder, name)[:, 0] for name in STATISTICS], -1)
+    return {"cold_z": ladder.x[:, 0], "cold_statistics": statistics}
 
 
 def _ladders(cold: SamplerState) -> SamplerState:

@@ -91,18 +91,25 @@ def trajectory_step(dynamics: Dynamics, carry: Carry, inputs: Carry) -> tuple[Ca
     initial_total = torch.where(begins, now.energy + kinetic(momentum), carry["initial_total"])
     point = either(begins, PhasePoint(now.x, now.whitened_gradient, momentum), carry["point"])
     point, energy = dynamics.leapfrog(point, now.log_step.exp() * inputs["stretch"])
-    controls = (inputs[name] for name in ("ends", "unadjusted", "gain"))
-    now = ChainState(*_tested(*point, energy, initial_total, exponential, *controls, *now))
+    error = energy + kinetic(point.momentum) - initial_total
+    now = tested(now, point.x, point.whitened_gradient, energy, error, exponential, inputs)
     return {"chain": now, "point": point, "initial_total": initial_total}, energy
+
+
+def tested(
+    now: ChainState, x: Tensor, gradient: Tensor, energy: Tensor, error: Tensor, exponential: Tensor, inputs: Carry
+) -> ChainState:
+    """Return the chain's state after a step, which moves to the proposal if a trajectory ends and is accepted."""
+    controls = (inputs[name] for name in ("ends", "unadjusted", "gain"))
+    return ChainState(*_tested(x, gradient, energy, error, exponential, *controls, *now))
 
 
 @recorded_once
 def _tested(
-    x: Tensor, gradient: Tensor, momentum: Tensor, energy: Tensor, initial_total: Tensor, exponential: Tensor,
+    x: Tensor, gradient: Tensor, energy: Tensor, error: Tensor, exponential: Tensor,
     ends: Tensor, unadjusted: Tensor, gain: Tensor, *state: Tensor,
 ) -> tuple[Tensor, ...]:  # fmt: skip
-    """Return the chain's state after a step, which moves to the proposal if a trajectory `ends` and is accepted."""
-    test = MetropolisTest.of(energy + kinetic(momentum) - initial_total)
+    test = MetropolisTest.of(error)
     accepted = (ends > 0) & ((test.error < exponential) | ((unadjusted > 0) & test.finite))
     now = ChainState(*state).moved(accepted, x, gradient, energy)
     return now.counted(ends > 0, test, ends * test.probability, ends * gain * (test.credit - TARGET_ACCEPTANCE))
@@ -118,8 +125,12 @@ def trajectories(first: int, count: int, tuning: Tuning, adaptation: Adaptation)
     length_jitter, step_jitter, descent = (numbers * irrational % 1 for irrational in _IRRATIONALS)
     shortening = np.exp(tuning.depth * descent**2)
     lengths = np.maximum(1, np.ceil(tuning.leapfrogs * shortening * (0.5 + length_jitter) - 0.5)).astype(np.int64)
-    last = np.cumsum(lengths) - 1
-    stretch = np.repeat((1 + tuning.jitter * (2 * step_jitter - 1)) / shortening, lengths)
+    return laid_out(lengths, (1 + tuning.jitter * (2 * step_jitter - 1)) / shortening, adaptation)
+
+
+def laid_out(lengths: np.ndarray, stretches: np.ndarray, adaptation: Adaptation) -> tuple[Controls, np.ndarray]:
+    """Return the controls of trajectories with these numbers of steps and factors on the step, and their last steps."""
+    last, stretch = np.cumsum(lengths) - 1, np.repeat(stretches, lengths)
     begins, ends, unadjusted = np.zeros((3, len(stretch)))
     begins[last - lengths + 1], ends[last] = 1, 1
     controls = {"uses_normals": np.maximum(begins, ends), "begins": begins, "ends": ends, "stretch": stretch}

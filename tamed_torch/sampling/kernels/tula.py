@@ -70,11 +70,8 @@ class TamedULA(TamedMALA):
                 "long for method='tula' beside this wall. Use method='auto', or a smaller dt"
             )
         count, moves = draws.info["divergent"], draws.info["iterations"] * len(state.x)
-        if jump := jumps.largest(self.target, draws, states, state.x):
-            yield (
-                f"the energy jumps by {jump:.3g} between nearby points, and method='tula' follows only its gradient, "
-                "so the draws ignore the jump. Use method='auto'"
-            )
+        if found := list(jumps.problems(self.target, draws, states, state.x)):
+            yield from found
         elif removed <= _MOST_REMOVED and count >= max(_FEWEST_DIVERGENT, _MOST_DIVERGENT * moves):
             yield (
                 f"{count:,} moves diverged where the energy rises too steeply for the step, as at a stiff wall. "

@@ -34,6 +34,14 @@ class Bijection:
     def inverse(self, value: Tensor) -> Tensor:
         return value
 
+    def value(self, free: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return the value as a draw holds it."""
+        return self.inside(self.forward(free)[0].to(dtype))
+
+    def start(self, normals: Tensor) -> Tensor:
+        """Return free coordinates at which a chain can start, given normal ones."""
+        return normals
+
     def inside(self, value: Tensor) -> Tensor:
         """Move a value off any edge onto which rounding has put it."""
         return value

@@ -4,6 +4,7 @@ An error of 0.1 or more in the energy, as in a float32 sum over 10⁶ rows, make
 And a constrained value near an edge, as Beta(0.1, 0.1) has, is rounded onto that edge, so the tail is never visited.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from tamed_torch.sampling.targets.target import PrecisionPolicy, Target
+from tamed_torch.support import transforms
+from tamed_torch.support.capture import Substitution
 from tamed_torch.support.precision import has_float64, in_float64
 
 # The numbers in this module are judgements, which trade the cost of float64 and of false alarms against a bias.
@@ -19,6 +22,7 @@ _MOST_ERROR, _HARMFUL_ERROR = 0.06, 0.5  # Above the first error the energy runs
 # The first share of blurred states changes the policy, and the second is reported. Far fewer states lie beyond an edge
 # than within a hundred roundings of it.
 _FEW_BLURRED, _MANY_BLURRED = 5e-4, 5e-3
+_MOST_COARSENESS = 0.05  # Rounding a draw may move it by this share of its mean distance from a polytope's face.
 _MOST_BEND = 0.05  # A tail is no power if the energy's second difference passes this share of its first.
 
 
@@ -41,6 +45,24 @@ def review(target: Target, x: Tensor) -> None:
         raise NeedsPrecisionError(policy)
 
 
+def mixes_precisions(target: Target, x: Tensor) -> bool:
+    """Return whether the energy does part of its work on float32 states in float64, and can do all of it so.
+
+    A kernel has one dtype, so only then does such an energy fuse.
+    """
+    if x.dtype != torch.float32 or not has_float64(x.device):
+        return False
+    dtypes = set()
+
+    def note(tensor: Tensor) -> Tensor:
+        dtypes.add(tensor.dtype if transforms.unwrapped(tensor).grad_fn else None)
+        return tensor
+
+    with contextlib.suppress(RuntimeError, ArithmeticError, ValueError), torch.enable_grad(), Substitution(note):
+        note(target.energy(x.detach().requires_grad_()))
+    return torch.float64 in dtypes and _float32_error(target, x) is not None
+
+
 def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Iterator[str]:
     """Yield the problems with rounding that remain at the end of a run. `values` has a constrained draw in each row."""
     is_single = x.dtype == torch.float32
@@ -52,9 +74,13 @@ def problems(target: Target, x: Tensor, energy: Tensor, values: Tensor) -> Itera
         yield "some draws are nearer to an edge than float64 can tell, and the tail there is no power. Reparametrise"
     if float(energy.abs().median()) * torch.finfo(x.dtype).eps > _HARMFUL_ERROR:
         yield f"the energy is about {float(energy.median()):.1e}, too large for its differences to be known. {remedy}"
-    spread, size = in_float64(values).std(0), in_float64(values).abs().mean(0)
-    if ((spread > 0) & (spread < size * torch.finfo(values.dtype).eps / 2) & target.precision.doubles).any():
-        yield "the draws differ by less than float32 resolves. Shift the parameters nearer to 0, or use float64"
+    for name, share in target.coarseness(x[-_POINTS * 8 :], values.dtype).items():
+        if share > _MOST_COARSENESS:
+            yield f"the Polytope of {name} is too thin for {values.dtype}, so far from 0. Use float64, or shift it"
+    if target.precision.doubles:
+        spread, size = in_float64(values).std(0), in_float64(values).abs().mean(0)
+        if ((spread > 0) & (spread < size * torch.finfo(values.dtype).eps / 2)).any():
+            yield "the draws differ by less than float32 resolves. Shift the parameters nearer to 0, or use float64"
 
 
 def _float32_error(target: Target, x: Tensor) -> float | None:

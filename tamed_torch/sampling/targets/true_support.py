@@ -15,7 +15,7 @@ Edges = tuple[Tensor, Tensor]  # Both are float64, have a sample's shape, and ar
 
 def true_support(distribution: Distribution) -> Any:
     """Return the smallest box around the support, if one map serves every entry. Masks exclude the rest of the box."""
-    declared, like = distribution.support, _a_parameter(distribution)
+    declared, like = distribution.support, a_parameter(distribution)
     like = torch.empty(0) if like is None else like
     if not _is_composite(distribution) or (edges := _edges(distribution, like)) is None:
         return declared
@@ -81,9 +81,9 @@ def _bound(edge: Tensor, like: Tensor) -> Any:
     return float(edge.max()) if edge.min() == edge.max() else edge.detach().to(like)
 
 
-def _a_parameter(thing: Any) -> Tensor | None:
+def a_parameter(thing: Any) -> Tensor | None:
     """Return one of a distribution's floating-point tensors, for its dtype and device."""
     if isinstance(thing, Tensor):
         return thing if thing.is_floating_point() else None
     parts = vars(thing).values() if isinstance(thing, Distribution) else ()
-    return next((found for part in parts if (found := _a_parameter(part)) is not None), None)
+    return next((found for part in parts if (found := a_parameter(part)) is not None), None)

@@ -1,0 +1,83 @@
+"""Pyro models give their known posteriors, on the fused engine."""
+
+import pickle
+
+import arviz
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from scipy import stats
+
+import tamed_torch as tt
+from tests.helpers import assert_moment
+
+EFFECTS, ERRORS = torch.tensor([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+
+
+def schools(errors, effects=None):
+    mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
+    with pyro.plate("schools", 8):
+        theta = pyro.deterministic("theta", mu + tau * pyro.sample("z", dist.Normal(0.0, 1.0)))
+        pyro.sample("y", dist.Normal(theta, errors), obs=effects)
+
+
+def test_eight_schools_fuses_resumes_and_gives_arviz_its_log_likelihood():
+    target = tt.from_pyro(schools, ERRORS, effects=EFFECTS)
+    draws = tt.sample(target, chains=32, draws=300, seed=0)
+    assert draws.info["engine"] == "fused" and draws["z"].shape == (32, 300, 8)
+    assert_moment(draws["tau"], 3.6, bias=0.03)
+    data, theta = draws.to_arviz(), draws["mu"][..., None] + draws["tau"][..., None] * draws["z"]
+    assert list(data.log_likelihood.data_vars) == ["y"]
+    np.testing.assert_allclose(data.log_likelihood["y"], stats.norm(theta, ERRORS).logpdf(EFFECTS), rtol=1e-4)
+    assert arviz.loo(data).elpd_loo == pytest.approx(-30.7, abs=0.2) if arviz.__version__ < "1" else arviz.loo(data)
+    first = pickle.loads(pickle.dumps(tt.sample(target, chains=32, draws=100, seed=0)))
+    assert torch.equal(tt.sample(target, resume=first, draws=200).values, draws.values)
+
+
+def test_scales_masks_factors_conditioning_and_a_simplex():
+    y = torch.tensor([1.0, 3, float("nan"), 2], dtype=torch.float64)
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(y.new_zeros(()), 1.0))
+        shares = pyro.sample("shares", dist.Dirichlet(y.new_ones(3)))
+        pyro.factor("more", 2 * shares[0].log())
+        with pyro.plate("data", 4), poutine.scale(scale=2.0), poutine.mask(mask=~y.isnan()):
+            pyro.sample("y", dist.Normal(mean, 1.0))
+
+    draws = tt.sample(tt.from_pyro(poutine.condition(model, {"y": y.nan_to_num(50)})), draws=200, seed=0)
+    assert draws.values.dtype == torch.float64
+    assert_moment(draws.values, [12 / 7, 0.6, 0.2, 0.2])
+
+
+def test_a_support_that_depends_on_another_site():
+    def model():
+        width = pyro.sample("width", dist.Gamma(20.0, 2.0))
+        pyro.sample("x", dist.Uniform(0.0, width))
+
+    assert_moment(tt.sample(tt.from_pyro(model), thin=4, draws=300, seed=0).values, [10, 5])
+
+
+def discrete():
+    pyro.sample("coin", dist.Bernoulli(0.5))
+
+
+def subsampled():
+    with pyro.plate("data", 10, subsample_size=3):
+        pyro.sample("x", dist.Normal(0.0, 1.0))
+
+
+def branching():
+    if pyro.sample("x", dist.Normal(0.0, 1.0)) > 0:
+        pyro.sample("y", dist.Normal(0.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [(discrete, "'coin' has support"), (subsampled, "subsample"), (branching, "same on every"), (lambda: 0, "nothing")],
+)
+def test_a_model_that_cannot_be_sampled_is_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        tt.from_pyro(model)
