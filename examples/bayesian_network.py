@@ -24,11 +24,11 @@ class BayesianNetwork(lightning.LightningModule):
         return misfit + sum(weights.square().sum() / 2 for weights in self.parameters()) / len(x)
 
     def on_train_epoch_end(self):
-        if self.current_epoch >= 500 and self.current_epoch % 10 == 0:  # The first epochs are the warm-up.
+        if self.current_epoch >= 1000 and self.current_epoch % 10 == 0:  # The first epochs are the warm-up.
             self.curves.append(self.network(grid).detach()[:, 0])
 
     def configure_optimizers(self):
-        return tt.TamedSGLD(self.parameters(), lr=2e-4, num_data=len(x), momentum=0.8, seed=0)
+        return tt.TamedSGLD(self.parameters(), lr=1e-3, num_data=len(x), momentum=0.93, seed=0)
 
 
 model = BayesianNetwork()

@@ -48,11 +48,11 @@ def with_hopsy(body):
     began = time.perf_counter()
     problem = hopsy.round(hopsy.Problem(A, b), simplify=False)
     start, rounding, times = hopsy.compute_chebyshev_center(problem), time.perf_counter() - began, {}
-    for walk, share in itertools.product(WALKS, (1, 4)):
-        thinning = share * (1 if walk.startswith("Billiard") else A.shape[1] ** 2 // 8)
+    for walk, share in itertools.product(WALKS, (1, 3, 9)):
+        thinning = share * (1 if walk.startswith("Billiard") else A.shape[1] ** 2 // 24)
         chains = [hopsy.MarkovChain(problem, getattr(hopsy, walk), starting_point=start) for _ in range(2)]
         began = time.perf_counter()
-        values = hopsy.sample(chains, [hopsy.RandomNumberGenerator(0, each) for each in range(2)], 3000, thinning)[1]
+        values = hopsy.sample(chains, [hopsy.RandomNumberGenerator(0, each) for each in range(2)], 5000, thinning)[1]
         seconds = (time.perf_counter() - began) / 2
         times[f"{walk}, thinned by {thinning}"] = rounding + seconds * ESS / max(smallest_ess(values, mean, sd), 1e-9)
     return times[best := min(times, key=times.get)], best

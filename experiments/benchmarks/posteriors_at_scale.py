@@ -12,8 +12,9 @@ def energy(u):
     return ((u - u.roll(1, 1)) ** 2 + (u - u.roll(1, 2)) ** 2 + u**2).sum((1, 2)) / 2
 tt.sample(energy, (4, 4), chains=4, draws=10, device={device!r})
 before = peak({device!r})
-draws = tt.sample(energy, (256, 256), chains=4, draws=2000, method={method!r}, keep=lambda u: u[:, 0, :3],
-device={device!r}) assert abs(draws.sd.square().mean() / 0.25405 - 1) < 0.02  # The mean of 1/λ over the field's modes.
+options = dict(method={method!r}, keep=lambda u: u[:, 0, :3], device={device!r})
+draws = tt.sample(energy, (256, 256), chains=4, draws=2000, **options)
+assert abs(draws.sd.square().mean() / 0.25405 - 1) < 0.02  # The mean of 1/λ over the field's modes.
 print(peak({device!r}) - before)
 """
 

@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from tamed_torch.sampling import export, statistics
@@ -117,7 +116,7 @@ class Draws:
         """
         import pandas
 
-        columns = statistics.by_coordinate(statistics.describe, self._flat(), torch.float64)
+        columns = statistics.by_coordinate(statistics.describe, self._flat(), self.values.dtype)
         return pandas.DataFrame({name: column.numpy() for name, column in columns.items()}, index=self.names)
 
     def plot(self, path: files.PathLike | None = None) -> "Figure":

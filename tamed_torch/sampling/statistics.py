@@ -44,14 +44,16 @@ def mean_and_sd(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def describe(values: Tensor) -> Columns:
     """Return the columns of `Draws.summary`."""
-    pooled = values.flatten(-2)
-    low, median, high = _quantiles(pooled, (0.05, 0.5, 0.95))
+    low, median, high = (each.double() for each in _quantiles(values.flatten(-2), (0.05, 0.5, 0.95)))
+    pooled = values.flatten(-2).double()
     sd = pooled.std(-1) if pooled.shape[-1] > 1 else torch.full_like(low, math.nan)
     columns = {"mean": pooled.mean(-1), "sd": sd, "q5": low, "median": median, "q95": high}
     if values.shape[-1] < FEWEST_DRAWS:
         return columns | dict.fromkeys(("mcse_mean", *CONVERGENCE), torch.full_like(sd, math.nan))
-    error = sd / effective_size(split(values)).sqrt()
-    return columns | {"mcse_mean": error.where(sd > 0, math.nan)} | convergence(values)
+    standard = ((values - columns["mean"][..., None, None]) / sd[..., None, None]).to(values.dtype)
+    error = sd / effective_size(split(standard.nan_to_num_(0))).sqrt()
+    found = {name: column.double() for name, column in convergence(values).items()}
+    return columns | {"mcse_mean": error.where(sd > 0, math.nan)} | found
 
 
 def convergence(values: Tensor) -> Columns:
@@ -88,7 +90,8 @@ def effective_size(halves: Tensor) -> Tensor:
     """Return the effective sample size by Geyer's initial monotone sequence, pooling the chains' autocorrelations."""
     length, total = halves.shape[-1], math.prod(halves.shape[-2:])
     means, padded = halves.mean(-1, keepdim=True), _quick_length(2 * length)
-    power = torch.view_as_real(torch.fft.rfft(halves - means, padded)).square_().mean(-3).sum(-1)
+    parts = torch.view_as_real(torch.fft.rfft(halves - means, padded)).square_().flatten(-2).mean(-2)
+    power = parts[..., ::2] + parts[..., 1::2]
     covariance = torch.fft.irfft(power, padded)[..., :length] / length
     pooled = covariance[..., :1] + means.var(-2)
     correlation = 1 - (covariance[..., :1] * length / (length - 1) - covariance) / pooled
@@ -117,16 +120,30 @@ def _quantiles(rows: Tensor, shares: tuple[float, ...]) -> list[Tensor]:
 def _normal_scores(values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the normal scores of the ranks, and the median."""
     rows = values.flatten(-2).numpy().reshape(-1, count := math.prod(values.shape[-2:]))
-    order = (np.argsort(rows) + count * np.arange(len(rows))[:, None]).ravel()
-    ordered = rows.ravel()[order]
-    is_new = np.r_[True, ordered[1:] != ordered[:-1]]
-    is_new[::count] = True
-    firsts = np.flatnonzero(is_new)
-    ties = np.diff(firsts, append=len(order))  # Equal values share their mean rank.
+    order = (_order(rows) + count * np.arange(len(rows))[:, None]).ravel()
+    ordered, table = rows.take(order), _scores_by_half_rank(count, values.dtype)
+    in_order, repeats = np.tile(table[::2], len(rows)), ordered[1:] == ordered[:-1]
+    repeats[count - 1 :: count] = False
+    if len(tied := np.flatnonzero(repeats)):  # Equal values share their mean rank.
+        begins = np.flatnonzero(np.diff(tied, prepend=-2) > 1)
+        lengths = np.diff(begins, append=len(tied))
+        in_order[tied] = in_order[tied + 1] = np.repeat(table[2 * (tied[begins] % count) + lengths], lengths)
     scores = np.empty_like(ordered)
-    scores[order] = np.repeat(_scores_by_half_rank(count, values.dtype)[2 * (firsts % count) + ties - 1], ties)
+    scores[order] = in_order
     median = (ordered[(count - 1) // 2 :: count] + ordered[count // 2 :: count]) / 2
     return torch.from_numpy(scores).view_as(values), torch.from_numpy(median).view(values.shape[:-2])
+
+
+def _order(rows: np.ndarray) -> np.ndarray:
+    """Return the positions that sort each row. A float32 and its position fit in one number, which sorts faster."""
+    if rows.dtype != np.float32 or rows.shape[1] >= 1 << 29 or not np.isfinite(rows.sum()):
+        return np.argsort(rows)
+    keys = rows.astype(np.float64)  # This leaves 29 bits of zeros.
+    keys[rows == 0] = 2.0**-900  # A position must not make it a denormal number, which a CPU may read as 0.
+    bits = keys.view(np.int64)
+    bits |= np.arange(rows.shape[1])
+    keys.sort()
+    return bits & ((1 << 29) - 1)
 
 
 @functools.lru_cache(maxsize=1)

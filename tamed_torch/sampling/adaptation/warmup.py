@@ -52,7 +52,7 @@ class WarmUpPlan(NamedTuple):
     @classmethod
     def default(cls, chains: int, size: int, hurried: bool) -> "WarmUpPlan":
         """Plan 300 iterations, or up to 6,000 where few chains must supply the states that the metric needs."""
-        is_dense = size <= LARGEST_DENSE
+        is_dense, hurried = size <= LARGEST_DENSE, hurried or size > whitening.LARGE
         rows = max(80, (3 if hurried else 6) * min(size, 200)) if is_dense else 80 if hurried else 240
         return cls.of_rows(rows, chains, hurried)
 
@@ -172,6 +172,7 @@ class WindowedWarmUp:
             return 0.0
         chains, old = self._chains, self._chains.metric
         x, gradient = _centred_rows(window.x, chosen), _centred_rows(window.whitened_gradient, chosen)
+        x, gradient = (x, gradient) if x.dtype == gradient.dtype else (in_float64(x), in_float64(gradient))
         if not (_is_usable(x) and _is_usable(gradient)):
             return math.inf
         try:

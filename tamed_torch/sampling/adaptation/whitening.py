@@ -34,8 +34,11 @@ def learned(old: Metric, x: Tensor, whitened: Tensor, least_product: float, step
     if not old.is_dense:
         if x.shape[1] > LARGE and not old.rank and (diagonal := _if_enough(old, x, whitened, least_product)):
             return diagonal, False
-        x, whitened = in_float64(x), in_float64(whitened)
-        return _low_rank(old, x, old.unpull(whitened), least_product, step_cost)
+        # In the units of the old diagonal, the rows suit any precision.
+        unit = old._replace(factors=(torch.ones_like(old.factors[0]), *old.factors[1:])).to(x)
+        new, has_more = _low_rank(unit, x / old.factors[0].to(x), unit.unpull(whitened.to(x)), least_product, step_cost)
+        scale, *rest = new.to(old.factors[0]).factors
+        return Metric((old.factors[0] * scale, *rest)), has_more
     z = old.whiten(x)
     spread, gradient_variance = z.T @ z / len(z), whitened.T @ whitened / len(z)
     scale, floor = _diagonal(spread.diagonal(), gradient_variance.diagonal(), least_product)
@@ -80,7 +83,7 @@ def pruned(metric: Metric, step_cost: float) -> Metric:
 
 def widest_variance(z: Tensor) -> float:
     """Return the largest variance of the rows in any direction, found on one half and measured on the other."""
-    first, second = in_float64(z).chunk(2)
+    first, second = z.chunk(2)
     along = (second @ _leading_directions(first, 1, 4)).square().mean()
     return max(float(along), float(z.square().mean(0).max()), weighted_variance(z))
 
@@ -166,7 +169,9 @@ def _low_rank(old: Metric, x: Tensor, gradient: Tensor, least_product: float, st
         # Where a few directions stand out of the rest, later rows will find them. Until then, each one found helps.
         has_more = min(map(_directions_that_matter, rest)) < min(_RANKS[-1], size / 8) and basis.shape[1] < _RANKS[-1]
         unseen = (1.0, 0.0) if has_more else (weighted_variance(rest[0]), _squared_trace(rest[1]))
-        variances, within = _by_strength(*_balance(z.T @ z, whitened.T @ whitened))
+        variances, within = _by_strength(
+            *(each.to(x) for each in _balance(*(in_float64(rows).T @ in_float64(rows) for rows in (z, whitened))))
+        )
         strong = int((variances.log().abs() > math.log(_HARMLESS)).sum())
         new = _assembled(scale, variances, basis @ within, _cheapest_rank(variances, size, step_cost, *unseen)[0])
         if not new.rank and strong < len(variances):

@@ -71,7 +71,9 @@ class Billiard(thmc.TamedHMC):
         longest = math.log(self.longest_step)
         step, momentum = now.log_step.clamp_max(longest).exp() * inputs["stretch"], inputs["normals"][..., :-2]
         initial_total = torch.where(begins, now.energy + kinetic(momentum), carry["initial_total"])
-        kicked = momentum + 0.5 * step * self.force.at(now.whitened_gradient, now.x)
+        kicked = (
+            momentum if self.target.is_flat else momentum + 0.5 * step * self.force.at(now.whitened_gradient, now.x)
+        )
         old = (*carry["point"], carry["steps_left"], carry["share_left"])
         x, whitened, momentum, steps, share = either(begins, (now.x, 0, kicked, inputs["steps"], 1), old)
         slack = inputs["bounds"] - x @ inputs["faces"]
@@ -95,14 +97,17 @@ class Billiard(thmc.TamedHMC):
         momentum = momentum - normal * (2 * dot(normal, momentum) / dot(normal, normal).clamp_min(1e-6))
 
         arrives = (steps > 0) & ~hits
-        energy, gradient = self._unwalled.evaluate(torch.where(arrives, x, now.x))
-        whitened = torch.where(arrives, metric.pull(gradient), whitened)
-        kick = torch.where(steps > 1, step, 0.5 * step) * self.force.at(whitened, x)
+        energy = carry["point_energy"]
+        if not self.target.is_flat:
+            value, gradient = self._unwalled.evaluate(torch.where(arrives, x, now.x))
+            energy, whitened = either(arrives, (value[:, None], metric.pull(gradient)), (energy, whitened))
+            kick = torch.where(steps > 1, step, 0.5 * step) * self.force.at(whitened, x)
+            momentum = torch.where(arrives, momentum + kick, momentum)
         return {
             "chain": now._replace(log_step=now.log_step.clamp_max(longest)),
-            "point": PhasePoint(x, whitened, torch.where(arrives, momentum + kick, momentum)),
+            "point": PhasePoint(x, whitened, momentum),
             "initial_total": initial_total,
-            "point_energy": torch.where(arrives, energy[:, None], carry["point_energy"]),
+            "point_energy": energy,
             "steps_left": steps - arrives.to(x.dtype),
             "share_left": torch.where(hits, share * (1 - flown / time), 1),
             "reflections": carry["reflections"] + hits,

@@ -46,6 +46,7 @@ class MicrocanonicalLangevin(SamplerKernel):
     """
 
     is_exact, decorrelates, keeps_its_speed = False, True, True
+    longest_step = 0.9  # A judgement: beyond it, the kick's correction for the constant speed no longer holds.
 
     @staticmethod
     def plan(dt: float | None, chains: int, size: int, hurried: bool) -> WarmUpPlan:
@@ -86,6 +87,7 @@ class MicrocanonicalLangevin(SamplerKernel):
     def step(self, carry: Carry, inputs: Carry) -> Carry:
         """Turn, move with a nudge halfway, and turn again. A chain turns back if the step ends badly."""
         now, metric, size = carry["chain"], Metric.from_named(inputs), self.target.size
+        now = now if self.dt else now._replace(log_step=now.log_step.clamp_max(math.log(self.longest_step)))
         half = now.log_step.exp() * inputs["stretch"] / 2
         before, first_gain = isokinetic.turned(carry["direction"], now.whitened_gradient, half, corrected=True)
         after = isokinetic.normalised(inputs["memory"] * before + inputs["noise"] * inputs["normals"])

@@ -96,6 +96,7 @@ class Target:
         self._in_double, self._has_walls = InDouble(), True
         maps = {name: parameter.bijection for name, parameter in self._parameters.items()}
         self._bodies = {name: each for name, each in maps.items() if isinstance(each, PolytopeMap)}
+        self.is_flat = self.is_uniform and len(self._bodies) == len(maps)  # No Jacobian bends the energy either.
         self.has_polytope = any(len(each.faces) for each in self._bodies.values())
 
     def with_precision(self, policy: PrecisionPolicy) -> "Target":
