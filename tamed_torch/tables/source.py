@@ -21,7 +21,9 @@ MOST_BYTES = 1_000_000_000
 _MOST_BYTES_IN_A_WORKBOOK = 100_000_000
 # The characters in a block are a judgement: larger blocks take more memory, and smaller ones more calls of pandas.
 _BLOCK = 1 << 21
-_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+# The mark of bzip2 is plain text, so the level and the first block's own mark must follow it.
+_OPENERS |= {b"BZh%d%s" % (level, block): bz2.open for level in range(1, 10) for block in (b"1AY&", b"\x17rE8")}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -59,7 +61,9 @@ def text_blocks(path: Path, encoding: str | None) -> Iterator[bytes]:
                 yield _normalise(path, block.encode() if encoding else block.encode("latin-1"))
     except (UnicodeError, LookupError) as error:
         raise _encoding_error(path, encoding, error) from None
-    except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        if getattr(error, "errno", None):  # gzip and bzip2 report bad data as an OSError without a number.
+            raise
         raise ValueError(f"{path} is damaged, or cut short ({error})") from None
 
 

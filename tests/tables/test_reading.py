@@ -20,7 +20,7 @@ FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
     "xz": lzma.compress(CLEAN.encode()),
-    **{f"bzip2 at level {level}": bz2.compress(CLEAN.encode(), level) for level in (1, 9)},
+    **{f"bzip2 at level {level}": bz2.compress(CLEAN.encode(), level) for level in range(1, 10)},
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
     "semicolons": EUROPEAN,
@@ -48,15 +48,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, *args, **options):
-        (tmp_path / "table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tt.read_series(tmp_path / "table.csv", *args, **options)
-
-    return reader
-
-
 def assert_clean(series, names=("höhe", "flow")):
     torch.testing.assert_close(series.values, VALUES, equal_nan=True, rtol=0, atol=0)
     assert series.times.tolist() == [0, 1, 3] and series.names == list(names)
@@ -65,6 +56,10 @@ def assert_clean(series, names=("höhe", "flow")):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_reads_as_the_clean_file(read, form):
     assert_clean(read(FORMS[form]))
+
+
+def test_a_name_that_begins_like_bzip2_is_text(read):
+    assert read("BZh1,y\n1.5,2\n0.5,3\n2,1\n").names == ["BZh1", "y"]
 
 
 def test_no_header(read):
@@ -139,6 +134,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, option
         (HEADER, "no rows"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
         (b"PK\x03\x04junk", "damaged"),
+        (bz2.compress(CLEAN.encode(), 5)[:20] + bytes(80), "table.csv is damaged"),
     ],
 )
 def test_nothing_is_dropped_in_silence(read, content, words):
