@@ -7,6 +7,7 @@ in `1.5D-01`. A gap is an empty cell, or one of the spellings in `GAPS`, such as
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -49,6 +50,12 @@ class CellError(ValueError):
 def tidy(cell: str) -> str:
     """Strip a cell, and join its lines if it has several."""
     return " ".join(cell.split()) if "\n" in cell else cell.strip()
+
+
+def folded(label: str) -> str:
+    """Return a label without the differences of typing: its case, Unicode form, spacing and final full stop."""
+    lowered = unicodedata.normalize("NFKC", label).casefold()
+    return " ".join(unicodedata.normalize("NFKC", lowered).split()).rstrip(".")
 
 
 @functools.lru_cache(maxsize=4096)  # Detection classifies the same sample of cells several times.

@@ -1,7 +1,6 @@
 """This module reads a table as a regression's response and predictors."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -143,7 +142,7 @@ def _indicators(name: str, column: np.ndarray, notes: list[str]) -> dict[str, np
     """Return a factor's indicators, one for each level but the first in sorted order."""
     first, *others = levels = sorted(set(column))
     notes.append(f"{name!r} is a factor of {len(levels)} levels, each compared with {first!r}")
-    if len({unicodedata.normalize("NFKC", level).casefold().rstrip(".") for level in levels}) < len(levels):
+    if len(set(map(cells.folded, levels))) < len(levels):
         notes.append(
             f"some levels of {name!r} differ only in their capitals or in how they are typed, and are kept apart"
         )

@@ -15,7 +15,14 @@ from tamed_torch.tables import dates, layouts, sentinels
 from tamed_torch.tables.body import RaggedError
 from tamed_torch.tables.clock import TimeAxis, detect_time, named_time
 from tamed_torch.tables.table import Format, Table
-from tamed_torch.tables.tracks import TRACK_NAME, RunGroups, runs_from_times, sort_by_time, track_columns
+from tamed_torch.tables.tracks import (
+    TRACK_NAME,
+    RunGroups,
+    runs_from_times,
+    similar_labels,
+    sort_by_time,
+    track_columns,
+)
 
 _FEWEST_TO_CORRELATE = 10  # A judgement: in fewer rows, a real variable may be linear in the time by chance.
 
@@ -123,7 +130,8 @@ def read_series(
         TypeError: An option is unknown, or `skip_lines` is not an integer.
 
     Warns:
-        UserWarning: A number was taken for a gap, or lies so far from the others that it may mark one.
+        UserWarning: A number was taken for a gap, or lies so far from the others that it may mark one; or two
+            labels of runs differ only in case or Unicode form.
 
     Example:
         >>> from pathlib import Path
@@ -187,7 +195,7 @@ def _from_columns(
     if axis and not tracks and track != "none":
         tracks, runs = runs_from_times(table, free, axis)
         free = [name for name in free if name not in tracks]
-    notes = [f"left out: {name}, the table's index" for name in index]
+    notes = [f"left out: {name}, the table's index" for name in index] + similar_labels(table, tracks)
     if not names:
         duplicates = [name for name in free if axis and len(free) > 1 and _duplicates_time(table, name, axis)]
         names = [name for name in free if name not in duplicates]

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas
 
+from tamed_torch.support.errors import warn
+from tamed_torch.tables import cells
 from tamed_torch.tables.clock import TimeAxis
 from tamed_torch.tables.table import Table
 
@@ -87,6 +89,26 @@ def _has_labels(table: Table, name: str) -> bool:
         return False
     parts = (labels[:100_000], labels)  # The first rows usually settle the question, and are quicker.
     return kind in ("number", "text") and any(len(pandas.unique(part)) <= len(part) / 2 for part in parts)
+
+
+def similar_labels(table: Table, names: list[str]) -> list[str]:
+    """Warn of each track column whose labels differ only in how they are typed, and return a note on each.
+
+    Such labels are not merged, since `a` and `A` may well be two runs.
+    """
+    notes = []
+    for name in names:
+        spellings: dict[str, list[str]] = {}
+        for label in pandas.unique(table.text(name)) if table.kind(name) == "text" else ():
+            spellings.setdefault(cells.folded(label), []).append(label)
+        if alike := next((labels for labels in spellings.values() if len(labels) > 1), None):
+            # Escapes show a difference in Unicode form, which the printed labels would hide.
+            notes.append(
+                f"some labels of {name!r} differ only in their capitals or in how they are typed, such as "
+                f"{alike[0]!a} and {alike[1]!a}, and are kept apart"
+            )
+            warn(f"{table.path}: {notes[-1]}. If they name one run, spell them alike in the file", UserWarning)
+    return notes
 
 
 def runs_from_times(table: Table, free: list[str], axis: TimeAxis) -> tuple[list[str], RunGroups]:
