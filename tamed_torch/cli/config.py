@@ -37,7 +37,7 @@ def flags_from(path: Path, known: Collection[str]) -> list[str]:
             hint = f"did you mean {close[0]!r}?" if close else "see --help"
             raise ValueError(f"{path}, line {line}: unknown key {key!r}; {hint}")
         elif isinstance(value, list):
-            flags.append(f"--{name}={json.dumps(value)}")
+            flags.append(f"--{name}={json.dumps(value, ensure_ascii=False)}")
         elif not value:
             raise ValueError(f"{path}, line {line}: the key {key!r} has no value; give one, or remove the line")
         else:
@@ -58,7 +58,9 @@ def _entries(path: Path, text: str) -> Iterator[tuple[str, str | list[str], int]
                 )
         root = yaml.compose(text)
     except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from None
+        raise ValueError(
+            f"{path} is not valid YAML: {error}; put quotes around a value with brackets or a colon"
+        ) from None
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path} must hold lines of the form 'key: value'")
     for key, node in root.value:

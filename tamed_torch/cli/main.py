@@ -16,6 +16,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
 from tamed_torch import __version__
@@ -136,12 +137,29 @@ def _normalise_flags(words: Sequence[str], types: dict[str, str], subject: str) 
             values.append(rest.pop(0))
         if not values and "bool" not in kind:
             raise ArgumentError(None, f"--{name} needs a value")
-        if "list" in kind and not values[0].startswith("["):
-            values = [json.dumps([item.strip() for value in values for item in value.split(",")])]
+        if "list" in kind:
+            values = [_as_list(values, are_names=name == "columns")]
         if kind in (str(int), str(int | None)):
             values = [_expand_exponent(values[0])]
         flags.append(f"--{name}={values[0] if values else 'true'}")
     return flags
+
+
+def _as_list(words: list[str], are_names: bool) -> str:
+    """Return the words of a list flag as one YAML list.
+
+    A name may hold brackets, as `[Ca2+] (nM)` does, so the words are a list already only if all of them parse as one.
+    A lone name such as `[Ca2+]` keeps its brackets, since only the table can show whether they belong to it.
+    """
+    text = " ".join(words).strip()
+    if text.startswith("[") and text.endswith("]") and not (are_names and re.fullmatch(r"""\[[^,"']+\]""", text)):
+        with contextlib.suppress(yaml.YAMLError):
+            root = yaml.compose(text)
+            if isinstance(root, yaml.SequenceNode) and all(isinstance(item, yaml.ScalarNode) for item in root.value):
+                return json.dumps([item.value for item in root.value], ensure_ascii=False) if are_names else text
+    # A comma inside brackets is part of a name, as in "flow (l/s, mean)".
+    divided = re.sub(r"\([^()\0]*\)|\[[^][\0]*\]|(,)", lambda match: "\0" if match[1] else match[0], "\0".join(words))
+    return json.dumps([item.strip() for item in divided.split("\0")], ensure_ascii=False)
 
 
 def _expand_exponent(text: str) -> str:

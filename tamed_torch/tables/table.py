@@ -76,10 +76,15 @@ class Table:
         self.names = list(self._columns)
 
     def find(self, name: str | int) -> str:
-        """Return a column's exact name, given its position from 0 or its name. Case matters only if it must."""
+        """Return a column's exact name, given its position from 0 or its name.
+
+        Case, Unicode form and enclosing brackets matter only if they must. On a command line or in a config, `[Ca]` may
+        be either a name or a list of the one name `Ca`.
+        """
         if isinstance(name, int) and -len(self.names) <= name < len(self.names):
             return self.names[name]
         matches = [known for known in self.names if known.casefold() == str(name).casefold()]
+        matches = matches or [known for known in self.names if _bare(known) == _bare(str(name))]
         if name in self.names or len(matches) == 1:
             return str(name) if name in self.names else matches[0]
         close = difflib.get_close_matches(str(name), self.names, 1)
@@ -244,6 +249,10 @@ class Table:
         self.lines, self._decimal = np.arange(1, len(array) + 1), "."
         chunks = [[c.astype(np.float64) if c.dtype.kind in "biuf" else c.astype(str).astype(object)] for c in columns]
         return names or [""] * len(columns), chunks
+
+
+def _bare(name: str) -> str:
+    return cells.folded(name[1:-1] if name.startswith("[") and name.endswith("]") else name)
 
 
 def _as_text(chunk: np.ndarray) -> np.ndarray:
