@@ -1,24 +1,20 @@
-"""This module turns a file, in any encoding, compression or workbook, into blocks of whole lines in UTF-8.
+"""This module turns a text file, in any encoding or compression, into blocks of whole lines in UTF-8.
 
 UTF-8, UTF-16, UTF-32 and the common Windows code pages are detected.
 """
 
 import bz2
 import codecs
-import csv
 import gzip
 import io
 import lzma
 import re
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-# Both limits are judgements. A table is held in memory whole, and a workbook's cells become Python objects first.
-MOST_BYTES = 1_000_000_000
-_MOST_BYTES_IN_A_WORKBOOK = 100_000_000
+MOST_BYTES = 1_000_000_000  # A judgement, since a table is held in memory whole.
 # The characters in a block are a judgement: larger blocks take more memory, and smaller ones more calls of pandas.
 _BLOCK = 1 << 21
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
@@ -131,32 +127,3 @@ def check_size(path: Path, size: int, most: float = float("inf")) -> None:
             f"{path} holds over {size / 1e6:,.0f} MB, but such tables are limited to {most / 1e6:,.0f} MB; load it "
             "yourself and pass a tensor"
         )
-
-
-def sheet_blocks(path: Path, sheet: str | None) -> Iterator[bytes]:
-    """Return a workbook's sheet as a single block, with tabs between the cells.
-
-    If `sheet` is None, exactly one sheet must hold data.
-    """
-    import openpyxl
-
-    data = path.read_bytes()
-    try:
-        size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        check_size(path, size, _MOST_BYTES_IN_A_WORKBOOK)
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
-        filled = {page.title: page for page in book.worksheets if any(map(any, page.iter_rows(values_only=True)))}
-        chosen = sheet or (next(iter(filled)) if len(filled) == 1 else None)
-        found = list(filled[chosen].iter_rows(values_only=True)) if chosen in filled else None
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"{path} is damaged, or is no xlsx workbook ({error})") from None
-    if found is None:
-        raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with sheet (--sheet)")
-    width = max(map(len, found))
-    check_size(path, width * len(found), _MOST_BYTES_IN_A_WORKBOOK)
-    padded = ([*row, *[None] * (width - len(row))] for row in found)
-    cleaned = (["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in padded)
-    csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(cleaned)
-    return iter([text.getvalue().encode()])

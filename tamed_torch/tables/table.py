@@ -12,9 +12,9 @@ import numpy as np
 
 from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
-from tamed_torch.tables import cells, dates, source
+from tamed_torch.tables import cells, dates, source, workbook
 from tamed_torch.tables.body import Body
-from tamed_torch.tables.heading import commonest_kind, read_heading
+from tamed_torch.tables.heading import Heading, commonest_kind, read_heading
 
 _ROWS_EXAMINED = 500  # This many cells decide a text column's kind. It is a judgement between certainty and speed.
 
@@ -206,20 +206,31 @@ class Table:
             is_unclear |= bool(fits) and ("," in cell) != (self._delimiter == ";")
         return None if is_unclear else "," if self._delimiter == ";" else "."
 
-    def _read_text(self, start: bytes, ragged: bool) -> tuple[list[str], list[list[np.ndarray]]]:
-        """Read a text file or a workbook, and return its columns' names and chunks."""
-        path, form, is_workbook = self.path, self.form, start.startswith(b"PK\x03\x04")
-        blocks = source.sheet_blocks(path, form.sheet) if is_workbook else source.text_blocks(path, form.encoding)
-        first = next(blocks, b"")
-        skip_lines = checks.integer("skip_lines", form.skip_lines)
-        heading = read_heading(path, first, "tab" if is_workbook else form.delimiter, skip_lines, ragged)
-        self._delimiter = heading.delimiter
+    def _settle_decimal(self, heading: Heading, sheet: workbook.Sheet | None) -> str | None:
+        """Return the decimal mark for parsing, and keep it if the user, a sheet or the top of the file settles it."""
+        given = self.form.decimal and checks.choice("decimal", self.form.decimal, (".", ","))
+        if sheet:
+            self._decimal = given or self._decimal_of(sheet.typed_numbers(heading.first_line, self._markers))
+            return self._decimal
         numeric = [at for at, kind in enumerate(heading.kinds) if kind == "number"]
         sample = [row[at] for _, row in heading.sample for at in numeric if at < len(row)]
-        given = form.decimal and checks.choice("decimal", form.decimal, (".", ","))
         decimal = given or self._decimal_of(sample)
         if decimal and (given or any("." in cell or "," in cell for cell in sample)):
             self._decimal = decimal
+        return decimal
+
+    def _read_text(self, start: bytes, ragged: bool) -> tuple[list[str], list[list[np.ndarray]]]:
+        """Read a text file or a workbook, and return its columns' names and chunks."""
+        path, form = self.path, self.form
+        sheet = workbook.read_sheet(path, form.sheet) if start.startswith(b"PK\x03\x04") else None
+        blocks = iter([sheet.block()]) if sheet else source.text_blocks(path, form.encoding)
+        first = next(blocks, b"")
+        skip_lines, delimiter = checks.integer("skip_lines", form.skip_lines), "tab" if sheet else form.delimiter
+        heading = read_heading(path, first, delimiter, skip_lines, ragged)
+        self._delimiter = heading.delimiter
+        decimal = self._settle_decimal(heading, sheet)
+        if sheet and decimal != ".":
+            first = sheet.block(heading.first_line, decimal)
         body = Body(path, heading, decimal, self._markers, ragged)
         body.read(itertools.chain([first], blocks))
         self.lines = np.concatenate(body.lines)[: body.count]
