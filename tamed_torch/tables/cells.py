@@ -31,12 +31,15 @@ _TO_PYTHON = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee
 _MONTH = f"({'|'.join(MONTHS)})[a-z]{{0,6}}"
 _TRAILING_TIME = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
 TIME_OF_DAY = re.compile(r"(?i)(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)?")
+SIGNED_TIME = re.compile(r"[+-]\d+:\d\d:\d\d([.,]\d+)?")
+# These cells count as text, since "3 days" is as often a level of a factor. Only a series' clock reads them.
+DAYS_AND_TIME = re.compile(r"(?i)([+-]?\d+) days?(?:,? \+?(\d+:\d\d:\d\d(?:[.,]\d+)?))?")
 YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _TRAILING_TIME + r"|\d{4}[-/]\d\d")
 YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _TRAILING_TIME)
 PERIOD = re.compile(r"(?i)(\d{4})[ :_-]?([QMW])(\d{1,2})|(Q)(\d)[ /-]?(\d{4})")
 MONTH_AND_NUMBER = re.compile(rf"(?i){_MONTH}[ './-]+(\d\d?)|(\d\d?)[ ./-]+{_MONTH}")
 _MONTH_NAMED = re.compile(rf"(?i)(?=.*\d{{2}})(?!.*,\S*,)[\d\s,./:-]*{_MONTH}[\d\s,./:-]*([ap]m)?|\d\d?/\d{{4}}")
-_DATES = (YEAR_FIRST, YEAR_LAST, TIME_OF_DAY, PERIOD, MONTH_AND_NUMBER, _MONTH_NAMED)
+_DATES = (YEAR_FIRST, YEAR_LAST, TIME_OF_DAY, SIGNED_TIME, PERIOD, MONTH_AND_NUMBER, _MONTH_NAMED)
 
 
 class CellError(ValueError):

@@ -32,7 +32,7 @@ class TimeAxis:
     Attributes:
         columns: The columns that the time comes from. The list is empty if the time only counts the rows.
         times: The time of each row, with NaN for a gap.
-        is_dated: Whether the times come from dates or times of day, in which case they are in seconds.
+        is_dated: Whether the times come from dates, times of day or durations, in which case they are in seconds.
     """
 
     columns: list[str]
@@ -48,21 +48,23 @@ def named_time(table: Table, name: str) -> TimeAxis:
     """Return the time axis of the column `name`, together with any columns that complete it.
 
     A time of day completes a date, and a month completes a year. Where times of day stand alone, a fall of more than
-    twelve hours starts a new day.
+    twelve hours starts a new day. That is not so for durations, which start again with a new run.
     """
     if _FIELDS[0].fullmatch(name) and (calendar := _calendar(table, name)):
         return calendar
     columns = [name]
-    if table.kind(name) == "date":
+    if table.kind(name) == "date" or table.holds_durations(name):
         seconds, is_of_day = table.seconds(name), _is_of_day(table, name)
     elif (digits := dates.from_digits(numbers := table.numbers(name))) is not None:
         seconds, is_of_day = digits, False
     else:
         return TimeAxis(columns, numbers, False)
-    others = [each for each in table.names if table.kind(each) == "date" and _is_of_day(table, each) != is_of_day]
-    if len(others) == 1 and others != columns:
-        seconds, columns = seconds + table.seconds(others[0]), sorted([name, *others], key=table.names.index)
-    elif is_of_day:
+    clocks = [each for each in table.names if table.kind(each) == "date" or _is_timedelta_of_day(table, each)]
+    others = [each for each in clocks if each != name and _is_of_day(table, each) != is_of_day]
+    other = table.seconds(others[0]) if len(others) == 1 else None
+    if other is not None and (_completes(seconds, other) if is_of_day else _completes(other, seconds)):
+        seconds, columns = seconds + other, sorted([name, *others], key=table.names.index)
+    elif is_of_day and not table.holds_durations(name) and not (seconds > dates.DAY).any():
         seconds = seconds + dates.DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -dates.DAY / 2)
     return TimeAxis(columns, seconds, True)
 
@@ -76,7 +78,7 @@ def detect_time(
 
     - The column holds dates, or is a year with a month, a quarter or a day of the year beside it.
     - The column is named like a time, such as `time`, `age` or `frame`. Ordered columns are preferred, and a real time
-      is preferred to a count of frames or steps.
+      is preferred to a count of frames or steps. Ordered timedeltas are a real time under any name.
     - The column comes first and is evenly spaced, or holds dates such as 20200131.
 
     Args:
@@ -91,7 +93,7 @@ def detect_time(
 
     def steps(name: str, count: int | None = None) -> np.ndarray:
         """Return the column's differences within runs, over the first `count` rows."""
-        values = table.numbers(name)
+        values = table.seconds(name) if name in elapsed else table.numbers(name)
         found = np.diff(values[:count] if order is None else values[order[:count]])
         found = found if same_run is None else found[same_run[: len(found)]]
         return found[~np.isnan(found)]
@@ -102,16 +104,25 @@ def detect_time(
         found = found[found != 0] if share < 1 and found.any() else found
         return len(found) > 0 and max((found > 0).mean(), (found < 0).mean()) >= share
 
+    def is_a_clock(name: str) -> bool:
+        """Return whether timedeltas are the time. Labels such as "3 days" are not, and stay the same for many rows."""
+        if TIME_NAME.fullmatch(name) or _MAYBE_TIME.fullmatch(name):
+            return True
+        found = steps(name, _ROWS_EXAMINED)
+        return len(found) > 0 and max((found > 0).mean(), (found < 0).mean()) >= _MOSTLY
+
     if len(table.names) == 1:
         return None
-    candidates = [name for name in free if table.kind(name) == "date"]
+    elapsed = [name for name in free if _is_timedelta(table, name)]
+    candidates = [name for name in free if table.kind(name) == "date" and name not in elapsed]
     candidates = candidates or [name for name in free if _FIELDS[0].fullmatch(name) and _calendar(table, name)]
     if not candidates:
         weak = [name for name in free if _MAYBE_TIME.fullmatch(name)]
         strong = [name for name in free if TIME_NAME.fullmatch(name) and name not in weak]
         candidates = [name for name in strong if is_ordered(name, _MOSTLY)]
         candidates = candidates or [name for name in weak if is_ordered(name, _MOSTLY)]
-        candidates = [name for name in candidates if not _COUNTER.fullmatch(name)] or candidates
+        real = [name for name in candidates if not _COUNTER.fullmatch(name)]
+        candidates = real or list(filter(is_a_clock, elapsed)) or candidates
         # If no candidate is ordered, the rows are out of order, and the caller sorts or reports them.
         candidates = candidates or [name for name in weak if _COUNTER.fullmatch(name)] or strong
     axes = {axis.name: axis for axis in (named_time(table, name) for name in candidates)}
@@ -133,8 +144,27 @@ def detect_time(
 
 
 def _is_of_day(table: Table, name: str) -> bool:
-    """Return whether a column of dates holds times of day, judging by its last cells."""
-    return any(cells.TIME_OF_DAY.fullmatch(cell) for cell in table.last_cells(name, 5))
+    """Return whether a column holds times without dates, which are times of day or durations."""
+    return any(map(cells.TIME_OF_DAY.fullmatch, table.last_cells(name, 5))) or table.holds_durations(name)
+
+
+def _is_timedelta(table: Table, name: str) -> bool:
+    """Return whether a column holds durations with a count of days, as pandas and Python write them."""
+    return table.holds_durations(name) and not any(map(cells.SIGNED_TIME.fullmatch, table.last_cells(name, 5)))
+
+
+def _is_timedelta_of_day(table: Table, name: str) -> bool:
+    """Return whether a column of timedeltas may complete a date. Under another name, it may be a measurement."""
+    return bool(TIME_NAME.fullmatch(name)) and _is_timedelta(table, name)
+
+
+def _completes(times: np.ndarray, days: np.ndarray) -> bool:
+    """Return whether `times` are the times of day of the dates `days`. Adding an elapsed time would count it twice."""
+    hours = days[~np.isnan(days)] % dates.DAY
+    # A night's record may count on past 24:00 under the evening's date, but then it starts again with the next date.
+    together = np.diff(days) * np.diff(times)
+    runs_on = ((times < 0) | (times > dates.DAY)).any() and (together > 0).sum() > (together < 0).sum()
+    return not runs_on and not (hours != hours[:1]).any()
 
 
 def _calendar(table: Table, year: str) -> TimeAxis | None:

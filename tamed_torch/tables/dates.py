@@ -35,7 +35,7 @@ def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
     parts = [(*_BEFORE_A_TIME.split(cell.strip(), 1), "")[:2] for cell in distinct]
     dates, times = (np.array(each, object)[codes] for each in zip(*parts, strict=True))
     if not dates.any():
-        return cells.map_distinct(lambda time: _time_of_day(time) if time else math.nan, times)
+        return cells.map_distinct(lambda time: time_of_day(time) if time else math.nan, times)
     codes, distinct = pandas.factorize(dates)
     try:
         seconds = _parse(np.array(_in_iso_order(distinct, day_first), object), "mixed")
@@ -44,7 +44,7 @@ def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
                 raise CellError(int(code), "is not a valid date")
     except CellError as error:  # The error counts distinct dates, but the caller needs a row.
         raise CellError(int((codes == error.row).argmax()), str(error)) from None
-    return seconds[codes] + cells.map_distinct(_time_of_day, times)
+    return seconds[codes] + cells.map_distinct(time_of_day, times)
 
 
 def from_timestamps(stamps: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ def _parse(column: np.ndarray, form: str) -> np.ndarray:
     return from_timestamps(stamps.to_numpy())
 
 
-def _time_of_day(time: str) -> float:
+def time_of_day(time: str) -> float:
     """Return the seconds since midnight. A form such as 12:30.5 is read as minutes and seconds."""
     if not time:
         return 0.0

@@ -64,7 +64,7 @@ def detect_delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
             return -1, 0
         width = Counter(map(len, reversed(rows))).most_common(1)[0][0] if rows else 0
         regular = [row for row in rows if len(row) == width]
-        readable = [sum(cells.kind(cell) != "text" for cell in row) / width for row in regular]
+        readable = [sum(map(_is_readable, row)) / width for row in regular]
         return (sum(readable), len(regular)) if (width > 1) != (delimiter == NO_DELIMITER) else (-1, 0)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
@@ -76,3 +76,7 @@ def detect_delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
             "it with delimiter (--delimiter , or --delimiter none)"
         )
     return best
+
+
+def _is_readable(cell: str) -> bool:
+    return cells.kind(cell) != "text" or cells.DAYS_AND_TIME.fullmatch(cell) is not None

@@ -43,7 +43,7 @@ class Series:
 
     Attributes:
         values: The observations in float64, of shape `(time, d)`, with NaN for a gap (a missing value).
-        times: The times in float64, which increase within each run. Dates become days since the earliest date.
+        times: The times in float64, which increase within each run. Dates and durations become days since the earliest.
         names: The name of each variable.
         time_name: The time's column, or its columns joined by " + ". It is None if the file has no times, and `times`
             then counts the rows of each run from 0.
@@ -229,10 +229,12 @@ def _duplicates_time(table: Table, name: str, axis: TimeAxis) -> bool:
     The test is a correlation within 10⁻⁷ of ±1, on about 1,000 rows. That margin is a judgement: it allows for rounding
     and for months of unequal length, but keeps a variable that has a trend and visible noise.
     """
-    if table.kind(name) != "number" or len(table.lines) < _FEWEST_TO_CORRELATE:
+    is_elapsed = table.holds_durations(name)
+    if not (is_elapsed or table.kind(name) == "number") or len(table.lines) < _FEWEST_TO_CORRELATE:
         return False
+    column = table.seconds(name) if is_elapsed else table.numbers(name)
     stride = 1 + len(table.lines) // 1000
-    pair = np.stack([table.numbers(name)[::stride], axis.times[::stride]])
+    pair = np.stack([column[::stride], axis.times[::stride]])
     pair = pair[:, ~np.isnan(pair).any(0)]
     return pair.shape[1] > 2 and bool(np.ptp(pair, axis=1).all()) and abs(np.corrcoef(pair)[0, 1]) > 1 - 1e-7
 

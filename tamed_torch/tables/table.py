@@ -12,7 +12,7 @@ import numpy as np
 
 from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
-from tamed_torch.tables import cells, dates, source, workbook
+from tamed_torch.tables import cells, dates, durations, source, workbook
 from tamed_torch.tables.body import Body
 from tamed_torch.tables.heading import Heading, commonest_kind, read_heading
 
@@ -136,12 +136,20 @@ class Table:
         """Return the text of up to `count` cells from the end of a column."""
         return [cells.tidy(cell) for cell in _as_text(self._columns[name][-1][-count:])]
 
+    def holds_durations(self, name: str) -> bool:
+        """Return whether a column holds elapsed times, such as `1 days 01:30:00`."""
+        return self.kind(name) != "number" and durations.are_durations(
+            self._sample_text(name) + self.last_cells(name, 5)
+        )
+
     def seconds(self, name: str) -> np.ndarray:
-        """Return a column of dates as seconds since 1970, or a column of times of day as seconds since midnight."""
+        """Return a column in seconds. Dates count from 1970, times of day from midnight, and durations from zero."""
         chunks = self._columns[name]
         if len(chunks) == 1 and chunks[0].dtype.kind == "M":
             return dates.from_timestamps(chunks[0])
         with self.locating_errors(name):
+            if self.holds_durations(name):
+                return cells.map_distinct(durations.seconds, self.text(name))
             return dates.from_text(np.concatenate(list(map(_as_text, chunks))), self.form.day_first)
 
     def cell_error(self, name: str, row: int, problem: str) -> ValueError:
@@ -258,8 +266,14 @@ class Table:
             )
         columns = [array[name] for name in names] or list(array.reshape(len(array), -1).T)
         self.lines, self._decimal = np.arange(1, len(array) + 1), "."
-        chunks = [[c.astype(np.float64) if c.dtype.kind in "biuf" else c.astype(str).astype(object)] for c in columns]
-        return names or [""] * len(columns), chunks
+        return names or [""] * len(columns), [[_as_chunk(column)] for column in columns]
+
+
+def _as_chunk(column: np.ndarray) -> np.ndarray:
+    """Return a column of an npy file as float64, or else as strings."""
+    if column.dtype.kind == "m" and np.datetime_data(column.dtype)[0] not in ("Y", "M", "generic"):
+        return np.array([durations.as_text(total) for total in (column / np.timedelta64(1, "s")).tolist()], object)
+    return column.astype(np.float64) if column.dtype.kind in "biuf" else column.astype(str).astype(object)
 
 
 def _bare(name: str) -> str:

@@ -1,25 +1,28 @@
 """This module turns a sheet of an xlsx workbook into text, without losing what its cells' types say."""
 
 import csv
+import datetime
 import io
 import itertools
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from tamed_torch.tables import source
+from tamed_torch.tables import durations, source
 from tamed_torch.tables.heading import commonest_kind
 
 _MOST_BYTES = 100_000_000  # A judgement, since a workbook's cells become Python objects first.
 _ROWS_EXAMINED = 500  # This many cells decide a column's kind. It is a judgement between certainty and speed.
+# Among times of day, a date this soon after the workbook's epoch is a duration. It is a judgement, of about 3 years.
+_MOST_DAYS = 1000
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A sheet holds rows of equal width. A cell is None, a number, a date or text."""
+    """A sheet holds rows of equal width. A cell is None, a number, a date, a duration or text."""
 
     rows: list[list[Any]]
 
@@ -62,12 +65,30 @@ def read_sheet(path: Path, name: str | None) -> Sheet:
     if found is None:
         raise ValueError(f"{path} has data in the sheets {list(filled)}; choose one with sheet (--sheet)")
     source.check_size(path, max(map(len, found)) * len(found), _MOST_BYTES)
-    columns = itertools.zip_longest(*found)
+    columns = (_with_durations(column, book.epoch) for column in itertools.zip_longest(*found))
     return Sheet(list(map(list, zip(*columns, strict=True))))
+
+
+def _with_durations(column: Sequence[Any], epoch: datetime.datetime) -> Sequence[Any]:
+    """Return a column with its times of day as durations, if some of them pass 24 hours.
+
+    Under a format such as h:mm, openpyxl returns 23 hours as a time of day, but 25 hours as a date in January 1900.
+    """
+    from openpyxl.utils.datetime import to_excel
+
+    if not any(isinstance(cell, datetime.time) for cell in column):
+        return column
+    days = [to_excel(cell, epoch) for cell in column if isinstance(cell, datetime.datetime | datetime.timedelta)]
+    if not days or max(days) > _MOST_DAYS:
+        return column
+    clocks = datetime.time | datetime.datetime
+    return [datetime.timedelta(to_excel(cell, epoch)) if isinstance(cell, clocks) else cell for cell in column]
 
 
 def _text(cell: Any, decimal: str | None = ".") -> str:
     """Return a cell as one line of text. If the mark is unknown, 5.013 becomes 5013e-3, which needs none."""
+    if isinstance(cell, datetime.timedelta):
+        return durations.as_text(cell.total_seconds())
     if not isinstance(cell, float):
         return "" if cell is None else " ".join(str(cell).split())
     if decimal:
