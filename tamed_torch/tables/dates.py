@@ -18,7 +18,7 @@ DAY = 86_400
 _BEFORE_A_TIME = re.compile(r"(?:^|[ T,]+)(?=\d+:\d\d)")
 _COMPACT_LENGTHS = (6, 8, 10, 12, 14)  # These are the lengths of YYYYMM to YYYYMMDDhhmmss.
 # Bare digits are a date only within these years. The range is a judgement: a wider one would take counts for dates.
-_YEARS = 1600, 2200
+YEARS = 1600, 2200
 
 
 def from_text(column: np.ndarray, day_first: bool | None) -> np.ndarray:
@@ -60,7 +60,7 @@ def from_digits(numbers: np.ndarray) -> np.ndarray | None:
         return None
     fields = [numbers // 10 ** (digits - 4), *(numbers // 10**power % 100 for power in range(digits - 6, -1, -2))]
     try:
-        return from_fields(fields) if _YEARS[0] <= np.nanmin(fields[0]) <= np.nanmax(fields[0]) <= _YEARS[1] else None
+        return from_fields(fields) if YEARS[0] <= np.nanmin(fields[0]) <= np.nanmax(fields[0]) <= YEARS[1] else None
     except CellError:
         return None
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tamed_torch.support.errors import warn
 from tamed_torch.tables import cells, dates, sentinels
 from tamed_torch.tables.table import Table
 
@@ -20,6 +21,12 @@ def detect(table: Table) -> str:
     """
     if len(_months(table)) == 12:
         return "months"
+    if _may_be_bare_months(table):
+        warn(
+            f"{table.path} has rows of a year and 12 numbers without names, which are not taken for months. If they "
+            "are months, say so with layout (--layout months); otherwise pass the layout 'columns' or 'rows'",
+            UserWarning,
+        )
     names = _value_columns(table)
     is_numbered = all(name in table.unnamed or not name.lstrip("tTVXx_").strip("0123456789.") for name in names)
     if len(names) < _FEWEST_IN_A_ROW or not is_numbered:
@@ -42,7 +49,7 @@ def detect(table: Table) -> str:
 
 def by_month(table: Table) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Return the values of a table with a year in each row, their times in seconds, and the unused columns."""
-    months = _months(table)
+    months = _months(table) or (dict(enumerate(table.names[1:], 1)) if len(table.names) == 13 else {})
     others = [name for name in table.names if name not in months.values() and not table.is_an_index(name)]
     others = others or table.names[:1]
     if len(months) != 12 or others[0] in months.values():
@@ -50,13 +57,16 @@ def by_month(table: Table) -> tuple[np.ndarray, np.ndarray, list[str]]:
             f"{table.path}: layout 'months' needs a column of years and one for each month, but has {table.names}"
         )
     years = table.numbers(others[0])
+    values = np.stack([table.numbers(months[month]) for month in range(1, 13)], 1)
+    if (is_lost := np.isnan(years) & ~np.isnan(values).all(1)).any():
+        line = table.lines[is_lost.argmax()]
+        warn(f"{table.path}, line {line}: left out a row that has values but no year; give it one", UserWarning)
     rows = np.flatnonzero(~np.isnan(years))
     rows = rows[years[rows].argsort()]
     if (repeats := np.diff(years[rows]) == 0).any():
         raise table.cell_error(others[0], int(rows[repeats.argmax() + 1]), "repeats a year")
-    values = np.stack([table.numbers(months[month]) for month in range(1, 13)], 1)[rows].ravel()
     times = dates.from_fields([years[rows].repeat(12), np.tile(np.arange(1.0, 13), len(rows))])
-    return sentinels.as_gaps(table, "the months", values), times, others[1:]
+    return sentinels.as_gaps(table, "the months", values[rows].ravel()), times, others[1:]
 
 
 def by_row(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
@@ -73,6 +83,14 @@ def _months(table: Table) -> dict[int, str]:
     named = {month: name for name in table.names if (month := cells.month_of(name))}
     numbered = {int(name): name for name in table.names[1:] if name.isdecimal() and 1 <= int(name) <= 12}
     return named or (numbered if table.names[0].lower() in ("year", "yr") and len(table.names) < 20 else {})
+
+
+def _may_be_bare_months(table: Table) -> bool:
+    """Return whether a table without a header has successive years in its first column, and 12 more columns."""
+    if len(table.unnamed) != 13 or len(table.names) != 13 or table.kind(table.names[0]) != "number":
+        return False
+    years = table.numbers(table.names[0])
+    return bool(dates.YEARS[0] <= years[0] <= dates.YEARS[1] and (np.abs(np.diff(years)) == 1).all())
 
 
 def _value_columns(table: Table) -> list[str]:

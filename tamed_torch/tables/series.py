@@ -114,8 +114,9 @@ def read_series(
             number such as −99.99 or −999 is a gap if it lies far outside the other values. Pass `[]` to keep such
             numbers.
         layout: "columns" for a variable in each column, "rows" for a run in each row, or "months" for a year in each
-            row and a month in each column. It is detected unless `columns`, `time` or `track` is given. Those three
-            options and `backwards` apply only to "columns".
+            row and a month in each column. A climate index in NOAA's form has the layout "months". The layout is
+            detected unless `columns`, `time` or `track` is given. Those three options and `backwards` apply only to
+            "columns".
         **form: Options that override the detection of the file's format. `delimiter` is one character, "tab", "space"
             or "none". `decimal` is "." or ",". `day_first` says whether 01/02/2024 is in February. `encoding` is a
             codec's name, `sheet` is a workbook's sheet, and `skip_lines` is the number of lines to ignore at the top.
@@ -130,8 +131,8 @@ def read_series(
         TypeError: An option is unknown, or `skip_lines` is not an integer.
 
     Warns:
-        UserWarning: A number was taken for a gap, or lies so far from the others that it may mark one; or two
-            labels of runs differ only in case or Unicode form.
+        UserWarning: A number was taken for a gap, or lies so far from the others that it may mark one; two
+            labels of runs differ only in case or Unicode form; or the years of a monthly table are in doubt.
 
     Example:
         >>> from pathlib import Path
@@ -280,7 +281,7 @@ def _build_series(
     notes = notes + [f"left out: {len(table.commented_out):,} rows that are commented out"] * bool(table.commented_out)
     value_tensor, time_tensor = (torch.from_numpy(np.require(each, None, ["C", "W"])) for each in (values, times))
     lengths = runs[0].tolist() if runs and len(runs[0]) > 1 else None
-    account = "\n  ".join([f"{table.path}", *lines, *notes])
+    account = "\n  ".join([f"{table.path}", *lines, *table.notes, *notes])
     return Series(value_tensor, time_tensor, names, axis.name or None, lengths, account)
 
 

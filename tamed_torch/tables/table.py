@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from tamed_torch.support import checks
+from tamed_torch.support.errors import warn
 from tamed_torch.support.files import PathLike
 from tamed_torch.tables import cells, dates, durations, source, workbook
 from tamed_torch.tables.body import Body
 from tamed_torch.tables.heading import Heading, commonest_kind, read_heading
+from tamed_torch.tables.monthly_index import MonthlyIndex, find_index
 
 _ROWS_EXAMINED = 500  # This many cells decide a text column's kind. It is a judgement between certainty and speed.
 
@@ -55,6 +57,7 @@ class Table:
         unnamed: The columns to which the file gives no name.
         gap_markers: Some of the ways in which the file writes a gap.
         commented_out: The line numbers of comments that look like rows.
+        notes: Sentences for the user about the lines around the table.
     """
 
     def __init__(self, path: PathLike, form: Format | None = None, ragged: bool = False) -> None:
@@ -62,6 +65,7 @@ class Table:
         self._markers = [str(mark) for mark in self.form.missing or ()]
         self.gap_markers: set[str] = set()
         self.commented_out: list[int] = []
+        self.notes: list[str] = []
         self.lines: np.ndarray
         self._delimiter, start = "", source.first_bytes(self.path)
         names, columns = self._read_array() if start.startswith(b"\x93NUMPY") else self._read_text(start, ragged)
@@ -227,20 +231,35 @@ class Table:
             self._decimal = decimal
         return decimal
 
+    def _take_declarations(self, index: MonthlyIndex, decimal: str | None) -> None:
+        """Adopt a monthly index's mark for gaps, note its free text, and warn if its years are not those declared."""
+        if index.mark:
+            fitting = next(mark for mark in (decimal or ".", ".", ",") if cells.reads_as_number(index.mark, mark))
+            self._markers.append(f"{cells.number(index.mark, fitting)!r}")
+        if index.lines_below:
+            self.notes.append(f"left out: the text below line {index.heading.sample[-1][0]}")
+        if index.doubt:
+            warn(f"{self.path}: {index.doubt}. Check that it is complete, or mend the line of years", UserWarning)
+
     def _read_text(self, start: bytes, ragged: bool) -> tuple[list[str], list[list[np.ndarray]]]:
         """Read a text file or a workbook, and return its columns' names and chunks."""
         path, form = self.path, self.form
         sheet = workbook.read_sheet(path, form.sheet) if start.startswith(b"PK\x03\x04") else None
         blocks = iter([sheet.block()]) if sheet else source.text_blocks(path, form.encoding)
-        first = next(blocks, b"")
+        first, later = next(blocks, b""), list(itertools.islice(blocks, 1))
         skip_lines, delimiter = checks.integer("skip_lines", form.skip_lines), "tab" if sheet else form.delimiter
-        heading = read_heading(path, first, delimiter, skip_lines, ragged)
+        index = None if later or ragged else find_index(path, first, delimiter, skip_lines)  # No index fills a block.
+        heading = index.heading if index else read_heading(path, first, delimiter, skip_lines, ragged)
         self._delimiter = heading.delimiter
         decimal = self._settle_decimal(heading, sheet)
         if sheet and decimal != ".":
             first = sheet.block(heading.first_line, decimal)
+            index = index and find_index(path, first, delimiter, skip_lines)
+        if index:
+            first, ragged = index.block, True  # `find_index` has checked the widths, and lets the last year end early.
+            self._take_declarations(index, decimal)
         body = Body(path, heading, decimal, self._markers, ragged)
-        body.read(itertools.chain([first], blocks))
+        body.read(itertools.chain([first], later, blocks))
         self.lines = np.concatenate(body.lines)[: body.count]
         self.gap_markers, self.commented_out = body.gap_markers, body.commented_out
         columns = [list(chunks) for chunks in zip(*body.chunks, strict=True)]
