@@ -19,7 +19,7 @@ _NAMES = ["year", *map(str.title, cells.MONTHS)]
 _LINES_EXAMINED, _NUMERIC_LINES_EXAMINED = 500, 10
 _LONGEST_ROW = 1000  # No row of 13 numbers has this many characters.
 _YEAR = re.compile(r"(\d{1,4})(?:[.,]0+)?", re.ASCII)
-_STARTS_WITH_A_DIGIT = re.compile(r'[\s"]*\d')
+_STARTS_WITH_A_NUMBER = re.compile(r'[\s",;|−-]*\d')
 _TWO_YEARS = re.compile(r'[\s"]*(\d{1,4})(?:[.,]0+)?[\s",;|]+(\d{1,4})(?:[.,]0+)?[\s",;|]*')
 _TOUCHING = re.compile(r"(?<=[\d.])-(?=\d*\.)")  # In columns of fixed width, a wide number touches the one before.
 # A number at the start of a sentence, as in "3 month mean", is a mark only if it is made of nines.
@@ -52,16 +52,16 @@ def find_index(path: Path, block: bytes, delimiter: str | None, skip_lines: int)
     Raises:
         ValueError: The file is a monthly index, but a line among its rows is not a year and 12 months.
     """
+    block = _without_margin(block)
     if (delimiter := _delimiter_of_years(path, block, delimiter, skip_lines)) is None:
         return None
-    lines = block.decode().split("\n")
-    lines = [_separated(line, delimiter) if _STARTS_WITH_A_DIGIT.match(line) else line for line in lines]
+    lines = [_separated(line, delimiter) for line in block.decode().split("\n")]
     numbered = [(number, line) for number, line in enumerate(lines, 1) if number > skip_lines]
     found = [(number, _cells(path, line, delimiter)) for number, line in numbered if not rows.is_comment(line)]
     found = [(number, row) for number, row in found if any(row)]
     if not (full := [at for at, (_, row) in enumerate(found) if _is_a_year(row)]):
         return None
-    spans = [(at, span) for at in range(full[0]) if (span := _TWO_YEARS.fullmatch(lines[found[at][0] - 1]))]
+    spans = [(at, match) for at in range(full[0]) if (match := _TWO_YEARS.fullmatch(lines[found[at][0] - 1]))]
     start = spans[-1][0] + 1 if spans else 0
     while start < full[0] and (_is_a_header(found[start][1]) or not _looks_like_a_row(found[start][1])):
         start += 1
@@ -73,7 +73,7 @@ def find_index(path: Path, block: bytes, delimiter: str | None, skip_lines: int)
     span = range(int(spans[-1][1][1]), int(spans[-1][1][2]) + 1) if spans else range(0)
     names = _names(found[start - 1][1] if start else [])
     years = [_year(row) for _, row in body]
-    is_declared = bool(span) and (span[0] in years or span[-1] in years or 1000 <= span[0] <= years[0] <= span[-1])
+    is_declared = bool(span) and (span[0] in years or (span[0] >= 1000 and any(y in span or y < 0 for y in years)))
     if names is None or not (is_declared or (mark and _NINES.fullmatch(mark) and min(years) >= 1000)):
         return None
     _check_rows(path, body, len(names), is_complete=mark is not None)
@@ -83,10 +83,19 @@ def find_index(path: Path, block: bytes, delimiter: str | None, skip_lines: int)
     return MonthlyIndex(heading, text.encode(), mark, len(below) - (mark is not None), doubt)
 
 
+def _without_margin(block: bytes) -> bytes:
+    """Remove the empty columns that a spreadsheet may have to the left of the table."""
+    if not (first := re.match(rb"\n*([\t;,])", block)):
+        return block
+    lines, delimiter = block.split(b"\n"), first[1]
+    width = min((len(line) - len(rest) for line in lines if (rest := line.lstrip(delimiter))), default=0)
+    return b"\n".join(line[width:] for line in lines)
+
+
 def _delimiter_of_years(path: Path, block: bytes, given: str | None, skip_lines: int) -> str | None:
     """Return the delimiter that makes one of the first numeric lines a year and its months, or None."""
     top = map(bytes.decode, block.split(b"\n", skip_lines + _LINES_EXAMINED)[skip_lines:-1])
-    for line in itertools.islice(filter(_STARTS_WITH_A_DIGIT.match, top), _NUMERIC_LINES_EXAMINED):
+    for line in itertools.islice(filter(_STARTS_WITH_A_NUMBER.match, top), _NUMERIC_LINES_EXAMINED):
         for delimiter in [rows.named_delimiter(given)] if given else "\t;,| ":
             if _is_a_year(_cells(path, _separated(line, delimiter), delimiter)):
                 return delimiter
@@ -94,7 +103,11 @@ def _delimiter_of_years(path: Path, block: bytes, given: str | None, skip_lines:
 
 
 def _separated(line: str, delimiter: str) -> str:
-    return _TOUCHING.sub(" -", line.replace("\u00a0", " ")) if delimiter == " " else line
+    """Return a line with spaces between its numbers. A spreadsheet may have saved the whole line as one cell."""
+    if delimiter != " ":
+        return line
+    line = line.replace("\u00a0", " ").rstrip(",;")
+    return _TOUCHING.sub(" -", line.strip('"') if line.count('"') == 2 and line[0] == line[-1] == '"' else line)
 
 
 def _cells(path: Path, line: str, delimiter: str) -> list[str]:
@@ -115,8 +128,9 @@ def _looks_like_a_row(row: list[str]) -> bool:
 
 
 def _is_a_year(row: list[str]) -> bool:
-    """Return whether a line is surely a year and its months. A spreadsheet pads the two short lines to that width."""
-    return len(row) >= _WIDTH and _year(row) >= 0 and sum(map(bool, row)) > 2 and _looks_like_a_row(row)
+    """Return whether a line holds a year's months, after the year or an empty cell."""
+    is_wide = len(row) >= _WIDTH and sum(map(bool, row)) > 2  # A spreadsheet pads the two short lines to full width.
+    return is_wide and _looks_like_a_row(row) and (_year(row) >= 0 or not (row[0] or _is_a_header(row)))
 
 
 def _follows(row: list[str], previous: list[str]) -> bool:

@@ -43,6 +43,8 @@ FORMS = {
     "numbered months": written([SPAN, ["Year", *range(1, 13)], *ROWS, MARK]),
     "annual means": written([SPAN, [*HEADER, "Annual"], *([*row, 0.5] for row in ROWS), MARK]),
     "no line of years": written(lines()[1:]),
+    "empty columns to the left": written([["", "", *row] for row in [[], *lines()]], ";", 15),
+    "each line in one cell": "".join(f'"{line}",\n' for line in written([SPAN, *ROWS, MARK]).splitlines()),
     "no text": written(lines(text=[])),
     "more text than rows": written(lines(text=TEXT * 20)),
     "words after the mark": written([SPAN, *ROWS, [*MARK, "is missing"]]),
@@ -109,6 +111,11 @@ def test_years_that_are_not_those_declared_bring_a_warning(read, rows, words):
 def test_a_damaged_index_is_refused_at_its_line(read, rows, words):
     with pytest.raises(ValueError, match=words):
         read(written(rows))
+
+
+def test_the_line_of_years_is_no_row_of_data_if_the_rows_have_lost_their_years(read):
+    with pytest.raises(ValueError, match="line 2: it has 13 cells and starts with ''"):
+        read(written([SPAN, *(["", *row[1:]] for row in ROWS)], ",", 13))
 
 
 def test_bare_rows_are_months_only_if_the_user_says_so(read):
