@@ -4,6 +4,7 @@ import contextlib
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -12,6 +13,7 @@ from tamed_torch.compiler.backend.kernel import Kernel, target_for
 from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.frontend.lower import LoopSpec, Lowered, lower
+from tamed_torch.compiler.frontend.tables import without_lengths
 from tamed_torch.compiler.frontend.tape import Tape, replayed
 from tamed_torch.engines import costs
 from tamed_torch.engines.coverage import CoverageGaps
@@ -41,8 +43,32 @@ class _CacheEntry:
 
 
 _structures: OrderedDict[Any, _CacheEntry] = OrderedDict()
+_rewritten: WeakKeyDictionary[Tape, Tape | None] = WeakKeyDictionary()
 _checked_sources: set[Any] = set()
 _coverage_gaps: dict[Any, CoverageGaps] = {}
+
+
+def _with_open_lengths(tape: Tape, spec: LoopSpec) -> Tape | None:
+    if tape not in _rewritten:  # The trace cache hands out one tape many times.
+        _rewritten[tape] = without_lengths(tape, spec.gradients(tape))
+    return _rewritten[tape]
+
+
+def _entry_for(tape: Tape, spec: LoopSpec) -> _CacheEntry:
+    """Return the cache's entry for a tape, which is lowered if its structure is new."""
+    key = (tape.structure, spec)
+    entry = _structures.get(key)
+    if entry is None:
+        try:
+            names = [call.name for call in tape.calls if call.func is not None]
+            entry = _CacheEntry(lower(tape, spec), len(names), frozenset(names))
+        except FusionError as error:
+            entry = _CacheEntry(str(error))
+        except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
+            entry = _CacheEntry(f"the compiler failed on it ({type(error).__name__}: {error})")
+        _structures[key] = entry
+        _forget_the_oldest()
+    return entry
 
 
 class Traced:
@@ -53,18 +79,12 @@ class Traced:
         self.loop, self.like = loop, like
         self.tape = tape or record_step(loop, state, span)
         spec = LoopSpec.of(loop, len(state), retraces=span.backward)
-        key = (self.tape.structure, spec)
-        entry = _structures.get(key)
-        if entry is None:
-            try:
-                names = [call.name for call in self.tape.calls if call.func is not None]
-                entry = _CacheEntry(lower(self.tape, spec), len(names), frozenset(names))
-            except FusionError as error:
-                entry = _CacheEntry(str(error))
-            except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
-                entry = _CacheEntry(f"the compiler failed on it ({type(error).__name__}: {error})")
-            _structures[key] = entry
-            _forget_the_oldest()
+        self.totals = self.tape.outputs[spec.gradients(self.tape)]
+        # The kernel is built from this tape, which leaves the lengths of tables open if that is possible.
+        self.lowered_tape = _with_open_lengths(self.tape, spec) or self.tape
+        entry = _entry_for(self.lowered_tape, spec)
+        if isinstance(entry.lowered, str) and self.lowered_tape is not self.tape:
+            self.lowered_tape, entry = self.tape, _entry_for(self.tape, spec)
         if isinstance(entry.lowered, str):
             raise FusionError(entry.lowered)
         self.lowered, self.program, self._entry = entry.lowered, entry.lowered.program, entry
@@ -111,8 +131,9 @@ class Fused:
         self.loop, self.tape, self.program, self.reason = traced.loop, traced.tape, traced.program, reason
         target, self.operations = target_for(traced.like.device), traced.operations
         self.kernel, self._lowered = traced.kernel(target), traced.lowered
+        self._totals, given = traced.totals or traced.lowered.totals, traced.lowered_tape
         with _without_gradients():
-            self._captured = self.kernel.capture(self.tape.numbers, self.tape.constants, traced.like.device)
+            self._captured = self.kernel.capture(given.numbers, given.constants, traced.like.device)
         try:
             # torch finishes some totals outside the kernel, so its source alone does not tell what was checked.
             if (key := (target, self.kernel.source, traced.operations)) not in _checked_sources and span.steps:
@@ -137,10 +158,10 @@ class Fused:
     def _run(self, loop: Loop, state: State, span: Span) -> Outcome:
         with _without_gradients():
             outcome = self.kernel.run(self._captured, loop, state, span)
-            if not self._lowered.totals:
+            if not self._totals:
                 return outcome
             sums = dict(zip(self._lowered.summed, outcome.totals, strict=True))
-            return replace(outcome, totals=tuple(replayed(self.tape, self._lowered.totals, sums, state[0].device)))
+            return replace(outcome, totals=tuple(replayed(self.tape, self._totals, sums, state[0].device)))
 
 
 def _without_gradients() -> contextlib.AbstractContextManager[Any]:

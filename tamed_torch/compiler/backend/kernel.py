@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.backend import cpu, cuda
+from tamed_torch.compiler.backend import cpu, cuda, tables
 from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.survivors import Survivors
@@ -45,6 +45,7 @@ class Constants(NamedTuple):
     tables: Tensor
     constants: Tensor
     path_constants: list[Tensor]
+    rows: dict[ir.Table, Tensor | int]  # Each table of any length has its rows here, and each gradient its length.
 
 
 class Kernel:
@@ -70,7 +71,7 @@ class Kernel:
             if type(node.source) is int and node.source in numbers:
                 host[offset] = numbers[node.source]
             elif isinstance(node, ir.Rearranged):
-                later.append((offset, _entries(_source_of(node, tensors), node.index)))
+                later.append((offset, tables.entries(_source_of(node, tensors), node.index)))
             elif isinstance(node.source, np.ndarray):
                 host[offset : offset + node.size] = node.source
             else:
@@ -83,9 +84,15 @@ class Kernel:
             constants.as_strided(tensor.shape, _dense_strides(tensor.shape), offset).copy_(tensor)
         path_constants = []
         for per_path in memory.path_constants:
-            rows = _entries(_source_of(per_path.constant, tensors).to(device, self.dtype), per_path.index)
+            rows = tables.entries(_source_of(per_path.constant, tensors).to(device, self.dtype), per_path.index)
             path_constants.append(self.laid_out(rows.reshape(1, len(rows), -1), copy=True))
-        return Constants(self._tables.to(device), constants, path_constants)
+        by_table: dict[ir.Table, Tensor | int] = {
+            node: int(numbers[node.source])
+            if node.is_gradient
+            else tables.packed(node, tensors[node.source].to(device, self.dtype), self.laid_out)
+            for node in memory.row_tables
+        }
+        return Constants(self._tables.to(device), constants, path_constants, by_table)
 
     def run(self, captured: Constants, loop: Loop, state: State, span: Span) -> Outcome:
         """Take the span's steps, up to the first at which an assumption fails.
@@ -133,6 +140,11 @@ class _KernelRun:
         for node, _ in program.updates:  # The carried nodes after the state are sums, which start at 0.
             start = given[node].reshape(1, paths, -1) if node in given else like.new_zeros(1, paths, node.size)
             self._carried[node] = kernel.laid_out(start, copy=node in given)
+        path_minor = kernel.path_minor or mapped.lanes > 1
+        self._rows = {
+            node: tables.zeros(node, rows, paths, like, path_minor) if isinstance(rows, int) else rows
+            for node, rows in captured.rows.items()
+        }
         walk = loop.tree.walk if loop.tree else None
         self._walk_tallies = [like.new_zeros(len(TALLIES), paths, 1)] if walk else []
         tallies = self._walk_tallies[0] if walk else [self._carried[node] for node in program.tallies]
@@ -178,6 +190,7 @@ class _KernelRun:
         """
         changed = [*self._carried.values(), *self._walk_tallies] if self._stops is not None else []
         changed += [self._totals] if changed and self._totals is not _NOTHING else []
+        changed += [rows for node, rows in self._rows.items() if changed and node.is_gradient]
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
             torch_internals.copy_each(changed, before)
@@ -228,6 +241,7 @@ class _KernelRun:
             "feeds": [self._feed_rows(feed, steps) for feed in self._loop.feeds],
             "path constants": self._captured.path_constants,
             "tallies": self._walk_tallies,
+            "row tables": list(self._rows.values()),
         }
         ports = [port for kind in kernel.mapped.memory.ports for port in groups[kind]]
         fields = self._fields | {"first_step": steps.start, "steps": len(steps)}
@@ -275,14 +289,16 @@ class _KernelRun:
     def _sum(self, entry: ir.SumLocation) -> Tensor:
         """Return one of the program's sums, in the shape of the tape's value."""
         node, kernel = entry.node, self._kernel
+        if isinstance(node, ir.AddToTable):
+            return tables.gradient(node.table, self._rows[node.table])
         if entry.path_axis is not None:
-            by_path = _entries(self._carried[node][0], entry.index).movedim(0, entry.path_axis)
+            by_path = tables.entries(self._carried[node][0], entry.index).movedim(0, entry.path_axis)
             return by_path.flatten(entry.path_axis, entry.path_axis + 1)
         values = self._totals[kernel.mapped.memory.totals[node]]
         if isinstance(node, ir.OuterTotal):
             rows, columns = (read.index.size for read in node.reads)
-            return _entries(values.view(rows, -1)[:, :columns].flatten().to(kernel.dtype), entry.index)
-        return _entries(values.sum(1).to(kernel.dtype), entry.index)
+            return tables.entries(values.view(rows, -1)[:, :columns].flatten().to(kernel.dtype), entry.index)
+        return tables.entries(values.sum(1).to(kernel.dtype), entry.index)
 
 
 def _source_of(node: ir.Constant, tensors: Mapping[int, Tensor]) -> Tensor:
@@ -303,15 +319,6 @@ def _as_reals(tensor: Tensor) -> Tensor:
 @functools.lru_cache(maxsize=1024)
 def _dense_strides(shape: Sequence[int]) -> list[int]:
     return [axis.stride for axis in Index.dense(shape).axes]
-
-
-def _entries(values: Tensor, index: Index) -> Tensor:
-    """Return the entries of the last axis of `values` that `index` picks, as a view if possible."""
-    if not index.is_affine or any(axis.stride < 0 for axis in index.axes):
-        return values[..., torch.tensor(index.table(), device=values.device)]
-    *lead, step = values.stride()
-    strides, start = [step * axis.stride for axis in index.axes], int(values.storage_offset()) + step * index.origin
-    return values.as_strided((*values.shape[:-1], *index.shape), (*lead, *strides), start)
 
 
 def _slot_of_each_row(kept: np.ndarray, steps: range, device: torch.device) -> Tensor | None:

@@ -19,7 +19,7 @@ from tamed_torch.compiler.ir.within_path import WithinPathEmitter
 WARP = 32
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "mod": "%", "lt": "<", "le": "<=", "gt": ">", "ge": ">=",
-    "eq": "==", "ne": "!=", "bitwise_and": "&", "logical_and": "&&", "either": "||",
+    "eq": "==", "ne": "!=", "bitwise_and": "&", "bitwise_or": "|", "logical_and": "&&", "either": "||",
 }  # fmt: skip
 _FORMS = {
     **{name: f"({{}} {sign} {{}})" for name, sign in _INFIX.items()},
@@ -80,6 +80,7 @@ def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bo
         prelude(dialect, dtype),
         f"#define ARENA_SIZE {fixed_size}\n{header_text(f'{name}.h')}{header_text('within.h')}" if within else "",
         header_text("cpu_survivors.h") if code.runs_on_a_list else "",
+        header_text("cpu_tables.h") if code.memory.row_tables and code.lanes > 1 else "",
         header_text("tree.h") if program.tree else "",
         LAUNCH.text(sum(code.memory.ports.values())),
         *(f"{line}\n" for line in _block(opening, code.body)),

@@ -92,7 +92,7 @@ def _check_length(length: int, positions: Value) -> None:
         raise FusionError(f"it indexes an axis of {length:,} entries by value")
 
 
-def _in_bounds(positions: Positions, length: int, wraps: bool = False) -> Any:
+def in_bounds(positions: Positions, length: Any, wraps: bool = False) -> Any:
     """Return positions that are safe to use. With `wraps`, negative ones count from the end.
 
     Where torch would raise, the kernel reads entry 0 and then stops before the step.
@@ -114,11 +114,11 @@ def _value(positions: Positions) -> Value:
 
 def _rows(x: Value, dim: int, index: Positions) -> tuple[Value, Value]:
     """Return `x` and the positions, both with `dim` moved last, for `gather` and `scatter`."""
-    positions = _value(_in_bounds(index, x.shape[x.within(dim)])).with_rank(x.ndim)
+    positions = _value(in_bounds(index, x.shape[x.within(dim)])).with_rank(x.ndim)
     return x.movedim(dim, -1), positions.movedim(dim, -1)
 
 
-def _cropped(x: Value, shape: Sequence[int]) -> Value:
+def cropped(x: Value, shape: Sequence[int]) -> Value:
     for dim, size in enumerate(shape):
         x = x.narrow(dim, range(size))
     return x
@@ -126,7 +126,7 @@ def _cropped(x: Value, shape: Sequence[int]) -> Value:
 
 def gather(x: Value, dim: int, index: Positions) -> Value:
     rows, positions = _rows(x, dim, index)
-    return take_last(_cropped(rows, positions.shape[:-1]).unsqueeze(-2), positions).movedim(-1, dim)
+    return take_last(cropped(rows, positions.shape[:-1]).unsqueeze(-2), positions).movedim(-1, dim)
 
 
 def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction: str | None = None) -> Value:
@@ -136,10 +136,10 @@ def scatter(base: Value, dim: int, index: Positions, source: Operand, reduction:
         return base
     rows, positions = _rows(base, dim, index)
     source = lift(source)
-    source = _cropped(source.movedim(dim, -1), positions.shape) if source.ndim else source
-    part = scatter_last(_cropped(rows, positions.shape[:-1]), positions, source, reduction == "add")
+    source = cropped(source.movedim(dim, -1), positions.shape) if source.ndim else source
+    part = scatter_last(cropped(rows, positions.shape[:-1]), positions, source, reduction == "add")
     if part.shape != rows.shape:
-        part = assembly.put(rows, part, lambda places: _cropped(places, positions.shape[:-1]))
+        part = assembly.put(rows, part, lambda places: cropped(places, positions.shape[:-1]))
     return part.movedim(-1, dim)
 
 
@@ -176,7 +176,7 @@ class _AdvancedIndex(NamedTuple):
                     counted[axis] = dim
         indexed = [dim for dim in given if dim not in counted.values()]
         terms = [
-            (_in_bounds(given[dim], shape[dim], wraps=True), math.prod(shape[later] for later in indexed[at + 1 :]))
+            (in_bounds(given[dim], shape[dim], wraps=True), math.prod(shape[later] for later in indexed[at + 1 :]))
             for at, dim in enumerate(indexed)
         ]
         if not all(isinstance(index, np.ndarray | np.integer) for index, _ in terms):
@@ -238,7 +238,7 @@ def index_put(
 
 def _along(x: Value, dim: int, positions: Positions) -> list[Positions | None]:
     """Return the indices that pick these positions along `dim`. Unlike other indices, they may not be negative."""
-    return [*[None] * (dim % x.ndim), _in_bounds(positions, x.shape[dim]).flatten()]
+    return [*[None] * (dim % x.ndim), in_bounds(positions, x.shape[dim]).flatten()]
 
 
 def searchsorted(

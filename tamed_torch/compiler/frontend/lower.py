@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from tamed_torch.brownian.tree import Attempt, Tree
-from tamed_torch.compiler.frontend import factorisations, rules
+from tamed_torch.compiler.frontend import factorisations, lookups, rules
 from tamed_torch.compiler.frontend.pairs import Pair
 from tamed_torch.compiler.frontend.primitives import assuming, equal
 from tamed_torch.compiler.frontend.tape import LEAVES, Call, Indices, Ref, Tape, ancestors, substituted
@@ -27,6 +27,7 @@ _COMPARING = {
     "lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize", "argmax", "argmin", "any", "all", "isnan", "isinf",
     "isposinf", "isneginf", "logical_not",
 }  # fmt: skip
+_ON_TABLES = {*lookups.RULES, "accumulate"}
 _Input = TypeVar("_Input", bound=ir.Node)
 
 
@@ -47,6 +48,13 @@ class LoopSpec:
     def of(cls, loop: Loop, parts: int, retraces: bool) -> "LoopSpec":
         tree, feeds = loop.tree and loop.wrapped(lambda _: tuple).tree, tuple(feed.per_path for feed in loop.feeds)
         return cls(parts, loop.normals, feeds, loop.tally is not None, tree, retraces, loop.forgiving, loop.runs_while)
+
+    def gradients(self, tape: Tape) -> slice:
+        """Return the places of a tape's outputs that are terms of gradients."""
+        outputs = tape.outputs if self.retraces else ()
+        if outputs and self.tree and self.tree.walk:
+            outputs, _ = Attempt.split_off(outputs, len(self.tree.walk.replays or range(self.parts)))
+        return slice(self.parts, max(self.parts, len(outputs)))
 
 
 class Lowered(NamedTuple):
@@ -104,6 +112,9 @@ def _lowered(lowering: "_Lowering", tape: Tape, spec: LoopSpec) -> Lowered:
     totals, tallied = ((), extras) if spec.tallies else (extras, ())
     summed, sums = lowering.summed_refs(totals), []
     for value in map(lowering.value, summed):
+        if isinstance(value.node, ir.AddToTable):
+            sums.append(ir.SumLocation(value.node, value.index))
+            continue
         if value.axis is None and not value.summed and lowering.paths > 1:
             raise FusionError("one of its totals does not depend on the state")
         if value.axis is not None and value.paths.outer > 1:
@@ -264,7 +275,7 @@ class _Lowering:
             fits = isinstance(arg, Value) and arg.axis is None and not arg.summed and arg.shape[:1] == (self.paths,)
             return arg.along_paths(0, Paths(self.paths)) if fits and arg.ndim == len(call.results[0][0]) else arg
 
-        if self._guesses_paths and call.results[0][0][:1] == (self.paths,):
+        if self._guesses_paths and call.name not in _ON_TABLES and call.results[0][0][:1] == (self.paths,):
             last = max(at for at, arg in enumerate(args) if isinstance(arg, Value | Pair) or type(arg) is tuple)
             for spared in (None, last):
                 try:
@@ -287,6 +298,8 @@ class _Lowering:
 def _leaf(number: int, call: Call) -> rules.RealOrComplex:
     """Return the value of a captured tensor or number, or of zeros."""
     shape, dtype = call.results[0]
+    if call.name == "table":
+        return replace(lookups.table(number, shape, *call.args), dtype=dtype)
     stored = call.args[0] if call.args else ()
     if call.name == "zeros" or not math.prod(shape):
         parts = [lift(0)] * 2

@@ -21,6 +21,7 @@ from tamed_torch.compiler.frontend import (
     fourier,
     indexing,
     layers,
+    lookups,
     operations,
     ordering,
     pairs,
@@ -54,7 +55,11 @@ def lowered(call: Call, args: list[Any], working: torch.dtype, real: torch.dtype
     """Return the results of a call that torch computes in the dtype `working`, for a kernel of the dtype `real`."""
     if not any(math.prod(shape) for shape, _ in call.results):
         return [_fitted(0, *each) for each in call.results]
-    if call.name in views.RESHAPES or call.name in views.RULES:
+    if call.name == "accumulate":  # Its result stays in the table, where nothing reads it.
+        return [lookups.accumulate(*args)]
+    if call.func is None and call.name in lookups.RULES:
+        results: list[Any] = [lookups.RULES[call.name](*args)]
+    elif call.name in views.RESHAPES or call.name in views.RULES:
         results = _listed(_view(call, args))
     elif call.name in _CASTS:
         results = [_cast(args[_CASTS.index(call.name)], call.results[0][1], real)]

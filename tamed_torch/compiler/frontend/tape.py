@@ -13,7 +13,7 @@ from tamed_torch.support import torch_internals
 from tamed_torch.support.tensors import tensors_in
 
 Result = tuple[tuple[int, ...], torch.dtype]
-LEAVES = ("constant", "number", "zeros")
+LEAVES = ("constant", "number", "zeros", "table")
 
 
 class Ref(NamedTuple):
@@ -41,7 +41,10 @@ class Indices:
 
 
 class Call(NamedTuple):
-    """Holds an ATen call, or one of the tape's own: "input", one of `LEAVES`, "write", "strided" or "assume"."""
+    """Holds an ATen call, or one of the tape's own: "input", one of `LEAVES`, "write", "strided" or "assume".
+
+    In a tape from `tables`, a call may also be one of `lookups.RULES`, "accumulate" or "dropped".
+    """
 
     name: str
     func: Any

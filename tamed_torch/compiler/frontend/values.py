@@ -190,6 +190,11 @@ def _per_path_node(node: ir.Node, rows: Index) -> ir.Node:
         return ir.PathConstant(size, node, rows)
     if isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
         return replace(node, size=size, reads=tuple(map(per_path, node.reads)))
+    if isinstance(node, ir.Table):
+        return replace(node, size=size, index=rows)
+    if isinstance(node, ir.TableAccess):
+        reads = tuple(map(per_path, node.reads))
+        return replace(node, size=size, reads=reads, uniform=node.uniform and reads[1].node is node.reads[1].node)
     if isinstance(node, ir.Gather):
         source, positions = map(per_path, node.reads)
         if is_strided(source.index):

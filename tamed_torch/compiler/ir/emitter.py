@@ -11,6 +11,7 @@ import numpy as np
 from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
+from tamed_torch.compiler.ir.lookups import TableEmitter
 from tamed_torch.compiler.ir.loops import GROUP, ONE, ROW, SHORT, ZERO, Expression, I, Term, argument, call, select
 from tamed_torch.compiler.ir.memory import MemoryLayout
 from tamed_torch.compiler.ir.reroll import find_repetitions
@@ -294,6 +295,10 @@ class Emitter(loops.Builder):
                 self.assign(target, target + value if node.adds else value)
             else:
                 self.do("scatter", into, at, value, sizes=[node.adds])
+
+    @_emit.register
+    def _table_access(self, node: ir.TableAccess) -> None:
+        TableEmitter(self, node).emit(self._masked)
 
     @_emit.register
     def _contract(self, node: ir.Contract) -> None:

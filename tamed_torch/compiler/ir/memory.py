@@ -22,6 +22,7 @@ class MemoryLayout:
     def __init__(self, program: ir.Program, plan: Schedule) -> None:
         self.plan = plan
         self.path_constants = [node for node in program.nodes if isinstance(node, ir.PathConstant)]
+        self.row_tables = [node for node in program.nodes if isinstance(node, ir.Table)]
         # This counts the ports of each kind, in the order in which a launch passes them.
         self.ports = {
             "carried": len(program.updates),
@@ -29,6 +30,7 @@ class MemoryLayout:
             "feeds": program.feeds,
             "path constants": len(self.path_constants),
             "tallies": int(program.attempt is not None),
+            "row tables": len(self.row_tables),
         }
         self.constants: dict[ir.Constant, int] = {}
         self.totals: dict[ir.Node, slice] = {}
@@ -48,6 +50,9 @@ class MemoryLayout:
     def port(self, kind: str, number: int = 0) -> Expression:
         before = list(self.ports.values())[: list(self.ports).index(kind)]
         return argument("ports")[sum(before) + number]
+
+    def table_port(self, table: ir.Table) -> Expression:
+        return self.port("row tables", self.row_tables.index(table))
 
     def array(self, node: ir.Node) -> Expression:
         """Return a node's array. An entry is one real if the node is shared, and otherwise one real for each lane."""

@@ -116,6 +116,22 @@ class Rearranged(Constant):
 
 
 @dataclass(eq=False)
+class Table(Shared):
+    """This node is a row of a table that stays in torch's memory, and whose length is an argument of the kernel.
+
+    The table has the given `shape`, but for its length along `axis`. Its `source` is the number of the tape's call that
+    holds it, or that holds its length if it is a gradient. With an `index`, the node is one path's part of a row, and
+    row p of that index holds path p's positions in the whole row. Only a `TableAccess` may read the node.
+    """
+
+    source: int
+    shape: tuple[int, ...]
+    axis: int
+    is_gradient: bool
+    index: Index | None = None
+
+
+@dataclass(eq=False)
 class SharedFeed(Shared):
     """This node is the current row of the loop's feed number `position`, which all paths share."""
 
@@ -230,6 +246,56 @@ class Scatter(Computed):
         return self.size + self.reads[1].index.size * (3 if self.uniform else 40)
 
 
+@dataclass(eq=False)
+class TableAccess(Computed):
+    """This node works entry by entry on a table, of which its first operand gives the entry within a row.
+
+    It is `uniform` if its second operand is the same for all paths.
+    """
+
+    uniform: bool
+
+    @property
+    def table(self) -> Table:
+        table = self.reads[0].node
+        assert isinstance(table, Table)
+        return table
+
+    @property
+    def cost(self) -> float:
+        return self.size * (30 if not self.uniform else 2 if self.table.index is None else 16)
+
+
+class Lookup(TableAccess):
+    """A lookup computes out[i] = table[second[i]][first[i]]. The positions must be in bounds."""
+
+
+class AddToTable(TableAccess):
+    """This node adds third[i] to table[second[i]][first[i]], and so sums a lookup's gradient over the steps."""
+
+
+@dataclass(eq=False)
+class Search(TableAccess):
+    """A search bisects third[i] rows for the first whose entry compares with second[i] as the primitive says."""
+
+    primitive: str
+
+    @property
+    def cost(self) -> float:
+        return 8 * (16 * self.size + super().cost)  # A table is taken to have a few hundred rows.
+
+
+@dataclass(eq=False)
+class Count(TableAccess):
+    """This node counts those of third[i] rows whose entry compares with second[i] as the primitive says."""
+
+    primitive: str
+
+    @property
+    def cost(self) -> float:
+        return 1000 * self.size
+
+
 class Contract(Computed):
     """A contraction computes the batched product out[g, n] = Σₖ first[g, k] · second[g, n, k]."""
 
@@ -327,6 +393,7 @@ class Program:
         """Return how many numbers the program holds in lookup tables and fixed arrays."""
         indices = [read.index for node in self.nodes for read in node.reads]
         indices += [node.index for node in self.nodes if isinstance(node, PathConstant)]
+        indices += [node.index for node in self.nodes if isinstance(node, Table) and node.index]
         indices += [target for node in self.nodes if isinstance(node, Assemble) for target in node.targets]
         fixed = [node for node in self.nodes if isinstance(node, Constant) and isinstance(node.source, np.ndarray)]
         return sum(index.table_entries for index in indices) + sum(node.size for node in fixed)

@@ -81,7 +81,7 @@ def schedule(program: ir.Program, max_in_variables: int, alignment: int) -> Sche
     last_use = {
         node: max((place[reader] for reader, _ in readers[node]), default=end)
         for node in home
-        if not isinstance(node, ir.Total | ir.OuterTotal) and node not in in_place
+        if not isinstance(node, ir.Total | ir.OuterTotal | ir.AddToTable) and node not in in_place
     }
     stored = {node for node, last in last_use.items() if last > place[node]}
     ends = {node: order[each.groups[-1]] for each in regions if each.is_iteration for node in each.nodes}
