@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,17 +28,23 @@ _SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
 # A total may be off by this many units in the last place of the largest total. This is a judgement of the same kind, as
 # are the tolerances and perturbations below.
 _CANCELLING = 64
+_SINGLE = torch.finfo(torch.float32).eps
 
 
-def check_against_eager(run: Callable[..., Outcome], loop: Loop, state: State, span: Span) -> Outcome | None:
+def check_against_eager(
+    run: Callable[..., Outcome], loop: Loop, state: State, span: Span, coarsest_eps: float
+) -> Outcome | None:
     """Compare a few steps of the kernel `run(loop, state, span)` with the eager engine, and return their outcome.
 
+    `coarsest_eps` is the machine epsilon of the narrowest dtype in which the step computes.
     The result is None if the kernel stops before its first step. If it fails or differs, this raises `KernelError`.
     """
     loop, span = loop.shallow(_DEPTH), span.opening(_STEPS)
     span = replace(span.unseen(), keep=np.array(span.steps[:1]))
     like, eps = state[0], torch.finfo(state[0].dtype).eps
-    eager = reference_engine(loop, like)
+    eager, coarse = reference_engine(loop, like), coarsest_eps if coarsest_eps > _SINGLE else 0
+    # A perturbation must be able to change which way a 16-bit number is rounded.
+    limits, eps = _Tolerances.of(eps, coarse), max(eps, coarse / 256)
     with torch.no_grad(), exact_products(), WithoutAutocastCache():
         # The loss may skip outputs, or weigh them all alike, which would hide a wrong gradient.
         state = _cotangents(state) if span.backward else tuple(part.detach() for part in state)
@@ -53,19 +59,32 @@ def check_against_eager(run: Callable[..., Outcome], loop: Loop, state: State, s
         if got.untaken and (span.backward or not span.steps):
             return None
         expected = eager.run(state, span)
-        if _agree(got, expected, expected, eps):
+        if _agree(got, expected, expected, limits):
             return got
         # The step may be ill-conditioned here. Eager runs whose inputs differ by rounding show how much so.
         for perturbation in (4 * eps, -16 * eps, 64 * eps):
             moved = tuple(part * (1 + perturbation) for part in state)
-            if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + perturbation)).run(moved, span), eps):
+            if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + perturbation)).run(moved, span), limits):
                 return got
         # A kernel adds in another order. Near its minimum a large energy shows that, whatever the inputs.
         with _PerturbedSums():
             reordered = eager.run(state, span)
-        if _agree(got, expected, reordered, eps):
+        if _agree(got, expected, reordered, limits):
             return got
     raise KernelError(f"a new kernel differed from the eager engine within {len(span.steps)} steps")
+
+
+class _Tolerances(NamedTuple):
+    """Holds the relative errors that a state and a total may have, and a total's error beside the largest total."""
+
+    state: float
+    total: float
+    cancelling: float
+
+    @classmethod
+    def of(cls, eps: float, coarse: float) -> "_Tolerances":
+        """Allow for the state's `eps`, and for a few units of `coarse` if that is the epsilon of a 16-bit dtype."""
+        return cls(max(eps**0.5 / 4, 2 * coarse), max(4 * eps**0.5, 4 * coarse), max(_CANCELLING * eps, coarse))
 
 
 class _PerturbedSums(TorchFunctionMode):
@@ -78,7 +97,7 @@ class _PerturbedSums(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
         if getattr(func, "__name__", "") in _SUMS and isinstance(result, Tensor) and result.is_floating_point():
-            return result * (1 + next(self._units) * torch.finfo(result.dtype).eps)
+            return result * (1 + next(self._units) * min(torch.finfo(result.dtype).eps, _SINGLE))
         return result
 
 
@@ -92,16 +111,16 @@ def _scaled_noise(factor: float) -> Callable[[Tensor], noise.BlockFiller]:
     return lambda like: lambda *arguments: noise.fill_blocks(*arguments) * factor
 
 
-def _agree(got: Outcome, expected: Outcome, perturbed: Outcome, eps: float) -> bool:
+def _agree(got: Outcome, expected: Outcome, perturbed: Outcome, limits: _Tolerances) -> bool:
     """Return whether `got` matches `expected`, allowing for how far rounding moved `expected` to `perturbed`."""
     parts = ((*each.state, *(part[0] for part in each.kept)) for each in (got, expected, perturbed))
-    wrong = torch.stack([_rows_that_differ(a, b, c, eps**0.5 / 4) for a, b, c in zip(*parts, strict=True)]).any(0)
+    wrong = torch.stack([_rows_that_differ(a, b, c, limits.state) for a, b, c in zip(*parts, strict=True)]).any(0)
     if wrong.any() or not expected.totals:
         return bool(wrong.sum() <= _SHARE_THAT_MAY_DIFFER * len(wrong))
     # Each total has its own scale. But one whose terms cancel, as for a bias before a norm, is rounding error alone.
-    floor = _CANCELLING * eps * max(map(_size, expected.totals))
+    floor = limits.cancelling * max(map(_size, expected.totals))
     totals = (each for each in zip(got.totals, expected.totals, perturbed.totals, strict=True) if each[0].numel())
-    return not any(_rows_that_differ(a[None], b[None], c[None], 4 * eps**0.5, floor).any() for a, b, c in totals)
+    return not any(_rows_that_differ(a[None], b[None], c[None], limits.total, floor).any() for a, b, c in totals)
 
 
 def _size(values: Tensor) -> float:

@@ -14,7 +14,7 @@ from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.frontend.lower import LoopSpec, Lowered, lower
 from tamed_torch.compiler.frontend.tables import without_lengths
-from tamed_torch.compiler.frontend.tape import Tape, replayed
+from tamed_torch.compiler.frontend.tape import Tape, replayed_on_sums
 from tamed_torch.engines import costs
 from tamed_torch.engines.coverage import CoverageGaps
 from tamed_torch.engines.first_use import check_against_eager
@@ -149,7 +149,7 @@ class Fused:
         gaps = _coverage_gaps.get(key)
         if gaps is not None and not gaps.need_a_check(self.tape):
             return
-        if outcome := check_against_eager(self._run, self.loop, state, span):
+        if outcome := check_against_eager(self._run, self.loop, state, span, self.tape.coarsest_eps):
             _coverage_gaps[key] = CoverageGaps.after(gaps, self.tape, outcome)
             if not _coverage_gaps[key]:
                 _checked_sources.add(key)
@@ -161,7 +161,7 @@ class Fused:
             if not self._totals:
                 return outcome
             sums = dict(zip(self._lowered.summed, outcome.totals, strict=True))
-            return replace(outcome, totals=tuple(replayed(self.tape, self._totals, sums, state[0].device)))
+            return replace(outcome, totals=tuple(replayed_on_sums(self.tape, self._totals, sums, state[0].device)))
 
 
 def _without_gradients() -> contextlib.AbstractContextManager[Any]:

@@ -80,4 +80,6 @@ def pulled_back(
     """Return the vector–Jacobian product, with zeros for the inputs that no output depends on."""
     pairs = [(y, c) for y, c in zip(outputs, cotangents, strict=True) if c is not None and y.requires_grad]
     used, weights = zip(*pairs, strict=True)
-    return torch.autograd.grad(used, inputs, weights, create_graph=create_graph, materialize_grads=True)
+    # Each gradient is computed in the dtype of its forward operation, which autocast would override.
+    with torch.autocast(used[0].device.type, enabled=False):
+        return torch.autograd.grad(used, inputs, weights, create_graph=create_graph, materialize_grads=True)

@@ -67,6 +67,7 @@ def header_text(name: str) -> str:
 
 def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bool = False) -> tuple[str, TaskCode]:
     """Return a kernel's source, and the code of the task that it was printed from."""
+    rounds = any(isinstance(node, ir.Map) and node.primitive in ("bfloat16", "float16") for node in program.nodes)
     name, width = dialect.name + "_within" * within, dialect.width(dtype)
     if within:
         program = within_a_path(program, width)
@@ -78,6 +79,7 @@ def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bo
     opening = "DEVICE void run_task(const Arguments& a, index task, Array arena, Array totals)"
     parts = [
         prelude(dialect, dtype),
+        header_text("sixteen_bits.h") if rounds else "",
         f"#define ARENA_SIZE {fixed_size}\n{header_text(f'{name}.h')}{header_text('within.h')}" if within else "",
         header_text("cpu_survivors.h") if code.runs_on_a_list else "",
         header_text("cpu_tables.h") if code.memory.row_tables and code.lanes > 1 else "",

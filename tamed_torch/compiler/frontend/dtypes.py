@@ -13,6 +13,10 @@ _EXACT = {
     "lt", "le", "gt", "ge", "eq", "ne", "where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max",
     "relu", "cat", "stack", "fill", "zero", "searchsorted", "bucketize", "constant_pad_nd",
 }  # fmt: skip
+# torch computes with these dtypes in float32, and rounds each result. Each has the primitive that rounds to it.
+SIXTEEN_BITS = {torch.bfloat16: "bfloat16", torch.float16: "float16"}
+# These first round an operand of another dtype, such as a Python number. A product or a quotient takes it as it is.
+_ROUND_OPERANDS = {"add", "sub", "rsub", "lt", "le", "gt", "ge", "eq", "ne", "searchsorted", "bucketize"}
 _NOT_FOR_INTEGERS = ("bitwise", "mm", "bmm", "addmm", "baddbmm", "addmv", "mv", "dot", "addcmul", "avg_", "upsample")
 
 
@@ -22,6 +26,8 @@ def is_integer(dtype: torch.dtype | None) -> bool:
 
 def check(name: str, working: torch.dtype, real: torch.dtype) -> None:
     """Raise `FusionError` unless a kernel of the dtype `real` can do an operation that torch does in `working`."""
+    if working in SIXTEEN_BITS and real == torch.float32:
+        return
     if is_integer(working):
         if name.startswith(_NOT_FOR_INTEGERS):
             raise FusionError(f"the compiler has no rule for {name} of integers")
@@ -29,8 +35,10 @@ def check(name: str, working: torch.dtype, real: torch.dtype) -> None:
         raise FusionError(f"it computes in {working} as well as {real}")
 
 
-def operand(x: Value, working: torch.dtype, real: torch.dtype) -> Value:
-    """Convert an argument to the dtype `working`, as torch would before the operation."""
+def operand(name: str, x: Value, working: torch.dtype, real: torch.dtype) -> Value:
+    """Convert an argument to the dtype `working`, as torch would before the operation `name`."""
+    if working in SIXTEEN_BITS:
+        return result(x, working, real) if x.dtype != working and name in _ROUND_OPERANDS else x
     if is_integer(working) and x.dtype != torch.bool:
         if not is_integer(x.dtype):
             raise FusionError(f"it gives a real number to an operation on {working}")
@@ -42,6 +50,8 @@ def result(x: Value, dtype: torch.dtype, real: torch.dtype) -> Value:
     """Round or wrap a result as storing it in `dtype` would."""
     if dtype == torch.bool:
         return as_mask(x)
+    if dtype in SIXTEEN_BITS:  # Only the whole of a sum over the paths would be rounded, and never one path's term.
+        return x if x.summed else apply(SIXTEEN_BITS[dtype], x)
     if not is_integer(dtype):
         return apply("single", x) if dtype == torch.float32 != real else x
     x, limits = _exactly(x, real), torch.iinfo(dtype)

@@ -19,7 +19,7 @@ from tamed_torch.compiler.frontend.tape import Call, Indices, OpInfo, Ref, Tape,
 from tamed_torch.compiler.frontend.trace_cache import TraceCache
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
-from tamed_torch.support.precision import exact_products
+from tamed_torch.support.precision import WithoutAutocastCache, exact_products
 from tamed_torch.support.tensors import tensors_in
 from tamed_torch.support.transforms import RecordAgainError, is_wrapped, unwrapped
 
@@ -57,7 +57,7 @@ def record(
     The first axis of the first input holds the paths. `shared` lists the positions of the inputs that are the same for
     all paths, such as the time, and `timeline` gives their values in other steps.
     """
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), WithoutAutocastCache():
         # The inputs are copied, because the step may also capture the very tensors that it is called on.
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
         recorder = Recorder(inputs, shared, timeline)

@@ -40,6 +40,8 @@ RealOrComplex = Value | Pair
 _CASTS = ("_to_copy", "copy")
 # These only choose entries, which is exact in any dtype.
 _MOVES = views.RULES | indexing.SELECTING
+# These put entries in place, or add up a gradient there. In 16 bits, their results need no rounding.
+_PLACES = {*assembly.RULES, *indexing.RULES}
 _RULES: dict[str, Callable[..., Any]] = {
     **_MOVES, **assembly.RULES, **indexing.RULES, **ordering.RULES, **pooling.RULES, **factorisations.RULES,
     **operations.RULES, **activations.RULES, **reductions.RULES, **layers.RULES, **special.RULES,
@@ -117,7 +119,7 @@ def _computed(call: Call, args: list[Any], working: torch.dtype, real: torch.dty
     if not moves:
         dtypes.check(call.name, working, real)
         if working != real and not is_complex:
-            named |= {name: _operand(arg, working, real) for name, arg in named.items() if name not in _POSITIONS}
+            named |= {key: _operand(call, arg, working, real) for key, arg in named.items() if key not in _POSITIONS}
     if dtypes.is_integer(working) and call.name == "pow" and isinstance(args[1], Value):
         raise FusionError("it raises an integer to a power that is computed or large")
     results = _listed(rule(*named.values()))
@@ -125,8 +127,9 @@ def _computed(call: Call, args: list[Any], working: torch.dtype, real: torch.dty
         # Terms that cancel may have passed through a sum that was rounded.
         sizes = dtypes.result(rule(absolute(args[0]), *list(named.values())[1:]), torch.int64, real)
         results = [results[0] + 0 * sizes]
+    is_exact = moves or (working in dtypes.SIXTEEN_BITS and call.name in _PLACES)
     return [
-        result if moves or isinstance(result, Pair) else dtypes.result(lift(result), dtype, real)
+        result if is_exact or isinstance(result, Pair) else dtypes.result(lift(result), dtype, real)
         for result, (_, dtype) in zip(results, call.results, strict=False)
     ]
 
@@ -151,10 +154,10 @@ def _rule(call: Call, count: int, is_complex: bool) -> Callable[..., Any]:
     return functools.partial(pairs.by_parts, rule, pairs.LINEAR[call.name]) if by_parts else rule
 
 
-def _operand(arg: Any, working: torch.dtype, real: torch.dtype) -> Any:
+def _operand(call: Call, arg: Any, working: torch.dtype, real: torch.dtype) -> Any:
     if type(arg) is tuple:
-        return tuple(_operand(item, working, real) for item in arg)
-    return replace(dtypes.operand(arg, working, real), dtype=arg.dtype) if isinstance(arg, Value) else arg
+        return tuple(_operand(call, item, working, real) for item in arg)
+    return replace(dtypes.operand(call.name, arg, working, real), dtype=arg.dtype) if isinstance(arg, Value) else arg
 
 
 def _with_an_axis(call: Call, args: Sequence[Any]) -> Sequence[Any]:

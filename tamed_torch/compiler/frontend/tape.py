@@ -92,6 +92,12 @@ class Tape:
     def structure(self) -> "StructureKey":
         return StructureKey((self.calls, self.outputs))
 
+    @functools.cached_property
+    def coarsest_eps(self) -> float:
+        """The machine epsilon of the narrowest real dtype on the tape."""
+        dtypes = {dtype for call in self.calls if call.func for _, dtype in call.results}
+        return max((torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point), default=0)
+
     def snapshot(self) -> "Tape":
         """Return a copy whose constants no longer follow the user's tensors."""
         return replace(self, constants={call: tensor.clone() for call, tensor in self.constants.items()})
@@ -133,8 +139,14 @@ def substituted(args: Iterable[Any], ref: Callable[[Ref], Any], indices: Callabl
     return [convert(arg) for arg in args]
 
 
-def replayed(tape: Tape, refs: Sequence[Ref], given: Mapping[Ref, Tensor], device: torch.device) -> list[Tensor]:
-    """Compute the values of `refs` with torch, from the `given` values and the tape's constants."""
+def replayed(
+    tape: Tape, refs: Sequence[Ref], given: Mapping[Ref, Tensor], device: torch.device,
+    convert: Callable[[Any], Any] = lambda arg: arg,
+) -> list[Tensor]:  # fmt: skip
+    """Compute the values of `refs` with torch, from the `given` values and the tape's constants.
+
+    Each argument of each call passes through `convert`.
+    """
     known: dict[Ref, Any] = dict(given)
     for ref in ancestors(tape.calls, refs, lambda ref: ref not in given):
         call = tape.calls[ref.call]
@@ -146,8 +158,20 @@ def replayed(tape: Tape, refs: Sequence[Ref], given: Mapping[Ref, Tensor], devic
             known[ref] = (torch.zeros((), dtype=dtype, device=device) if stored is None else stored).expand(shape)
         elif ref not in given:
             args = substituted(call.args, known.get, lambda indices: torch.tensor(indices.array(), device=device))
-            known[ref] = list(tensors_in([_invoke(call.func, args)]))[ref.position]
+            known[ref] = list(tensors_in([_invoke(call.func, list(map(convert, args)))]))[ref.position]
     return [known[ref] for ref in refs]
+
+
+def replayed_on_sums(tape: Tape, refs: Sequence[Ref], sums: Mapping[Ref, Tensor], device: torch.device) -> list[Tensor]:
+    """Compute `refs` as `replayed` does, but in float32 where the tape has 16 bits, which would round the sums."""
+
+    def widened(arg: Any) -> Any:
+        if arg is torch.bfloat16 or arg is torch.float16:
+            return torch.float32
+        return arg.float() if isinstance(arg, Tensor) and arg.is_floating_point() and arg.itemsize < 4 else arg
+
+    with torch.autocast(device.type, enabled=False):
+        return replayed(tape, refs, sums, device, widened)
 
 
 def _same_values(a: Tensor, b: Tensor) -> bool:

@@ -190,4 +190,6 @@ def _memory_state(tensor: Tensor) -> Any:
 def _settings() -> Any:
     """Return the global settings that can change the result of a call."""
     modes = torch_internals.count_function_modes(), torch_internals.count_dispatch_modes()
-    return torch.get_default_dtype(), torch_internals.is_any_autocast_enabled(), modes
+    devices = ("cpu", "cuda") if torch_internals.is_any_autocast_enabled() else ()
+    casts = [(torch.is_autocast_enabled(device), torch.get_autocast_dtype(device)) for device in devices]
+    return torch.get_default_dtype(), casts, modes

@@ -33,7 +33,7 @@ PRIMITIVES = {
     **{name: Primitive(1, cost) for name, cost in {
         "copy": 0, "neg": 1, "abs": 1, "single": 2, "floor": 6, "round": 5, "sqrt": 20, "exp": 16, "expm1": 24,
         "exp2": 24, "log": 28, "log1p": 40, "log2": 36, "log10": 36, "tanh": 24, "sin": 24, "cos": 24, "erf": 32,
-        "log1p_exp": 36,
+        "log1p_exp": 36, "bfloat16": 6, "float16": 10,
         **dict.fromkeys(("tan", "asin", "acos", "atan", "asinh", "acosh", "atanh"), _LANE_BY_LANE),
         **dict.fromkeys(("erfc", "lgamma", "digamma"), _LANE_BY_LANE),
     }.items()},
