@@ -255,13 +255,13 @@ class _CheckpointedRun:
 
     def _refuse_a_changed_step(self) -> None:
         if self._tape is not None:
-            known = len(self.capture.captured)
+            known, earlier = len(self.capture.captured), self._runner.tape if isinstance(self._runner, Fused) else None
             try:
-                tape = record_step(self._runner.loop, self._start, self._span.opening(1))
+                tape = record_step(self._runner.loop, self._start, self._span.opening(1), earlier)
             except FusionError as error:
                 raise RuntimeError(_CHANGED) from error
-            with torch.enable_grad():
-                is_same = self._tape.same_as(tape) and self.sees_every_gradient()
+            with torch.enable_grad():  # The same calls on the same tensors have the same gradients.
+                is_same = self._tape.same_as(tape) and (tape is earlier or self.sees_every_gradient())
             if not is_same or len(self.capture.captured) != known:
                 raise RuntimeError(_CHANGED)
 

@@ -19,25 +19,45 @@ from tamed_torch.support.tensors import is_plain
 _SAMPLES = {"length": 1, "root": 1, "last": 1, "output_fraction": 0.5, "verdict": SOUND}
 
 
+class _Summary(NamedTuple):
+    """Holds the length of a tape, its numbers, and the sizes of the axes of its constants."""
+
+    calls: int
+    numbers: list[float]
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, tape: Tape) -> "_Summary":
+        sizes = [size for tensor in tape.constants.values() for size in tensor.shape]
+        return cls(len(tape.calls), list(tape.numbers.values()), sizes)
+
+    def is_like(self, other: "_Summary") -> bool:
+        """Return whether the numbers are the same, but for those that followed a size, as `len(table) - 1` does."""
+        changes = {new - old for new, old in zip(self.sizes, other.sizes, strict=False)}
+        pairs = zip(self.numbers, other.numbers, strict=False)
+        is_as_long = (self.calls, len(self.numbers)) == (other.calls, len(other.numbers))
+        return is_as_long and all(repr(new) == repr(old) or (new != old and new - old in changes) for new, old in pairs)
+
+
 class _LastRecording(NamedTuple):
     """Holds what is known of a module that has shown no hidden state.
 
-    That is a summary of its tape, the layout of its inputs, and its latest recording if that has a trace cache.
+    That is a summary of its tape, the layout of its inputs, and its latest tape if another solve may use that again.
     """
 
-    summary: tuple[int, str]
+    summary: _Summary
     layout: Any
-    recording: Recording | None
+    tape: Tape | None
 
 
 _last_recordings = ByIdentity()
 
 
-def record_step(loop: Loop, state: State, span: Span) -> Tape:
+def record_step(loop: Loop, state: State, span: Span, earlier: Tape | None = None) -> Tape:
     """Return the tape of the loop's step, or raise `FusionError` if the step cannot have one.
 
     A step that is new is recorded twice, and the tapes are compared. That reveals state which is kept where `effects`
-    cannot look, as in a C extension.
+    cannot look, as in a C extension. `earlier` is a tape of this very step, which is returned if it still holds.
     """
     steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
     like = state[0]
@@ -60,12 +80,14 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
         new, terms = split(loop.step(*inputs), len(state))
         return (*new, *(loop.tally(*terms) if loop.tally else terms))
 
+    if earlier and still_holds(earlier, step):
+        return earlier
     remembers = isinstance(loop.owner, torch.nn.Module)
     known: _LastRecording | None = _last_recordings.get(id(loop.owner)) if remembers else None
     shapes = [part.shape for part in state], [feed.shape[1:] for feed in feeds], [feed.per_path for feed in loop.feeds]
     layout = shapes, loop.normals, told, like.dtype, like.device
-    if known and known.recording and known.layout == layout and still_holds(known.recording, step):
-        return known.recording.tape
+    if known and known.tape and known.layout == layout and still_holds(known.tape, step):
+        return known.tape
 
     normals = [like.new_zeros(()).expand(len(like), *normal.shape) for normal in loop.normals]
     fields = {
@@ -82,18 +104,20 @@ def record_step(loop: Loop, state: State, span: Span) -> Tape:
 
     def recorded(parts: Sequence[torch.Tensor], row: int) -> Recording:
         inputs = arguments.pack({"state": parts, "normals": normals, "feeds": [feed[row] for feed in feeds], **fields})
-        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline)
+        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline, not span.backward)
 
     recording = recorded(state, 0)
-    tape, summary = recording.tape, (len(recording.tape.calls), repr(recording.tape.numbers))
-    is_stateless = loop.is_tried or (known is not None and known.summary == summary)
+    tape, summary = recording.tape, _Summary.of(recording.tape)
+    is_stateless = loop.is_tried or (known is not None and summary.is_like(known.summary))
     # A backward step is made from a forward one that has already been compared.
     if len(steps) > 1 and not is_stateless:
         recording = recorded(state, 0) if tape.assumptions else recorded(recording.results[: len(state)], 1)
         if not (is_stateless := tape.same_as(recording.tape)):
             raise FusionError("two calls of it did different things, so it keeps state or branches in Python")
     if is_stateless and remembers:
-        kept = recording if recording.trace_cache else None
+        # What Python read may be different at the start of another solve.
+        cache = None if recording.tape.assumptions else recording.tape.trace_cache
+        kept = recording.tape if cache and not cache.holds_a_graph else None
         _last_recordings.remember(loop.owner, _LastRecording(summary, layout, kept))
     return tape
 

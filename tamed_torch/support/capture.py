@@ -51,7 +51,8 @@ def nodes_behind(outputs: Iterable[Tensor], seen: set[Any], first: int = 0) -> I
 
 
 def _node(tensor: Tensor) -> Any:
-    return tensor.grad_fn or torch.autograd.graph.get_gradient_edge(tensor).node
+    with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():
+        return tensor.grad_fn or torch.autograd.graph.get_gradient_edge(tensor).node
 
 
 class Substitution(TorchFunctionMode):
@@ -93,9 +94,8 @@ class Capture(Substitution):
         if makes_a_leaf and not args[0].requires_grad:
             self._inside[id(args[0])] = args[0]
         result = super().__torch_function__(func, types, args, kwargs)
-        for tensor in tensors_in([result]):
-            if tensor.requires_grad:
-                self._inside[id(tensor)] = tensor
+        with torch_internals.without_function_modes():  # Other modes need not see our own queries.
+            self._inside |= {id(tensor): tensor for tensor in tensors_in([result]) if tensor.requires_grad}
         return result
 
     @contextlib.contextmanager
@@ -114,8 +114,11 @@ class Capture(Substitution):
         return [self._stand_in(tensor) for tensor in tensors]
 
     def _stand_in(self, tensor: Tensor) -> Tensor:
-        if not tensor.requires_grad or id(tensor) in self._inside or transforms.is_wrapped(tensor):
+        if id(tensor) in self._inside:
             return tensor
+        with torch_internals.without_function_modes():
+            if not tensor.requires_grad or transforms.is_wrapped(tensor):
+                return tensor
         if id(tensor) not in self._position:
             # Results of TorchScript and of custom autograd functions never pass through this mode.
             made = torch_internals.node_number(tensor.grad_fn) if tensor.grad_fn else -1

@@ -1,5 +1,8 @@
 """One kernel serves a table of any length, forward and backward."""
 
+import gc
+import weakref
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,7 +10,7 @@ from torch import nn
 
 import tamed_torch as tt
 from tamed_torch.compiler.frontend import tables
-from tamed_torch.engines import fused
+from tamed_torch.engines import fused, recording
 
 PATHS, STEPS, DT = 19, 20, 0.05
 LENGTHS = (5, PATHS, 2, 300)
@@ -146,6 +149,28 @@ def test_times_beyond_the_last_knot_need_no_new_build(fixed_costs):
         torch.testing.assert_close(*(with_gradients(run(sde, y0), leaves) for run in (solved, euler)))
         assert length == LENGTHS[0] or not fixed_costs
         fixed_costs.clear()
+
+
+def test_a_new_batch_is_recorded_once_each_way_and_is_not_kept(monkeypatch):
+    sde, y0, record, recordings = Driven(LOOKUPS["python's min"]), torch.randn(PATHS, 2), recording.record, []
+    monkeypatch.setattr(recording, "record", lambda *args: recordings.append(0) or record(*args))
+    for length in LENGTHS:
+        recordings.clear()
+        source = weakref.ref(sde.take(length)[0])
+        solved(sde, y0).sum().backward()
+    assert len(recordings) == 2
+    del sde.table
+    gc.collect()
+    assert source() is None
+
+
+def test_a_table_that_is_changed_unseen_before_the_backward_pass_is_refused():
+    sde = Driven(LOOKUPS["python's min"])
+    sde.take(5)
+    end = solved(sde, torch.randn(PATHS, 2))
+    sde.table[1].data[3] += 1
+    with pytest.raises(RuntimeError, match="between the forward and the backward pass"):
+        end.sum().backward()
 
 
 @pytest.mark.parametrize("sign", [1, -1])

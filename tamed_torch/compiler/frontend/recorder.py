@@ -41,31 +41,31 @@ _STRUCTURE = ("ord", "p", "correction", "scales", "scales_d", "scales_h", "scale
 
 
 class Recording(NamedTuple):
-    """Holds a step's tape, the results of the recorded call, and the trace cache if the step can have one."""
+    """Holds a step's tape, and the results of the recorded call."""
 
     tape: Tape
     results: Sequence[Tensor]
-    trace_cache: TraceCache | None
 
 
 def record(
     step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], shared: Container[int] = (),
-    timeline: Timeline | None = None,
+    timeline: Timeline | None = None, is_cached: bool = True,
 ) -> Recording:  # fmt: skip
     """Run `step(*inputs)` and return its recording.
 
     The first axis of the first input holds the paths. `shared` lists the positions of the inputs that are the same for
-    all paths, such as the time, and `timeline` gives their values in other steps.
+    all paths, such as the time, and `timeline` gives their values in other steps. Unless `is_cached`, the tape gets no
+    trace cache.
     """
     with torch.inference_mode(False), torch.no_grad(), WithoutAutocastCache():
         # The inputs are copied, because the step may also capture the very tensors that it is called on.
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        recorder = Recorder(inputs, shared, timeline)
+        recorder = Recorder(inputs, shared, timeline, is_cached)
         try:
             with _ONE_AT_A_TIME, _layers_decomposed(), exact_products(), ExitGuard(recorder), recorder:
                 results = list(step(*inputs))
         except RecordAgainError:
-            return record(step, inputs, shared, timeline)
+            return record(step, inputs, shared, timeline, is_cached)
         except FusionError:
             raise
         except Exception as error:
@@ -73,10 +73,10 @@ def record(
         return recorder.finish(results)
 
 
-def still_holds(recording: Recording, step: Callable[..., Sequence[Tensor]]) -> bool:
+def still_holds(tape: Tape, step: Callable[..., Sequence[Tensor]]) -> bool:
     """Return whether the trace cache shows that `step` has the same tape, on inputs of the same shapes."""
     with torch.inference_mode(False), torch.no_grad(), _ONE_AT_A_TIME:
-        return recording.trace_cache is not None and recording.trace_cache.is_repeated_by(step)
+        return tape.trace_cache is not None and tape.trace_cache.is_repeated_by(step)
 
 
 @contextlib.contextmanager
@@ -107,7 +107,9 @@ class Recorder(torch_internals.DispatchMode):
 
     can_start_again = True
 
-    def __init__(self, inputs: Sequence[Tensor], shared: Container[int], timeline: Timeline | None) -> None:
+    def __init__(
+        self, inputs: Sequence[Tensor], shared: Container[int], timeline: Timeline | None, is_cached: bool
+    ) -> None:
         super().__init__()
         self._refusals: list[str] = []  # The user's code may swallow the exception.
         self.refuse = functools.partial(_refuse, self._refusals)
@@ -116,6 +118,7 @@ class Recorder(torch_internals.DispatchMode):
         self._assumptions: list[Ref] = []
         self._rewriting: list[Any] = []
         self._trace_cache, self._depth, self._work = TraceCache(inputs, self.varies), 0, 0
+        self._trace_cache.is_complete = is_cached
         self.from_python = 0  # Counts the tensors that were made from Python's data.
         self.numbers_read = 0  # Counts the times that Python read more of the time than a truth value.
         for position, tensor in enumerate(inputs):
@@ -133,6 +136,8 @@ class Recorder(torch_internals.DispatchMode):
 
     def logged_call(self, function: Any, args: Any, kwargs: dict[str, Any], call: Callable[..., Any]) -> Any:
         """Make a call from Python, and add it to the trace cache if it is an outermost call that did any work."""
+        if not self._trace_cache.is_complete:
+            return call(function, args, kwargs)
         before, lists_before = self._work, self.from_python
         self._depth += 1
         try:
@@ -161,9 +166,10 @@ class Recorder(torch_internals.DispatchMode):
         if trace_cache.is_complete:
             trace_cache.close(results, lambda tensor: is_wrapped(tensor) or aliases.memory(tensor).outside)
         tape = Tape(
-            tuple(aliases.calls), outputs, assumptions, aliases.constants, aliases.numbers, aliases.captures_gradients
-        )
-        return Recording(tape, results, trace_cache if trace_cache.is_complete and not assumptions else None)
+            tuple(aliases.calls), outputs, assumptions, aliases.constants, aliases.numbers, aliases.captures_gradients,
+            trace_cache if trace_cache.is_complete else None,
+        )  # fmt: skip
+        return Recording(tape, results)
 
     def splice(self, tape: Tape, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Append the calls of `tape`, applied to `inputs`, and note that `results` hold their outputs."""
@@ -199,6 +205,7 @@ class Recorder(torch_internals.DispatchMode):
     def read(self, tensor: Tensor, how: str) -> None:
         """Turn the values of `tensor`, which Python is about to see, into an assumption, or else refuse the step."""
         aliases, tensor = self._aliases, unwrapped(tensor)
+        self._work += 1
         ref = aliases.ref(tensor)
         call = aliases.calls[ref.call]
         with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():

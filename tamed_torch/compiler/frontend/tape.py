@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tamed_torch.compiler.frontend.trace_cache import TraceCache
 from tamed_torch.support import torch_internals
 from tamed_torch.support.tensors import tensors_in
 
@@ -60,8 +61,7 @@ class Call(NamedTuple):
         return Call(self.name, self.func, convert(self.args), self.results)
 
     def refs(self) -> list[Ref]:
-        flat = (item for arg in self.args for item in (arg if type(arg) is tuple else (arg,)))
-        return [item for item in flat if isinstance(item, Ref)]
+        return [item for arg in self.args for item in (arg if type(arg) is tuple else (arg,)) if type(item) is Ref]
 
 
 class StructureKey(tuple[Any, ...]):
@@ -87,6 +87,8 @@ class Tape:
     constants: dict[int, Tensor]
     numbers: dict[int, float]
     captures_gradients: bool
+    # The step's trace cache, if it has one, can show that the step would give this tape again on the same inputs.
+    trace_cache: TraceCache | None = None
 
     @functools.cached_property
     def structure(self) -> "StructureKey":

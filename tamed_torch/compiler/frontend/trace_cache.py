@@ -41,6 +41,7 @@ class TraceCache:
 
     def __init__(self, inputs: Sequence[Tensor], varies: Callable[[Tensor], object]) -> None:
         self.is_complete, self._varies = True, weakref.WeakMethod(varies)
+        self.holds_a_graph = False  # This is true if keeping the cache would keep a tensor's whole history alive.
         self._placeholders: dict[int, tuple[weakref.ref[Tensor], Tensor]] = {}
         self._ours: set[int] = set()  # The ids of all placeholders, which the calls keep alive.
         self._inputs, self._settings = inputs, _settings()
@@ -53,7 +54,8 @@ class TraceCache:
 
     def add(self, function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         """Append a call and its result."""
-        given, result = self._stood_in((args, *kwargs.items())), self._stood_in(result, is_new=True)
+        given = (args, *kwargs.items())
+        given, result = self._stood_in(given) if self._placeholders else given, self._stood_in(result, is_new=True)
         try:
             plain = None if kwargs or any(type(each) not in _ATOMS for each in args) else given[0]
             self._calls.append((function, _call_key(given, self._seen), result, plain))
@@ -71,7 +73,8 @@ class TraceCache:
         """Note the step's results, and the state of each tensor that came from outside the step."""
         self._results, self._placeholders = self._stood_in(list(results)), {}
         outside = [tensor for tensor in self._seen.values() if id(tensor) not in self._ours and is_outside(tensor)]
-        self.is_complete &= all(map(_may_be_kept, outside))
+        self.is_complete &= not any(is_wrapped(tensor) or tensor.layout != torch.strided for tensor in outside)
+        self.holds_a_graph = any(tensor.grad_fn is not None for tensor in outside)
         self._outside = [(tensor, _memory_state(tensor)) for tensor in outside] if self.is_complete else []
 
     def _stood_in(self, value: Any, is_new: bool = False) -> Any:
@@ -173,11 +176,6 @@ def _call_key(values: Any, seen: dict[int, Tensor]) -> list[Any]:
         else:
             raise _DiffersError
     return key
-
-
-def _may_be_kept(tensor: Tensor) -> bool:
-    """Return whether the cache may hold `tensor`. A tensor with a history would keep its whole graph alive."""
-    return not is_wrapped(tensor) and tensor.layout == torch.strided and tensor.grad_fn is None
 
 
 def _memory_state(tensor: Tensor) -> Any:
