@@ -50,13 +50,26 @@ class WithConstants(torch_internals.ConvertibleModule):
 @contextlib.contextmanager
 def exact_products() -> Iterator[None]:
     """Stop torch from rounding the factors of a float32 product to TF32 or bfloat16, which a kernel never does."""
-    rounding = [(each, each.fp32_precision) for each in _PRODUCTS if each.fp32_precision not in ("ieee", "none")]
-    for product, _ in rounding:
-        product.fp32_precision = "ieee"
-    try:
+    settings = [product.fp32_precision for product in _PRODUCTS]
+    with contextlib.ExitStack() as undo:
+        undo.callback(_set_precisions, settings)
+        # The older switches must follow, since torch raises on reading one that disagrees with the newer settings. It
+        # does so here if they disagree already.
+        with contextlib.suppress(RuntimeError):
+            if (matmul := torch.get_float32_matmul_precision()) != "highest":
+                undo.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+        with contextlib.suppress(RuntimeError):
+            if cudnn.allow_tf32:
+                cudnn.allow_tf32 = False
+                undo.callback(setattr, cudnn, "allow_tf32", True)
+        _set_precisions([each.fp32_precision if each.fp32_precision == "none" else "ieee" for each in _PRODUCTS])
         yield
-    finally:
-        for product, setting in rounding:
+
+
+def _set_precisions(settings: list[str]) -> None:
+    for product, setting in zip(_PRODUCTS, settings, strict=True):
+        if product.fp32_precision != setting:
             product.fp32_precision = setting
 
 

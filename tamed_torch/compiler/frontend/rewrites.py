@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.frontend import rules, windows
+from tamed_torch.compiler.frontend import cells, rules, windows
 from tamed_torch.compiler.frontend.factorisations import is_vector
 from tamed_torch.compiler.frontend.tape import signature
 from tamed_torch.support import torch_internals
@@ -145,6 +145,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "convolution_backward": functools.partial(_decomposed, windows.convolution_backward),
     "_cdist_forward": functools.partial(_decomposed, windows.distances),
     "_cdist_backward": functools.partial(_decomposed, windows.distances_backward),
+    **{name: functools.partial(_decomposed, cell) for name, cell in cells.DECOMPOSITIONS.items()},
 }
 
 
