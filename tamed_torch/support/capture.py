@@ -87,6 +87,7 @@ class Capture(Substitution):
         self._connected = connected
         self._position: dict[int, int] = {}
         self._inside: dict[int, Tensor] = {}
+        self._inputs: Sequence[Tensor] = ()
         self._entered: float = math.inf
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -101,13 +102,14 @@ class Capture(Substitution):
     @contextlib.contextmanager
     def around(self, inputs: Iterable[Tensor]) -> Iterator[None]:
         """Activate this mode for one call of a function of `inputs`."""
-        self._inside = {id(tensor): tensor for tensor in (*inputs, *self.stand_ins)}
+        self._inputs = tuple(inputs)
+        self._inside = {id(tensor): tensor for tensor in (*self._inputs, *self.stand_ins)}
         self._entered = torch_internals.next_node_number()
         try:
             with self:
                 yield
         finally:
-            self._inside, self._entered = {}, math.inf
+            self._inside, self._inputs, self._entered = {}, (), math.inf
 
     def stand_ins_for(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Capture `tensors` now, and return their stand-ins."""
@@ -121,11 +123,22 @@ class Capture(Substitution):
                 return tensor
         if id(tensor) not in self._position:
             # Results of TorchScript and of custom autograd functions never pass through this mode.
-            made = torch_internals.node_number(tensor.grad_fn) if tensor.grad_fn else -1
-            if self._entered <= made < torch_internals.next_node_number():
+            if tensor.grad_fn and self._was_made_inside(tensor.grad_fn):
                 return tensor
             self._position[id(tensor)] = len(self.captured)
             self.captured.append(tensor)
             with torch.enable_grad(), transforms.outside():
                 self.stand_ins.append(tensor.view_as(tensor) if self._connected else transforms.new_leaf(tensor))
         return self.stand_ins[self._position[id(tensor)]]
+
+    def _was_made_inside(self, node: Any) -> bool:
+        """Return whether this call of the function made an autograd node."""
+        number = torch_internals.node_number(node)
+        if not self._entered <= number < torch_internals.next_node_number():
+            return False
+        # Each thread has its own numbers. If this call gave the number to another node, this one is from elsewhere.
+        with torch_internals.without_function_modes():
+            given = {each.grad_fn for each in (*self._inputs, *self.stand_ins) if each.grad_fn}
+            results = [each for each in self._inside.values() if each.grad_fn]
+        ours = nodes_behind(results, given, number)
+        return not any(each is not node and torch_internals.node_number(each) == number for each in ours)

@@ -16,7 +16,7 @@ from tamed_torch.compiler.frontend.aliases import Aliases, StorageInfo, Varies, 
 from tamed_torch.compiler.frontend.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.frontend.rewrites import rewrite_for
 from tamed_torch.compiler.frontend.tape import Call, Indices, OpInfo, Ref, Tape, replayed, result_of, signature
-from tamed_torch.compiler.frontend.trace_cache import TraceCache
+from tamed_torch.compiler.frontend.trace_cache import DIFFERENTIATING, TraceCache
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.precision import WithoutAutocastCache, exact_products
@@ -33,7 +33,6 @@ _SHAPE_ONLY = _ZEROS | {"ones_like", "full_like", "new_ones", "new_full", "is_sa
 _SHAPE_ONLY |= {"_has_same_storage_numel", "_new_zeros_with_same_feature_meta"}
 # When one of these reductions gives the listed value, every entry has that value, so each path can check its own.
 _UNANIMOUS = {"all": True, "_is_all_true": True, "any": False, "_is_any_true": False}
-_DIFFERENTIATING = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
 # These operations raise unless their argument has the listed value.
 _CHECKS = {"_linalg_check_errors": 0, "_assert_async": True}
 # The values of these parameters select a formula, so they are compiled in and are not arguments of the kernel.
@@ -136,6 +135,13 @@ class Recorder(torch_internals.DispatchMode):
 
     def logged_call(self, function: Any, args: Any, kwargs: dict[str, Any], call: Callable[..., Any]) -> Any:
         """Make a call from Python, and add it to the trace cache if it is an outermost call that did any work."""
+        if function in DIFFERENTIATING:
+            # A gradient may run the user's Python, which a replay of the trace cache would skip.
+            self._trace_cache.is_complete = False
+            # A GPU's worker thread may be waiting for the lock that this thread holds. The setting is made as late as
+            # this, since leaving inference mode undoes it.
+            with torch.autograd.set_multithreading_enabled(False):
+                return call(function, args, kwargs)
         if not self._trace_cache.is_complete:
             return call(function, args, kwargs)
         before, lists_before = self._work, self.from_python
@@ -149,8 +155,6 @@ class Recorder(torch_internals.DispatchMode):
         if self.from_python > lists_before:  # The tensors in a list are copied unseen.
             lists = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
             self._trace_cache.is_complete &= next(tensors_in(lists), None) is None
-        # A gradient may run the user's Python, which a replay of the trace cache would skip.
-        self._trace_cache.is_complete &= function not in _DIFFERENTIATING
         return result
 
     def mark(self, marker: Any) -> None:

@@ -25,6 +25,7 @@ _LARGE, _MOST_KEPT = 1 << 13, 1 << 21
 # Integer tensors up to this size are compared by value on each call. It is a judgement that bounds the cost of that.
 _MOST_CUTS = 1 << 12
 _VALUES = {int, bool, str, type(None), type(...), torch.dtype, torch.device, torch.memory_format, torch.layout}
+DIFFERENTIATING = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
 _ATOMS = {*_VALUES, float, Tensor, torch.nn.Parameter}
 
 
@@ -124,6 +125,8 @@ class CallReplayer(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         function, key, result, plain = self._calls[self._next]
         if func != function:
+            if func in DIFFERENTIATING:  # No cached step takes a gradient, and another thread might do the work.
+                raise _DiffersError
             return func(*args, **kwargs or {})
         is_identical = plain and not kwargs and len(args) == len(plain) and all(map(operator.is_, args, plain))
         if not is_identical and _call_key((args, *kwargs.items()) if kwargs else (args,), {}) != key:
