@@ -27,23 +27,26 @@ _SHORT_WALK = 8
 # Recording a step with so many numbers in each path, and checking its kernel, take twice the memory of an eager run and
 # the time of many steps. The two limits are judgements.
 _HUGE_STATE, _STEPS_FOR_A_HUGE_STATE = 1 << 21, 256
+# "auto" declines a longer build. The time to lower and render one call of a tape is measured, on tapes of thousands.
+_MOST_SECONDS, _SECONDS_TO_LOWER = 20, 2e-4
 
 _warned: set[str] = set()
 
 
-def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool = False) -> Runner:
+def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool = False, waits: bool = False) -> Runner:
     """Return the runner for `span` under the setting `engine`.
 
-    `repeats` says that many more spans of this loop follow, so that even a short one is worth compiling.
+    `repeats` says that many more spans of this loop follow, so that even a short one is worth compiling. With `waits`,
+    even "auto" accepts a long build.
     """
-    again = functools.partial(_choose_once, loop, engine, repeats)
+    again = functools.partial(_choose_once, loop, engine, repeats, waits)
     runner = again(state, span)
     if isinstance(runner, Fused) and runner.program.assumes and not span.backward:
         return Retracer(runner, again)
     return runner
 
 
-def _choose_once(loop: Loop, engine: str, repeats: bool, state: State, span: Span) -> Eager | Fused:
+def _choose_once(loop: Loop, engine: str, repeats: bool, waits: bool, state: State, span: Span) -> Eager | Fused:
     """Return a runner that holds until an assumption of the step's tape fails."""
     if reason := why_torch_forbids(engine):
         return eager_engine(loop, reason)
@@ -59,12 +62,17 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, state: State, span: Spa
             left_to_torch = graphed(loop, tape, sys.maxsize if repeats else len(span.steps))
         if loop.advice and loop.advice[0] == "eager" and engine == "auto":
             return eager_engine(left_to_torch, loop.advice[1])
+        is_impatient, seconds = engine == "auto" and not waits, _SECONDS_TO_LOWER * len(tape.calls)
+        if is_impatient and seconds > _MOST_SECONDS:
+            return eager_engine(left_to_torch, _too_long(seconds))
         traced = Traced(loop, state, span, tape)
         if engine == "fused":
             return Fused(traced, state, span)
         within, objection = traced.recommendation(state[0].is_cuda)
         if objection and not (loop.advice and state[0].is_cpu):
             return eager_engine(left_to_torch, objection)
+        if is_impatient and (seconds := seconds + traced.seconds_to_build()) > _MOST_SECONDS:
+            return eager_engine(left_to_torch, _too_long(seconds))
         lanes = "within each path" if within else "across the paths"
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")
     except FusionError as error:
@@ -80,6 +88,13 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, state: State, span: Spa
     if kind is KernelError:
         _warn_once(f"{failure}; using the slower eager engine")
     return eager_engine(left_to_torch, f"the step cannot be compiled: {failure}")
+
+
+def _too_long(seconds: float) -> str:
+    return (
+        f"by its size, its kernel would take about {seconds:.0f} s to build, which is over the limit of "
+        f"{_MOST_SECONDS} s; engine='fused' builds it anyway"
+    )
 
 
 def why_too_short(like: Tensor, steps: int, splits: bool) -> str | None:

@@ -33,8 +33,6 @@ class _CacheEntry:
     """Holds what all tapes of one structure share. Failures are kept as text, so that they are not tried again."""
 
     lowered: Lowered | str
-    calls: int = 0
-    operations: frozenset[str] = frozenset()
     kernels: dict[Any, Kernel | str] = field(default_factory=dict)
 
     @property
@@ -60,8 +58,7 @@ def _entry_for(tape: Tape, spec: LoopSpec) -> _CacheEntry:
     entry = _structures.get(key)
     if entry is None:
         try:
-            names = [call.name for call in tape.calls if call.func is not None]
-            entry = _CacheEntry(lower(tape, spec), len(names), frozenset(names))
+            entry = _CacheEntry(lower(tape, spec))
         except FusionError as error:
             entry = _CacheEntry(str(error))
         except Exception as error:  # The step ran, so the fault is the compiler's, and eager can do without it.
@@ -88,26 +85,38 @@ class Traced:
         if isinstance(entry.lowered, str):
             raise FusionError(entry.lowered)
         self.lowered, self.program, self._entry = entry.lowered, entry.lowered.program, entry
-        self.operations = entry.operations
+        self.operations = frozenset(self.tape.operations)
 
     def recommendation(self, is_cuda: bool) -> costs.Recommendation:
-        return costs.recommendation(self.program, self._entry.calls, self.like.dtype, is_cuda)
+        return costs.recommendation(self.program, len(self.tape.operations), self.like.dtype, is_cuda)
 
-    def kernel(self, target: BuildTarget) -> Kernel:
-        """Return the kernel for `target`, which is built on first use."""
+    def rendered(self, target: BuildTarget) -> Kernel:
+        """Return the kernel for `target`, which may not have been built yet."""
         kernels = self._entry.kernels
         if target not in kernels:
             try:
                 within = self.recommendation(self.like.is_cuda).within
                 kernels[target] = Kernel(self.program, target, self.like.dtype, within)
-            except KernelError as error:
-                kernels[target] = str(error)
             except FusionError as error:  # It is too large for any target.
                 self._entry.lowered = str(error)
                 raise
         if isinstance(kernel := kernels[target], str):
             raise KernelError(kernel)
         return kernel
+
+    def kernel(self, target: BuildTarget) -> Kernel:
+        """Return the kernel for `target`, which is built on first use."""
+        kernel = self.rendered(target)
+        try:
+            kernel.build()
+        except KernelError as error:
+            self.reject(target, str(error))
+            raise
+        return kernel
+
+    def seconds_to_build(self) -> float:
+        """Estimate the time of a first build, whether or not there has been one."""
+        return self.rendered(target_for(self.like.device)).seconds_to_build
 
     def reject(self, target: BuildTarget, reason: str) -> None:
         """Mark the kernel for `target` as faulty, so that later calls raise `KernelError` with `reason`."""
@@ -127,8 +136,9 @@ class Fused:
 
     name = "fused"
 
-    def __init__(self, traced: Traced, state: State, span: Span, reason: str = "it was asked for") -> None:
-        self.loop, self.tape, self.program, self.reason = traced.loop, traced.tape, traced.program, reason
+    def __init__(self, traced: Traced, state: State, span: Span, reason: str | None = None) -> None:
+        self.loop, self.tape, self.program = traced.loop, traced.tape, traced.program
+        self.reason, self.was_asked_for = reason or "it was asked for", reason is None
         target, self.operations = target_for(traced.like.device), traced.operations
         self.kernel, self._lowered = traced.kernel(target), traced.lowered
         self._totals, given = traced.totals or traced.lowered.totals, traced.lowered_tape

@@ -314,7 +314,8 @@ class _CheckpointedRun:
             back = replace(span, keep=span.keep[:0], kept_parts=0, backward=True)
             if runner is None:
                 try:
-                    runner = choose(reverse.loop, adjoint, back, "auto", repeats=True)
+                    waits = isinstance(self._runner, Fused) and self._runner.was_asked_for
+                    runner = choose(reverse.loop, adjoint, back, "auto", repeats=True, waits=waits)
                 except HiddenStateError as error:  # The step gives other numbers than it did going forward.
                     raise RuntimeError(_CHANGED) from error
             outcome = None if isinstance(runner, Eager) else runner.run(adjoint, back)

@@ -12,7 +12,9 @@ from torch import nn
 
 import tamed_torch as tt
 from tamed_torch.compiler.backend import toolchain
+from tamed_torch.compiler.backend.kernel import Kernel
 from tamed_torch.compiler.ir import time_loop
+from tamed_torch.engines import choice
 from tests.helpers import assert_engines_agree, cubic
 
 SDE = tt.TamedEulerSDE
@@ -70,6 +72,47 @@ def test_an_inner_loop_is_rerolled(backend):
 def test_a_step_that_is_too_large_stays_eager_with_a_reason(monkeypatch):
     monkeypatch.setattr(time_loop, "_MOST_STATEMENTS", 50)
     assert "too long to build" in SDE(recursion(21)).explain(torch.zeros(64, 2, dtype=torch.float64), 100)
+
+
+class UNet(nn.Module):
+    def __init__(self, width=8):
+        super().__init__()
+        sizes = [(1, width), (width, 2 * width), (2 * width, 2 * width), (4 * width, width), (2 * width, width)]
+        self.blocks = nn.ModuleList(nn.Sequential(*self.layers(i, o), *self.layers(o, o)) for i, o in sizes)
+        self.last = nn.Conv2d(width, 1, 1)
+
+    @staticmethod
+    def layers(inputs, outputs):
+        return nn.Conv2d(inputs, outputs, 3, padding=1), nn.GroupNorm(4, outputs), nn.SiLU()
+
+    def forward(self, x):
+        skips = [self.blocks[0](x)]
+        for block in self.blocks[1:3]:
+            skips.append(block(nn.functional.avg_pool2d(skips[-1], 2)))
+        y = skips.pop()
+        for block in self.blocks[3:]:
+            y = block(torch.cat([nn.functional.interpolate(y, scale_factor=2.0), skips.pop()], 1))
+        return self.last(y) - x
+
+
+def test_auto_declines_a_long_build_before_any_compiler_starts(monkeypatch):
+    monkeypatch.setattr(Kernel, "build", lambda _: pytest.fail("it was built"))
+    reason = SDE(UNet(), 0.1, 0.01, taming="adaptive").explain(torch.randn(16, 1, 8, 8), 50)
+    assert reason.startswith("eager") and "over the limit of 20 s" in reason
+
+
+def test_auto_declines_a_huge_step_before_lowering_it(monkeypatch):
+    monkeypatch.setattr(choice, "_SECONDS_TO_LOWER", 1)
+    monkeypatch.setattr(choice, "Traced", lambda *_: pytest.fail("it was lowered"))
+    assert "over the limit" in SDE(recursion(21)).explain(torch.zeros(64, 2, dtype=torch.float64), 100)
+
+
+def test_fused_builds_both_kernels_anyway_and_auto_ignores_that_they_exist(monkeypatch, kernel_steps):
+    monkeypatch.setattr(Kernel, "seconds_to_build", 21)
+    x0 = torch.randn(64, 2, requires_grad=True)
+    for engine in ("fused", "auto"):
+        SDE(torch.sin, engine=engine, check=False)(x0, 70).sum().backward()
+        assert kernel_steps == {"forward": 70, "backward": 70}
 
 
 def test_the_gradient_through_an_energy_with_layer_norm_builds(kernel_steps):

@@ -16,6 +16,7 @@ from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.survivors import Survivors
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.build_time import seconds_to_build
 from tamed_torch.compiler.ir.index import Index
 from tamed_torch.compiler.ir.vectorise import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
@@ -49,7 +50,7 @@ class Constants(NamedTuple):
 
 
 class Kernel:
-    """A kernel is a program that has been built for one target and dtype.
+    """A kernel is a program that has been rendered for one target and dtype.
 
     With `within`, its lanes run along one path's arrays. Otherwise they run across the paths.
     """
@@ -58,10 +59,18 @@ class Kernel:
         self.target, self.dtype, self.within = target, dtype, within
         self.source, self.mapped = render(program, target.dialect, dtype, within)
         self.program, self.path_minor = self.mapped.program, target.path_minor and not within
-        self.launch = target.build(self.source)
         # The 20 instructions are an estimate of the time loop's own work in a step.
         self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
         self._tables = torch.from_numpy(self.mapped.memory.tables())
+
+    def build(self) -> None:
+        """Compile the source, unless that has been done. Until then, the kernel can be examined but not run."""
+        if not hasattr(self, "launch"):
+            self.launch = self.target.build(self.source)
+
+    @functools.cached_property
+    def seconds_to_build(self) -> float:
+        return seconds_to_build(self.mapped.body, self.within)
 
     def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Constants:
         """Copy a tape's numbers and tensors, which are keyed by their calls, into the layout that the kernel reads."""

@@ -95,6 +95,11 @@ class Tape:
         return StructureKey((self.calls, self.outputs))
 
     @functools.cached_property
+    def operations(self) -> tuple[str, ...]:
+        """The names of the ATen calls, in order."""
+        return tuple(call.name for call in self.calls if call.func is not None)
+
+    @functools.cached_property
     def coarsest_eps(self) -> float:
         """The machine epsilon of the narrowest real dtype on the tape."""
         dtypes = {dtype for call in self.calls if call.func for _, dtype in call.results}
