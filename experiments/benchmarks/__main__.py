@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 from experiments.benchmarks import (
+    batches,
     clusters,
     compilers,
     fields,
@@ -60,6 +61,7 @@ TIMED = {
     "passage": passage.mean_time,
     "audit": guard.audits,
     "latent": latent.training_step,
+    "batches": batches.new_lengths,
     "samplers": time_samplers,
     "ess": large_posteriors.seconds_to_an_ess,
     "mclmc": high_dimension.seconds_to_an_error,

@@ -22,17 +22,16 @@ def perceptron(inputs):
 class Latent(nn.Module):
     sde_type, noise_type = "ito", "diagonal"
 
-    def __init__(self):
+    def __init__(self, context=CONTEXT):
         super().__init__()
-        self.posterior, self.prior = perceptron(LATENT + CONTEXT), perceptron(LATENT)
+        self.posterior, self.prior = perceptron(LATENT + context), perceptron(LATENT)
         self.noises = nn.ModuleList(
             nn.Sequential(nn.Linear(1, WIDTH), nn.Softplus(), nn.Linear(WIDTH, 1), nn.Sigmoid()) for _ in range(LATENT)
         )
-        self.register_buffer("ts", torch.linspace(0, 2, OUTPUTS))
-        self.context = nn.Parameter(torch.randn(OUTPUTS, PATHS, CONTEXT))  # It needs a gradient, as an encoder's does.
+        self.ts = self.context = None
 
     def f(self, t, y):
-        row = min(torch.searchsorted(self.ts, t, right=True), OUTPUTS - 1)
+        row = min(torch.searchsorted(self.ts, t, right=True), len(self.ts) - 1)
         return self.posterior(torch.cat([y, self.context[row]], 1))
 
     def h(self, t, y):
@@ -44,6 +43,9 @@ class Latent(nn.Module):
 
 def training_step(options):
     model, y0, dt = Latent().to(options.device), torch.randn(PATHS, LATENT, device=options.device), 2 / STEPS
+    model.ts = torch.linspace(0, 2, OUTPUTS, device=y0.device)
+    # The context needs a gradient, as an encoder's does.
+    model.context = nn.Parameter(torch.randn(OUTPUTS, PATHS, CONTEXT, device=y0.device))
 
     def step(library):
         # torchsde is faster on a Brownian object that knows the step.

@@ -1,7 +1,7 @@
 """This module estimates how long a compiler would take over a kernel, from the size of its code alone.
 
 The weights were fitted to the times of g++ 12 on 20 kernels that took from 2 to 33 s: perceptrons, latent SDEs, U-Nets
-and long formulas, forward and backward. They are rounded up, and the estimates lie within a factor of 2 of those times.
+and long formulas, forward and backward. They are rounded up, and the estimates lie within a factor of about 2.
 """
 
 from collections.abc import Sequence
