@@ -106,10 +106,17 @@ class Loop:
 
 @dataclass(frozen=True)
 class DenseOutputs:
-    """In each of `steps`, which increase, an output is wanted at a fraction of it in (0, 1]."""
+    """In each of `steps`, an output is wanted at a fraction of it in (0, 1].
+
+    An engine takes at most one output in a step, and for all paths. `solving/saving.py` serves any other request.
+    """
 
     steps: np.ndarray
     fractions: np.ndarray
+    owners: np.ndarray | None = None  # The one path for which each output is wanted.
+
+    def part(self, rows: np.ndarray) -> "DenseOutputs":
+        return DenseOutputs(self.steps[rows], self.fractions[rows], None if self.owners is None else self.owners[rows])
 
     def at(self, steps: range) -> np.ndarray:
         """Return the fraction for each of these consecutive steps, or 0 where no output is due."""

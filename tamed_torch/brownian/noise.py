@@ -53,12 +53,17 @@ def fill_blocks(source: Source, first_blocks: Tensor, streams: Tensor, count: in
     """Draw blocks by torch operations, on any device. This is the reference `BlockFiller`."""
     block = first_blocks.view(-1, 1, 1) + torch.arange(count, device=source.device)
     path = torch.arange(source.first_path, source.first_path + source.paths, device=source.device)
-    counter = (block & _WORD, block >> 32, path.view(-1, 1), streams.view(-1, 1, 1))
+    return blocks_at(source, block, path.view(-1, 1), streams.view(-1, 1, 1))
+
+
+def blocks_at(source: Source, block: Tensor, path: Tensor, stream: Tensor) -> Tensor:
+    """Return the normals of these blocks. The three tensors broadcast, and their last axis becomes 4 times as long."""
+    counter = (block & _WORD, block >> 32, path, stream)
     key: Sequence[Any] = (source.seed & _WORD, source.seed >> 32)
     for copy in independent_copies(source.device):
         key = philox((copy, copy * 0, copy * 0 + _WORD, copy * 0 + _WORD - 1), key)[:2]
     a, b, c, d = philox(counter, key)
-    return torch.stack([*_box_muller(a, b, source.dtype), *_box_muller(c, d, source.dtype)], -1).flatten(2)
+    return torch.stack([*_box_muller(a, b, source.dtype), *_box_muller(c, d, source.dtype)], -1).flatten(-2)
 
 
 def _box_muller(first: Tensor, second: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

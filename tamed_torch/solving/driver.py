@@ -15,8 +15,9 @@ from tamed_torch.loop import Loop, Outcome, Span, State
 from tamed_torch.solving import saving
 from tamed_torch.solving.composition import loop_of
 from tamed_torch.solving.equation import Equation
+from tamed_torch.solving.interpolation import Interpolation
 from tamed_torch.solving.observers.dense_output import DenseOutput
-from tamed_torch.solving.observers.observer import RunLog
+from tamed_torch.solving.observers.observer import Observer, RunLog
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.purity import Execution
 from tamed_torch.solving.solver import Solver
@@ -62,7 +63,9 @@ class Driver:
 
     def solve(self, carry: Carry, span: Span) -> Solved:
         """Take the steps of `span`, which also has the seed, and says where to save the outputs."""
-        dense = [DenseOutput(name) for name in self.outputs if span.dense]
+        dense: list[Observer] = [DenseOutput(name) for name in self.outputs if span.dense]
+        if interpolation := Interpolation.of(self.problem, self.solver.stepper.traits, self.outputs, carry, span):
+            dense += interpolation.observers
         solver, saved = self._checked(*dense), [each.name for each in dense] or self.outputs
         # Engines keep the leading parts of a state, so the parts that are saved go first.
         carry = dict.fromkeys(saved) | carry | {each.name: each.init(carry) for each in dense}
@@ -75,12 +78,13 @@ class Driver:
         else:
             execution = self._execution(solver, carry, span)
             state = self._primed(execution.run, layout, state, span)
-            outcome = saving.run(execution, lambda: self._execution(solver, carry, span), state, span)
+            outcome = saving.run(execution, lambda: self._execution(solver, carry, span), state, span, interpolation)
             log.runner, log.has_effects = execution.runner, execution.has_effects
         solution = Solved(layout.unpack(outcome.state), dict(zip(self.outputs, outcome.kept, strict=True)), log)
         if self.check and span.steps:
             with torch.no_grad():
-                x = solution.saved["y"].select(0, -1) if len(span.keep) else solution.carry["y"]
+                ends_saved = len(span.keep) and not (span.dense and span.dense.owners is not None)
+                x = solution.saved["y"].select(0, -1) if ends_saved else solution.carry["y"]
                 for each in solver.observers:
                     each.finish(log, x)
         return solution
@@ -105,7 +109,7 @@ class Driver:
         idle = layout.unpack(run(layout.pack(carry | {"idle": 1 + carry["idle"]}), first).state)
         return layout.pack(carry | {name: idle[name] for name in names})
 
-    def _checked(self, *more: DenseOutput) -> Solver:
+    def _checked(self, *more: Observer) -> Solver:
         """Return the solver with these further observers, and without its checks if they are turned off."""
         if self.check and not more:
             return self.solver
@@ -116,7 +120,7 @@ class Driver:
         def loop(equation: Equation) -> Loop:
             return loop_of(self.problem._replace(equation=equation), solver, carry, span.dense is not None)
 
-        # A step is taken again for each output inside it, and a tolerance may well split it a thousand times.
+        # A step may be taken again for each output inside it, and a tolerance may well split it a thousand times.
         pieces = solver.controller.usual_pieces * 2**solver.refine if solver.controller else 0
         is_long = len(span.steps) < _WORTH_COMPILING <= pieces * max(len(span.steps), len(span.keep))
         return Execution(self.problem, solver, self.engine, loop, span.steps, is_long)

@@ -1,5 +1,10 @@
-"""Saves outputs at given times. A step gives one dense output, so a step that holds several is run again for each."""
+"""Saves outputs at given times.
 
+An engine gives one dense output in a step. Interpolation gives the others in the same node of the step's tree, and the
+step is run again for those that are left.
+"""
+
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,6 +15,7 @@ from torch import Tensor
 from tamed_torch.carry import Carry
 from tamed_torch.loop import DenseOutputs, Outcome, Span, State
 from tamed_torch.solving.grid import Grid
+from tamed_torch.solving.interpolation import Interpolation, picked
 from tamed_torch.solving.purity import Execution
 from tamed_torch.support import checks, randomness
 from tamed_torch.support.tensors import is_plain
@@ -27,52 +33,85 @@ def span_for(grid: Grid, times: np.ndarray, outputs: Carry, seed: int) -> Span:
     return Span(range(grid.first, steps[-1] + 1), seed, keep=steps, dense=dense)
 
 
-def run(execution: Execution, new_execution: Callable[[], Execution], state: State, span: Span) -> Outcome:
+def run(
+    execution: Execution,
+    new_execution: Callable[[], Execution],
+    state: State,
+    span: Span,
+    interpolation: Interpolation | None,
+) -> Outcome:
     """Run a span. If it is from `span_for`, its first output is the start, and a step may hold several outputs."""
     if not len(span.keep) or span.keep[0] >= span.steps.start:
         return execution.run(state, span)
-    if not (np.diff(span.keep) == 0).any():
+    if not (np.diff(span.keep) == 0).any() and not (span.dense and span.dense.owners is not None):
         outcome = execution.run(state, span)
         return replace(outcome, kept=tuple(map(_with_start, outcome.kept, state)))
-    plan = _passes(span.keep, _STEPS_WORTH_A_START[new_execution().foresee(state, span).name])
-    start, device = state, state[0].device
-    pieces: list[State] = []
-    for steps, (first, *others) in plan:
-        earlier = (execution.snapshot(), randomness.state(device)) if others else None
-        outcome = execution.run(state, _saving(first, span, steps))
-        pieces.append(outcome.kept)
-        for rows in others:
+    outputs, device = _Outputs(state, span, interpolation), state[0].device
+    plans = {name: _pieces(span.steps, outputs.crowded, gap) for name, gap in _STEPS_WORTH_A_START.items()}
+    for steps in plans["eager" if plans["eager"] == plans["fused"] else new_execution().foresee(state, span).name]:
+        missing = np.arange(*span.slots(steps).indices(len(span.keep)))
+        is_crowded = ((outputs.crowded >= steps.start) & (outputs.crowded < steps.stop)).any()
+        earlier = (execution.snapshot(), randomness.state(device)) if is_crowded else None
+        outcome = execution.run(state, outputs.asking(missing, span, steps))
+        missing = outputs.read(outcome.kept, missing)
+        while len(missing):
             assert earlier is not None
-            (snapshot, generators), again = earlier, range(steps.start, span.keep[rows[-1]] + 1)
+            (snapshot, generators), again = earlier, range(steps.start, span.keep[missing[-1]] + 1)
             with randomness.replaying(generators, device):
-                pieces.append(execution.run_again(snapshot, state, _saving(rows, span.unseen(), again)).kept)
+                repeated = execution.run_again(snapshot, state, outputs.asking(missing, span.unseen(), again))
+            missing = outputs.read(repeated.kept, missing)
         state = outcome.state
-    pieces[0] = tuple(map(_with_start, pieces[0], start))
-    order = np.concatenate([rows for _, passes in plan for rows in passes]).argsort().tolist()
-    return Outcome(state, tuple(torch.cat(each)[order] for each in zip(*pieces, strict=True)))
+    return Outcome(state, outputs.in_order())
 
 
-def _passes(steps: np.ndarray, longest_gap: int) -> list[tuple[range, list[np.ndarray]]]:
-    """Cut a run into pieces so that little is run again, and list the outputs of each pass over each piece.
+class _Outputs:
+    """Collects the outputs of a span. Each pass asks for the earliest one that is missing in each step."""
 
-    `steps` has the step of each output. The first output is the start, which goes with the first pass.
-    """
-    rank = np.arange(len(steps)) - np.searchsorted(steps, steps)
-    crowded = steps[rank == 1]
-    clusters = np.split(crowded, np.flatnonzero(np.diff(crowded) > longest_gap) + 1)
-    first = int(steps[0]) + 1
-    edges = [first, *(int(cluster[0]) for cluster in clusters if cluster[0] > first), int(steps[-1]) + 1]
-    numbers = np.split(np.arange(len(steps)), np.searchsorted(steps, edges[1:-1]))
-    return [
-        (range(start, stop), [rows[rank[rows] == layer] for layer in range(rank[rows].max(initial=0) + 1)])
-        for start, stop, rows in zip(edges, edges[1:], numbers, strict=False)
-    ]
+    def __init__(self, start: State, span: Span, interpolation: Interpolation | None) -> None:
+        self._wanted = wanted = span.dense or DenseOutputs(span.keep, np.ones(len(span.keep)))
+        self._interpolation, self._parts = interpolation, span.kept_parts - len(getattr(interpolation, "observers", ()))
+        self.crowded = wanted.steps[1:][(np.diff(wanted.steps) == 0) & (np.diff(wanted.fractions) > 0)]
+        self._rows: list[np.ndarray] = []
+        self._values: list[State] = []
+        starts = np.flatnonzero(wanted.steps < span.steps.start)
+        self._copy(tuple(part.unsqueeze(0) for part in start), starts, np.zeros_like(starts))
+
+    def asking(self, missing: np.ndarray, span: Span, steps: range) -> Span:
+        """Return these steps of the span, with one output in each that lacks some."""
+        asked = replace(self._wanted.part(missing[self._is_earliest(missing)]), owners=None)
+        return replace(span, steps=steps, keep=asked.steps, dense=span.dense and asked)
+
+    def read(self, kept: State, missing: np.ndarray) -> np.ndarray:
+        """Take what a pass has kept, and return the outputs that are still missing."""
+        wanted, is_earliest = self._wanted.part(missing), self._is_earliest(missing)
+        slots = is_earliest.cumsum() - 1
+        asked = wanted.fractions[is_earliest][slots]
+        is_read = wanted.fractions == asked
+        self._copy(kept, missing[is_read], slots[is_read])
+        if self._interpolation and not is_read.all():
+            nodes = kept[self._parts :]
+            if (covered := self._interpolation.covers(nodes, slots, asked, wanted) & ~is_read).any():
+                self._rows.append(missing[covered])
+                self._values.append(self._interpolation.values(nodes, slots[covered], wanted.part(covered)))
+                is_read |= covered
+        return missing[~is_read]
+
+    def in_order(self) -> State:
+        order = np.concatenate(self._rows).argsort()
+        return tuple(picked(torch.cat(each), order, None) for each in zip(*self._values, strict=True))
+
+    def _is_earliest(self, rows: np.ndarray) -> np.ndarray:
+        return np.diff(self._wanted.steps[rows], prepend=-2) != 0
+
+    def _copy(self, kept: State, rows: np.ndarray, slots: np.ndarray) -> None:
+        self._rows.append(rows)
+        self._values.append(tuple(picked(part, slots, self._wanted.part(rows).owners) for part in kept[: self._parts]))
 
 
-def _saving(rows: np.ndarray, span: Span, steps: range) -> Span:
-    """Return these steps of the span, with only these of its outputs."""
-    dense = span.dense and DenseOutputs(span.dense.steps[rows], span.dense.fractions[rows])
-    return replace(span, steps=steps, keep=span.keep[rows], dense=dense)
+def _pieces(steps: range, crowded: np.ndarray, longest_gap: int) -> list[range]:
+    """Cut a run where a cluster of crowded steps begins, so that little is run again."""
+    starts = crowded[np.diff(crowded, prepend=steps.start) > longest_gap].tolist()
+    return [range(*pair) for pair in itertools.pairwise([steps.start, *starts, steps.stop])] if steps else []
 
 
 def _with_start(output: Tensor, start: Tensor) -> Tensor:

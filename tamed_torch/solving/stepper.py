@@ -81,6 +81,7 @@ class Step(NamedTuple):
     diagnostics: State = ()  # The arguments of an observer's `tally`.
     error: Callable[[], Tensor] | None = None  # Computes an estimate of the local error in y.
     inside: Callable[[], Tensor] | None = None  # Computes y where an output is due, in place of `dense_value`.
+    aim: Tensor | None = None  # The state that dense output heads for, if the carry does not hold it.
     too_long: Callable[[], Tensor] | None = None  # Computes the method's own verdict on each path's step.
     primed: Carry | None = None  # The parts that `Traits.primed` names, as the method itself left them.
 

@@ -21,16 +21,21 @@ class DenseOutput(Observer):
         if (fraction := interval.node.output_fraction) is None:
             return carry[self.name]
         inside = dense_value(start, carry, interval, step, self.source)
-        return _chosen(fraction, carry[self.name], inside, step.carry[self.source])[0]
+        return chosen(fraction, carry[self.name], inside, step.carry[self.source])[0]
 
 
 def dense_value(start: Point, carry: Carry, interval: Interval, step: Step, part: str = "y") -> Tensor:
     """Return a part at θ: y + θ(y′ − y) + g·(the Brownian bridge at θ) for the state, and a line for any other."""
     if part == "y" and step.inside:
         return step.inside()
-    (line,) = _line(interval.node.output_fraction, carry[part], step.carry[part])
+    (line,) = _line(interval.node.output_fraction, carry[part], aim_of(step, part))
     bridge = interval.node.bridge if part == "y" else None
     return line if bridge is None else line + start.diffusion_increment(interval.root * bridge)
+
+
+def aim_of(step: Step, part: str) -> Tensor:
+    """Return the end of the line that dense output follows."""
+    return step.aim if part == "y" and step.aim is not None else step.carry[part]
 
 
 @recorded_once
@@ -39,5 +44,6 @@ def _line(fraction: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor]:
 
 
 @recorded_unevaluated
-def _chosen(fraction: Tensor, kept: Tensor, inside: Tensor, after: Tensor) -> tuple[Tensor]:
+def chosen(fraction: Tensor, kept: Tensor, inside: Tensor, after: Tensor) -> tuple[Tensor]:
+    """Return `kept` if no output is due, `after` if it is due at the end of the node, and otherwise `inside`."""
     return (torch.where(fraction > 0, torch.where(fraction == 1, after, inside), kept),)

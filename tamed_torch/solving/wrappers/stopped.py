@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from tamed_torch.solving.crossing import Crossing, first_uniform
-from tamed_torch.solving.observers.dense_output import dense_value
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Equation, Interval, Point, Stages, Step, Wrapper
 from tamed_torch.support.tensors import along_paths
@@ -51,7 +50,7 @@ class Stopped(Wrapper):
         return step._replace(
             carry=step.carry | parts,
             stages=cut_short(step.stages, start, crossed, share),
-            inside=lambda: dense_value(start, carry, interval, step),
+            aim=step.carry["y"],
         )
 
 
