@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tamed_torch.sampling.moments import Halves, Moments
+from tamed_torch.sampling.moments import DrawMoments, Halves
 from tamed_torch.sampling.statistics import r_hat_of_moments
 
 # These numbers are judgements, which bound the cost of the measurement.
@@ -38,7 +38,7 @@ def of_draws(values: Tensor) -> Agreement:
     return found._replace(extremes=found.extremes * every)
 
 
-def of_moments(moments: Moments) -> Agreement:
+def of_moments(moments: DrawMoments) -> Agreement:
     """Return the agreement of a run that has kept only running moments."""
     chains, width = moments.blocks[0].shape[1:]
     columns = max(1, _NUMBERS_AT_ONCE // (8 * chains))

@@ -9,7 +9,7 @@ from torch import Tensor
 from tamed_torch.sampling import agreement, barriers
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.kernels.base import SamplerKernel
-from tamed_torch.sampling.moments import Moments
+from tamed_torch.sampling.moments import DrawMoments
 from tamed_torch.sampling.statistics import FEWEST_DRAWS, effective_size, split
 from tamed_torch.sampling.stopping import MOST_R_HAT, StoppingRule
 from tamed_torch.sampling.targets import false_walls, rounding
@@ -47,7 +47,7 @@ def check(draws: Draws, kernel: SamplerKernel, states: Tensor, stopping: Stoppin
             NonFiniteWarning,
         )
         return
-    moments = Moments.from_named(draws._tensors)
+    moments = DrawMoments.from_named(draws._tensors)
     problems = [*_disagreement(draws, kernel, moments), *_sameness(draws, target, moments)]
     if not problems and not state.x.abs().max() < torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
@@ -71,7 +71,7 @@ def check(draws: Draws, kernel: SamplerKernel, states: Tensor, stopping: Stoppin
         warn("; also, ".join(problems), ConvergenceWarning)
 
 
-def _sameness(draws: Draws, target: Target, moments: Moments | None) -> Iterator[str]:
+def _sameness(draws: Draws, target: Target, moments: DrawMoments | None) -> Iterator[str]:
     """Yield a problem if all the draws of a coordinate are equal.
 
     R-hat passes over a constant, since some entries of a constrained matrix are constant by definition.
@@ -98,7 +98,7 @@ def _sameness(draws: Draws, target: Target, moments: Moments | None) -> Iterator
             return
 
 
-def _disagreement(draws: Draws, kernel: SamplerKernel, moments: Moments | None) -> Iterator[str]:
+def _disagreement(draws: Draws, kernel: SamplerKernel, moments: DrawMoments | None) -> Iterator[str]:
     """Yield a problem if the chains still drift, disagree with each other, or mix slowly."""
     if (count := draws.values.shape[1]) < FEWEST_DRAWS:
         return

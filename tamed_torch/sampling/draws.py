@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from tamed_torch.sampling import export, statistics
-from tamed_torch.sampling.moments import Moments
+from tamed_torch.sampling.moments import DrawMoments
 from tamed_torch.sampling.targets.target import Shapes, by_name, labels
 from tamed_torch.support import checks, files
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-    from tamed_torch.sampling.targets.pyro_model import PyroModel
+    from tamed_torch.sampling.targets.pyro_model import Likelihood
 
 STATISTICS = "statistics"  # The tensor of this name has the sampler's statistics at each draw.
 _METHODS_OF_VERSION_2 = ("thmc", "nuts", "tempered", "tmala", "tula")
@@ -43,8 +43,9 @@ class Draws:
             mean number of steps in a trajectory. `"iterations"`, the rate of `"acceptance"`, and the counts of
             `"divergent"` and `"not_finite"` proposals cover the time after warm-up. `"gradients"` includes warm-up,
             and `"restarts"` counts the chains that warm-up restarted. A tempered run adds its `"rungs"`, and
-            `"precision"` is present if a float32 energy had to be run in float64. `"mclmc"` adds `"bias"`, the
-            largest that it could measure, as a share of a standard deviation or of a variance.
+            `"precision"` is present if a float32 energy had to be run in float64. `"mclmc"` adds `"bias"`. That
+            is the largest bias of any coordinate's mean over its standard deviation, or the largest relative bias of a
+            variance, and it is 0 if none stood out from chance.
 
     Raises:
         KeyError: If `draws[name]` names no parameter.
@@ -69,7 +70,7 @@ class Draws:
     _shapes: Shapes
     _settings: dict[str, Any] = field(default_factory=dict)
     _tensors: dict[str, Tensor] = field(default_factory=dict)
-    _model: "PyroModel | None" = None
+    _model: "Likelihood | None" = None
 
     def __getitem__(self, name: str) -> Tensor:
         """Return the draws of one parameter.
@@ -151,8 +152,7 @@ class Draws:
         if STATISTICS in self._tensors:
             groups["sample_stats"] = export.sampler_statistics(self._tensors[STATISTICS], self.info)
         if self._model is not None:
-            groups["log_likelihood"] = self._model.log_likelihood(groups["posterior"])
-            groups["observed_data"] = self._model.observed
+            groups |= self._model.groups(groups["posterior"])
         return export.to_arviz(groups)
 
     def thin(self, every: int) -> "Draws":
@@ -189,7 +189,7 @@ class Draws:
             OSError: If the file cannot be written.
         """
         settings = {"info": self.info, "shapes": self._shapes, "sampler": self._settings}
-        is_old = self.info.get("method") in _METHODS_OF_VERSION_2 and Moments.from_named(self._tensors) is None
+        is_old = self.info.get("method") in _METHODS_OF_VERSION_2 and DrawMoments.from_named(self._tensors) is None
         files.write_tensors(path, "draws", {"values": self.values, **self._tensors}, settings, 2 if is_old else 3)
 
     @classmethod
@@ -219,7 +219,7 @@ class Draws:
 
     @functools.cached_property
     def _mean_and_sd(self) -> tuple[Tensor, Tensor]:
-        if (moments := Moments.from_named(self._tensors)) is not None:
+        if (moments := DrawMoments.from_named(self._tensors)) is not None:
             return moments.mean_and_sd()
         mean, sd = statistics.mean_and_sd(self._flat().flatten(0, 1))
         return mean.view(self.values.shape[2:]), sd.view(self.values.shape[2:])

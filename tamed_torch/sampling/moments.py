@@ -29,7 +29,7 @@ class Halves(NamedTuple):
         return cls(means, (mean_squares - means**2).clamp_min(0) * (length / (length - 1)), length)
 
 
-class Moments(NamedTuple):
+class DrawMoments(NamedTuple):
     """Sums of the draws' offsets from an anchor, of the offsets' sizes, and of their squares, in float64."""
 
     anchor: Tensor  # It has the shape of a draw, and lies among the draws, so that the squares do not cancel.
@@ -37,7 +37,7 @@ class Moments(NamedTuple):
     draws: int = 0
 
     @classmethod
-    def from_named(cls, tensors: Mapping[str, Tensor]) -> "Moments | None":
+    def from_named(cls, tensors: Mapping[str, Tensor]) -> "DrawMoments | None":
         """Return the moments that `named` put among these tensors, or None if there are none."""
         if _PREFIX + "anchor" not in tensors:
             return None
@@ -50,7 +50,7 @@ class Moments(NamedTuple):
         parts |= {"anchor": self.anchor, "draws": torch.tensor(self.draws, device="cpu")}
         return {_PREFIX + name: part for name, part in parts.items()}
 
-    def added(self, draws: Tensor) -> "Moments":
+    def added(self, draws: Tensor) -> "DrawMoments":
         """Return the moments after these further draws, of shape (draws, chains, numbers)."""
         blocks, anchor = [*self.blocks[:-1], *(last.clone() for last in self.blocks[-1:])], self.anchor.flatten()
         for count, draw in enumerate(draws, self.draws):
@@ -63,7 +63,7 @@ class Moments(NamedTuple):
             sums += offset
             sizes += offset.abs_()
             squares += offset.square_()
-        return Moments(self.anchor, tuple(blocks), self.draws + len(draws))
+        return DrawMoments(self.anchor, tuple(blocks), self.draws + len(draws))
 
     def mean_and_sd(self) -> tuple[Tensor, Tensor]:
         """Return the mean and the standard deviation over all chains and draws, in the shape of a draw."""

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from tamed_torch.sampling import limits, transition
 from tamed_torch.sampling.draws import STATISTICS, Draws
-from tamed_torch.sampling.moments import Moments
-from tamed_torch.sampling.selection import Keep, Selection
+from tamed_torch.sampling.moments import DrawMoments
+from tamed_torch.sampling.selection import Keep, KeptValues
 from tamed_torch.sampling.targets.target import Shapes, Target
 from tamed_torch.support.precision import in_float64
 from tamed_torch.support.tensors import is_plain
@@ -29,8 +29,8 @@ class Record(NamedTuple):
     values: Tensor
     statistics: Tensor
     draws: int
-    selection: Selection | None = None
-    moments: Moments | None = None
+    selection: KeptValues | None = None
+    moments: DrawMoments | None = None
     witness: Mapping[str, Tensor] = {}
 
     @classmethod
@@ -39,9 +39,9 @@ class Record(NamedTuple):
         statistics = start.new_empty(len(start), 0, len(transition.STATISTICS))
         if keep is None:
             return cls(start[:, None][:, :0], statistics, 0)
-        selection = Selection(keep, target, start)
+        selection = KeptValues(keep, target, start)
         anchor = in_float64(start[0]) + in_float64(start - start[0]).mean(0)  # This is exact for a constant.
-        moments = Moments(anchor.view(_shape(target.shapes, target.named)))
+        moments = DrawMoments(anchor.view(_shape(target.shapes, target.named)))
         witness = {_EXAMPLE: start, _KEPT_OF_IT: selection(start)}
         return cls(start.new_empty(len(start), 0, selection.width), statistics, 0, selection, moments, witness)
 
@@ -50,7 +50,7 @@ class Record(NamedTuple):
         cls, draws: Draws, tensors: Mapping[str, Tensor], target: Target, keep: Keep | None, device: torch.device
     ) -> "Record":
         """Return the record behind stored draws, after checking that they were made with this `keep`."""
-        values, moments = draws._flat().to(device), Moments.from_named(tensors)
+        values, moments = draws._flat().to(device), DrawMoments.from_named(tensors)
         unknown = values.new_full((*values.shape[:2], len(transition.STATISTICS)), math.nan)
         record = cls(values, tensors.get(STATISTICS, unknown), values.shape[1])
         if (keep is None) != (moments is None):
@@ -59,7 +59,7 @@ class Record(NamedTuple):
         if keep is None:
             return record
         witness = {name: tensors[name].to(device) for name in (_EXAMPLE, _KEPT_OF_IT)}
-        selection = Selection(keep, target, witness[_EXAMPLE])
+        selection = KeptValues(keep, target, witness[_EXAMPLE])
         if selection.shapes != draws._shapes or not selection.gives(witness[_EXAMPLE], witness[_KEPT_OF_IT]):
             raise ValueError(
                 "the stored run had another keep; pass the same one, or start a new run, with another file"

@@ -172,4 +172,5 @@ class SamplerRun:
             tensors[provenance.FINGERPRINT] = provenance.fingerprint(target, state, metric)
         saved |= {"shapes": target.shapes} if record.selection else {}
         values, shapes = record.shaped(target)
-        return Draws(values, info, shapes, saved, tensors | record.named(), None if record.selection else target.model)
+        likelihood = target.model.likelihood() if target.model and not record.selection else None
+        return Draws(values, info, shapes, saved, tensors | record.named(), likelihood)

@@ -21,7 +21,7 @@ class Keep(NamedTuple):
     batched: bool
 
 
-class Selection:
+class KeptValues:
     """Maps a draw of each chain, with the parameters end to end, to the numbers that are kept of it.
 
     The function is first tried on `example`, which gives the names and the shapes of its results.

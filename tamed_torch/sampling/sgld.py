@@ -163,7 +163,9 @@ class TamedSGLD(torch.optim.Optimizer):
         move.mul_(momentum).add_(normals, alpha=scale) if momentum else torch.mul(normals, scale, out=move)
         weights.add_(move.add_(gradient, alpha=-lr))
         state["step"] += 1
-        thermometer.observe(position, weights, state, 2 * variance * temperature / (1 + group["momentum"]), is_tamed)
+        # Under a schedule, a move still holds the noise of the earlier steps that its momentum remembers.
+        state["variance"] = group["momentum"] ** 2 * state["variance"] + scale**2
+        thermometer.observe(position, weights, state, state["variance"], is_tamed)
 
     def _begun(self, weights: Tensor) -> dict[str, Any]:
         if weights.dtype not in (torch.float32, torch.float64) or hasattr(weights, "placements"):
@@ -174,7 +176,13 @@ class TamedSGLD(torch.optim.Optimizer):
             )
         move = torch.zeros_like(weights, memory_format=torch.contiguous_format)
         reach = _FIRST_REACH * float(weights.cpu().double().norm())
-        self.state[weights] |= {"step": 0, "momentum_buffer": move, "reach": reach, **thermometer.initial(move)}
+        self.state[weights] |= {
+            "step": 0,
+            "variance": 0.0,
+            "momentum_buffer": move,
+            "reach": reach,
+            **thermometer.initial(move),
+        }
         return self.state[weights]
 
     def _normals(self, position: int, weights: Tensor, seed: int, step: int) -> Tensor:

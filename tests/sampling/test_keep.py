@@ -10,7 +10,7 @@ from torch.distributions import constraints
 import tamed_torch as tt
 from tamed_torch.models.energies import gaussian
 from tamed_torch.sampling import agreement
-from tamed_torch.sampling.moments import Moments
+from tamed_torch.sampling.moments import DrawMoments
 
 
 def image(x):
@@ -38,7 +38,7 @@ def test_the_same_run_with_less_stored_resumes_exactly(method, tmp_path):
 @pytest.mark.parametrize("count", [4, 5, 6, 7, 8, 9, 33, 64])
 def test_running_moments_give_the_halves_of_the_draws(count):
     draws = torch.randn(count, 3, 2, dtype=torch.float64)
-    offsets, _ = Moments(torch.zeros(2).double()).added(draws[:3]).added(draws[3:]).halves(slice(None))
+    offsets, _ = DrawMoments(torch.zeros(2).double()).added(draws[:3]).added(draws[3:]).halves(slice(None))
     cuts = [
         at
         for at in range(1, count)
@@ -46,7 +46,7 @@ def test_running_moments_give_the_halves_of_the_draws(count):
     ]
     assert len(cuts) == 1 and 1 / 3 <= cuts[0] / count <= 2 / 3
     if count == 64:
-        found = agreement.of_moments(Moments(draws[:, :].mean((0, 1))).added(draws)).r_hat
+        found = agreement.of_moments(DrawMoments(draws[:, :].mean((0, 1))).added(draws)).r_hat
         torch.testing.assert_close(found, agreement.of_draws(draws.transpose(0, 1)).r_hat, rtol=0.02, atol=0)
 
 

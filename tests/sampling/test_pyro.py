@@ -81,3 +81,32 @@ def branching():
 def test_a_model_that_cannot_be_sampled_is_refused(model, message):
     with pytest.raises(ValueError, match=message):
         tt.from_pyro(model)
+
+
+def test_a_model_that_has_changed_gives_no_log_likelihood():
+    effects = EFFECTS.clone()
+    draws = tt.sample(tt.from_pyro(schools, ERRORS, effects), ess=400, seed=0)
+    effects += 10
+    with pytest.warns(UserWarning, match="have changed since these draws were made"):
+        data = draws.to_arviz()
+    assert not hasattr(data, "log_likelihood")
+    np.testing.assert_array_equal(data.observed_data["y"], EFFECTS)
+
+
+def test_a_branch_in_python_is_named_as_slow():
+    def model():
+        pyro.sample("b", dist.Normal(2.0 if pyro.sample("a", dist.Normal(0.0, 1.0)) > 0 else 0.0, 1.0))
+
+    with pytest.warns(tt.FallbackWarning, match="torch.where"):
+        tt.from_pyro(model)
+
+
+def test_gaps_in_the_data_are_imputed():
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=torch.tensor([1.0, 0, 5]), obs_mask=torch.arange(3) != 1)
+
+    draws = tt.sample(tt.from_pyro(model), ess=4000, seed=0)
+    torch.testing.assert_close(draws.mean, torch.full((4,), 2.0), atol=4 * (4 / 3 / 4000) ** 0.5, rtol=0)
+    torch.testing.assert_close(draws.sd**2, torch.tensor([1, 4, 4, 4]) / 3, rtol=4 * (2 / 2000) ** 0.5, atol=0)

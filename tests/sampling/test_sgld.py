@@ -152,3 +152,14 @@ def test_a_trainer_resumes_exactly(tmp_path):
         trainer.save_checkpoint(tmp_path / "half.ckpt")
         lightning.Trainer(max_epochs=4, accelerator="cpu", **QUIET).fit(resumed, ckpt_path=tmp_path / "half.ckpt")
     assert torch.equal(resumed.weights, whole.weights) and not torch.equal(part.weights, whole.weights)
+
+
+@pytest.mark.filterwarnings("error::tamed_torch.ConvergenceWarning")
+def test_momentum_under_a_cyclic_schedule_is_not_taken_for_heat():
+    weights = torch.zeros(2000, requires_grad=True)
+    optimizer = tt.TamedSGLD([weights], 0.002, 1, momentum=0.9, seed=0)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(optimizer, 200)
+    for _ in range(1700):
+        run(optimizer, lambda w: w, 1)
+        schedule.step()
+    assert_mean(weights.detach() ** 2, 1.0)

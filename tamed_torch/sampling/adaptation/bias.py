@@ -43,7 +43,7 @@ class _Sums(NamedTuple):
 
 def measured(chains: Chains, report: Report) -> Bias:
     """Return the bias of the chains' step, and leave them where the finer run has ended."""
-    pair = _Pair(chains, report)
+    pair = _Twins(chains, report)
     length = max(_SHORTEST_BATCH, math.ceil(_FEWEST_ROWS / len(chains.state.x)))
     pair.batch(length)
     for doubling in range(_MOST_DOUBLINGS + 1):
@@ -56,7 +56,7 @@ def measured(chains: Chains, report: Report) -> Bias:
     return found
 
 
-class _Pair:
+class _Twins:
     """Two runs from the chains' present state, which take turns in the same `Chains`."""
 
     def __init__(self, chains: Chains, report: Report) -> None:

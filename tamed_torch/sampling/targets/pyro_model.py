@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from tamed_torch.sampling.targets import membership, supports
 from tamed_torch.sampling.targets.bijections import onto
 from tamed_torch.sampling.targets.true_support import a_parameter, true_support
 from tamed_torch.support import checks, randomness
+from tamed_torch.support.errors import FallbackWarning, warn
 
 _DRAWS_AT_ONCE = 1024
 _PROBES = (0.0, 0.7, -0.9)  # The model is run with its free coordinates spread over these ranges.
@@ -78,24 +80,35 @@ class PyroModel:
             name: (shape, _common([true_support(sites[name]["fn"]) for sites in probes]))
             for name, shape in shapes[0].items()
         }
-        self.observed = {name: site["value"].detach() for name, site in probes[0].items() if _is_data(site)}
         self.example = {name: probes[0][name]["value"].detach() for name in self.dim}
+        self._warn_if_it_branches()
 
     def __call__(self, point: Mapping[str, Tensor]) -> Tensor:
         sites = self._sites(lambda site: self._value_at(point, site))
         if missing := [name for name in self.dim if name not in sites]:
             raise ValueError(f"the model's sites must be the same on every call, but {missing} did not come")
-        return -sum(_log_prob(site).sum() for site in sites.values() if not _is_deterministic(site))  # type: ignore[return-value]
+        terms = (
+            _with_unused_entries(site) if _is_imputed(name, sites) else _log_prob(site)
+            for name, site in sites.items()
+            if not _is_deterministic(site)
+        )
+        return -sum(each.sum() for each in terms)  # type: ignore[return-value]
+
+    def likelihood(self) -> "Likelihood":
+        """Return the model's data as they are now, with a way to tell later whether the model has changed."""
+        with torch.no_grad(), supports.enforced():
+            sites = self._sites(lambda site: self._value_at(self.example, site))
+            data = {name: site for name, site in sites.items() if _is_data(site)}
+            observed = {name: site["value"].detach().clone() for name, site in data.items()}
+            return Likelihood(self, observed, {name: _log_prob(site) for name, site in data.items()})
 
     def log_likelihood(self, draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Return the log density of each observation at each draw, with shape (chains, draws, *observations)."""
 
         def at(point: Mapping[str, Tensor]) -> dict[str, Tensor]:
             sites = self._sites(lambda site: self._value_at(point, site))
-            return {name: _log_prob(sites[name]) for name in self.observed}
+            return {name: _log_prob(site) for name, site in sites.items() if _is_data(site)}
 
-        if not self.observed:
-            return {}
         leading, points = (
             next(iter(draws.values())).shape[:2],
             {name: each.flatten(0, 1) for name, each in draws.items()},
@@ -105,8 +118,20 @@ class PyroModel:
                 found = torch.vmap(at, chunk_size=_DRAWS_AT_ONCE)(points)
             except RuntimeError:  # vmap refuses a model that branches on its values.
                 rows = [at(dict(zip(points, row, strict=True))) for row in zip(*points.values(), strict=True)]
-                found = {name: torch.stack([row[name] for row in rows]) for name in self.observed}
+                found = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
         return {name: each.unflatten(0, leading) for name, each in found.items()}
+
+    def _warn_if_it_branches(self) -> None:
+        points = {name: each.expand(2, *each.shape) for name, each in self.example.items()}
+        try:
+            with torch.no_grad(), supports.enforced(), randomness.seeded(0, torch.device("cpu")):
+                torch.vmap(self, randomness="same")(points)
+        except RuntimeError as error:
+            warn(
+                "the model reads a sampled value in Python, as `if a > 0` does, so it runs once for each chain, which "
+                f"is slow. Write the branch with torch.where, or pass chains=4. torch.vmap says: {error}",
+                FallbackWarning,
+            )
 
     def _value_at(self, point: Mapping[str, Tensor], site: Site) -> Tensor:
         if site["name"] not in point:
@@ -144,6 +169,31 @@ class PyroModel:
             return self._sites(choose)
 
 
+@dataclass(frozen=True)
+class Likelihood:
+    """A model's data when it was sampled, and their log densities then, at the model's example point."""
+
+    model: PyroModel
+    observed: dict[str, Tensor]
+    at_the_example: dict[str, Tensor]
+
+    def groups(self, draws: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+        """Return ArviZ's groups for the data. The log likelihood needs the model as it was."""
+        then, now = self.at_the_example, self.model.likelihood().at_the_example
+        if then.keys() != now.keys() or not all(_is_close(then[name], now[name]) for name in then):
+            warn(
+                "the model or its data have changed since these draws were made, so the log likelihood is left out. "
+                "Call to_arviz() before the change, or pass from_pyro copies of whatever changes, as arguments",
+                UserWarning,
+            )
+            return {"observed_data": self.observed}
+        return {"log_likelihood": self.model.log_likelihood(draws) if then else {}, "observed_data": self.observed}
+
+
+def _is_close(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and torch.allclose(a, b.to(a), rtol=1e-5, atol=1e-6, equal_nan=True)
+
+
 def _common(found: list[Any]) -> Any:
     """Return a support that holds those which one site had in several runs. A bound that moves is left to the masks."""
     bounds = [membership.bounds_of(each) for each in found]
@@ -175,6 +225,19 @@ def _is_deterministic(site: Site) -> bool:
 
 def _is_data(site: Site) -> bool:
     return site["is_observed"] and not (_is_deterministic(site) or site["infer"].get("is_auxiliary"))
+
+
+def _is_imputed(name: str, sites: Mapping[str, Site]) -> bool:
+    """Tell whether this is the site that Pyro makes for the gaps of an `obs_mask`."""
+    return name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in sites
+
+
+def _with_unused_entries(site: Site) -> Tensor:
+    """Return the log density of such a site. Its masked entries would have none, and so no law.
+
+    The model never reads them, so a normalised density for them changes no other site's posterior.
+    """
+    return torch.where(site["mask"], _log_prob(site), _log_prob(site | {"mask": None, "scale": 1.0}))
 
 
 def _log_prob(site: Site) -> Tensor:

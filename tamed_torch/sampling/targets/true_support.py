@@ -78,7 +78,7 @@ def _bound(edge: Tensor, like: Tensor) -> Any:
     """Return a finite edge as a constraint's bound, or None. A number is preferred, since it suits any precision."""
     if not edge.isfinite().all():
         return None
-    return float(edge.max()) if edge.min() == edge.max() else edge.detach().to(like)
+    return float(edge.detach().max()) if edge.min() == edge.max() else edge.detach().to(like)
 
 
 def a_parameter(thing: Any) -> Tensor | None:
