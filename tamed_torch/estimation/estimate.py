@@ -10,6 +10,7 @@ from tamed_torch.effects.trial import lasting_effects
 from tamed_torch.estimation.averages import time_averages
 from tamed_torch.estimation.horizon import at_a_horizon
 from tamed_torch.estimation.multilevel import multilevel, single_level
+from tamed_torch.estimation.notice import LongRunNotice
 from tamed_torch.estimation.pilot import Pilot, survey
 from tamed_torch.estimation.result import Estimate, Finding
 from tamed_torch.estimation.scheme import Scheme
@@ -113,7 +114,8 @@ def estimate(
         effects = lasting_effects(equation.watcher, lambda: scheme.terms(starts, zeros))
         _refuse_a_fixed_batch(scheme, starts, zeros)
         engine = engine_for(effects, sde.engine, sde, "drift or the noise")
-        simulator = Simulator(scheme, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, update)
+        notice = update if ranks.rank else LongRunNotice(update, budget, tol)
+        simulator = Simulator(scheme, engine, phi, ranks.first(checks.seed(seed)), budget, ranks, notice)
         known, rate, problems, cause = starts, None, [], ""
         try:
             if horizon is not None:

@@ -117,16 +117,17 @@ class Simulator:
         guarded = module_solver(equation, ADAPTIVE, 0, None)
         guarded = Solver(self.scheme.boundary.around(guarded.stepper, equation), guarded.controller)
         self._spend(guess := math.ceil(len(x) * cost))
+        a_step = guess // (steps * len(refines))
         ends, counts = [], x.new_zeros(len(x[share]), 3)
         for solver in map(guarded.refined, refines):
             driver = Driver(Problem(equation, Grid(0, dt)), solver, check=False, run_loop=self._run)
-            solved = driver.solve(driver.start(x[share]), Span(range(steps), seed, share.start))
+            span = Span(range(steps), seed, share.start, on_progress=lambda done: self._update(done * a_step))
+            solved = driver.solve(driver.start(x[share]), span)
             work, tamed = Work.of(solver, solved), solved.log.tallies().unsound > 0
             counts += x.new_tensor([work.drift_evaluations, work.splits / steps, int(tamed.sum())]) / len(counts)
             ends.append(self._ranks.gather(solved.carry["y"]))
         evaluations, splits, tamed_paths = self._ranks.gather(counts).sum(0).tolist()  # Every rank must decide alike.
         self.cost, self.tamed_paths = self.cost - guess + round(evaluations), self.tamed_paths + round(tamed_paths)
-        self._update(round(evaluations))
         return ends, splits / len(x) / len(ends)
 
     def _solve(self, stepper: Stepper, carry: Carry, dt: float, steps: int, cost: int, keep: np.ndarray) -> Solved:

@@ -63,3 +63,9 @@ def test_a_small_probability_costs_about_its_inverse():
     sde = SDE(torch.zeros_like, 1.0, 0.25)
     found = tt.estimate(sde, lambda x: x[:, 0] > 3.5, torch.zeros(1, 1), tol=0.3 * truth, horizon=1, seed=0)
     assert abs(found.value - truth) < found.error and found.cost < 20_000 / truth
+
+
+def test_a_long_estimate_says_so_once(monkeypatch, caplog):
+    monkeypatch.setattr("tamed_torch.estimation.notice._LONG", 0)
+    tt.estimate(tt.TamedEulerSDE(torch.neg), lambda x: x[:, 0], torch.ones(1, 1), tol=0.05, horizon=1, seed=0)
+    assert ["Pass a larger tol" in each.message for each in caplog.records] == [True]
