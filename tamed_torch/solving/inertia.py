@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tamed_torch.solving.equation import Equation, Form, Inertia
 from tamed_torch.support import checks, transforms
+from tamed_torch.support.errors import TamingWarning, warn
 from tamed_torch.support.precision import constant
 
 
@@ -36,6 +37,12 @@ def positions(y: Tensor) -> Tensor:
 def with_inertia(overdamped: Equation, sigma: Tensor | float, friction: Any, mass: Any, x: Tensor) -> Equation:
     """Return the equation for positions like `x`, from the overdamped one, whose noise is `sigma` = √(2/β)."""
     friction, mass = (_for(x, name, value) for name, value in (("friction", friction), ("mass", mass)))
+    if torch.is_grad_enabled() and getattr(friction, "requires_grad", False) and transforms.anywhere(friction == 0):
+        warn(
+            "a friction that needs a gradient has an entry of 0. The noise grows like its root, which has no "
+            "derivative there, so the gradient will be NaN. Use a tiny friction, such as 1e-12, in place of each 0",
+            TamingWarning,
+        )
     force, per_mass = overdamped.forms["f"], 1 / mass
     speed, size = sigma * (0.5 * per_mass) ** 0.5, sigma * (friction * per_mass) ** 0.5
 

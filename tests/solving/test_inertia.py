@@ -190,3 +190,16 @@ def test_a_model_is_stored(tmp_path):
 def test_bad_settings_are_refused(options, shape, message):
     with pytest.raises(ValueError, match=message):
         langevin(spring, **options)(torch.zeros(shape), 2)
+
+
+def test_a_learnable_friction_of_zero_warns_of_its_gradient_and_a_tiny_one_has_it():
+    rate = torch.tensor(0.5, requires_grad=True)
+
+    def solve(least):
+        friction = rate * torch.tensor([1, least])
+        sde = tt.TamedEulerSDE.langevin(lambda x: x.square().sum(1), 0.05, friction=friction, engine="eager")
+        return sde(torch.zeros(8, 2, 2), 5, seed=0).square().sum()
+
+    with pytest.warns(tt.TamingWarning, match="entry of 0"):
+        solve(0.0)
+    assert torch.autograd.grad(solve(1e-12), rate)[0] > 0
