@@ -30,6 +30,7 @@ nav:
       - choosing.md
       - accuracy.md
       - passage.md
+      - batches.md
       - stiff.md
       - torchsde.md
       - side-effects.md

@@ -20,6 +20,18 @@ from tamed_torch.support.errors import (
 )
 
 if TYPE_CHECKING:
+    from torchsde import (
+        BaseBrownian,
+        BaseSDE,
+        BrownianInterval,
+        BrownianPath,
+        BrownianTree,
+        ReverseBrownian,
+        SDEIto,
+        SDEStratonovich,
+        brownian_interval_like,
+    )
+
     from tamed_torch.estimation.estimate import estimate
     from tamed_torch.estimation.result import Estimate
     from tamed_torch.learning.data import SeriesDataModule
@@ -34,6 +46,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "BaseBrownian",
+    "BaseSDE",
+    "BrownianInterval",
+    "BrownianPath",
+    "BrownianTree",
     "ConfiningDrift",
     "ContractiveDrift",
     "ConvergenceWarning",
@@ -46,6 +63,9 @@ __all__ = [
     "FusionError",
     "NonFiniteWarning",
     "Polytope",
+    "ReverseBrownian",
+    "SDEIto",
+    "SDEStratonovich",
     "Series",
     "SeriesDataModule",
     "Solution",
@@ -54,6 +74,7 @@ __all__ = [
     "TamedEulerSDE",
     "TamedSGLD",
     "TamingWarning",
+    "brownian_interval_like",
     "estimate",
     "fit",
     "from_pyro",
@@ -87,9 +108,11 @@ sys.modules.update({f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for ol
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ON_FIRST_USE:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+    # Any other public name is torchsde's own, which makes `import tamed_torch as torchsde` work.
+    module = f"{__name__}.{_ON_FIRST_USE[name]}" if name in _ON_FIRST_USE else "torchsde"
+    return getattr(importlib.import_module(module), name)
 
 
 def __dir__() -> list[str]:

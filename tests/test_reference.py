@@ -25,7 +25,7 @@ def public_methods(cls):
     return sorted(name for name, member in members.items() if inspect.isfunction(member) or inspect.ismethod(member))
 
 
-NAMES = {name: getattr(tt, name) for name in tt.__all__}
+NAMES = {name: thing for name in tt.__all__ if (thing := getattr(tt, name)).__module__.startswith("tamed_torch")}
 METHODS = {
     f"{name}.{method}": getattr(cls, method)
     for name, cls in NAMES.items()

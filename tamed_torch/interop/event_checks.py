@@ -13,12 +13,14 @@ from tamed_torch.interop.events import Events, integrand
 from tamed_torch.interop.solution import Solution
 from tamed_torch.solving.audit import gradients, on_backward
 from tamed_torch.solving.driver import Driver, Solved
+from tamed_torch.solving.grid import as_column
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.work import Work
 from tamed_torch.support import transforms
 from tamed_torch.support.errors import TamingWarning, warn
 from tamed_torch.support.tensors import is_plain
 
+_SHARP = 0.01  # A judgement: so small a share of the crossings may lack a gradient, as those from a kink of `stop` do.
 _RESOLVED = 0.01  # A judgement: stop times must be resolved to this share of the time until them.
 
 
@@ -31,7 +33,9 @@ def check_the_start(carry: dict[str, Tensor]) -> None:
         )
 
 
-def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solution, results: Sequence[Tensor]) -> None:
+def check_the_end(
+    events: Events, driver: Driver, solved: Solved, found: Solution, results: Sequence[Tensor], starts: np.ndarray
+) -> None:
     """Warn of a gradient that a stop spoils, and of stops that cannot be trusted."""
     end, log = solved.carry, solved.log
     if events.stop is None:
@@ -39,7 +43,7 @@ def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solutio
     if driver.check and is_plain(log.x0) and log.steps:
         with torch.no_grad():
             problems = [
-                None if events.soft else _rounded_times(solved, found),
+                None if events.soft else _rounded_times(found, starts, driver.problem.grid.dt),
                 events.reset and _endless_resets(solved, driver.solver),
                 surfaces.problem(solved, driver.solver),
             ]
@@ -53,7 +57,7 @@ def check_the_end(events: Events, driver: Driver, solved: Solved, found: Solutio
             "`stop` has no finite derivative where a path starts, as a root has none at 0, so the gradient is NaN. Add "
             "a tiny number under the root, as in `radius - (y.square().sum(1) + 1e-12).sqrt()`",
         )
-    elif events.soft and transforms.anywhere(end["sharp"] > 0):
+    elif events.soft and transforms.anywhere(end["sharp"].sum() > _SHARP * (1 - end["survival"]).sum()):
         on_backward(
             results,
             "paths crossed `stop` where no noise acts across it, so their survival jumps and has no gradient. Add a "
@@ -79,12 +83,12 @@ def check_the_integrals(solved: Solved, integrals: dict[str, Tensor]) -> None:
                 )
 
 
-def _rounded_times(solved: Solved, found: Solution) -> str | None:
-    t0, dt = solved.log.problem.grid.t0, solved.log.problem.grid.dt
+def _rounded_times(found: Solution, starts: np.ndarray, dt: float) -> str | None:
+    t0 = float(max(starts.min(), starts.max(), key=abs))
     spacing = abs(t0) * torch.finfo(found.stop_time.dtype).eps
     if spacing <= _RESOLVED * dt or not (has_met := found.stop_time.isfinite()).any():
         return None
-    if spacing <= _RESOLVED * abs(float(found.stop_time[has_met].median()) - t0):
+    if spacing <= _RESOLVED * float((found.stop_time - as_column(starts, found.stop_time))[has_met].median().abs()):
         return None
     return (
         f"stop_time is {found.stop_time.dtype}, which near {t0:.6g} holds only times about {spacing:.2g} apart. Use "

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tamed_torch.effects.watcher import Watcher
 from tamed_torch.interop.solution import Solution
+from tamed_torch.interop.structure import StateStructure
 from tamed_torch.solving.driver import Solved
 from tamed_torch.solving.equation import Equation, Form, Point
 from tamed_torch.solving.grid import as_column
@@ -49,6 +50,10 @@ class Events:
     def __bool__(self) -> bool:
         return self.stop is not None or bool(self.integrals)
 
+    def for_flat_states(self, structure: StateStructure) -> "Events":
+        stop, reset = self.stop and structure.reading(self.stop), self.reset and structure.mapping(self.reset, "reset")
+        return Events(stop, reset, self.soft, {name: structure.reading(each) for name, each in self.integrals.items()})
+
     def added_to(self, equation: Equation) -> Equation:
         """Return the equation with these functions among its forms."""
         functions = self._functions()
@@ -67,16 +72,21 @@ class Events:
                 stepper = Integrated(stepper, name, problem.equation.forms[name](start.t, start.y).shape[1:])
         return stepper
 
-    def solution(self, solved: Solved, times: np.ndarray) -> Solution:
-        """Return the result of a run that was saved at `times`, in the dtype that it ran in."""
+    def solution(self, solved: Solved, times: np.ndarray, ends_inside: np.ndarray | None = None) -> Solution:
+        """Return the result of a run that was saved at `times`, in the dtype that it ran in.
+
+        Times for each path come with `ends_inside`, which tells for each whether its last time lies inside a step.
+        """
         (end, saved, log), ys = solved, solved.saved["y"]
         integrals = {name: saved[_part(name)].select(2, 0) for name in self.integrals}
         survival = saved["survival"] if self.soft else ys.new_ones(ys.shape[:2])
         stop_time, resets = ys.new_full(ys.shape[1:2], math.inf), torch.zeros_like(survival[0], dtype=torch.int64)
         if self.stop is not None and not self.soft:
-            column = as_column(times, ys)[:, None]
+            column = as_column(times, ys).reshape(len(times), -1)
+            if ends_inside is None:
+                ends_inside = log.problem.grid.locate(times[[0, -1]])[1][-1:] < 1
             # A last time off the grid lies inside the last step, and a path may cross in the rest of that step.
-            is_late = (end["stop_time"] > column[-1]) & bool(log.problem.grid.locate(times[[0, -1]])[1][-1] < 1)
+            is_late = (end["stop_time"] > column[-1]) & (as_column(ends_inside, ys) > 0)
             has_met = (end["resets"] > 0 if self.reset else end["survival"] == 0) & ~is_late
             stop_time = torch.where(has_met, end["stop_time"].clamp_max(column[-1]), math.inf)
             if self.reset:

@@ -1,6 +1,7 @@
 """An SDE in torchsde's protocol, checked as torchsde checks it, as an `Equation`."""
 
 import functools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -40,11 +41,18 @@ class PromotionError(TypeError):
     """The SDE computes in a wider dtype than its start has."""
 
 
-def check_kinds(sde: Any, y0: Any) -> None:
+def check_kinds(sde: Any) -> None:
     checks.choice("sde.noise_type", getattr(sde, "noise_type", None), NOISE_TYPES)
     checks.choice("sde.sde_type", getattr(sde, "sde_type", None), METHODS)
+
+
+def check_flat(sde: Any, y0: Any) -> None:
+    """Check the SDE's kinds, and that the state is what `sdeint` takes."""
+    check_kinds(sde)
     if not isinstance(y0, Tensor) or y0.ndim != 2:
-        raise ValueError(f"`y0` must be a tensor (paths, size), but got {checks.describe(y0)}")
+        raise ValueError(
+            f"`y0` must be a tensor (paths, size), but got {checks.describe(y0)}; tamed_torch.solve takes other states"
+        )
 
 
 def equation_of(
@@ -69,8 +77,7 @@ def equation_of(
         shapes.probe(forms, y0.new_full((), t0), only_for_channels=is_lasting)
     if is_lasting:
         forms = {name: shapes.checking(name, form) for name, form in forms.items()}
-    assert shapes.channels is not None
-    equation = Equation(forms, (shapes.channels,), sde.noise_type, True, sde, watcher, narrow=narrow)
+    equation = Equation(forms, shapes.of_the_noise, sde.noise_type, True, sde, watcher, narrow=narrow)
     return equation.wrapped(_in_the_states_dtype)
 
 
@@ -110,9 +117,16 @@ class _Shapes:
     """Checks what the forms return for a state like `y`, and learns the noise's `channels` from that."""
 
     def __init__(self, noise_type: str, y: Tensor, channels: int | None) -> None:
-        if noise_type == "diagonal" and channels not in (None, y.shape[1]):
+        if noise_type == "diagonal" and channels is not None and channels != y.shape[1]:
             raise ValueError(f"diagonal noise needs a `bm` with {y.shape[1]} channels, but it has {channels}")
-        self._noise_type, self._y, self.channels = noise_type, y, y.shape[1] if noise_type == "diagonal" else channels
+        self._noise_type, self._y = noise_type, y
+        self.channels = math.prod(y.shape[1:]) if noise_type == "diagonal" else channels
+
+    @property
+    def of_the_noise(self) -> tuple[int, ...]:
+        """The shape of one path's Brownian motion."""
+        assert self.channels is not None
+        return tuple(self._y.shape[1:]) if self._noise_type == "diagonal" else (self.channels,)
 
     def probe(self, forms: Mapping[str, Form], t: Tensor, only_for_channels: bool) -> None:
         """Call and check each form. `only_for_channels` makes as few calls as possible, since none can be undone."""
@@ -124,7 +138,7 @@ class _Shapes:
             if name.endswith("prod"):
                 if self.channels is None:
                     raise ValueError(f"{name} does not tell the size of the noise; pass `bm`, or define g or f_and_g")
-                vector = [y.new_zeros(len(y), self.channels)]
+                vector = [y.new_zeros((len(y), *self.of_the_noise))]
             self.checking(name, forms[name])(t, y.clone(), *vector)  # It may write to its input.
         if self._noise_type == "scalar" and self.channels != 1:
             raise ValueError(f"scalar noise has one channel, but this has {self.channels}; use noise_type='general'")

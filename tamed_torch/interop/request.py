@@ -24,7 +24,7 @@ from tamed_torch.support.errors import warn
 
 _TAMED = "tamed_euler"
 _ONLY_TORCHSDES = ("log_ode", "adjoint_reversible_heun")
-_NAMES = (_TAMED, *dict.fromkeys(name for methods in METHODS.values() for name in methods), *_ONLY_TORCHSDES)
+METHOD_NAMES = (_TAMED, *dict.fromkeys(name for methods in METHODS.values() for name in methods), *_ONLY_TORCHSDES)
 _OPTIONS = ("guard", "refine", "bounds", "boundary", "seed", "engine", "check", "grad_free", "linear")
 _TAMED_OPTIONS = ("alpha", "taming")
 
@@ -55,7 +55,7 @@ class Request:
     @property
     def is_named(self) -> bool:
         """Whether the call names one of torchsde's methods."""
-        return self.method is not None and checks.choice("method", self.method, _NAMES) != _TAMED
+        return self.method is not None and checks.choice("method", self.method, METHOD_NAMES) != _TAMED
 
     @property
     def needs_torchsde(self) -> bool:

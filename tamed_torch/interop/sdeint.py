@@ -1,5 +1,6 @@
 """`sdeint` and `sdeint_adjoint`, with the signatures, results and errors of torchsde 0.2.6."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from tamed_torch.interop import protocol
 from tamed_torch.interop.brownian import GivenBrownian
-from tamed_torch.interop.request import Request
+from tamed_torch.interop.request import METHOD_NAMES, Request
 from tamed_torch.solving import saving
 from tamed_torch.solving.audit import audit
 from tamed_torch.solving.boundary import Boundary
@@ -133,9 +135,8 @@ def sdeint_adjoint(
 ) -> Any:
     """Solve an SDE, with the arguments and the results of `torchsde.sdeint_adjoint`.
 
-    No adjoint SDE is solved: the gradients are the exact ones of `sdeint`, which already need little memory. The
-    exception is a named `method` together with `adjoint_method`, `adjoint_adaptive` or `adjoint_options`. That asks
-    for torchsde's adjoint SDE, and the call is handed to torchsde.
+    No adjoint SDE is solved: the gradients are the exact ones of `sdeint`, which already need little memory. So the
+    settings of the adjoint SDE matter only in the few calls that are handed to torchsde, as for the method "log_ode".
 
     Args:
         sde: An object with torchsde's protocol. It must be a module, unless `adjoint_params` is given.
@@ -190,13 +191,24 @@ def sdeint_adjoint(
         "adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive, "adjoint_rtol": adjoint_rtol,
         "adjoint_atol": adjoint_atol, "adjoint_options": adjoint_options, "adjoint_params": wanted,
     }  # fmt: skip
-    if request.is_named and (adjoint_method or adjoint_adaptive or adjoint_options):
-        return _hand_on("sdeint_adjoint", request, settings | unused_kwargs)
+    if adjoint_method is not None and request.is_named:
+        checks.choice("adjoint_method", adjoint_method, METHOD_NAMES)
     frozen = []
     # A listed tensor that was computed from parameters must still pass its gradient on to them.
     if wanted is not None and isinstance(sde, nn.Module) and all(tensor.is_leaf for tensor in wanted):
         frozen = [weight for weight in sde.parameters() if not any(weight is tensor for tensor in wanted)]
-    return _answer("sdeint_adjoint", request, settings, unused_kwargs, frozen)
+    found = _answer("sdeint_adjoint", request, settings, unused_kwargs, frozen)
+    return _in_a_graph(found, sde.parameters() if wanted is None else wanted)
+
+
+def _in_a_graph(found: Any, weights: Iterable[Tensor]) -> Any:
+    """Give zero gradients to weights of which the SDE has used none, so that `backward` works as in torchsde."""
+    ys = found if isinstance(found, Tensor) else found[0]
+    if ys.requires_grad or not torch.is_grad_enabled():
+        return found
+    zeros = [each.reshape(-1)[:0].sum().real.to(ys) for each in weights if each.requires_grad and not is_lazy(each)]
+    ys = ys + sum(zeros) if zeros else ys
+    return ys if isinstance(found, Tensor) else (ys, *found[1:])
 
 
 def _answer(
@@ -205,7 +217,7 @@ def _answer(
     if request.needs_torchsde:
         return _hand_on(function, request, settings | unused)
     request.check_options()
-    protocol.check_kinds(request.sde, request.y0)
+    protocol.check_flat(request.sde, request.y0)
     y0, times = checks.state("y0", request.y0), _times(request)
     try:
         equation = protocol.equation_of(
@@ -227,8 +239,9 @@ def _hand_on(function: str, request: Request, settings: Mapping[str, Any]) -> An
         if request.option(name) is not None if name == "linear" else request.option(name):
             raise ValueError(
                 f"method={request.method!r} runs in torchsde with these arguments, and that has no {name!r}; use "
-                "another method, with no adjoint settings and one dtype throughout"
+                "another method, with one dtype throughout"
             )
+    logging.getLogger("tamed_torch").info("%s hands this call of method=%r to torchsde", function, request.method)
     if request.option("seed") is not None and request.bm is None:
         request = replace(request, bm=_seeded_brownian(request))
     return getattr(torchsde, function)(**vars(request), **settings)
@@ -239,7 +252,7 @@ def _seeded_brownian(request: Request) -> Any:
     import torchsde
 
     sde, y0, times = request.sde, request.y0, _times(request)
-    protocol.check_kinds(sde, y0)
+    protocol.check_flat(sde, y0)
     channels = protocol.channels_of(sde, y0, float(times[0]), request.names or {})
     size = len(y0), channels + (request.logqp and sde.noise_type == "diagonal")
     areas = {"srk": "space-time", "log_ode": "foster"}.get(request.method or "", "none")

@@ -11,7 +11,8 @@ class Solution:
     """The result of `solve`, for T output times.
 
     Attributes:
-        ys: The states, `(T, paths, *shape)`. A path that has stopped stays where it met the surface.
+        ys: The states, `(T, paths, *shape)`. A path that has stopped stays where it met the surface. They have the
+            structure of `y0`. Like `survival` and `integrals`, they are NaN wherever `ts` is.
         stop_time: The time at which each path first stopped or was reset, `(paths,)`. It is infinite for a path that
             never did, and so for every path under `soft=True`.
         survival: 1 for a path that is still running, and 0 for one that has stopped, `(T, paths)`. With `soft=True` it
@@ -36,7 +37,7 @@ class Solution:
         (torch.Size([3, 64, 1]), 100)
     """
 
-    ys: Tensor
+    ys: Any
     stop_time: Tensor
     survival: Tensor
     resets: Tensor

@@ -14,6 +14,8 @@ from tamed_torch.interop.events import Events
 from tamed_torch.interop.request import Request
 from tamed_torch.interop.sdeint import sdeint
 from tamed_torch.interop.solution import Solution
+from tamed_torch.interop.structure import StateStructure, needs_flattening
+from tamed_torch.loop import Span
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving import saving
 from tamed_torch.solving.audit import audit
@@ -21,23 +23,25 @@ from tamed_torch.solving.boundary import Boundary
 from tamed_torch.solving.controllers.guard import Guard, cost_of_splitting
 from tamed_torch.solving.driver import Driver, Solved, widened
 from tamed_torch.solving.equation import Equation
-from tamed_torch.solving.grid import Grid, output_times
+from tamed_torch.solving.grid import Grid, as_times, output_times
 from tamed_torch.solving.linear import attach, probing
 from tamed_torch.solving.methods.tamed import check_times, follows_no_path
+from tamed_torch.solving.path_times import PathTimes
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.solver import Solver, module_solver
 from tamed_torch.solving.taming import TAMING_NAMES
+from tamed_torch.solving.windows import PathWindows
 from tamed_torch.solving.work import Work
 from tamed_torch.support import checks, transforms
 from tamed_torch.support.opaque import opaque
 
-_OfTimeAndState = Callable[[Tensor, Tensor], Tensor]
+_OfTimeAndState = Callable[[Tensor, Any], Any]
 
 
 @opaque
 def solve(
     sde: Any,
-    y0: Tensor,
+    y0: Any,
     ts: Tensor | Sequence[float],
     dt: float | None = None,
     method: str | None = None,
@@ -57,8 +61,10 @@ def solve(
     Args:
         sde: A `TamedEulerSDE`, which brings its own solver, or any object with torchsde's protocol, which is solved as
             `sdeint` would solve it.
-        y0: The states at the time `ts[0]`, `(paths, *shape)`. torchsde's protocol needs `(paths, d)`.
-        ts: Strictly increasing output times.
+        y0: The states at the first time: a tensor `(paths, *shape)`, or a tuple or dict of such tensors. The SDE's
+            functions then take and return that structure.
+        ts: Strictly increasing output times: `(T,)` for all paths, or `(T, paths)` for each path, padded with NaN.
+            Each path then runs from its own first time to its own last.
         dt: The length of a step, before any splitting. The default is the module's own, or else 0.001.
         method: A method of `sdeint`, in place of the module's own solver or the default.
         seed: The seed of the noise. By default it is drawn from torch's generator.
@@ -90,27 +96,62 @@ def solve(
         0.76
     """
     events = Events(stop, reset, bool(soft), {} if integrals is None else integrals)
-    request = _request(sde, y0, ts, dt, method, seed, options)
-    first_step, seed = checks.integer("first_step", first_step), request.seed()
+    request, first_step = _request(sde, y0, ts, dt, method, seed, options), checks.integer("first_step", first_step)
+    if not needs_flattening(sde, y0):
+        return _solution(request, sde, events, first_step)
+    structure = StateStructure.of(y0)
+    if request.option("linear") is not None:
+        raise ValueError("linear= needs a state that is one tensor, under diagonal noise; add that term to the drift")
+    y0 = structure.flat(y0, "y0")
+    flat = {"bounds": structure.flat_bounds(request.option("bounds"), widened(y0))}
+    request = replace(request, y0=y0, options=request.options | flat)
+    found = _solution(request, structure.flat_sde(sde), events.for_flat_states(structure), first_step)
+    return replace(found, ys=structure.restored(found.ys))
+
+
+def _solution(request: Request, source: Any, events: Events, first_step: int) -> Solution:
+    """Solve the equation of `source`, which is the SDE of the request or its form for flat states."""
     if request.needs_torchsde:
-        return _handed_on(request, bool(events or first_step))
+        return _handed_on(replace(request, sde=source), bool(events or first_step))
     request.check_options()
-    times, y = output_times(ts), widened(checks.state("y0", y0))
+    y = widened(checks.state("y0", request.y0))
+    table = PathTimes.of(request.ts, len(y))
+    times = table.merged if table else output_times(request.ts)
     try:
-        equation = _equation(request, float(times[0]))
+        equation = replace(_equation(request, source, float(times[0])), owner=request.sde)
     except protocol.PromotionError:
         if not request.is_named:
             raise
-        return _handed_on(request, bool(events or first_step))
-    driver = _driver(request, events.added_to(equation) if events else equation, events, times, first_step)
-    carry = driver.start(y)
+        return _handed_on(replace(request, sde=source), bool(events or first_step))
+    equation = events.added_to(equation) if events else equation
+    if table:
+        table, equation = table.aligned(equation, y)
+        times = table.merged
+    driver = _driver(request, equation, events, times, first_step)
+    attach.check_outputs(driver.problem, table.values if table else times, y)
+    carry, ends_inside = driver.start(y), None
+    if table:
+        windows = PathWindows(table, driver, y, end_exactly=events.reset is not None)
+        carry, times, ends_inside = windows.started(carry), table.values + table.origins, windows.ends_inside
     event_checks.check_the_start(carry)
-    span = saving.span_for(driver.problem.grid, times, {name: carry[name] for name in driver.outputs}, seed)
-    solved = driver.solve(carry, span)
-    found = events.solution(solved, times)
-    cast = [each.to(y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
+    if table:
+        solved, span = windows.solve(carry, request.seed())
+    else:
+        span = saving.span_for(
+            driver.problem.grid, times, {name: carry[name] for name in driver.outputs}, request.seed()
+        )
+        solved = driver.solve(carry, span)
+    found = _checked(request, events, driver, solved, span, events.solution(solved, times, ends_inside), times[:1])
+    return _padded(found, table.is_given) if table and not table.is_given.all() else found
+
+
+def _checked(
+    request: Request, events: Events, driver: Driver, solved: Solved, span: Span, found: Solution, starts: np.ndarray
+) -> Solution:
+    """Give the warnings that a solve deserves, and return its result in the user's dtype, with the report."""
+    cast = [each.to(request.y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
     results = [*cast, found.stop_time]
-    event_checks.check_the_end(events, driver, solved, found, results)
+    event_checks.check_the_end(events, driver, solved, found, results, starts.ravel())
     totals = dict(zip(found.integrals, cast[2:], strict=True))
     if driver.check:
         event_checks.check_the_integrals(solved, totals)
@@ -120,6 +161,17 @@ def solve(
     error = audit(driver, solved, span, results, readout) if is_audited else None
     info = _info(request, driver, solved) | {"step_error": error}
     return Solution(cast[0], found.stop_time, cast[1], found.resets, totals, info)
+
+
+def _padded(found: Solution, is_given: np.ndarray) -> Solution:
+    """Return the result with NaN wherever a path has no time."""
+    mask = torch.from_numpy(is_given).to(found.ys.device)
+
+    def padded(values: Tensor) -> Tensor:
+        return torch.where(mask.reshape(*mask.shape, *[1] * (values.ndim - 2)), values, torch.nan)
+
+    integrals = {name: padded(values) for name, values in found.integrals.items()}
+    return replace(found, ys=padded(found.ys), survival=padded(found.survival), integrals=integrals)
 
 
 def _request(
@@ -139,10 +191,10 @@ def _request(
     return Request(sde, y0, ts, None, method, dt, options=given)
 
 
-def _equation(request: Request, t0: float) -> Equation:
-    sde, y = request.sde, widened(request.y0)
+def _equation(request: Request, sde: Any, t0: float) -> Equation:
+    y = widened(request.y0)
     if not isinstance(sde, TamedEulerSDE):
-        protocol.check_kinds(sde, request.y0)
+        protocol.check_kinds(sde)
         return request.with_linear(protocol.equation_of(sde, request.y0, t0, {}, False, None), y.new_full((), t0), y)
     if (linear := probing.checked(request.option("linear"))) is not None and sde._has_inertia:
         raise ValueError("friction and linear= cannot be combined; put the linear force's energy into `energy`")
@@ -174,7 +226,7 @@ def _driver(request: Request, equation: Equation, events: Events, times: np.ndar
     else:
         solver, equation = request.solver_and_equation(equation, y.new_full((), float(times[0])), y)
         grid = request.grid(equation, solver, times, first_step)
-    attach.check_outputs(problem := Problem(equation, grid), times, y)
+    problem = Problem(equation, grid)
     solver = boundary.applied(
         solver._replace(stepper=events.around(solver.stepper, problem, y, request.seed())), equation
     )
@@ -195,10 +247,10 @@ def _own_solver(request: Request, equation: Equation, events: Events, grid: Grid
 
 
 def _handed_on(request: Request, needs_ours: bool) -> Solution:
-    if needs_ours:
+    if needs_ours or as_times(request.ts).ndim == 2:
         raise ValueError(
-            f"method={request.method!r} runs in torchsde with these arguments, and that has no `stop`, `integrals` or "
-            "`first_step`; use another method, with one floating-point dtype throughout"
+            f"method={request.method!r} runs in torchsde with these arguments, and that has no `stop`, `integrals`, "
+            "`first_step` or times for each path; use another method, with one floating-point dtype throughout"
         )
     ys = sdeint(
         request.sde, request.y0, request.ts, method=request.method, dt=request.dt, options=dict(request.options)

@@ -14,8 +14,9 @@ from tamed_torch.solving.observers.observer import Observed
 from tamed_torch.solving.problem import GivenNoise, Problem
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.step_times import StepTimes
-from tamed_torch.solving.stepper import Interval
+from tamed_torch.solving.stepper import Equation, Interval
 from tamed_torch.solving.wrappers.idling import Idling
+from tamed_torch.solving.wrappers.windowed import Windowed, can_be_slowed
 
 _WHOLE_STEP = TreeNode()
 # For a linear part with waves, by whether a kernel can take cosines for them.
@@ -27,11 +28,12 @@ _ADVICE = {
 
 def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Loop:
     """Return the loop for carries like `example`. With `dense`, the engine tells each step where an output is due."""
-    (equation, grid, given), (method, controller, observers, refine) = problem, solver
+    (equation, grid, given, shares), (method, controller, observers, refine) = problem, solver
     parts = [each for each in observers if each.name]
     walk = controller.walk(lambda *values: attempt(*values), grid.dt).refined(refine) if controller else None
     if equation.linear:
         method = method.rebuilt(lambda inner: inner.for_steps(grid.dt, walk.depth if walk else 0, dense))
+    method = Windowed(method) if shares else method
     prepared = method.rebuilt(lambda inner: controller.prepared(inner, equation)) if controller else method
     prepared = Idling(prepared) if prepared.traits.primed else prepared
     stepper = Observed(prepared, parts) if parts else prepared  # An eager step would feel even an idle wrapper.
@@ -40,23 +42,27 @@ def loop_of(problem: Problem, solver: Solver, example: Carry, dense: bool) -> Lo
     times = StepTimes(grid, equation.timed, example["y"], traits)
     normals = stepper.normals(equation.noise_shape, grid.dt)
     feeds = _feeds_of(given, normals) | times.feeds if given else times.feeds
+    feeds |= {"share": Feed(shares, per_path=True)} if shares else {}
     signature = Signature(example, {} if given else normals, feeds)
     has_tree = bool(controller or dense or traits.halves)
 
-    def read(values: Sequence[Any]) -> tuple[Carry, Interval]:
+    is_slowed = shares and can_be_slowed(equation, traits)
+
+    def read(values: Sequence[Any]) -> tuple[Equation, Carry, Interval]:
         inputs, node = signature.inputs.unpack(values), values[-1] if has_tree else _WHOLE_STEP
-        return signature.state.unpack(values), Interval(*times.read(inputs, node), inputs, node)
+        seen = equation.slowed(inputs["share"]) if is_slowed else equation
+        return seen, signature.state.unpack(values), Interval(*times.read(inputs, node), inputs, node)
 
     def step(*values: Any) -> State:
-        carry, interval = read(values)
+        seen, carry, interval = read(values)
         if controller and (verdict := interval.node.verdict) is not None:
-            return signature.state.pack(controller.repeat(stepper, backstop, equation, carry, interval, verdict))
-        taken = stepper.step(stepper.start(equation, carry, interval.t), carry, interval)
+            return signature.state.pack(controller.repeat(stepper, backstop, seen, carry, interval, verdict))
+        taken = stepper.step(stepper.start(seen, carry, interval.t), carry, interval)
         return signature.state.pack(taken.carry) + (taken.diagnostics if tally else ())
 
     def attempt(*values: Any) -> Attempt:
         assert controller is not None
-        proposal, doubt, reviewed, verdict = controller.attempt(stepper, backstop, equation, *read(values))
+        proposal, doubt, reviewed, verdict = controller.attempt(stepper, backstop, *read(values))
         return Attempt(signature.state.pack(proposal), doubt, reviewed and signature.state.pack(reviewed), verdict)
 
     bridges = dense and (given is None or given.bridges)

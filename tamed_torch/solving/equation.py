@@ -91,6 +91,25 @@ class Equation:
 
         return self.wrapped(lambda form: lambda *inputs: silenced(form(*inputs)))
 
+    def slowed(self, shares: Tensor) -> "Equation":
+        """Return the equation whose clock runs at each path's share of the usual speed, which may be 0."""
+        factors = {"f": shares, "g": shares.sqrt()}
+
+        def scaled(letter: str, value: Tensor) -> Tensor:
+            factor = along_paths(factors[letter], value)
+            return factor * torch.where(factor > 0, value, 0)
+
+        def call(name: str, form: Form, *inputs: Any) -> Any:
+            value = form(*inputs)
+            if name.startswith("f_and_g"):
+                return tuple(map(scaled, "fg", value))
+            return scaled("g" if name.partition("_")[0] == "g" else "f", value)  # An integrand is a rate, as f is.
+
+        rates = {name: form for name, form in self.forms.items() if name not in ("stop", "reset")}
+        return replace(
+            self, forms={**self.forms, **{name: functools.partial(call, name, rates[name]) for name in rates}}
+        )
+
     def wrapped(self, decorator: Callable[[Form], Form]) -> "Equation":
         return replace(self, forms={name: decorator(form) for name, form in self.forms.items()})
 

@@ -106,14 +106,19 @@ def _refuse_too_many(steps: float, dt: float) -> None:
         )
 
 
-def output_times(ts: Any) -> np.ndarray:
-    """Check `ts`, and return it in its own precision, which tells how far rounding may have moved each time."""
+def as_times(ts: Any) -> np.ndarray:
+    """Return `ts` in its own precision, which tells how far rounding may have moved each time."""
     if isinstance(ts, Tensor):
         ts = np.array(ts.tolist(), np.float32 if ts.is_floating_point() and ts.element_size() < 8 else np.float64)
     try:
-        times = np.asarray(ts, np.float32 if getattr(ts, "dtype", None) == np.float32 else np.float64)
+        return np.asarray(ts, np.float32 if getattr(ts, "dtype", None) == np.float32 else np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"ts must be a sequence of times, but got {checks.describe(ts)}") from None
+
+
+def output_times(ts: Any) -> np.ndarray:
+    """Check the times that all paths share, and return them as `as_times` does."""
+    times = as_times(ts)
     if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
         raise ValueError(f"ts must be a non-empty 1-d sequence of finite times, but got {times}")
     if (disorder := np.diff(times) <= 0).any():

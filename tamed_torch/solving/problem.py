@@ -10,6 +10,7 @@ from tamed_torch.brownian.tree import Brownian, Noise
 from tamed_torch.solving.equation import Equation, Point
 from tamed_torch.solving.grid import Grid, as_column
 from tamed_torch.support import transforms
+from tamed_torch.support.capture import Substitution
 
 
 class GivenNoise(NamedTuple):
@@ -26,10 +27,24 @@ class Problem(NamedTuple):
     equation: Equation
     grid: Grid
     noise: GivenNoise | None = None
+    # From some steps, this gives the share (steps, paths) of each that a path takes. By default all take all.
+    shares: Callable[[range], Tensor] | None = None
 
     def at(self, time: float, x: Tensor) -> Point:
         """Return the equation's coefficients at one point, outside any step."""
         return Point(self.equation, as_column(time, x) if self.equation.timed else None, x, alone=True)
+
+    def reads_the_time(self, x: Tensor) -> bool:
+        """Tell whether the equation gives its time to any of torch's functions, `float` included, at this start."""
+        point, seen = self.at(self.grid.t0, x.detach().clone()), []
+
+        def noted(tensor: Tensor) -> Tensor:
+            seen.append(tensor is point.t)
+            return tensor
+
+        with Substitution(noted):
+            _ = point.drift, point.noise_size, [form(point.t, point.y) for form in point.equation.followers]
+        return any(seen)
 
     def has_noise(self, *states: Tensor) -> bool:
         """Tell whether the noise may be other than 0, judging by these states at the run's start."""

@@ -46,7 +46,7 @@ def run(
     if not (np.diff(span.keep) == 0).any() and not (span.dense and span.dense.owners is not None):
         outcome = execution.run(state, span)
         return replace(outcome, kept=tuple(map(_with_start, outcome.kept, state)))
-    outputs, device = _Outputs(state, span, interpolation), state[0].device
+    outputs, device = _Collector(state, span, interpolation), state[0].device
     plans = {name: _pieces(span.steps, outputs.crowded, gap) for name, gap in _STEPS_WORTH_A_START.items()}
     for steps in plans["eager" if plans["eager"] == plans["fused"] else new_execution().foresee(state, span).name]:
         missing = np.arange(*span.slots(steps).indices(len(span.keep)))
@@ -64,7 +64,7 @@ def run(
     return Outcome(state, outputs.in_order())
 
 
-class _Outputs:
+class _Collector:
     """Collects the outputs of a span. Each pass asks for the earliest one that is missing in each step."""
 
     def __init__(self, start: State, span: Span, interpolation: Interpolation | None) -> None:

@@ -169,3 +169,40 @@ def test_logqp_has_no_unit(unit):
     sde.h = lambda t, y: -y
     _, divergence = tt.sdeint(sde, torch.zeros(3, 1), [0, 1.0], method="euler", dt=0.1, logqp=True)
     torch.testing.assert_close(divergence, torch.full((1, 3), 0.5 * (2 / 0.5) ** 2))
+
+
+class Decaying(tt.SDEStratonovich):
+    def __init__(self):
+        super().__init__("diagonal")
+        self.rate, self.spare = torch.nn.Parameter(torch.tensor(0.7)), torch.nn.Parameter(torch.ones(3))
+
+    def f(self, t, y):
+        return -self.rate * y
+
+    def g(self, t, y):
+        return 0.3 * y.cos()
+
+
+def test_every_public_name_of_torchsde_is_here():
+    names = [name for name, thing in vars(torchsde).items() if callable(thing) and not name.startswith("sdeint")]
+    assert len(names) == 9 and all(getattr(tt, name) is getattr(torchsde, name) for name in names)
+
+
+def test_the_reversible_adjoint_of_a_gan_is_ours_and_has_torchsdes_gradient(caplog):
+    sde, y0, bm = Decaying(), torch.ones(4, 2), tt.BrownianInterval(0, 1, (4, 2), entropy=0)
+    settings = {"method": "reversible_heun", "adjoint_method": "adjoint_reversible_heun", "dt": 0.125}
+    with caplog.at_level("INFO", "tamed_torch"):
+        ends = [each.sdeint_adjoint(sde, y0, [0.0, 1.0], bm, **settings)[-1].sum() for each in (tt, torchsde)]
+        assert not caplog.records
+        tt.sdeint_adjoint(sde, y0, [0.0, 0.25], adaptive=True, rtol=0.1, atol=0.1, **settings | {"dt": 0.25})
+    torch.testing.assert_close(*(torch.autograd.grad(each, sde.rate) for each in ends))
+    assert "hands this call of method='reversible_heun' to torchsde" in caplog.text
+    with pytest.raises(ValueError, match="adjoint_method"):
+        tt.sdeint_adjoint(sde, y0, [0.0, 1.0], method="heun", adjoint_method="huen")
+
+
+def test_the_adjoint_of_an_sde_that_uses_no_trainable_parameter_has_a_zero_gradient():
+    sde = Decaying()
+    sde.rate.requires_grad_(False)
+    tt.sdeint_adjoint(sde, torch.ones(4, 2), [0.0, 0.1], dt=0.05).sum().backward()
+    assert torch.equal(sde.spare.grad, torch.zeros(3))

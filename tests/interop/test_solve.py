@@ -1,6 +1,7 @@
 """`solve`: first passage, resets, soft survival and integrals, each against a closed form."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -444,3 +445,13 @@ def test_the_gradient_of_an_integral_through_resets(engine):
     events = {"stop": lambda t, v: 1 - v, "reset": lambda t, v: 0 * v, "integrals": {"v": lambda t, v: v}}
     found = tt.solve(neuron, v0, [0, 10], **events).integrals["v"][-1].sum()
     torch.testing.assert_close(*(torch.autograd.grad(each, drive)[0] for each in (found, exact)), rtol=0.01, atol=0)
+
+
+def test_a_soft_stop_does_not_warn_of_the_few_paths_that_cross_from_a_kink():
+    size = torch.tensor(1.0, requires_grad=True)
+    sde = tt.TamedEulerSDE(torch.zeros_like, size, dt=0.08, engine="eager", check=False)
+    found = tt.solve(sde, torch.zeros(20_000, 1), [0, 0.96], seed=0, stop=lambda t, y: 1 - y.abs(), soft=True)
+    assert (sde(torch.zeros(20_000, 1), 1, seed=0).abs() > 1).any()
+    with warnings.catch_warnings(action="error"):
+        found.survival[-1].mean().backward()
+    assert abs(size.grad + 0.923) < 0.06  # The derivative of (4/π) exp(−π²σ²t/8).

@@ -84,7 +84,9 @@ def test_integrals_and_stops_are_interpolated_too(repeats):
 
     def solve(ts):
         integrals = {"cost": lambda t, y: y.square()}
-        found = tt.solve(sde, start(), ts, 0.125, "euler", 2, 3, options, lambda t, y: 1.2 - y[:, 0], integrals=integrals)
+        found = tt.solve(
+            sde, start(), ts, 0.125, "euler", 2, 3, options, lambda t, y: 1.2 - y[:, 0], integrals=integrals
+        )
         assert found.stop_time.isfinite().any()
         return torch.stack([found.ys, found.integrals["cost"]], 1)
 
@@ -113,5 +115,8 @@ def test_a_given_brownian_motion_gives_torchsdes_lines_in_one_pass(repeats):
 
 
 def test_a_path_keeps_its_bits_in_any_batch():
-    sde, x0 = tt.TamedEulerSDE(lambda x: -x, dt=0.125, check=False, engine="eager"), torch.linspace(0, 1, 111).view(37, 3)
+    sde, x0 = (
+        tt.TamedEulerSDE(lambda x: -x, dt=0.125, check=False, engine="eager"),
+        torch.linspace(0, 1, 111).view(37, 3),
+    )
     assert torch.equal(sde.path(x0, TIMES, seed=0)[:, :2], sde.path(x0[:2], TIMES, seed=0))

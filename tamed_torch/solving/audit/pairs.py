@@ -23,7 +23,6 @@ from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.problem import Problem
-from tamed_torch.support.capture import Substitution
 
 # From a run and the times at which it was saved, this returns its states and the other results to compare, by name.
 Readout = Callable[[Solved, np.ndarray], tuple[Tensor, dict[str, Tensor]]]
@@ -83,19 +82,6 @@ class Pairs:
         carry, solver = driver.start(self._starts(paths)), driver.solver.refined(bool(driver.solver.controller))
         loop = loop_of(driver.problem, solver, carry, False)
         return eager_price(loop, Layout(carry).pack(carry), Span(self.stretch.steps, 0))
-
-    def reads_the_time(self) -> bool:
-        """Tell whether the SDE gives its time to any of torch's functions, `float` included."""
-        point = self.driver.problem.at(self.stretch.grid.t0, self.stretch.starts.detach().clone())
-        seen: list[bool] = []
-
-        def noted(tensor: Tensor) -> Tensor:
-            seen.append(tensor is point.t)
-            return tensor
-
-        with Substitution(noted):
-            _ = point.drift, point.noise_size, [form(point.t, point.y) for form in point.equation.followers]
-        return any(seen)
 
     def spans_its_walls(self) -> bool:
         """Tell whether a step can carry a path halfway from one bound to the other."""

@@ -69,7 +69,8 @@ def _checked(pairs: Pairs, planner: Planner, seed: int, order: float) -> StepErr
     error, what = _largest(gaps) if is_decided else max(_largest(gaps), _likeliest(gaps))
     halvings = _halvings(error, order)
     # A step and its halves can all miss a pulse in time, meet a forcing at one phase, or blur a narrow box.
-    look = planner.closer_look(at_the_start=False) if pairs.reads_the_time() else None
+    reads_the_time = pairs.driver.problem._replace(grid=pairs.stretch.grid).reads_the_time(pairs.stretch.starts)
+    look = planner.closer_look(at_the_start=False) if reads_the_time else None
     if look := look or (planner.closer_look(at_the_start=True) if pairs.spans_its_walls() else None):
         closer = compared(*pairs.run(*look, noise.derived_seed(seed, len(batches))))
         if closer and _largest(closer)[0] > max(_RULED_OUT, 2 * error):
@@ -121,5 +122,7 @@ def _message(
         remedy = f"dt={dt / 2**more:.3g}"
     if not solver.controller:
         remedy += ", or taming='adaptive', which has a higher order"
+    if (flow := driver.problem.equation.linear) and flow.amplifies_rounding:
+        remedy += ". If the error stays, it is rounding, which the fast waves of the linear part amplify: use float64"
     size = f"about {error:.0%}" if error < 1 else "100% or more"
     return f"the step is too long for this answer: {what} is off by {size}, {evidence}. Use {remedy}"

@@ -71,7 +71,7 @@ def cost_of_splitting(log: RunLog) -> str | None:
     """Describe the cost of a run whose steps were split many times, or return None for any other run."""
     pieces, dt, equation = 1 + late_splits(log), log.problem.grid.dt, log.problem.equation
     # A short run may spend all its splits on coming in from afar.
-    if pieces < (_MANY_PIECES if log.cut else max(2 * _MANY_PIECES, BUDGET / 2 / len(log.steps))):
+    if pieces < (_MANY_PIECES if log.cut else max(2 * _MANY_PIECES, BUDGET / 2 / max(len(log.steps), 1))):
         return None
     remedy = "If a linear term is stiff, such as a Laplacian, pass it as linear=, which takes it exactly at any dt"
     if equation.linear:

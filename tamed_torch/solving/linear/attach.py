@@ -75,7 +75,10 @@ def with_idle_channels(dW: Tensor, own: Equation, widened: Equation) -> Tensor:
 def check_outputs(problem: Problem, times: np.ndarray, y: Tensor) -> None:
     """Warn of outputs inside a step that are so close together that the stiff modes seem to move too little."""
     flow, grid = problem.equation.linear, problem.grid
-    if flow is None or len(times) < 3 or (gap := float(np.diff(times).min())) >= 0.95 * grid.dt:
+    if flow is None or len(times) < 3:
+        return
+    gaps = np.diff(times, axis=0)
+    if (gap := float(gaps.min(initial=np.inf, where=gaps > 0))) >= 0.95 * grid.dt:
         return
     fastest = float(flow.rates.real.abs().max())
     if fastest * grid.dt > 1 and problem.has_noise(y):

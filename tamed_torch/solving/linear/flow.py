@@ -11,6 +11,8 @@ from torch import Tensor
 from tamed_torch.solving.linear.bases import Basis
 from tamed_torch.solving.phi import phis
 
+_WIDE_SPECTRUM = 100  # A judgement: the ratio of frequencies from which rounding can show in float32.
+
 
 class Factors(NamedTuple):
     """The functions of z = hA that a step of length h multiplies its modes by."""
@@ -55,6 +57,14 @@ class Flow(ABC):
         """The eigenvalues of A, in no order."""
         symbol = self._symbol.detach()
         return (torch.linalg.eigvals(symbol) if self.basis.blocked else symbol).flatten()
+
+    @property
+    def amplifies_rounding(self) -> bool:
+        """Whether fast waves may show rounding. A velocity holds that of the displacement, times the frequency."""
+        if not self.rates.is_complex() or self._like.dtype == torch.float64 or not self.rates.imag.any():
+            return False
+        frequencies = self.rates.imag.abs()
+        return bool(frequencies.max() > _WIDE_SPECTRUM * frequencies[frequencies > 0].min())
 
     @functools.cached_property
     def fingerprint(self) -> Tensor:

@@ -17,7 +17,7 @@ class SeededGrowthCheck(Observer):
     """A transform spreads the rounding of the largest values over all sites, where a difference scheme keeps 0 as 0."""
 
     def finish(self, log: RunLog, x: Tensor) -> None:
-        (equation, grid, _), x0 = log.problem, log.x0
+        (equation, grid, *_), x0 = log.problem, log.x0
         if isinstance(equation.constant, float) and equation.constant:
             return
         eps, size, time = torch.finfo(x0.dtype).eps, float(x0.abs().max()), grid.time_of(log.steps[0])
