@@ -51,7 +51,8 @@ def check(draws: Draws, kernel: SamplerKernel, states: Tensor, stopping: Stoppin
     problems = [*_disagreement(draws, kernel, moments), *_sameness(draws, target, moments)]
     if not problems and not state.x.abs().max() < torch.finfo(state.x.dtype).max ** 0.45:
         problems.append("the chains ran off toward infinity. Check that exp(-energy) has a finite integral")
-    problems += kernel.problems(draws, states)
+    own = list(kernel.problems(draws, states))
+    problems = problems + own if kernel.is_exact else own + problems  # An inexact kernel's fault may cause the others.
     if draws.info["not_finite"]:
         problems += false_walls.problems(target, states, len(state.x))
     values = target.constrained(states[-_ROWS_FOR_ROUNDING:], draws.values.dtype)

@@ -45,7 +45,7 @@ class Draws:
             and `"restarts"` counts the chains that warm-up restarted. A tempered run adds its `"rungs"`, and
             `"precision"` is present if a float32 energy had to be run in float64. `"mclmc"` adds `"bias"`. That
             is the largest bias of any coordinate's mean over its standard deviation, or the largest relative bias of a
-            variance, and it is 0 if none stood out from chance.
+            variance. It is 0 if none stood out from chance, and None if the run allowed no such measurement.
 
     Raises:
         KeyError: If `draws[name]` names no parameter.

@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import tamed_torch as tt
@@ -110,3 +111,17 @@ def test_gaps_in_the_data_are_imputed():
     draws = tt.sample(tt.from_pyro(model), ess=4000, seed=0)
     torch.testing.assert_close(draws.mean, torch.full((4,), 2.0), atol=4 * (4 / 3 / 4000) ** 0.5, rtol=0)
     torch.testing.assert_close(draws.sd**2, torch.tensor([1, 4, 4, 4]) / 3, rtol=4 * (2 / 2000) ** 0.5, atol=0)
+    data = draws.to_arviz()
+    assert data.log_likelihood["y_observed"].shape[2:] == (2,)
+    assert data.observed_data["y_observed"].values.tolist() == [1, 5]
+
+
+def test_a_reparametrised_site_is_no_observation_and_an_angle_stays_on_its_circle():
+    @poutine.reparam(config={"theta": LocScaleReparam(0.0)})
+    def model():
+        pyro.sample("angle", dist.VonMises(0.0, 2.0))
+        pyro.sample("y", dist.Normal(pyro.sample("theta", dist.Normal(1.0, 2.0)), 1.0), obs=torch.tensor(0.5))
+
+    draws = tt.sample(tt.from_pyro(model), ess=2000, seed=0)
+    assert list(draws.to_arviz().log_likelihood.data_vars) == ["y"]
+    assert abs(draws["angle"].square().mean() - stats.vonmises(2).expect(np.square)) < 4 * 1.3 / 2000**0.5

@@ -127,7 +127,12 @@ class MicrocanonicalLangevin(SamplerKernel):
     def info(self, state: ChainState, steps: int, iterations: int) -> dict[str, Any]:
         info = super().info(state, steps, iterations) | {"leapfrogs": math.ceil(self.tuning.leapfrogs)}
         rejected = float(state.not_finite.mean()) / max(iterations, 1)
-        return info | {"acceptance": 1 - rejected, "bias": float(self.extras["bias"][0])}
+        size, doubt, _ = self.extras["bias"].tolist()
+        is_known = size > bias.TOLERANCE or not (doubt > bias.MOST_DOUBT or self._often_diverged(info))
+        return info | {"acceptance": 1 - rejected, "bias": size if is_known else None}
+
+    def _often_diverged(self, info: dict[str, Any]) -> bool:
+        return info["divergent"] >= max(_FEWEST_DIVERGENT, _MOST_DIVERGENT * info["iterations"] * len(self.state.x))
 
     def problems(self, draws: Draws, states: Tensor) -> Iterator[str]:
         """Yield what a kernel with no Metropolis test gets wrong."""
@@ -140,7 +145,7 @@ class MicrocanonicalLangevin(SamplerKernel):
             yield f"the bias of method='mclmc' could not be measured, since a chain's path is chaotic or slow. {remedy}"
         if (share := 1 - draws.info["acceptance"]) > _MOST_AT_A_WALL:
             yield f"{share:.0%} of the steps were turned back at a wall, which method='mclmc' cannot follow. {remedy}"
-        elif count >= max(_FEWEST_DIVERGENT, _MOST_DIVERGENT * draws.info["iterations"] * len(self.state.x)):
+        elif self._often_diverged(draws.info):
             yield (
                 f"{count:,} steps diverged, so method='mclmc' misses a region of high curvature, such as a funnel's "
                 "neck. Reparametrise (non-centred, for a hierarchy), or use method='auto'"

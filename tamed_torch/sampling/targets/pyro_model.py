@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Independent, VonMises, constraints
 
 from tamed_torch.sampling.targets import membership, supports
 from tamed_torch.sampling.targets.bijections import onto
@@ -77,7 +77,7 @@ class PyroModel:
         if any(each != shapes[0] for each in shapes):
             raise ValueError(f"the model's sites must be the same on every call, but they vary: {shapes}")
         self.dim = {
-            name: (shape, _common([true_support(sites[name]["fn"]) for sites in probes]))
+            name: (shape, _common([_support(sites[name]["fn"]) for sites in probes]))
             for name, shape in shapes[0].items()
         }
         self.example = {name: probes[0][name]["value"].detach() for name in self.dim}
@@ -150,7 +150,7 @@ class PyroModel:
         """Return the sites of a run at values inside their supports. Those values require a gradient."""
 
         def choose(site: Site) -> Tensor:
-            name, shape, support = site["name"], tuple(site["fn"].shape()), true_support(site["fn"])
+            name, shape, support = site["name"], tuple(site["fn"].shape()), _support(site["fn"])
             if (bijection := onto(support, shape)) is None:
                 raise ValueError(
                     f"the site {name!r} has support {support}, but gradient-based sampling needs continuous values. "
@@ -187,7 +187,16 @@ class Likelihood:
                 UserWarning,
             )
             return {"observed_data": self.observed}
-        return {"log_likelihood": self.model.log_likelihood(draws) if then else {}, "observed_data": self.observed}
+        densities, observed = {}, {}
+        for name, values in (self.model.log_likelihood(draws) if then else {}).items():
+            # A masked entry is no observation, and neither is a site that `poutine.reparam` has filled in.
+            data, counts = self.observed[name], (values != 0).flatten(0, 1).any(0)
+            if counts.all():
+                densities[name], observed[name] = values, data
+            elif counts.any():
+                densities[name] = values[:, :, counts]
+                observed[name] = data[counts] if data.shape[: counts.ndim] == counts.shape else data
+        return {"log_likelihood": densities, "observed_data": observed}
 
 
 def _is_close(a: Tensor, b: Tensor) -> bool:
@@ -212,6 +221,14 @@ def _common(found: list[Any]) -> Any:
     if low is None:
         return constraints.real if high is None else constraints.less_than(high)
     return constraints.greater_than(low) if high is None else constraints.interval(low, high)
+
+
+def _support(distribution: Any) -> Any:
+    """Return a site's support. torch gives the von Mises law the whole line, on which its density has no integral."""
+    base = distribution
+    while isinstance(base, Independent):
+        base = base.base_dist
+    return constraints.interval(-math.pi, math.pi) if isinstance(base, VonMises) else true_support(distribution)
 
 
 def _like(distribution: Any) -> Tensor:
