@@ -155,9 +155,11 @@ def _diffusion(start: Point, carry: Carry, interval: Interval, step: Step) -> Te
     """Return the factor on a standard bridge over the node."""
     if interval.node.bridge is None:
         return torch.zeros_like(carry["node diffusion"])
+    # The eager engine has no bridge at the end of a node, and a kernel must agree with it.
+    root = interval.root * (interval.node.output_fraction < 1).to(start.y.dtype)
     if start.equation.is_diagonal:
-        return start.diffusion_increment(interval.root * torch.ones_like(interval.node.bridge))
-    return interval.root * start.diffusion
+        return start.diffusion_increment(root * torch.ones_like(interval.node.bridge))
+    return root * start.diffusion
 
 
 def _area(start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:

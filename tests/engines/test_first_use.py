@@ -56,3 +56,10 @@ def test_a_factor_that_stays_zero_costs_no_further_check(monkeypatch):
     assert sde.explain(x0, 40).startswith("fused")
     monkeypatch.setattr(fused, "check_against_eager", lambda *_: pytest.fail("it was checked again"))
     assert sde(x0, 40).isfinite().all()
+
+
+def test_a_kernel_for_crowded_outputs_passes_its_check_on_a_step_that_ends_at_an_output(miscompile, kernel_steps):
+    x0 = torch.randn(8, 2, requires_grad=True)
+    sde = tt.TamedEulerSDE(torch.neg, torch.sigmoid, 0.125, engine="fused", check=False)
+    sde.path(x0, [0, 0.125, 1.01, 1.05, 2]).sum().backward()
+    assert kernel_steps == {"forward": 16, "backward": 16}
