@@ -46,7 +46,7 @@ class Constants(NamedTuple):
     tables: Tensor
     constants: Tensor
     path_constants: list[Tensor]
-    rows: dict[ir.Table, Tensor | int]  # Each table of any length has its rows here, and each gradient its length.
+    rows: dict[ir.TableRow, Tensor | int]  # Each table of any length has its rows here, and each gradient its length.
 
 
 class Kernel:
@@ -95,7 +95,7 @@ class Kernel:
         for per_path in memory.path_constants:
             rows = tables.entries(_source_of(per_path.constant, tensors).to(device, self.dtype), per_path.index)
             path_constants.append(self.laid_out(rows.reshape(1, len(rows), -1), copy=True))
-        by_table: dict[ir.Table, Tensor | int] = {
+        by_table: dict[ir.TableRow, Tensor | int] = {
             node: int(numbers[node.source])
             if node.is_gradient
             else tables.packed(node, tensors[node.source].to(device, self.dtype), self.laid_out)

@@ -13,7 +13,7 @@ from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.index import Index
 
 
-def packed(table: ir.Table, values: Tensor, laid_out: Callable[..., Tensor]) -> Tensor:
+def packed(table: ir.TableRow, values: Tensor, laid_out: Callable[..., Tensor]) -> Tensor:
     """Return a copy of a table's `values` for its port. `laid_out` orders the memory of one that has paths."""
     rows = values.movedim(table.axis, 0).reshape(values.shape[table.axis], -1)
     if table.index is None:
@@ -21,12 +21,12 @@ def packed(table: ir.Table, values: Tensor, laid_out: Callable[..., Tensor]) -> 
     return laid_out(entries(rows, table.index).reshape(len(rows), -1, table.size), copy=True)
 
 
-def zeros(table: ir.Table, length: int, paths: int, like: Tensor, path_minor: bool) -> Tensor:
+def zeros(table: ir.TableRow, length: int, paths: int, like: Tensor, path_minor: bool) -> Tensor:
     """Return the memory in which a kernel adds up a table's gradient."""
     return like.new_zeros(length, table.size, paths).mT if path_minor else like.new_zeros(length, paths, table.size)
 
 
-def gradient(table: ir.Table, copies: Tensor) -> Tensor:
+def gradient(table: ir.TableRow, copies: Tensor) -> Tensor:
     """Return the sum of the paths' `copies` of a gradient, in the shape of its table."""
     length, index, axis = len(copies), table.index, table.axis
     shape = (length, *table.shape[:axis], *table.shape[axis + 1 :])

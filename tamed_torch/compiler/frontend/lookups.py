@@ -24,7 +24,7 @@ from tamed_torch.support.errors import FusionError
 
 
 def table(source: int, shape: tuple[int, ...], axis: int, is_gradient: bool = False) -> Value:
-    return whole(ir.Table(math.prod(shape), source, shape, axis, is_gradient), shape)
+    return whole(ir.TableRow(math.prod(shape), source, shape, axis, is_gradient), shape)
 
 
 def _addressed(
@@ -58,7 +58,7 @@ def lookup(row: Value, length: Value, *address: Any) -> Value:
 
 def search(row: Value, length: Value, x: Value, right: bool) -> Value:
     knots = row if row.ndim > 1 else row.select(0, 0)
-    return _entry_by_entry(ir.Search, [knots, x, length], x, "gt" if right else "ge")
+    return _entry_by_entry(ir.Bisection, [knots, x, length], x, "gt" if right else "ge")
 
 
 def count(row: Value, length: Value, x: Value, side: str) -> Value:

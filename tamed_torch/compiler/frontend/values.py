@@ -190,7 +190,7 @@ def _per_path_node(node: ir.Node, rows: Index) -> ir.Node:
         return ir.PathConstant(size, node, rows)
     if isinstance(node, ir.Map | ir.Reduce):  # The time met a per-path constant before either met the state.
         return replace(node, size=size, reads=tuple(map(per_path, node.reads)))
-    if isinstance(node, ir.Table):
+    if isinstance(node, ir.TableRow):
         return replace(node, size=size, index=rows)
     if isinstance(node, ir.TableAccess):
         reads = tuple(map(per_path, node.reads))

@@ -29,7 +29,7 @@ class TableEmitter:
             if isinstance(node, ir.AddToTable):
                 self._add(operands[0], masked(operands[1]))
                 return
-            if isinstance(node, ir.Search):
+            if isinstance(node, ir.Bisection):
                 value = self._searched(node.primitive, operands)
             elif isinstance(node, ir.Count):
                 value = self._counted(node.primitive, operands)

@@ -22,7 +22,7 @@ class MemoryLayout:
     def __init__(self, program: ir.Program, plan: Schedule) -> None:
         self.plan = plan
         self.path_constants = [node for node in program.nodes if isinstance(node, ir.PathConstant)]
-        self.row_tables = [node for node in program.nodes if isinstance(node, ir.Table)]
+        self.row_tables = [node for node in program.nodes if isinstance(node, ir.TableRow)]
         # This counts the ports of each kind, in the order in which a launch passes them.
         self.ports = {
             "carried": len(program.updates),
@@ -51,7 +51,7 @@ class MemoryLayout:
         before = list(self.ports.values())[: list(self.ports).index(kind)]
         return argument("ports")[sum(before) + number]
 
-    def table_port(self, table: ir.Table) -> Expression:
+    def table_port(self, table: ir.TableRow) -> Expression:
         return self.port("row tables", self.row_tables.index(table))
 
     def array(self, node: ir.Node) -> Expression:

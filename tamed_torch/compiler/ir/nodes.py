@@ -116,7 +116,7 @@ class Rearranged(Constant):
 
 
 @dataclass(eq=False)
-class Table(Shared):
+class TableRow(Shared):
     """This node is a row of a table that stays in torch's memory, and whose length is an argument of the kernel.
 
     The table has the given `shape`, but for its length along `axis`. Its `source` is the number of the tape's call that
@@ -256,9 +256,9 @@ class TableAccess(Computed):
     uniform: bool
 
     @property
-    def table(self) -> Table:
+    def table(self) -> TableRow:
         table = self.reads[0].node
-        assert isinstance(table, Table)
+        assert isinstance(table, TableRow)
         return table
 
     @property
@@ -275,8 +275,8 @@ class AddToTable(TableAccess):
 
 
 @dataclass(eq=False)
-class Search(TableAccess):
-    """A search bisects third[i] rows for the first whose entry compares with second[i] as the primitive says."""
+class Bisection(TableAccess):
+    """This node searches third[i] rows for the first whose entry compares with second[i] as the primitive says."""
 
     primitive: str
 
@@ -393,7 +393,7 @@ class Program:
         """Return how many numbers the program holds in lookup tables and fixed arrays."""
         indices = [read.index for node in self.nodes for read in node.reads]
         indices += [node.index for node in self.nodes if isinstance(node, PathConstant)]
-        indices += [node.index for node in self.nodes if isinstance(node, Table) and node.index]
+        indices += [node.index for node in self.nodes if isinstance(node, TableRow) and node.index]
         indices += [target for node in self.nodes if isinstance(node, Assemble) for target in node.targets]
         fixed = [node for node in self.nodes if isinstance(node, Constant) and isinstance(node.source, np.ndarray)]
         return sum(index.table_entries for index in indices) + sum(node.size for node in fixed)
