@@ -153,7 +153,7 @@ def _length(start: Point, carry: Carry, interval: Interval, step: Step) -> Tenso
 
 def _diffusion(start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:
     """Return the factor on a standard bridge over the node."""
-    if interval.node.bridge is None:
+    if interval.node.bridge is None or interval.node.output_fraction is None:
         return torch.zeros_like(carry["node diffusion"])
     # The eager engine has no bridge at the end of a node, and a kernel must agree with it.
     root = interval.root * (interval.node.output_fraction < 1).to(start.y.dtype)

@@ -51,7 +51,7 @@ def nodes_behind(outputs: Iterable[Tensor], seen: set[Any], first: int = 0) -> I
 
 
 def _node(tensor: Tensor) -> Any:
-    with torch_internals.without_function_modes(), torch_internals.without_dispatch_modes():
+    with torch_internals.without_function_modes():
         return tensor.grad_fn or torch.autograd.graph.get_gradient_edge(tensor).node
 
 
