@@ -9,8 +9,10 @@ import torch.nn.functional as F
 from torch import nn
 
 import tamed_torch as tt
+from tamed_torch.compiler.backend import nvrtc
 from tamed_torch.compiler.frontend import tables
 from tamed_torch.engines import fused, recording
+from tests.helpers import needs_nvrtc
 
 PATHS, STEPS, DT = 19, 20, 0.05
 LENGTHS = (5, PATHS, 2, 300)
@@ -128,6 +130,19 @@ def test_each_back_end_and_mapping_reads_tables(backend, within, lanes_within, k
         *(with_gradients(run(sde, y0, steps=2), leaves) for run in (solved, euler)), rtol=1e-3, atol=1e-4
     )
     assert kernel_steps["backward"] == 2
+
+
+@pytest.mark.parametrize("within", [False, True])
+def test_nvrtc_compiles_tables_of_16_bits(within, lanes_within, monkeypatch):
+    needs_nvrtc()
+    lanes_within(within)
+    sources, build = set(), fused.Traced.kernel
+    monkeypatch.setattr(fused.Traced, "kernel", lambda self, at: sources.add(self.source("cuda")) or build(self, at))
+    count, embedding = LOOKUPS["a count"], LOOKUPS["an embedding"]
+    sde = Driven(lambda ts, c, t, y: count(ts, c.half(), t, y).sin() + embedding(ts, c.bfloat16(), t, y).sin())
+    sde.take(6)
+    solved(sde, torch.randn(PATHS, 2), steps=2).sum().backward()
+    assert [nvrtc.compile_cubin(source, 80)[0][:4] for source in sources] == [b"\x7fELF"] * 2
 
 
 def test_a_step_that_some_paths_split_adds_each_paths_own_nodes_to_the_gradient(fixed_costs, kernel_steps):
