@@ -17,10 +17,13 @@ from tamed_torch.solving.grid import as_column
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.work import Work
 from tamed_torch.support import transforms
-from tamed_torch.support.errors import TamingWarning, warn
+from tamed_torch.support.errors import StepWarning, TamingWarning, warn
 from tamed_torch.support.tensors import is_plain
 
 _SHARP = 0.01  # A judgement: so small a share of the crossings may lack a gradient, as those from a kink of `stop` do.
+# Judgements: an output is in doubt if this share of the paths stop in its step, and their times spread over this share
+# of a step.
+_IN_ONE_STEP, _SPREAD, _ENOUGH_PATHS = 0.1, 0.2, 200
 _RESOLVED = 0.01  # A judgement: stop times must be resolved to this share of the time until them.
 
 
@@ -34,7 +37,7 @@ def check_the_start(carry: dict[str, Tensor]) -> None:
 
 
 def check_the_end(
-    events: Events, driver: Driver, solved: Solved, found: Solution, results: Sequence[Tensor], starts: np.ndarray
+    events: Events, driver: Driver, solved: Solved, found: Solution, results: Sequence[Tensor], times: np.ndarray
 ) -> None:
     """Warn of a gradient that a stop spoils, and of stops that cannot be trusted."""
     end, log = solved.carry, solved.log
@@ -43,12 +46,14 @@ def check_the_end(
     if driver.check and is_plain(log.x0) and log.steps:
         with torch.no_grad():
             problems = [
-                None if events.soft else _rounded_times(found, starts, driver.problem.grid.dt),
+                None if events.soft else _rounded_times(found, times[:1].ravel(), driver.problem.grid.dt),
                 events.reset and _endless_resets(solved, driver.solver),
                 surfaces.problem(solved, driver.solver),
             ]
         for problem in filter(None, problems):
             log.warn(problem, TamingWarning)
+        if not (events.reset or log.has_warned) and (rough := _unresolved_survival(driver, solved, found, times)):
+            warn(rough, StepWarning)
     if not any(each.requires_grad for each in results):
         return
     if events.soft and is_plain(log.x0) and surfaces.has_a_kink_at_the_start(solved):
@@ -93,6 +98,27 @@ def _rounded_times(found: Solution, starts: np.ndarray, dt: float) -> str | None
     return (
         f"stop_time is {found.stop_time.dtype}, which near {t0:.6g} holds only times about {spacing:.2g} apart. Use "
         "float64, or count the time from a nearer origin"
+    )
+
+
+@torch.no_grad()
+def _unresolved_survival(driver: Driver, solved: Solved, found: Solution, times: np.ndarray) -> str | None:
+    """The bridge tells whether a path has stopped in a step, but only roughly when."""
+    grid, paths = driver.problem.grid, len(found.stop_time)
+    h, table = grid.dt / 2**driver.solver.refine, times.reshape(len(times), -1).astype(np.float64)
+    places = (table - (grid.t0 if np.ptp(table[0]) == 0 else table[0])) / h
+    if not (is_inside := np.abs(places - places.round()) > 0.05)[:-1].any() or paths < _ENOUGH_PATHS:
+        return None
+    if len(stops := found.stop_time[found.stop_time.isfinite()]) and not stops.std() > _SPREAD * h:
+        return None  # The drift decides when these paths stop, and the chord follows that.
+    losses = -np.diff(found.survival.cpu().numpy(), axis=0) * h / np.maximum(np.diff(table, axis=0), 1e-9 * h)
+    shares = (losses * is_inside[1:]).mean(1)[:-1]
+    if not shares.max(initial=0) > _IN_ONE_STEP or not driver.problem.has_noise(solved.log.x0):
+        return None
+    return (
+        f"the step is too long for this answer: an output lies inside a step in which about {min(1, shares.max()):.0%} "
+        "of the paths stop, and the survival is known only roughly between grid points. Put the times on the grid, or "
+        f"use dt={h * min(0.5, _IN_ONE_STEP / 4 / shares.max()):.1g}"
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.interop import event_checks, protocol
+from tamed_torch.interop import batch_checks, event_checks, protocol
 from tamed_torch.interop.events import Events
 from tamed_torch.interop.request import Request
 from tamed_torch.interop.sdeint import sdeint
@@ -141,17 +141,19 @@ def _solution(request: Request, source: Any, events: Events, first_step: int) ->
             driver.problem.grid, times, {name: carry[name] for name in driver.outputs}, request.seed()
         )
         solved = driver.solve(carry, span)
-    found = _checked(request, events, driver, solved, span, events.solution(solved, times, ends_inside), times[:1])
+    found = _checked(request, events, driver, solved, span, events.solution(solved, times, ends_inside), times)
+    if table and driver.check:
+        batch_checks.check_the_windows(table, windows, solved, found)
     return _padded(found, table.is_given) if table and not table.is_given.all() else found
 
 
 def _checked(
-    request: Request, events: Events, driver: Driver, solved: Solved, span: Span, found: Solution, starts: np.ndarray
+    request: Request, events: Events, driver: Driver, solved: Solved, span: Span, found: Solution, times: np.ndarray
 ) -> Solution:
     """Give the warnings that a solve deserves, and return its result in the user's dtype, with the report."""
     cast = [each.to(request.y0.dtype) for each in (found.ys, found.survival, *found.integrals.values())]
     results = [*cast, found.stop_time]
-    event_checks.check_the_end(events, driver, solved, found, results, starts.ravel())
+    event_checks.check_the_end(events, driver, solved, found, results, times)
     totals = dict(zip(found.integrals, cast[2:], strict=True))
     if driver.check:
         event_checks.check_the_integrals(solved, totals)

@@ -63,7 +63,7 @@ class Driver:
 
     def solve(self, carry: Carry, span: Span) -> Solved:
         """Take the steps of `span`, which also has the seed, and says where to save the outputs."""
-        dense: list[Observer] = [DenseOutput(name) for name in self.outputs if span.dense]
+        dense: list[Observer] = [DenseOutput(name, self.solver.stepper.traits) for name in self.outputs if span.dense]
         if interpolation := Interpolation.of(self.problem, self.solver.stepper.traits, self.outputs, carry, span):
             dense += interpolation.observers
         solver, saved = self._checked(*dense), [each.name for each in dense] or self.outputs

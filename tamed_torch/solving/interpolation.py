@@ -53,6 +53,7 @@ class Interpolation:
     outputs: Sequence[str]
     source: noise.Source
     noise_shape: tuple[int, ...]
+    traits: Traits
 
     @classmethod
     def of(
@@ -67,6 +68,8 @@ class Interpolation:
             return None
         observers = [_AtTheOutput("node length", y.new_ones(len(y)), _length)]
         observers += [each for name in outputs for each in _ends(name, carry[name])]
+        if traits.settled or traits.runs_while:
+            observers.append(_AtTheOutput("node aim of y", y, lambda start, carry, interval, step: aim_of(step, "y")))
         if given is None or given.bridges:
             columns = () if equation.is_diagonal else equation.noise_shape
             observers.append(_AtTheOutput("node diffusion", y.new_zeros(()).expand(*y.shape, *columns), _diffusion))
@@ -77,7 +80,7 @@ class Interpolation:
             return None
         for each in observers:
             each.first = each.first.contiguous()
-        return cls(list(observers), outputs, span.source(y), equation.noise_shape)
+        return cls(list(observers), outputs, span.source(y), equation.noise_shape, traits)
 
     def covers(self, kept: Sequence[Tensor], slots: np.ndarray, asked: np.ndarray, wanted: DenseOutputs) -> np.ndarray:
         """Tell which outputs lie in the nodes that a pass has kept.
@@ -99,9 +102,11 @@ class Interpolation:
         for name in self.outputs:
             before, after = nodes[f"node start of {name}"], nodes[f"node end of {name}"]
             fraction = share.reshape(*share.shape, *[1] * (before.ndim - 2))
-            inside = before + fraction * (after - before)
+            inside = before + fraction * (nodes.get(f"node aim of {name}", after) - before)
             if name == "y" and bridge is not None:
                 inside = inside + per_path_product(nodes["node diffusion"], bridge)
+            if name == "y" and self.traits.settled:
+                inside = self.traits.settled(inside, before, after)
             found.append(torch.where(fraction == 1, after, inside))
         return tuple(found)
 
@@ -142,7 +147,7 @@ def _put(target: Tensor, rows: Tensor, mask: Tensor, values: Tensor) -> None:
 def _ends(name: str, first: Tensor) -> list[_AtTheOutput]:
     return [
         _AtTheOutput(f"node start of {name}", first, lambda start, carry, interval, step: carry[name]),
-        _AtTheOutput(f"node end of {name}", first, lambda start, carry, interval, step: aim_of(step, name)),
+        _AtTheOutput(f"node end of {name}", first, lambda start, carry, interval, step: step.carry[name]),
     ]
 
 

@@ -5,6 +5,7 @@ step is run again for those that are left.
 """
 
 import itertools
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -22,6 +23,11 @@ from tamed_torch.support.tensors import is_plain
 
 # A rough estimate of the steps that cost as much as starting a run does. It changes the speed, and no result.
 _STEPS_WORTH_A_START = {"eager": 2, "fused": 256}
+_MANY_PASSES = 100  # A judgement.
+_SLOW = (
+    "tamed_torch: this solver takes a step again for each time inside it, and has now repeated the run %d times. To "
+    "take each step once, round the times to multiples of dt, or use a shorter dt"
+)
 
 
 def span_for(grid: Grid, times: np.ndarray, outputs: Carry, seed: int) -> Span:
@@ -46,7 +52,7 @@ def run(
     if not (np.diff(span.keep) == 0).any() and not (span.dense and span.dense.owners is not None):
         outcome = execution.run(state, span)
         return replace(outcome, kept=tuple(map(_with_start, outcome.kept, state)))
-    outputs, device = _Collector(state, span, interpolation), state[0].device
+    outputs, device, repeats = _Collector(state, span, interpolation), state[0].device, 0
     plans = {name: _pieces(span.steps, outputs.crowded, gap) for name, gap in _STEPS_WORTH_A_START.items()}
     for steps in plans["eager" if plans["eager"] == plans["fused"] else new_execution().foresee(state, span).name]:
         missing = np.arange(*span.slots(steps).indices(len(span.keep)))
@@ -56,6 +62,8 @@ def run(
         missing = outputs.read(outcome.kept, missing)
         while len(missing):
             assert earlier is not None
+            if (repeats := repeats + len(steps)) - len(steps) < _MANY_PASSES * len(span.steps) <= repeats:
+                logging.getLogger("tamed_torch").warning(_SLOW, _MANY_PASSES)
             (snapshot, generators), again = earlier, range(steps.start, span.keep[missing[-1]] + 1)
             with randomness.replaying(generators, device):
                 repeated = execution.run_again(snapshot, state, outputs.asking(missing, span.unseen(), again))

@@ -112,6 +112,8 @@ class Traits(NamedTuple):
     runs_while: str | None = None  # A part (paths,) that is 0 for good once a step no longer changes the path.
     # The parts that a first, idle step fills. On the run's own engine, a resumed run gets the bits of an unbroken one.
     primed: tuple[str, ...] = ()
+    # From an output on the way to `Step.aim`, and the states before and after the step, this gives the output proper.
+    settled: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     drifts: int = 1  # The evaluations of the drift in a step.
     outputs: tuple[str, ...] = ("y",)  # The parts of the carry that a solve saves.
 

@@ -66,6 +66,27 @@ class PathWindows:
         times = {name: self._users_time(part) for name, part in solved.carry.items() if name == "stop_time"}
         return solved._replace(carry=solved.carry | times, saved=saved), span
 
+    @torch.no_grad()
+    def spoils_gradients(self, solved: Solved) -> bool:
+        """Tell whether a function is not finite for a path that waits at the first time, or has ended by the last."""
+        problem, last = self.driver.problem, float(self._times.values.max())
+        ends = (
+            (self._grid.t0, self._y0, self._opens > self._grid.first),
+            (last, solved.carry["y"], self._times.values[-1] < last),
+        )
+        with problem.equation.watcher.undone(self._y0.device) as reach:
+            for time, y, is_idle in () if reach.iterators else ends:
+                point = problem.at(time, y.detach().clone())
+                for value in (
+                    point.drift,
+                    point.noise_size,
+                    *(form(point.t, point.y) for form in problem.equation.followers),
+                ):
+                    is_lost = ~value.reshape(len(y), -1).isfinite().all(1) & y.reshape(len(y), -1).isfinite().all(1)
+                    if (is_lost.cpu().numpy() & is_idle).any():
+                        return True
+        return False
+
     def _within(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the fraction of each step at which each path's window opens, and the share of the step within it."""
         low = (self._opens - steps).clip(0, 1)

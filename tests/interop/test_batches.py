@@ -146,6 +146,38 @@ def test_one_time_for_each_path_returns_the_start():
     assert torch.equal(tt.solve(Forced(1.0), ones(2, 1), table([0], [0.05]), 0.01).ys, ones(1, 2, 1))
 
 
+def test_a_drift_that_is_not_finite_outside_a_paths_window_warns_of_the_gradient():
+    rate, starts = ones(()).requires_grad_(), table([0, 0.5]).flatten()[:, None]
+
+    def gradient(age):
+        sde = tt.TamedEulerSDE(lambda t, x: rate * age(t - starts).sqrt(), 0.0, taming="adaptive", engine="eager")
+        return torch.autograd.grad(tt.solve(sde, ones(2, 1), table([0, 1], [0.5, 1.5])).ys[1].sum(), rate)[0]
+
+    with pytest.warns(tt.TamingWarning, match="outside its own times"):
+        gradient(lambda age: age)
+    assert gradient(torch.relu).item() == pytest.approx(4 / 3, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.NonFiniteWarning")
+def test_a_drift_that_reads_the_time_only_later_is_named():
+    sde = tt.TamedEulerSDE(lambda t, x: (t if x.max() > 1.5 else 1) + 0 * x, 0.0, 0.1, engine="eager", alpha=0)
+    with pytest.warns(tt.TamingWarning, match="0 \\* t"):
+        tt.solve(sde, ones(2, 1), table([0, 1], [5, 6]))
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_survival_inside_a_step_in_which_many_paths_stop_warns(soft):
+    def survival(dt):
+        sde = tt.TamedEulerSDE(torch.zeros_like, 1.0, dt, engine="eager")
+        found = tt.solve(sde, torch.zeros(4000, 1), [0, 0.03, 0.2], seed=0, stop=lambda t, y: 0.2 - y, soft=soft)
+        return found.survival[1].mean()
+
+    with pytest.warns(tt.StepWarning) as caught:
+        survival(0.1)
+    (advice,) = (str(each.message).rpartition("dt=")[2] for each in caught if "output lies inside" in str(each.message))
+    assert abs(survival(float(advice)) - math.erf(0.2 / 0.06**0.5)) < 0.04
+
+
 Pair = collections.namedtuple("Pair", "x v")
 FORMS = {
     "image": (lambda y: y.reshape(*y.shape[:-1], 2, 3), lambda y: y.flatten(1, 2)),

@@ -101,9 +101,18 @@ def test_a_module_with_constant_noise(sigma):
     check(lambda ts: sde.path(start(), ts, seed=4), [rate])
 
 
-def test_a_wall_has_its_own_dense_output_and_keeps_it():
-    sde, options = Cubic("diagonal"), {"seed": 1, "engine": "eager", "check": False, "bounds": (-1.0, 1.0)}
+@pytest.mark.parametrize("boundary", [None, "reflect", "periodic"])
+def test_outputs_beside_a_bound_take_one_pass(boundary, repeats):
+    sde, options = Cubic("diagonal"), {"seed": 1, "engine": "eager", "check": False, "bounds": (-1.0, 1.01)}
+    options["boundary"] = boundary
     check(lambda ts: tt.sdeint(sde, start(), ts, method="euler", dt=0.125, options=options), [sde.rate, sde.size])
+    assert not repeats
+
+
+def test_a_solver_that_repeats_its_steps_says_so(caplog):
+    options = {"seed": 1, "engine": "eager", "check": False, "linear": torch.neg, "guard": False}
+    tt.sdeint(Cubic("diagonal"), start(), np.linspace(0, 0.1, 110).tolist(), dt=0.1, options=options)
+    assert ["round the times" in each.message for each in caplog.records] == [True]
 
 
 def test_a_given_brownian_motion_gives_torchsdes_lines_in_one_pass(repeats):

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from tamed_torch.compiler.frontend.splicing import recorded_once, recorded_unevaluated
 from tamed_torch.solving.observers.observer import Observer
-from tamed_torch.solving.stepper import Carry, Interval, Point, Step
+from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Traits
 
 
 class DenseOutput(Observer):
     """Holds the part `source` at the fraction θ of a step that the engine asks for."""
 
-    def __init__(self, source: str) -> None:
-        self.name, self.source = f"dense {source}", source
+    def __init__(self, source: str, traits: Traits) -> None:
+        self.name, self.source, self._settled = f"dense {source}", source, traits.settled if source == "y" else None
 
     def init(self, carry: Carry) -> Tensor:
         return carry[self.source]
@@ -21,6 +21,7 @@ class DenseOutput(Observer):
         if (fraction := interval.node.output_fraction) is None:
             return carry[self.name]
         inside = dense_value(start, carry, interval, step, self.source)
+        inside = self._settled(inside, carry["y"], step.carry["y"]) if self._settled else inside
         return chosen(fraction, carry[self.name], inside, step.carry[self.source])[0]
 
 

@@ -15,6 +15,9 @@ class Periodic(Constraint):
 
     period: Period
 
+    def __post_init__(self) -> None:
+        self.traits = self.inner.traits._replace(settled=lambda y, before, after: self.period.wrap(y))
+
     def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
         return self.period.wrap(y)
 

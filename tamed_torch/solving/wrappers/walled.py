@@ -27,7 +27,15 @@ class Walled(Constraint):
     chooses: bool
 
     def __post_init__(self) -> None:
-        self.traits = self.inner.traits._replace(weak_order=1)
+        self.traits = self.inner.traits._replace(weak_order=1, settled=self._settled)
+
+    def _settled(self, y: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """Mirror an output, unless its step shows that the wall truncates.
+
+        No later step starts from an output, so a plain mirror costs no order even under correlated noise.
+        """
+        is_truncated = (self.bounds.room(before)[0] < 0) | (self.bounds.room(after)[0] <= 0)
+        return torch.where(is_truncated, y, self.bounds.fold(y)) if self.chooses else self.bounds.fold(y)
 
     def constrain(self, y: Tensor, start: Point, interval: Interval) -> Tensor:
         on_wall = self.bounds.clamp(y)
