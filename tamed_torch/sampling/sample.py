@@ -12,13 +12,14 @@ from torch.distributions import MixtureSameFamily
 from tamed_torch.brownian import noise
 from tamed_torch.engines.choice import ENGINES
 from tamed_torch.sampling import limits, provenance, starts
+from tamed_torch.sampling.chain_count import chains_for
 from tamed_torch.sampling.draws import Draws
 from tamed_torch.sampling.forecast import Forecast
 from tamed_torch.sampling.kernels import KERNELS
 from tamed_torch.sampling.record import Record
 from tamed_torch.sampling.run import RunSettings, SamplerRun, warmed_up
 from tamed_torch.sampling.selection import Keep
-from tamed_torch.sampling.stopping import StoppingRule, chains_for, first_check
+from tamed_torch.sampling.stopping import StoppingRule, first_check
 from tamed_torch.sampling.targets import supports
 from tamed_torch.sampling.targets.target import Target
 from tamed_torch.support import checks, files
@@ -69,7 +70,7 @@ def sample(
             It may be left out for a distribution or a Pyro model, or if `init` or `resume` gives the shape.
         init: The starting points, `(chains, *shape)` or `(1, *shape)`, or a dict of them. By default the chains start
             at standard normals or at a distribution's own samples, drawn again where the energy is not finite.
-        chains: The number of chains. The default is `len(init)`, or a number that suits `ess`, or else 128.
+        chains: The number of chains. The default is `len(init)`, or one that suits `ess` and the device, or else 128.
         draws: The number of draws to keep from each chain, by default 1,000. With `ess`, it is the most to keep.
         ess: If given, sampling stops as soon as every coordinate has this bulk and tail effective sample size, and an
             R-hat below 1.01.
@@ -231,13 +232,13 @@ def _starts(
     if init is not None:
         x = target.unconstrained(init).to(device, dtype)
         if ess and chains is None and len(x) == 1:
-            chains = chains_for(ess, target.size, x.device, ranks.size)
+            chains = chains_for(ess, target.size, x.device, ranks)
         refuse_too_many(chains or len(x), x)
         return starts.given(target, x, chains)
     like = torch.empty(0, dtype=dtype, device=device)
     if ess and chains is None:
         limits.refuse_too_wide(2, target.size, like)
-        chains = chains_for(ess, target.size, target.infer_like(2, dtype, device).device, ranks.size)
+        chains = chains_for(ess, target.size, target.infer_like(2, dtype, device).device, ranks)
     chains = chains or DEFAULT_CHAINS
     refuse_too_many(chains, like)
     return starts.drawn(target, target.infer_like(chains, dtype, device), seed)

@@ -1,4 +1,4 @@
-"""Decides how many chains to run for `ess=`, and when they have drawn enough. Nothing here depends on a timing."""
+"""Decides when the chains of a run with `ess=` have drawn enough. Nothing here depends on a timing."""
 
 import math
 
@@ -10,23 +10,11 @@ from tamed_torch.sampling.record import Record
 
 MOST_R_HAT = 1.01  # Vehtari et al. (2021) recommend this limit.
 # The numbers below are judgements, which trade the cost of checking against that of drawing more than is needed.
-# R-hat is near 1 only once each chain has an ESS of its own of some hundreds, so more chains would draw more in all.
-_ESS_A_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS = 250, 4, 128
-# But a small state has a chain in each SIMD lane, and the lanes share one pass over the data.
-_LANES, _SMALL_STATE = 16, 256
 _FEWEST_DRAWS, _SUSPECTS = 100, 64  # A check needs this many draws a chain, and examines this many coordinates first.
 # Between two checks the draws grow by the estimated shortfall times this margin, within these limits.
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.03, 1.1, 2.0
 _MOST_DRAWS_AN_EFFECTIVE_ONE = 200  # This limits a run for which the user has set no `draws`.
 _HOPELESS_R_HAT, _PATIENCE = 1.3, 4000  # A run gives up if R-hat is still this large after this many draws a chain.
-
-
-def chains_for(ess: int, size: int, device: torch.device, ranks: int) -> int:
-    """Return the number of chains that should reach this effective sample size with the least work."""
-    if device.type != "cpu":
-        return _MOST_CHAINS
-    fewest = _LANES if size <= _SMALL_STATE else _FEWEST_CHAINS
-    return max(min(2 ** round(math.log2(ess / _ESS_A_CHAIN)), _MOST_CHAINS), fewest, ranks)
 
 
 def first_check(ess: int, chains: int) -> int:
