@@ -14,8 +14,8 @@ from weakref import WeakKeyDictionary
 import torch
 
 from tamed_torch.compiler.backend.cuda import BLOCK
-from tamed_torch.compiler.backend.render import WARP
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.long_sums import WARP
 from tamed_torch.compiler.ir.vectorise import cost_within, within_a_path
 
 # Dispatching one torch operation takes a few microseconds, which is about this many instructions.

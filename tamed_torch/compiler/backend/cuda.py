@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,7 @@ from tamed_torch.support.errors import KernelError
 
 # The sizes below and the dialect's 16 accumulators are judgements, since no GPU has been measured.
 DIALECT = Dialect(("base.h", "cuda.h", "series.h", "special.h", "noise.h"), "cuda", None, 16)
-# A block has four warps. The entry preludes state the same number in `__launch_bounds__`.
+# Where a thread carries a path, a block has four warps. cuda_entry.h states the same number in `__launch_bounds__`.
 BLOCK = 128
 # A launch has at most this many tasks, and about this many bytes of arenas and totals. Higher limits would fill a
 # larger GPU, but take more of its memory.
@@ -41,22 +42,25 @@ class Cuda:
         key = "\n".join((f"NVRTC {nvrtc.version()} sm_{self._architecture}", *nvrtc.OPTIONS, source))
         path = cache.fetch(key, ".cubin", lambda: nvrtc.compile_cubin(source, self._architecture)[0])
         image = np.fromfile(path, np.uint8)
+        stated = re.match(r"#define PATH_THREADS (\d+)", source)  # A kernel whose blocks carry paths states their size.
+        threads = int(stated[1]) if stated else BLOCK
         with self._current():
             module = driver.get("cuModuleLoadData", image.ctypes.data)
-            return functools.partial(self._launch, driver.get("cuModuleGetFunction", module, b"run"))
+            return functools.partial(self._launch, driver.get("cuModuleGetFunction", module, b"run"), threads)
 
     def tasks(self, tiles: int, scratch_bytes: int, *, has_totals: bool, walks: bool) -> int:
         return min(tiles, _MOST_THREADS, max(BLOCK, _MOST_SCRATCH // max(scratch_bytes, 1)))
 
     def launch_config(self, tasks: int, *, shares_work: bool) -> LaunchConfig:
+        # A block that carries a path counts as `BLOCK` workers, whatever its size.
         return LaunchConfig(tasks * (BLOCK if shares_work else 1), tasks)
 
-    def _launch(self, function: int, words: np.ndarray, workers: int) -> None:
+    def _launch(self, function: int, threads: int, words: np.ndarray, workers: int) -> None:
         # The driver copies the parameters before it returns. The tensors that they point to belong to this
         # same stream, so torch's allocator cannot hand them out again until the kernel has ended.
         parameters = np.array([words.ctypes.data], np.uint64)
         stream = torch.cuda.current_stream(self._index).cuda_stream
-        grid, block = (-(-workers // BLOCK), 1, 1), (BLOCK, 1, 1)
+        grid, block = (-(-workers // BLOCK), 1, 1), (threads, 1, 1)
         with self._current():
             driver.call("cuLaunchKernel", function, *grid, *block, 0, stream, parameters.ctypes.data, None)
 

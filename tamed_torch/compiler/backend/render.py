@@ -11,12 +11,14 @@ import torch
 from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.ir import loops
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.block import BlockEmitter
+from tamed_torch.compiler.ir.block_size import block_size
 from tamed_torch.compiler.ir.emitter import Emitter
+from tamed_torch.compiler.ir.long_sums import MOST_WARPS, WARP, with_sums_split
 from tamed_torch.compiler.ir.time_loop import TaskCode, time_loop
 from tamed_torch.compiler.ir.vectorise import within_a_path
 from tamed_torch.compiler.ir.within_path import WithinPathEmitter
 
-WARP = 32
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "mod": "%", "lt": "<", "le": "<=", "gt": ">", "ge": ">=",
     "eq": "==", "ne": "!=", "bitwise_and": "&", "logical_and": "&&", "either": "||",
@@ -68,15 +70,17 @@ def header_text(name: str) -> str:
 def render(program: ir.Program, dialect: Dialect, dtype: torch.dtype, within: bool = False) -> tuple[str, TaskCode]:
     """Return a kernel's source, and the code of the task that it was printed from."""
     name, width = dialect.name + "_within" * within, dialect.width(dtype)
+    program, warps = (program, 1) if dialect.vector_bytes else (with_sums_split(program), MOST_WARPS)
     if within:
-        program = within_a_path(program, width)
-        emitter: Emitter = WithinPathEmitter(program, width, always_shares=not dialect.vector_bytes)
+        program = within_a_path(program, width, warps)
+        emitter: Emitter = WithinPathEmitter(program, width) if dialect.vector_bytes else BlockEmitter(program)
     else:
-        emitter = Emitter(program, dialect.lanes(dtype), width, dialect.accumulators)
+        emitter = Emitter(program, dialect.lanes(dtype), width, dialect.accumulators, warps=warps)
     code = time_loop(program, emitter)
     fixed_size = 0 if program.attempt else code.arena_size  # The size of a walk's arena depends on its depth.
     opening = "DEVICE void run_task(const Arguments& a, index task, Array arena, Array totals)"
     parts = [
+        f"#define PATH_THREADS {block_size(program)}\n" if isinstance(emitter, BlockEmitter) else "",
         prelude(dialect, dtype),
         f"#define ARENA_SIZE {fixed_size}\n{header_text(f'{name}.h')}{header_text('within.h')}" if within else "",
         header_text("cpu_survivors.h") if code.runs_on_a_list else "",

@@ -15,7 +15,7 @@ from tamed_torch.compiler.ir.loops import GROUP, ONE, ROW, SHORT, ZERO, Expressi
 from tamed_torch.compiler.ir.memory import MemoryLayout
 from tamed_torch.compiler.ir.reroll import find_repetitions
 from tamed_torch.compiler.ir.schedule import FusionGroup, Region, schedule
-from tamed_torch.compiler.ir.vectorise import VECTORS_PER_BLOCK, LoopReduction
+from tamed_torch.compiler.ir.vectorise import LoopReduction, block_length
 
 # A reduction's loop is unrolled if it takes at most this many instructions for each entry. The limit is a judgement: in
 # a heavier loop, other work hides a partial sum's trip to memory, and unrolling only lengthens the build.
@@ -29,7 +29,7 @@ class Emitter(loops.Builder):
     """This emitter maps paths to lanes, and is the base of the emitter that maps one path's entries to lanes.
 
     A group has `lanes` paths. A long sum deals its terms out to `ways` partial sums, and a matrix product keeps at most
-    `accumulators` outputs in registers.
+    `accumulators` outputs in registers. `warps` is as in `block_length`.
     """
 
     def __init__(
@@ -40,10 +40,11 @@ class Emitter(loops.Builder):
         accumulators: int,
         max_in_variables: int = SHORT,
         alignment: int = 1,
+        warps: int = 1,
     ) -> None:
         super().__init__()
         self._program, self.lanes, self.ways, self._accumulators = program, lanes, ways, accumulators
-        self.plan = schedule(program, max_in_variables, alignment)
+        self.plan, self.warps = schedule(program, max_in_variables, alignment), warps
         self._draws_ahead = program.paths == 1 < lanes
         # A lone group waits for each step's result, and a single block of noise is drawn while it waits.
         self._blocks_held: Term = Expression("TOGETHER") if program.paths > 2 * lanes else 1
@@ -346,7 +347,7 @@ class Accumulator:
         primitive, start, interleaved = reduction
         self._out, self._primitive, self._start, self._count = out, primitive, loops.splat(start), count
         self._ways = out.ways if interleaved else 1
-        self._block = VECTORS_PER_BLOCK * self._ways if interleaved else count
+        self._block = block_length(count, out.ways, out.warps) if interleaved else count
         self._partial = out.declare("vreal", f"{name}_partial", sizes=[self._ways])
         self._total = out.declare("vreal", f"{name}_total", self._start) if count > self._block else None
         self._clear()

@@ -6,7 +6,7 @@ array that only such loops read is laid out with that axis innermost.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -27,6 +27,8 @@ _REUSE_TO_PACK = 4
 # A long sum is added up in blocks of this many vectors, so that threads can share it. Smaller blocks would share better
 # but leave more partial sums to add. Changing the number changes how sums round.
 VECTORS_PER_BLOCK = 128
+# A shorter block than this would cost a warp more in shuffles than in terms.
+_FEWEST_VECTORS = 4
 
 
 class Instruction(NamedTuple):
@@ -70,9 +72,27 @@ class TotalLoop(VectorLoop, ir.Total):
     """This vector loop adds to its target, which lies among the totals."""
 
 
-def within_a_path(program: ir.Program, width: int) -> ir.Program:
+def block_length(count: int, width: int, warps: int) -> int:
+    """Return how many terms make a block of a sum of `count`, so that `warps` vectors can share the sum."""
+    return width * min(max(-(-count // (width * warps)), _FEWEST_VECTORS), VECTORS_PER_BLOCK)
+
+
+def within_a_path(program: ir.Program, width: int, warps: int = 1) -> ir.Program:
     """Return the program with vector loops of `width` lanes in place of its maps, reductions and products."""
-    return _Vectoriser(program, width).rewritten()
+    return _Vectoriser(program, width, warps).rewritten()
+
+
+def restaged(
+    program: ir.Program, stages: dict[str, tuple[ir.Node, ...]], successor: Callable[[ir.Node], ir.Node]
+) -> ir.Program:
+    """Return the program with new stages, in which the `successor` of each of its results stands for that result."""
+
+    def new(old: Any) -> Any:
+        return tuple(map(new, old)) if isinstance(old, tuple) else successor(old)
+
+    attempt = program.attempt and ir.AttemptNodes(*map(new, vars(program.attempt).values()))
+    sums = tuple(replace(entry, node=new(entry.node)) for entry in program.sums)
+    return replace(program, stages=stages, updates=new(program.updates), sums=sums, attempt=attempt)
 
 
 def cost_within(program: ir.Program, width: int) -> float:
@@ -115,8 +135,8 @@ def access_cost(index: Index, axis: int, width: int) -> float:
 
 
 class _Vectoriser:
-    def __init__(self, program: ir.Program, width: int) -> None:
-        self._program, self._width = program, width
+    def __init__(self, program: ir.Program, width: int, warps: int) -> None:
+        self._program, self._width, self._warps = program, width, warps
         self._made: list[ir.Node] = []
         self._new: dict[ir.Node, ir.Read] = {}  # This says where the entries of each old node now lie.
         self._packs: dict[Any, ir.Read] = {}
@@ -137,13 +157,7 @@ class _Vectoriser:
                 if node not in self._inlined:
                     self._stored(node)
             stages[name] = tuple(self._made)
-
-        def new(old: Any) -> Any:
-            return tuple(map(new, old)) if isinstance(old, tuple) else self._new[old].node
-
-        attempt = program.attempt and ir.AttemptNodes(*map(new, vars(program.attempt).values()))
-        sums = tuple(replace(entry, node=new(entry.node)) for entry in program.sums)
-        return replace(program, stages=stages, updates=new(program.updates), sums=sums, attempt=attempt)
+        return restaged(program, stages, lambda old: self._new[old].node)
 
     def _worth_inlining(self) -> set[ir.Node]:
         """Return the nodes to compute inside the loops that read them.
@@ -248,7 +262,7 @@ class _Vectoriser:
         operands = tuple(
             self._packed(ir.Read(r.node, index), lane_axis) for r, index in zip(reads, indices, strict=True)
         )
-        blocks = -(-shape[-1] // (VECTORS_PER_BLOCK * width)) if lane_axis == len(outputs) else 1
+        blocks = -(-shape[-1] // block_length(shape[-1], width, self._warps)) if lane_axis == len(outputs) else 1
         if reduction and blocks > 1:
             target = Index.dense((*outputs, blocks))
             sums = VectorLoop(target.size, operands, code, target, lane_axis, reduction, cost)

@@ -2,9 +2,10 @@
 
 Everything lies in the arena, with one real for each entry. A read at a single position fills all lanes, so the walk and
 the nodes that were not vectorised run as they do across paths. A chunk is the consecutive entries that one vector
-holds, and a segment is the consecutive chunks that one thread takes at a time.
+holds, and a segment is the consecutive chunks that one thread takes at a time. `block.py` does the same job on a GPU.
 """
 
+import abc
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
@@ -27,17 +28,11 @@ _ITEM, _LANE, _K = map(Expression, ("item", "lane", "k"))
 _IN_MEMORY = ("arena", "halves", "totals", "a")
 
 
-class WithinPathEmitter(Emitter):
-    """This emitter maps the entries of one path to `width` lanes.
+class OnePathEmitter(Emitter, abc.ABC):
+    """This emitter holds what a CPU's lanes and a GPU's block share when they work on one path."""
 
-    A GPU needs `always_shares`, since all of its threads run all of the code.
-    """
-
-    def __init__(self, program: ir.Program, width: int, always_shares: bool) -> None:
-        # On a CPU, a vector that straddles two lines of the cache takes twice as long to load.
-        super().__init__(program, 1, width, 0, max_in_variables=0, alignment=1 if always_shares else width)
-        self._always_shares = always_shares
-        self._segment = width * (_IN_FLIGHT if always_shares else VECTORS_PER_BLOCK)
+    def __init__(self, program: ir.Program, width: int, alignment: int, warps: int) -> None:
+        super().__init__(program, 1, width, 0, max_in_variables=0, alignment=alignment, warps=warps)
         self.failed = ARENA[self.plan.arena_size]
         self.arena_size = self.plan.arena_size + 1
 
@@ -54,6 +49,50 @@ class WithinPathEmitter(Emitter):
     def begin_checks(self) -> None:
         self.assign(self.failed, ZERO)
 
+    def _standalone(self, node: ir.Node) -> None:
+        if isinstance(node, VectorLoop):
+            self._vector_loop(node)
+        else:
+            super()._standalone(node)
+
+    def _output(self, node: VectorLoop) -> Expression:
+        """Return the array that a vector loop writes or adds to."""
+        if isinstance(node, TotalLoop):
+            return self.memory.total(node, node.size)
+        return self.array(self.plan.in_place.get(node, node))
+
+    def _reduced_terms(self, node: VectorLoop, entry: Sequence[Term]) -> list[Expression]:
+        """Return the two factors of a contraction's term, or the one term of any other reduction."""
+        if node.reduction and node.reduction.primitive == "fma":
+            return [self._loaded(read, entry, node.lane_axis) for read in node.reads]
+        return [self._evaluated(node, entry)]
+
+    def _evaluated(self, node: VectorLoop, entry: Sequence[Term]) -> Expression:
+        """Emit the loads and instructions of a vector loop at one entry, and return the result."""
+        values: list[Expression] = []
+        for read in node.reads:
+            values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
+        for primitive, places in node.code:
+            values.append(self._applied(f"e{len(values)}", primitive, [values[at] for at in places]))
+        return values[-1]
+
+    @abc.abstractmethod
+    def _vector_loop(self, node: VectorLoop) -> None:
+        """Emit a vector loop."""
+
+    @abc.abstractmethod
+    def _loaded(self, read: ir.Read, entry: Sequence[Term], axis: int) -> Expression:
+        """Return a read's value at an entry of a loop whose lanes run along `axis`."""
+
+
+class WithinPathEmitter(OnePathEmitter):
+    """This emitter maps the entries of one path to the `width` lanes of a CPU's vectors."""
+
+    def __init__(self, program: ir.Program, width: int) -> None:
+        # A vector that straddles two lines of the cache takes twice as long to load.
+        super().__init__(program, width, alignment=width, warps=1)
+        self._segment = width * VECTORS_PER_BLOCK
+
     def each_entry(self, size: int) -> contextlib.AbstractContextManager[object]:
         return self._entries([size], 0, self._segment, 3 * size / self.ways)
 
@@ -65,7 +104,7 @@ class WithinPathEmitter(Emitter):
         """
         counts = [-(-size // length) if axis == lane_axis else size for axis, size in enumerate(shape)]
         total = math.prod(counts)
-        shares = self._always_shares or (cost > _WORTH_SHARING and total > 1)
+        shares = cost > _WORTH_SHARING and total > 1
         self.shares_work |= shares
         shared = Callback(call("parallel_for", argument("team"), total), "index", _ITEM, True, [])
         with self.inside(shared) if shares else self.loop(_ITEM.name, total, unroll=False):
@@ -82,12 +121,6 @@ class WithinPathEmitter(Emitter):
         """Open the loop of `_items`, and inside it the loop over each segment's chunks along `axis`."""
         with self._items(shape, axis, length, cost) as entry, self._chunks(shape[axis], length, entry[axis]):
             yield entry
-
-    def _standalone(self, node: ir.Node) -> None:
-        if isinstance(node, VectorLoop):
-            self._vector_loop(node)
-        else:
-            super()._standalone(node)
 
     def _draw(self, node: ir.Noise) -> None:
         if node.size <= 2:
@@ -113,8 +146,7 @@ class WithinPathEmitter(Emitter):
 
     def _vector_loop(self, node: VectorLoop) -> None:
         shape, axis, reduction = node.reads[0].index.shape, node.lane_axis, node.reduction
-        adds = isinstance(node, TotalLoop)
-        out = self.memory.total(node, node.size) if adds else self.array(self.plan.in_place.get(node, node))
+        out, adds = self._output(node), isinstance(node, TotalLoop)
         if reduction is None:
             with self._entries(shape, axis, self._segment, node.cost) as entry:
                 value = self._evaluated(node, entry)
@@ -162,21 +194,6 @@ class WithinPathEmitter(Emitter):
                 self.assign(running, call("tt_fma", *self._reduced_terms(node, [*entry, _K]), running))
             with each_vector() as running:
                 self._stored(out, node.target, entry, axis, running, False)
-
-    def _reduced_terms(self, node: VectorLoop, entry: Sequence[Term]) -> list[Expression]:
-        """Return the two factors of a contraction's term, or the one term of any other reduction."""
-        if node.reduction and node.reduction.primitive == "fma":
-            return [self._loaded(read, entry, node.lane_axis) for read in node.reads]
-        return [self._evaluated(node, entry)]
-
-    def _evaluated(self, node: VectorLoop, entry: Sequence[Term]) -> Expression:
-        """Emit the loads and instructions of a vector loop at one entry, and return the result."""
-        values: list[Expression] = []
-        for read in node.reads:
-            values.append(self.declare("const vreal", f"e{len(values)}", self._loaded(read, entry, node.lane_axis)))
-        for primitive, places in node.code:
-            values.append(self._applied(f"e{len(values)}", primitive, [values[at] for at in places]))
-        return values[-1]
 
     def _fail_unless(self, holds: Expression) -> None:
         self.do("flag", *self.failed.operands or (), call("mask_tail", I, select(holds, ZERO, ONE), ZERO))

@@ -24,7 +24,7 @@ struct Group {
     int count;
 };
 
-// A chunk is the consecutive entries that one vector or one warp carries, when the lanes run within one path.
+// A chunk is the consecutive entries that one vector carries within one path. A GPU thread carries one entry.
 struct Chunk {
     index at;
     int count;

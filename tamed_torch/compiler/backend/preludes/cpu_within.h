@@ -48,6 +48,9 @@ DEVICE void flag(Scalars to, index at, vreal failed) {
 }
 
 DEVICE vreal gather(Scalars from, vreal at, index stride) { return from[first_lane(at) * stride]; }
+template <bool adds> DEVICE void scatter(Scalars to, vreal at, vreal x) {
+    put(to, first_lane(at), adds ? to[first_lane(at)] + x : x);
+}
 
 // Lane i takes in lane i + half, for half = LANES / 2, ..., 1.
 template <class Operation> DEVICE vreal reduce_lanes(vreal x, Operation operation) {

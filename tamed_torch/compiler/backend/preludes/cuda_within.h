@@ -1,30 +1,16 @@
-// Here a block carries one path. All its threads run the time loop, and its warps share each vector loop.
+// Here a block carries one path. All its threads run the time loop, and they share each vector loop.
 #define INLINED
 constexpr int WARP = 32;
-DEVICE int own_lane() { return threadIdx.x % WARP; }
 
-DEVICE vreal mask_tail(Chunk chunk, vreal x, vreal otherwise) { return own_lane() < chunk.count ? x : otherwise; }
-DEVICE index own_entry(Chunk chunk) { return chunk.at + own_lane(); }
-
-// This array has one real for each entry. A spare lane must not read what another thread may write.
+// This array has one real for each entry.
 struct Scalars {
     real* data;
     __device__ Scalars operator+(index by) const { return {data + by}; }
-    __device__ vreal operator[](index at) const { return data[at]; }
-    __device__ vreal operator[](Chunk chunk) const { return own_lane() < chunk.count ? data[own_entry(chunk)] : 1; }
+    __device__ real& operator[](index at) const { return data[at]; }
+    __device__ real& operator[](Chunk own) const { return data[own.at]; }
 };
 
-template <class Position> DEVICE vreal gather_chunk(Scalars from, Chunk chunk, Position position) {
-    return own_lane() < chunk.count ? from[position(own_entry(chunk))] : 1;
-}
-template <class Position> DEVICE void scatter_chunk(Scalars to, Chunk chunk, Position position, vreal x) {
-    if (own_lane() < chunk.count) to.data[position(own_entry(chunk))] = x;
-}
-template <index shift, index size> DEVICE vreal rolled_chunk(Scalars from, Chunk chunk) {
-    return gather_chunk(from, chunk, [](index at) { return at < size - shift ? at + shift : at + shift - size; });
-}
-
-// Outside a vector loop, all threads hold the same value, and one writes it.
+// Outside a shared loop, all threads hold the same value, and one writes it.
 template <class Number, class Value> DEVICE void put_once(Number* to, index at, Value x) {
     __syncthreads();
     if (threadIdx.x == 0) to[at] = x;
@@ -32,35 +18,36 @@ template <class Number, class Value> DEVICE void put_once(Number* to, index at, 
 }
 DEVICE void put(int* to, index at, index x) { put_once(to, at, x); }
 DEVICE void put(Scalars to, index at, vreal x) { put_once(to.data, at, x); }
-DEVICE void put(Scalars to, Chunk chunk, vreal x) { scatter_chunk(to, chunk, [](index at) { return at; }, x); }
-DEVICE void put_one(Scalars to, index at, vreal x) { put(to, Chunk{at, 1}, x); }
+DEVICE void put(Scalars to, Chunk own, vreal x) { to[own] = x; }
 DEVICE void flag(Scalars to, index at, vreal failed) {
     if (failed != 0) atomicAdd(to.data + at, real(1));
 }
+
+// Deal the items out to teams of `team` threads. A team that is left without an item runs nothing, so it reads nothing.
+template <unsigned team, class Body> DEVICE void share(unsigned items, Body body) {
+    NO_UNROLL for (unsigned item = threadIdx.x / team; item < items; item += PATH_THREADS / team) {
+        body(item);
+        if (items <= PATH_THREADS / team) break;
+    }
+}
+
+// The loads of unrolled passes go out together, and have their offsets built in.
+template <int factor, class Body> DEVICE void unrolled(index count, Body body) {
+#pragma unroll factor
+    for (int pass = 0; pass < count; ++pass) body(pass);
+}
+
+DEVICE Chunk make_chunk(index entry) { return {entry, 1}; }
+DEVICE index own_lane() { return threadIdx.x % WARP; }
 
 template <class Operation> DEVICE vreal reduce_lanes(vreal x, Operation operation) {
     UNROLL for (int half = WARP / 2; half; half /= 2) x = operation(x, __shfl_xor_sync(0xFFFFFFFFu, x, half));
     return x;
 }
 
-template <index size, index length> DEVICE Chunk chunk_from(index at) {
-    return {at, int(size - at < WARP ? size - at : WARP)};
-}
-
-template <index size, index length, class Body> DEVICE void each_chunk(index part, Body body) {
-    NO_UNROLL for (index at = part * length; at < (part + 1) * length && at < size; at += WARP)
-        body(chunk_from<size, length>(at));
-}
-
-template <index size> DEVICE void draw_chunk(Scalars to, Chunk chunk, const Key& key, index step, index path, unsigned stream) {
+template <index size> DEVICE void draw_chunk(Scalars to, Chunk own, const Key& key, index step, index path, unsigned stream) {
     vreal four[4];
-    draw_block(four, key, step * ((size + 3) / 4) + own_entry(chunk), path, stream);
+    draw_block(four, key, step * ((size + 3) / 4) + own.at, path, stream);
     UNROLL for (int i = 0; i < 4; ++i)
-        if (own_lane() < chunk.count && 4 * own_entry(chunk) + i < size) to.data[4 * own_entry(chunk) + i] = four[i];
-}
-
-template <class Body> DEVICE void parallel_for(void*, index items, Body body) {
-    __syncthreads();
-    NO_UNROLL for (index item = threadIdx.x / WARP; item < items; item += blockDim.x / WARP) body(item);
-    __syncthreads();
+        if (4 * own.at + i < size) to[4 * own.at + i] = four[i];
 }

@@ -16,10 +16,6 @@ template <class At> DEVICE void store(const Port& port, index row, At at, Single
     put(row_of(port, row, path), at, x);
 }
 
-template <bool adds> DEVICE void scatter(Scalars to, vreal at, vreal x) {
-    put(to, first_lane(at), adds ? to[first_lane(at)] + x : x);
-}
-
 #define Array Scalars
 DEVICE Scalars scalars(const real* data) { return {(real*)data}; }
 DEVICE Chunk operator+(index by, Chunk chunk) { return {by + chunk.at, chunk.count}; }
