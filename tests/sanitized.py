@@ -1,4 +1,4 @@
-"""Runs kernels that share a path among threads, for a test to watch with ThreadSanitizer."""
+"""Runs CPU kernels that share a path among threads, for a test to watch with ThreadSanitizer."""
 
 import os
 import sys
@@ -6,11 +6,11 @@ import sys
 import pytest
 import torch
 
-from tamed_torch.compiler.backend import cpu, threads, toolchain
+import tamed_torch as tt
+from tamed_torch.compiler.backend import cpu, render, threads, toolchain
 from tamed_torch.compiler.backend.target import LaunchConfig
 from tamed_torch.engines import costs, fused
-from tests import cuda_on_host
-from tests.compiler.test_within_path import solved_with_gradients
+from tests.compiler.test_within_path import field, solved_with_gradients
 
 
 def compare(name, taming):
@@ -27,11 +27,9 @@ with pytest.MonkeyPatch.context() as patch:
     patch.setattr(cpu.Cpu, "launch_config", lambda self, tasks, shares_work: team if shares_work else alone)
     compare("field", "norm")
 
-    patch.setattr(cuda_on_host, "FLAGS", [*cuda_on_host.FLAGS, "-fsanitize=thread"])
-    cuda_on_host.install(patch, blocks=True)
-    compare("regression", "norm")
-    compare("looking up", "adaptive")
-
-    print("WITHOUT BARRIERS", file=sys.stderr, flush=True)
-    patch.setattr(cuda_on_host, "_INTRINSICS", cuda_on_host._INTRINSICS + "#define __syncthreads()\n")
-    solved_with_gradients("one number", "fused", "norm", 1)
+    print("WITHOUT ORDERING", file=sys.stderr, flush=True)
+    text = render.header_text
+    patch.setattr(render, "header_text", lambda name: text(name).replace("__ATOMIC_ACQUIRE", "__ATOMIC_RELAXED"))
+    fused._structures.clear()
+    with torch.no_grad():
+        tt.TamedEulerSDE(field, engine="fused", check=False)(torch.randn(1, 45, 131), 200)

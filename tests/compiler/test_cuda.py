@@ -133,7 +133,8 @@ def test_a_long_run_is_cut_into_launches_of_whole_blocks(monkeypatch):
     sde(torch.zeros(131, 2), 5)
     host.driver.launches.clear()
     sde(torch.zeros(131, 2), 20_000)
-    assert set(host.driver.launches) == {256} and 2 <= len(host.driver.launches) <= 10 and not host.driver.contexts
+    threads = [each.instructions.size for each in host.driver.launches]
+    assert set(threads) == {256} and 2 <= len(threads) <= 10 and not host.driver.contexts
 
 
 def test_a_failed_launch_warns_once_and_eager_takes_over(monkeypatch):

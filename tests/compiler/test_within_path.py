@@ -100,7 +100,7 @@ def test_values_and_gradients(name, taming, lanes_within, kernel_steps):
 
 
 @pytest.mark.parametrize("name", ["particles", "regression", "network", "looking up"])
-def test_cuda_blocks_on_real_threads(name, monkeypatch, lanes_within, kernel_steps):
+def test_the_ptx_of_cuda_blocks(name, monkeypatch, lanes_within, kernel_steps):
     lanes_within()
     cuda_on_host.install(monkeypatch, blocks=True)
     taming = "adaptive" if name == "looking up" else "norm"
@@ -140,12 +140,12 @@ def test_the_call_alone_chooses_the_mapping(shape, within):
     assert reason.startswith("fused") and ("within" in reason) == within
 
 
-def test_cuda_blocks_and_cpu_teams_are_clean_under_threadsanitizer():
+def test_cpu_teams_are_clean_under_threadsanitizer():
     runtime = subprocess.run(["c++", "-print-file-name=libtsan.so"], capture_output=True, text=True).stdout.strip()
     if not runtime.startswith("/") or not shutil.which("setarch"):
         pytest.skip("ThreadSanitizer, or setarch to lay out memory for it, is not installed")
     command = ["setarch", "-R", "env", f"LD_PRELOAD={runtime}", sys.executable, "-m", "tests.sanitized"]
     settings = {"OMP_NUM_THREADS": "1", "TSAN_OPTIONS": "ignore_noninstrumented_modules=1 exitcode=0"}
     result = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
-    clean, _, planted = result.stderr.partition("WITHOUT BARRIERS")
+    clean, _, planted = result.stderr.partition("WITHOUT ORDERING")
     assert "ThreadSanitizer" not in clean and "data race" in planted, result.stderr[-3000:]

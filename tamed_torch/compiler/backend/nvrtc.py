@@ -32,10 +32,19 @@ def architectures() -> list[int]:
 
 def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
     """Return the machine code for one architecture, and the assembler's report. This needs no GPU."""
+    return _compiled(source, architecture, "sm", "nvrtcGetCUBIN")
+
+
+def compile_ptx(source: str, architecture: int) -> str:
+    """Return the PTX from which the assembler would make the machine code for one architecture."""
+    return _compiled(source, architecture, "compute", "nvrtcGetPTX")[0].decode().rstrip("\0")
+
+
+def _compiled(source: str, architecture: int, stage: str, getter: str) -> tuple[bytes, str]:
     if architecture not in (known := architectures()):
         remedy = "an older" if architecture < max(known) else "a newer"
         raise KernelError(f"NVRTC {version()[0]} cannot build for sm_{architecture}; install torch for {remedy} CUDA")
-    options = [option.encode() for option in (*OPTIONS, f"--gpu-architecture=sm_{architecture}")]
+    options = [option.encode() for option in (*OPTIONS, f"--gpu-architecture={stage}_{architecture}")]
     program = ctypes.c_void_p()
     _call("nvrtcCreateProgram", ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
     try:
@@ -44,7 +53,7 @@ def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
         if status:
             cause = next((line for line in report.splitlines() if "error" in line), f"status {status}")
             raise KernelError(f"NVRTC failed for sm_{architecture} ({cause[:300]})")
-        return _fetched(program, "nvrtcGetCUBIN"), report
+        return _fetched(program, getter), report
     finally:
         _call("nvrtcDestroyProgram", ctypes.byref(program))
 
