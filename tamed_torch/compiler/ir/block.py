@@ -1,15 +1,15 @@
 """This module emits a vectorised program for a GPU, on which a block of threads carries each path.
 
 All threads run the time loop and the walk, on the same values. They share each loop over entries: an entry belongs to
-one thread, or a block of a long sum to one warp, and a thread that has none skips the loop. Barriers stand between the
-loops, and within a loop no thread reads what another writes.
+one thread, or a block of a long sum to one warp, and a thread that has none skips the loop. Between two barriers, no
+thread touches what another writes.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
-from tamed_torch.compiler.ir import loops
+from tamed_torch.compiler.ir import barriers, loops
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.block_size import SERIAL_COST, term_cost
 from tamed_torch.compiler.ir.emitter import Accumulator, Emitter, noise_address
@@ -23,7 +23,7 @@ from tamed_torch.compiler.ir.within_path import OnePathEmitter
 # load's latency, but take registers and lengthen the build.
 _UNROLLED = 200
 _ITEM, _K = Expression("item"), Expression("k")
-_BARRIER = call("__syncthreads")
+_BARRIER = "__syncthreads"
 
 
 class BlockEmitter(OnePathEmitter):
@@ -34,6 +34,8 @@ class BlockEmitter(OnePathEmitter):
         self.shares_work = True
         self._is_shared = False  # This is true inside a shared loop, where each thread has entries of its own.
         self._has_independent_rows = False
+        # This holds the barrier after the latest vector loop, and what has been touched since the barrier before it.
+        self._latest: tuple[loops.Statement | None, set[barriers.Access]] = (None, set())
 
     def assign(self, target: Expression, value: Term) -> None:
         (Emitter if self._is_shared else OnePathEmitter).assign(self, target, value)
@@ -48,27 +50,30 @@ class BlockEmitter(OnePathEmitter):
     def loop(self, name: str, count: int, unroll: bool | None = None) -> Iterator[Expression]:
         """Open a loop. Threads share the outermost loops of a scan, a gather or a scatter."""
         variable = Expression(name)
+        opened: contextlib.AbstractContextManager[object]
         if self._has_independent_rows:
             opened = self._unrolled(variable, count, SERIAL_COST) if self._is_shared else self._shared(variable, count)
-        with opened if self._has_independent_rows else super().loop(name, count, unroll):
+        else:
+            opened = super().loop(name, count, unroll)
+        with opened:
             yield variable
 
     @contextlib.contextmanager
     def _shared(self, variable: Expression, items: int, team: int = 1, kind: str = "index") -> Iterator[None]:
         """Open a loop whose items are dealt out to teams of `team` threads, between two barriers."""
-        if not self.body or self.body[-1] is not _BARRIER:
-            self.add(_BARRIER)  # A slower thread may still have to read what this loop overwrites.
+        if not (self.body and isinstance(self.body[-1], Expression) and self.body[-1].name == _BARRIER):
+            self.do(_BARRIER)  # A slower thread may still have to read what this loop overwrites.
         with self.inside(Callback(call("share", items, sizes=[team]), kind, variable, False, [])):
             self._is_shared = True
             yield
             self._is_shared = False
-        self.add(_BARRIER)
+        self.do(_BARRIER)
 
     @contextlib.contextmanager
     def _entries(self, shape: Sequence[int], fastest: int, team: int = 1) -> Iterator[list[Term]]:
         """Open a shared loop over a shape, with neighbouring teams along `fastest`. Yield a variable for each axis."""
         entry: list[Term] = [0] * len(shape)
-        order = [axis for axis in sorted(range(len(shape)), key=lambda axis: axis == fastest) if shape[axis] > 1]
+        order = [axis for axis in barriers.item_order(len(shape), fastest) if shape[axis] > 1]
         with self._shared(_ITEM, math.prod(shape), team, "unsigned"):  # A GPU divides 32-bit numbers far faster.
             for place, axis in enumerate(order):
                 at = _ITEM // math.prod(shape[later] for later in order[place + 1 :])
@@ -102,6 +107,16 @@ class BlockEmitter(OnePathEmitter):
             self._store(self.array(node), places, entry, self._loaded(ir.Read(read.node, source), entry), adds)
 
     def _vector_loop(self, node: VectorLoop) -> None:
+        """Emit a vector loop, and drop the barrier before it if that only parts it from loops that it cannot race."""
+        (barrier, touched), own = self._latest, barriers.accesses(node, self.plan)
+        before = len(self.body) - 1
+        joins = before >= 0 and self.body[before] is barrier and not barriers.needs_a_barrier(touched, own)
+        self._between_barriers(node)
+        if joins:
+            del self.body[before]
+        self._latest = (self.body[-1], {*own, *(touched if joins else ())})
+
+    def _between_barriers(self, node: VectorLoop) -> None:
         shape, axis, out = node.reads[0].index.shape, node.lane_axis, self._output(node)
         if node.reduction is None:
             adds = isinstance(node, TotalLoop)
