@@ -15,7 +15,8 @@ import torch
 
 from tamed_torch.compiler.backend.cuda import BLOCK
 from tamed_torch.compiler.ir import nodes as ir
-from tamed_torch.compiler.ir.long_sums import WARP
+from tamed_torch.compiler.ir.block_size import block_cost
+from tamed_torch.compiler.ir.long_sums import MOST_WARPS, WARP, with_sums_split
 from tamed_torch.compiler.ir.vectorise import cost_within, within_a_path
 
 # Dispatching one torch operation takes a few microseconds, which is about this many instructions.
@@ -31,6 +32,10 @@ _LARGEST_GPU_STATE = 1024
 # One GPU thread runs about this many instructions in the time that torch takes to launch an operation; and this many
 # threads run at once.
 _GPU_CALL_COST, _GPU_THREADS = 2_000, 1 << 14
+# In the time of one such instruction, about 3 ns, a GPU's memory moves this many bytes. Its cache holds the second.
+_GPU_BYTES, _GPU_CACHED_BYTES = 4_500, 4 << 20
+_GPU_LOADS = 2  # With its loads and stores, a thread's PTX for a whole path is about this many times `Program.cost`.
+_GRAPH_GAIN = 4  # An operation in a CUDA graph starts this many times sooner than one that torch launches.
 _LARGEST_GPU_GRADIENT = 256  # About here, a copy for each path moves as many bytes as the whole eager step.
 _CUBLAS_GAIN = 4  # A thread loads a weight for each product, and an SM does a quarter as many loads as products.
 
@@ -49,7 +54,7 @@ def recommendation(program: ir.Program, calls: int, dtype: torch.dtype, is_cuda:
     """Return the recommendation for `program`, whose eager step makes `calls` torch operations."""
     known = _recommendations.setdefault(program, {})
     if is_cuda not in known:
-        known[is_cuda] = _on_a_gpu(program, calls) if is_cuda else _on_a_cpu(program, calls, dtype)
+        known[is_cuda] = (_on_a_gpu if is_cuda else _on_a_cpu)(program, calls, dtype)
     return known[is_cuda]
 
 
@@ -84,18 +89,37 @@ def _on_a_cpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Recommenda
     return Recommendation(within < across, objection)
 
 
-def _on_a_gpu(program: ir.Program, calls: int) -> Recommendation:
+def _on_a_gpu(program: ir.Program, calls: int, dtype: torch.dtype) -> Recommendation:
+    """Compare the times of a step, in units of one instruction that a thread must wait for."""
     paths, size = program.paths, max(node.size for node, _ in program.updates)
-    across = program.cost * max(1, paths / _GPU_THREADS) if size <= _LARGEST_GPU_STATE else math.inf
-    waves = max(1, paths * BLOCK / _GPU_THREADS)
-    # Its warps share the long loops, but each runs the short ones and waits at their barriers.
-    within = waves * _within(program, WARP, across / waves) / 2
+    share = paths / _GPU_THREADS  # One instruction for each path keeps the whole GPU busy for this long.
+    across = program.cost * max(_GPU_LOADS, share) if size <= _LARGEST_GPU_STATE else math.inf
+    within = _on_blocks(program, max(1, share * BLOCK), across)
     products = sum(node.cost for node in program.nodes if isinstance(node, ir.Contract))
-    eager = calls * _GPU_CALL_COST + (program.cost - products * (1 - 1 / _CUBLAS_GAIN)) * paths / _GPU_THREADS
+    written = sum(node.size for node in program.nodes if not isinstance(node, ir.Shared))
+    data = sum(node.size for node in program.nodes if isinstance(node, ir.Constant))
+    traffic = paths * dtype.itemsize / _GPU_BYTES  # Moving one number for each path takes this long.
+    is_streamed = data * dtype.itemsize > _GPU_CACHED_BYTES
+    if is_streamed:  # Each block fetches the data for itself, where cuBLAS fetches them once for all paths.
+        within = max(within, traffic * (products + data))
+    launches = float(calls)
+    if not (program.assumes or program.attempt or program.sums):  # The step is replayed, and its state copied out.
+        launches = min(calls, calls / _GRAPH_GAIN + len(program.state) + 2)
+    arithmetic = (program.cost - products * (1 - 1 / _CUBLAS_GAIN)) * share
+    eager = launches * _GPU_CALL_COST + max(arithmetic, 2 * written * traffic)
     objection = None
     if any(isinstance(node, ir.OuterTotal) and node.size > _LARGEST_GPU_GRADIENT for node in program.nodes):
         objection = "a kernel would keep a copy of a weight's gradient for each path, where cuBLAS takes one product"
     elif min(across, within) > eager:
         objection = "its matrix products are large, and cuBLAS is faster at those"
-        objection = objection if 2 * products > program.cost else f"{paths:,} paths are too few to fill a GPU"
+        if 2 * products <= program.cost and not (products and is_streamed):
+            objection = f"{paths:,} paths are too few to fill a GPU"
     return Recommendation(within < across, objection)
+
+
+def _on_blocks(program: ir.Program, waves: float, to_beat: float) -> float:
+    """Return the time of a step with a block for each path, or infinity if that cannot be less than `to_beat`."""
+    if sum(max(node.cost, WARP) for node in program.nodes if node.cost) / BLOCK * waves >= to_beat:
+        return math.inf
+    cost = block_cost(within_a_path(with_sums_split(program), WARP, MOST_WARPS))
+    return cost.time(BLOCK, waves)

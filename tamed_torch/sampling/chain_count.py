@@ -12,8 +12,8 @@ _ESS_A_CHAIN, _FEWEST_CHAINS, _USUAL_CHAINS = 250, 4, 128
 # But a small state has a chain in each SIMD lane, and the lanes share one pass over the data.
 _LANES, _SMALL_STATE = 16, 256
 # On a GPU, a block carries a chain. Each multiprocessor gets at least two, so that one runs while the other waits at a
-# barrier, and at most as many as it can hold at once.
-_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 16
+# barrier, and at most eight, beyond which the blocks only queue for its schedulers.
+_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
 # Chains are added for a GPU's sake only while this many draws of each, in float64, fit in this share of its memory.
 _EXPECTED_DRAWS, _SHARE_OF_MEMORY = 1000, 0.25
 

@@ -27,17 +27,17 @@ def gpu(monkeypatch):
 def test_every_multiprocessor_gets_the_same_number_of_chains(processors, ess, gpu):
     gpu(processors)
     chains = chains_for(ess, 10, GPU, ALONE)
-    assert chains >= 128 and chains % processors == 0 and 2 <= chains // processors <= 16
+    assert chains >= 128 and chains % processors == 0 and 2 <= chains // processors <= 8
 
 
 def test_a_larger_request_gets_more_chains(gpu):
     gpu(108)
-    assert [chains_for(ess, 10, GPU, ALONE) for ess in (1000, 10**5, 10**6)] == [216, 432, 1728]
+    assert [chains_for(ess, 10, GPU, ALONE) for ess in (1000, 10**5, 10**6)] == [216, 432, 864]
 
 
 def test_a_large_state_gets_only_the_chains_whose_draws_fit(gpu):
     gpu(108, gigabytes=16)
-    assert [chains_for(10**6, size, GPU, ALONE) for size in (100, 1000, 10**6)] == [1728, 432, 128]
+    assert [chains_for(10**6, size, GPU, ALONE) for size in (100, 1000, 10**6)] == [864, 432, 128]
 
 
 def test_all_ranks_fill_their_gpus_with_the_first_ranks_count(gpu):

@@ -16,6 +16,7 @@ from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.survivors import Survivors
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
+from tamed_torch.compiler.ir.block_size import block_cost
 from tamed_torch.compiler.ir.index import Index
 from tamed_torch.compiler.ir.vectorise import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
@@ -27,6 +28,7 @@ from tamed_torch.support import torch_internals
 _MOST_STEPS = 1 << 16
 # Each launch loads and stores the state, so the paths are split before a launch gets fewer steps than this.
 _STEPS_WORTH_A_LOAD = 128
+_STEPS_FOR_A_BLOCK = 4  # Splitting the blocks would leave multiprocessors idle, so their steps are cut much further.
 # This bounds the numbers that a launch copies to or from the target's layout, again at the price of more launches.
 _MOST_STAGED = 1 << 24
 _TEAM_WORDS = 16  # The header of a `Team` in cpu_within.h takes this many words, and so does each member.
@@ -59,7 +61,10 @@ class Kernel:
         self.program, self.path_minor = self.mapped.program, target.path_minor and not within
         self.launch = target.build(self.source)
         # The 20 instructions are an estimate of the time loop's own work in a step.
-        self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
+        if within and target.path_minor:
+            self.cost = 20 + block_cost(self.program).time(cuda.BLOCK)
+        else:
+            self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
         self._tables = torch.from_numpy(self.mapped.memory.tables())
 
     def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Constants:
@@ -105,7 +110,8 @@ class Kernel:
         on_a_gpu, lanes, tile = self.target.path_minor, self.mapped.lanes, self.mapped.tile
         affordable = self.target.launch_cost / self.cost
         fewest_groups = _FULL_WAVE if on_a_gpu else 8 * tile
-        groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(steps, 1)))
+        fewest_steps = _STEPS_FOR_A_BLOCK if on_a_gpu and self.within else _STEPS_WORTH_A_LOAD
+        groups = max(fewest_groups, affordable / min(fewest_steps, max(steps, 1)))
         threads_each = cuda.BLOCK if on_a_gpu and self.within else 1
         needed = math.ceil(paths / lanes) * threads_each
         at_once = max(min(groups, needed), fewest_groups if on_a_gpu else 1)
@@ -167,7 +173,8 @@ class _KernelRun:
         }  # fmt: skip
         if walk:
             # A task may visit this many tree nodes below the roots in one launch.
-            allowance = kernel.target.launch_cost / kernel.cost / max(tasks, _FULL_WAVE * kernel.target.path_minor)
+            busy = max(config.threads, _FULL_WAVE) if kernel.target.path_minor else tasks
+            allowance = kernel.target.launch_cost / kernel.cost / busy
             self._fields |= {"allowance": int(allowance), "depth": walk.depth, "budget": walk.budget}
             self._fields |= {"trail": walk.trail, "refine": walk.refine}
 

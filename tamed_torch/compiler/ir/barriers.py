@@ -1,7 +1,7 @@
 """This module decides which vector loops of a GPU's block need a barrier between them.
 
-Two loops need one if a thread may touch a cell of the arena that another thread writes. Item t of every loop goes to the
-same thread, so a loop that reads an array entry by entry need not wait for the loop that wrote it so.
+Two loops need one if a thread may touch a cell of the arena that another thread writes. Item t of every loop goes to
+the same thread, so a loop that reads an array entry by entry need not wait for the loop that wrote it so.
 """
 
 import math

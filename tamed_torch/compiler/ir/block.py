@@ -82,7 +82,7 @@ class BlockEmitter(OnePathEmitter):
 
     def _unrolled(self, variable: Expression, count: int, cost: float) -> contextlib.AbstractContextManager[None]:
         """Open a loop that one thread runs in order, and in which each pass costs about `cost` instructions."""
-        factor = math.ceil(count / math.ceil(count * cost / _UNROLLED))
+        factor = math.ceil(count / math.ceil(count * cost / _UNROLLED)) if count else 1
         return self.inside(Callback(call("unrolled", count, sizes=[factor]), "index", variable, False, []))
 
     def _standalone(self, node: ir.Node) -> None:

@@ -1,6 +1,6 @@
 """This module estimates the instructions that a GPU's block takes for a step, and chooses the size of that block.
 
-The overheads here are read roughly off the PTX, and `experiments/gpu_counts.py` compares the estimates with it.
+The overheads here are read roughly off the PTX, and `experiments/serial_counts.py` compares the estimates with it.
 """
 
 import math
@@ -11,9 +11,9 @@ from tamed_torch.compiler.ir.long_sums import MOST_WARPS, WARP
 from tamed_torch.compiler.ir.vectorise import VectorLoop, block_length
 
 SERIAL_COST = 10  # An entry of a scan, a gather or a scatter takes about this many instructions.
-_LOOP, _ITEM, _SHUFFLES, _FOUR_NORMALS = 4, 4, 20, 250
+_LOOP, _ITEM, _SHUFFLES, _FOUR_NORMALS = 2, 4, 20, 250
 # A smaller block is preferred unless its step is longer by this factor, since more of them fit on a multiprocessor.
-_TOLERATED = 1.25
+_TOLERATED = 1.125
 
 
 class BlockCost(NamedTuple):
@@ -22,21 +22,30 @@ class BlockCost(NamedTuple):
     serial: float  # These follow one another, since each barrier waits for the busiest thread.
     issued: float  # These are summed over the warps.
 
+    def time(self, lanes: int, waves: float = 1) -> float:
+        """Return the time of the step, in instructions, if a multiprocessor of `lanes` has `waves` paths to run."""
+        return max(self.serial, waves * self.issued * WARP / lanes)
+
 
 def block_size(program: ir.Program) -> int:
     """Return how many threads should carry a path of a vectorised program."""
     sizes = [WARP << doublings for doublings in range(MOST_WARPS.bit_length())]
-    shortest = block_cost(program, sizes[-1]).serial
-    return next(size for size in sizes if block_cost(program, size).serial <= _TOLERATED * shortest)
+    shortest = _cost(program, sizes[-1]).serial
+    return next(size for size in sizes if _cost(program, size).serial <= _TOLERATED * shortest)
 
 
-def block_cost(program: ir.Program, threads: int) -> BlockCost:
-    """Return the cost of a vectorised program's step on a block of `threads`."""
+def block_cost(program: ir.Program) -> BlockCost:
+    """Return the cost of a vectorised program's step, on the block that it gets."""
+    return _cost(program, block_size(program))
+
+
+def _cost(program: ir.Program, threads: int) -> BlockCost:
     serial = issued = 0.0
     for node in program.nodes:
         for items, each in _loops(node):
-            serial += _LOOP + math.ceil(items / threads) * (_ITEM + each)
-            issued += _LOOP * threads / WARP + math.ceil(items / WARP) * (_ITEM + each)
+            work = each + _ITEM * (items > threads)  # A single round needs no counter.
+            serial += _LOOP + math.ceil(items / threads) * work
+            issued += _LOOP * threads / WARP + math.ceil(items / WARP) * work
     return BlockCost(serial, issued)
 
 
