@@ -49,7 +49,7 @@ template <index size, index length> DEVICE Chunk chunk_from(index at) {
 
 template <index size, index length, class Body> DEVICE void each_chunk(index part, Body body) {
     NO_UNROLL for (index at = part * length; at < (part + 1) * length && at < size; at += WARP)
-        body(chunk_from<size, length>(at));
+        if (at + own_lane() < size) body(chunk_from<size, length>(at));  // A spare lane could read a cell being written.
 }
 
 template <index size> DEVICE void draw_chunk(Scalars to, Chunk chunk, const Key& key, index step, index path, unsigned stream) {
