@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.arguments import LAUNCH
-from tamed_torch.compiler.backend.render import render
+from tamed_torch.compiler.backend.render import WARP, render
 from tamed_torch.compiler.backend.survivors import Survivors
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
@@ -149,18 +149,21 @@ class _KernelRun:
         arena_size += walk.depth * mapped.level_size + walk.trail * mapped.trail_size if walk else 0
         arena_size += -arena_size % _LINE if kernel.within and like.is_cpu else 0
         scratch = (arena_size + totals_size) * like.element_size()
-        self._tasks = tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
+        tasks = kernel.target.tasks(tiles, scratch, has_totals=totals_size > 0, walks=bool(walk))
         self._config = config = kernel.target.launch_config(tasks, shares_work=mapped.shares_work)
+        # A GPU interleaves the memory of a warp's threads, so the last warp needs room for all of them.
+        self._side_by_side = side_by_side = WARP if kernel.path_minor else 1
+        arenas = config.arenas + -config.arenas % side_by_side
         self._partial = self._totals = _NOTHING
         if totals_size:
-            self._partial = like.new_zeros(tasks * totals_size * mapped.lanes)
+            self._partial = like.new_zeros((tasks + -tasks % side_by_side) * totals_size * mapped.lanes)
             self._totals = like.new_zeros(totals_size, mapped.lanes, dtype=torch.float64)
         self._iterations_done = like.new_empty(tiles, dtype=torch.int32) if walk else None
         self._stops = like.new_empty(tasks, dtype=torch.int32) if program.assumes else None
         self._fields: dict[str, int | Tensor | None] = {
             "tasks": tasks, "backward": span.backward, "seed": span.seed, "first_path": span.first_path,
             "constants": captured.constants, "tables": captured.tables,
-            "arena": like.new_empty(config.arenas * arena_size * mapped.lanes) if arena_size else None,
+            "arena": like.new_empty(arenas * arena_size * mapped.lanes) if arena_size else None,
             "arena_size": arena_size,
             "totals": self._partial, "totals_size": totals_size, "stops": self._stops,
             "iterations_done": self._iterations_done,
@@ -257,9 +260,9 @@ class _KernelRun:
             iterations = iterations if self._stops is None else int(self._stops.min())
             if done is None or int(done.min()) >= iterations:
                 break
-        if partial := self._partial.numel():
-            by_task = self._partial.view(self._tasks, partial // self._tasks)
-            by_task = self._partial.view(-1, self._tasks).T if self._kernel.path_minor else by_task
+        if self._partial.numel():
+            by_task = self._partial.view(-1, self._totals.numel(), self._side_by_side)
+            by_task = by_task.sum(2, dtype=torch.float64) if self._kernel.path_minor else by_task[..., 0]
             self._totals += by_task.sum(0, dtype=torch.float64).view_as(self._totals)
             self._partial.zero_()
         return iterations

@@ -301,7 +301,7 @@ class Emitter(loops.Builder):
         groups, columns, terms = second.index.shape
         width = math.ceil(columns / math.ceil(columns / self._accumulators))
         whole = columns // width * width
-        with self.loop("g", groups) as group:
+        with self.loop("g", groups, None if node.size <= SHORT else False) as group:  # A long result is in memory.
             for start, stop, count in ((0, whole, width), (whole, columns, columns - whole)):
                 if not count:
                     continue

@@ -13,13 +13,14 @@ typedef real vreal;
 typedef unsigned vbits;
 typedef wide vwide;
 
-// A thread's array lies in global memory. Entry i of neighbouring threads is adjacent, so accesses coalesce.
+// A thread's array lies in global memory, interleaved with those of its warp, so accesses coalesce. The stride must be
+// a constant, or the compiler hoists the product for every entry out of the time loop, slowly, and spills them all.
 struct Array {
     real* data;
-    index stride;
-    __device__ real& operator[](index i) const { return data[i * stride]; }
-    __device__ Array operator+(index i) const { return {data + i * stride, stride}; }
+    __device__ real& operator[](index i) const { return data[i * 32]; }
+    __device__ Array operator+(index i) const { return {data + i * 32}; }
 };
+DEVICE Array array_of(real* all, index size, index task) { return {all + task / 32 * 32 * size + task % 32}; }
 
 DEVICE vreal splat(real x) { return x; }
 DEVICE vreal select(bool test, vreal yes, vreal no) { return test ? yes : no; }
