@@ -44,10 +44,10 @@ def traced_by(job):
     return list(found.values())
 
 
-def counted(traced):
+def counted(traced, must_fuse=False):
     """Return a line that says what a traced step would cost on a GPU, as one kernel and on the eager engine."""
     program, verdict = traced.program, traced.recommendation(is_cuda=True)
-    if verdict.objection:
+    if verdict.objection and not must_fuse:
         return f"eager, since {verdict.objection}: {_eager(traced.tape)}"
     kernel = Kernel(program, _Unlaunched(), torch.float32, verdict.within)
     mapped, report = kernel.mapped, nvrtc.compile_cubin(kernel.source, ARCHITECTURE)[1]

@@ -12,6 +12,7 @@ import torch
 from torch.nn import functional
 
 import tamed_torch as tt
+from experiments import gpu_counts
 from experiments.benchmarks import samplers
 from tamed_torch.compiler.backend import cuda
 from tamed_torch.compiler.backend.render import render
@@ -103,6 +104,9 @@ def main():
     for rows, columns in ((1000, 3), (1000, 200), *((rows, 25) for rows in (100, 1000, 3000, 10**4, 30_000, 10**5))):
         print(described(f"logistic, {rows:,} × {columns}", logistic(rows, columns), columns))
     print(described("1,000 rows in 80 groups", varying_intercepts(1000, 80), 80))
+    with torch.no_grad():
+        longest = fused.Traced(*first_loop(logistic(10**5, 25), 25, 216))
+    print("100,000 rows, 216 chains:", gpu_counts.counted(longest, must_fuse=True))
 
 
 if __name__ == "__main__":

@@ -103,3 +103,16 @@ def test_blocks_take_long_sums_and_cublas_takes_very_long_ones(chains, very_long
 
 def test_the_chains_that_fill_a_gpu_get_a_block_each_even_for_a_small_model():
     assert choice(varying_intercepts(8, 8), 8, 216) == (True, None)
+
+
+@pytest.mark.parametrize("method", ["thmc", "mams"])
+@torch.no_grad()
+def test_a_samplers_chain_has_the_same_bits_in_either_mapping(method, monkeypatch):
+    loop, state, span = first_loop(logistic(301, 6), 6, 3, method=method)
+    results = []
+    for blocks in (False, True):
+        cuda_on_host.install(monkeypatch, blocks)
+        monkeypatch.setattr(fused, "_structures", type(fused._structures)())
+        runner = fused.Fused(fused.Traced(loop, state, span), state, span)
+        results.append(runner.run(state, span).state)
+    assert all(map(torch.equal, *results)) and not all(map(torch.equal, results[0], state))

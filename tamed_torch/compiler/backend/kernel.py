@@ -12,12 +12,13 @@ from torch import Tensor
 
 from tamed_torch.compiler.backend import cpu, cuda
 from tamed_torch.compiler.backend.arguments import LAUNCH
-from tamed_torch.compiler.backend.render import WARP, render
+from tamed_torch.compiler.backend.render import render
 from tamed_torch.compiler.backend.survivors import Survivors
 from tamed_torch.compiler.backend.target import BuildTarget
 from tamed_torch.compiler.ir import nodes as ir
 from tamed_torch.compiler.ir.block_size import block_cost
 from tamed_torch.compiler.ir.index import Index
+from tamed_torch.compiler.ir.long_sums import WARP
 from tamed_torch.compiler.ir.vectorise import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
