@@ -56,6 +56,7 @@ _VALUES = {
     f"bfi{INTEGER}": "inserted({1}, {2}, {3:u32}, {4:u32})",
     f"bfe{INTEGER}": "extracted({1}, {2:u32}, {3:u32}, ($type)-1 < 0)",
     r"prmt\.b32": "permuted({1}, {2}, {3})",
+    r"dp2a\.lo\.u32\.u32": "({1} & 65535) * ({2} & 255) + ({1} >> 16) * ({2} >> 8 & 255) + {3}",
     f"fma{FLOAT}": "__builtin_fma$f({1}, {2}, {3})",
     f"abs{FLOAT}": "__builtin_fabs$f({1})",
     f"(?P<name>min|max){FLOAT}": "{1} != {1} ? {2} : {2} != {2} ? {1} : __builtin_f$name$f({1}, {2})",
