@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.support import checks
+from tamed_torch.support.upload import uploaded
 
 MOST_STEPS = 2**36  # The fastest kernel would take hours, so more is nearly always a slip in the unit of time.
 
@@ -127,6 +128,4 @@ def output_times(ts: Any) -> np.ndarray:
 
 def as_column(values: Any, like: Tensor) -> Tensor:
     """Return times as a tensor. They are rounded on the host, since Apple's GPUs have no float64."""
-    return torch.tensor(
-        np.asarray(values, np.float64 if like.dtype == torch.float64 else np.float32), device=like.device
-    )
+    return uploaded(np.asarray(values, np.float64 if like.dtype == torch.float64 else np.float32), like.device)
