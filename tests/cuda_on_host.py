@@ -18,6 +18,7 @@ from tests.ptx.machine import Buffer, Module
 STREAM, PRIMARY_CONTEXT, HANDLES = 5 << 40, 6 << 40, 7 << 40  # Beyond 32 bits, as real pointers are.
 OUT_OF_RESOURCES = 701
 ERROR_NAMES = {OUT_OF_RESOURCES: b"CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES"}
+SERVER_CARD = {"MULTIPROCESSOR_COUNT": 108, "KERNEL_EXEC_TIMEOUT": 0, "SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO": 2}
 
 _ptx, _module = functools.cache(nvrtc.compile_ptx), functools.cache(Module)
 _recommendation, _pack = costs.recommendation, arguments.Struct.pack
@@ -29,7 +30,8 @@ class Driver:
     `launches` has the `Counts` of each launch. Launches take turns to run their threads forwards and backwards.
     """
 
-    def __init__(self):
+    def __init__(self, attributes):
+        self.attributes = {driver.ATTRIBUTES[name]: value for name, value in attributes.items()}
         self.modules, self.launches, self.launch_status = [], [], 0
         self.functions = {
             name: self._through_c(getattr(self, name), types) for name, types in driver.SIGNATURES.items()
@@ -79,6 +81,9 @@ class Driver:
     def cuDeviceGet(self, device, ordinal):
         device[0] = ordinal
 
+    def cuDeviceGetAttribute(self, value, attribute, device):
+        value[0] = self.attributes[attribute]
+
     def cuDevicePrimaryCtxRetain(self, context, device):
         context[0] = PRIMARY_CONTEXT + device
 
@@ -110,13 +115,13 @@ class Driver:
         return self.launch_status
 
 
-def install(monkeypatch, blocks=False, edit=lambda source: source):
+def install(monkeypatch, blocks=False, edit=lambda source: source, card=SERVER_CARD):
     """Send every later kernel through NVRTC and the stand-in, after `edit` has changed its source.
 
     `blocks` says whether a block carries each path. With None, the cost model for CUDA chooses, as it does the engine.
     """
     needs_nvrtc()
-    stand_in, folder = Driver(), tempfile.TemporaryDirectory()
+    stand_in, folder = Driver(card), tempfile.TemporaryDirectory()
 
     def fetch(key, suffix, build):  # PTX must stay out of the user's cache of cubins.
         path = Path(folder.name) / "image"

@@ -38,7 +38,7 @@ def choose(loop: Loop, state: State, span: Span, engine: str, *, repeats: bool =
     """
     again = functools.partial(_choose_once, loop, engine, repeats)
     runner = again(state, span)
-    if isinstance(runner, Fused) and runner.program.assumes and not span.backward:
+    if isinstance(runner, Fused) and runner.kernel.may_stop and not span.backward:
         return Retracer(runner, again)
     return runner
 

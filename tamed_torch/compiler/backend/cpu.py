@@ -10,6 +10,7 @@ import torch
 from tamed_torch.compiler.backend import cache, threads, toolchain
 from tamed_torch.compiler.backend.render import Dialect
 from tamed_torch.compiler.backend.target import LaunchConfig, Launcher
+from tamed_torch.compiler.backend.watchdog import Watchdog
 from tamed_torch.support.errors import KernelError
 
 _PRELUDES = ("base.h", "cpu.h", "series.h", "cpu_math.h", "special.h", "noise.h", "cpu_noise.h")
@@ -28,6 +29,8 @@ class Cpu:
     path_minor = False
     # This is a tenth of a second at an assumed 2 × 10⁹ vector instructions a second.
     launch_cost = 2e8
+    double_cost = 1.0
+    watchdog: Watchdog | None = None
 
     def __init__(self, compiler: toolchain.Compiler, march: str) -> None:
         self._compiler = compiler.for_cpu(march)

@@ -10,6 +10,7 @@ import torch
 from tamed_torch.compiler.backend import cache, driver, nvrtc
 from tamed_torch.compiler.backend.render import Dialect
 from tamed_torch.compiler.backend.target import LaunchConfig, Launcher
+from tamed_torch.compiler.backend.watchdog import Watchdog
 from tamed_torch.support.errors import KernelError
 
 # The sizes below and the dialect's 16 accumulators are judgements, since no GPU has been measured.
@@ -33,8 +34,13 @@ class Cuda:
     def __init__(self, index: int, architecture: int) -> None:
         self._index, self._architecture = index, architecture
         driver.call("cuInit", 0)
+        device = driver.get("cuDeviceGet", index)
+        # The ratio is 32 or 64 on consumer cards. Loads and indices hold float32 to about a quarter of its peak.
+        self.double_cost = max(1.0, driver.attribute(device, "SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO") / 4)
+        is_watched = driver.attribute(device, "KERNEL_EXEC_TIMEOUT")
+        self.watchdog = Watchdog(driver.attribute(device, "MULTIPROCESSOR_COUNT")) if is_watched else None
         # torch works in the primary context. It stays retained, as the modules loaded into it are never freed.
-        self._context = driver.get("cuDevicePrimaryCtxRetain", driver.get("cuDeviceGet", index))
+        self._context = driver.get("cuDevicePrimaryCtxRetain", device)
 
     @functools.cache  # noqa: B019 (a target lasts as long as the process)
     def build(self, source: str) -> Launcher:

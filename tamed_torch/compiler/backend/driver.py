@@ -13,6 +13,7 @@ SIGNATURES: dict[str, list[Any]] = {
     "cuInit": [c_uint],
     "cuGetErrorName": [c_int, ctypes.POINTER(c_char_p)],
     "cuDeviceGet": [ctypes.POINTER(c_int), c_int],
+    "cuDeviceGetAttribute": [ctypes.POINTER(c_int), c_int, c_int],
     "cuDevicePrimaryCtxRetain": [ctypes.POINTER(c_void_p), c_int],
     "cuCtxPushCurrent_v2": [c_void_p],
     "cuCtxPopCurrent_v2": [ctypes.POINTER(c_void_p)],
@@ -20,6 +21,12 @@ SIGNATURES: dict[str, list[Any]] = {
     "cuModuleGetFunction": [ctypes.POINTER(c_void_p), c_void_p, c_char_p],
     "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, c_void_p, c_void_p],
 }
+# These are members of `CUdevice_attribute`.
+ATTRIBUTES = {"MULTIPROCESSOR_COUNT": 16, "KERNEL_EXEC_TIMEOUT": 17, "SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO": 87}
+
+
+def attribute(device: int, name: str) -> int:
+    return get("cuDeviceGetAttribute", ATTRIBUTES[name], device)
 
 
 def call(name: str, *arguments: Any) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.compiler.backend import cpu, cuda
+from tamed_torch.brownian.tree import Walk
+from tamed_torch.compiler.backend import cpu, cuda, watchdog
 from tamed_torch.compiler.backend.arguments import LAUNCH
 from tamed_torch.compiler.backend.render import WARP, render
 from tamed_torch.compiler.backend.survivors import Survivors
@@ -21,6 +22,7 @@ from tamed_torch.compiler.ir.vectorise import cost_within
 from tamed_torch.compiler.ir.walk import TALLIES
 from tamed_torch.loop import Feed, Loop, Outcome, Span, State
 from tamed_torch.support import torch_internals
+from tamed_torch.support.upload import uploaded
 
 # The four limits in this file are judgements. This one bounds the rows of the feeds that a launch holds, at the price
 # of more launches.
@@ -60,7 +62,16 @@ class Kernel:
         self.launch = target.build(self.source)
         # The 20 instructions are an estimate of the time loop's own work in a step.
         self.cost = 20 + (cost_within(self.program, target.dialect.width(dtype)) if within else program.cost)
+        self.weighted_cost = self.cost * (target.double_cost if dtype == torch.float64 else 1)
+        self._threads_each = cuda.BLOCK if target.path_minor and within else 1
         self._tables = torch.from_numpy(self.mapped.memory.tables())
+
+    @property
+    def may_stop(self) -> bool:
+        """Whether a run can leave steps untaken, since an assumption fails or a step would outlast a watchdog."""
+        if self.program.assumes or not (dog := self.target.watchdog):
+            return self.program.assumes
+        return self.program.attempt is not None or not dog.nodes(self.weighted_cost, dog.busy_threads)
 
     def capture(self, numbers: Mapping[int, float], tensors: Mapping[int, Tensor], device: torch.device) -> Constants:
         """Copy a tape's numbers and tensors, which are keyed by their calls, into the layout that the kernel reads."""
@@ -88,7 +99,7 @@ class Kernel:
         return Constants(self._tables.to(device), constants, path_constants)
 
     def run(self, captured: Constants, loop: Loop, state: State, span: Span) -> Outcome:
-        """Take the span's steps, up to the first at which an assumption fails.
+        """Take the span's steps, up to the first at which an assumption fails or that a watchdog would not allow.
 
         The totals of the outcome are the program's sums.
         """
@@ -103,14 +114,26 @@ class Kernel:
     def launch_size(self, steps: int, paths: int) -> tuple[int, int]:
         """Return how many steps and how many paths one launch should take, in a run of so many of each."""
         on_a_gpu, lanes, tile = self.target.path_minor, self.mapped.lanes, self.mapped.tile
-        affordable = self.target.launch_cost / self.cost
+        affordable = self.target.launch_cost / self.weighted_cost
         fewest_groups = _FULL_WAVE if on_a_gpu else 8 * tile
         groups = max(fewest_groups, affordable / min(_STEPS_WORTH_A_LOAD, max(steps, 1)))
-        threads_each = cuda.BLOCK if on_a_gpu and self.within else 1
-        needed = math.ceil(paths / lanes) * threads_each
+        needed = math.ceil(paths / lanes) * self._threads_each
         at_once = max(min(groups, needed), fewest_groups if on_a_gpu else 1)
-        tiles = math.ceil(groups / threads_each / tile)
+        tiles = math.ceil(groups / self._threads_each / tile)
         return max(1, int(min(_MOST_STEPS, affordable / at_once))), tiles * tile * lanes
+
+    def under_watchdog(self, width: int, walk: Walk | None) -> tuple[int, int | None]:
+        """Return how many paths a launch may take, up to `width`, and how many splits in a step if that is limited.
+
+        A negative number of splits means that no step can be taken.
+        """
+        if not (dog := self.target.watchdog):
+            return width, None
+        for paths in (width, min(width, dog.busy_threads // self._threads_each)):
+            nodes = dog.nodes(self.weighted_cost, min(paths, self.program.paths) * self._threads_each)
+            if nodes >= watchdog.most_nodes(walk):
+                return paths, None
+        return paths, watchdog.budget_within(nodes, walk)
 
     def laid_out(self, values: Tensor, *, copy: bool = False) -> Tensor:
         """Return `values`, of shape (rows, paths, entries), in the order of memory that the target prefers."""
@@ -139,7 +162,8 @@ class _KernelRun:
         self._tallies = [each.view(paths) for each in tallies]
         self._kept = span.empty_kept(state)
 
-        self.length, self._width = kernel.launch_size(len(span.steps), paths)
+        self.length, width = kernel.launch_size(len(span.steps), paths)
+        self._width, self._most_splits = kernel.under_watchdog(width, walk)
         self._longest = _MOST_STEPS
         if any(feed.per_path for feed in loop.feeds) or (kernel.path_minor and len(span.keep) > 1):
             self._longest = max(1, _MOST_STAGED // sum(part.numel() for part in state))
@@ -170,16 +194,21 @@ class _KernelRun:
         }  # fmt: skip
         if walk:
             # A task may visit this many tree nodes below the roots in one launch.
-            allowance = kernel.target.launch_cost / kernel.cost / max(tasks, _FULL_WAVE * kernel.target.path_minor)
-            self._fields |= {"allowance": int(allowance), "depth": walk.depth, "budget": walk.budget}
+            allowance = kernel.target.launch_cost / kernel.weighted_cost
+            allowance /= max(config.threads, _FULL_WAVE) if kernel.target.path_minor else tasks
+            budget = walk.budget if self._most_splits is None else self._most_splits
+            self._fields |= {"allowance": int(allowance), "depth": walk.depth, "budget": budget}
             self._fields |= {"trail": walk.trail, "refine": walk.refine}
 
     def take(self, steps: range) -> int:
-        """Take as many of the steps as the assumptions allow, and return how many that was.
+        """Take as many of the steps as the assumptions and a watchdog allow, and return how many that was.
 
         If an assumption fails, some paths have gone too far. So the state is restored, and the earlier steps run again.
         """
-        changed = [*self._carried.values(), *self._walk_tallies] if self._stops is not None else []
+        if self._most_splits is not None and self._most_splits < 0:
+            return 0
+        may_fail = self._stops is not None or self._most_splits is not None
+        changed = [*self._carried.values(), *self._walk_tallies] if may_fail else []
         changed += [self._totals] if changed and self._totals is not _NOTHING else []
         before = [each.clone() for each in changed]
         while steps and (possible := self._try(steps)) < len(steps):
@@ -236,13 +265,17 @@ class _KernelRun:
         fields = self._fields | {"first_step": steps.start, "steps": len(steps)}
         fields["slots"] = _slot_of_each_row(span.keep[slots], steps, device)
         if "output_fraction" in kernel.program.tree_fields:
-            fields["output_fractions"] = torch.from_numpy(span.output_fractions(steps)).to(device)
+            fields["output_fractions"] = uploaded(span.output_fractions(steps), device)
         possible = len(steps)
         for begin in range(0, self._running, self._width):
             possible = self._launch(fields, ports, range(begin, min(begin + self._width, self._running)), possible)
         for place, values in zip(places, staged, strict=False):
             if values is not place:
                 place.copy_(values)
+        if self._most_splits is not None:
+            # A path may have given up only because its budget was cut. Nothing tells where, so try half the steps.
+            unsound, _, trail = self._tallies
+            possible //= 2 if ((unsound > 0) & (trail >= self._most_splits)).any() else 1
         return possible
 
     def _launch(
@@ -323,4 +356,4 @@ def _slot_of_each_row(kept: np.ndarray, steps: range, device: torch.device) -> T
         return None
     slots = np.full(len(steps), -1, np.int32)
     slots[kept - steps.start] = np.arange(kept.size)
-    return torch.from_numpy(slots).to(device, non_blocking=True)
+    return uploaded(slots, device)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tamed_torch.compiler.backend.render import Dialect
+from tamed_torch.compiler.backend.watchdog import Watchdog
 
 # A launcher takes the packed `Arguments` and the number of threads to start.
 Launcher = Callable[[np.ndarray, int], None]
@@ -27,6 +28,8 @@ class BuildTarget(Hashable, Protocol):
     path_minor: bool
     # A launch does about this much of `Program.cost`, so that it ends within a tenth of a second.
     launch_cost: float
+    double_cost: float  # An instruction in float64 counts as this many.
+    watchdog: Watchdog | None  # This is None if a launch may take any time.
 
     def build(self, source: str) -> Launcher:
         """Return a function that launches the kernel with this source, or raise `KernelError`."""
