@@ -44,10 +44,10 @@ def device(request):
         yield request.param
 
 
-@pytest.fixture(params=["cpu", "cuda source on the host", pytest.param("cuda", marks=pytest.mark.cuda)])
+@pytest.fixture(params=["cpu", "ptx on the host", pytest.param("cuda", marks=pytest.mark.cuda)])
 def backend(request, monkeypatch):
-    """As `device`, and also with CPU tensors sent through the CUDA source, packing and launcher."""
-    if request.param == "cuda source on the host":
+    """As `device`, and also with CPU tensors sent through NVRTC's PTX, the packing and the launcher."""
+    if request.param == "ptx on the host":
         cuda_on_host.install(monkeypatch)
     with torch.device("cuda" if request.param == "cuda" else "cpu"):
         yield request.param

@@ -1,4 +1,4 @@
-"""What can be shown about CUDA with no GPU. The `backend` fixture runs its source on the host as well."""
+"""What can be shown about CUDA with no GPU. The `backend` fixture and `test_ptx.py` execute its PTX as well."""
 
 import ctypes
 import itertools
@@ -20,7 +20,6 @@ from tamed_torch.models.energies import FORMULAS
 from tamed_torch.models.regression import FAMILIES, Regression
 from tamed_torch.tables.table import Table
 from tests import cuda_on_host
-from tests.equations import simple
 from tests.helpers import POSTERIORS, ROOT, cubic, needs_nvrtc
 
 needs_nvrtc()
@@ -57,41 +56,14 @@ def test_nvrtc_compiles_each_posterior(posteriors, name, dtype):
     reports(SDE.langevin(energy).kernel_source(torch.zeros(4, dim, dtype=dtype), "cuda"))
 
 
-@pytest.mark.parametrize("taming", ["norm", "adaptive"])
-def test_nvrtc_compiles_a_linear_part_and_inertia(taming):
-    ring = SDE(cubic, linear=lambda u: u.roll(1, 1) + u.roll(-1, 1) - 2 * u, taming=taming)
-    reports(ring.kernel_source(torch.zeros(4096, 64 if taming == "norm" else 9), "cuda"))
-    reports(SDE(cubic, linear=torch.ones(3, 3).triu(), taming=taming).kernel_source(torch.zeros(4096, 3), "cuda"))
-    walled = SDE.langevin(FORMULAS["quartic"], friction=1.0, taming=taming, bounds=(-1, 1))
-    reports(walled.kernel_source(torch.zeros(4096, 2, 3), "cuda"))
-
-
-@pytest.mark.parametrize("blocks", [False, True])
-def test_nvrtc_compiles_every_other_step_function(blocks, monkeypatch):
+def test_nvrtc_compiles_the_estimators_steps_with_a_block_for_each_path(monkeypatch):
+    """An estimate has too many paths to execute in this mapping."""
     sources, build = set(), fused.Traced.kernel
-    monkeypatch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(blocks, None))
+    monkeypatch.setattr(costs, "recommendation", lambda *_: costs.Recommendation(True, None))
     monkeypatch.setattr(fused.Traced, "kernel", lambda self, at: sources.add(self.source("cuda")) or build(self, at))
-    run_every_step_function()
-    assert len(sources) >= 18
-    assert all(nvrtc.compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in sources)
-
-
-def run_every_step_function():
-    layers = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 2))
-    SDE(layers, engine="fused")(torch.zeros(5, 2), 3).sum().backward()
-    tt.sample(FORMULAS["quartic"], 2, chains=16, draws=200, engine="fused", seed=0)
     tt.estimate(SDE(cubic, engine="fused"), lambda x: x[:, 0], torch.zeros(1, 1), tol=0.1, seed=0)
-    for size, settings in ((2, {}), (20, {}), (2, {"adaptive": True, "atol": 0.1})):
-        y0, options = torch.full((5, size), 9.0, requires_grad=True), {"engine": "fused", "bounds": (-20, None)}
-        sde = simple(lambda t, y: cubic(y), lambda t, y: y.cos())
-        tt.sdeint(sde, y0, [0, 0.03, 0.3], dt=0.1, options=options, **settings).sum().backward()
-    walled = SDE(
-        cubic, torch.tensor([[1.0], [0.5]]), 0.1, taming="adaptive", engine="fused", bounds=(-2, 2), check=False
-    )
-    for events in ({}, {"soft": True}, {"reset": lambda t, y: 0 * y}):
-        y0, integrals = torch.zeros(5, 2, requires_grad=True), {"y": lambda t, y: y}
-        found = tt.solve(walled, y0, [0, 0.13, 0.3], stop=lambda t, y: 1 - y, integrals=integrals, **events)
-        (found.ys.sum() + found.integrals["y"].sum()).backward()
+    assert len(sources) >= 2
+    assert all(nvrtc.compile_cubin(source, 80)[0].startswith(b"\x7fELF") for source in sources)
 
 
 @PRECISIONS
@@ -99,6 +71,12 @@ def run_every_step_function():
 def test_a_small_state_stays_in_registers(size, dtype):
     for report in reports(SDE(cubic).kernel_source(torch.zeros(65536, size, dtype=dtype), "cuda")):
         assert set(re.findall(r"(\d+) bytes (?:stack frame|spill)", report)) == {"0"}, report
+
+
+def test_a_guarded_linear_part_does_not_spill_the_offsets_of_its_arrays():
+    sde = SDE(cubic, linear=lambda u: u.roll(1, 1) + u.roll(-1, 1) - 2 * u, taming="adaptive")
+    report = nvrtc.compile_cubin(sde.kernel_source(torch.zeros(65536, 60), "cuda"), 80)[1]
+    assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, report
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
@@ -115,6 +93,7 @@ def test_the_drivers_signatures_are_those_of_its_header(tmp_path):
     """Each parameter's size, and whether it is a pointer."""
     lines = ["#include <cuda.h>", "#include <type_traits>", "template <int...> struct Sizes;"]
     lines += ["template <class... T> Sizes<(std::is_pointer<T>() ? 0 : int(sizeof(T)))...>* of(CUresult (*)(T...));"]
+    lines += [f"static_assert(CU_DEVICE_ATTRIBUTE_{name} == {number});" for name, number in driver.ATTRIBUTES.items()]
     for name, types in driver.SIGNATURES.items():
         sizes = ", ".join("4" if each in (ctypes.c_int, ctypes.c_uint) else "0" for each in types)
         lines.append(f"static_assert(std::is_same<decltype(of({name})), Sizes<{sizes}>*>());")

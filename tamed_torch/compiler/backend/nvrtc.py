@@ -32,19 +32,19 @@ def architectures() -> list[int]:
 
 def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
     """Return the machine code for one architecture, and the assembler's report. This needs no GPU."""
-    return _compiled(source, architecture, "sm", "nvrtcGetCUBIN")
+    return _compiled(source, architecture, "nvrtcGetCUBIN")
 
 
 def compile_ptx(source: str, architecture: int) -> str:
-    """Return the PTX from which the assembler would make the machine code for one architecture."""
-    return _compiled(source, architecture, "compute", "nvrtcGetPTX")[0].decode().rstrip("\0")
+    """Return the PTX for one architecture, once the assembler has made machine code from it."""
+    return _compiled(source, architecture, "nvrtcGetPTX")[0].decode().rstrip("\0")
 
 
-def _compiled(source: str, architecture: int, stage: str, getter: str) -> tuple[bytes, str]:
+def _compiled(source: str, architecture: int, getter: str) -> tuple[bytes, str]:
     if architecture not in (known := architectures()):
         remedy = "an older" if architecture < max(known) else "a newer"
         raise KernelError(f"NVRTC {version()[0]} cannot build for sm_{architecture}; install torch for {remedy} CUDA")
-    options = [option.encode() for option in (*OPTIONS, f"--gpu-architecture={stage}_{architecture}")]
+    options = [option.encode() for option in (*OPTIONS, f"--gpu-architecture=sm_{architecture}")]
     program = ctypes.c_void_p()
     _call("nvrtcCreateProgram", ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
     try:
