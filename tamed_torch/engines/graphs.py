@@ -1,5 +1,6 @@
 """Replays an eager step as a CUDA graph: one launch, where each of its operations would take one."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.tape import Tape
+from tamed_torch.engines.waiting import MayWait, WithoutWaits
 from tamed_torch.loop import Loop, State, StepFunction
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FallbackWarning, warn
@@ -14,7 +16,12 @@ from tamed_torch.support.tensors import tensors_in
 
 # Capturing and checking cost about ten steps. The limit is a judgement, which keeps that a small share of the run.
 _FEWEST_STEPS = 64
-_PLAIN_CALLS = 2  # Libraries set themselves up on their first calls, which a capture would not allow.
+# A loop that is said to repeat may still be dropped after a few steps, so each step must first earn its capture.
+_PLAIN_CALLS = _FEWEST_STEPS // 2
+
+_one_at_a_time = threading.RLock()  # torch allows one capture at a time in a process.
+_of_thread = threading.local()  # For each stream, this has a side stream and the last graph that was captured on it.
+_failed_devices: set[torch.device] = set()  # A capture that fails leaks its pool, so none is tried after it.
 
 
 def graphed(loop: Loop, tape: Tape, steps: int) -> Loop:
@@ -28,17 +35,29 @@ def graphed(loop: Loop, tape: Tape, steps: int) -> Loop:
 
 
 def capture(work: Callable[[], State], device: torch.device) -> tuple[Callable[[], object], State]:
-    """Capture `work`, and return a function that replays it and the tensors into which each replay writes."""
-    graph, side = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
-    side.wait_stream(torch.cuda.current_stream(device))
-    with torch.cuda.stream(side):
-        work()
-        graph.capture_begin(capture_error_mode="thread_local")
-        try:
-            results = work()
-        finally:
-            graph.capture_end()
-    torch.cuda.current_stream(device).wait_stream(side)
+    """Capture `work`, and return a function that replays it and the tensors into which each replay writes.
+
+    If the work might wait for the device, this raises `MayWait` before any capture has begun.
+    """
+    current, graph = torch.cuda.current_stream(device), torch.cuda.CUDAGraph()
+    # torch reserves memory for each stream and each pool, so every capture uses those of the last. Graphs may share a
+    # pool if they never run at once, and a pool lasts only as long as one of its graphs.
+    known = vars(_of_thread).setdefault("captures", {})
+    side, last = known[current] = known.get(current) or (torch.cuda.Stream(device), None)
+    side.wait_stream(current)
+    try:
+        with torch.cuda.stream(side):
+            with WithoutWaits():
+                work()  # Libraries also set themselves up on their first call on a stream, which a capture forbids.
+            graph.capture_begin(pool=last and last.pool(), capture_error_mode="thread_local")
+            try:
+                with WithoutWaits():
+                    results = work()
+            finally:
+                graph.capture_end()
+    finally:
+        current.wait_stream(side)
+    known[current] = side, graph
     return graph.replay, results
 
 
@@ -69,12 +88,24 @@ class _GraphedStep:
         return expected
 
     def _capture(self, inputs: Sequence[Any], device: torch.device) -> None:
+        if device in _failed_devices:
+            self._has_failed = True
+            return
         copies = [each.clone() if isinstance(each, Tensor) else each for each in inputs]
         self._inputs = list(tensors_in(copies))
         try:
-            self._replay, self._results = capture(lambda: tuple(self._step(*copies)), device)
-        except RuntimeError:  # A step that copies from the host, say, cannot be captured, and runs plainly.
+            with _one_at_a_time:
+                self._replay, self._results = capture(lambda: tuple(self._step(*copies)), device)
+        except MayWait:
             self._has_failed = True
+        except RuntimeError as error:  # The step may call CUDA by some other way than torch's operations.
+            self._has_failed = True
+            _failed_devices.add(device)
+            warn(
+                f"a step could not be captured as a CUDA graph ({error}), so no more will be on {device}. If torch's "
+                "random numbers on that device now fail, start again with engine='eager', which captures nothing",
+                FallbackWarning,
+            )
 
     def _replayed(self, tensors: list[Tensor]) -> State:
         torch_internals.copy_each(self._inputs, tensors)

@@ -1,74 +1,198 @@
 """What the eager engine does on a GPU, and torch's settings for one, as far as a CPU can stand in."""
 
+import contextlib
+import gc
+import threading
+
 import pytest
 import torch
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import tamed_torch as tt
-from tamed_torch.brownian import noise
-from tamed_torch.compiler.backend import cuda, fill, nvrtc
-from tamed_torch.engines import fused, graphs
+from tamed_torch.engines import choice, fused, graphs
 from tamed_torch.engines.normals import eager_engine
 from tamed_torch.engines.recording import record_step
 from tamed_torch.loop import Span
+from tamed_torch.sampling.kernels import KERNELS
 from tamed_torch.solving.composition import loop_of
 from tamed_torch.solving.timetable import tabulated
-from tests import cuda_on_host
-from tests.helpers import cubic, needs_nvrtc
+from tests import graphs_on_host, short_runs
+from tests.helpers import cubic
 
 SDE = tt.TamedEulerSDE
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_one_launch_draws_a_block_of_noise(dtype, monkeypatch):
-    needs_nvrtc()
-    assert nvrtc.compile_cubin(fill._source(cuda.DIALECT, dtype), 80)[0].startswith(b"\x7fELF")
-    host, rows = cuda_on_host.install(monkeypatch), torch.tensor([0, 5, 2**32 - 3])
-    request = noise.Source(2**50 + 3, 11, 37, dtype, torch.device("cpu")), rows, rows % 7, 5
-    torch.testing.assert_close(fill.fill_blocks(host.target, *request), noise.fill_blocks(*request))
-    assert len(host.driver.launches) == 1
+@pytest.fixture
+def card(monkeypatch):
+    monkeypatch.setattr(graphs, "_of_thread", threading.local(), raising=False)
+    monkeypatch.setattr(graphs, "_failed_devices", set(), raising=False)
+    return graphs_on_host.install(monkeypatch)
 
 
-def frozen(work, device):
-    """As a CUDA graph does, it repeats the operations on the same memory, and runs no Python of the user's."""
-    results, program = work(), make_fx(work)()
-    return lambda: torch._foreach_copy_(results, program()), results
-
-
-def refusing(work, device):
-    raise RuntimeError("operation not permitted when stream is capturing")
-
-
-def stuck(work, device):
-    return tuple, work()
-
-
-def run_graphed(drift):
-    x0, span = torch.randn(20, 3), Span(range(100), 0)
+def run_graphed(drift, steps=100):
+    x0, span = torch.randn(20, 3), Span(range(steps), 0)
     driver = SDE(drift)._driver(x0)
     problem = driver.problem._replace(equation=tabulated(driver.problem.equation, span.steps))
     loop = loop_of(problem, driver.solver, driver.start(x0), False)
     replayed = graphs.graphed(loop, record_step(loop, (x0,), span), 100)
-    return [eager_engine(each).run((x0,), span).state[0] for each in (loop, replayed)]
+    torch.testing.assert_close(*(eager_engine(each).run((x0,), span).state[0] for each in (loop, replayed)))
 
 
-@pytest.mark.parametrize(("capture", "most_calls"), [(frozen, 110), (refusing, 210)])
-def test_a_graph_replays_the_step_or_gives_way(capture, most_calls, monkeypatch):
-    monkeypatch.setattr(graphs, "capture", capture)
-    calls = []
-    torch.testing.assert_close(*run_graphed(lambda t, x: calls.append(0) or x.mean(0) + t.cos() + cubic(x)))
-    assert most_calls - 10 < len(calls) <= most_calls
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_graph_replays_the_step(mode, card):
+    calls, layers = [], nn.Sequential(nn.Linear(3, 8), nn.LayerNorm(8), nn.SiLU(), nn.Linear(8, 3))
+    with mode():
+        run_graphed(lambda t, x: calls.append(0) or layers(x).mean(0) + t.cos() + cubic(x))
+    assert card.captures == 1 and card.replays > 60 and len(calls) < 145
 
 
-def test_a_wrong_graph_is_caught(monkeypatch):
-    monkeypatch.setattr(graphs, "capture", stuck)
+def test_a_wrong_graph_is_caught(card, monkeypatch):
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda self: None)
     with pytest.warns(tt.FallbackWarning, match="CUDA graph differed"):
-        torch.testing.assert_close(*run_graphed(cubic))
+        run_graphed(cubic)
 
 
-def test_time_that_python_reads_is_never_captured(monkeypatch):
-    monkeypatch.setattr(graphs, "capture", frozen)
-    torch.testing.assert_close(*run_graphed(lambda t, x: -x if t < 0.5 else x.cos()))
+def test_time_that_python_reads_is_never_captured(card):
+    run_graphed(lambda t, x: -x if t < 0.5 else x.cos())
+    assert card.captures == 0
+
+
+def masked(t, x):
+    y, mask = x.clone(), x > 0
+    y[mask] = -x[mask]
+    return y
+
+
+@torch.library.custom_op("tests::opaque", mutates_args=())
+def opaque(x: torch.Tensor) -> torch.Tensor:
+    return -x * x.abs().max().item()
+
+
+WAITING = {
+    "a number from a tensor": lambda t, x: torch.full_like(x, t) - x,
+    "a mask": masked,
+    "a value for a mask": lambda t, x: -x.masked_fill(x > 0, t),
+    "eigenvalues": lambda t, x: -torch.linalg.eigvalsh(x[:, :, None] * x[:, None]),
+    "an exponential": lambda t, x: -torch.matrix_exp(-x[:, :, None] * x[:, None])[:, 0],
+    "a checked solve": lambda t, x: -torch.linalg.solve(torch.eye(3) + x[:, :, None] * x[:, None], x),
+    "an operation of the user's": lambda t, x: opaque(x),
+}
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("name", WAITING)
+def test_a_step_that_may_wait_for_the_device_is_never_captured(name, mode, card):
+    with mode():
+        run_graphed(WAITING[name], 40)
+    assert card.captures == 0
+
+
+def test_a_capture_takes_the_route_that_was_shown_not_to_wait(card):
+    """Outside a dispatch mode, the gradient of a product asks the device where its zeros are."""
+    card.forbidden.add("aten.nonzero.default")
+    run_graphed(product_drift, 40)
+    assert card.captures == 1
+
+
+def product_drift(x):
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(x.cos().prod(1).sum(), x)[0]
+
+
+@pytest.mark.parametrize(
+    ("work", "waits"),
+    [
+        (lambda x: x * torch.tensor(2.0) + 1, False),
+        (lambda x: x.fill_(torch.tensor(2.0)), False),
+        (lambda x: x * torch.ones(3, device=x.device), False),
+        (lambda x: x * torch.ones(3).to(x.device), True),
+        (lambda x: torch.ops.aten.copy_(x, torch.ones(3)), True),
+        (lambda x: x.cpu(), True),
+        (lambda x: torch.ops.aten.lift_fresh(x), True),
+        (lambda x: torch.ops.aten.index(x, [torch.tensor([0, 1])]), True),
+        (lambda x: torch.where(x > 0, x, torch.tensor(0.0)), True),
+    ],
+)
+def test_a_copy_between_the_host_and_the_device_is_a_wait(work, waits):
+    from tamed_torch.engines.waiting import MayWait, WithoutWaits
+
+    with FakeTensorMode():
+        x = torch.zeros(2, 3, device="cuda")
+        with pytest.raises(MayWait) if waits else contextlib.nullcontext(), WithoutWaits():
+            work(x)
+
+
+def test_all_runs_share_one_stream_and_one_pool(card):
+    for _ in range(3):
+        run_graphed(cubic, 40)
+        gc.collect()
+    assert (card.captures, card.streams, card.pools) == (3, 1, 1)
+
+
+def test_a_capture_that_fails_is_not_tried_again(card):
+    card.forbidden.add("aten.cos.default")
+    with pytest.warns(tt.FallbackWarning, match="could not be captured.*not permitted") as caught:
+        for _ in range(3):
+            run_graphed(torch.cos, 40)
+    assert card.captures == len(caught) == 1
+
+
+@pytest.fixture
+def graphs_for_eager(card, monkeypatch):
+    """Sends every loop under "auto" to the eager engine and its graphs, as on a GPU when cuBLAS would win."""
+
+    def chosen(loop, engine, repeats, state, span):
+        if engine == "eager":
+            return eager_engine(loop)
+        tape = record_step(loop, state, span)
+        return eager_engine(graphs.graphed(loop, tape, 10**9 if repeats else len(span.steps)))
+
+    monkeypatch.setattr(choice, "_choose_once", chosen)
+    return card
+
+
+def test_an_estimate_captures_only_steps_that_repay_it(graphs_for_eager):
+    found = tt.estimate(SDE(cubic), lambda x: x**2, torch.zeros(1, 1), tol=0.01, seed=0)
+    assert abs(found.value.item() - 0.2896) < 0.03
+    assert 0 < 10 * graphs_for_eager.captures < graphs_for_eager.replays
+
+
+@pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning")
+@pytest.mark.parametrize("method", KERNELS)
+def test_the_samplers_own_steps_never_wait(method, graphs_for_eager, monkeypatch):
+    monkeypatch.setattr(graphs, "_PLAIN_CALLS", 2)
+    draws = short_runs.sampler(method, monkeypatch)
+    graphs_for_eager.replays = 0
+    graphed = draws("auto")
+    assert graphs_for_eager.replays
+    torch.testing.assert_close(graphed, draws("eager"), atol=1e-3, rtol=0)
+
+
+class Copies(TorchDispatchMode):
+    """Counts the copies from the host to a CUDA device for which the host would wait, and the others."""
+
+    def __init__(self):
+        super().__init__()
+        self.blocking = self.queued = self.pinned = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        self.pinned += bool(kwargs and kwargs.get("pin_memory"))
+        if func is torch.ops.aten.lift_fresh.default:
+            self.blocking += result.is_cuda
+        elif func is torch.ops.aten._to_copy.default and args[0].is_cpu and result.is_cuda:
+            self.queued += (is_queued := kwargs.get("non_blocking", False))
+            self.blocking += not is_queued
+        return result
+
+
+def test_the_eager_loop_gets_its_times_without_waiting():
+    with FakeTensorMode(), Copies() as copies:
+        SDE(lambda t, x: t * cubic(x), engine="eager", check=False)(torch.zeros(2**21, 2, device="cuda"), 10)
+    assert copies.blocking == 0 and copies.queued == copies.pinned >= 5
 
 
 @pytest.mark.cuda
