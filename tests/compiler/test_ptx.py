@@ -119,7 +119,7 @@ def network(width):
     ("make", "shape", "blocks", "goes_back"),
     [
         (lambda: network(8), (4100, 2), False, True),
-        (lambda: network(32), (4100, 2), False, False),
+        (lambda: network(32), (40, 2), True, False),
         (lambda: regression(301, 7), (3, 7), True, True),
         (lambda: cubic, (2, 13_000), True, True),  # This arena is too large for shared memory.
     ],
