@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from tamed_torch.sampling.targets.pyro_model import from_pyro
     from tamed_torch.tables.series import Series, read_series
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BaseBrownian",
     "BaseSDE",

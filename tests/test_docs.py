@@ -35,8 +35,8 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
 def test_the_first_example_is_right_and_silent():
     names = {}
     exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[1], names)
-    assert_mean(names["x"] ** 2, 0.46792, bias=0.003)
-    assert names["result"].value == pytest.approx(0.46792, abs=0.015)
+    assert_mean(names["x"].detach() ** 2, 0.46792, bias=0.003)
+    assert names["a"].grad.item() == pytest.approx(-0.1566, abs=0.012)  # It is −Var(x²)/2, by quadrature.
 
 
 def test_the_papers_claims_are_drawn_from_their_config(tmp_path):
