@@ -132,6 +132,11 @@ def test_all_runs_share_one_stream_and_one_pool(card):
     assert (card.captures, card.streams, card.pools) == (3, 1, 1)
 
 
+def test_a_loop_that_is_dropped_after_a_few_steps_is_never_captured(card):
+    run_graphed(cubic, 20)
+    assert card.captures == 0
+
+
 def test_a_capture_that_fails_is_not_tried_again(card):
     card.forbidden.add("aten.cos.default")
     with pytest.warns(tt.FallbackWarning, match="could not be captured.*not permitted") as caught:
@@ -154,10 +159,10 @@ def graphs_for_eager(card, monkeypatch):
     return card
 
 
-def test_an_estimate_captures_only_steps_that_repay_it(graphs_for_eager):
+def test_an_estimate_runs_on_graphs_in_one_pool(graphs_for_eager):
     found = tt.estimate(SDE(cubic), lambda x: x**2, torch.zeros(1, 1), tol=0.01, seed=0)
     assert abs(found.value.item() - 0.2896) < 0.03
-    assert 0 < 10 * graphs_for_eager.captures < graphs_for_eager.replays
+    assert graphs_for_eager.captures > graphs_for_eager.pools == 1
 
 
 @pytest.mark.filterwarnings("ignore::tamed_torch.ConvergenceWarning")
