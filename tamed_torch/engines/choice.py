@@ -1,6 +1,7 @@
 """Chooses the engine from the call alone, never from timings or the cache, so one call gives one result."""
 
 import functools
+import logging
 import sys
 
 from torch import Tensor
@@ -64,7 +65,7 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, waits: bool, state: Sta
             return eager_engine(left_to_torch, loop.advice[1])
         is_impatient, seconds = engine == "auto" and not waits, _SECONDS_TO_LOWER * len(tape.calls)
         if is_impatient and seconds > _MOST_SECONDS:
-            return eager_engine(left_to_torch, _too_long(seconds))
+            return eager_engine(left_to_torch, _too_long(seconds, span))
         traced = Traced(loop, state, span, tape)
         if engine == "fused":
             return Fused(traced, state, span)
@@ -72,7 +73,7 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, waits: bool, state: Sta
         if objection and not (loop.advice and state[0].is_cpu):
             return eager_engine(left_to_torch, objection)
         if is_impatient and (seconds := seconds + traced.seconds_to_build()) > _MOST_SECONDS:
-            return eager_engine(left_to_torch, _too_long(seconds))
+            return eager_engine(left_to_torch, _too_long(seconds, span))
         lanes = "within each path" if within else "across the paths"
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")
     except FusionError as error:
@@ -90,11 +91,16 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, waits: bool, state: Sta
     return eager_engine(left_to_torch, f"the step cannot be compiled: {failure}")
 
 
-def _too_long(seconds: float) -> str:
-    return (
+def _too_long(seconds: float, span: Span) -> str:
+    """Return the reason for declining a build. A backward pass has no `info`, so there it is logged once."""
+    reason = (
         f"by its size, its kernel would take about {seconds:.0f} s to build, which is over the limit of "
         f"{_MOST_SECONDS} s; engine='fused' builds it anyway"
     )
+    if span.backward and reason not in _warned:
+        _warned.add(reason)
+        logging.getLogger("tamed_torch").warning("tamed_torch: the backward pass runs on the eager engine: %s", reason)
+    return reason
 
 
 def why_too_short(like: Tensor, steps: int, splits: bool) -> str | None:

@@ -78,7 +78,10 @@ class Driver:
         else:
             execution = self._execution(solver, carry, span)
             state = self._primed(execution.run, layout, state, span)
-            outcome = saving.run(execution, lambda: self._execution(solver, carry, span), state, span, interpolation)
+            another = functools.partial(self._execution, solver, carry, span)
+            outcome = saving.run(
+                execution, None if interpolation and not solver.controller else another, state, span, interpolation
+            )
             log.runner, log.has_effects = execution.runner, execution.has_effects
         solution = Solved(layout.unpack(outcome.state), dict(zip(self.outputs, outcome.kept, strict=True)), log)
         if self.check and span.steps:

@@ -41,12 +41,15 @@ def span_for(grid: Grid, times: np.ndarray, outputs: Carry, seed: int) -> Span:
 
 def run(
     execution: Execution,
-    new_execution: Callable[[], Execution],
+    new_execution: Callable[[], Execution] | None,
     state: State,
     span: Span,
     interpolation: Interpolation | None,
 ) -> Outcome:
-    """Run a span. If it is from `span_for`, its first output is the start, and a step may hold several outputs."""
+    """Run a span. If it is from `span_for`, its first output is the start, and a step may hold several outputs.
+
+    `new_execution` serves to foresee the engine. It is None if no step is likely to be taken again.
+    """
     if not len(span.keep) or span.keep[0] >= span.steps.start:
         return execution.run(state, span)
     if not (np.diff(span.keep) == 0).any() and not (span.dense and span.dense.owners is not None):
@@ -54,7 +57,10 @@ def run(
         return replace(outcome, kept=tuple(map(_with_start, outcome.kept, state)))
     outputs, device, repeats = _Collector(state, span, interpolation), state[0].device, 0
     plans = {name: _pieces(span.steps, outputs.crowded, gap) for name, gap in _STEPS_WORTH_A_START.items()}
-    for steps in plans["eager" if plans["eager"] == plans["fused"] else new_execution().foresee(state, span).name]:
+    engine = (
+        new_execution().foresee(state, span).name if new_execution and plans["eager"] != plans["fused"] else "fused"
+    )
+    for steps in plans[engine]:
         missing = np.arange(*span.slots(steps).indices(len(span.keep)))
         is_crowded = ((outputs.crowded >= steps.start) & (outputs.crowded < steps.stop)).any()
         earlier = (execution.snapshot(), randomness.state(device)) if is_crowded else None
