@@ -30,6 +30,8 @@ class PublicSignatures(griffe.Extension):
 
     def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
         for name in pkg.exports or ():
+            if pkg[str(name)].target_path.startswith("torchsde."):
+                continue
             member = pkg[str(name)].final_target
             if "dataclass" in member.labels and member.docstring:
                 public = [each for each in member.parameters if not each.name.startswith("_")]
