@@ -15,21 +15,23 @@ from tamed_torch.support import files, packing
 from tamed_torch.support.errors import warn
 from tamed_torch.support.torch_internals import EXTRA_STATE, LAYERS_WITH_A_TRAINING_MODE
 
-_SIDES = ("low", "high")
+_SIDES, _STDERR = ("low", "high"), "stderr."
 
 
 def write_model(
     path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None,
-    measurement_noise: Tensor | None, kind: Mapping[str, Any],
+    measurement_noise: Tensor | None, stderr: Mapping[str, Tensor] | None, kind: Mapping[str, Any],
 ) -> None:  # fmt: skip
     """Write a model in the oldest version of the format that can hold it, so that older releases can read it.
 
     Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds the entries of
     a state dict that are not plain tensors. Version 4 adds `refine`, `boundary` and the scheme None. Version 5 adds
-    the parts in `kind`, which are a linear part, or a friction and a mass.
+    the parts in `kind`, which are a linear part, or a friction and a mass. Version 6 adds standard errors, and
+    a `ConfiningDrift`'s own count of directions.
     """
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
+    tensors |= {_STDERR + name: error for name, error in (stderr or {}).items()}
     parts = {"drift": drift.energy if isinstance(drift, NegativeGradient) else drift, "sigma": sigma}
     parts |= {role: side for role, side in zip(_SIDES, bounds or (), strict=False) if side is not None}
     parts |= (kind := {role: part for role, part in kind.items() if part is not None})
@@ -39,7 +41,8 @@ def write_model(
     options = {name: value for name, value in options.items() if value or name != "refine"}
     is_newest = options["scheme"] is None or "refine" in options or "boundary" in options
     settings = {"options": options, "langevin": langevin, **described} | ({"packed": recipes} if recipes else {})
-    version = 5 if kind else 4 if is_newest else 3 if recipes else 2 if is_new else 1
+    has_directions = "directions" in described["drift"].get("settings", ())
+    version = 6 if stderr or has_directions else 5 if kind else 4 if is_newest else 3 if recipes else 2 if is_new else 1
     files.write_tensors(path, "model", plain, settings, version)
 
 
@@ -57,6 +60,8 @@ def read_model(
             restored = NegativeGradient(restored, settings["langevin"]["batched"])
         bounds = tuple(settings.get(role) and _restore(path, role, settings[role], tensors, None) for role in _SIDES)
         options = settings["options"] | {"bounds": bounds, "measurement_noise": tensors.get("measurement_noise")}
+        errors = {name.removeprefix(_STDERR): each for name, each in tensors.items() if name.startswith(_STDERR)}
+        options["stderr"] = errors or None
         if linear is not None and "linear" not in settings:
             raise ValueError(f"the model in {path} has no linear part; leave out linear=")
         for role in settings.keys() & {"linear", "friction", "mass"}:

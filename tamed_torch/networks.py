@@ -72,6 +72,7 @@ class ConfiningDrift(Network):
     Args:
         dim: The number of variables. A state has the shape `(paths, dim)`.
         width: The width of the perceptron's two hidden layers.
+        directions: The number of directions for the cubics, beside the axes. The default is 2(dim − 1), up to `width`.
 
     Attributes:
         centre: The centre of the data. The network works on z = (x − centre) / scale, and `fit` sets both.
@@ -93,8 +94,10 @@ class ConfiningDrift(Network):
         [[-1.0, 1.0]]
     """
 
-    def __init__(self, dim: int, width: int = 32) -> None:
+    def __init__(self, dim: int, width: int = 32, *, directions: int | None = None) -> None:
         super().__init__(dim, width)
+        if directions is not None:
+            self.settings["directions"] = checks.integer("directions", directions)
         self.free = _Perceptron(dim, width, dim)
         # With torch's usual start, its features would be nearly linear over the data and add nothing to the cubics.
         # So they start as steps that are spread over the data.
@@ -104,7 +107,7 @@ class ConfiningDrift(Network):
         spread = first["weight"][:, 0].sign() if dim == 1 else 0.7
         first["bias"].copy_(sharpness * torch.linspace(-2.4, 2.4, width) * spread)
         second["weight"].mul_(0.1).add_(0.7 * torch.eye(width))
-        mixed = functional.normalize(torch.randn(min(2 * (dim - 1), width), dim))
+        mixed = functional.normalize(torch.randn(self.settings.get("directions", min(2 * (dim - 1), width)), dim))
         self.directions = nn.Parameter(torch.cat([torch.eye(dim), mixed]))
         self.coefficients = nn.Parameter(torch.zeros(3, len(self.directions), dim))
 

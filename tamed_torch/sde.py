@@ -77,6 +77,9 @@ class TamedEulerSDE(Coefficients):
     Attributes:
         measurement_noise: The standard deviation of an observation's error, if `fit` has learned one. It is no part
             of the paths.
+        stderr: The standard errors of the constants that `fit` has found in a formula, or None. The keys are the names
+            of `named_parameters()`, with "sigma" for a constant σ, and "measurement_noise". They describe the values
+            that the fit ended with.
         sde_type: Always "ito", for torchsde.
 
     Raises:
@@ -94,6 +97,7 @@ class TamedEulerSDE(Coefficients):
 
     refine = 0  # These defaults serve a module that was pickled without them.
     measurement_noise: Tensor | None = None
+    stderr: dict[str, Tensor] | None = None
 
     def __init__(
         self,
@@ -323,6 +327,32 @@ class TamedEulerSDE(Coefficients):
         return equation.clamp(carry["y"]).to(x.dtype)
 
     @opaque
+    def log_prob(self, series: Any, dt: float | None = None, *, times: Any = None) -> Tensor:
+        """Compute the log-likelihood of observations, by which models of the same data can be compared.
+
+        Each transition counts as Gaussian, with the mean and the covariance that the equation gives across its whole
+        interval. That is exact for a linear equation. Any `measurement_noise` is included, by a filter.
+
+        Args:
+            series: The observations, in any form that `fit` takes.
+            dt: The time between observations. The default is the series' own times, or 1 if it has none.
+            times: Uneven times in place of `dt`, as for `fit`.
+
+        Returns:
+            The total over all transitions, in the data's units, as a float64 scalar without a gradient. It is
+                conditional on the first observation of each run, and on the first after each long gap.
+
+        Raises:
+            ValueError: The series has no transition, a variable gets no noise, or a transition meets the bounds.
+
+        Warns:
+            ConvergenceWarning: The intervals are so long that the model's transitions are far from Gaussian.
+        """
+        from tamed_torch.learning.log_prob import log_prob  # It loads pandas, which a solve does not need.
+
+        return log_prob(self, series, dt, times)
+
+    @opaque
     def explain(self, x0: Tensor, steps: int) -> str:
         """Say which engine a call would run on, and why. This may build the kernel.
 
@@ -377,7 +407,8 @@ class TamedEulerSDE(Coefficients):
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
         options |= {"boundary": self.boundary} if self.bounds and "boundary" in vars(self) else {}
         parts = {"linear": self._linear} | ({"friction": self.friction, "mass": self.mass} if self._has_inertia else {})
-        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), self.measurement_noise, parts)
+        fitted = self.measurement_noise, self.stderr
+        model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), *fitted, parts)
 
     def extra_repr(self) -> str:
         more = "".join(
@@ -467,8 +498,9 @@ def load(
     """
     drift, loaded_sigma, options = model_file.read_model(path, drift, sigma, linear)
     error, friction, mass = (options.pop(name, None) for name in ("measurement_noise", "friction", "mass"))
+    stderr = options.pop("stderr")
     sde = TamedEulerSDE(drift, loaded_sigma, **options)
-    sde.measurement_noise = error
+    sde.measurement_noise, sde.stderr = error, stderr
     if sde.bounds and "boundary" not in options:  # The file is from a release that could only truncate.
         del sde.boundary
     return sde if friction is None else sde._with_inertia(friction, mass)

@@ -11,7 +11,7 @@ from tamed_torch.tables.source import decode
 
 _MOST_BYTES = 65_536  # A judgement: far more than any config needs, and little enough to parse at once.
 _VERSION = "1"
-_PATH_KEYS = ("model", "data", "file", "phi")
+_PATH_KEYS = ("model", "data", "file", "phi", "drift", "noise")
 
 
 def flags_from(path: Path, known: Collection[str]) -> list[str]:

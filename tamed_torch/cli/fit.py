@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+import pandas
 import torch
+from torch import nn
 
 from tamed_torch import plots
 from tamed_torch.cli import limits
-from tamed_torch.cli.options import Machine
+from tamed_torch.cli.options import Machine, import_function
 from tamed_torch.cli.output import Output, result_first, show
 from tamed_torch.learning import fit as learning
-from tamed_torch.learning.model import DEFAULT_DRIFT, NoiseName
+from tamed_torch.learning.model import DEFAULT_DRIFT
 from tamed_torch.learning.report import FitReport
 from tamed_torch.support import checks
 from tamed_torch.tables.series import Series, read_series
@@ -50,15 +52,17 @@ class Training:
     """The model to learn.
 
     Args:
-        drift: confining allows several wells or a cycle; contractive has one invariant law for any weights.
-        noise: constant or a function of the state, for each variable apart; or full, to let them correlate.
+        drift: confining allows several wells or a cycle; contractive has one invariant law for any weights. You
+            may also name your own nn.Module as file.py:name, whose constants are then printed with their errors.
+        noise: constant or state (a function of the state), for each variable apart; full, to let them correlate; or
+            your own nn.Module, as file.py:name.
         measurement_noise: Each observation has an error of its own.
         loss: auto takes the one-step likelihood, then simulation if the rows are far apart.
         steps: The most steps of gradient descent. A second pass then refines the fit.
     """
 
-    drift: Literal["confining", "contractive"] = DEFAULT_DRIFT
-    noise: NoiseName = learning.DEFAULTS["noise"]
+    drift: str = DEFAULT_DRIFT
+    noise: str = learning.DEFAULTS["noise"]
     measurement_noise: bool = learning.DEFAULTS["measurement_noise"]
     loss: Literal["auto", "likelihood", "simulation", "score"] = learning.DEFAULTS["loss"]
     steps: int = learning.DEFAULTS["steps"]
@@ -68,8 +72,11 @@ def fit(observations: SeriesFile, training: Training, machine: Machine, output: 
     """Learn an SDE from a measured series, and write the model and a figure of how well it fits."""
     limits.count("steps", training.steps)
     device, runs = machine.like().device, _read(observations, form)
+    options: dict[str, Any] = vars(training) | {
+        name: _part(name, getattr(training, name)) for name in ("drift", "noise")
+    }
     with output.reserve("fit", "model.safetensors", "fit.png") as written:
-        result = learning.fitted(runs, seed=machine.seed, device=device, progress=output.progress, **vars(training))
+        result = learning.fitted(runs, seed=machine.seed, device=device, progress=output.progress, **options)
         with result_first(written, result.sde.cpu().save):
             report = FitReport(result, runs[0].names)
             plots.finish(report.figure(), written[1])
@@ -77,6 +84,33 @@ def fit(observations: SeriesFile, training: Training, machine: Machine, output: 
             gaps = sum(len(run.values) for run in runs) - seen
             print(f"{seen:,} observations and {gaps:,} gaps; the model has dt = {result.sde.dt:.3g}")
             show(report.moments())
+            if (constants := report.constants()) is not None:
+                print(_with_errors(constants))
+
+
+def _part(flag: str, value: str) -> str | nn.Module:
+    """Return the name of a ready-made drift or noise, or the user's module. A class is built without arguments."""
+    if ".py:" not in value:
+        return value
+    found = import_function(value)
+    found = found() if isinstance(found, type) and issubclass(found, nn.Module) else found
+    if not isinstance(found, nn.Module):
+        raise ValueError(
+            f"--{flag} must name an nn.Module or its class, with the constants as parameters, but {value} is "
+            f"{checks.describe(found)}"
+        )
+    return found
+
+
+def _with_errors(constants: pandas.DataFrame) -> str:
+    """Return the table of constants, each with as many digits as its standard error warrants."""
+
+    def shown(value: float, error: float) -> str:
+        digits = 3 + math.log10(abs(value) / error) if value and 0 < error < math.inf else 4
+        return f"{value:.{min(max(int(digits), 3), 15)}g}"
+
+    rows = [(shown(value, error), f"{error:.2g}") for value, error in constants.to_numpy()]
+    return pandas.DataFrame(rows, constants.index, constants.columns).to_string()
 
 
 def _read(asked: SeriesFile, form: Format) -> list[Series]:

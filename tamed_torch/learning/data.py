@@ -1,14 +1,61 @@
 """`SeriesDataModule`, which presents observations to a Lightning `Trainer`."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from tamed_torch.learning.observations import BATCH_SIZE, VALIDATION, Batch, Batches, Observations, Windows, as_batch
 from tamed_torch.learning.runs import as_runs
 from tamed_torch.support import checks
+
+
+class Pairs(NamedTuple):
+    """Transitions as users see them, without their times."""
+
+    states: Tensor
+    next_states: Tensor
+    intervals: Tensor
+
+
+class Stretches(NamedTuple):
+    """Windows as users see them, without their times."""
+
+    states: Tensor
+    next_states: Tensor
+    intervals: Tensor
+    counted: Tensor
+
+
+class Served(Dataset[Any]):
+    """The batches of one loader. Through it, a learner finds the units of a loader that comes without its module."""
+
+    def __init__(self, module: "SeriesDataModule", is_training: bool) -> None:
+        self.module, self._is_training, self.passes = module, is_training, 0
+        self.trainer: Any = None
+
+    def __len__(self) -> int:
+        return self.module.batches if self._is_training else 1
+
+    def __getitem__(self, number: int) -> Any:
+        if number >= len(self):
+            raise IndexError(number)
+        module, batches = self.module, self.module._batches()
+        if not self._is_training:
+            return module._shown(batches.validation_batch())
+        # A trainer's epoch survives a resumption, and the count of passes does not.
+        trainers = (each for each in (self.trainer, module.trainer) if each and each.state.status == "running")
+        epoch = next((each.current_epoch for each in trainers), max(0, self.passes - 1))
+        return module._shown(batches.training_batch(epoch * module.batches + number))
+
+
+class _CountingLoader(DataLoader[Any]):
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        self.dataset.passes += 1  # type: ignore[attr-defined]
+        return super().__iter__()
 
 
 class SeriesDataModule(LightningDataModule):
@@ -16,7 +63,8 @@ class SeriesDataModule(LightningDataModule):
 
     A batch is a named tuple `(states, next_states, intervals)` in standard units, in which each variable has mean 0
     and standard deviation 1. For unordered samples, a batch is `(states,)`. Two observations that lie more than ten
-    median intervals apart are not paired.
+    median intervals apart are not paired. If the learner's drift or noise depends on time, a batch ends with the
+    `times` of its states as well.
 
     Args:
         series: The observations, in any form that `fit` takes.
@@ -51,6 +99,8 @@ class SeriesDataModule(LightningDataModule):
         ((32, 2), (32, 1))
     """
 
+    _serves_times = False
+
     def __init__(
         self,
         series: Any,
@@ -70,7 +120,7 @@ class SeriesDataModule(LightningDataModule):
         self.batches, self.seed = checks.integer("batches", batches, 1), checks.seed(seed)
         data = self._observations = Observations(as_runs(series, dt, times), ordered, validation)
         self.units, self.states, self.ordered = data.units, data.states, data.ordered
-        self.training_set, self.validation_set, _, _ = data.batches(self.batch_size, self.seed)
+        self._serve(data.batches(self.batch_size, self.seed))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -89,17 +139,16 @@ class SeriesDataModule(LightningDataModule):
             ValueError: If the rows are unordered, or make fewer than ten windows.
         """
         if not isinstance(self._batches().training, Windows):
-            windows = self._observations.windows(self.batch_size, self.seed)
-            self.training_set, self.validation_set, self.batch_size, _ = windows
+            self._serve(windows := self._observations.windows(self.batch_size, self.seed))
+            self.batch_size = windows.size
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """Return the loader for training.
 
         Returns:
-            A loader of `batches` random batches, which differ from one of the `Trainer`'s epochs to the next.
+            A loader of `batches` random batches, which differ from one epoch to the next.
         """
-        numbers: Any = range(self.batches)
-        return DataLoader(numbers, batch_size=None, collate_fn=self._training_batch, generator=torch.Generator())
+        return _CountingLoader(Served(self, True), batch_size=None, generator=torch.Generator())
 
     def val_dataloader(self) -> DataLoader[Batch]:
         """Return the loader for validation.
@@ -107,13 +156,26 @@ class SeriesDataModule(LightningDataModule):
         Returns:
             A loader of one batch of held-out rows, which is the same in every epoch.
         """
-        batches: Any = [self._batches().validation_batch()]
-        return DataLoader(batches, batch_size=None, generator=torch.Generator())
+        return DataLoader(Served(self, False), batch_size=None, generator=torch.Generator())
 
     def _batches(self) -> Batches:
         """Return the batches as the public attributes describe them now, since a user or a tuner may change those."""
         return Batches(as_batch(self.training_set), as_batch(self.validation_set), self.batch_size, self.seed)
 
-    def _training_batch(self, number: Any) -> Batch:
-        epoch = self.trainer.current_epoch if self.trainer else 0
-        return self._batches().training_batch(epoch * self.batches + number)
+    def _use_times(self) -> None:
+        """Serve the time of each row from now on."""
+        if not self._serves_times:
+            self._serves_times, data = True, self._observations
+            make = data.windows if isinstance(self._batches().training, Windows) else data.batches
+            self._serve(make(self.batch_size, self.seed))
+
+    def _serve(self, batches: Batches) -> None:
+        self.training_set, self.validation_set = self._shown(batches.training), self._shown(batches.validation)
+
+    def _shown(self, batch: Batch) -> Any:
+        return batch if self._serves_times else without_times(batch)
+
+
+def without_times(batch: Batch) -> Any:
+    """Return a batch in the form that users see."""
+    return batch if len(batch) == 1 else Stretches(*batch[:4]) if isinstance(batch, Windows) else Pairs(*batch[:3])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import nn
@@ -32,12 +32,15 @@ def adamw(whole: nn.Module, drift: nn.Module, learning_rate: float, steps: int) 
 
 def descend(
     objective: Objective, batches: Batches, steps: int, learning_rate: float, update: Callable[[int], object], *,
-    with_occupation: bool = False, closed_form: Callable[[], object] | None = None,
+    training_layers: Sequence[nn.Module], with_occupation: bool = False,
+    closed_form: Callable[[], object] | None = None,
 ) -> bool:  # fmt: skip
     """Train the model, and return whether it overfitted.
 
     The model keeps the latest weights whose held-out loss is the best to within its noise. It has overfitted if those
     are not the last weights.
+
+    The `training_layers` are in training mode during a step, and in eval mode otherwise.
 
     `closed_form` solves for the last layer of the drift. If it is given, the earlier layers are trained only where
     that clearly lowers the held-out loss, and otherwise keep their first weights.
@@ -60,8 +63,12 @@ def descend(
     for step in range(1, steps + 1):
         batch = select(batches.training_batch(step - 1), device=model.device)
         optimizer.zero_grad()
+        for layer in training_layers:
+            layer.training = True
         loss = objective.loss(batch, noise.derived_seed(objective.seed, step))
         (loss + objective.occupation_loss(batch) if with_occupation else loss).backward()
+        for layer in training_layers:
+            layer.training = False
         if nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
             optimizer.step()
             schedule.step()

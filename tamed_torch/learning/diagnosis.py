@@ -10,9 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tamed_torch.learning.objective import Objective
+from tamed_torch.learning.model import StandardModel
+from tamed_torch.learning.objective import Accurate, Objective
 from tamed_torch.learning.observations import Batches, Observations, Windows, select
+from tamed_torch.learning.recording import Recording, averaging, clock, examine
 from tamed_torch.learning.replicates import Replicates, replicate
+from tamed_torch.networks import StateNoise
 
 # Except where a comment derives one, these limits are judgements: lower ones find smaller faults, but raise more false
 # alarms. `python -m experiments.fitting` counts the alarms on models that are right.
@@ -27,7 +30,7 @@ _FEWEST_CROSSINGS = 33
 _BINS = 5
 _EDGE, _WRONG_EDGE = 0.02, 1.2  # The share of the rows at each end of a variable's range, and a ratio of noises there.
 _EDGE_CHANCE = 4.0  # Few rows lie at an edge, so a lower limit serves there.
-_MANY_RUNS = 8
+_MANY_RUNS, _STRONG_DRIFT = 8, 30.0
 _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
 _FREER = "Try a freer drift (drift='confining'), more steps, or noise='state'"
 _RESTART = (
@@ -41,6 +44,7 @@ class FitDiagnostics(NamedTuple):
 
     names: list[str]
     starts: Tensor
+    times: Tensor
     intervals: Tensor
     residuals: Tensor  # They are whitened, so they are standard normal if a transition is Gaussian and the model right.
     expected: Tensor  # The residuals of the model's own transitions from the same starts.
@@ -48,6 +52,7 @@ class FitDiagnostics(NamedTuple):
     replicates: Replicates
     runs: list[Tensor]
     edges: Tensor | None = None  # (2, d, d): what `_noise_at_the_edges` found, if σ is a network.
+    recording: Recording | None = None  # A fit with measurement noise has none.
 
 
 @torch.no_grad()
@@ -59,23 +64,34 @@ def diagnose(objective: Objective, data: Observations, batches: Batches) -> FitD
         windows = select(windows, slice(-_MOST_HELD_OUT // 6, None), device)  # Each counts at least six observations.
         found, counted = objective.innovations(windows), windows.counted > 0
         start, interval, residuals = found.states[counted], windows.intervals[counted], found.residuals[counted]
-        follows = counted[:, 1:] & counted[:, :-1]
+        times, follows = windows.time_of_each()[counted], counted[:, 1:] & counted[:, :-1]
         pairs = torch.stack([found.residuals[:, :-1][follows], found.residuals[:, 1:][follows]])
         expected = torch.randn(residuals.shape, generator=torch.Generator().manual_seed(0))
     else:
         chosen = data.held_out if data.held_out.sum() >= _FEWEST_HELD_OUT else torch.ones_like(data.held_out)
         rows = chosen.nonzero()[-_MOST_HELD_OUT:, 0]
-        start, _, interval = observed = select(data.transitions, rows, device)
-        own = observed._replace(next_states=objective.simulate(start, interval, 1, objective.seed)[0, 0])
+        start, _, interval, times = observed = select(data.transitions, rows, device)
+        own = observed._replace(next_states=objective.simulate(observed, 1, objective.seed)[0, 0])
         residuals, expected = (objective.innovations(each).residuals[:, 0].cpu() for each in (observed, own))
         follows = (rows.diff() == 1) & (data.segments[rows].diff() == 0)
         pairs = torch.stack([residuals[:-1][follows], residuals[1:][follows]])
     names, runs = data.runs[0].labels(), [run.complete()[0] for run in data.runs]
-    replicates = replicate(objective.model, data, objective.seed)
-    has_edges = objective.model.state_noise is not None and not isinstance(windows, Windows)
+    replicates = replicate(objective.model, data, objective.seed, isinstance(objective, Accurate))
+    has_edges = isinstance(objective.model.state_noise, StateNoise) and not isinstance(windows, Windows)
     edges = _noise_at_the_edges(objective, data) if has_edges else None
+    recording = None if isinstance(windows, Windows) else examine(objective, data)
     return FitDiagnostics(
-        names, start.cpu(), interval.cpu(), residuals.cpu(), expected, pairs.cpu(), replicates, runs, edges
+        names,
+        start.cpu(),
+        times.cpu(),
+        interval.cpu(),
+        residuals.cpu(),
+        expected,
+        pairs.cpu(),
+        replicates,
+        runs,
+        edges,
+        recording,
     )
 
 
@@ -88,8 +104,8 @@ def _noise_at_the_edges(objective: Objective, data: Observations) -> Tensor:
     count, order = min(math.ceil(_EDGE * len(states)), _MOST_HELD_OUT // 10), states.argsort(0)
 
     def log_ratio(rows: Tensor) -> Tensor:
-        start, _, interval = observed = select(data.transitions, rows.repeat(8), device)
-        own = observed._replace(next_states=objective.simulate(start, interval, 1, objective.seed)[0, 0])
+        observed = select(data.transitions, rows.repeat(8), device)
+        own = observed._replace(next_states=objective.simulate(observed, 1, objective.seed)[0, 0])
         expected, found = (objective.innovations(each).residuals[:, 0].square().mean(0) for each in (own, observed))
         ratio = 0.5 * (expected / found).log().cpu()
         # The log of a root mean square has the variance 1/2n, and the simulated ends add an eighth to that.
@@ -102,7 +118,7 @@ def _noise_at_the_edges(objective: Objective, data: Observations) -> Tensor:
     return torch.where(narrow.abs() > wide.abs(), narrow, wide)
 
 
-def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool, is_formula: bool) -> Iterator[str]:
+def problems(seen: FitDiagnostics, noise: str, model: StandardModel, is_formula: bool) -> Iterator[str]:
     """Yield a sentence for each check that fails. A check is left out if an earlier failure would trip it too."""
     if not seen.residuals.isfinite().all():
         yield "its predictions are not finite. Check the drift module, and the data for outliers"
@@ -111,14 +127,24 @@ def problems(seen: FitDiagnostics, noise: str, measurement_noise: bool, is_formu
     if spreads[0] < 1e-9:
         yield f"{seen.names[int(axes[:, 0].abs().argmax())]} is a linear function of the others. Leave it out"
         return
-    found = list(_memory(seen, measurement_noise))
+    found = list(_memory(seen, model.log_error is not None))
+    if seen.recording and not found:
+        found = [*clock(seen.recording, seen.names), *averaging(seen.recording, seen.names)]
     if not any("not Markov" in problem for problem in found):
-        # Many runs determine a formula even while they relax, and the replicates then test for a true trend.
-        found += [] if is_formula and len(seen.runs) >= _MANY_RUNS else _trend(seen)
+        # Many runs, or a strong drift, determine a formula even while it relaxes. The replicates then test for a trend.
+        is_determined = is_formula and (len(seen.runs) >= _MANY_RUNS or _signal(seen, model) > _STRONG_DRIFT)
+        found += [] if is_determined or model.reads_time() else _trend(seen)
         found += [*_forgetting(seen), *_between_variables(seen, noise)]
         found += list(_uneven_noise(seen, noise)) or list(_tails(seen)) or _edges(seen)
     remedy = _RESTART if is_formula else _FREER
     yield from found or list(_drift(seen, remedy)) or _law(seen, remedy)
+
+
+@torch.no_grad()
+def _signal(seen: FitDiagnostics, model: StandardModel) -> float:
+    """Return the square of the weakest variable's drift, in standard errors."""
+    z, t = seen.starts.to(model.device), seen.times.to(model.device)
+    return float((model(z, t).square().div(model.variances(z, t)).cpu() * seen.intervals).sum(0).min())
 
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
@@ -149,7 +175,8 @@ def _memory(seen: FitDiagnostics, measurement_noise: bool) -> Iterator[str]:
         yield (
             f"the residuals of {names[later]} follow {last} "
             f"(correlation {correlations[earlier, later]:.2f}), so the series is not Markov. Add a variable "
-            "that it lacks, such as its velocity; or, if it was smoothed or interpolated, use the raw values"
+            "that it lacks, such as its velocity; or, if it comes from averaging over frames, smoothing or "
+            "interpolation, use the raw values"
         )
 
 
@@ -158,7 +185,8 @@ def _between_variables(seen: FitDiagnostics, noise: str) -> Iterator[str]:
     correlations = _correlation(seen.residuals, seen.residuals).triu(1)
     if correlations.any():
         first, second = divmod(int(correlations.abs().argmax()), len(seen.names))
-        remedy = "Their correlation may change with time" if noise == "full" else "Pass noise='full' (--noise full)"
+        remedies = {"full": "Their correlation may change with time", "own": "Let your noise return a matrix for that"}
+        remedy = remedies.get(noise, "Pass noise='full' (--noise full)")
         yield (
             f"the noises of {seen.names[first]} and {seen.names[second]} are correlated "
             f"({correlations[first, second]:.2f}). {remedy}"
@@ -168,7 +196,8 @@ def _between_variables(seen: FitDiagnostics, noise: str) -> Iterator[str]:
 def _uneven_noise(seen: FitDiagnostics, noise: str) -> Iterator[str]:
     """Check that the size of the residuals does not vary with the state."""
     found, expected = seen.residuals.abs(), seen.expected.abs()
-    remedy = "It may change with time" if noise == "state" else "Pass noise='state' (--noise state), or try the log"
+    remedies = {"state": "It may change with time", "own": "Your noise has the wrong shape; noise='state' learns one"}
+    remedy = remedies.get(noise, "Pass noise='state' (--noise state), or try the log")
     for position, name in enumerate(seen.names if len(found) >= 40 * _BINS else ()):
         bins = seen.starts[:, position].argsort().tensor_split(_BINS)
         sizes = torch.stack([found[rows].mean(0) / expected[rows].mean(0) for rows in bins])
@@ -249,8 +278,12 @@ def _forgetting(seen: FitDiagnostics) -> Iterator[str]:
 
 def _crossings(runs: list[Tensor]) -> Tensor:
     """Estimate how often the data cross their own spread, from long increments, which feel measurement noise less."""
-    moved = sum(run[:: max(1, len(run) // 2000)].diff(dim=0).square().sum(0) for run in runs)
-    return moved / torch.cat(runs).var(0)
+
+    def moved(count: int) -> Tensor:
+        return torch.stack([run[:: max(1, len(run) // count)].diff(dim=0).square().sum(0) for run in runs]).sum(0)
+
+    # A smooth oscillation has short increments, so fewer and longer ones count too, less their sampling error.
+    return moved(2000).maximum(moved(100) / 1.4) / torch.cat(runs).var(0)
 
 
 def _late_shift(runs: list[Tensor]) -> Tensor:
@@ -277,7 +310,8 @@ def _law(seen: FitDiagnostics, remedy: str) -> Iterator[str]:
         yield f"its law of {seen.names[worst]} is {distance[worst]:.2f} standard deviations from the data's. {remedy}"
     lags, found, replicates = seen.replicates.autocorrelations()
     misses = (torch.cat([found[None], replicates]) - replicates.mean(0)).abs().nan_to_num(0)
-    excess = misses[0] - (2 * misses[1:].amax(0)).clamp_min(_MEMORY)
+    factor = 2.3 + 0.25 * math.log(len(seen.names))  # Each variable is another chance of a false alarm.
+    excess = misses[0] - (factor * misses[1:].amax(0)).clamp_min(_MEMORY)
     if excess.max() > 0:
         lag, worst = divmod(int(excess.argmax()), len(seen.names))
         yield (

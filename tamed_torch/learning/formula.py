@@ -17,9 +17,12 @@ from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.objective import Objective
 from tamed_torch.learning.observations import Batch, Transitions, select
 from tamed_torch.learning.refinement import ARRIVED, UNSEEN, assign, flat
+from tamed_torch.networks import Network
 
 # These are judgements. The first three bound the time, most of which goes on a network that never arrives.
 _MOST_ROWS, _ITERATIONS, _MOST_TRIED_ALONE = 1 << 14, 40, 10
+_MOST_PARAMETERS, _MOST_CONSTANTS, _RESTARTS = 100, 30, 10
+_CLEARLY = 2.0  # A restart must gain this much log-likelihood, so that the user's start decides between equal optima.
 _DAMPINGS = [10.0**power for power in range(-8, 13)]
 
 
@@ -31,20 +34,59 @@ class _Linearised(NamedTuple):
     is_sharp: bool  # Whether the data determine every parameter, as they do not on a plateau or in most networks.
 
 
-def solve_formula(objective: Objective, training: Any, held_out: Batch, train: Callable[[], object]) -> bool:
-    """Fit the formula by least squares or else by `train`, and return whether least squares gave its values.
+def is_small(module: Any) -> bool:
+    """Tell whether something is a module of the user's with few enough parameters to count as a formula."""
+    is_own = isinstance(module, nn.Module) and not isinstance(module, Network)
+    return is_own and sum(each.numel() for each in module.parameters()) <= _MOST_PARAMETERS
 
-    Where least squares finds no sharp optimum, as in a small network, its values must clearly win on `held_out`.
+
+def has_constants(module: Any) -> bool:
+    """Tell whether a module's form shows that each of its parameters has a meaning, as a network's weights do not."""
+    if not is_small(module):
+        return False
+    matrices = [each for each in module.parameters() if each.ndim > 1 and each.requires_grad]
+    return len(matrices) < 2 and sum(each.numel() for each in module.parameters()) <= _MOST_CONSTANTS
+
+
+def solve_formula(model: StandardModel, training: Any, seed: int) -> bool:
+    """Fit the formula to one Euler step by least squares, and return whether that found a sharp optimum.
+
+    If it finds none for a module that has constants, it starts again with each constant at other orders of magnitude.
     """
-    model, given = objective.model, copy.deepcopy(objective.model.state_dict())
     rows = select(training, slice(None, None, math.ceil(len(training.states) / _MOST_ROWS)), model.device)
-    if not math.isfinite(model.stiffness(rows.states)):
+    if not math.isfinite(model.stiffness(rows.states, rows.times)):
         raise ValueError(
             "the drift overflows or is NaN on the data, but a fit needs finite values to start from; start its "
             "parameters nearer the answer"
         )
-    if _least_squares(model, rows):
+    if not (weights := [each for each in model.network.parameters() if each.requires_grad]):
+        with torch.no_grad():
+            moves = rows.next_states - rows.states - rows.intervals * model(rows.states, rows.times)
+        model.set_constant_noise(moves / rows.intervals.sqrt())
         return True
+    given, generator = flat(weights), torch.Generator().manual_seed(seed)
+    (is_sharp, least), best = _least_squares(model, rows), copy.deepcopy(model.state_dict())
+    # A constant that starts at 0 has no magnitude, and the commonest such constant is a level among the data.
+    levels = torch.tensor(model.units["centre"], dtype=torch.float64)
+    for number in range(_RESTARTS if has_constants(model.network) else 0):
+        if is_sharp:
+            break
+        start = given * 10 ** (1.5 * torch.randn(len(given), generator=generator, dtype=torch.float64))
+        moved = torch.arange(len(given)) == number // 2 % len(given)
+        assign(weights, start if number % 2 else torch.where(moved, levels[number // 2 % len(levels)], given))
+        found, loss = _least_squares(model, rows)
+        if loss < least - _CLEARLY or (found and loss < least + _CLEARLY):
+            is_sharp, least, best = found, loss, copy.deepcopy(model.state_dict())
+    model.load_state_dict(best)
+    return is_sharp
+
+
+def keep_the_better(objective: Objective, given: dict[str, Any], held_out: Batch, train: Callable[[], object]) -> bool:
+    """Train from the `given` weights, and return to those of least squares if they clearly win on `held_out`.
+
+    The result says whether they have won.
+    """
+    model = objective.model
     held_out, reached = select(held_out, device=model.device), copy.deepcopy(model.state_dict())
     loss = objective.yardstick(held_out)
     to_beat = loss() + 0.7 / math.sqrt(len(held_out.states))  # The loss z²/2 of a normal z has an sd of 0.7.
@@ -68,8 +110,8 @@ def held_still(module: nn.Module) -> Iterator[None]:
             each.requires_grad_()
 
 
-def _least_squares(model: StandardModel, rows: Transitions) -> bool:
-    """Run Levenberg–Marquardt on the one-step residuals, set a constant noise, and say if it found a sharp optimum."""
+def _least_squares(model: StandardModel, rows: Transitions) -> tuple[bool, float]:
+    """Run Levenberg–Marquardt and set a constant noise. Return whether the optimum is sharp, and the loss."""
     weights, root = [each for each in model.network.parameters() if each.requires_grad], rows.intervals.sqrt()
     increments = (rows.next_states - rows.states) / root
     if model.log_error is not None:  # Measurement noise inflates the drift as it does the variance of an increment.
@@ -77,7 +119,7 @@ def _least_squares(model: StandardModel, rows: Transitions) -> bool:
 
     def residuals(point: Tensor) -> Tensor:
         assign(weights, point)
-        return increments - root * model(rows.states)
+        return increments - root * model(rows.states, rows.times)
 
     @torch.no_grad()
     def loss(point: Tensor) -> float:
@@ -111,7 +153,7 @@ def _least_squares(model: StandardModel, rows: Transitions) -> bool:
             break
     if (last := residuals(point).detach()).isfinite().all() and model.log_error is None:
         model.set_constant_noise(last + 1e-7 * increments)  # An exact fit must not give σ = 0.
-    return here.distance < limit and here.is_sharp
+    return here.distance < limit and here.is_sharp, loss(point)
 
 
 def _linearised(residuals: Tensor, weights: list[nn.Parameter]) -> _Linearised:

@@ -63,7 +63,7 @@ class LastLayer:
 
         The residuals are scaled to a unit of time.
         """
-        start, end, interval = transitions
+        start, end, interval, _ = transitions
         features = last_layer_inputs(self.network, start)
         information_vector = ((end - start) / variance).T.cpu().double() @ features.cpu().double()
         self.set(self.choose_prior(_weighted_products(features, features, interval / variance), information_vector))
@@ -97,7 +97,9 @@ class LastLayer:
         return torch.linalg.inv(information + self.precision.diag_embed())
 
     @torch.no_grad()
-    def fisher(self, model: StandardModel, start: Tensor, interval: Tensor, substeps: int) -> tuple[Tensor, Tensor]:
+    def fisher(
+        self, model: StandardModel, start: Tensor, t: Tensor, interval: Tensor, substeps: int
+    ) -> tuple[Tensor, Tensor]:
         """Return the Fisher information in the transitions' means, and the variance that simulation adds to a gradient.
 
         Both have the shape (d, features, features), and the variance is for one simulated path a transition. With no
@@ -106,24 +108,24 @@ class LastLayer:
         """
         if not substeps:
             features = last_layer_inputs(self.network, start)
-            exact = _weighted_products(features, features, interval / model.variances(start))
+            exact = _weighted_products(features, features, interval / model.variances(start, t))
             return exact, torch.zeros_like(exact)
         rows = start[:, 0].argsort()[:: 1 + len(start) // (_STARTS * min(4, start.shape[1]))]
-        x, step = start[rows].repeat(_PATHS, 1), interval[rows].repeat(_PATHS, 1) / substeps
+        x, now, step = (each[rows].repeat(_PATHS, 1) for each in (start, t, interval / substeps))
         # These are the end's derivative in the weights, and its variance. Both decay at the drift's mean rate over the
         # coordinates, which one random direction estimates.
         sensitivity, spread = x.new_zeros(()), x.new_zeros(())
         for number in range(substeps):
-            diffusion = model.variances(x)
+            diffusion = model.variances(x, now)
             x = x + (diffusion * step * (1 if number else 0.5)).sqrt() * normals_like(x, number)
-            drift, signs = model(x), normals_like(x, number, stream=1).sign()
-            rate = ((model(x + 0.01 * signs) - drift) * signs / 0.01).mean(1, keepdim=True)
+            drift, signs = model(x, now), normals_like(x, number, stream=1).sign()
+            rate = ((model(x + 0.01 * signs, now) - drift) * signs / 0.01).mean(1, keepdim=True)
             decay, move = (0.5 * step * rate).clamp(-2, 0.5).exp(), (step * drift).clamp(-1, 1)
             sensitivity = (sensitivity * decay + step * last_layer_inputs(self.network, x + move * decay / 2)) * decay
             spread, x = (spread * decay**2 + step * diffusion) * decay**2, x + move * decay
         # The two halves of the paths are independent, so the simulation's own noise does not count as information.
         first, second = sensitivity.view(2, _PATHS // 2, len(rows), -1).mean(1)
-        diffusion = model.variances(start[rows])
+        diffusion = model.variances(start[rows], t[rows])
         scale = spread.view(_PATHS, len(rows), -1).mean(0) / (interval[rows] * diffusion)
         weights = len(start) / len(rows) / (scale.mean(0) * interval[rows] * diffusion)
         crossed = _weighted_products(first, second, weights)

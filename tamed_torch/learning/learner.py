@@ -7,14 +7,14 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from tamed_torch.brownian.noise import derived_seed
-from tamed_torch.learning.data import SeriesDataModule
+from tamed_torch.learning.data import SeriesDataModule, Served, without_times
 from tamed_torch.learning.descent import adamw
-from tamed_torch.learning.model import StandardModel, untrained_model
+from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model, without_autocast
 from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_match
 from tamed_torch.learning.observations import Samples, Windows, as_batch
+from tamed_torch.learning.units import converted, differ, extended
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
-from tamed_torch.support.errors import warn
 
 
 class DriftLearner(LightningModule):
@@ -24,10 +24,11 @@ class DriftLearner(LightningModule):
     `val_loss`. Unlike `fit`, it does not choose the loss, refine the result or check it against the data.
 
     Args:
-        units: The data module's `units`.
+        units: The data module's `units`. The batches of any other `SeriesDataModule` are converted into them.
         drift: "confining" (the default), "contractive", one of the package's networks, or your own module, which
             works in the data's units. With `loss="score"` it is the energy, by default an `EnergyNetwork`.
-        noise: "constant" or "state" for a diagonal σ, or "full" for a constant lower-triangular matrix.
+        noise: "constant" or "state" for a diagonal σ, "full" for a constant lower-triangular matrix, or your own
+            module, which works in the data's units.
         loss: "likelihood" for finely sampled series, "simulation" for coarse ones, or "score" for unordered samples.
         substeps: The number of steps across an interval. The default is 10 for "simulation", and 2 for the filter.
         learning_rate: The first learning rate of the AdamW optimiser.
@@ -39,7 +40,7 @@ class DriftLearner(LightningModule):
     Attributes:
         model: The drift or the energy. One of the package's networks works in standard units here; `sde()` returns a
             copy in the data's units.
-        state_noise: The `StateNoise` network if `noise="state"`, and otherwise None.
+        state_noise: The `StateNoise` network if `noise="state"`, your own module, or None.
         log_sigma: The logarithm of the diagonal of a constant σ, in standard units.
         mixing: The weights that correlate the noises if `noise="full"`, and otherwise None.
         log_error: The logarithm of the measurement noise's standard deviations in standard units, or None.
@@ -68,7 +69,7 @@ class DriftLearner(LightningModule):
         units: dict[str, Any],
         drift: str | nn.Module | None = None,
         *,
-        noise: str = "constant",
+        noise: str | nn.Module = "constant",
         loss: str = "likelihood",
         substeps: int | None = None,
         learning_rate: float = 0.01,
@@ -78,31 +79,76 @@ class DriftLearner(LightningModule):
     ) -> None:
         super().__init__()
         checks.choice("loss", loss, LOSSES)
-        self.save_hyperparameters(ignore=["drift"] if isinstance(drift, nn.Module) else None, logger=False)
-        default = 2 if measurement_noise else 10
-        self.hparams["substeps"] = default if substeps is None else checks.integer("substeps", substeps, 1)
-        self._units, self.modes = units, modes_to_match(units, measurement_noise)
+        substeps = (2 if measurement_noise else 10) if substeps is None else checks.integer("substeps", substeps, 1)
+        given = {
+            "units": units, "drift": drift, "noise": noise, "loss": loss, "substeps": substeps, "seed": seed,
+            "learning_rate": learning_rate, "decay_steps": decay_steps, "measurement_noise": measurement_noise,
+        }  # fmt: skip
+        modules = [name for name, value in given.items() if isinstance(value, nn.Module)]
+        # Lightning gathers the arguments of every `__init__` on the stack, also those of a module that is building this
+        # one. Only a subclass needs that, for arguments of its own.
+        if type(self) is not DriftLearner:
+            self.save_hyperparameters(ignore=modules, logger=False)
+        self.hparams.update({name: value for name, value in given.items() if name not in modules})
         # The weights are attributes of this class, because checkpoints know them by these names.
         parts = untrained_model(units, drift, noise, loss == "score", measurement_noise, seed)
+        self._units, self.modes = units, modes_to_match(units, parts)
         self.model, self.state_noise = parts.network, parts.state_noise
         self.log_sigma, self.mixing, self.log_error = parts.log_sigma, parts.mixing, parts.log_error
 
     def setup(self, stage: str) -> None:
-        """Check the `Trainer`'s data module, and ask it for windows if those are needed. Lightning calls this hook.
+        """Check the precision, and ask the data module for any windows or times. Lightning calls this hook.
 
         Args:
             stage: Lightning's name for what is about to run, which makes no difference here.
 
         Raises:
-            ValueError: If the model has measurement noise, but the data are unordered or too short for windows.
+            ValueError: If the model has measurement noise, but the data are unordered or too short for windows; or
+                if the `Trainer` keeps the weights in 16 bits.
         """
+        if self.trainer.precision in ("bf16-true", "16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision!r} keeps three digits of each observation, which loses the "
+                "increments that a DriftLearner learns from; use '32-true' or a mixed precision"
+            )
         if not isinstance(data := getattr(self.trainer, "datamodule", None), SeriesDataModule):
             return
-        if any(data.units[name] != self._units[name] for name in ("centre", "scale", "time_unit")):
-            problem = "this data module was standardised by other `units` than the learner's, which misreads its data"
-            warn(f"{problem}. Build a new DriftLearner from the `units` of this data module", UserWarning)
         if self.log_error is not None:
             data.use_windows()
+        if self._objective().model.reads_time():
+            data._use_times()
+
+    def on_train_start(self) -> None:
+        """Widen the model's range to data that have other units than the learner's. Lightning calls this hook."""
+        if isinstance(served := getattr(self.trainer.train_dataloader, "dataset", None), Served):
+            served.trainer = self.trainer
+        if (source := self._units_of(self.trainer.train_dataloader)) is None or source == self._units:
+            return
+        differ(source, self._units)
+        self._units = self.hparams["units"] = extended(self._units, source)
+        for network in (self.model, self.state_noise):
+            in_standard_units(network, self._units)
+        self.modes = modes_to_match(self._units, self._objective().model)
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Put a batch into the learner's units. Lightning calls this hook.
+
+        Args:
+            batch: A batch, in the units of the data module that made it.
+            dataloader_idx: The number of its loader, if there are several.
+
+        Returns:
+            The batch in the learner's units.
+
+        Raises:
+            ValueError: If the data have another number of variables than the learner.
+        """
+        loaders: Any = self.trainer.train_dataloader if self.trainer.training else self.trainer.val_dataloaders
+        source = self._units_of(loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders)
+        if source is None or not differ(source, self._units):
+            return batch
+        rows = converted(as_batch(batch), source, self._units)
+        return rows if len(rows) == len(batch) else without_times(rows)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the version of the checkpoint's format. Lightning calls this hook.
@@ -123,8 +169,14 @@ class DriftLearner(LightningModule):
             The `loss` of the batch, plus a term that makes the model spend as much time in each well as the data do.
         """
         loss = self.loss(batch, derived_seed(self.hparams["seed"], self.global_step + 1), self.global_rank)
-        loss = loss + self._objective().occupation_loss(as_batch(batch))
+        with without_autocast(self.device):
+            loss = loss + self._objective().occupation_loss(as_batch(batch))
         self.log("train_loss", loss, batch_size=len(batch[0]))
+        if self.hparams["loss"] == "score":  # The score ignores an energy's constant, but DDP wants every gradient.
+            loss = loss + 0 * sum(each.sum() for each in self.parameters() if each.requires_grad)
+        if self._trainer and any(hasattr(each, "early_stop_threshold") for each in self.trainer.callbacks):  # type: ignore[attr-defined]
+            # `lr_find` stops at a multiple of its best loss, so it gets a positive loss with the same gradient.
+            return nn.functional.softplus(loss.detach()) + (loss - loss.detach())
         return loss
 
     def validation_step(self, batch: Sequence[Tensor], batch_index: int) -> None:
@@ -159,7 +211,11 @@ class DriftLearner(LightningModule):
             raise ValueError(f"loss={kind!r} needs a SeriesDataModule with ordered={kind != 'score'}")
         if (self.log_error is not None) != isinstance(rows, Windows):
             raise ValueError("measurement_noise=True needs batches of windows: give the Trainer the data module itself")
-        return self._objective().loss(rows, seed, rank, pairs)
+        objective = self._objective()
+        if len(rows) > len(batch) and objective.model.reads_time():
+            raise ValueError("a model that depends on time needs batches with times: give the Trainer the data module")
+        with without_autocast(self.device):
+            return objective.loss(rows, seed, rank, pairs)
 
     def configure_optimizers(self) -> Any:
         """Build the optimiser. Lightning calls this hook.
@@ -189,6 +245,12 @@ class DriftLearner(LightningModule):
             copies of the package's networks, but shares your own module.
         """
         return self._objective().model.sde()
+
+    def _units_of(self, loader: Any) -> dict[str, Any] | None:
+        """Return the units of a loader's batches, or None if they come from no `SeriesDataModule`."""
+        served = getattr(loader, "dataset", None)
+        data = served.module if isinstance(served, Served) else getattr(self.trainer, "datamodule", None)
+        return data.units if isinstance(data, SeriesDataModule) else None
 
     def _objective(self) -> Objective:
         """Return the objective around the current weights. It is built on demand, so it is never stored or stale."""

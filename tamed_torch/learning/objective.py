@@ -5,6 +5,7 @@ Each loss is a mean over the rows and the variables.
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,9 +16,9 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.engines.normals import normals_like
-from tamed_torch.learning.filtering import Innovations, innovations
+from tamed_torch.learning.filtering import HALF_LOG_TWO_PI, Innovations, by_midpoints, innovations, whiten
 from tamed_torch.learning.model import StandardModel
-from tamed_torch.learning.observations import Batch, Ordered, Samples, Transitions, Windows
+from tamed_torch.learning.observations import Batch, Ordered, Samples, Transitions, Windows, as_batch
 from tamed_torch.learning.occupation import Modes
 from tamed_torch.learning.simulation import simulated
 from tamed_torch.solving.functions import Function, energy_and_gradient
@@ -32,7 +33,6 @@ _SUBSTEP, _MOST_SUBSTEPS = 0.35, 16
 # Up to this dimension the Laplacian is exact, which takes a backward pass for each coordinate. The limit is a judgement
 # that trades the gradient's noise for time.
 _EXACT_LAPLACIAN = 4
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # The curvature of the simulation's loss in the mean, where a Gaussian's negative log-likelihood has 1. In one dimension
 # the squared error gives 2 and the energy score 1/√π.
 _SIMULATIONS_CURVATURE = 2.6
@@ -70,25 +70,25 @@ class Objective:
             return _score_matching(self.model.forward, batch.states, seed ^ stream)
         if isinstance(batch, Windows):
             return _filtered_loss(self.innovations(batch), batch.counted)
-        start, end, interval = batch
+        start, end, interval, t = batch
         if self.is_one_step:
-            return _one_step_loss(self.model(start), self.model.sigma(start), start, end, interval)
+            return _one_step_loss(self.model(start, t), self.model.sigma(start, t), start, end, interval)
         if not self.simulates:
             return _filtered_loss(self.innovations(batch), None)
-        ends = self.simulate(start, interval, pairs, noise.derived_seed(seed, stream))
+        ends = self.simulate(batch, pairs, noise.derived_seed(seed, stream))
         return _energy_score(ends, end, self._unit(batch, ends))
 
     @torch.no_grad()
     def _unit(self, batch: Transitions, ends: Tensor) -> Tensor:
         """Return about the standard deviation of each coordinate's end, given simulated `ends`."""
-        unit = self.model.variances(batch.states).mul(batch.intervals).sqrt()
+        unit = self.model.variances(batch.states, batch.times).mul(batch.intervals).sqrt()
         return unit * ((ends - batch.next_states) / unit).square().mean((0, 1, 2)).div(2).sqrt()
 
     def yardstick(self, batch: Batch) -> Callable[[], float]:
         """Return a function that gives the loss as the model changes. It keeps the energy score's present unit."""
         if not (self.simulates and isinstance(batch, Transitions)):
             return torch.no_grad()(lambda: float(self.loss(batch, self.seed)))
-        ends = torch.no_grad()(lambda: self.simulate(batch.states, batch.intervals, PAIRS, self.seed))
+        ends = torch.no_grad()(lambda: self.simulate(batch, PAIRS, self.seed))
         unit = self._unit(batch, ends())
         return lambda: float(_energy_score(ends(), batch.next_states, unit))
 
@@ -106,21 +106,17 @@ class Objective:
         """Return the term that makes the model spend its time where the data do, or 0 where that term is left out."""
         if not self.modes or not isinstance(batch, Transitions):
             return 0.0
-        start, _, interval = batch
+        start, _, interval, _ = batch
         flows = self.modes.flows(start, interval, self.model(start), self.model.sigma(start), not self.is_one_step)
         return self.modes.misfit(*flows) / start.shape[1]
 
-    def simulate(self, start: Tensor, interval: Tensor, pairs: int, seed: int) -> Tensor:
+    def simulate(self, batch: Transitions, pairs: int, seed: int) -> Tensor:
         """Return antithetic pairs of the model's own next states, of shape (2, pairs, rows, d)."""
-        return simulated(self.model.forward, self.model.sigma, start, interval, self.substeps, pairs, seed)
+        return simulated(self.model.forward, self.model.sigma, batch, self.substeps, pairs, seed)
 
     def innovations(self, batch: Ordered) -> Innovations:
         """Run the filter along each row. A transition counts as a window of one observation."""
-        model, ends, intervals = self.model, batch.next_states, batch.intervals
-        if isinstance(batch, Transitions):
-            ends, intervals = ends[:, None], intervals[:, None]
-        error = torch.zeros_like(model.log_sigma) if model.log_error is None else model.log_error.exp()
-        return innovations(model, model.sigma, error, batch.states, ends, intervals, self.substeps)
+        return innovations(by_midpoints(self.model, self.model.sigma, self.substeps), self.model.error(), batch)
 
     def raise_substeps(self, coarseness: float) -> None:
         """Add substeps until they suit `coarseness`, which is the drift's rate times the interval."""
@@ -128,9 +124,27 @@ class Objective:
             self.substeps = max(self.substeps, math.ceil(min(coarseness / _SUBSTEP, _MOST_SUBSTEPS)))
 
 
-def modes_to_match(units: dict[str, Any], measurement_noise: bool) -> Modes | None:
-    """Return the modes in `units`, if any. Measurement noise fills in the law between wells, so it rules them out."""
-    if measurement_noise or not (stored := units.get("modes")):
+class Accurate(Objective):
+    """Crosses an interval as the likelihood of a mechanism does, so that the checks see no error of the integrator."""
+
+    def simulate(self, batch: Transitions, pairs: int, seed: int) -> Tensor:
+        start, _, interval, t = (each.double() for each in batch)
+        ends = self.model.dynamics().simulate(self.substeps, start, t, interval, pairs, seed)
+        return ends.float().unflatten(0, (2, pairs))
+
+    def innovations(self, batch: Ordered) -> Innovations:
+        predict = functools.partial(self.model.dynamics().predict, self.substeps)
+        found = innovations(predict, self.model.error().double(), as_batch([each.double() for each in batch]))
+        return Innovations(*(each.float() for each in found))
+
+
+def modes_to_match(units: dict[str, Any], model: StandardModel) -> Modes | None:
+    """Return the modes in `units`, if any.
+
+    Measurement noise fills in the law between wells, so it rules them out. So does a model that may have no invariant
+    law, because it depends on time or has a noise of the user's.
+    """
+    if model.log_error is not None or model.has_own_noise or model.reads_time() or not (stored := units.get("modes")):
         return None
     return Modes(**stored | {name: torch.tensor(stored[name]) for name in ("directions", "offsets", "coefficients")})
 
@@ -138,21 +152,23 @@ def modes_to_match(units: dict[str, Any], measurement_noise: bool) -> Modes | No
 def _one_step_loss(drift: Tensor, sigma: Tensor, start: Tensor, end: Tensor, interval: Tensor) -> Tensor:
     """Return the negative log-likelihood of one Euler step, which suits intervals far below the drift's time scale.
 
-    `sigma` is diagonal, or the same lower-triangular matrix for each row.
+    `sigma` is diagonal, or a lower-triangular matrix for each row.
     """
     residuals, root = end - start - interval * drift, interval.sqrt()
-    if sigma.ndim == 3:
+    if sigma.ndim == 3 and sigma.stride(0):
+        whitened, sigma = whiten(sigma, residuals[..., None])[..., 0], sigma.diagonal(0, 1, 2)
+    elif sigma.ndim == 3:  # All rows share one matrix.
         whitened = torch.linalg.solve_triangular(sigma[0].T, residuals, upper=True, left=False)
         sigma = sigma[0].diagonal()
     else:
         whitened = residuals / sigma
-    return (0.5 * (whitened / root) ** 2 + (sigma * root).log()).mean() + _HALF_LOG_TWO_PI
+    return (0.5 * (whitened / root) ** 2 + (sigma * root).log()).mean() + HALF_LOG_TWO_PI
 
 
 def _filtered_loss(found: Innovations, counted: Tensor | None) -> Tensor:
     """Return the negative log-likelihood of the observations that are `counted`, each given those before it."""
     each = (0.5 * found.residuals**2 + found.log_sds).mean(2)
-    return (each.mean() if counted is None else (each * counted).sum() / counted.sum()) + _HALF_LOG_TWO_PI
+    return (each.mean() if counted is None else (each * counted).sum() / counted.sum()) + HALF_LOG_TWO_PI
 
 
 def _energy_score(ends: Tensor, end: Tensor, unit: Tensor) -> Tensor:

@@ -26,11 +26,12 @@ class Samples(NamedTuple):
 
 
 class Transitions(NamedTuple):
-    """Pairs of consecutive observations, each (rows, d), and the time between them, (rows, 1)."""
+    """Pairs of consecutive observations, each (rows, d), with their interval and the time of the first, (rows, 1)."""
 
     states: Tensor
     next_states: Tensor
     intervals: Tensor
+    times: Tensor
 
 
 class Windows(NamedTuple):
@@ -40,6 +41,11 @@ class Windows(NamedTuple):
     next_states: Tensor  # (rows, time, d)
     intervals: Tensor  # (rows, time, 1)
     counted: Tensor  # (rows, time): 1 where an observation enters the loss, and 0 for burn-in and padding.
+    times: Tensor  # (rows, 1): the time of `states`.
+
+    def time_of_each(self) -> Tensor:
+        """Return the time at which each interval begins, (rows, time, 1)."""
+        return self.times[:, None] + self.intervals.cumsum(1) - self.intervals
 
 
 Ordered = Transitions | Windows
@@ -48,8 +54,15 @@ Kind = TypeVar("Kind", bound=Batch)
 
 
 def as_batch(tensors: Sequence[Tensor]) -> Any:
-    """Return a plain sequence of tensors, as a user's loader or an old pickle holds it, as its kind of batch."""
-    return {1: Samples, 4: Windows}.get(len(tensors), Transitions)(*tensors)
+    """Return a plain sequence of tensors, as a user's loader or an old pickle holds it, as its kind of batch.
+
+    If it has no times, they are NaN.
+    """
+    if len(tensors) == 1:
+        return Samples(*tensors)
+    kind: Any = Windows if tensors[1].ndim == 3 else Transitions
+    unknown = [] if len(tensors) == len(kind._fields) else [torch.full_like(tensors[0][:, :1], math.nan)]
+    return kind(*tensors, *unknown)
 
 
 def select(batch: Kind, rows: Tensor | slice = slice(None), device: torch.device | None = None) -> Kind:
@@ -92,12 +105,14 @@ class Observations:
         runs: The runs as they were given.
         states: Every complete observation, in the data's units.
         transitions: Every pair of consecutive observations that no gap separates. Only ordered data have them.
+        exact: The same in float64.
         segments: The number of the unbroken stretch to which each transition belongs.
         rows: The transitions if the data are ordered, and otherwise the samples.
         held_out: Whether each row is held out. Of ordered data, the last `validation` share of each run is.
         units: Plain numbers and lists, so that a checkpoint can hold them. They are the `centre`, `scale` and
             `time_unit`; the box from `low` to `high` that holds the standardised data; the median `interval`; and,
-            for ordered data, the `modes` of the occupation term and a first guess at the measurement noise.
+            for ordered data, the `origin` of time, the `modes` of the occupation term and
+            a first guess at the measurement noise.
     """
 
     def __init__(self, runs: list[ObservedRun], ordered: bool | None, validation: float = VALIDATION) -> None:
@@ -107,7 +122,7 @@ class Observations:
         if (constant := self.states.amin(0) == self.states.amax(0)).any():
             raise ValueError(f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out")
 
-        start, end, interval, position, self.segments = _pair_up(runs)
+        start, end, interval, times, position, self.segments = pair_up(runs)
         start, end, standard = ((values - centre) / scale for values in (start, end, self.states))
         correlated = (start * end).mean(0).abs().max() > 5 / math.sqrt(max(len(start), 1))  # Five standard errors.
         self.ordered = (runs[0].times is not None or bool(correlated)) if ordered is None else ordered
@@ -119,9 +134,11 @@ class Observations:
             _refuse_too_few(len(start), "pairs of consecutive observations")
             time_unit = float(interval.mean() / (end - start).square().mean(0).max())
             self.units |= {"time_unit": time_unit, "interval": float(interval.median())}
-            interval = interval[:, None] / time_unit
+            self.units["origin"] = float(times.min())
+            interval, times = interval[:, None] / time_unit, (times - times.min())[:, None] / time_unit
             self.units |= {"modes": find_modes(start, end, interval)} | _guess_noise(start, end, self.segments)
-            self.rows = self.transitions = Transitions(start.float(), end.float(), interval.float())
+            self.exact = Transitions(start, end, interval, times)
+            self.rows = self.transitions = Transitions(*(each.float() for each in self.exact))
             late = position > position.sort().values[min(len(position) - 2, int((1 - validation) * len(position)))]
             self.held_out = late if late.any() else torch.arange(len(start)) >= (1 - validation) * (len(start) - 1)
 
@@ -129,8 +146,8 @@ class Observations:
         """Return the transitions or the samples, to be drawn `size` at a time."""
         return Batches(select(self.rows, ~self.held_out), select(self.rows, self.held_out), size, seed)
 
-    def windows(self, size: int, seed: int) -> Batches:
-        """Return windows for a filter, in batches that count about `size` observations."""
+    def windows(self, size: int, seed: int, exact: bool = False) -> Batches:
+        """Return windows for a filter, in batches that count about `size` observations, and in float64 if `exact`."""
         if not self.ordered:
             raise ValueError("measurement_noise needs a series in time, but these rows are unordered; give dt or times")
         # A window's first observations only let the filter settle, which takes longer the noisier they are.
@@ -144,8 +161,8 @@ class Observations:
         rows = firsts[:, None] + torch.arange(-burn_in, length)
         inside = rows.clamp_max(len(places) - 1)
         counted = (rows == inside) & (self.segments[inside] == self.segments[firsts, None]) & (rows >= firsts[:, None])
-        start, end, interval = self.transitions
-        windows = Windows(start[rows[:, 0]], end[inside], interval[inside], counted.float())
+        start, end, interval, times = self.exact if exact else self.transitions
+        windows = Windows(start[rows[:, 0]], end[inside], interval[inside], counted.float(), times[rows[:, 0]])
         held_out = self.held_out[firsts]
         # Runs may be so short that all their windows lie on one side of the split. Then every fifth is held out.
         held_out = held_out if 0 < held_out.sum() < len(firsts) else torch.arange(len(firsts)) % 5 == 4
@@ -161,15 +178,15 @@ def _guess_noise(start: Tensor, end: Tensor, segments: Tensor) -> dict[str, list
     return {"increment_variance": one.tolist(), "error_share": share.tolist()}
 
 
-def _pair_up(runs: list[ObservedRun]) -> tuple[Tensor, ...]:
-    """Return each transition's start, end and interval, how far through its run it ends, and its unbroken stretch."""
+def pair_up(runs: list[ObservedRun]) -> tuple[Tensor, ...]:
+    """Return each transition's start, end, interval and time, how far through its run it ends, and its stretch."""
     parts = []
     for values, times in (run.complete() for run in runs):
         counts = torch.arange(len(values))[1:]
-        parts.append((values[:-1], values[1:], times.diff(), counts / (len(values) - 1), counts == 1))
-    start, end, interval, position, is_first = (torch.cat(column) for column in zip(*parts, strict=True))
+        parts.append((values[:-1], values[1:], times.diff(), times[:-1], counts / (len(values) - 1), counts == 1))
+    start, end, interval, times, position, is_first = (torch.cat(column) for column in zip(*parts, strict=True))
     near = interval <= _LONGEST_INTERVAL * interval.median()
-    return start[near], end[near], interval[near], position[near], (is_first | ~near.roll(1))[near].cumsum(0)
+    return *(each[near] for each in (start, end, interval, times, position)), (is_first | ~near.roll(1))[near].cumsum(0)
 
 
 def _refuse_too_few(count: int, what: str) -> None:

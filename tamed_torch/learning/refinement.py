@@ -11,7 +11,7 @@ from tamed_torch.engines.normals import normals_like
 from tamed_torch.learning.last_layer import LastLayer
 from tamed_torch.learning.objective import PAIRS, Objective
 from tamed_torch.learning.observations import Batch, Ordered, Windows, select
-from tamed_torch.networks import last_layer_inputs
+from tamed_torch.networks import StateNoise, last_layer_inputs
 
 # Every number here is a judgement. The counts trade time for how closely the mode is reached.
 _ROUNDS, _MOST_PASSES = 5, 5  # Each round chooses a prior, and then takes up to this many passes of L-BFGS.
@@ -51,7 +51,9 @@ class _Posterior:
         self._objective, self._layer, self._batch, self._update = objective, layer, batch, update
         model = self._model = objective.model
         noises = [model.log_sigma, model.mixing, model.log_error]
-        noises += [] if model.state_noise is None else model.state_noise.logarithm.layers[2].parameters()
+        noises += (
+            model.state_noise.logarithm.layers[2].parameters() if isinstance(model.state_noise, StateNoise) else []
+        )
         self._noises = [each for each in noises if each is not None and each.requires_grad]
         self.parameters, self._shape = [*layer.parameters, *self._noises], layer.weights.shape
         self._count = float(batch.counted.sum() if isinstance(batch, Windows) else len(batch.states))
@@ -72,7 +74,7 @@ class _Posterior:
             vector = _times(curvature, before) - _times(known.discount, of_transitions) - of_occupation
             layer.choose_prior(curvature, vector, cautiously=not self._objective.is_one_step)
         time = float(self._batch.intervals.mean()) * self._count / len(self._features)
-        diffusion = self._model.variances(self._batch.states).detach().mean(0).cpu()
+        diffusion = self._model.variances(self._batch.states, self._batch.times).detach().mean(0).cpu()
         damping = self._features.T @ self._features * (self._damping * time) / diffusion[:, None, None]
         damping = damping + _DAMPING_BY_VARIANCE * known.simulation_variance
         covariance = layer.covariance(known.transitions + occupation + damping)
@@ -141,7 +143,7 @@ class _Posterior:
     def _step_size(self, point: Tensor, step: Tensor) -> float:
         """Return the size of a step in trust radii. Beyond 1, a quadratic model of the loss is not trusted."""
         drift, change = ((self._features @ self._split(each)[0].T).square().mean().sqrt() for each in (point, step))
-        return max(float(change / (drift + 0.1)), float(self._split(step)[1].abs().max())) / _TRUST_RADIUS
+        return max(float(change / (drift + 0.1)), *self._split(step)[1].abs().tolist(), 0.0) / _TRUST_RADIUS
 
     def _as_vector(self, weight: Tensor, bias: Tensor, coefficients: Tensor, *noises: Tensor) -> Tensor:
         return flat([self._layer.as_matrix(weight, bias, coefficients), *noises])
@@ -162,7 +164,9 @@ def refine(objective: Objective, layer: LastLayer, batch: Ordered, update: Calla
     for _ in range(_ROUNDS):
         substeps, moved = objective.substeps, posterior.round()
         if not objective.is_one_step:  # A coarse series shows how stiff its drift is only as the fit goes on.
-            objective.raise_substeps(model.stiffness(batch.states) * float(batch.intervals.square().mean().sqrt()))
+            objective.raise_substeps(
+                model.stiffness(batch.states, batch.times) * float(batch.intervals.square().mean().sqrt())
+            )
         if moved < 10 * batch.states.shape[1] and objective.substeps == substeps:
             break
 
@@ -176,7 +180,7 @@ def polish(objective: Objective, batch: Batch) -> float:
     """
     model = objective.model
     noises: list[Any] = [model.log_sigma, model.mixing, model.log_error]
-    noises += [] if model.state_noise is None else [model.state_noise.logarithm.layers[2].bias]
+    noises += [model.state_noise.logarithm.layers[2].bias] if isinstance(model.state_noise, StateNoise) else []
     own = [each for each in model.network.parameters() if each.requires_grad]
     weights, size = own + [each for each in noises if each is not None and each.requires_grad], len(flat(own))
     point = start = flat(weights)
@@ -218,10 +222,12 @@ def polish(objective: Objective, batch: Batch) -> float:
 def information(objective: Objective, layer: LastLayer, batch: Ordered) -> Information:
     """Return what a batch tells about the weights of `layer`, near the current model."""
     model, modes, start, interval = objective.model, objective.modes, batch.states, batch.intervals
+    times = batch.times
     if isinstance(batch, Windows):
+        times = batch.time_of_each()[batch.counted > 0]
         with torch.no_grad():
             start, interval = objective.innovations(batch).states[batch.counted > 0], interval[batch.counted > 0]
-    transitions, added = layer.fisher(model, start, interval, 0 if objective.is_one_step else objective.substeps)
+    transitions, added = layer.fisher(model, start, times, interval, 0 if objective.is_one_step else objective.substeps)
     added = added * objective.simulates / _pairs(batch)
     fast, slow = torch.zeros_like(transitions), torch.zeros_like(transitions)
     if modes and model.network is layer.network:

@@ -1,7 +1,7 @@
 """Replicated data for predictive checks: data sets that the fitted model makes from the data's starts and times."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from tamed_torch.engines.normals import normals_like
 from tamed_torch.learning.model import StandardModel, to_standard_units
 from tamed_torch.learning.observations import Observations
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.solving.taming import ADAPTIVE
 
 # Every number here is a judgement, which trades the power of the checks for their time.
 _COUNT = 16  # The number of replicated data sets.
@@ -45,7 +46,7 @@ class Replicates(NamedTuple):
 
 
 @torch.no_grad()
-def replicate(model: StandardModel, data: Observations, seed: int) -> Replicates:
+def replicate(model: StandardModel, data: Observations, seed: int, is_formula: bool) -> Replicates:
     """Simulate the data sets, with the model's measurement noise and the data's gaps."""
     units, start = data.units, data.transitions.states
     runs = [run.complete() for run in data.runs if (~run.values.isnan().any(1)).sum() > 1]
@@ -55,8 +56,8 @@ def replicate(model: StandardModel, data: Observations, seed: int) -> Replicates
     duration, interval = min(float(durations.max()), 4 * float(durations.mean())), units["interval"]
     spacing = interval * max(1, math.floor(duration / interval * len(runs) / _MOST_KEPT))
     spacing = min(spacing, interval * max(1, math.floor(duration / interval / 16)))
-    longest_step = _STEP_TIMES_STIFFNESS / max(model.stiffness(start), 0.1) * units["time_unit"]
-    substeps = math.ceil(spacing / longest_step)
+    longest_step = _STEP_TIMES_STIFFNESS / max(model.stiffness(start, data.transitions.times), 0.1) * units["time_unit"]
+    substeps = math.ceil(spacing / (min(longest_step, interval) if model.reads_time() else longest_step))
     length = max(2, min(round(duration / spacing) + 1, _MOST_STEPS // (substeps * len(runs))))
 
     observed = torch.full((length, len(runs), start.shape[1]), math.nan)
@@ -67,7 +68,12 @@ def replicate(model: StandardModel, data: Observations, seed: int) -> Replicates
         observed[is_near, number] = to_standard_units(values[nearest[is_near]], units).float()
 
     dt, x0 = spacing / substeps / units["time_unit"], observed[0].repeat(_COUNT, 1).to(model.device)
-    sde = TamedEulerSDE(model.forward, model.state_noise or model.sigma(x0)[0], dt, taming="threshold", check=False)
+    t0 = x0.new_tensor([[float(times[0] - units["origin"]) / units["time_unit"]] for _, times in runs] * _COUNT)
+    t0 = t0 if model.reads_time() and (t0 != t0[0]).any() else t0[0, 0]
+    sigma: Any = (lambda t, x: model.sigma(x, t0 + t)) if model.state_noise is not None else model.sigma(x0)[0]
+    # Euler's steps feed an oscillator with energy, which a formula's weak damping cannot hide.
+    options: Any = {"taming": ADAPTIVE if is_formula else "threshold", "engine": "eager" if t0.ndim else "auto"}
+    sde = TamedEulerSDE(lambda t, x: model(x, t0 + t), sigma, dt, check=False, **options)
     paths = sde.path(x0, dt * substeps * torch.arange(length, dtype=torch.float64), seed=seed)
     if model.log_error is not None:
         paths = paths + model.log_error.exp() * normals_like(paths, seed, stream=1)

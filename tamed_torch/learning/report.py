@@ -13,7 +13,11 @@ from tamed_torch import plots
 from tamed_torch.learning.diagnosis import FitDiagnostics
 from tamed_torch.learning.fit import Fit
 from tamed_torch.learning.last_layer import ConfidenceBand
+from tamed_torch.learning.log_prob import coefficients_of
+from tamed_torch.learning.mechanism import entry_names
 from tamed_torch.learning.model import to_data_units
+from tamed_torch.learning.refinement import flat
+from tamed_torch.networks import Network
 from tamed_torch.plots import DATA, MODEL
 from tamed_torch.solving.functions import per_path_product
 
@@ -27,6 +31,7 @@ class FitReport:
 
     def __init__(self, fit: Fit, names: list[str]) -> None:
         self._fit, self._names, self._data = fit, names, fit.data.states
+        self._is_own = callable(fit.sde.sigma) and not isinstance(fit.sde.sigma, Network)
         self._labels = [plots.literal(name) for name in names]
         if fit.diagnostics:
             replicates = fit.diagnostics.replicates.model.flatten(0, 2)
@@ -40,12 +45,27 @@ class FitReport:
         laws = {"data": self._data, "model": self._law}
         table = {f"{name} mean": law.mean(0) for name, law in laws.items()}
         table |= {f"{name} sd": law.std(0) for name, law in laws.items()}
+        some = self._data[:: 1 + len(self._data) // _MOST_POINTS]
         if self._fit.diagnostics:
-            noise = self._fit.sde.g(0, self._data[:: 1 + len(self._data) // _MOST_POINTS])
+            noise = self._at_the_starts(self._fit.diagnostics)[1] if self._is_own else self._fit.sde.g(0, some)
             table["typical σ"] = _sizes(noise).quantile(0.5, 0)
         if self._fit.sde.measurement_noise is not None:
             table["measurement sd"] = self._fit.sde.measurement_noise
         return pandas.DataFrame(table, index=self._names)
+
+    def constants(self) -> pandas.DataFrame | None:
+        """Return each fitted constant with its standard error, if the model has such errors."""
+        sde = self._fit.sde
+        if not sde.stderr:
+            return None
+        values: dict[str, Any] = dict(sde.named_parameters(), sigma=sde.sigma, measurement_noise=sde.measurement_noise)
+        rows = {
+            label: (float(value), float(error))
+            for name, errors in sde.stderr.items()
+            for label, value, error in zip(entry_names(name, errors), flat([values[name]]), flat([errors]), strict=True)
+            if value or error  # A full σ is 0 above its diagonal.
+        }
+        return pandas.DataFrame.from_dict(rows, orient="index", columns=["estimate", "standard error"])
 
     def figure(self) -> Figure:
         """Draw the drift, noise, law and autocorrelation of each variable, then the residuals and a joint law."""
@@ -70,6 +90,14 @@ class FitReport:
         plots.legend_above(figure, grid[0, 0])
         return figure
 
+    @torch.no_grad()
+    def _at_the_starts(self, seen: FitDiagnostics) -> tuple[Tensor, Tensor]:
+        """Return the drift and σ where and when the examined transitions start, in the data's units."""
+        units = self._fit.data.units
+        x, t = to_data_units(seen.starts.double(), units), units["origin"] + units["time_unit"] * seen.times.double()
+        drift, sigma = coefficients_of(self._fit.sde)
+        return drift(x, t), sigma(x, t)
+
     def _coefficients(self, seen: FitDiagnostics, band: ConfidenceBand, variable: int, axes: Iterator[Any]) -> None:
         """Draw the drift and the noise of one variable.
 
@@ -81,7 +109,7 @@ class FitReport:
         bins = order[len(order) % count // 2 :][: len(order) // count * count].view(count, -1)
         states = to_data_units(seen.starts.double(), self._fit.data.units)
         intervals = seen.intervals.double() * self._fit.data.units["time_unit"]
-        drift, noise = self._fit.sde.f(0, states), self._fit.sde.g(0, states)
+        drift, noise = self._at_the_starts(seen)
         misses = (per_path_product(noise, seen.residuals.double()) * intervals.sqrt())[bins, variable]
         x, drift, noise = (each[bins, variable].mean(1) for each in (states, drift, _sizes(noise)))
         time, width = intervals[bins, 0].sum(1), 2 * band.sd(states[bins])[:, variable]

@@ -1,5 +1,6 @@
 """Turns observations in any of the forms that `fit` takes into a list of runs."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch import Tensor
 from tamed_torch.support import checks
 from tamed_torch.tables.clock import TIME_NAME
 from tamed_torch.tables.series import Series
+
+_UNIT = re.compile(r"(?i)frames?|months?|quarter|weeks?|hours?|minutes?")  # Further names of a time in an index.
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,14 @@ def as_runs(series: Any, dt: float | None, times: Any) -> list[ObservedRun]:
     dt = None if dt is None else checks.positive("dt", dt)
     listed = isinstance(series, list | tuple) and len(series) > 0 and _is_run(series[0])
     runs = list(series) if listed or getattr(series, "ndim", 0) == 3 else [series]
-    runs = [part for run in runs for part in (run.runs if isinstance(run, Series) else [run])]
+    runs = [part for run in runs for part in _tracks(run)]
     first = None if times is None else next(iter(times), None)
     shared = not (isinstance(first, list | tuple) or getattr(first, "ndim", 0) > 0)
     if not shared and len(times) != len(runs):
         raise ValueError(f"there are {len(runs)} runs, but times for {len(times)}")
-    result = [_run(run, dt, times if shared else times[number]) for number, run in enumerate(runs)]
+    read = [_read(run, times if shared else times[number]) for number, run in enumerate(runs)]
+    clocks = _in_days([None if dt else clock for _, clock, _ in read])
+    result = [_run(values, dt, clock, names) for (values, _, names), clock in zip(read, clocks, strict=True)]
     if len({run.values.shape[1] for run in result}) != 1 or len({run.times is None for run in result}) != 1:
         raise ValueError("all runs must have the same columns, and either all or none of them times")
     return result
@@ -63,19 +68,70 @@ def _is_run(item: Any) -> bool:
     return isinstance(item, Series) or getattr(item, "ndim", 0) > 0
 
 
-def _run(data: Any, dt: float | None, times: Any) -> ObservedRun:
+def _tracks(run: Any) -> list[Any]:
+    """Return the runs that a `Series` holds, or a frame whose index has levels beside the time."""
+    if isinstance(run, Series):
+        return list(run.runs)
+    if not isinstance(run, pandas.Series | pandas.DataFrame) or not isinstance(index := run.index, pandas.MultiIndex):
+        return [run]
+    levels = range(index.nlevels)
+    clocks = [n for n in levels if _as_dates(index.levels[n]) is not None]
+    clocks = clocks or [n for n in levels if TIME_NAME.fullmatch(name := str(index.names[n])) or _UNIT.fullmatch(name)]
+    if len(clocks) > 1:
+        raise ValueError(
+            f"the levels {[index.names[n] for n in clocks]} of the index could each be the time; combine them into "
+            "one, or pass a list of runs"
+        )
+    time = clocks[0] if clocks else levels[-1]
+    if not (others := [n for n in levels if n != time]):
+        return [run.set_axis(index.get_level_values(0))]
+    groups = run.groupby(level=others if len(others) > 1 else others[0], sort=False, dropna=False, observed=True)
+    return [part.droplevel(others) for _, part in groups]
+
+
+def _as_dates(times: Any) -> Any:
+    """Return dates or durations as an index of pandas, or None for anything else."""
+    if times is None or isinstance(times, Tensor) or np.ndim(times) != 1:
+        return None
+    if getattr(times, "dtype", np.dtype(object)).kind not in "mMO":
+        return None
+    index = pandas.Index(times)
+    if isinstance(index, pandas.PeriodIndex):
+        return index.to_timestamp()
+    if index.inferred_type in ("date", "datetime"):
+        return pandas.to_datetime(index, utc=True).tz_localize(None)
+    index = index.tz_convert(None) if getattr(index, "tz", None) else index
+    return index if index.dtype.kind in "mM" else None
+
+
+def _in_days(clocks: list[Any]) -> list[Any]:
+    """Turn dates and durations into days since the earliest of all runs, so that the runs share one time."""
+    dates = [_as_dates(each) for each in clocks]
+    if not (firsts := [each.min() for each in dates if each is not None and each.notna().any()]):
+        return clocks
+    if any(each is None for each in dates) or len({type(each) for each in firsts}) > 1:
+        raise ValueError("the times of all runs must be of one kind: numbers, dates or durations")
+    return [np.asarray((each - min(firsts)) / pandas.Timedelta(days=1)) for each in dates]
+
+
+def _read(data: Any, times: Any) -> tuple[Any, Any, list[str] | None]:
+    """Return a run's values, the given times or else its own, and its names."""
     own, names = None, None
     if isinstance(data, pandas.Series | pandas.DataFrame):
         data, own, names = _from_frame(pandas.DataFrame(data))
     elif isinstance(data, Series):
         data, own, names = data.values, data.times if data.time_name else None, data.names
+    return data, own if times is None else times, names
+
+
+def _run(data: Any, dt: float | None, times: Any, names: list[str] | None) -> ObservedRun:
     values = _numbers("series", data)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
         raise ValueError(f"a run must have shape (time, d), but got {tuple(values.shape)}")
     if values.isinf().any():
         raise ValueError(f"the series is infinite at row {int(values.isinf().any(1).nonzero()[0])}; mark gaps with NaN")
-    times = dt * torch.arange(len(values), dtype=torch.float64) if dt else own if times is None else times
+    times = dt * torch.arange(len(values), dtype=torch.float64) if dt else times
     complete = ~values.isnan().any(1)
     if times is None:
         return ObservedRun(values, None, names)
@@ -92,12 +148,14 @@ def _numbers(name: str, data: Any) -> Tensor:
     if isinstance(data, Tensor):
         return data.detach().cpu().double()
     try:
+        if isinstance(data, np.ma.MaskedArray):
+            data = np.ma.filled(data.astype(np.float64), np.nan)
         return torch.from_numpy(np.array(data, np.float64))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold numbers in rows of one length, but got {checks.describe(data)}") from None
 
 
-def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, Any, list[str]]:
     """Return a frame's values, its times if it has any, and its names.
 
     The time is a column of dates, a column named like a time, or an index that is not a row number.
@@ -110,8 +168,5 @@ def _from_frame(frame: pandas.DataFrame) -> tuple[np.ndarray, np.ndarray | None,
     if words := [name for name in frame if frame[name].dtype.kind not in "fiub"]:
         raise TypeError(f"the columns {words} hold no numbers; drop or convert them")
     values, index = frame.to_numpy(np.float64, na_value=np.nan), frame.index
-    names = list(map(str, frame))
-    index = index.to_timestamp() if isinstance(index, pandas.PeriodIndex) else index
-    if index.dtype.kind in "mM":
-        return values, np.asarray((index - index[0]) / pandas.Timedelta(days=1)), names
-    return values, None if index.dtype.kind != "f" and not index.name else np.asarray(index), names
+    is_time = index.dtype.kind == "f" or index.name or _as_dates(index) is not None
+    return values, index if is_time else None, list(map(str, frame))

@@ -19,7 +19,7 @@ from tamed_torch.support.scratch import folder_beside
 PathLike = str | os.PathLike[str]
 
 # These are the newest versions. A file takes the oldest one that can hold it, so that earlier releases open it too.
-VERSIONS = {"model": 5, "draws": 3, "paths": 1}
+VERSIONS = {"model": 6, "draws": 3, "paths": 1}
 
 
 @contextlib.contextmanager

@@ -225,9 +225,9 @@ def test_a_formula_reaches_a_parameter_that_is_far_from_1():
     assert formula.rate.item() == pytest.approx(least_squares_rate(decays(), 0.002), rel=0.005)
 
 
-def test_a_formula_whose_gradient_is_not_finite_warns():
-    formula = Reversion(1.0, 0.0)
-    formula.forward = lambda x: -torch.where(x > 0, (formula.rate * x).sqrt(), x)
+def test_a_network_whose_gradient_is_not_finite_warns():
+    formula = torch.nn.ModuleList([torch.nn.Linear(1, 1), torch.nn.Linear(1, 1)])
+    formula.forward = lambda x: formula[0](x) - torch.where(x > 0, (formula[1].weight.abs() * x).sqrt(), x)
     with pytest.warns(tt.ConvergenceWarning, match="gradient (was never|that is not) finite"):
         tt.fit(decays(), 0.05, drift=formula, steps=25, loss="likelihood", seed=0)
 
@@ -241,12 +241,6 @@ def test_a_small_network_is_not_polished_into_overfitting():
 
 def test_unix_times_do_not_upset_the_checks():
     tt.fit(decays(), times=1.7e9 + np.arange(1000), steps=50, seed=0)  # A FitWarning would be an error here.
-
-
-def test_a_learner_warns_of_another_data_modules_units():
-    first, second = (tt.SeriesDataModule(each, dt=0.05, batches=1) for each in (decays(), 10 + 3 * decays()))
-    with pytest.warns(UserWarning, match="other `units`"):
-        lightning.Trainer(max_epochs=1, **QUIET).fit(tt.DriftLearner(first.units), datamodule=second)
 
 
 def test_a_formula_on_a_coarse_series_far_from_the_origin_is_refined_until_it_fits():

@@ -119,14 +119,12 @@ def test_a_formula_that_has_not_converged_says_only_that_and_the_remedy_works():
     assert sde.sigma.item() == pytest.approx(least_squares(x, 600)[2], rel=0.01)
 
 
-def test_a_formula_on_a_plateau_is_told_to_start_nearer_and_that_works():
+def test_a_formula_that_starts_on_a_plateau_is_started_again():
     def saturating(x, rate, level):
         return rate * torch.tanh((level - x) / 30)
 
     x = reverting(1 / 12, 293, 2.5)
-    with pytest.warns(tt.FitWarning, match="plateau: start its parameters nearer"):
-        tt.fit(x, 600, drift=Formula(saturating, 1, 0), steps=50, seed=0)
-    tt.fit(x, 600, drift=(formula := Formula(saturating, 1, 280)), seed=0)
+    tt.fit(x, 600, drift=(formula := Formula(saturating, 1, 0)), seed=0)
     assert formula.values[0].item() / 30 == pytest.approx(least_squares(x, 600)[0], rel=0.02)
 
 

@@ -1,0 +1,53 @@
+"""Converts what one data module has standardised into the standard units of another."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamed_torch.learning.observations import Batch, Samples
+
+Units = dict[str, Any]
+
+
+def differ(source: Units, target: Units) -> bool:
+    """Tell whether the same observation has other standard values under the two units."""
+    if len(source["centre"]) != len(target["centre"]):
+        raise ValueError(
+            f"the data have {len(source['centre'])} variables, but the learner was built for {len(target['centre'])}; "
+            "build a DriftLearner from the `units` of this data module"
+        )
+    is_shifted = "origin" in target and source.get("origin") != target["origin"]
+    return is_shifted or any(source[name] != target[name] for name in ("centre", "scale", "time_unit"))
+
+
+def converted(batch: Batch, source: Units, target: Units) -> Batch:
+    """Return a batch that is in the `source` units in the `target` units."""
+    stretch, shift = (each.to(batch.states) for each in _affine(source, target))
+    if isinstance(batch, Samples):
+        return Samples(shift + stretch * batch.states)
+    ratio = source["time_unit"] / target["time_unit"]
+    delay = (source.get("origin", 0.0) - target.get("origin", 0.0)) / target["time_unit"]
+    return batch._replace(
+        states=shift + stretch * batch.states, next_states=shift + stretch * batch.next_states,
+        intervals=ratio * batch.intervals, times=delay + ratio * batch.times,
+    )  # fmt: skip
+
+
+def extended(target: Units, source: Units) -> Units:
+    """Return the `target` units with a box that holds the `source` data too, and with the modes of those data."""
+    stretch, shift = _affine(source, target)
+    low, high = (shift + stretch * stretch.new_tensor(source[side]) for side in ("low", "high"))
+    box = {"low": [*map(min, low.tolist(), target["low"])], "high": [*map(max, high.tolist(), target["high"])]}
+    if modes := source.get("modes"):
+        directions = stretch.new_tensor(modes["directions"]) / stretch[:, None]
+        offsets = stretch.new_tensor(modes["offsets"]) - shift @ directions
+        modes = modes | {"directions": directions.tolist(), "offsets": offsets.tolist()}
+    return target | box | {"modes": modes}
+
+
+def _affine(source: Units, target: Units) -> tuple[Tensor, Tensor]:
+    (centre, scale), (new_centre, new_scale) = (
+        torch.tensor([each["centre"], each["scale"]], dtype=torch.float64, device="cpu") for each in (source, target)
+    )
+    return scale / new_scale, (centre - new_centre) / new_scale
