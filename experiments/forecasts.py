@@ -59,6 +59,7 @@ def wells(size, length, seed):
 SYSTEMS = {each.__name__: each for each in (correlated, coupled, persistent, lorenz96, wells)}
 
 
+@torch.no_grad()
 def error_ratio(model, x, rows, dt):
     """Return the model's mean squared error after the first `rows`, over that of a VAR(1) fitted to those rows."""
     features = np.column_stack([np.ones(len(x)), x])

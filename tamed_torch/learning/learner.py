@@ -11,10 +11,13 @@ from tamed_torch.learning.data import SeriesDataModule, Served, without_times
 from tamed_torch.learning.descent import adamw
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model, without_autocast
 from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_match
-from tamed_torch.learning.observations import Samples, Windows, as_batch
-from tamed_torch.learning.units import converted, differ, extended
+from tamed_torch.learning.observations import Samples, Windows, as_batch, select
+from tamed_torch.learning.units import converted, differ, extended, reach_further
+from tamed_torch.networks import ConfiningDrift, Network
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks
+
+_MOST_ROWS = 1 << 16  # This judgement bounds the time that it takes to meet new data.
 
 
 class DriftLearner(LightningModule):
@@ -122,13 +125,23 @@ class DriftLearner(LightningModule):
         """Widen the model's range to data that have other units than the learner's. Lightning calls this hook."""
         if isinstance(served := getattr(self.trainer.train_dataloader, "dataset", None), Served):
             served.trainer = self.trainer
-        if (source := self._units_of(self.trainer.train_dataloader)) is None or source == self._units:
+        if (data := self._source_of(self.trainer.train_dataloader)) is None or data.units == self._units:
             return
-        differ(source, self._units)
-        self._units = self.hparams["units"] = extended(self._units, source)
+        differ(data.units, self._units)
+        self._units = self.hparams["units"] = extended(self._units, data.units)
+        # After a resumption, only the weights know how far the model has reached.
+        before = {
+            side: getattr(self.model, side).tolist() for side in ("low", "high") if isinstance(self.model, Network)
+        }
         for network in (self.model, self.state_noise):
             in_standard_units(network, self._units)
-        self.modes = modes_to_match(self._units, self._objective().model)
+        model = self._objective().model
+        self.modes = modes_to_match(self._units, model)
+        if isinstance(self.model, ConfiningDrift) and data.ordered:
+            rows = converted(data._observations.batches(1, 0).training, data.units, self._units)
+            reach_further(
+                model, before, select(rows, slice(None, None, 1 + len(rows.states) // _MOST_ROWS), self.device)
+            )
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Put a batch into the learner's units. Lightning calls this hook.
@@ -144,10 +157,10 @@ class DriftLearner(LightningModule):
             ValueError: If the data have another number of variables than the learner.
         """
         loaders: Any = self.trainer.train_dataloader if self.trainer.training else self.trainer.val_dataloaders
-        source = self._units_of(loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders)
-        if source is None or not differ(source, self._units):
+        data = self._source_of(loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders)
+        if data is None or not differ(data.units, self._units):
             return batch
-        rows = converted(as_batch(batch), source, self._units)
+        rows = converted(as_batch(batch), data.units, self._units)
         return rows if len(rows) == len(batch) else without_times(rows)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -246,11 +259,11 @@ class DriftLearner(LightningModule):
         """
         return self._objective().model.sde()
 
-    def _units_of(self, loader: Any) -> dict[str, Any] | None:
-        """Return the units of a loader's batches, or None if they come from no `SeriesDataModule`."""
+    def _source_of(self, loader: Any) -> SeriesDataModule | None:
+        """Return the data module that a loader's batches come from, if there is one."""
         served = getattr(loader, "dataset", None)
         data = served.module if isinstance(served, Served) else getattr(self.trainer, "datamodule", None)
-        return data.units if isinstance(data, SeriesDataModule) else None
+        return data if isinstance(data, SeriesDataModule) else None
 
     def _objective(self) -> Objective:
         """Return the objective around the current weights. It is built on demand, so it is never stored or stale."""

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from tamed_torch.learning.filtering import Innovations, innovations, whiten
-from tamed_torch.learning.moments import Dynamics
+from tamed_torch.learning.moments import Dynamics, Simulated
 from tamed_torch.learning.observations import Ordered, Windows, select
 
 _NUMBERS_A_CHUNK = 1 << 17  # This is meant to keep the sigma points in the processor's cache.
 # Substeps are enough when doubling them could move no estimate by more than the root of this, in standard errors. That
 # tolerance, and the limits that bound the cost, are judgements.
-_RESOLVED, _MOST_SUBSTEPS, _ROWS_COMPARED = 0.05, 64, 4096
+_RESOLVED, MOST_SUBSTEPS, _ROWS_COMPARED = 0.05, 64, 4096
+_ROUGH = 3e-5  # The mean squared change of a residual that two substeps may leave. More substeps may leave more.
 
 
 @dataclass(frozen=True)
@@ -56,22 +57,28 @@ class Likelihood:
         total = sum(float(losses(chunk.innovations()).sum()) for chunk in self.chunks())
         return total if total == total else float("inf")
 
-    def resolved(self) -> tuple["Likelihood", float]:
-        """Return the likelihood with enough substeps, and the squared standard errors that more could be worth."""
+    def resolved(self, roughly: bool = False) -> tuple["Likelihood", float]:
+        """Return the likelihood with enough substeps, and the squared standard errors that more could be worth.
+
+        `roughly` is for a likelihood whose bias will be removed.
+        """
         some = self.thinned(_ROWS_COMPARED)
         substeps, share = max(2, self.substeps), len(self.rows.states) / len(some.rows.states)
         coarse = replace(some, substeps=substeps).innovations()
         while True:
             fine = replace(some, substeps=2 * substeps).innovations()
             changes = (fine.residuals - coarse.residuals).square() + (fine.log_sds - coarse.log_sds).square()
-            if (change := share * float(changes.sum())) < _RESOLVED or substeps >= _MOST_SUBSTEPS:
+            change, each = share * float(changes.sum()), float(changes.mean())
+            is_rough_enough = roughly and (change < 1 or each < _ROUGH * (substeps / 2) ** 2)
+            if change < _RESOLVED or is_rough_enough or substeps >= MOST_SUBSTEPS:
                 return replace(self, substeps=substeps), change
             substeps, coarse = 2 * substeps, fine
 
-    def simulate(self, pairs: int, seed: int) -> Tensor:
-        """Return the model's own ends (rows, d, 2 · pairs) of the transitions."""
+    def simulate(self, pairs: int, seed: int) -> Simulated:
+        """Return the model's own transitions, with the axes (rows, d, 2 · pairs)."""
         start, t, interval = self.rows.states, self.rows.times, self.rows.intervals
-        return self.dynamics.simulate(self.substeps, start, t, interval, pairs, seed).permute(1, 2, 0)
+        found = self.dynamics.simulate(self.substeps, start, t, interval, pairs, seed)
+        return Simulated(*(each.permute(1, 2, 0) for each in found))
 
 
 def losses(found: Innovations, ends: Tensor | None = None) -> Tensor:

@@ -35,7 +35,7 @@ def log_prob(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> T
         for found in (chunk.innovations() for chunk in likelihood.chunks()):
             total -= losses(found).sum().cpu() + HALF_LOG_TWO_PI * found.residuals.numel()
             _refuse_near_bounds(sde, found.means, found.roots.norm(dim=2))
-            if not (found.log_sds > -40).all():  # This is the floor of the factorisation.
+            if not (found.log_sds.exp() > 1e-14 * found.means.abs() + 1e-19).all():  # Less is only rounding.
                 raise ValueError(
                     "the model gives these data no density: a variable gets no noise, or the drift or σ is not finite"
                 )
@@ -99,7 +99,7 @@ def _loss_by_shape(likelihood: Likelihood) -> float:
         first = Transitions(rows.states, rows.next_states[:, 0], rows.intervals[:, 0], rows.times)
         likelihood = Likelihood(likelihood.dynamics, likelihood.error, first, likelihood.substeps)
     some = likelihood.thinned(_STARTS)
-    ends = some.simulate(_PAIRS, 0)
+    ends = some.simulate(_PAIRS, 0).ends
     z = whiten(some.innovations().roots, ends - ends.mean(2, keepdim=True))
     z = z / z.std(2, keepdim=True)
     return float(((z**3).mean(2).square() / 12 + ((z**4).mean(2) - 3).square() / 48).mean())

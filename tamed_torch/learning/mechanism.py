@@ -2,29 +2,27 @@
 
 The likelihood treats a transition as Gaussian. That gives consistent estimates whatever its true shape, provided that
 its mean and covariance are right. Sigma points give those exactly for a linear equation. For any other, the model's own
-simulated transitions show the bias that is left in the gradient, and the estimate solves gradient = bias.
+simulated transitions show the bias that is left.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from tamed_torch.learning.likelihood import Likelihood
+from tamed_torch.learning.bias import without_bias
+from tamed_torch.learning.likelihood import MOST_SUBSTEPS, Likelihood
 from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.observations import Ordered, select
 from tamed_torch.learning.refinement import flat
 from tamed_torch.learning.scoring import Local, Scoring
 
 # Every number here is a judgement. The counts bound the time of a fit that never arrives.
-_EULER_ITERATIONS, _ITERATIONS, _CORRECTIONS, _ROUGH_ROWS = 100, 30, 10, 4096
+_EULER_ITERATIONS, _ITERATIONS, _ROUGH_ROWS = 100, 30, 4096
 _SHORT = 0.25  # A fit has not converged if its squared distance from the optimum, in standard errors, is above this.
-# A bias is removed if it is above the first number, in standard errors, and above the second in its own errors.
-_BIAS, _CHANCE = 0.15, 2.5
 # Two standard errors from the optimum, the loss should have risen by 2. These are the limits of that rise.
 _FLAT, _STEEP = 0.5, 1000.0
 
@@ -60,26 +58,19 @@ class Mechanism:
     def fit(self, is_one_step: bool, seed: int) -> Constants:
         """Go to the optimum, and judge it."""
         with self._scoring() as scoring:
-            whole, unresolved = scoring.likelihood, 0.0
-            if is_one_step:
-                here = scoring.maximise(_EULER_ITERATIONS)
-            else:
-                if len(self._rows.states) > 4 * (few := max(256, _ROUGH_ROWS // self._rows.intervals[0].numel())):
-                    scoring.likelihood = whole.thinned(few).resolved()[0]
-                    scoring.maximise(_ITERATIONS, arrived=1.0)
-                scoring.likelihood = whole.resolved()[0]
-                while True:  # The drift shows how stiff it is only as the fit goes on.
-                    here, (finer, unresolved) = scoring.maximise(_ITERATIONS), scoring.likelihood.resolved()
-                    if finer.substeps == scoring.likelihood.substeps or not here.distance < _SHORT:
-                        break
-                    scoring.likelihood = finer
-            distance, substeps = here.distance, scoring.likelihood.substeps
+            is_rough = not is_one_step and self._may_be_biased(scoring.likelihood)
+            here, unresolved = (scoring.maximise(_EULER_ITERATIONS), 0.0) if is_one_step else _climb(scoring, is_rough)
+            distance, substeps, corrected = here.distance, scoring.likelihood.substeps, None
             if not here.is_finite:
                 return Constants(None, _NOT_FINITE, substeps)
             loose = self._loose(scoring, here)
-            if distance < _SHORT and not loose.any() and substeps and self._may_be_biased(scoring.likelihood):
-                here, distance = _without_bias(scoring, here, seed)
-            stderr = self._by_name(scoring, here, loose)
+            if is_rough and distance < _SHORT and not loose.any():
+                substeps, unresolved = 2 * substeps, unresolved if substeps >= MOST_SUBSTEPS else 0.0
+                corrected = without_bias(scoring, here, substeps, seed)
+            # The sandwich allows for transitions that are not Gaussian, but tends to be too small in a short series.
+            inverse, distance = here.inverse(), corrected.distance if corrected else distance
+            covariances = [corrected.covariance] if corrected else [inverse, inverse @ here.scatter @ inverse]
+            stderr = self._by_name(scoring, covariances, loose)
             reached = scoring.point[: self._own]
         stderr = {name: each.to(self._named.get(name, self._model.log_sigma)) for name, each in stderr.items()}
         problem = self._problem(distance, unresolved, loose, reached, stderr)
@@ -124,13 +115,9 @@ class Mechanism:
                 loose[index] = not _FLAT < rise < _STEEP
         return loose
 
-    def _by_name(self, scoring: Scoring, here: Local, loose: Tensor) -> dict[str, Tensor]:
-        """Return the standard errors in the data's units.
-
-        Each is the larger of the information's and the sandwich's. The sandwich allows for transitions that are not
-        Gaussian, but tends to be too small in a short series.
-        """
-        point, inverse = scoring.point, here.inverse()
+    def _by_name(self, scoring: Scoring, covariances: list[Tensor], loose: Tensor) -> dict[str, Tensor]:
+        """Return the largest standard errors that the covariances give, in the data's units."""
+        point = scoring.point
 
         def reported(at: Tensor) -> dict[str, Tensor]:
             scoring.move_to(at)
@@ -141,11 +128,8 @@ class Mechanism:
             jacobian[:, index] = (
                 flat(reported(point + shift).values()) - flat(reported(point - shift).values())
             ) / 2e-6
-        values, left = reported(point), jacobian @ inverse
-        own, sandwich, added = (
-            (left @ each * left).sum(1) for each in (here.information, here.scatter, here.bias_scatter)
-        )
-        errors = (own.maximum(sandwich) + added).sqrt()
+        values = reported(point)
+        errors = torch.stack([(jacobian @ each * jacobian).sum(1) for each in covariances]).amax(0).sqrt()
         errors[: self._own][loose] = math.inf
         parts = errors.split([each.numel() for each in values.values()])
         return {name: part.view(each.shape) for (name, each), part in zip(values.items(), parts, strict=True)}
@@ -196,25 +180,15 @@ def entry_names(name: str, tensor: Tensor) -> list[str]:
     return [name] if tensor.numel() == 1 else [f"{name}{each}" for each in torch.ones(tensor.shape).nonzero().tolist()]
 
 
-def _without_bias(scoring: Scoring, here: Local, seed: int) -> tuple[Local, float]:
-    """Solve gradient = bias, if the bias matters. Return the derivatives, and the squared distance that is left."""
-    scoring.likelihood = replace(scoring.likelihood, substeps=max(4, scoring.likelihood.substeps))
-    found, inverse = scoring.local(seed), here.inverse()
-    if not found.is_finite:
-        return here, math.inf
-    shift, chance = (inverse @ found.bias).abs(), (inverse @ found.bias_scatter @ inverse).diagonal().sqrt()
-    if not (shift > (_BIAS * inverse.diagonal().sqrt()).maximum(_CHANCE * chance)).any():
-        return here, here.distance
-    found, length = found._replace(gradient=found.gradient - found.bias), 1.0
-    for _ in range(_CORRECTIONS):
-        if found.distance < _BIAS**2:
-            break
-        start = scoring.point
-        scoring.move_to(start - length * found.inverse() @ found.gradient)
-        there = scoring.local(seed)
-        if (there := there._replace(gradient=there.gradient - there.bias)).distance < found.distance:
-            found = there
-        else:
-            scoring.move_to(start)
-            length /= 2
-    return found, found.distance
+def _climb(scoring: Scoring, roughly: bool) -> tuple[Local, float]:
+    """Maximise with as many substeps as the optimum needs. Return also what more substeps could be worth."""
+    whole = scoring.likelihood
+    if len(whole.rows.states) > 2 * (few := max(256, _ROUGH_ROWS // whole.rows.intervals[0].numel())):
+        scoring.likelihood = whole.thinned(few).resolved(roughly=True)[0]
+        scoring.maximise(_ITERATIONS, arrived=1.0)
+    scoring.likelihood = whole.resolved(roughly)[0]
+    while True:  # The drift shows how stiff it is only as the fit goes on.
+        here, (finer, unresolved) = scoring.maximise(_ITERATIONS), scoring.likelihood.resolved(roughly)
+        if finer.substeps == scoring.likelihood.substeps or not here.distance < _SHORT:
+            return here, unresolved
+        scoring.likelihood = finer

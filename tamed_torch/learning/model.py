@@ -157,7 +157,8 @@ class StandardModel(nn.Module):
 
     def _own(self, name: str, module: nn.Module, z: Tensor, t: Tensor | None) -> Tensor:
         """Call one of the user's modules, in the data's units and in its own dtype."""
-        dtype, x = torch.float64 if self._in_double else _dtype_of(module, z), to_data_units(z, self.units)
+        dtype = torch.float64 if self._in_double else _dtype_of(module, z)
+        x = to_data_units(z.to(torch.promote_types(z.dtype, dtype)), self.units)
         times = x[:, 0]  # A function of the state alone never sees them.
         if takes_time(module):
             times = torch.zeros_like(times) if t is None else t.squeeze(-1)

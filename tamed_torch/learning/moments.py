@@ -5,7 +5,7 @@ has order 4 for a linear equation, and order 2 otherwise.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,13 @@ from tamed_torch.solving.functions import Function, per_path_product
 from tamed_torch.support.precision import InDouble
 
 _INSIDE = 1e-6  # A step looks at its ends from this share inside, because a forcing often switches at an observation.
+
+
+class Simulated(NamedTuple):
+    """Simulated transitions (2 · pairs, rows, d). The second half has the opposite noise of the first."""
+
+    ends: Tensor
+    normals: Tensor  # The Brownian increment over the whole interval, in its standard deviations.
 
 
 @dataclass(frozen=True)
@@ -40,22 +47,24 @@ class Dynamics:
             covariance = self._diffused(mean, covariance, t + _inside(number, substeps) * h, share * h)
         return mean, covariance
 
-    def simulate(self, substeps: int, start: Tensor, t: Tensor, dt: Tensor, pairs: int, seed: int) -> Tensor:
-        """Return the ends (2 · pairs, rows, d) of paths from each start. The second half has the opposite noise."""
+    def simulate(self, substeps: int, start: Tensor, t: Tensor, dt: Tensor, pairs: int, seed: int) -> Simulated:
+        """Simulate `pairs` of paths on opposite noises from each start."""
         x, t, h = (each.repeat(2 * pairs, 1) for each in (start, t, dt / substeps))
         generator = torch.Generator().manual_seed(seed)
 
-        def kick(sigma: Tensor, duration: Tensor) -> Tensor:
+        def draw(sigma: Tensor) -> Tensor:
             normals = torch.randn(len(x) // 2, sigma.shape[-1], generator=generator).to(x)
-            return per_path_product(sigma, torch.cat([normals, -normals]) * duration.sqrt())
+            return torch.cat([normals, -normals])
 
+        total = x.new_zeros(())
         for number, share in enumerate(_simpson(substeps)):
             x, now = self._flow(x, t + (number - 1) * h, h) if number else x, t + _inside(number, substeps) * h
             sigma = self.at(self.sigma, x, now)
             if not self.has_constant_noise:  # σ is taken at an independent midpoint, which keeps the step Itô's.
-                sigma = self.at(self.sigma, x + kick(sigma, share * h / 2), now)
-            x = x + kick(sigma, share * h)
-        return x.view(2 * pairs, *start.shape)
+                sigma = self.at(self.sigma, x + per_path_product(sigma, draw(sigma) * (share * h / 2).sqrt()), now)
+            x = x + per_path_product(sigma, (normals := draw(sigma)) * (share * h).sqrt())
+            total = total + normals * (share / substeps) ** 0.5
+        return Simulated(x.view(2 * pairs, *start.shape), total.view(2 * pairs, len(start), -1))
 
     def at(self, function: Function, x: Tensor, t: Tensor) -> Tensor:
         """Evaluate a coefficient. A point outside its domain, as a root or a logarithm has, is moved into the box."""

@@ -129,7 +129,7 @@ class Accurate(Objective):
 
     def simulate(self, batch: Transitions, pairs: int, seed: int) -> Tensor:
         start, _, interval, t = (each.double() for each in batch)
-        ends = self.model.dynamics().simulate(self.substeps, start, t, interval, pairs, seed)
+        ends = self.model.dynamics().simulate(self.substeps, start, t, interval, pairs, seed).ends
         return ends.float().unflatten(0, (2, pairs))
 
     def innovations(self, batch: Ordered) -> Innovations:

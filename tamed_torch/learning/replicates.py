@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from tamed_torch.engines.normals import normals_like
+from tamed_torch.learning.formula import is_small
 from tamed_torch.learning.model import StandardModel, to_standard_units
 from tamed_torch.learning.observations import Observations
 from tamed_torch.sde import TamedEulerSDE
+from tamed_torch.solving.functions import Function
 from tamed_torch.solving.taming import ADAPTIVE
 
 # Every number here is a judgement, which trades the power of the checks for their time.
@@ -46,7 +48,7 @@ class Replicates(NamedTuple):
 
 
 @torch.no_grad()
-def replicate(model: StandardModel, data: Observations, seed: int, is_formula: bool) -> Replicates:
+def replicate(model: StandardModel, data: Observations, seed: int, of_order_two: bool) -> Replicates:
     """Simulate the data sets, with the model's measurement noise and the data's gaps."""
     units, start = data.units, data.transitions.states
     runs = [run.complete() for run in data.runs if (~run.values.isnan().any(1)).sum() > 1]
@@ -70,10 +72,21 @@ def replicate(model: StandardModel, data: Observations, seed: int, is_formula: b
     dt, x0 = spacing / substeps / units["time_unit"], observed[0].repeat(_COUNT, 1).to(model.device)
     t0 = x0.new_tensor([[float(times[0] - units["origin"]) / units["time_unit"]] for _, times in runs] * _COUNT)
     t0 = t0 if model.reads_time() and (t0 != t0[0]).any() else t0[0, 0]
-    sigma: Any = (lambda t, x: model.sigma(x, t0 + t)) if model.state_noise is not None else model.sigma(x0)[0]
+    low, high = x0.new_tensor(units["low"]), x0.new_tensor(units["high"])
+
+    def defined(function: Function, is_own: bool) -> Function:
+        """Return a function of (t, x) that has the value of the data's box where a root or a logarithm has none."""
+
+        def anywhere(t: Tensor, x: Tensor) -> Tensor:
+            value = function(x, t0 + t)
+            return torch.where(value.isnan(), function(x.clamp(low, high), t0 + t), value) if is_own else value
+
+        return anywhere
+
+    sigma = model.sigma(x0)[0] if model.state_noise is None else defined(model.sigma, model.has_own_noise)
     # Euler's steps feed an oscillator with energy, which a formula's weak damping cannot hide.
-    options: Any = {"taming": ADAPTIVE if is_formula else "threshold", "engine": "eager" if t0.ndim else "auto"}
-    sde = TamedEulerSDE(lambda t, x: model(x, t0 + t), sigma, dt, check=False, **options)
+    options: Any = {"taming": ADAPTIVE if of_order_two else "threshold", "engine": "eager" if t0.ndim else "auto"}
+    sde = TamedEulerSDE(defined(model, is_small(model.network)), sigma, dt, check=False, **options)
     paths = sde.path(x0, dt * substeps * torch.arange(length, dtype=torch.float64), seed=seed)
     if model.log_error is not None:
         paths = paths + model.log_error.exp() * normals_like(paths, seed, stream=1)

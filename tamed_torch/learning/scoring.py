@@ -7,12 +7,14 @@ central differences in float64, so a formula needs no second derivative.
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tamed_torch.learning.filtering import Innovations
 from tamed_torch.learning.likelihood import Likelihood, losses
 from tamed_torch.learning.refinement import assign, flat
 
@@ -21,10 +23,9 @@ from tamed_torch.learning.refinement import assign, flat
 _CHANGE, _ROUNDING, _UNSEEN = 1e-5, 1e-11, 3e-7
 # The other numbers are judgements. This is the squared distance from the optimum, in standard errors, at which to stop.
 ARRIVED = 1e-3
-_DAMPINGS = [10.0**power for power in range(-8, 9)]
+_DAMPINGS, _MOST_SIGNS = [10.0**power for power in range(-8, 9)], 8
 # Differences take all rows if rows × parameters × d² is below the first number, and never fewer rows than the second.
 _MOST_WORK, _FEWEST_ROWS = 1 << 21, 2048
-_PATHS, _FEWEST_PAIRS, _MOST_PAIRS = 1 << 16, 4, 32  # The simulated pairs in all, and from each start.
 _SWITCHED_OFF = 0.03  # A noise whose logarithm has less than the square of this as its information has reached 0.
 
 
@@ -34,14 +35,16 @@ class Local(NamedTuple):
     gradient: Tensor
     information: Tensor
     scatter: Tensor  # The sum of the outer products of the observations' gradients.
-    bias: Tensor  # The mean gradient on the model's own transitions, if they were simulated. It is 0 for exact moments.
-    bias_scatter: Tensor  # The covariance that the simulations leave in `bias`.
 
     def inverse(self, damping: float = 0.0) -> Tensor:
         """Return the inverse of the information over the directions that the data see, with Marquardt's damping."""
+        return (root := self.root(damping)) @ root.T
+
+    def root(self, damping: float = 0.0) -> Tensor:
+        """Return a root of that inverse, whose columns are independent moves of one standard error."""
         sizes, values, axes = self._spectrum()
         seen, axes = values > _UNSEEN**2, axes / sizes[:, None]
-        return (axes[:, seen] / (values[seen] + damping)) @ axes[:, seen].T
+        return axes[:, seen] / (values[seen] + damping).sqrt()
 
     def unseen(self) -> Tensor:
         """Tell for each parameter whether it can change, alone or with others, without changing the likelihood."""
@@ -105,29 +108,46 @@ class Scoring:
             if not reached < loss:
                 self.move_to(start)
                 break
-            self.move_to(start + full)
+            self.move_to(self._with_signs_of(start, start + full, reached))
             here, loss = self.local(), reached
         return here
 
-    def local(self, seed: int | None = None) -> Local:
-        """Return the derivatives at the present point. With a `seed`, they include the bias."""
+    def neighbours(self, chunk: Likelihood) -> Iterator[tuple[Innovations, Innovations, float]]:
+        """Yield for each parameter the results just above and just below its value, and the distance between them."""
+        unmoved = None if self._free.all() else chunk.innovations()
+        for index, width in enumerate((2 * self._steps).tolist()):
+            if unmoved is not None and not self._free[index]:
+                yield unmoved, unmoved, width
+                continue
+            self._shifted(index, 1)
+            above = chunk.innovations()
+            self._shifted(index, -1)
+            yield above, chunk.innovations(), width
+        assign(self._weights, self.point)
+
+    def local(self) -> Local:
+        """Return the derivatives at the present point."""
         (count, size), total = self.likelihood.rows.states.shape, len(self.point)
         observations = self.likelihood.rows.intervals[0].numel()
         some = self.likelihood.thinned(max(_FEWEST_ROWS, _MOST_WORK // (total * size**2)) // observations)
-        pairs, share = min(max(_PATHS // count, _FEWEST_PAIRS), _MOST_PAIRS), count / len(some.rows.states)
         self._calibrate(replace(some.thinned(_FEWEST_ROWS // observations), substeps=0))
-        parts = [self._differences(chunk, _ends(chunk, pairs, seed, n)) for n, chunk in enumerate(some.chunks())]
+        share, parts = count / len(some.rows.states), map(self._differences, some.chunks())
         found = Local(*(share * torch.stack(each).sum(0) for each in zip(*parts, strict=True)))
         if share > 1:  # The curvature may come from some of the rows, but the optimum is that of all.
-            chunks = enumerate(self.likelihood.chunks())
-            gradient, bias = sum(self._gradients(chunk, _ends(chunk, pairs, seed, n)) for n, chunk in chunks)  # type: ignore[misc]
-            found = found._replace(gradient=gradient, bias=bias)
+            found = found._replace(gradient=torch.stack([*map(self._gradient, self.likelihood.chunks())]).sum(0))
         is_on = (found.information.diagonal() > _SWITCHED_OFF**2) | (torch.arange(total) < self._own)
         return found._replace(information=found.information * is_on * is_on[:, None])
 
     def _step(self, here: Local, damping: float = 0.0) -> Tensor:
         step = -here.inverse(damping) @ here.gradient
         return torch.cat([step[: self._own], step[self._own :].clamp(-2, 2)])
+
+    def _with_signs_of(self, start: Tensor, point: Tensor, loss: float) -> Tensor:
+        """Undo each change of sign that makes no difference, as that of a noise's size does not."""
+        for index in (start * point < 0)[: self._own].nonzero()[:_MOST_SIGNS, 0]:
+            mirrored = torch.where(torch.arange(len(point)) == index, -point, point)
+            point = mirrored if math.isclose(self.loss(mirrored), loss, rel_tol=1e-10) else point
+        return point
 
     def _shifted(self, index: int, sign: int) -> None:
         assign(self._weights, self.point + sign * self._steps * (torch.arange(len(self.point)) == index))
@@ -150,36 +170,21 @@ class Scoring:
                 self._steps[index] = self._steps[index].clamp_max(max(1e-3 * value, before))
         assign(self._weights, self.point)
 
-    def _differences(self, chunk: Likelihood, ends: Tensor | None) -> Local:
-        here, total = chunk.innovations(), len(self.point)
-        columns = here.residuals.new_zeros(total, 2, *here.residuals.shape)
-        simulated = here.residuals.new_zeros(total, len(here.residuals))
-        for index in self._free.nonzero()[:, 0].tolist():
-            for sign in (1, -1):
-                self._shifted(index, sign)
-                found = chunk.innovations()
-                columns[index] += sign * torch.stack([found.residuals, found.log_sds])
-                simulated[index] += 0 if ends is None else sign * losses(found, ends)
-        assign(self._weights, self.point)
-        scale = (~(columns.flatten(1).abs().amax(1) < _ROUNDING) / (2 * self._steps.to(columns)))[:, None]
-        scores, simulated = (columns[:, 0] * here.residuals + columns[:, 1]).sum(2) * scale, simulated * scale
-        jacobian = columns.flatten(1) * scale
-        products = scores.sum(1), jacobian @ jacobian.T, scores @ scores.T, simulated.sum(1), simulated @ simulated.T
-        return Local(*(each.cpu() for each in products))
+    def _differences(self, chunk: Likelihood) -> Local:
+        here, columns = chunk.innovations(), []
+        for above, below, width in self.neighbours(chunk):
+            change = torch.stack([above.residuals - below.residuals, above.log_sds - below.log_sds])
+            columns.append(0 * change if change.abs().max() < _ROUNDING else change / width)
+        jacobian = torch.stack(columns)
+        scores, jacobian = (jacobian[:, 0] * here.residuals + jacobian[:, 1]).sum(2), jacobian.flatten(1)
+        return Local(scores.sum(1).cpu(), (jacobian @ jacobian.T).cpu(), (scores @ scores.T).cpu())
 
-    def _gradients(self, chunk: Likelihood, ends: Tensor | None) -> Tensor:
-        """Return two rows, by autograd: the gradient on the observations, and that on the simulated `ends`."""
-        rows = self.point.new_zeros(2, len(self.point))
+    def _gradient(self, chunk: Likelihood) -> Tensor:
+        """Return the gradient by autograd, whose cost does not grow with the parameters, or else by differences."""
         with torch.enable_grad(), contextlib.suppress(RuntimeError):
-            found = chunk.innovations()
-            for row, each in enumerate([None] if ends is None else [None, ends]):
-                total = losses(found, each).sum()
-                rows[row] = flat(torch.autograd.grad(total, self._weights, retain_graph=True, materialize_grads=True))
-            if rows.isfinite().all():
-                return rows
-        slowly = self._differences(chunk, ends)
-        return torch.stack([slowly.gradient, slowly.bias])
-
-
-def _ends(chunk: Likelihood, pairs: int, seed: int | None, number: int) -> Tensor | None:
-    return None if seed is None else chunk.simulate(pairs, (seed + number) % 2**63)
+            gradient = flat(
+                torch.autograd.grad(losses(chunk.innovations()).sum(), self._weights, materialize_grads=True)
+            )
+            if gradient.isfinite().all():
+                return gradient
+        return self._differences(chunk).gradient

@@ -125,8 +125,8 @@ def _across_intervals(
         if not _coarseness(drift, rows) < _FASTEST:
             return start, start, math.inf
         dynamics, substeps = _dynamics(drift, sigma, rows), _substeps(drift, rows)
-        middles = dynamics.simulate(substeps // 2, start, t, interval / 2, 1, seed).mean(0)
-        misses = (end - dynamics.simulate(substeps, start, t, interval, 2, seed).mean(0)) / interval.sqrt()
+        middles = dynamics.simulate(substeps // 2, start, t, interval / 2, 1, seed).ends.mean(0)
+        misses = (end - dynamics.simulate(substeps, start, t, interval, 2, seed).ends.mean(0)) / interval.sqrt()
         back = torch.linalg.matrix_exp(-drift.matrix * interval.median() / 2)
         return middles, misses @ back, len(start) / 2 * float(_covariance(misses).logdet().nan_to_num(math.inf))
 

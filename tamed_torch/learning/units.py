@@ -5,9 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tamed_torch.learning.last_layer import LastLayer
+from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.observations import Batch, Samples
 
 Units = dict[str, Any]
+_MUCH_WIDER = 1.5  # This is a judgement. At this ratio of ranges, a cubic is over three times as large.
 
 
 def differ(source: Units, target: Units) -> bool:
@@ -44,6 +47,24 @@ def extended(target: Units, source: Units) -> Units:
         offsets = stretch.new_tensor(modes["offsets"]) - shift @ directions
         modes = modes | {"directions": directions.tolist(), "offsets": offsets.tolist()}
     return target | box | {"modes": modes}
+
+
+@torch.no_grad()
+def reach_further(model: StandardModel, before: Units, rows: Any) -> None:
+    """Prepare a `ConfiningDrift` for transitions that go well beyond the box that it had `before`.
+
+    Its cubics are huge there, and gradient descent would take long to undo them. So its last layer starts again from
+    one Euler step on the new rows, with directions that are short enough for the new range.
+    """
+    network: Any = model.network
+    old, new = (torch.tensor([each["low"], each["high"]]).abs().amax(0) for each in (before, model.units))
+    if (new / old).max() > _MUCH_WIDER:
+        network.directions /= (new / old).to(network.directions)
+        rows = rows._make(each.to(network.directions) for each in rows)
+        variance = ((rows.next_states - rows.states).square() / rows.intervals).mean(0).expand_as(rows.states)
+        residuals = LastLayer(network).solve(rows, variance)
+        if model.state_noise is None and model.log_error is None:
+            model.set_constant_noise(residuals)
 
 
 def _affine(source: Units, target: Units) -> tuple[Tensor, Tensor]:

@@ -43,6 +43,10 @@ def train_under_ddp():
     lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **options).fit(
         learner, datamodule=data
     )
+    samples = tt.SeriesDataModule(torch.randn(50, 2), ordered=False, batches=4)
+    lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **options).fit(
+        tt.DriftLearner(samples.units, loss="score"), datamodule=samples
+    )
     torch.manual_seed(int(os.environ["RANK"]))  # So each rank's optimiser draws another seed.
     lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=2, **options).fit(model := Regression())
     return {"loss": losses[0].detach(), "weights": learner.state_dict() | model.state_dict()}
