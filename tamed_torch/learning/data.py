@@ -13,7 +13,7 @@ from tamed_torch.learning.runs import as_runs
 from tamed_torch.support import checks
 
 
-class Pairs(NamedTuple):
+class ShownTransitions(NamedTuple):
     """Transitions as users see them, without their times."""
 
     states: Tensor
@@ -21,7 +21,7 @@ class Pairs(NamedTuple):
     intervals: Tensor
 
 
-class Stretches(NamedTuple):
+class ShownWindows(NamedTuple):
     """Windows as users see them, without their times."""
 
     states: Tensor
@@ -178,4 +178,10 @@ class SeriesDataModule(LightningDataModule):
 
 def without_times(batch: Batch) -> Any:
     """Return a batch in the form that users see."""
-    return batch if len(batch) == 1 else Stretches(*batch[:4]) if isinstance(batch, Windows) else Pairs(*batch[:3])
+    return (
+        batch
+        if len(batch) == 1
+        else ShownWindows(*batch[:4])
+        if isinstance(batch, Windows)
+        else ShownTransitions(*batch[:3])
+    )

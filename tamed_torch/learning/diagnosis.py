@@ -13,7 +13,7 @@ from torch import Tensor
 from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.objective import Accurate, Objective
 from tamed_torch.learning.observations import Batches, Observations, Windows, select
-from tamed_torch.learning.recording import Recording, averaging, clock, examine
+from tamed_torch.learning.recording import RecordingSigns, averaging, clock, examine
 from tamed_torch.learning.replicates import Replicates, replicate
 from tamed_torch.networks import StateNoise
 
@@ -52,7 +52,7 @@ class FitDiagnostics(NamedTuple):
     replicates: Replicates
     runs: list[Tensor]
     edges: Tensor | None = None  # (2, d, d): what `_noise_at_the_edges` found, if σ is a network.
-    recording: Recording | None = None  # A fit with measurement noise has none.
+    recording: RecordingSigns | None = None  # A fit with measurement noise has none.
 
 
 @torch.no_grad()

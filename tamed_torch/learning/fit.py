@@ -14,7 +14,7 @@ from tamed_torch.learning.model import without_autocast
 from tamed_torch.learning.objective import LOSSES
 from tamed_torch.learning.observations import Observations
 from tamed_torch.learning.runs import as_runs
-from tamed_torch.learning.training import Training
+from tamed_torch.learning.training import Fitter
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks, randomness
 from tamed_torch.support.errors import ConvergenceWarning, FitWarning, warn
@@ -55,23 +55,25 @@ def fit(
 
     Args:
         series: An array `(time,)`, `(time, d)` or `(runs, time, d)`, a list of runs, a DataFrame, or the result of
-            `read_series`. A row that holds NaN is a gap.
+            `read_series`. A row that holds NaN or a masked value is a gap. A frame that is indexed by track and time
+            holds a run for each track.
         dt: The time between observations. The default is the series' own times, with dates counted in days, or 1 if
             it has none.
         drift: "confining" (the default) for a `ConfiningDrift`, which can hold several wells or a cycle;
-            "contractive" for a `ContractiveDrift`, which has one invariant law for any weights; or your own module,
-            which is trained in place and in the data's units, and should not depend on time.
-        noise: "constant" for one σ for each variable, "state" for a diagonal `StateNoise` network, or "full" for a
-            constant lower-triangular matrix, which lets the noises correlate.
+            "contractive" for a `ContractiveDrift`, which has one invariant law for any weights; or your own module
+            of `x` or `(t, x)`, which is trained in place and in the data's units, and is left in eval mode.
+        noise: "constant" for one σ for each variable, "state" for a diagonal `StateNoise` network, "full" for a
+            constant lower-triangular matrix, which lets the noises correlate, or your own module, as for `drift`.
         seed: The seed of the first weights, the batches and the simulations. By default torch's generator draws one.
-        times: Uneven times in place of `dt`, of shape `(time,)`, or one such array for each run.
+        times: Uneven times in place of `dt`, of shape `(time,)`, or one such array for each run. Dates count in
+            days since the earliest.
         loss: "likelihood" is that of one Euler step, for finely sampled series. "simulation" compares simulated
             transitions with the observed ones, for coarse series. "score" learns an energy from unordered samples of
             the invariant law; `.drift.energy` of that result can go into `sample`. "auto" takes "score" for rows that
             have neither times nor a correlation with their neighbours, and otherwise chooses by how coarse the series
             is.
-        steps: The most steps of gradient descent in the first pass. A second pass then refines the fit. A formula that
-            least squares can fit takes such steps only for `noise="state"` or measurement noise.
+        steps: The most steps of gradient descent in the first pass. A second pass then refines the fit. A formula takes
+            such steps only if the noise is a network.
         device: The device to train on, which is also that of the result.
         progress: Whether to show a progress bar. By default, one appears on a terminal after two seconds.
         measurement_noise: Whether each observation has an independent Gaussian error. `.measurement_noise` of the
@@ -79,7 +81,8 @@ def fit(
 
     Returns:
         A `TamedEulerSDE` with `taming="adaptive"` and a step that suits its drift. Unless you gave your own module,
-        its weights are frozen; call `requires_grad_()` to train them further.
+        its weights are frozen; call `requires_grad_()` to train them further. If your module is a formula with a
+        few constants, they are at the maximum of the likelihood, and `.stderr` holds their standard errors.
 
     Raises:
         ValueError: If there are fewer than ten observations or pairs of them, a column is constant, a value is
@@ -90,8 +93,8 @@ def fit(
 
     Warns:
         FitWarning: If the model does not explain the data. The message says which check failed, and what to try.
-        ConvergenceWarning: If the held-out loss or the gradient was never finite, or if a small module of your
-            own has stopped short of an optimum. The data are not checked against a module that has stopped short.
+        ConvergenceWarning: If the held-out loss or the gradient was never finite, a small module of your own has
+            stopped short of an optimum, or the data do not identify a constant. The data are then not checked.
 
     Example:
         >>> import torch
@@ -121,7 +124,7 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         ordered = None if asked.loss == "auto" and not asked.measurement_noise else asked.loss != "score"
         data = Observations(as_runs(series, dt, asked.times), ordered)
         with randomness.seeded(asked.seed, device):  # Dropout draws from torch's own generator.
-            training = Training(data, asked)
+            training = Fitter(data, asked)
             training.run()
         objective, constants = training.objective, training.constants
         sde = objective.model.sde(constants.substeps if constants else 1).to(device)

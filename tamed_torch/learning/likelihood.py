@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.learning.filtering import Innovations, innovations, whiten
-from tamed_torch.learning.moments import Dynamics, Simulated
+from tamed_torch.learning.moments import Propagator, Simulated
 from tamed_torch.learning.observations import Ordered, Windows, select
 
 _NUMBERS_A_CHUNK = 1 << 17  # This is meant to keep the sigma points in the processor's cache.
@@ -27,7 +27,7 @@ class Likelihood:
         substeps: The steps across an interval, or 0 for one Euler step.
     """
 
-    dynamics: Dynamics
+    dynamics: Propagator
     error: Callable[[], Tensor]
     rows: Ordered
     substeps: int = 0

@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from tamed_torch.learning.filtering import HALF_LOG_TWO_PI, whiten
 from tamed_torch.learning.likelihood import Likelihood, losses
 from tamed_torch.learning.model import evaluating
-from tamed_torch.learning.moments import Dynamics, in_double
+from tamed_torch.learning.moments import Propagator, in_double
 from tamed_torch.learning.observations import Transitions, Windows, pair_up, select
 from tamed_torch.learning.runs import as_runs
 from tamed_torch.learning.timing import at_own_times
@@ -79,7 +79,7 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
         ends = torch.where(counted[..., None] > 0, ends, start[firsts, None])
         rows = Windows(start[firsts], ends, intervals, counted, times[firsts, None])
     box = (each.to(device) for each in torch.cat([start, end]).aminmax(dim=0))
-    dynamics = Dynamics(*coefficients_of(sde), not callable(sde.sigma), *box)
+    dynamics = Propagator(*coefficients_of(sde), not callable(sde.sigma), *box)
     return Likelihood(dynamics, lambda: error.to(device), select(rows, device=device))
 
 

@@ -27,7 +27,7 @@ _SHORT = 0.25  # A fit has not converged if its squared distance from the optimu
 _FLAT, _STEEP = 0.5, 1000.0
 
 
-class Constants(NamedTuple):
+class FittedConstants(NamedTuple):
     """The standard errors by name, or None if the fit has not converged, with a sentence on any fault."""
 
     stderr: dict[str, Tensor] | None
@@ -55,14 +55,14 @@ class Mechanism:
             scoring.likelihood = scoring.likelihood.thinned(4 * _ROUGH_ROWS // self._rows.intervals[0].numel())
             scoring.maximise(_EULER_ITERATIONS, arrived=1.0)
 
-    def fit(self, is_one_step: bool, seed: int) -> Constants:
+    def fit(self, is_one_step: bool, seed: int) -> FittedConstants:
         """Go to the optimum, and judge it."""
         with self._scoring() as scoring:
             is_rough = not is_one_step and self._may_be_biased(scoring.likelihood)
             here, unresolved = (scoring.maximise(_EULER_ITERATIONS), 0.0) if is_one_step else _climb(scoring, is_rough)
             distance, substeps, corrected = here.distance, scoring.likelihood.substeps, None
             if not here.is_finite:
-                return Constants(None, _NOT_FINITE, substeps)
+                return FittedConstants(None, _NOT_FINITE, substeps)
             loose = self._loose(scoring, here)
             if is_rough and distance < _SHORT and not loose.any():
                 substeps, unresolved = 2 * substeps, unresolved if substeps >= MOST_SUBSTEPS else 0.0
@@ -74,7 +74,7 @@ class Mechanism:
             reached = scoring.point[: self._own]
         stderr = {name: each.to(self._named.get(name, self._model.log_sigma)) for name, each in stderr.items()}
         problem = self._problem(distance, unresolved, loose, reached, stderr)
-        return Constants(stderr if distance < _SHORT else None, problem, substeps)
+        return FittedConstants(stderr if distance < _SHORT else None, problem, substeps)
 
     @contextlib.contextmanager
     def _scoring(self) -> Iterator[Scoring]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tamed_torch.learning.filtering import cholesky, covariance_of
-from tamed_torch.learning.moments import Dynamics, in_double
+from tamed_torch.learning.moments import Propagator, in_double
 from tamed_torch.learning.timing import at_own_times, reads_time
 from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork, Network, StateNoise
 from tamed_torch.sde import TamedEulerSDE
@@ -58,12 +58,12 @@ class StandardModel(nn.Module):
     def device(self) -> torch.device:
         return self.log_sigma.device
 
-    def dynamics(self) -> Dynamics:
+    def dynamics(self) -> Propagator:
         """Return the drift and the noise as functions that compute in float64, whatever the dtype of the weights."""
         view = copy.copy(self)
         view._in_double = True
         box = (torch.tensor(self.units[side], dtype=torch.float64, device=self.device) for side in ("low", "high"))
-        return Dynamics(view.forward, lambda z, t: view.sigma(z, t).double(), self.state_noise is None, *box)
+        return Propagator(view.forward, lambda z, t: view.sigma(z, t).double(), self.state_noise is None, *box)
 
     @torch.no_grad()
     def reads_time(self) -> bool:

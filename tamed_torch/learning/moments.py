@@ -25,7 +25,7 @@ class Simulated(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dynamics:
+class Propagator:
     """A drift and a noise, as functions of states (rows, d) and times (rows, 1), and the box that holds the data."""
 
     drift: Function

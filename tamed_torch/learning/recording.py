@@ -19,24 +19,24 @@ _MOST_ROWS, _CHANCE, _PARTIAL_CORRELATION, _VARIANCE_RATIO = 1 << 14, 4.0, 0.06,
 _LONG, _FEWEST_LONG = 1.4, 20  # An interval is long beyond this many medians, and the check needs this many such.
 
 
-class Recording(NamedTuple):
+class RecordingSigns(NamedTuple):
     """What the two checks found for each variable."""
 
     partial_correlation: Tensor  # Of successive residuals, given the state between them, or 0 if chance explains it.
     variance_ratio: Tensor  # Of the residuals of long intervals to those of the others, or 1 if chance explains it.
 
 
-def examine(objective: Objective, data: Observations) -> Recording:
+def examine(objective: Objective, data: Observations) -> RecordingSigns:
     """Measure both traces in the latest transitions."""
     rows = select(data.transitions, slice(-_MOST_ROWS, None))
     residuals = objective.innovations(select(rows, device=objective.model.device)).residuals[:, 0]
     residuals = residuals.cpu().double().nan_to_num(0).clamp(-5, 5)
     follows = data.segments[-_MOST_ROWS:].diff() == 0
     partial = _partial_correlation(residuals[:-1][follows], residuals[1:][follows], rows.states[1:][follows].double())
-    return Recording(partial, _variance_ratio(residuals, rows.intervals[:, 0]))
+    return RecordingSigns(partial, _variance_ratio(residuals, rows.intervals[:, 0]))
 
 
-def averaging(seen: Recording, names: list[str]) -> Iterator[str]:
+def averaging(seen: RecordingSigns, names: list[str]) -> Iterator[str]:
     """Yield a sentence if the observations look like means over frames."""
     if (largest := seen.partial_correlation.max()) > _PARTIAL_CORRELATION:
         yield (
@@ -47,7 +47,7 @@ def averaging(seen: Recording, names: list[str]) -> Iterator[str]:
         )
 
 
-def clock(seen: Recording, names: list[str]) -> Iterator[str]:
+def clock(seen: RecordingSigns, names: list[str]) -> Iterator[str]:
     """Yield a sentence if long intervals hold less change than their length implies."""
     if (least := seen.variance_ratio.min()) < _VARIANCE_RATIO:
         yield (

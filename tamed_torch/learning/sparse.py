@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tamed_torch.learning.likelihood import Likelihood
 from tamed_torch.learning.model import StandardModel, in_standard_units
-from tamed_torch.learning.moments import Dynamics
+from tamed_torch.learning.moments import Propagator
 from tamed_torch.learning.observations import Transitions
 from tamed_torch.networks import ConfiningDrift
 
@@ -227,11 +227,11 @@ def _substeps(drift: Polynomial, rows: Transitions) -> int:
     return 4 * min(max(1, math.ceil(longest / 2)), 8)
 
 
-def _dynamics(drift: Polynomial, sigma: Tensor, rows: Transitions) -> Dynamics:
+def _dynamics(drift: Polynomial, sigma: Tensor, rows: Transitions) -> Propagator:
     """Return the drift, held within its box as the network's cubics are, with a constant noise."""
     low, high = rows.states.aminmax(dim=0)
     low, high = (low.new_tensor(each) for each in _box(drift, {"low": low.tolist(), "high": high.tolist()}).values())
-    return Dynamics(
+    return Propagator(
         lambda z, t: drift(z.clamp(low, high)), lambda z, t: sigma.expand(len(z), *sigma.shape), True, low, high
     )
 

@@ -23,7 +23,7 @@ from tamed_torch.learning import sparse
 from tamed_torch.learning.descent import descend
 from tamed_torch.learning.formula import has_constants, held_still, is_small, keep_the_better, solve_formula
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
-from tamed_torch.learning.mechanism import Constants, Mechanism
+from tamed_torch.learning.mechanism import FittedConstants, Mechanism
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model
 from tamed_torch.learning.objective import Accurate, Objective, modes_to_match
 from tamed_torch.learning.observations import BATCH_SIZE, Batches, Observations, Transitions, select
@@ -42,7 +42,7 @@ _SUBSTEPS_IN_A_BATCH, _MOST_TRANSITIONS = 1 << 13, 1 << 18
 _MOST_COMPARED = 1 << 14  # The rows on which a pass must not raise the loss. This too is a judgement.
 
 
-class Training:
+class Fitter:
     """One fit in progress. `asked` holds the checked arguments of `fit`.
 
     Attributes:
@@ -75,7 +75,7 @@ class Training:
             self._solved = {}  # A noise that is known has nothing to solve for.
         self._is_drift_solved = self._has_overfitted = False
         self.coarseness = 0.0
-        self.constants: Constants | None = None
+        self.constants: FittedConstants | None = None
         self.problem: str | None = None
 
     def run(self) -> None:
