@@ -130,6 +130,7 @@ class Mechanism:
             ) / 2e-6
         values = reported(point)
         errors = torch.stack([(jacobian @ each * jacobian).sum(1) for each in covariances]).amax(0).sqrt()
+        errors[(errors == 0) & (flat(values.values()) != 0)] = math.nan  # This noise has shrunk to nothing.
         errors[: self._own][loose] = math.inf
         parts = errors.split([each.numel() for each in values.values()])
         return {name: part.view(each.shape) for (name, each), part in zip(values.items(), parts, strict=True)}

@@ -135,7 +135,12 @@ class Scoring:
         found = Local(*(share * torch.stack(each).sum(0) for each in zip(*parts, strict=True)))
         if share > 1:  # The curvature may come from some of the rows, but the optimum is that of all.
             found = found._replace(gradient=torch.stack([*map(self._gradient, self.likelihood.chunks())]).sum(0))
-        is_on = (found.information.diagonal() > _SWITCHED_OFF**2) | (torch.arange(total) < self._own)
+        information = found.information.diagonal()
+        is_on = (
+            (information > _SWITCHED_OFF**2)
+            | (-found.gradient > information.sqrt())
+            | (torch.arange(total) < self._own)
+        )
         return found._replace(information=found.information * is_on * is_on[:, None])
 
     def _step(self, here: Local, damping: float = 0.0) -> Tensor:

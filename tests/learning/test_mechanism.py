@@ -8,7 +8,7 @@ import torch
 from scipy import linalg, optimize, stats
 
 import tamed_torch as tt
-from experiments.mechanisms import CASES, Named, Timed, paths, predation, proportional, reversion
+from experiments.mechanisms import CASES, Named, Timed, paths, predation, proportional, reversion, stacked
 from tamed_torch.cli.main import main
 from tamed_torch.learning import scoring
 from tests.learning.test_formula import least_squares, lorenz, reverting
@@ -80,6 +80,16 @@ def test_a_coarse_double_well_has_no_bias_from_its_skewed_transitions():
     x = paths(lambda t, x: x - x**3, lambda t, x: 0.7, [[1.0]] * 40, 0.6, 100, 100)
     model = tt.fit(x, 0.6, drift=Named(lambda x, a, b: a * x - b * x**3, a=3, b=0.1), seed=0)
     assert_within_errors(model, {"drift.a": 1, "drift.b": 1, "sigma": 0.7})
+
+
+def test_an_oscillator_whose_position_has_no_noise_of_its_own():
+    def spring(x, k, friction):
+        return stacked(x, x[:, 1], -k * x[:, 0] - friction * x[:, 1])
+
+    x = paths(lambda t, x: spring(x, 400, 8), lambda t, x: np.array([0, 3.0]), [[0.0, 0.0]], 0.04, 500, 40)
+    model = tt.fit(x, 0.04, drift=Named(spring, k=1, friction=1), seed=0)
+    assert_within_errors(model, {"drift.k": 400, "drift.friction": 8})
+    assert model.sigma[0] < 0.02 and model.stderr["sigma"][0] != 0
 
 
 def test_a_noise_formula_and_a_drift_are_found_from_ones():
