@@ -80,7 +80,7 @@ def main():
     parser.add_argument("names", nargs="*", default=SYSTEMS)
     parser.add_argument("--sizes", type=int, nargs="*", default=[10, 20])
     parser.add_argument("--rows", type=int, default=500)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--noise", default="full")
     options = parser.parse_args()
     for name in options.names:

@@ -196,13 +196,14 @@ def _between_variables(seen: FitDiagnostics, noise: str) -> Iterator[str]:
 def _uneven_noise(seen: FitDiagnostics, noise: str) -> Iterator[str]:
     """Check that the size of the residuals does not vary with the state."""
     found, expected = seen.residuals.abs(), seen.expected.abs()
+    chance = _CHANCE + math.log(len(seen.names)) / 2  # Each pair of variables is another chance of a false alarm.
     remedies = {"state": "It may change with time", "own": "Your noise has the wrong shape; noise='state' learns one"}
     remedy = remedies.get(noise, "Pass noise='state' (--noise state), or try the log")
     for position, name in enumerate(seen.names if len(found) >= 40 * _BINS else ()):
         bins = seen.starts[:, position].argsort().tensor_split(_BINS)
         sizes = torch.stack([found[rows].mean(0) / expected[rows].mean(0) for rows in bins])
         ratios = sizes.amax(0) / sizes.amin(0)
-        if ratios.max() > _UNEVEN_NOISE * math.exp(_CHANCE / math.sqrt(len(bins[-1]))):
+        if ratios.max() > _UNEVEN_NOISE * math.exp(chance / math.sqrt(len(bins[-1]))):
             noisy = seen.names[int(ratios.argmax())]
             yield f"the noise of {noisy} varies {ratios.max():.1f}-fold with {name}. {remedy}"
             return

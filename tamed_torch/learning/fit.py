@@ -145,4 +145,5 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
     for part in (sde.drift, sde.sigma):
         if isinstance(part, nn.Module) and not isinstance(asked.drift, nn.Module) and part is not asked.noise:
             part.requires_grad_(False)
-    return Fit(sde, data, diagnostics, training.band)
+    has_own_module = has_own_noise or isinstance(asked.drift, nn.Module)
+    return Fit(sde.eval() if has_own_module else sde, data, diagnostics, training.band)

@@ -67,6 +67,8 @@ class DriftLearner(LightningModule):
         'ContractiveDrift'
     """
 
+    _is_finding_a_rate = False
+
     def __init__(
         self,
         units: dict[str, Any],
@@ -123,6 +125,8 @@ class DriftLearner(LightningModule):
 
     def on_train_start(self) -> None:
         """Widen the model's range to data that have other units than the learner's. Lightning calls this hook."""
+        callbacks = getattr(self.trainer, "callbacks", ())
+        self._is_finding_a_rate = any(hasattr(each, "early_stop_threshold") for each in callbacks)
         if isinstance(served := getattr(self.trainer.train_dataloader, "dataset", None), Served):
             served.trainer = self.trainer
         if (data := self._source_of(self.trainer.train_dataloader)) is None or data.units == self._units:
@@ -187,7 +191,7 @@ class DriftLearner(LightningModule):
         self.log("train_loss", loss, batch_size=len(batch[0]))
         if self.hparams["loss"] == "score":  # The score ignores an energy's constant, but DDP wants every gradient.
             loss = loss + 0 * sum(each.sum() for each in self.parameters() if each.requires_grad)
-        if self._trainer and any(hasattr(each, "early_stop_threshold") for each in self.trainer.callbacks):  # type: ignore[attr-defined]
+        if self._is_finding_a_rate:
             # `lr_find` stops at a multiple of its best loss, so it gets a positive loss with the same gradient.
             return nn.functional.softplus(loss.detach()) + (loss - loss.detach())
         return loss

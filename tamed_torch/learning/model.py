@@ -216,8 +216,8 @@ def evaluating(*modules: nn.Module) -> Iterator[None]:
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Return a context that turns autocast off. The increments of a series need every digit of its states."""
-    is_known = torch.amp.is_autocast_available(device.type)
-    return torch.autocast(device.type if is_known else "cpu", enabled=False)
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type if is_on else "cpu", enabled=False)
 
 
 def to_data_units(z: Tensor, units: dict[str, Any]) -> Tensor:

@@ -21,6 +21,7 @@ from tamed_torch.networks import ConfiningDrift
 _FEWEST_VARIABLES, _MOST_ROWS, _MOST_ENTRIES, _MOST_TERMS = 3, 1 << 15, 1 << 24, 8
 _ROUNDS, _CHOOSING_ROUNDS, _NOISE_ROUNDS = 30, 4, 6
 _FALSE_TERMS = 0.05  # About this many terms enter a whole model by chance.
+_TOGETHER = 5.0  # A family of terms must be this many standard deviations of its chi-squared statistic beyond chance.
 _CLEARLY = 2.0  # The network must win on the held-out rows by this many standard errors.
 _FASTEST = 6.0  # The data cannot show a rate times an interval beyond this, and it would need more substeps.
 # The box reaches beyond the data by this share of their range: far for a linear variable, and a little for any other.
@@ -163,11 +164,25 @@ def _regress(z: Tensor, slopes: Tensor, interval: Tensor, terms: Tensor, chosen:
     free, left = others - linear @ (inverse @ others), targets - linear @ (inverse @ targets)
     if chosen is None:
         chosen = torch.stack([_stepwise(free, each, _threshold(terms, size)) for each in left.T], 1)
+        chosen |= _shared_powers(free, left, terms)
     weights = torch.zeros(chosen.shape, dtype=z.dtype)
     for variable, own in enumerate(chosen.T):
         weights[own, variable] = torch.linalg.pinv(free[:, own]) @ left[:, variable]
     used = chosen.any(1)
     return Polynomial(terms[used], torch.cat([inverse @ (targets - others @ weights), weights[used]]))
+
+
+def _shared_powers(features: Tensor, targets: Tensor, terms: Tensor) -> Tensor:
+    """Choose every variable's own square, or its own cube, if together they are beyond chance though none is alone."""
+    size = targets.shape[1]
+    chosen = torch.zeros(len(terms), size, dtype=torch.bool)
+    for is_cube in (False, True):
+        (own,) = ((terms[:, 1] == terms[:, 2]) & ((terms[:, 0] > 0) == is_cube)).nonzero(as_tuple=True)
+        if len(own) == size:
+            scores = features[:, own] * targets
+            square = scores.sum(0) @ torch.linalg.pinv(scores.T @ scores) @ scores.sum(0)
+            chosen[own, torch.arange(size)] = square > size + _TOGETHER * math.sqrt(2 * size)
+    return chosen
 
 
 def _stepwise(features: Tensor, target: Tensor, threshold: float) -> Tensor:

@@ -177,7 +177,7 @@ def test_a_clock_that_stops_at_weekends_is_named_and_counting_rows_mends_it():
     assert tt.fit(days, 1, steps=25, seed=0).sigma.item() == pytest.approx(0.05, rel=0.05)
 
 
-@pytest.mark.parametrize(("system", "most"), [("correlated", 1.05), ("lorenz96", 0.2)])
+@pytest.mark.parametrize(("system", "most"), [("correlated", 1.05), ("lorenz96", 0.2), ("wells", 0.98)])
 def test_ten_variables_with_few_rows_forecast_at_least_as_well_as_an_autoregression(system, most, tmp_path):
     x, dt = forecasts.SYSTEMS[system](10, 1000, 0)
     tt.fit(x[:500], dt, noise="full", seed=0).save(tmp_path / "model")
