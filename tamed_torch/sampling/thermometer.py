@@ -74,8 +74,8 @@ def _judge(position: int, weights: Tensor, state: dict[str, Any], expected: floa
     elif temperature > _TOO_HOT and is_steady:
         state["warned"] = True
         warn(
-            f"the minibatches' noise and the length of the step heat {name} to about {temperature:.2g} times its "
-            f"temperature, so its draws may be up to {math.sqrt(temperature):.2g} times too wide. Divide its lr by "
+            f"the minibatches' noise and the length of the step heat {name} to at least {temperature:.2g} times its "
+            f"temperature, so its draws may be {math.sqrt(temperature):.2g} times too wide, or more. Divide its lr by "
             f"{math.ceil(8 * (temperature - 1))}, or use larger batches",
             ConvergenceWarning,
         )
