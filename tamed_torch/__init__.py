@@ -108,6 +108,8 @@ sys.modules.update({f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for ol
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("settings", "types"):  # Programs reach these modules as attributes of torchsde.
+        return importlib.import_module(f"torchsde.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     # Any other public name is torchsde's own, which makes `import tamed_torch as torchsde` work.

@@ -23,17 +23,16 @@ class Narrow:
     rounds_time: bool = False
 
     def call(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
-        """Call `function` on the rounded inputs. A first input without axes is taken to be the time."""
-        narrowed = [each.to(self.dtype) for each in inputs]
-        if not inputs[0].ndim and not self.rounds_time:
+        """Call `function` on the rounded inputs. The first of several is the time, and is untouched if it can be."""
+        if len(inputs) > 1 and not self.rounds_time:
             try:
-                return function(inputs[0], *narrowed[1:])
+                return function(inputs[0], *(each.to(self.dtype) for each in inputs[1:]))
             except RuntimeError as error:
                 if isinstance(error, FusionError):
                     raise
             self.rounds_time = True
             transforms.record_again()
-        return function(*narrowed)
+        return function(*(each.to(self.dtype) for each in inputs))
 
 
 def narrow_for(y0: Tensor) -> Narrow | None:

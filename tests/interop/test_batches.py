@@ -112,6 +112,12 @@ def test_series_far_apart_in_time_take_no_more_steps_if_the_time_is_not_read():
     torch.testing.assert_close(found.ys[1], table([-1, -0.5]).exp(), atol=1e-4, rtol=0)
 
 
+def test_a_16_bit_state_starts_its_paths_together_too():
+    sde = Coupled("diagonal")
+    sde.f = lambda t, y: -y
+    assert tt.solve(sde, ones(2, 1).bfloat16(), table([0, 1], [100, 101]), 0.25, "euler").info["steps"] == 4
+
+
 def test_inertia_and_a_linear_part_take_times_for_each_path():
     spring = tt.TamedEulerSDE.langevin(lambda x: x.square().sum(1) / 2, 0.01, friction=0.0, engine="eager")
     y0, ts = torch.stack([ones(2, 1), 0 * ones(2, 1)], 1), table([0, 0.505, 2], [3, 3.7, NAN])

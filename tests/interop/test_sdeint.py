@@ -185,6 +185,7 @@ class Decaying(tt.SDEStratonovich):
 
 def test_every_public_name_of_torchsde_is_here():
     names = [name for name, thing in vars(torchsde).items() if callable(thing) and not name.startswith("sdeint")]
+    assert tt.settings.METHODS.srk == "srk"
     assert len(names) == 9 and all(getattr(tt, name) is getattr(torchsde, name) for name in names)
 
 
