@@ -19,6 +19,9 @@ _MOST_RADII = 2.0
 _MOST_LEFT = 0.18  # A judgement: the share of `stop` that a Newton step may leave. It leaves a quarter of a square.
 _FEW_PATHS, _RESOLVING = 64, 0.1  # The advice for a stiff surface aims at this product of its rate and the step.
 _MOST_DAMPED = 0.25  # A judgement: a mode loses so much if its rate times the step is 0.6.
+# Judgements: the periodic coordinates that are tried, the share of a value of `stop` that is more than rounding, and
+# the share of the paths that may go round the seam.
+_FEW_COORDINATES, _CLEARLY_OPEN, _FEW_GO_ROUND = 4, 1e-4, 0.01
 _PROBES = (0, -8, -2, 1, 2, 8)  # Places on the line through each path's two ends, at which `stop` is tried.
 
 
@@ -27,7 +30,7 @@ def problem(solved: Solved, solver: Solver) -> str | None:
     # The solve has succeeded, and the functions may well refuse other states.
     with solved.log.problem.equation.watcher.undone(solved.log.x0.device) as reach, contextlib.suppress(Exception):
         if not reach.iterators:
-            found = _without_gradient(solved) or _sees_stiff_modes(solved, solver)
+            found = _without_gradient(solved) or _sees_stiff_modes(solved, solver) or _open_at_the_seam(solved)
             return found or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
     return None
 
@@ -84,6 +87,37 @@ def _sees_stiff_modes(solved: Solved, solver: Solver) -> str | None:
         f"there, and the crossings are wrong. Use dt={_RESOLVING / worst(flow.applied(normal)):.1g}, or stop on a "
         "smooth average of the state"
     )
+
+
+def _open_at_the_seam(solved: Solved) -> str | None:
+    """Find a periodic coordinate whose noise carries paths across the seam, from an open side to one that stops."""
+    problem, x0 = solved.log.problem, solved.log.x0.detach()
+    if not (period := problem.equation.period):
+        return None
+    forms, grid = problem.equation.forms, problem.grid
+    t, duration = problem.at(grid.t0, x0).t, len(solved.log.steps) * grid.dt
+    starts = [x0, forms["reset"](t, x0.clone())] if "reset" in forms else [x0]
+    is_periodic = period.is_finite.expand(x0.shape[1:]).flatten()
+    for index in is_periodic.nonzero()[:_FEW_COORDINATES, 0]:
+        is_it = (torch.arange(len(is_periodic), device=x0.device) == index).reshape(x0.shape[1:])
+        sides = [torch.where(is_it, side, x0) for side in (period.low, period.high)]
+        low, high = (forms["stop"](t, side.clone()).amin(1) for side in sides)
+        for side, inward, own, other in ((sides[0], 1, low, high), (sides[1], -1, high, low)):
+            here = problem.at(grid.t0, side.clone())
+            speed, variance = (inward * here.drift)[:, is_it][:, 0], here.noise_size[:, is_it][:, 0] ** 2
+            gap = torch.stack([(period.wrap(each) - side)[:, is_it][:, 0].abs() for each in starts]).amin(0)
+            # This bounds the chance that a Brownian motion with that drift covers the gap in the time of the run.
+            exponent = (2 * speed * gap).maximum((gap + speed * duration).relu() ** 2 / (2 * duration) * (speed <= 0))
+            is_open = (own > _CLEARLY_OPEN * forms["stop"](t, x0.clone()).amin(1).abs()) & (
+                other <= _CLEARLY_OPEN * own
+            )
+            if (is_open * (variance > 0) * (-exponent / variance).exp().nan_to_num(0)).mean() > _FEW_GO_ROUND:
+                return (
+                    "noise carries paths backward across the periodic seam, where `stop` jumps from positive to not "
+                    "positive, and such crossings are counted only in part. Put a surface on both sides, as in "
+                    "`torch.cat([y - low, high - y], 1)`. To count forward laps only, leave out the bounds"
+                )
+    return None
 
 
 def _where_paths_rest(solved: Solved, solver: Solver) -> str | None:

@@ -455,3 +455,15 @@ def test_a_soft_stop_does_not_warn_of_the_few_paths_that_cross_from_a_kink():
     with warnings.catch_warnings(action="error"):
         found.survival[-1].mean().backward()
     assert abs(size.grad + 0.923) < 0.06  # The derivative of (4/π) exp(−π²σ²t/8).
+
+
+def test_a_stop_on_one_side_of_a_seam_warns_if_noise_goes_round_and_both_sides_are_right():
+    sde = SDE(lambda x: 90 + 0 * x, 20.0, 0.01, alpha=0, bounds=(0, 360), boundary="periodic")
+
+    def times(start, stop):
+        return tt.solve(sde, torch.full((4000, 1), start), [0, 20], seed=0, stop=stop).stop_time
+
+    with pytest.warns(tt.TamingWarning, match="across the periodic seam"):
+        times(2.0, lambda t, y: 360 - y)
+    assert_mean(times(90.0, lambda t, y: 360 - y), 3.0, bias=0.01)
+    assert_mean(times(2.0, lambda t, y: torch.cat([y, 360 - y], 1)), (360 * (1 - math.exp(-0.9)) - 2) / 90, bias=0.02)
