@@ -20,14 +20,15 @@ _SIDES, _STDERR = ("low", "high"), "stderr."
 
 def write_model(
     path: files.PathLike, drift: Function, sigma: Any, options: Mapping[str, Any], bounds: Sequence[Any] | None,
-    measurement_noise: Tensor | None, stderr: Mapping[str, Tensor] | None, kind: Mapping[str, Any],
+    measurement_noise: Tensor | None, stderr: Mapping[str, Tensor] | None, conventions: Mapping[str, Any] | None,
+    kind: Mapping[str, Any],
 ) -> None:  # fmt: skip
     """Write a model in the oldest version of the format that can hold it, so that older releases can read it.
 
     Version 2 adds bounds, the adaptive taming, a β for each path, and measurement noise. Version 3 adds the entries of
     a state dict that are not plain tensors. Version 4 adds `refine`, `boundary` and the scheme None. Version 5 adds
-    the parts in `kind`, which are a linear part, or a friction and a mass. Version 6 adds standard errors, and
-    a `ConfiningDrift`'s own count of directions.
+    the parts in `kind`, which are a linear part, or a friction and a mass. Version 6 adds standard errors, a
+    `ConfiningDrift`'s own count of directions, and the `conventions` of the data that the model was fitted to.
     """
     langevin = {"batched": drift.batched} if isinstance(drift, NegativeGradient) else None
     tensors = {} if measurement_noise is None else {"measurement_noise": measurement_noise}
@@ -41,8 +42,9 @@ def write_model(
     options = {name: value for name, value in options.items() if value or name != "refine"}
     is_newest = options["scheme"] is None or "refine" in options or "boundary" in options
     settings = {"options": options, "langevin": langevin, **described} | ({"packed": recipes} if recipes else {})
-    has_directions = "directions" in described["drift"].get("settings", ())
-    version = 6 if stderr or has_directions else 5 if kind else 4 if is_newest else 3 if recipes else 2 if is_new else 1
+    settings |= {"conventions": dict(conventions)} if conventions else {}
+    is_fitted = stderr or conventions or "directions" in described["drift"].get("settings", ())
+    version = 6 if is_fitted else 5 if kind else 4 if is_newest else 3 if recipes else 2 if is_new else 1
     files.write_tensors(path, "model", plain, settings, version)
 
 
@@ -61,7 +63,7 @@ def read_model(
         bounds = tuple(settings.get(role) and _restore(path, role, settings[role], tensors, None) for role in _SIDES)
         options = settings["options"] | {"bounds": bounds, "measurement_noise": tensors.get("measurement_noise")}
         errors = {name.removeprefix(_STDERR): each for name, each in tensors.items() if name.startswith(_STDERR)}
-        options["stderr"] = errors or None
+        options["stderr"], options["conventions"] = errors or None, settings.get("conventions")
         if linear is not None and "linear" not in settings:
             raise ValueError(f"the model in {path} has no linear part; leave out linear=")
         for role in settings.keys() & {"linear", "friction", "mass"}:

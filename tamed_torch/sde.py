@@ -98,6 +98,7 @@ class TamedEulerSDE(Coefficients):
     refine = 0  # These defaults serve a module that was pickled without them.
     measurement_noise: Tensor | None = None
     stderr: dict[str, Tensor] | None = None
+    _conventions: dict[str, Any] | None = None  # The names and the clock of the data that the model was fitted to.
 
     def __init__(
         self,
@@ -334,7 +335,8 @@ class TamedEulerSDE(Coefficients):
         interval. That is exact for a linear equation. Any `measurement_noise` is included, by a filter.
 
         Args:
-            series: The observations, in any form that `fit` takes.
+            series: The observations, in any form that `fit` takes. A fitted model matches named columns by name, and
+                counts dates from the earliest that it was fitted to.
             dt: The time between observations. The default is the series' own times, or 1 if it has none.
             times: Uneven times in place of `dt`, as for `fit`.
 
@@ -343,10 +345,12 @@ class TamedEulerSDE(Coefficients):
                 conditional on the first observation of each run, and on the first after each long gap.
 
         Raises:
-            ValueError: The series has no transition, a variable gets no noise, or a transition meets the bounds.
+            ValueError: The series has no transition, a variable gets no noise, a transition meets the bounds, the
+                columns have other names than in the fit, or the model depends on time and cannot place these times.
 
         Warns:
             ConvergenceWarning: The intervals are so long that the model's transitions are far from Gaussian.
+            UserWarning: The model depends on time and was fitted to dates, but these times may have another origin.
         """
         from tamed_torch.learning.log_prob import log_prob  # It loads pandas, which a solve does not need.
 
@@ -407,7 +411,7 @@ class TamedEulerSDE(Coefficients):
         options = {name: getattr(self, name) for name in names} | {"noise_type": self._noise_type}
         options |= {"boundary": self.boundary} if self.bounds and "boundary" in vars(self) else {}
         parts = {"linear": self._linear} | ({"friction": self.friction, "mass": self.mass} if self._has_inertia else {})
-        fitted = self.measurement_noise, self.stderr
+        fitted = self.measurement_noise, self.stderr, self._conventions
         model_file.write_model(path, self.drift, self.sigma, options, sides(self.bounds), *fitted, parts)
 
     def extra_repr(self) -> str:
@@ -498,9 +502,9 @@ def load(
     """
     drift, loaded_sigma, options = model_file.read_model(path, drift, sigma, linear)
     error, friction, mass = (options.pop(name, None) for name in ("measurement_noise", "friction", "mass"))
-    stderr = options.pop("stderr")
+    stderr, conventions = options.pop("stderr"), options.pop("conventions")
     sde = TamedEulerSDE(drift, loaded_sigma, **options)
-    sde.measurement_noise, sde.stderr = error, stderr
+    sde.measurement_noise, sde.stderr, sde._conventions = error, stderr, conventions
     if sde.bounds and "boundary" not in options:  # The file is from a release that could only truncate.
         del sde.boundary
     return sde if friction is None else sde._with_inertia(friction, mass)

@@ -144,4 +144,4 @@ def _chosen(run: Series, asked: SeriesFile) -> Series:
             raise ValueError(f"--transform needs positive values, but {asked.file} has {float(values[values <= 0][0])}")
         sign = "−" if asked.transform == "neglog" else ""
         values, names = -values.log() if sign else values.log(), [f"{sign}log {name}" for name in names]
-    return Series(values, times, names, run.time_name or "row")
+    return Series(values, times, names, run.time_name or "row", _clock=run._clock if asked.dt is None else None)

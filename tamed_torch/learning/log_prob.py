@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from tamed_torch.learning.conventions import are_other_names, days_ahead
 from tamed_torch.learning.filtering import HALF_LOG_TWO_PI, whiten
 from tamed_torch.learning.likelihood import Likelihood, losses
 from tamed_torch.learning.model import evaluating
 from tamed_torch.learning.moments import Propagator, in_double
 from tamed_torch.learning.observations import Transitions, Windows, pair_up, select
-from tamed_torch.learning.runs import as_runs
-from tamed_torch.learning.timing import at_own_times
+from tamed_torch.learning.runs import as_runs, conventions_of
+from tamed_torch.learning.timing import at_own_times, reads_time
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving.bounds import Bounds
 from tamed_torch.solving.functions import Function, noise_shape
@@ -65,11 +66,20 @@ def coefficients_of(sde: TamedEulerSDE) -> tuple[Function, Function]:
 
 
 def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> Likelihood:
-    start, end, interval, times, _, segments = pair_up(as_runs(series, dt, times))
+    own = sde._conventions or {}
+    runs = [run.in_order_of(own.get("names")) for run in as_runs(series, dt, times)]
+    if other := next((run.names for run in runs if are_other_names(run.names, own.get("names"))), None):
+        raise ValueError(
+            f"the model was fitted to the variables {own['names']}, but the data have {other}; select or rename the "
+            "columns"
+        )
+    start, end, interval, times, _, segments = pair_up(runs)
     if not len(start):
         raise ValueError("log_prob needs two consecutive observations, but the series has none; its shape is (time, d)")
-    rows: Transitions | Windows = Transitions(start, end, interval[:, None], times[:, None])
     device = home_of_float64(next((each.device for each in (*sde.parameters(), *sde.buffers())), start.device))
+    if _depends_on_time(sde, start[:2].to(device)):
+        times = times + days_ahead(conventions_of(runs), own)
+    rows: Transitions | Windows = Transitions(start, end, interval[:, None], times[:, None])
     error = torch.zeros_like(start[0]) if sde.measurement_noise is None else sde.measurement_noise.to(start)
     if error.any():  # The filter then runs along the whole of each stretch.
         lengths = segments.unique_consecutive(return_counts=True)[1]
@@ -81,6 +91,12 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
     box = (each.to(device) for each in torch.cat([start, end]).aminmax(dim=0))
     dynamics = Propagator(*coefficients_of(sde), not callable(sde.sigma), *box)
     return Likelihood(dynamics, lambda: error.to(device), select(rows, device=device))
+
+
+def _depends_on_time(sde: TamedEulerSDE, x: Tensor) -> bool:
+    drift = (lambda t, x: sde.drift(t, x)) if sde.time_dependent else None  # Its own signature may not show the time.
+    probe: Any = reads_time
+    return any(in_double(probe)(each, x) for each in (drift, sde.sigma))
 
 
 def _refuse_near_bounds(sde: TamedEulerSDE, means: Tensor, sds: Tensor) -> None:

@@ -9,6 +9,7 @@ from typing import Any, Final, Literal, get_args
 import torch
 from torch import Tensor, nn
 
+from tamed_torch.learning.conventions import refuse_mixed_times, remembered
 from tamed_torch.learning.filtering import cholesky, covariance_of
 from tamed_torch.learning.moments import Propagator, in_double
 from tamed_torch.learning.timing import at_own_times, reads_time
@@ -146,11 +147,14 @@ class StandardModel(nn.Module):
             typical = typical.clamp(typical.new_tensor(units["low"]), typical.new_tensor(units["high"]))
         dt = _STEP_TIMES_STIFFNESS / max(self.stiffness(typical), 1.0) * units["time_unit"]
         if self.is_energy:
-            return TamedEulerSDE.langevin(network, dt * float(scale.min()) ** 2, taming=ADAPTIVE)
+            sde = TamedEulerSDE.langevin(network, dt * float(scale.min()) ** 2, taming=ADAPTIVE)
+            sde._conventions = remembered(units, False)
+            return sde
         noises, steps = self.noises(), max(math.ceil(units["interval"] / dt), substeps)
         sigma = noises.get("sigma", _copy_in_units(self.state_noise, units))
         kind = "general" if self.has_own_noise and self.sigma(typical.to(self.log_sigma)).ndim == 3 else None
         sde = TamedEulerSDE(network, sigma, units["interval"] / steps, taming=ADAPTIVE, noise_type=kind)
+        sde._conventions = remembered(units, self.reads_time())
         if self.log_error is not None:
             sde.measurement_noise = noises["measurement_noise"]
         return sde
@@ -198,7 +202,10 @@ def untrained_model(
         if not isinstance(noise, nn.Module):
             log_sigma.data = ((1 - share) * variance / variance.max()).log() / 2
     network, state_noise = in_standard_units(drift, units), in_standard_units(state_noise, units)
-    return StandardModel(units, is_energy, network, state_noise, log_sigma, mixing, log_error)
+    model = StandardModel(units, is_energy, network, state_noise, log_sigma, mixing, log_error)
+    if model.reads_time():
+        refuse_mixed_times(units)
+    return model
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tamed_torch.brownian import noise
 from tamed_torch.learning.occupation import find_modes
-from tamed_torch.learning.runs import ObservedRun
+from tamed_torch.learning.runs import ObservedRun, conventions_of
 
 # All four numbers are judgements. A larger held-out share detects overfitting sooner but leaves less to train on, and
 # a larger batch has a steadier gradient but costs more.
@@ -110,9 +110,9 @@ class Observations:
         rows: The transitions if the data are ordered, and otherwise the samples.
         held_out: Whether each row is held out. Of ordered data, the last `validation` share of each run is.
         units: Plain numbers and lists, so that a checkpoint can hold them. They are the `centre`, `scale` and
-            `time_unit`; the box from `low` to `high` that holds the standardised data; the median `interval`; and,
-            for ordered data, the `origin` of time, the `modes` of the occupation term and
-            a first guess at the measurement noise.
+            `time_unit`; the box from `low` to `high` that holds the standardised data; the median `interval`; the
+            `names` and the `clock`; and, for ordered data, the `origin` of time, the `modes` of the occupation term
+            and a first guess at the measurement noise.
     """
 
     def __init__(self, runs: list[ObservedRun], ordered: bool | None, validation: float = VALIDATION) -> None:
@@ -128,6 +128,7 @@ class Observations:
         self.ordered = (runs[0].times is not None or bool(correlated)) if ordered is None else ordered
         self.units: dict[str, Any] = {"centre": centre.tolist(), "scale": scale.tolist(), "time_unit": 1.0}
         self.units |= {"low": standard.amin(0).tolist(), "high": standard.amax(0).tolist(), "interval": None}
+        self.units |= conventions_of(runs)
         self.rows: Batch = Samples(standard.float())
         self.held_out = torch.arange(len(standard)) * validation % 1 < validation
         if self.ordered:

@@ -1,7 +1,7 @@
 """Turns observations in any of the forms that `fit` takes into a list of runs."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ import pandas
 import torch
 from torch import Tensor
 
+from tamed_torch.learning.conventions import MIXED, ROWS, Clock, reordering
 from tamed_torch.support import checks
-from tamed_torch.tables.clock import TIME_NAME
+from tamed_torch.tables.clock import DATES, DURATIONS, TIME_NAME, ZONED_DATES
+from tamed_torch.tables.dates import DAY
 from tamed_torch.tables.series import Series
 
 _UNIT = re.compile(r"(?i)frames?|months?|quarter|weeks?|hours?|minutes?")  # Further names of a time in an index.
@@ -21,11 +23,18 @@ class ObservedRun:
     """One run of `values` (time, d) in float64.
 
     If the run has `times`, its rows with gaps have been left out. Otherwise they keep their place, to count the time.
+    All runs of a series have the same `clock`, which is None if their times were given as numbers.
     """
 
     values: Tensor
     times: Tensor | None
     names: list[str] | None = None
+    clock: Clock | None = None
+
+    def in_order_of(self, names: list[str] | None) -> "ObservedRun":
+        """Return the run with its variables in the order of `names`, if it has the same names."""
+        order = reordering(self.names, names)
+        return self if order is None else replace(self, values=self.values[:, order], names=names)
 
     def complete(self) -> tuple[Tensor, Tensor]:
         """Return the values without gaps, and their times."""
@@ -54,11 +63,13 @@ def as_runs(series: Any, dt: float | None, times: Any) -> list[ObservedRun]:
     if not shared and len(times) != len(runs):
         raise ValueError(f"there are {len(runs)} runs, but times for {len(times)}")
     read = [_read(run, times if shared else times[number]) for number, run in enumerate(runs)]
-    clocks = _in_days([None if dt else clock for _, clock, _ in read])
-    result = [_run(values, dt, clock, names) for (values, _, names), clock in zip(read, clocks, strict=True)]
-    if len({run.values.shape[1] for run in result}) != 1 or len({run.times is None for run in result}) != 1:
+    given = [each for _, each, _ in read]
+    days, clock = ([None] * len(read), _counted(given)) if dt or given[0] is None else _in_days(given)
+    result = [_run(values, dt, each, names) for (values, _, names), each in zip(read, days, strict=True)]
+    if len({run.values.shape[1] for run in result}) != 1 or (not dt and len({each is None for each in given}) != 1):
         raise ValueError("all runs must have the same columns, and either all or none of them times")
-    return result
+    names = next((run.names for run in result if run.names), None)
+    return [replace(run.in_order_of(names), clock=clock) for run in result]
 
 
 def _is_run(item: Any) -> bool:
@@ -91,7 +102,7 @@ def _tracks(run: Any) -> list[Any]:
 
 def _as_dates(times: Any) -> Any:
     """Return dates or durations as an index of pandas, or None for anything else."""
-    if times is None or isinstance(times, Tensor) or np.ndim(times) != 1:
+    if times is None or isinstance(times, Tensor | Series) or np.ndim(times) != 1:
         return None
     if getattr(times, "dtype", np.dtype(object)).kind not in "mMO":
         return None
@@ -104,24 +115,56 @@ def _as_dates(times: Any) -> Any:
     return index if index.dtype.kind in "mM" else None
 
 
-def _in_days(clocks: list[Any]) -> list[Any]:
+def _clock_of(times: Any) -> Clock | None:
+    """Return the kind of one run's dates or durations with the earliest of them, or None for other times."""
+    if isinstance(times, Series):
+        return times._clock and Clock(*times._clock)
+    if (dates := _as_dates(times)) is None or not dates.notna().any():
+        return None
+    if dates.dtype.kind == "m":
+        return Clock(DURATIONS, dates.min().total_seconds())
+    is_zoned = getattr(pandas.Index(times)[dates.argmin()], "tzinfo", None) is not None
+    return Clock(ZONED_DATES if is_zoned else DATES, dates.min().timestamp())
+
+
+def _counted(given: list[Any]) -> Clock:
+    """Return the clock of rows that are only counted. Any date at which they begin can still tell them from others."""
+    first = _clock_of(given[0])
+    return Clock(ROWS, first.zero if first else None)
+
+
+def _in_days(given: list[Any]) -> tuple[list[Any], Clock | None]:
     """Turn dates and durations into days since the earliest of all runs, so that the runs share one time."""
-    dates = [_as_dates(each) for each in clocks]
-    if not (firsts := [each.min() for each in dates if each is not None and each.notna().any()]):
-        return clocks
-    if any(each is None for each in dates) or len({type(each) for each in firsts}) > 1:
-        raise ValueError("the times of all runs must be of one kind: numbers, dates or durations")
-    return [np.asarray((each - min(firsts)) / pandas.Timedelta(days=1)) for each in dates]
+    days = [each.times if isinstance(each, Series) else each for each in given]
+    dates, clocks = [*map(_as_dates, days)], [*map(_clock_of, given)]
+    if firsts := [each.min() for each in dates if each is not None and each.notna().any()]:
+        if any(each is None for each in dates) or len({type(each) for each in firsts}) > 1:
+            raise ValueError("the times of all runs must be of one kind: numbers, dates or durations")
+        days = [np.asarray((each - min(firsts)) / pandas.Timedelta(days=1)) for each in dates]
+    if not (known := [each for each in clocks if each]):
+        return days, None
+    if len({each.kind for each in known}) > 1 or (not firsts and len(known) < len(clocks)):
+        return days, Clock(MIXED, None)
+    zeros = [each.zero or 0.0 for each in known]
+    if not firsts:  # Each file has counted from its own earliest date.
+        days = [each + (zero - min(zeros)) / DAY for each, zero in zip(days, zeros, strict=True)]
+    return days, Clock(known[0].kind, min(zeros))
 
 
 def _read(data: Any, times: Any) -> tuple[Any, Any, list[str] | None]:
-    """Return a run's values, the given times or else its own, and its names."""
+    """Return a run's values, the given times or else its own, and its names. A `Series` stands for its own times."""
     own, names = None, None
     if isinstance(data, pandas.Series | pandas.DataFrame):
         data, own, names = _from_frame(pandas.DataFrame(data))
     elif isinstance(data, Series):
-        data, own, names = data.values, data.times if data.time_name else None, data.names
+        data, own, names = data.values, data if data.time_name else None, data.names
     return data, own if times is None else times, names
+
+
+def conventions_of(runs: list[ObservedRun]) -> dict[str, Any]:
+    """Return the runs' clock, and the variables' names if the runs that have any agree on them."""
+    names = {tuple(run.names) for run in runs if run.names}
+    return {"names": [*map(str, *names)] if len(names) == 1 else None, "clock": runs[0].clock and list(runs[0].clock)}
 
 
 def _run(data: Any, dt: float | None, times: Any, names: list[str] | None) -> ObservedRun:

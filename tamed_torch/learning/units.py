@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tamed_torch.learning.conventions import are_other_names, days_ahead, reordering
 from tamed_torch.learning.last_layer import LastLayer
 from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.observations import Batch, Samples
+from tamed_torch.support.errors import warn
 
 Units = dict[str, Any]
 _MUCH_WIDER = 1.5  # This is a judgement. At this ratio of ranges, a cubic is over three times as large.
@@ -20,17 +22,24 @@ def differ(source: Units, target: Units) -> bool:
             f"the data have {len(source['centre'])} variables, but the learner was built for {len(target['centre'])}; "
             "build a DriftLearner from the `units` of this data module"
         )
-    is_shifted = "origin" in target and source.get("origin") != target["origin"]
+    names, own = source.get("names"), target.get("names")
+    found = f"the data have the variables {names}, but the learner was built for {own}"
+    if reordering(names, own):
+        raise ValueError(f"{found}; put the columns in that order")
+    if are_other_names(names, own):
+        warn(f"{found}, so they are matched by position. Rename the columns if that is right", UserWarning)
+    is_shifted = "origin" in target and any(source.get(name) != target.get(name) for name in ("origin", "clock"))
     return is_shifted or any(source[name] != target[name] for name in ("centre", "scale", "time_unit"))
 
 
-def converted(batch: Batch, source: Units, target: Units) -> Batch:
-    """Return a batch that is in the `source` units in the `target` units."""
+def converted(batch: Batch, source: Units, target: Units, reads_time: bool = False) -> Batch:
+    """Return a batch that is in the `source` units in the `target` units. The clocks matter only if `reads_time`."""
     stretch, shift = (each.to(batch.states) for each in _affine(source, target))
     if isinstance(batch, Samples):
         return Samples(shift + stretch * batch.states)
     ratio = source["time_unit"] / target["time_unit"]
-    delay = (source.get("origin", 0.0) - target.get("origin", 0.0)) / target["time_unit"]
+    ahead = days_ahead(source, target) if reads_time else 0.0
+    delay = (ahead + source.get("origin", 0.0) - target.get("origin", 0.0)) / target["time_unit"]
     return batch._replace(
         states=shift + stretch * batch.states, next_states=shift + stretch * batch.next_states,
         intervals=ratio * batch.intervals, times=delay + ratio * batch.times,

@@ -23,6 +23,8 @@ _FIELDS = [
     for names in ("year|yr|yyyy", "month|mon|mo|mm", "day|dy|dd|da", "hour|hr|hh", "minute|min", "second|sec")
 ]
 _QUARTER, _DAY_OF_YEAR = re.compile(r"(?i)quarter|qtr"), re.compile(r"(?i)doy|day.?of.?year")
+_ZONE = re.compile(r":\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
+DATES, ZONED_DATES, DURATIONS = "dates without a time zone", "dates with a time zone", "durations"
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,14 @@ def named_time(table: Table, name: str) -> TimeAxis:
     elif is_of_day and not table.holds_durations(name) and not (seconds > dates.DAY).any():
         seconds = seconds + dates.DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -dates.DAY / 2)
     return TimeAxis(columns, seconds, True)
+
+
+def kind_of_dates(table: Table, axis: TimeAxis) -> str:
+    """Return the kind of a dated axis. Times of day that stand alone count as durations."""
+    written = [n for n in axis.columns if n in table.names and (table.kind(n) == "date" or table.holds_durations(n))]
+    if len(written) == len(axis.columns) and all(_is_of_day(table, name) for name in written):
+        return DURATIONS
+    return ZONED_DATES if any(_ZONE.search(cell) for name in written for cell in table.last_cells(name, 5)) else DATES
 
 
 def detect_time(

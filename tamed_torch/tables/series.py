@@ -13,7 +13,7 @@ from tamed_torch.support import checks
 from tamed_torch.support.files import PathLike
 from tamed_torch.tables import dates, layouts, sentinels
 from tamed_torch.tables.body import RaggedError
-from tamed_torch.tables.clock import TimeAxis, detect_time, named_time
+from tamed_torch.tables.clock import TimeAxis, detect_time, kind_of_dates, named_time
 from tamed_torch.tables.table import Format, Table
 from tamed_torch.tables.tracks import (
     TRACK_NAME,
@@ -65,6 +65,7 @@ class Series:
     time_name: str | None = None
     _lengths: list[int] | None = field(default=None, repr=False)
     _account: str = field(default="", repr=False)
+    _clock: tuple[str, float] | None = field(default=None, repr=False)  # The kind of dates, and time 0 in seconds.
 
     @functools.cached_property
     def runs(self) -> list["Series"]:
@@ -76,7 +77,7 @@ class Series:
         if self._lengths is None:
             return [self]
         parts = zip(self.values.split(self._lengths), self.times.split(self._lengths), strict=True)
-        return [Series(values, times, self.names, self.time_name) for values, times in parts]
+        return [Series(values, times, self.names, self.time_name, _clock=self._clock) for values, times in parts]
 
     def __str__(self) -> str:
         return self._account or repr(self)
@@ -282,7 +283,8 @@ def _build_series(
     value_tensor, time_tensor = (torch.from_numpy(np.require(each, None, ["C", "W"])) for each in (values, times))
     lengths = runs[0].tolist() if runs and len(runs[0]) > 1 else None
     account = "\n  ".join([f"{table.path}", *lines, *table.notes, *notes])
-    return Series(value_tensor, time_tensor, names, axis.name or None, lengths, account)
+    clock = (kind_of_dates(table, axis), float(axis.times.min())) if axis.is_dated else None
+    return Series(value_tensor, time_tensor, names, axis.name or None, lengths, account, clock)
 
 
 def _interval(times: np.ndarray, in_days: bool) -> str:
