@@ -11,7 +11,8 @@ from tamed_torch.learning.data import SeriesDataModule, Served, without_times
 from tamed_torch.learning.descent import adamw
 from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model, without_autocast
 from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_match
-from tamed_torch.learning.observations import Samples, Windows, as_batch, select
+from tamed_torch.learning.observations import BATCH_SIZE, Samples, Windows, as_batch, select
+from tamed_torch.learning.shortfall import constants_of, warn_if_short
 from tamed_torch.learning.units import converted, differ, extended, reach_further
 from tamed_torch.networks import ConfiningDrift, Network
 from tamed_torch.sde import TamedEulerSDE
@@ -24,7 +25,8 @@ class DriftLearner(LightningModule):
     """Learns dX = f(X) dt + σ(X) dB from a `SeriesDataModule`, under your own Lightning `Trainer`.
 
     Use this class in place of `fit` when you need callbacks, checkpoints or several devices. It logs `train_loss` and
-    `val_loss`. Unlike `fit`, it does not choose the loss, refine the result or check it against the data.
+    `val_loss`. Unlike `fit`, it does not choose the loss, refine the result or check it against the data. It
+    gives a `ConvergenceWarning` if training leaves the constants of your own formula far from their optimum.
 
     Args:
         units: The data module's `units`. The batches of any other `SeriesDataModule` are converted into them.
@@ -147,6 +149,23 @@ class DriftLearner(LightningModule):
                 model, before, select(rows, slice(None, None, 1 + len(rows.states) // _MOST_ROWS), self.device)
             )
 
+    def on_train_end(self) -> None:
+        """Check that the constants of your own formula have come near their optimum. Lightning calls this hook.
+
+        Warns:
+            ConvergenceWarning: If other constants explain the data module's training rows far better.
+        """
+        model, data = self._objective().model, self._source_of(self.trainer.train_dataloader)
+        is_a_trial = self._is_finding_a_rate or getattr(self.trainer, "fast_dev_run", False)
+        if is_a_trial or data is None or not self.trainer.is_global_zero or not constants_of(model):
+            return
+        seen, is_filtered = data._observations, self.log_error is not None
+        rows: Any = (
+            seen.windows(BATCH_SIZE, 0, exact=True).training if is_filtered else select(seen.exact, ~seen.held_out)
+        )
+        rows = converted(rows, data.units, self._units, model.reads_time())
+        warn_if_short(model, rows, self.hparams["loss"] == "likelihood" and not is_filtered)
+
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Put a batch into the learner's units. Lightning calls this hook.
 
@@ -158,13 +177,14 @@ class DriftLearner(LightningModule):
             The batch in the learner's units.
 
         Raises:
-            ValueError: If the data have another number of variables than the learner.
+            ValueError: If the data have another number or order of variables than the learner, or the model depends on
+                time and their times cannot be put on its clock.
         """
         loaders: Any = self.trainer.train_dataloader if self.trainer.training else self.trainer.val_dataloaders
         data = self._source_of(loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders)
         if data is None or not differ(data.units, self._units):
             return batch
-        rows = converted(as_batch(batch), data.units, self._units)
+        rows = converted(as_batch(batch), data.units, self._units, self._objective().model.reads_time())
         return rows if len(rows) == len(batch) else without_times(rows)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -77,6 +77,19 @@ class Mechanism:
         return FittedConstants(stderr if distance < _SHORT else None, problem, substeps)
 
     @contextlib.contextmanager
+    def at_the_optimum(self, is_one_step: bool) -> Iterator[float]:
+        """Go near the optimum for a while, and give the log-likelihood that this gains."""
+        with self._scoring() as scoring:
+            start = scoring.point
+            try:
+                if not is_one_step:
+                    scoring.likelihood = scoring.likelihood.resolved(roughly=True)[0]
+                scoring.maximise(_ITERATIONS, arrived=1.0)
+                yield scoring.loss(start) - scoring.loss(scoring.point)
+            finally:
+                scoring.move_to(start)
+
+    @contextlib.contextmanager
     def _scoring(self) -> Iterator[Scoring]:
         """Hold the weights in float64 for a while."""
         model, weights = self._model, [*self._named.values(), *self._noises]
@@ -156,6 +169,8 @@ class Mechanism:
                 "constants may be off by more than their standard errors. Observe more often, or leave out the fastest "
                 "variable"
             )
+        if not self._named:  # The formula is known, and only the noise was fitted.
+            return None
         errors = flat(stderr[name] for name in self._named)
         if (rounded := (flat(self._named.values()) - reached).abs() > errors / 2).any():
             return (
