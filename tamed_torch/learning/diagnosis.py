@@ -5,6 +5,7 @@ Each check yields a sentence for the `FitWarning`, which says what it found and 
 
 import math
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -32,6 +33,14 @@ _EDGE, _WRONG_EDGE = 0.02, 1.2  # The share of the rows at each end of a variabl
 _EDGE_CHANCE = 4.0  # Few rows lie at an edge, so a lower limit serves there.
 _MANY_RUNS, _STRONG_DRIFT = 8, 30.0
 _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
+# The fewest transitions for each weight of a variable's drift. With fewer, σ is over a tenth too small unless it
+# allows for the weights, and even then the drift's errors can halve that of a single variable.
+_ROWS_A_WEIGHT, _MANY_VARIABLES = 5, 3
+_ELSEWHERE = (
+    "your formula may lack a term, or have stopped at a local optimum, such as a wrong frequency, which leaves the "
+    "same trace. Before you change the data, start its parameters elsewhere, with any amplitude near its true size, "
+    "and compare the fits by `log_prob`"
+)
 _FREER = "Try a freer drift (drift='confining'), more steps, or noise='state'"
 _RESTART = (
     "Your module may have stopped at a local optimum or on a plateau: start its parameters nearer the answer, or scale "
@@ -118,6 +127,21 @@ def _noise_at_the_edges(objective: Objective, data: Observations) -> Tensor:
     return torch.where(narrow.abs() > wide.abs(), narrow, wide)
 
 
+def too_few_rows(data: Observations, model: StandardModel, is_formula: bool) -> str | None:
+    """Return a warning if the drift of many variables has weights enough to follow the noise."""
+    count, size = data.transitions.states.shape
+    own = sum(each.numel() for each in model.network.parameters() if each.requires_grad)
+    weights = own / size if is_formula else size + 1
+    needed = math.ceil(weights * _ROWS_A_WEIGHT)
+    if size < _MANY_VARIABLES or count >= needed:
+        return None
+    return (
+        f"{count} transitions are too few for {size} variables: the drift follows the noise, so it forecasts poorly, "
+        f"and σ may be far too small. Give at least {needed} transitions, fit fewer variables at a time, or pass a "
+        "formula with few constants as the drift"
+    )
+
+
 def problems(seen: FitDiagnostics, noise: str, model: StandardModel, is_formula: bool) -> Iterator[str]:
     """Yield a sentence for each check that fails. A check is left out if an earlier failure would trip it too."""
     if not seen.residuals.isfinite().all():
@@ -130,10 +154,13 @@ def problems(seen: FitDiagnostics, noise: str, model: StandardModel, is_formula:
     found = list(_memory(seen, model.log_error is not None))
     if seen.recording and not found:
         found = [*clock(seen.recording, seen.names), *averaging(seen.recording, seen.names)]
-    if not any("not Markov" in problem for problem in found):
+    has_memory = any("not Markov" in problem for problem in found)
+    if is_formula and (has_memory or (found and model.reads_time())):  # A missed forcing may correlate either way.
+        found.append(_ELSEWHERE)
+    if not has_memory:
         # Many runs, or a strong drift, determine a formula even while it relaxes. The replicates then test for a trend.
         is_determined = is_formula and (len(seen.runs) >= _MANY_RUNS or _signal(seen, model) > _STRONG_DRIFT)
-        found += [] if is_determined or model.reads_time() else _trend(seen)
+        found += [] if is_determined or model.reads_time() else _trend(seen, _may_settle(seen, model, is_formula))
         found += [*_forgetting(seen), *_between_variables(seen, noise)]
         found += list(_uneven_noise(seen, noise)) or list(_tails(seen)) or _edges(seen)
     remedy = _RESTART if is_formula else _FREER
@@ -147,6 +174,16 @@ def _signal(seen: FitDiagnostics, model: StandardModel) -> float:
     return float((model(z, t).square().div(model.variances(z, t)).cpu() * seen.intervals).sum(0).min())
 
 
+@torch.no_grad()
+def _may_settle(seen: FitDiagnostics, model: StandardModel, is_formula: bool) -> Tensor:
+    """Tell for each variable whether the model may give it a well.
+
+    A formula whose drift keeps one sign, as that of a geometric Brownian motion does, makes no claim of stationarity.
+    """
+    drift = model(seen.starts.to(model.device), seen.times.to(model.device)).cpu()
+    return ((drift > 0).any(0) & (drift < 0).any(0)) | (not is_formula)
+
+
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
     """Return the correlations between columns, with 0 for those that are small or that chance could explain.
 
@@ -155,7 +192,8 @@ def _correlation(first: Tensor, second: Tensor) -> Tensor:
     first, second = (each.clamp(-5, 5) - each.clamp(-5, 5).mean(0) for each in (first, second))
     products, errors = first.T @ second, (first.square().T @ second.square()).sqrt()
     correlation = products / (first.norm(dim=0)[:, None] * second.norm(dim=0))
-    return torch.where((products.abs() > _CHANCE * errors) & (correlation.abs() > _CORRELATION), correlation, 0)
+    chance = _CHANCE + math.log(max(len(products) / 2, 1)) / 4  # Each pair of variables is another chance of an alarm.
+    return torch.where((products.abs() > chance * errors) & (correlation.abs() > _CORRELATION), correlation, 0)
 
 
 def _memory(seen: FitDiagnostics, measurement_noise: bool) -> Iterator[str]:
@@ -249,20 +287,33 @@ def _tails(seen: FitDiagnostics) -> Iterator[str]:
         )
 
 
-def _trend(seen: FitDiagnostics) -> Iterator[str]:
+def _trend(seen: FitDiagnostics, examined: Tensor) -> Iterator[str]:
     """Check that the data are stationary: that they neither wander like a random walk nor shift late in the runs."""
     runs = [run for run in seen.runs if len(run) >= 4]
     if not runs:
         return
     is_positive, crossings = (torch.cat(runs) > 0).all(0), _crossings(runs)
     crossings = torch.where(is_positive, crossings.fmin(_crossings([run.abs().log() for run in runs])), crossings)
-    if (wanders := (crossings < _FEWEST_CROSSINGS) | (_late_shift(runs) > _SHIFT)).any():
+    if (wanders := examined & ((crossings < _fewest(crossings)) | (_late_shift(runs) > _SHIFT))).any():
         worst = int(wanders.float().argmax())
         remedy = "try the log (--transform log), and its increments" if is_positive[worst] else "try its increments"
         yield (
             f"{seen.names[worst]} is not stationary, or the series is too short to tell, so the wells and the "
             f"invariant law are guesses. Take out a trend; if it grows or wanders, {remedy}"
         )
+
+
+def _fewest(crossings: Tensor) -> float:
+    """Return the fewest crossings that show a variable to be stationary.
+
+    If most of many variables are, then one of them may fall short by chance. The log of c crossings has an error of
+    about 2/√c.
+    """
+    typical = float(crossings.median())
+    if len(crossings) < _MANY_VARIABLES or not typical >= _FEWEST_CROSSINGS:
+        return _FEWEST_CROSSINGS
+    chance = -NormalDist().inv_cdf(0.005 / len(crossings))
+    return min(_FEWEST_CROSSINGS, typical * math.exp(-2 * chance / math.sqrt(typical)))
 
 
 def _forgetting(seen: FitDiagnostics) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems
+from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems, too_few_rows
 from tamed_torch.learning.last_layer import ConfidenceBand
 from tamed_torch.learning.model import without_autocast
 from tamed_torch.learning.objective import LOSSES
@@ -92,7 +92,8 @@ def fit(
             option has the wrong type.
 
     Warns:
-        FitWarning: If the model does not explain the data. The message says which check failed, and what to try.
+        FitWarning: If the model does not explain the data, or the rows are too few for the variables. The message says
+            which check failed, and what to try.
         ConvergenceWarning: If the held-out loss or the gradient was never finite, a small module of your own has
             stopped short of an optimum, or the data do not identify a constant. The data are then not checked.
 
@@ -134,6 +135,8 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
     noise = "own" if has_own_noise else asked.noise
     if training.problem:  # The residuals of an unfinished fit say nothing about the data.
         warn(training.problem, ConvergenceWarning)
+    elif data.ordered and (few := too_few_rows(data, objective.model, training.is_formula)):
+        warn(few, FitWarning)  # The residuals of such a fit are too small to be checked.
     elif diagnostics and (found := list(problems(diagnostics, noise, objective.model, training.is_formula))):
         warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
     elif constants and asked.loss == "likelihood" and training.coarseness > _BIASED:

@@ -86,14 +86,17 @@ def fit_sparse(model: StandardModel, rows: Transitions, candidates: Tensor, is_o
         drift, residuals = _across_intervals(drift, rows, candidates, residuals, seed)
     model.units = model.units | _box(drift, model.units)
     model.network = in_standard_units(_as_network(drift), model.units).to(model.device)
-    model.set_constant_noise(residuals.to(model.log_sigma))
+    # Each weight that was fitted has taken one row's share out of its variable's residuals.
+    spare = len(residuals) - (1 + residuals.shape[1] + _chosen(drift).sum(0))
+    allowance = (len(residuals) / spare.double()).sqrt()
+    model.set_constant_noise((allowance * residuals).to(model.log_sigma))
     if is_one_step:
         return 0
     substeps = _substeps(drift, rows)
     for _ in range(_NOISE_ROUNDS):  # The drift shrinks and turns the noise on its way across an interval.
         sigma = model.sigma(model.log_sigma[None])[0].cpu().double()
         found = Likelihood(_dynamics(drift, sigma, rows), torch.zeros(len(sigma)).double, rows, substeps)
-        scaled = torch.cat([_as_noise(chunk, sigma) for chunk in found.chunks()])
+        scaled = torch.cat([_as_noise(chunk, sigma, allowance) for chunk in found.chunks()])
         if not scaled.isfinite().all():
             break
         before = model.log_sigma.clone()
@@ -103,12 +106,12 @@ def fit_sparse(model: StandardModel, rows: Transitions, candidates: Tensor, is_o
     return substeps
 
 
-def _as_noise(likelihood: Likelihood, sigma: Tensor) -> Tensor:
+def _as_noise(likelihood: Likelihood, sigma: Tensor, allowance: Tensor) -> Tensor:
     """Return the residuals in the units of `sigma`, so that their covariance is σσᵀ if the noise is right."""
     seen = likelihood.innovations()
     if sigma.ndim == 2:
-        return seen.residuals @ sigma.T
-    return (likelihood.rows.next_states - seen.means) / seen.roots.norm(dim=2) * sigma
+        return seen.residuals @ sigma.T * allowance
+    return (likelihood.rows.next_states - seen.means) / seen.roots.norm(dim=2) * sigma * allowance
 
 
 def _across_intervals(
