@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-    from tamed_torch.sampling.targets.pyro_model import Likelihood
+    from tamed_torch.sampling.targets.pyro_model import ObservedData
 
 STATISTICS = "statistics"  # The tensor of this name has the sampler's statistics at each draw.
 _METHODS_OF_VERSION_2 = ("thmc", "nuts", "tempered", "tmala", "tula")
@@ -70,7 +70,7 @@ class Draws:
     _shapes: Shapes
     _settings: dict[str, Any] = field(default_factory=dict)
     _tensors: dict[str, Tensor] = field(default_factory=dict)
-    _model: "Likelihood | None" = None
+    _model: "ObservedData | None" = None
 
     def __getitem__(self, name: str) -> Tensor:
         """Return the draws of one parameter.

@@ -94,13 +94,13 @@ class PyroModel:
         )
         return -sum(each.sum() for each in terms)  # type: ignore[return-value]
 
-    def likelihood(self) -> "Likelihood":
+    def likelihood(self) -> "ObservedData":
         """Return the model's data as they are now, with a way to tell later whether the model has changed."""
         with torch.no_grad(), supports.enforced():
             sites = self._sites(lambda site: self._value_at(self.example, site))
             data = {name: site for name, site in sites.items() if _is_data(site)}
             observed = {name: site["value"].detach().clone() for name, site in data.items()}
-            return Likelihood(self, observed, {name: _log_prob(site) for name, site in data.items()})
+            return ObservedData(self, observed, {name: _log_prob(site) for name, site in data.items()})
 
     def log_likelihood(self, draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Return the log density of each observation at each draw, with shape (chains, draws, *observations)."""
@@ -170,7 +170,7 @@ class PyroModel:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ObservedData:
     """A model's data when it was sampled, and their log densities then, at the model's example point."""
 
     model: PyroModel
