@@ -1,6 +1,7 @@
 """The likelihood of observations in float64, in which each is Gaussian with the moments that the model predicts."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tamed_torch.learning.filtering import Innovations, innovations, whiten
+from tamed_torch.learning.forcing import Forcing
 from tamed_torch.learning.moments import Propagator, Simulated
 from tamed_torch.learning.observations import Ordered, Windows, select
 
@@ -65,10 +67,13 @@ class Likelihood:
         some = self.thinned(_ROWS_COMPARED)
         substeps, share = max(2, self.substeps), len(self.rows.states) / len(some.rows.states)
         coarse = replace(some, substeps=substeps).innovations()
+        forcing = Forcing(self.dynamics, self.rows) if self.dynamics.reads_time else None
         while True:
             fine = replace(some, substeps=2 * substeps).innovations()
             changes = (fine.residuals - coarse.residuals).square() + (fine.log_sds - coarse.log_sds).square()
             change, each = share * float(changes.sum()), float(changes.mean())
+            if forcing and (missed := forcing.missed(substeps)) > max(change, 1):
+                change, each = missed, math.inf
             is_rough_enough = roughly and (change < 1 or each < _ROUGH * (substeps / 2) ** 2)
             if change < _RESOLVED or is_rough_enough or substeps >= MOST_SUBSTEPS:
                 return replace(self, substeps=substeps), change

@@ -40,7 +40,13 @@ def log_prob(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> T
                 raise ValueError(
                     "the model gives these data no density: a variable gets no noise, or the drift or σ is not finite"
                 )
-        if not unresolved < 4 or _loss_by_shape(likelihood) > _NOT_GAUSSIAN:
+        if not unresolved < 4 and likelihood.dynamics.reads_time:
+            warn(
+                "the model changes too fast for its likelihood to be computed across these intervals, so the value is "
+                "only rough. If it has a short pulse in time, spread that over an eighth of an interval or more",
+                ConvergenceWarning,
+            )
+        elif not unresolved < 4 or _loss_by_shape(likelihood) > _NOT_GAUSSIAN:
             warn(
                 "log_prob takes each transition as Gaussian, but across these intervals the model's are far from that, "
                 "so the value is only rough. Observe more often, or model a transform with a more even noise",
@@ -77,7 +83,7 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
     if not len(start):
         raise ValueError("log_prob needs two consecutive observations, but the series has none; its shape is (time, d)")
     device = home_of_float64(next((each.device for each in (*sde.parameters(), *sde.buffers())), start.device))
-    if _depends_on_time(sde, start[:2].to(device)):
+    if is_timed := _depends_on_time(sde, start[:2].to(device)):
         times = times + days_ahead(conventions_of(runs), own)
     rows: Transitions | Windows = Transitions(start, end, interval[:, None], times[:, None])
     error = torch.zeros_like(start[0]) if sde.measurement_noise is None else sde.measurement_noise.to(start)
@@ -88,8 +94,8 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
         firsts = lengths.cumsum(0) - lengths
         ends = torch.where(counted[..., None] > 0, ends, start[firsts, None])
         rows = Windows(start[firsts], ends, intervals, counted, times[firsts, None])
-    box = (each.to(device) for each in torch.cat([start, end]).aminmax(dim=0))
-    dynamics = Propagator(*coefficients_of(sde), not callable(sde.sigma), *box)
+    low, high = (each.to(device) for each in torch.cat([start, end]).aminmax(dim=0))
+    dynamics = Propagator(*coefficients_of(sde), not callable(sde.sigma), low, high, is_timed)
     return Likelihood(dynamics, lambda: error.to(device), select(rows, device=device))
 
 

@@ -63,8 +63,13 @@ class StandardModel(nn.Module):
         """Return the drift and the noise as functions that compute in float64, whatever the dtype of the weights."""
         view = copy.copy(self)
         view._in_double = True
-        box = (torch.tensor(self.units[side], dtype=torch.float64, device=self.device) for side in ("low", "high"))
-        return Propagator(view.forward, lambda z, t: view.sigma(z, t).double(), self.state_noise is None, *box)
+        low, high = (
+            torch.tensor(self.units[side], dtype=torch.float64, device=self.device) for side in ("low", "high")
+        )
+        is_constant = self.state_noise is None
+        return Propagator(
+            view.forward, lambda z, t: view.sigma(z, t).double(), is_constant, low, high, self.reads_time()
+        )
 
     @torch.no_grad()
     def reads_time(self) -> bool:

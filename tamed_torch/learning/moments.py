@@ -14,7 +14,7 @@ from tamed_torch.learning.filtering import covariance_of, moments_of, sigma_poin
 from tamed_torch.solving.functions import Function, per_path_product
 from tamed_torch.support.precision import InDouble
 
-_INSIDE = 1e-6  # A step looks at its ends from this share inside, because a forcing often switches at an observation.
+INSIDE = 1e-6  # A step looks at its ends from this share inside, because a forcing often switches at an observation.
 
 
 class Simulated(NamedTuple):
@@ -33,13 +33,14 @@ class Propagator:
     has_constant_noise: bool
     low: Tensor
     high: Tensor
+    reads_time: bool
 
     def predict(self, substeps: int, mean: Tensor, covariance: Tensor, t: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the covariance after `dt`, by an even number of `substeps`, or one Euler step for 0."""
         if not substeps:
             return mean + dt * self.at(self.drift, mean, t), self._diffused(mean, covariance, t, dt, is_euler=True)
         h = dt / substeps
-        for number, share in enumerate(_simpson(substeps)):
+        for number, share in enumerate(simpson(substeps)):
             if number:
                 points, weights = sigma_points(mean, covariance)
                 times, steps = (each.repeat_interleave(len(weights), 0) for each in (t + (number - 1) * h, h))
@@ -57,7 +58,7 @@ class Propagator:
             return torch.cat([normals, -normals])
 
         total = x.new_zeros(())
-        for number, share in enumerate(_simpson(substeps)):
+        for number, share in enumerate(simpson(substeps)):
             x, now = self._flow(x, t + (number - 1) * h, h) if number else x, t + _inside(number, substeps) * h
             sigma = self.at(self.sigma, x, now)
             if not self.has_constant_noise:  # σ is taken at an independent midpoint, which keeps the step Itô's.
@@ -75,10 +76,10 @@ class Propagator:
 
     def _flow(self, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
         half = h / 2
-        first = self.at(self.drift, x, t + _INSIDE * h)
+        first = self.at(self.drift, x, t + INSIDE * h)
         second = self.at(self.drift, x.addcmul(half, first), middle := t + half)
         third = self.at(self.drift, x.addcmul(half, second), middle)
-        fourth = self.at(self.drift, x.addcmul(h, third), t + (1 - _INSIDE) * h)
+        fourth = self.at(self.drift, x.addcmul(h, third), t + (1 - INSIDE) * h)
         return x.addcmul(h, (first + fourth).add(second + third, alpha=2), value=1 / 6)
 
     def _diffused(self, mean: Tensor, covariance: Tensor, t: Tensor, dt: Tensor, is_euler: bool = False) -> Tensor:
@@ -102,9 +103,10 @@ def in_double(function: Function) -> Function:
     return doubled
 
 
-def _simpson(substeps: int) -> list[float]:
+def simpson(substeps: int) -> list[float]:
+    """Return the weights of Simpson's rule, which add up to the even number `substeps`."""
     return [1 / 3, *([4 / 3, 2 / 3] * (substeps // 2))[:-1], 1 / 3]
 
 
 def _inside(number: int, substeps: int) -> float:
-    return min(max(number, _INSIDE), substeps - _INSIDE)
+    return min(max(number, INSIDE), substeps - INSIDE)

@@ -250,7 +250,7 @@ def _dynamics(drift: Polynomial, sigma: Tensor, rows: Transitions) -> Propagator
     low, high = rows.states.aminmax(dim=0)
     low, high = (low.new_tensor(each) for each in _box(drift, {"low": low.tolist(), "high": high.tolist()}).values())
     return Propagator(
-        lambda z, t: drift(z.clamp(low, high)), lambda z, t: sigma.expand(len(z), *sigma.shape), True, low, high
+        lambda z, t: drift(z.clamp(low, high)), lambda z, t: sigma.expand(len(z), *sigma.shape), True, low, high, False
     )
 
 

@@ -263,3 +263,20 @@ def test_the_command_prints_the_constants_with_their_errors(tmp_path, monkeypatc
     assert float(rows["drift.level"][0]) == pytest.approx(level, abs=0.2)
     assert float(rows["drift.level"][1]) == pytest.approx(sigma / rate / 1000**0.5, rel=0.1)
     assert main(["fit", "air.csv", "--drift", "own.py:reversion"]) == 1 and "nn.Module" in capsys.readouterr().err
+
+
+def test_log_prob_warns_of_a_pulse_that_its_steps_pass_over_and_is_right_for_a_longer_one():
+    times, rate, sigma = np.arange(0, 240.0, 4), 0.1, 0.3
+    decay, free = math.exp(-4 * rate), np.zeros(len(times))
+    for row, normal in enumerate(np.random.default_rng(0).normal(size=len(times) - 1), 1):
+        free[row] = decay * free[row - 1] + sigma * math.sqrt((1 - decay**2) / (2 * rate)) * normal
+
+    def log_prob(width):
+        since = np.maximum(times[:, None] - 8.3 - 24 * np.arange(10), 0)
+        doses = (np.exp(-rate * np.maximum(since - width, 0)) - np.exp(-rate * since)).sum(1) * 12 / width / rate
+        sde = tt.TamedEulerSDE(lambda t, x: 12 / width * ((t - 8.3) % 24 < width) - rate * x, sigma)
+        return float(sde.log_prob((free + doses)[:, None], times=times))
+
+    with pytest.warns(tt.ConvergenceWarning, match="short pulse"):
+        log_prob(1 / 12)
+    assert log_prob(0.5) == pytest.approx(exact_log_likelihood(free[None, :, None], 4, rate, 0, sigma), abs=0.1)
