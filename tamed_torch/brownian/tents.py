@@ -1,10 +1,11 @@
 """The Brownian bridge of `bridge.py` at many times at once.
 
-A bridge is a weighted sum of the normals of the nodes that hold its time. The weights do not depend on the path, so
-NumPy works them out, and torch takes one weighted sum.
+The tents are rounded and added as an engine does it, so that an output has the same bits whichever others are asked
+for.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,7 @@ from torch import Tensor
 from tamed_torch.brownian import noise
 from tamed_torch.brownian.bridge import FINEST, bulge, half_area, stream_of
 
-_NORMALS_AT_ONCE = 1 << 20  # A judgement: so many stay in a processor's cache until they are summed.
-_TIMES_AT_ONCE = 1 << 14
+_NUMBERS_AT_ONCE = 1 << 16  # A judgement: so many numbers of each level stay in a processor's cache.
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Tents:
     shape: tuple[int, ...]
     fill: noise.BlockFiller
     depth: int
+    as_a_kernel: bool
 
     def bridges(
         self, steps: np.ndarray, fractions: np.ndarray, owners: np.ndarray | None, area: Tensor | None
@@ -34,71 +35,62 @@ class Tents:
 
         With `owners`, each time has one path. `area` has the result's shape, and holds each node's own Lévy area.
         """
-        sums, factors = [], []
-        for start in range(0, len(steps), _TIMES_AT_ONCE):
-            rows = slice(start, start + _TIMES_AT_ONCE)
-            streams, weights, factor = self._terms(fractions[rows], area is not None)
-            sums += self._sums(steps[rows], streams, self._on_device(weights), None if owners is None else owners[rows])
-            factors.append(factor)
-        total = torch.cat(sums).reshape(len(steps), -1, *self.shape)
-        if area is None:
-            return total
-        return total + self._on_device(np.concatenate(factors)).reshape(-1, *[1] * (area.ndim - 1)) * area
+        at_once = max(1, _NUMBERS_AT_ONCE // (4 * self._blocks * (self.source.paths if owners is None else 8)))
+        sums = []
+        for rows in (slice(start, start + at_once) for start in range(0, len(steps), at_once)):
+            areas = [] if area is None else [area[rows].reshape(*area[rows].shape[:2], -1)]
+            sums.append(self._sum(steps[rows], fractions[rows], None if owners is None else owners[rows], areas))
+        return torch.cat(sums).reshape(len(steps), -1, *self.shape)
 
-    def _terms(self, fractions: np.ndarray, areas: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the streams and the weights (times, terms) of the normals, and the weight of the top node's area."""
+    def _sum(
+        self, steps: np.ndarray, fractions: np.ndarray, owners: np.ndarray | None, area: Sequence[Tensor]
+    ) -> Tensor:
         counts = 2.0 ** np.arange(self.depth, FINEST + 1)[:, None]
         index = np.minimum(np.floor(fractions * counts), counts - 1)
         inside, nodes = fractions * counts - index, (index + counts).astype(np.int64)
-        heights = np.minimum(inside, 1 - inside)
-        heights[-1] = np.sqrt(inside[-1] * (1 - inside[-1]))
-        heights *= np.sqrt(counts[0] / counts)
-        of_area = np.zeros(len(fractions))
-        if not areas:
-            return stream_of(nodes, 0).T, heights.T, of_area
-        # A node's area and its two normals enter its own tent, and the area of the half that holds the time.
-        area, *normals = np.eye(3)[:, :, None]
-        in_tent, in_half = bulge([area], normals), half_area([area], normals, np.array([1, -1]))[0]
-        second = np.zeros_like(heights)
-        for level in reversed(range(len(counts) - 1)):
-            passed_on = np.where(inside[level] < 0.5, in_half[:, :1], in_half[:, 1:]) * of_area
-            of_area, heights[level], second[level] = in_tent * heights[level] + passed_on
-        streams = np.concatenate([stream_of(nodes, 0), stream_of(nodes[:-1], 1)])
-        return streams.T, np.concatenate([heights, second[:-1]]).T, of_area
-
-    def _sums(self, steps: np.ndarray, streams: np.ndarray, weights: Tensor, owners: np.ndarray | None) -> list[Tensor]:
-        paths, sums = self.source.paths if owners is None else 1, []
-        at_once = max(1, _NORMALS_AT_ONCE // (streams.shape[1] * paths * 4 * self._blocks))
-        for start in range(0, len(steps), at_once):
-            rows = slice(start, start + at_once)
-            if owners is None:
-                normals, index = self._shared_normals(steps[rows], streams[rows])
-            else:
-                normals, index = self._own_normals(steps[rows], streams[rows], owners[rows])
-            table = normals.narrow(-1, 0, math.prod(self.shape)).flatten(1)
-            sums.append(torch.nn.functional.embedding_bag(index, table, mode="sum", per_sample_weights=weights[rows]))
-        return sums
-
-    def _shared_normals(self, steps: np.ndarray, streams: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Return the normals (nodes, paths, width), and the row of each term. Neighbouring times share their nodes."""
-        is_new = np.ones(streams.shape[::-1], bool)
-        is_new[:, 1:] = (streams.T[:, 1:] != streams.T[:, :-1]) | (steps[1:] != steps[:-1])
-        first_blocks = np.broadcast_to(steps * self._blocks, is_new.shape)[is_new]
-        normals = self.fill(
-            self.source, self._on_device(first_blocks), self._on_device(streams.T[is_new]), self._blocks
+        drawn = [self._normals(steps, stream_of(nodes, which), owners) for which in range(1 + len(area))]
+        heights, signs = (
+            self._on_device(x)[..., None, None] for x in (self._heights(inside), 1 - 2.0 * (inside >= 0.5))
         )
-        return normals, self._on_device(is_new.cumsum().reshape(is_new.shape).T - 1)
+        total = heights.new_zeros(())
+        for level, (height, sign) in enumerate(zip(heights, signs, strict=True)):
+            normals = [table.index_select(0, rows[level]) for table, rows in drawn]
+            total = total + (bulge(area, normals) if level < len(heights) - 1 else normals[0]) * height
+            area = half_area(area, normals, sign)
+        return total
 
-    def _own_normals(self, steps: np.ndarray, streams: np.ndarray, owners: np.ndarray) -> tuple[Tensor, Tensor]:
-        block = self._on_device(steps[:, None, None] * self._blocks + np.arange(self._blocks))
-        path = self._on_device(owners[:, None, None] + self.source.first_path)
-        normals = noise.blocks_at(self.source, block, path, self._on_device(streams[:, :, None])).flatten(0, 1)
-        return normals, self._on_device(np.arange(streams.size).reshape(streams.shape))
+    def _heights(self, inside: np.ndarray) -> np.ndarray:
+        """Return the factor on each level's normal, from the fraction of each level's node at which a time lies."""
+        scales = np.array([2 ** (-level / 2) for level in range(len(inside))])
+        last, real = inside[-1] * (1 - inside[-1]), np.float64
+        if self.as_a_kernel:
+            scales = np.cumprod([1, *[math.sqrt(0.5)] * (len(inside) - 1)])
+            real = np.float64 if self.source.dtype == torch.float64 else np.float32  # type: ignore[assignment]
+        heights = np.minimum(inside, 1 - inside) * scales[:, None]
+        heights[-1] = np.sqrt(last.astype(real)) * real(scales[-1])
+        return heights
+
+    def _normals(self, steps: np.ndarray, streams: np.ndarray, owners: np.ndarray | None) -> tuple[Tensor, Tensor]:
+        """Return the normals (nodes, paths, size), and the row of each level and time. Neighbours share their nodes."""
+        is_new = np.ones(streams.shape, bool)
+        if owners is None:
+            is_new[:, 1:] = (streams[:, 1:] != streams[:, :-1]) | (steps[1:] != steps[:-1])
+        first, stream = (
+            self._on_device(np.broadcast_to(x, is_new.shape)[is_new]) for x in (steps * self._blocks, streams)
+        )
+        if owners is None:
+            normals = self.fill(self.source, first, stream, self._blocks)
+        else:
+            path = self._on_device(np.tile(owners + self.source.first_path, len(streams))).view(-1, 1, 1)
+            block = first.view(-1, 1, 1) + torch.arange(self._blocks, device=first.device)
+            normals = noise.blocks_at(self.source, block, path, stream.view(-1, 1, 1))
+        rows = self._on_device(is_new.cumsum().reshape(is_new.shape) - 1)
+        return normals.narrow(2, 0, math.prod(self.shape)).contiguous(), rows
 
     @property
     def _blocks(self) -> int:
         return -(-math.prod(self.shape) // 4)
 
     def _on_device(self, values: np.ndarray) -> Tensor:
-        found = torch.from_numpy(np.ascontiguousarray(values))
+        found = torch.from_numpy(values)
         return (found.to(self.source.dtype) if found.is_floating_point() else found).to(self.source.device)

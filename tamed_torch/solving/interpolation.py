@@ -73,6 +73,7 @@ class Interpolation:
         if given is None or given.bridges:
             columns = () if equation.is_diagonal else equation.noise_shape
             observers.append(_AtTheOutput("node diffusion", y.new_zeros(()).expand(*y.shape, *columns), _diffusion))
+            observers.append(_AtTheOutput("node root", y.new_ones(len(y)), _root))
             if traits.areas:
                 observers.append(_AtTheOutput("node area", y.new_zeros(len(y), *equation.noise_shape), _area))
         kept = sum(each.first.numel() for each in observers) * int(is_later.sum())
@@ -94,17 +95,20 @@ class Interpolation:
         length = np.where(is_known, length, 1).astype(np.float64)
         return is_known & (wanted.fractions <= np.ceil(asked / length) * length)
 
-    def values(self, kept: Sequence[Tensor], slots: np.ndarray, wanted: DenseOutputs) -> tuple[Tensor, ...]:
-        """Return each part at outputs that are covered."""
+    def values(
+        self, kept: Sequence[Tensor], slots: np.ndarray, wanted: DenseOutputs, engine: str
+    ) -> tuple[Tensor, ...]:
+        """Return each part at outputs that are covered, rounded as that engine would round it."""
         nodes = {name: picked(part, slots, wanted.owners) for name, part in self._named(kept).items()}
-        share, bridge = self._places(nodes, wanted)
+        share, bridge = self._places(nodes, wanted, engine)
         found = []
         for name in self.outputs:
             before, after = nodes[f"node start of {name}"], nodes[f"node end of {name}"]
             fraction = share.reshape(*share.shape, *[1] * (before.ndim - 2))
             inside = before + fraction * (nodes.get(f"node aim of {name}", after) - before)
             if name == "y" and bridge is not None:
-                inside = inside + per_path_product(nodes["node diffusion"], bridge)
+                root = nodes["node root"].detach().reshape(*share.shape, *[1] * len(self.noise_shape))
+                inside = inside + per_path_product(nodes["node diffusion"], root * bridge)
             if name == "y" and self.traits.settled:
                 inside = self.traits.settled(inside, before, after)
             found.append(torch.where(fraction == 1, after, inside))
@@ -114,7 +118,7 @@ class Interpolation:
         return {each.name: part for each, part in zip(self.observers, kept, strict=True)}
 
     @torch.no_grad()
-    def _places(self, nodes: Carry, wanted: DenseOutputs) -> tuple[Tensor, Tensor | None]:
+    def _places(self, nodes: Carry, wanted: DenseOutputs, engine: str) -> tuple[Tensor, Tensor | None]:
         """Return the fraction of each path's node at which each output lies, and the standard bridge there."""
         lengths, area = nodes["node length"], nodes.get("node area")
         share = torch.empty_like(lengths)
@@ -125,9 +129,9 @@ class Interpolation:
                 continue
             some = wanted.part(rows.cpu().numpy())
             scaled = some.fractions * 2**depth
-            _put(share, rows, has_it, as_column(scaled - np.ceil(scaled) + 1, lengths)[:, None])
+            _put(share, rows, has_it, as_column(scaled - (np.ceil(scaled) - 1), lengths)[:, None])
             if bridge is not None:
-                tents = Tents(self.source, self.noise_shape, filler(lengths), depth)
+                tents = Tents(self.source, self.noise_shape, filler(lengths), depth, engine == "fused")
                 areas = None if area is None else area.index_select(0, rows)
                 _put(bridge, rows, has_it, tents.bridges(some.steps, some.fractions, some.owners, areas))
         return share, bridge
@@ -157,14 +161,17 @@ def _length(start: Point, carry: Carry, interval: Interval, step: Step) -> Tenso
 
 
 def _diffusion(start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:
-    """Return the factor on a standard bridge over the node."""
     if interval.node.bridge is None or interval.node.output_fraction is None:
         return torch.zeros_like(carry["node diffusion"])
     # The eager engine has no bridge at the end of a node, and a kernel must agree with it.
-    root = interval.root * (interval.node.output_fraction < 1).to(start.y.dtype)
+    is_inside = (interval.node.output_fraction < 1).to(start.y.dtype)
     if start.equation.is_diagonal:
-        return start.diffusion_increment(root * torch.ones_like(interval.node.bridge))
-    return root * start.diffusion
+        return start.diffusion_increment(is_inside * torch.ones_like(interval.node.bridge))
+    return is_inside * start.diffusion
+
+
+def _root(start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:
+    return torch.ones_like(carry["node root"]) * interval.root
 
 
 def _area(start: Point, carry: Carry, interval: Interval, step: Step) -> Tensor:

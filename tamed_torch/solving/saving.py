@@ -65,7 +65,7 @@ def run(
         is_crowded = ((outputs.crowded >= steps.start) & (outputs.crowded < steps.stop)).any()
         earlier = (execution.snapshot(), randomness.state(device)) if is_crowded else None
         outcome = execution.run(state, outputs.asking(missing, span, steps))
-        missing = outputs.read(outcome.kept, missing)
+        missing = outputs.read(outcome.kept, missing, execution.runner.name)
         while len(missing):
             assert earlier is not None
             if (repeats := repeats + len(steps)) - len(steps) < _MANY_PASSES * len(span.steps) <= repeats:
@@ -73,7 +73,7 @@ def run(
             (snapshot, generators), again = earlier, range(steps.start, span.keep[missing[-1]] + 1)
             with randomness.replaying(generators, device):
                 repeated = execution.run_again(snapshot, state, outputs.asking(missing, span.unseen(), again))
-            missing = outputs.read(repeated.kept, missing)
+            missing = outputs.read(repeated.kept, missing, execution.runner.name)
         state = outcome.state
     return Outcome(state, outputs.in_order())
 
@@ -95,7 +95,7 @@ class _Collector:
         asked = replace(self._wanted.part(missing[self._is_earliest(missing)]), owners=None)
         return replace(span, steps=steps, keep=asked.steps, dense=span.dense and asked)
 
-    def read(self, kept: State, missing: np.ndarray) -> np.ndarray:
+    def read(self, kept: State, missing: np.ndarray, engine: str) -> np.ndarray:
         """Take what a pass has kept, and return the outputs that are still missing."""
         wanted, is_earliest = self._wanted.part(missing), self._is_earliest(missing)
         slots = is_earliest.cumsum() - 1
@@ -106,7 +106,7 @@ class _Collector:
             nodes = kept[self._parts :]
             if (covered := self._interpolation.covers(nodes, slots, asked, wanted) & ~is_read).any():
                 self._rows.append(missing[covered])
-                self._values.append(self._interpolation.values(nodes, slots[covered], wanted.part(covered)))
+                self._values.append(self._interpolation.values(nodes, slots[covered], wanted.part(covered), engine))
                 is_read |= covered
         return missing[~is_read]
 

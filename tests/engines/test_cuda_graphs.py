@@ -149,7 +149,7 @@ def test_a_capture_that_fails_is_not_tried_again(card):
 def graphs_for_eager(card, monkeypatch):
     """Sends every loop under "auto" to the eager engine and its graphs, as on a GPU when cuBLAS would win."""
 
-    def chosen(loop, engine, repeats, state, span):
+    def chosen(loop, engine, repeats, waits, state, span):
         if engine == "eager":
             return eager_engine(loop)
         tape = record_step(loop, state, span)

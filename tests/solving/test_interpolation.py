@@ -11,6 +11,7 @@ from tamed_torch.solving.purity import Execution
 pytestmark = pytest.mark.filterwarnings("ignore::tamed_torch.TamingWarning")
 # They include a midpoint and a grid point, neighbours closer than the finest node, and a short last step.
 TIMES = [0, 1e-7, 2e-7, 0.013, 0.05, 0.0625, 0.07, 0.11, 0.125, 0.3, 0.31, 0.52, 0.53, 0.56]
+FEW = [0, 0.11, 0.31, 0.56]
 
 
 class Cubic(torch.nn.Module):
@@ -121,6 +122,14 @@ def test_a_given_brownian_motion_gives_torchsdes_lines_in_one_pass(repeats):
     ours, theirs = (each.sdeint(sde, start(), ts, bm, "euler", 0.125, logqp=True) for each in (tt, torchsde))
     torch.testing.assert_close(ours, theirs)
     assert not repeats
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_output_keeps_its_bits_whichever_others_are_asked_for(dtype, engine):
+    sde, options = Cubic("diagonal").to(dtype), {"seed": 1, "engine": engine, "check": False}
+    with torch.no_grad():
+        few, many = (tt.sdeint(sde, start(2).to(dtype), ts, dt=0.125, options=options) for ts in (FEW, TIMES))
+    assert torch.equal(few, many[[TIMES.index(t) for t in FEW]])
 
 
 def test_a_path_keeps_its_bits_in_any_batch():
