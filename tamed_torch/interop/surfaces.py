@@ -22,6 +22,7 @@ _MOST_DAMPED = 0.25  # A judgement: a mode loses so much if its rate times the s
 # Judgements: the periodic coordinates that are tried, the share of a value of `stop` that is more than rounding, and
 # the share of the paths that may go round the seam.
 _FEW_COORDINATES, _CLEARLY_OPEN, _FEW_GO_ROUND = 4, 1e-4, 0.01
+_HEADROOM = 100  # The law of the bridge compares with a multiple of the variance.
 _PROBES = (0, -8, -2, 1, 2, 8)  # Places on the line through each path's two ends, at which `stop` is tried.
 
 
@@ -31,6 +32,7 @@ def problem(solved: Solved, solver: Solver) -> str | None:
     with solved.log.problem.equation.watcher.undone(solved.log.x0.device) as reach, contextlib.suppress(Exception):
         if not reach.iterators:
             found = _without_gradient(solved) or _sees_stiff_modes(solved, solver) or _open_at_the_seam(solved)
+            found = found or _out_of_range(solved)
             return found or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
     return None
 
@@ -87,6 +89,23 @@ def _sees_stiff_modes(solved: Solved, solver: Solver) -> str | None:
         f"there, and the crossings are wrong. Use dt={_RESOLVING / worst(flow.applied(normal)):.1g}, or stop on a "
         "smooth average of the state"
     )
+
+
+def _out_of_range(solved: Solved) -> str | None:
+    """The law of the bridge multiplies two values of `stop`, and squares the noise across the surface."""
+    problem, x0 = solved.log.problem, solved.log.x0.detach()
+    point, limits = problem.at(problem.grid.t0, x0.clone()), torch.finfo(x0.dtype)
+    _, *normals = value_and_gradients(problem.equation.forms["stop"], point.t, point.y, False)
+    for normal in normals:
+        size = point.transposed_product(normal).reshape(len(x0), -1).abs().amax(1)
+        variance = size * size * problem.grid.dt
+        is_out = (size > 0) & size.isfinite() & ((variance < limits.tiny) | (variance > limits.max / _HEADROOM))
+        if 2 * is_out.sum() > len(x0):
+            return (
+                f"the noise across `stop` is about {float(size.median()):.0e}, whose square {x0.dtype} cannot hold, so "
+                "the paths that cross and come back within a step are missed. Use float64, or rescale the state"
+            )
+    return None
 
 
 def _open_at_the_seam(solved: Solved) -> str | None:

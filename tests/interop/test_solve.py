@@ -467,3 +467,25 @@ def test_a_stop_on_one_side_of_a_seam_warns_if_noise_goes_round_and_both_sides_a
         times(2.0, lambda t, y: 360 - y)
     assert_mean(times(90.0, lambda t, y: 360 - y), 3.0, bias=0.01)
     assert_mean(times(2.0, lambda t, y: torch.cat([y, 360 - y], 1)), (360 * (1 - math.exp(-0.9)) - 2) / 90, bias=0.02)
+
+
+@pytest.mark.parametrize("unit", [1e-24, 6e23])
+def test_a_stop_whose_square_is_out_of_range_warns_and_float64_is_right(unit):
+    sde = SDE(torch.zeros_like, unit, 0.05, engine="eager")
+
+    def survival(dtype):
+        return tt.solve(sde, torch.zeros(4000, 1, dtype=dtype), [0, 1], seed=0, stop=lambda t, y: unit - y).survival[-1]
+
+    with pytest.warns(tt.TamingWarning, match="cannot hold"):
+        survival(torch.float32)
+    assert_mean(survival(torch.float64), math.erf(0.5**0.5))
+
+
+def test_a_stop_that_rounding_never_reaches_blames_rounding():
+    def stop_time(dtype):
+        sde = SDE(lambda x: (293.15 - x) / 3600, 0.0, 1.0, taming="adaptive")
+        return tt.solve(sde, torch.full((2, 1), 293.25, dtype=dtype), [0, 3600], stop=lambda t, y: y - 293.2).stop_time
+
+    with pytest.warns(tt.StepWarning, match="rounding may have spoilt"):
+        stop_time(torch.float32)
+    assert stop_time(torch.float64)[0].item() == pytest.approx(3600 * math.log(2), rel=1e-4)

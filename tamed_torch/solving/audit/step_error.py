@@ -12,6 +12,7 @@ from tamed_torch.solving.audit.pairs import Pairs, Readout, Stretch
 from tamed_torch.solving.audit.plan import FEWEST_PATHS, Planner
 from tamed_torch.solving.driver import Driver, Solved
 from tamed_torch.solving.linear import rough_noise
+from tamed_torch.solving.observers.rounding import moves_by_roundings
 from tamed_torch.solving.solver import MOST_REFINE
 from tamed_torch.support.errors import FusionError
 
@@ -76,6 +77,12 @@ def _checked(pairs: Pairs, planner: Planner, seed: int, order: float) -> StepErr
         if closer and _largest(closer)[0] > max(_RULED_OUT, 2 * error):
             (error, what), halvings = _largest(closer), look[-1]
     message = _message(driver, what, error, halvings) if error > _TOO_LARGE else None
+    grid, starts = pairs.stretch.grid, pairs.stretch.starts.detach().clone()
+    if message and moves_by_roundings(driver.problem.at(grid.t0, starts), grid.dt):
+        message = (
+            f"rounding may have spoilt this answer: {what} changes when the steps are halved, and a step moves the "
+            f"state by only a few spacings of {starts.dtype}. Use float64, or measure the state from a nearer origin"
+        )
     return StepError(error if is_decided or message else None, message, planner.spent, planner.seconds_of_the_solve)
 
 

@@ -56,6 +56,16 @@ def _losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[s
             )
 
 
+def moves_by_roundings(point: Point, dt: float) -> bool:
+    """Tell whether a step moves some coordinate of most paths, with no noise to carry it, by a few spacings only."""
+    size, move = point.y.abs(), dt * point.drift.abs()
+    spacing = size.nextafter(size.new_full((), math.inf)) - size
+    is_small = (
+        (move > 0) & (move < _SMALL_MOVE * spacing) & (math.sqrt(dt) * point.noise_size < _CARRYING_NOISE * spacing)
+    )
+    return point.y.dtype != torch.float64 and bool((2 * is_small.sum(0) > len(size)).any())
+
+
 def _lost_times(problem: Problem, first: float, last: float, x: Tensor) -> Iterator[str]:
     gap, narrow = float(np.spacing(np.float32(max(abs(first), abs(last))))), problem.equation.narrow
     cause, remedy = f"t is {x.dtype}", "Use float64"
