@@ -1,5 +1,6 @@
 """These benchmarks train a latent SDE on batches as they come: each has a new length and new time stamps."""
 
+import statistics
 from functools import partial
 
 import torch
@@ -50,8 +51,13 @@ def new_lengths(options):
                 slopes[library].append(encoder.weight.grad.norm())
         answers.require(*losses.values(), "the loss")
         answers.require(*slopes.values(), "the size of the encoder's gradient")
-        times = dict.fromkeys(losses, 0.0)
+        times = {library: [] for library in losses}
         for data in (batch(LENGTHS[at], options.device) for at in torch.randperm(len(LENGTHS))):
             for library in times:
-                times[library] += seconds(partial(step, library, *data)) / len(LENGTHS)
-        yield name, f"{times[tt] * 1e3:.0f} ms a batch; {times[torchsde] / times[tt]:.1f}× torchsde"
+                times[library].append(seconds(partial(step, library, *data)))
+        # A full garbage collection takes longer than a batch, and falls on either library by chance.
+        ours, theirs = (statistics.median(times[library]) for library in (tt, torchsde))
+        yield (
+            name,
+            f"{ours * 1e3:.0f} ms a batch, and at most {max(times[tt]) * 1e3:.0f}; {theirs / ours:.1f}× torchsde",
+        )
