@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tamed_torch.interop import batch_checks, event_checks, protocol
+from tamed_torch.interop import batch_checks, event_checks, protocol, surfaces
 from tamed_torch.interop.events import Events
 from tamed_torch.interop.request import Request
 from tamed_torch.interop.sdeint import sdeint
@@ -141,7 +141,8 @@ def _solution(request: Request, source: Any, events: Events, first_step: int) ->
             driver.problem.grid, times, {name: carry[name] for name in driver.outputs}, request.seed()
         )
         solved = driver.solve(carry, span)
-    found = _checked(request, events, driver, solved, span, events.solution(solved, times, ends_inside), times)
+    found = events.solution(surfaces.resting_on_the_surface(solved), times, ends_inside)
+    found = _checked(request, events, driver, solved, span, found, times)
     if table and driver.check:
         batch_checks.check_the_windows(table, windows, solved, found)
     return _padded(found, table.is_given) if table and not table.is_given.all() else found

@@ -12,7 +12,7 @@ from tamed_torch.solving.equation import Point
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.work import Work
 from tamed_torch.solving.wrappers.walled import VANISHED
-from tamed_torch.support.tensors import along_paths, per_path_sum
+from tamed_torch.support.tensors import along_paths, is_plain, per_path_sum
 
 # The most that a step's noise may be, in radii of the surface. A ball is then hit 3% too often, and at 3.3 radii 15%.
 _MOST_RADII = 2.0
@@ -35,6 +35,27 @@ def problem(solved: Solved, solver: Solver) -> str | None:
             found = found or _out_of_range(solved)
             return found or ("rest" in solved.carry and _where_paths_rest(solved, solver)) or None
     return None
+
+
+def resting_on_the_surface(solved: Solved) -> Solved:
+    """Move onto a fixed surface the paths that met it in a step in which a wall turned them round as well."""
+    (end, _, log), problem = solved, solved.log.problem
+    if not (problem.equation.bounds and "rest" in end and is_plain(log.x0)):
+        return solved
+    stop, rest = problem.equation.forms["stop"], end["rest"].detach()
+    with problem.equation.watcher.undone(rest.device) as reach, torch.no_grad():
+        if reach.iterators:
+            return solved
+        first, last = (
+            problem.at(problem.grid.time_of(step), rest.clone()) for step in (log.steps.start, log.steps.stop)
+        )
+        values, *normals = value_and_gradients(stop, first.t, first.y, False)
+        is_fixed = (stop(last.t, last.y) == values).all(1)
+    (value, nearest), paths = values.min(1), torch.arange(len(rest), device=rest.device)
+    normal = torch.stack(normals)[nearest, paths]
+    has_moved = (end["survival"] == 0) & is_fixed & (rest != log.x0).reshape(len(rest), -1).any(1)
+    move = (along_paths(has_moved * value / _dot(normal, normal), normal) * normal).nan_to_num(0, 0, 0)
+    return solved._replace(carry=end | {"rest": end["rest"] - move})
 
 
 def has_a_kink_at_the_start(solved: Solved) -> bool:

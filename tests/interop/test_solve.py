@@ -489,3 +489,9 @@ def test_a_stop_that_rounding_never_reaches_blames_rounding():
     with pytest.warns(tt.StepWarning, match="rounding may have spoilt"):
         stop_time(torch.float32)
     assert stop_time(torch.float64)[0].item() == pytest.approx(3600 * math.log(2), rel=1e-4)
+
+
+def test_paths_rest_on_the_surface_even_if_a_wall_turned_them_round_in_that_step():
+    sde = SDE(torch.zeros_like, 1.0, 0.16, bounds=(0, None), engine="eager", check=False)
+    found = tt.solve(sde, torch.zeros(10_000, 1), [0, 40], seed=0, stop=lambda t, y: 1 - y)
+    torch.testing.assert_close(found.ys[-1], torch.ones(10_000, 1))
