@@ -145,7 +145,8 @@ LAYER_KERNEL_SWITCHES = [
 # Autograd. Each thread numbers its nodes in the order in which it makes them. Without numbers, all count as new.
 
 next_node_number: Callable[[], int] = _find("autograd._get_sequence_nr", lambda: 0)
-node_number = _reader("autograd.graph.Node._sequence_nr", lambda node: math.inf, operator.methodcaller)
+# The abstract class of nodes lacks this method in torch 2.9, but every real node has it.
+node_number = _reader("_C._functions.NegBackward0._sequence_nr", lambda node: math.inf, operator.methodcaller)
 backward_keeps_graph = _find("_C._autograd._get_current_graph_task_keep_graph")
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks", lambda _: None)
 in_backward_pass: Callable[[], bool] = functools.partial(getattr, ModuleTracker(), "is_bw")
