@@ -70,7 +70,7 @@ def test_a_branch_that_flips_on_every_step_is_recorded_only_a_few_times(monkeypa
 @pytest.mark.parametrize(
     ("drift", "error"),
     [
-        (lambda x: 1 + 0 * distributions.Normal(0, 2 - x).log_prob(x), ValueError),
+        (lambda x: 1 + 0 * distributions.Normal(0, 2 - x, validate_args=True).log_prob(x), ValueError),
         (lambda x: torch.ones(2)[x.long()], IndexError),
         (lambda x: 1 + 0 * torch.linalg.cholesky(2 - x[..., None])[..., 0], torch.linalg.LinAlgError),
     ],
