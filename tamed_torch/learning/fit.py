@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from tamed_torch.learning.coarseness import warn_if_coarse
 from tamed_torch.learning.diagnosis import FitDiagnostics, diagnose, problems, too_few_rows
 from tamed_torch.learning.last_layer import ConfidenceBand
 from tamed_torch.learning.model import without_autocast
@@ -20,8 +21,6 @@ from tamed_torch.support import checks, randomness
 from tamed_torch.support.errors import ConvergenceWarning, FitWarning, warn
 from tamed_torch.support.opaque import opaque
 from tamed_torch.support.tensors import on_the_host
-
-_BIASED = 0.2  # Beyond this coarseness, one Euler step is off by a tenth in a rate and in σ.
 
 
 class Fit(NamedTuple):
@@ -139,12 +138,8 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         warn(few, FitWarning)  # The residuals of such a fit are too small to be checked.
     elif diagnostics and (found := list(problems(diagnostics, noise, objective.model, training.is_formula))):
         warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
-    elif constants and asked.loss == "likelihood" and training.coarseness > _BIASED:
-        warn(
-            f"loss='likelihood' takes one Euler step across an interval of {training.coarseness:.2g} times the drift's "
-            f"time scale, which biases the constants by more than their standard errors allow. Leave out `loss`",
-            FitWarning,
-        )
+    elif constants and asked.loss == "likelihood":
+        warn_if_coarse(training.coarseness, "The standard errors do not allow for that. Leave out `loss`")
     for part in (sde.drift, sde.sigma):
         if isinstance(part, nn.Module) and not isinstance(asked.drift, nn.Module) and part is not asked.noise:
             part.requires_grad_(False)

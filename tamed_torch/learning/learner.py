@@ -1,5 +1,6 @@
 """`DriftLearner`, which presents a model and its objective to a Lightning `Trainer`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,9 +8,10 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from tamed_torch.brownian.noise import derived_seed
+from tamed_torch.learning.coarseness import coarseness_of, warn_if_coarse
 from tamed_torch.learning.data import SeriesDataModule, Served, without_times
 from tamed_torch.learning.descent import adamw
-from tamed_torch.learning.model import StandardModel, in_standard_units, untrained_model, without_autocast
+from tamed_torch.learning.model import StandardModel, evaluating, in_standard_units, untrained_model, without_autocast
 from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_match
 from tamed_torch.learning.observations import BATCH_SIZE, Samples, Windows, as_batch, select
 from tamed_torch.learning.shortfall import constants_of, warn_if_short
@@ -26,7 +28,8 @@ class DriftLearner(LightningModule):
 
     Use this class in place of `fit` when you need callbacks, checkpoints or several devices. It logs `train_loss` and
     `val_loss`. Unlike `fit`, it does not choose the loss, refine the result or check it against the data. It
-    gives a `ConvergenceWarning` if training leaves the constants of your own formula far from their optimum.
+    gives a `ConvergenceWarning` if training leaves the constants of your own formula far from their optimum, and a
+    `FitWarning` if the series is too coarse for `loss="likelihood"`.
 
     Args:
         units: The data module's `units`. The batches of any other `SeriesDataModule` are converted into them.
@@ -120,6 +123,8 @@ class DriftLearner(LightningModule):
             )
         if not isinstance(data := getattr(self.trainer, "datamodule", None), SeriesDataModule):
             return
+        # Lightning remarks that it will call this class's hook and not the data module's, which is as intended.
+        warnings.filterwarnings("ignore", "You have overridden `on_after_batch_transfer` in `LightningModule` but")
         if self.log_error is not None:
             data.use_windows()
         if self._objective().model.reads_time():
@@ -150,21 +155,27 @@ class DriftLearner(LightningModule):
             )
 
     def on_train_end(self) -> None:
-        """Check that the constants of your own formula have come near their optimum. Lightning calls this hook.
+        """Check that the loss suits the interval, and that a formula is near its optimum. Lightning calls this hook.
 
         Warns:
             ConvergenceWarning: If other constants explain the data module's training rows far better.
+            FitWarning: If the intervals are too long for one Euler step.
         """
         model, data = self._objective().model, self._source_of(self.trainer.train_dataloader)
         is_a_trial = self._is_finding_a_rate or getattr(self.trainer, "fast_dev_run", False)
-        if is_a_trial or data is None or not self.trainer.is_global_zero or not constants_of(model):
+        if is_a_trial or data is None or not self.trainer.is_global_zero or model.is_energy:
             return
         seen, is_filtered = data._observations, self.log_error is not None
         rows: Any = (
             seen.windows(BATCH_SIZE, 0, exact=True).training if is_filtered else select(seen.exact, ~seen.held_out)
         )
         rows = converted(rows, data.units, self._units, model.reads_time())
-        warn_if_short(model, rows, self.hparams["loss"] == "likelihood" and not is_filtered)
+        is_one_step = self.hparams["loss"] == "likelihood" and not is_filtered
+        if constants_of(model):
+            warn_if_short(model, rows, is_one_step)
+        if is_one_step:
+            with evaluating(model):
+                warn_if_coarse(coarseness_of(model, rows), "Pass loss='simulation', or use `fit`")
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Put a batch into the learner's units. Lightning calls this hook.

@@ -20,6 +20,7 @@ import torch
 from torch import nn
 
 from tamed_torch.learning import sparse
+from tamed_torch.learning.coarseness import coarseness_of
 from tamed_torch.learning.descent import descend
 from tamed_torch.learning.formula import has_constants, held_still, is_small, keep_the_better, solve_formula
 from tamed_torch.learning.last_layer import ConfidenceBand, LastLayer
@@ -130,7 +131,7 @@ class Fitter:
 
     def _choose_the_loss(self) -> None:
         objective, loss = self.objective, self._asked.loss
-        self.coarseness = _coarseness(self._model, self._data.transitions) if self._data.ordered else 0.0
+        self.coarseness = coarseness_of(self._model, self._data.transitions) if self._data.ordered else 0.0
         objective.raise_substeps(1.5 * self.coarseness)  # The first pass tends to underestimate the drift's rate.
         if loss == "simulation" or (loss == "auto" and self.coarseness > _COARSE):
             objective.transition = "simulation"
@@ -255,12 +256,6 @@ def _thinned(batch: Any, device: torch.device, most: int = _MOST_TRANSITIONS) ->
     """Return evenly spaced rows on `device`, few enough for one pass."""
     count = getattr(batch, "intervals", batch.states[:, 0]).numel()
     return select(batch, slice(None, None, math.ceil(count / most)), device)
-
-
-def _coarseness(model: StandardModel, transitions: Transitions) -> float:
-    """Estimate the drift's rate times the interval, c, from a one-step fit, in which it appears as 1 − exp(−c)."""
-    seen = model.stiffness(transitions.states, transitions.times) * float(transitions.intervals.square().mean().sqrt())
-    return -math.log(max(1 - seen, 0.05)) if math.isfinite(seen) else 0.0
 
 
 @contextlib.contextmanager
