@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from tamed_torch.learning.bias import without_bias
 from tamed_torch.learning.likelihood import MOST_SUBSTEPS, Likelihood
+from tamed_torch.learning.magnitudes import search_magnitudes
 from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.observations import Ordered, select
 from tamed_torch.learning.refinement import flat
@@ -25,6 +26,7 @@ _EULER_ITERATIONS, _ITERATIONS, _ROUGH_ROWS = 100, 30, 4096
 _SHORT = 0.25  # A fit has not converged if its squared distance from the optimum, in standard errors, is above this.
 # Two standard errors from the optimum, the loss should have risen by 2. These are the limits of that rise.
 _FLAT, _STEEP = 0.5, 1000.0
+_HOPELESS = 1e36  # Only a noise that is below the rounding of the data gives so large a loss.
 
 
 class FittedConstants(NamedTuple):
@@ -53,11 +55,20 @@ class Mechanism:
                     "from; start the parameters nearer the answer"
                 )
             scoring.likelihood = scoring.likelihood.thinned(4 * _ROUGH_ROWS // self._rows.intervals[0].numel())
-            scoring.maximise(_EULER_ITERATIONS, arrived=1.0)
+            given = scoring.point
+            distance, reached = scoring.maximise(_EULER_ITERATIONS, arrived=1.0).distance, scoring.point
+            names = [name for name, each in self._named.items() for _ in range(each.numel())]
+            if not distance < 1 and (of_noise := [n for n, name in enumerate(names) if name.startswith("sigma.")]):
+                scoring.move_to(given)
+                search_magnitudes(scoring, of_noise)
+                scoring.maximise(_EULER_ITERATIONS, arrived=1.0)
+                scoring.move_to(min(reached, scoring.point, key=scoring.loss))
 
     def fit(self, is_one_step: bool, seed: int) -> FittedConstants:
         """Go to the optimum, and judge it."""
         with self._scoring() as scoring:
+            if _HOPELESS < scoring.loss(scoring.point) < math.inf:  # No number of substeps would resolve such a loss.
+                return FittedConstants(None, _NO_NOISE, 0)
             is_rough = not is_one_step and self._may_be_biased(scoring.likelihood)
             here, unresolved = (scoring.maximise(_EULER_ITERATIONS), 0.0) if is_one_step else _climb(scoring, is_rough)
             distance, substeps, corrected = here.distance, scoring.likelihood.substeps, None
@@ -185,6 +196,10 @@ class Mechanism:
         return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
 
 
+_NO_NOISE = (
+    "the fit has not converged: the noise is next to 0 where the data still move. Start its parameters nearer the "
+    "answer, so that it is positive on all of the data"
+)
 _NOT_FINITE = (
     "the fit has not converged: your module has a gradient that is not finite on some of the data. Start its "
     "parameters nearer the answer, and away from the edge of their range"
