@@ -27,6 +27,7 @@ _DRIFTS = {"confining": ConfiningDrift, "contractive": ContractiveDrift}
 # The fitted model's step, times its drift's rate. Euler's relative bias is about half of this product; that 1.25% is
 # small enough is a judgement.
 _STEP_TIMES_STIFFNESS = 0.025
+_ROUNDING = 1e-3  # The share of an interval by which a time may be rounded. This too is a judgement.
 
 
 class StandardModel(nn.Module):
@@ -80,6 +81,11 @@ class StandardModel(nn.Module):
         x = to_data_units(self.log_sigma.new_zeros(2, len(self.log_sigma)), self.units)
         with evaluating(*modules):
             return any(reads_time(each, x.to(_dtype_of(each, x))) for each in modules)
+
+    def rounds_times(self, dtype: torch.dtype) -> bool:
+        """Tell whether the data's times need float64 in place of `dtype`, as seconds since 1970 do."""
+        spacing = abs(self.units.get("origin", 0.0)) * torch.finfo(dtype).eps
+        return has_float64(self.device) and spacing > _ROUNDING * (self.units.get("interval") or math.inf)
 
     def forward(self, z: Tensor, t: Tensor | None = None) -> Tensor:
         """Return the drift, or the energy, at the standardised states `z` and times `t`, by default the first time."""
@@ -168,13 +174,16 @@ class StandardModel(nn.Module):
         """Call one of the user's modules, in the data's units and in its own dtype."""
         dtype = torch.float64 if self._in_double else _dtype_of(module, z)
         x = to_data_units(z.to(torch.promote_types(z.dtype, dtype)), self.units)
+        call = in_double(at_own_times) if self._in_double else at_own_times
         times = x[:, 0]  # A function of the state alone never sees them.
         if takes_time(module):
             times = torch.zeros_like(times) if t is None else t.squeeze(-1)
-            times = (self.units.get("origin", 0.0) + self.units["time_unit"] * in_float64(times)).to(x.device, dtype)
-        return (in_double(at_own_times) if self._in_double else at_own_times)(name, module, times, x.to(dtype)).to(
-            z.dtype
-        )
+            times = self.units.get("origin", 0.0) + self.units["time_unit"] * in_float64(times)
+            if self.rounds_times(dtype):
+                with contextlib.suppress(RuntimeError):  # A formula takes a wider time, but a layer of weights refuses.
+                    return call(name, module, times, x.to(dtype)).to(z.dtype)
+            times = times.to(x.device, dtype)
+        return call(name, module, times, x.to(dtype)).to(z.dtype)
 
 
 def untrained_model(

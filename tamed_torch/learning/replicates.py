@@ -42,9 +42,13 @@ class Replicates(NamedTuple):
         both = both - both.nanmean((1, 2), keepdim=True)
         longest = max(1, len(self.data) // 4)
         lags = torch.logspace(0, math.log10(longest), _LAGS).round().long().unique().tolist()
-        pairs = [(both[:, lag:] - both[:, :-lag]).square().nanmean((1, 2)) for lag in lags]
-        found = 1 - torch.stack(pairs, 1) / (2 * both.square().nanmean((1, 2)))[:, None]
+        found = torch.stack([_paired_correlation(both[:, lag:], both[:, :-lag]) for lag in lags], 1)
         return self.spacing * torch.tensor(lags), found[0], found[1:]
+
+
+def _paired_correlation(later: Tensor, earlier: Tensor) -> Tensor:
+    """Return a correlation of centred values. Its variance comes from the same pairs, which keeps it within ±1."""
+    return 2 * (later * earlier).nanmean((1, 2)) / (later.square() + earlier.square()).nanmean((1, 2))
 
 
 @torch.no_grad()
@@ -85,7 +89,8 @@ def replicate(model: StandardModel, data: Observations, seed: int, of_order_two:
 
     sigma = model.sigma(x0)[0] if model.state_noise is None else defined(model.sigma, model.has_own_noise)
     # Euler's steps feed an oscillator with energy, which a formula's weak damping cannot hide.
-    options: Any = {"taming": ADAPTIVE if of_order_two else "threshold", "engine": "eager" if t0.ndim else "auto"}
+    engine = "eager" if t0.ndim or (model.reads_time() and model.rounds_times(x0.dtype)) else "auto"
+    options: Any = {"taming": ADAPTIVE if of_order_two else "threshold", "engine": engine}
     sde = TamedEulerSDE(defined(model, is_small(model.network)), sigma, dt, check=False, **options)
     paths = sde.path(x0, dt * substeps * torch.arange(length, dtype=torch.float64), seed=seed)
     if model.log_error is not None:
