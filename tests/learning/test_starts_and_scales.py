@@ -1,0 +1,91 @@
+"""Coarse intervals, large times and far starts, on exact Ornstein–Uhlenbeck series. Any unexpected warning fails."""
+
+import math
+import warnings
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.trainer.connectors.data_connector import warning_cache
+from torch import nn
+
+import tamed_torch as tt
+from tamed_torch.learning.replicates import Replicates
+from tests.helpers import QUIET
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+
+
+class Expression(nn.Module):
+    def __init__(self, function, *constants):
+        super().__init__()
+        self.function, self.constants = function, nn.Parameter(torch.tensor(constants))
+
+    def forward(self, t, x):
+        return self.function(t, x, *self.constants)
+
+
+def autoregression(decay, sds):
+    x = [0.0]
+    for kick in np.random.default_rng(1).normal(0, sds):
+        x.append(decay * x[-1] + kick)
+    return np.array(x)
+
+
+def trained(dt, **options):
+    """Return what a learner makes of dX = −1.5 X dt + 0.6 dB."""
+    x = autoregression(decay := math.exp(-1.5 * dt), np.full(2000, 0.6 * math.sqrt((1 - decay**2) / 3)))
+    data = tt.SeriesDataModule(x, dt, batches=40, batch_size=256)
+    learner = tt.DriftLearner(data.units, learning_rate=0.03, decay_steps=280, **options)
+    lightning.Trainer(max_epochs=7, **QUIET).fit(learner, datamodule=data)
+    return learner.sde()
+
+
+def test_a_learner_warns_of_a_coarse_series_and_its_remedy_works():
+    with pytest.warns(tt.FitWarning, match="one Euler step.*loss='simulation'"):
+        assert trained(0.5).sigma < 0.5
+    assert float(trained(0.5, loss="simulation", substeps=3).sigma) == pytest.approx(0.6, rel=0.1)
+
+
+def test_a_learner_on_a_fine_series_gives_no_warning_about_itself():
+    warning_cache.clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trained(0.03)
+    assert not [each for each in caught if each.category is tt.FitWarning or "overridden" in str(each.message)]
+
+
+def fit_fading(noise):
+    x = autoregression(math.exp(-0.25), 0.04 * np.exp(-5 * np.arange(300) / 900))
+    return tt.fit(x, 5.0, drift=Expression(lambda t, x, rate: -rate * x, 1.0), noise=noise, seed=0)
+
+
+def test_a_noise_that_underflows_at_its_start_is_found():
+    model = fit_fading(Expression(lambda t, x, size, life: size * torch.exp(-t / life) * torch.ones_like(x), 1.0, 1.0))
+    assert abs(model.sigma.constants[1] - 900) < 4 * model.stderr["sigma.constants"][1] < 500
+
+
+def test_a_noise_that_vanishes_for_any_constants_is_named():
+    with pytest.warns(tt.ConvergenceWarning, match="noise is next to 0"):
+        assert fit_fading(Expression(lambda t, x, size: size * torch.exp(-t) * torch.ones_like(x), 1.0)).stderr is None
+
+
+def test_a_forced_formula_passes_its_checks_in_unix_time():
+    t, frequency = 1.7e9 + 10 * np.arange(500), 2 * math.pi / 600
+    x = (
+        autoregression(math.exp(-0.2), np.full(499, 0.3))
+        + (0.06 / (0.02 + 1j * frequency) * np.exp(1j * frequency * t)).imag
+    )
+    drift = Expression(lambda t, x, rate, swing: rate * (swing * torch.sin(frequency * t) - x), 1.0, 1.0)
+    model = tt.fit(x, times=t, drift=drift, seed=0)
+    assert abs(drift.constants[1] - 3) < 4 * model.stderr["drift.constants"][1] < 1
+
+
+def test_an_autocorrelation_is_never_below_minus_one():
+    series = torch.zeros(40, 1, 1)
+    series[10:20], series[20:30] = 1, -1
+    series[:10] = series[30:] = torch.nan
+    series[0] = series[39] = 0
+    _, found, _ = Replicates(series, series[None], 1.0).autocorrelations()
+    assert -1 <= found.min() < -0.9 and found.max() <= 1
