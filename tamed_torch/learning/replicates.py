@@ -42,13 +42,10 @@ class Replicates(NamedTuple):
         both = both - both.nanmean((1, 2), keepdim=True)
         longest = max(1, len(self.data) // 4)
         lags = torch.logspace(0, math.log10(longest), _LAGS).round().long().unique().tolist()
-        found = torch.stack([_paired_correlation(both[:, lag:], both[:, :-lag]) for lag in lags], 1)
+        pairs = [(both[:, lag:] - both[:, :-lag]).square().nanmean((1, 2)) for lag in lags]
+        found = 1 - torch.stack(pairs, 1) / (2 * both.square().nanmean((1, 2)))[:, None]
+        found = found.clamp_min(-1)  # The pairs of a long lag may vary more than the whole series does.
         return self.spacing * torch.tensor(lags), found[0], found[1:]
-
-
-def _paired_correlation(later: Tensor, earlier: Tensor) -> Tensor:
-    """Return a correlation of centred values. Its variance comes from the same pairs, which keeps it within ±1."""
-    return 2 * (later * earlier).nanmean((1, 2)) / (later.square() + earlier.square()).nanmean((1, 2))
 
 
 @torch.no_grad()

@@ -92,6 +92,7 @@ def test_a_learner_puts_another_data_module_on_its_clock():
         train(learner, datamodule=tt.SeriesDataModule(frame(PARIS), batches=1))
 
 
+@pytest.mark.filterwarnings("ignore:.*one Euler step")  # The series is coarse, which is beside the point here.
 def test_columns_are_matched_by_name(tmp_path):
     both = pandas.DataFrame(reverting(0.5, 0, 1, 2, 100)[..., 0].T * [1, 3], columns=["p", "q"])
     swapped, renamed = both[["q", "p"]], both.set_axis(["p", "r"], axis=1)
