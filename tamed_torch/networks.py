@@ -42,7 +42,8 @@ class Network(WithConstants):
         return (x - self.centre.to(x)) * self.scale.reciprocal().to(x)
 
     def _beyond_the_data(self, z: Tensor) -> Tensor:
-        return z - torch.clamp(z, self.low.to(z), self.high.to(z))
+        # The data's extremes lie on the box, where the slope of `clamp` differs between releases of torch.
+        return (z - self.high.to(z)).relu() - (self.low.to(z) - z).relu()
 
 
 class _Perceptron(nn.Module):
