@@ -274,3 +274,11 @@ def test_a_pulse_that_a_step_and_its_halves_all_miss_is_found(through):
             tt.sdeint(simple(heater, lambda t, y: 0 * y + 1e-3), torch.zeros(200, 1), [0, 120], dt=24, adaptive=True)
         else:
             SDE(heater, 1e-3, 24)(torch.zeros(200, 1), 5)
+
+
+@pytest.mark.parametrize("well", [180, 350])
+def test_a_periodic_well_is_judged_alike_wherever_the_seam_lies(well):
+    options = {"taming": "adaptive", "bounds": (0, 360), "boundary": "periodic"}
+    sde = tt.TamedEulerSDE(lambda x: -60 * torch.deg2rad(x - well).sin(), 50.0, 2.0, **options)
+    with pytest.warns(tt.StepWarning, match="variance"):
+        sde(torch.full((2000, 1), float(well)), 50, seed=0)

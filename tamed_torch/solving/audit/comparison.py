@@ -29,6 +29,7 @@ class Outputs(NamedTuple):
     relief: Tensor | float = (
         0.0  # How much a field varies over its sites. At a node of it, a site's own size means nothing.
     )
+    widths: Tensor | None = None  # The period of each coordinate, or infinity.
 
     @classmethod
     def of(cls, ys: Tensor, stride: int, others: dict[str, Tensor], stops: bool) -> "Outputs":
@@ -78,7 +79,7 @@ def compared(coarse: Outputs, fine: Outputs) -> Gaps | None:
     is_finite = coarse.is_finite & fine.is_finite
     if (paths := int(is_finite.sum())) < max(2, len(is_finite) / 2):
         return None
-    found = list(_differences(coarse.of_paths(is_finite), fine.of_paths(is_finite)))
+    found = list(_differences(*_away_from_the_seam(coarse.of_paths(is_finite), fine.of_paths(is_finite))))
     columns = torch.cat([each for _, each in found], 1).nan_to_num(0)
     kinds = [(kind, each.shape[1]) for kind, each in found]
     errors = columns.std(0) / math.sqrt(paths)
@@ -86,6 +87,17 @@ def compared(coarse: Outputs, fine: Outputs) -> Gaps | None:
         shown = torch.cat([((each != 0) | (coarse.others[name] != 0)).sum(0) for name, each in fine.others.items()])
         errors[-len(shown) :] += (shown < _FEWEST_SHOWN) / (1 + shown)
     return Gaps(columns.mean(0).abs(), errors, paths, kinds, fine)
+
+
+def _away_from_the_seam(coarse: Outputs, fine: Outputs) -> tuple[Outputs, Outputs]:
+    """Wrap each periodic coordinate around its circular mean. A law on the seam would seem wide, and hide any error."""
+    if fine.widths is None:
+        return coarse, fine
+    widths = fine.widths.nan_to_num(posinf=1)
+    angles = torch.cat([coarse.ys, fine.ys], 1) * (2 * math.pi / widths)
+    centre = torch.atan2(angles.sin().sum(1, True), angles.cos().sum(1, True)) * (widths / (2 * math.pi))
+    turns = [((each.ys - centre) / widths).round() * fine.widths.isfinite() for each in (coarse, fine)]
+    return coarse._replace(ys=coarse.ys - widths * turns[0]), fine._replace(ys=fine.ys - widths * turns[1])
 
 
 def _differences(coarse: Outputs, fine: Outputs) -> Iterator[tuple[str, Tensor]]:

@@ -116,6 +116,9 @@ class Pairs:
         stride = -(-ys[0, 0].numel() // _MOST_COORDINATES)
         found = Outputs.of(ys, stride, others, bool(driver.solver.stepper.traits.runs_while))
         found = found._replace(is_stiff=bool(driver.problem.equation.linear or driver.problem.equation.inertia))
+        if period := driver.problem.equation.period:
+            widths = torch.where(period.is_finite, period.width, math.inf).expand(ys.shape[2:])
+            found = found._replace(widths=widths.flatten()[::stride].cpu().double())
         if (flow := driver.problem.equation.linear) and flow.basis.mixed:
             fields = ys[-1].reshape(-1, *flow.basis.shape)
             relief = fields.std(flow.basis.mixed, keepdim=True).nanmean(0).expand(flow.basis.shape)
