@@ -115,6 +115,11 @@ class DenseOutputs:
     fractions: np.ndarray
     owners: np.ndarray | None = None  # The one path for which each output is wanted.
 
+    @property
+    def crowded(self) -> np.ndarray:
+        """The step of each output that lies later than another output in the same step."""
+        return self.steps[1:][(np.diff(self.steps) == 0) & (np.diff(self.fractions) > 0)]
+
     def part(self, rows: np.ndarray) -> "DenseOutputs":
         return DenseOutputs(self.steps[rows], self.fractions[rows], None if self.owners is None else self.owners[rows])
 

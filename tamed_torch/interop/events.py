@@ -23,6 +23,7 @@ from tamed_torch.solving.wrappers.restarted import Restarted
 from tamed_torch.solving.wrappers.stopped import Stopped
 from tamed_torch.solving.wrappers.weighted import Weighted
 from tamed_torch.support import checks
+from tamed_torch.support.tensors import along_outputs
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def _part(name: Any) -> str:
 
 
 def _from_then_on(has_stopped: Tensor, final: Tensor, values: Tensor) -> Tensor:
-    return torch.where(has_stopped.reshape(*has_stopped.shape, *[1] * (values.ndim - 2)), final, values)
+    return torch.where(along_outputs(has_stopped, values), final, values)
 
 
 def _per_path(name: str, function: Callable[..., Any], t: Tensor, y: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ from tamed_torch.solving.windows import PathWindows
 from tamed_torch.solving.work import Work
 from tamed_torch.support import checks, transforms
 from tamed_torch.support.opaque import opaque
+from tamed_torch.support.tensors import along_outputs
 
 _OfTimeAndState = Callable[[Tensor, Any], Any]
 
@@ -115,8 +116,8 @@ def _solution(request: Request, source: Any, events: Events, first_step: int) ->
         return _handed_on(replace(request, sde=source), bool(events or first_step))
     request.check_options()
     y = widened(checks.state("y0", request.y0))
-    table = PathTimes.of(request.ts, len(y))
-    times = table.merged if table else output_times(request.ts)
+    table = PathTimes.of(ts := as_times(request.ts), len(y))
+    times = table.merged if table else output_times(ts)
     try:
         equation = replace(_equation(request, source, float(times[0])), owner=request.sde)
     except protocol.PromotionError:
@@ -171,7 +172,7 @@ def _padded(found: Solution, is_given: np.ndarray) -> Solution:
     mask = torch.from_numpy(is_given).to(found.ys.device)
 
     def padded(values: Tensor) -> Tensor:
-        return torch.where(mask.reshape(*mask.shape, *[1] * (values.ndim - 2)), values, torch.nan)
+        return torch.where(along_outputs(mask, values), values, torch.nan)
 
     integrals = {name: padded(values) for name, values in found.integrals.items()}
     return replace(found, ys=padded(found.ys), survival=padded(found.survival), integrals=integrals)

@@ -137,6 +137,7 @@ def _open_at_the_seam(solved: Solved) -> str | None:
     forms, grid = problem.equation.forms, problem.grid
     t, duration = problem.at(grid.t0, x0).t, len(solved.log.steps) * grid.dt
     starts = [x0, forms["reset"](t, x0.clone())] if "reset" in forms else [x0]
+    least_open = _CLEARLY_OPEN * forms["stop"](t, x0.clone()).amin(1).abs()
     is_periodic = period.is_finite.expand(x0.shape[1:]).flatten()
     for index in is_periodic.nonzero()[:_FEW_COORDINATES, 0]:
         is_it = (torch.arange(len(is_periodic), device=x0.device) == index).reshape(x0.shape[1:])
@@ -148,9 +149,7 @@ def _open_at_the_seam(solved: Solved) -> str | None:
             gap = torch.stack([(period.wrap(each) - side)[:, is_it][:, 0].abs() for each in starts]).amin(0)
             # This bounds the chance that a Brownian motion with that drift covers the gap in the time of the run.
             exponent = (2 * speed * gap).maximum((gap + speed * duration).relu() ** 2 / (2 * duration) * (speed <= 0))
-            is_open = (own > _CLEARLY_OPEN * forms["stop"](t, x0.clone()).amin(1).abs()) & (
-                other <= _CLEARLY_OPEN * own
-            )
+            is_open = (own > least_open) & (other <= _CLEARLY_OPEN * own)
             if (is_open * (variance > 0) * (-exponent / variance).exp().nan_to_num(0)).mean() > _FEW_GO_ROUND:
                 return (
                     "noise carries paths backward across the periodic seam, where `stop` jumps from positive to not "

@@ -210,6 +210,10 @@ class Point:
         rows = self.diffusion_rows
         return rows.abs() if rows.ndim == self.y.ndim else rows.norm(dim=-1)
 
+    def evaluated(self) -> list[Tensor]:
+        """Return the drift, the noise's size and each follower's value at this point."""
+        return [self.drift, self.noise_size, *(form(self.t, self.y) for form in self.equation.followers)]
+
     @property
     def kl_rate(self) -> Tensor:
         """The rate ½‖g⁻¹(f − h)‖² at which the Kullback–Leibler divergence from the prior grows."""

@@ -18,11 +18,11 @@ from tamed_torch.engines.normals import filler
 from tamed_torch.loop import DenseOutputs, Span
 from tamed_torch.solving.functions import per_path_product
 from tamed_torch.solving.grid import as_column
-from tamed_torch.solving.observers.dense_output import aim_of, chosen
+from tamed_torch.solving.observers.dense_output import aim_of, chosen, on_the_line
 from tamed_torch.solving.observers.observer import Observer
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.stepper import Carry, Interval, Point, Step, Traits
-from tamed_torch.support.tensors import is_plain
+from tamed_torch.support.tensors import along_outputs, is_plain
 
 _MOST_NUMBERS = 1 << 27  # A judgement: beyond so many kept numbers, further passes are the lesser cost.
 
@@ -63,8 +63,7 @@ class Interpolation:
         equation, given, dense, y = problem.equation, problem.noise, span.dense, carry["y"]
         if not dense or equation.linear or equation.inertia or not is_plain(y):
             return None
-        is_later = np.diff(dense.steps) > 0
-        if not (~is_later & (np.diff(dense.fractions) > 0)).any() or (given and given.bridges and given.inside):
+        if not len(dense.crowded) or (given and given.bridges and given.inside):
             return None
         observers = [_AtTheOutput("node length", y.new_ones(len(y)), _length)]
         observers += [each for name in outputs for each in _ends(name, carry[name])]
@@ -76,7 +75,7 @@ class Interpolation:
             observers.append(_AtTheOutput("node root", y.new_ones(len(y)), _root))
             if traits.areas:
                 observers.append(_AtTheOutput("node area", y.new_zeros(len(y), *equation.noise_shape), _area))
-        kept = sum(each.first.numel() for each in observers) * int(is_later.sum())
+        kept = sum(each.first.numel() for each in observers) * np.count_nonzero(np.diff(dense.steps))
         if kept > max(_MOST_NUMBERS, len(dense.steps) * y.numel()):
             return None
         for each in observers:
@@ -104,10 +103,10 @@ class Interpolation:
         found = []
         for name in self.outputs:
             before, after = nodes[f"node start of {name}"], nodes[f"node end of {name}"]
-            fraction = share.reshape(*share.shape, *[1] * (before.ndim - 2))
-            inside = before + fraction * (nodes.get(f"node aim of {name}", after) - before)
+            fraction = along_outputs(share, before)
+            (inside,) = on_the_line(fraction, before, nodes.get(f"node aim of {name}", after))
             if name == "y" and bridge is not None:
-                root = nodes["node root"].detach().reshape(*share.shape, *[1] * len(self.noise_shape))
+                root = along_outputs(nodes["node root"].detach(), bridge)
                 inside = inside + per_path_product(nodes["node diffusion"], root * bridge)
             if name == "y" and self.traits.settled:
                 inside = self.traits.settled(inside, before, after)
@@ -144,7 +143,7 @@ def picked(part: Tensor, slots: np.ndarray, owners: np.ndarray | None) -> Tensor
 
 
 def _put(target: Tensor, rows: Tensor, mask: Tensor, values: Tensor) -> None:
-    mask = mask.index_select(0, rows).reshape(len(rows), -1, *[1] * (target.ndim - 2))
+    mask = along_outputs(mask.index_select(0, rows), target)
     target.index_copy_(0, rows, torch.where(mask, values, target.index_select(0, rows)))
 
 

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from tamed_torch.solving.equation import Equation
-from tamed_torch.solving.grid import Grid, as_times
+from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.problem import Problem
 
 
@@ -24,9 +23,9 @@ class PathTimes:
     origins: np.ndarray
 
     @classmethod
-    def of(cls, ts: Any, paths: int) -> "PathTimes | None":
-        """Check a table of times. Return None if `ts` is no table."""
-        if (times := as_times(ts)).ndim != 2:
+    def of(cls, times: np.ndarray, paths: int) -> "PathTimes | None":
+        """Check a table of times. Return None if all paths share their times."""
+        if times.ndim != 2:
             return None
         if times.shape[1] != paths or not len(times):
             raise ValueError(

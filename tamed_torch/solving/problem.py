@@ -43,7 +43,7 @@ class Problem(NamedTuple):
             return tensor
 
         with Substitution(noted):
-            _ = point.drift, point.noise_size, [form(point.t, point.y) for form in point.equation.followers]
+            point.evaluated()
         return any(seen)
 
     def has_noise(self, *states: Tensor) -> bool:

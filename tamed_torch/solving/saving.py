@@ -68,8 +68,9 @@ def run(
         missing = outputs.read(outcome.kept, missing, execution.runner.name)
         while len(missing):
             assert earlier is not None
-            if (repeats := repeats + len(steps)) - len(steps) < _MANY_PASSES * len(span.steps) <= repeats:
+            if repeats < _MANY_PASSES * len(span.steps) <= repeats + len(steps):
                 logging.getLogger("tamed_torch").warning(_SLOW, _MANY_PASSES)
+            repeats += len(steps)
             (snapshot, generators), again = earlier, range(steps.start, span.keep[missing[-1]] + 1)
             with randomness.replaying(generators, device):
                 repeated = execution.run_again(snapshot, state, outputs.asking(missing, span.unseen(), again))
@@ -84,7 +85,7 @@ class _Collector:
     def __init__(self, start: State, span: Span, interpolation: Interpolation | None) -> None:
         self._wanted = wanted = span.dense or DenseOutputs(span.keep, np.ones(len(span.keep)))
         self._interpolation, self._parts = interpolation, span.kept_parts - len(getattr(interpolation, "observers", ()))
-        self.crowded = wanted.steps[1:][(np.diff(wanted.steps) == 0) & (np.diff(wanted.fractions) > 0)]
+        self.crowded = wanted.crowded
         self._rows: list[np.ndarray] = []
         self._values: list[State] = []
         starts = np.flatnonzero(wanted.steps < span.steps.start)

@@ -76,12 +76,7 @@ class PathWindows:
         )
         with problem.equation.watcher.undone(self._y0.device) as reach:
             for time, y, is_idle in () if reach.iterators else ends:
-                point = problem.at(time, y.detach().clone())
-                for value in (
-                    point.drift,
-                    point.noise_size,
-                    *(form(point.t, point.y) for form in problem.equation.followers),
-                ):
+                for value in problem.at(time, y.detach().clone()).evaluated():
                     is_lost = ~value.reshape(len(y), -1).isfinite().all(1) & y.reshape(len(y), -1).isfinite().all(1)
                     if (is_lost.cpu().numpy() & is_idle).any():
                         return True

@@ -30,6 +30,11 @@ def along_paths(values: Tensor, like: Tensor) -> Tensor:
     return values if like.ndim == 1 else values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def along_outputs(values: Tensor, like: Tensor) -> Tensor:
+    """Return `values`, which is (times, paths), shaped to broadcast against `like`."""
+    return values.reshape(*values.shape, *[1] * (like.ndim - 2))
+
+
 def per_path_sum(x: Tensor, keepdim: bool = True) -> Tensor:
     """Return the sum over all axes but that of the paths."""
     return x if x.ndim == 1 else x.sum(tuple(range(1, x.ndim)), keepdim=keepdim)

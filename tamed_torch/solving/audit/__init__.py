@@ -88,8 +88,7 @@ def _is_pure(driver: Driver, x0: Tensor, reach: Reach, draws: list[Tensor]) -> b
     """Judge the functions by trial calls, since a short or eager run has not. Random ones would blur a comparison."""
 
     def call() -> None:
-        point = driver.problem.at(driver.problem.grid.t0, x0.detach().clone())
-        _ = point.drift, point.noise_size, [form(point.t, point.y) for form in point.equation.followers]
+        driver.problem.at(driver.problem.grid.t0, x0.detach().clone()).evaluated()
 
     try:
         with torch.no_grad():

@@ -69,9 +69,7 @@ def _only_in_switches(driver: Driver, ends: list[tuple[float, Tensor]]) -> str |
     if not weights:
         return None
     with Switches() as switches:
-        points = [driver.problem.at(time, x.clone()) for time, x in ends]
-        values = [each for point in points for each in (point.drift, point.noise_size)]
-        values += [form(p.t, p.y) for p in points for form in p.equation.followers]
+        values = [each for time, x in ends for each in driver.problem.at(time, x.clone()).evaluated()]
     tensors = [x for x, _ in weights.values()]
     found = zip(weights.values(), reached(switches.inputs, tensors), reached(values, tensors), strict=True)
     names = [f"`{name}`" for (_, name), switched, is_used in found if switched and not is_used]

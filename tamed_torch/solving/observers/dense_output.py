@@ -29,7 +29,7 @@ def dense_value(start: Point, carry: Carry, interval: Interval, step: Step, part
     """Return a part at θ: y + θ(y′ − y) + g·(the Brownian bridge at θ) for the state, and a line for any other."""
     if part == "y" and step.inside:
         return step.inside()
-    (line,) = _line(interval.node.output_fraction, carry[part], aim_of(step, part))
+    (line,) = on_the_line(interval.node.output_fraction, carry[part], aim_of(step, part))
     bridge = interval.node.bridge if part == "y" else None
     return line if bridge is None else line + start.diffusion_increment(interval.root * bridge)
 
@@ -40,7 +40,7 @@ def aim_of(step: Step, part: str) -> Tensor:
 
 
 @recorded_once
-def _line(fraction: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor]:
+def on_the_line(fraction: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor]:
     return (before + fraction * (after - before),)
 
 

@@ -58,12 +58,15 @@ def _losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[s
 
 def moves_by_roundings(point: Point, dt: float) -> bool:
     """Tell whether a step moves some coordinate of most paths, with no noise to carry it, by a few spacings only."""
-    size, move = point.y.abs(), dt * point.drift.abs()
-    spacing = size.nextafter(size.new_full((), math.inf)) - size
+    spacing, move = _spacing(point.y.abs()), dt * point.drift.abs()
     is_small = (
         (move > 0) & (move < _SMALL_MOVE * spacing) & (math.sqrt(dt) * point.noise_size < _CARRYING_NOISE * spacing)
     )
-    return point.y.dtype != torch.float64 and bool((2 * is_small.sum(0) > len(size)).any())
+    return point.y.dtype != torch.float64 and bool((2 * is_small.sum(0) > len(move)).any())
+
+
+def _spacing(size: Tensor) -> Tensor:
+    return size.nextafter(size.new_full((), math.inf)) - size
 
 
 def _lost_times(problem: Problem, first: float, last: float, x: Tensor) -> Iterator[str]:
@@ -87,8 +90,7 @@ def _changes_within(gap: float, problem: Problem, first: float, last: float, x: 
         with problem.equation.watcher.undone(x.device) as reach:
             if reach.iterators:
                 raise LookupError  # It cannot be asked, so it may change.
-            point = problem.at(time, x.clone())
-            values = [point.drift, point.noise_size, *(form(point.t, point.y) for form in problem.equation.followers)]
+            values = problem.at(time, x.clone()).evaluated()
             return torch.cat([each.reshape(len(x), -1) for each in values], 1).nan_to_num(0, 0, 0)
 
     changes, sizes = x.new_zeros(()), x.new_zeros(())
@@ -107,7 +109,7 @@ def _lost_terms(start: Point, end: Point, dt: float, steps: int) -> dict[str, Te
     A term must be small at both ends of the run, since any velocity is small while it passes through 0.
     """
     x, size = end.y, end.y.abs().minimum(start.y.abs())
-    spacing, noise_sd = size.nextafter(size.new_full((), math.inf)) - size, math.sqrt(dt) * end.noise_size
+    spacing, noise_sd = _spacing(size), math.sqrt(dt) * end.noise_size
     if not (noise_sd < _SMALL_NOISE * spacing).any():
         return {}
     least, most = torch.stack([math.sqrt(dt) * start.noise_size, noise_sd]).aminmax(dim=0)
