@@ -13,6 +13,7 @@ from experiments.benchmarks import answers, steppers
 from experiments.benchmarks.timing import best_of, ratio, seconds, with_empty_caches
 from experiments.benchmarks.workloads import GUARDED, SIGMA
 from tamed_torch import plots
+from tamed_torch import sde as sde_module
 
 _START, _END = 5.0, 2.0
 _STEPS, _FINEST = [2.0**-k for k in range(3, 9)], 2.0**-11
@@ -50,8 +51,18 @@ def costs(options):
     times = best_of({library: partial(library.sdeint, sde, y0, ts) for library in (tt, torchsde)}, patience=12)
     yield "Lorenz, both defaults", f"{times[tt] * 1e3:.0f} ms; {times[torchsde] / times[tt]:.0f}× torchsde"
     for work in GUARDED:
-        runs = (steppers.ours(work, *work.inputs(options.device), check=check) for check in (True, False))
-        yield work.name, f"the checks add {ratio(*runs) - 1:.1%} to a repeated call"
+        checked, unchecked = (steppers.ours(work, *work.inputs(options.device), check=check) for check in (True, False))
+        step, every = ratio(checked, partial(_without_the_audit, checked)) - 1, ratio(checked, unchecked) - 1
+        yield work.name, f"the step's check adds {step:.1%} to a repeated call, and all checks add {every:.1%}"
+
+
+def _without_the_audit(run):
+    """Run with the checks for lost paths, taming and rounding, but without that of the step. No option does this."""
+    audit, sde_module.audit = sde_module.audit, lambda *_: None
+    try:
+        run()
+    finally:
+        sde_module.audit = audit
 
 
 def audits(options):

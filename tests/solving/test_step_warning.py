@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import tamed_torch as tt
+from tamed_torch.engines import recording
 from tamed_torch.solving.audit import schedule, step_error
 from tests.equations import simple
 from tests.helpers import assert_mean, cubic
@@ -115,6 +116,17 @@ def test_one_path_is_enough():
 def test_a_field_of_few_paths_is_checked():
     with pytest.warns(tt.StepWarning, match="variance"):
         SDE(lambda x: -20 * x, 1.0, 0.01, alpha=0)(torch.zeros(1, 100, 100), 30, seed=0)
+
+
+def test_the_many_runs_of_one_check_share_a_recording(monkeypatch, checks):
+    def recordings(check):
+        made, record = [], recording.record
+        with monkeypatch.context() as patch:
+            patch.setattr(recording, "record", lambda *arguments: made.append(1) or record(*arguments))
+            tt.TamedEulerSDE(cubic, 1.0, 0.01, taming="adaptive", check=check)(torch.zeros(1, 128, 128), 500)
+        return len(made)
+
+    assert recordings(True) - recordings(False) == len(checks) == 1
 
 
 def test_a_drift_with_something_for_each_path_is_checked():

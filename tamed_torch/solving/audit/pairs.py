@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,8 @@ class Pairs:
     driver: Driver
     stretch: Stretch
     readout: Readout
+    # The runs' recordings are remembered by these, and so do not replace the one that the user's next call will want.
+    _owners: defaultdict[object, torch.nn.Module] = field(default_factory=lambda: defaultdict(torch.nn.Module))
 
     def run(self, engine: str, paths: int, steps: int, halvings: int, seed: int) -> tuple[Outputs, Outputs]:
         """Return the coarse and the fine outputs of so many paths, over the first `steps` of the stretch."""
@@ -98,8 +101,8 @@ class Pairs:
 
     def _driver(self, engine: str, changed: Callable[[Loop, Tensor, Span], Loop] = lambda loop, *_: loop) -> Driver:
         def run_loop(loop: Loop, state: State, span: Span) -> Outcome:
-            # Without an owner, the recording does not replace the one that the user's next call will want.
-            loop = replace(changed(loop, state[0], span), owner=None, is_tried=True)
+            loop = changed(loop, state[0], span)
+            loop = replace(loop, owner=self._owners[len(loop.feeds)], is_tried=True)
             return choose(loop, state, span, engine, repeats=True).run(state, span)
 
         equation, solver = self.driver.problem.equation, self.driver.solver._replace(observers=())
