@@ -7,6 +7,7 @@ import sys
 from torch import Tensor
 
 from tamed_torch.compiler.frontend.recorder import RecordingError
+from tamed_torch.compiler.frontend.weights import LargeWeightsError
 from tamed_torch.engines.eager import Eager
 from tamed_torch.engines.fused import Fused, Traced
 from tamed_torch.engines.graphs import graphed
@@ -58,7 +59,7 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, waits: bool, state: Sta
         return eager_engine(loop, objection)
     left_to_torch = loop
     try:
-        tape = record_step(loop, state, span)
+        tape = record_step(loop, state, span, weighs=engine == "auto" and state[0].is_cpu and not repeats)
         if state[0].is_cuda:
             left_to_torch = graphed(loop, tape, sys.maxsize if repeats else len(span.steps))
         if loop.advice and loop.advice[0] == "eager" and engine == "auto":
@@ -76,6 +77,8 @@ def _choose_once(loop: Loop, engine: str, repeats: bool, waits: bool, state: Sta
             return eager_engine(left_to_torch, _too_long(seconds, span))
         lanes = "within each path" if within else "across the paths"
         return Fused(traced, state, span, f"the step compiles, with lanes {lanes}, and the run repays it")
+    except LargeWeightsError as error:
+        return eager_engine(loop, str(error))
     except FusionError as error:
         kind, failure = type(error), str(error)
         if kind is HiddenStateError and span.backward:  # The step is no longer the one that ran forward.

@@ -53,11 +53,12 @@ class _LastRecording(NamedTuple):
 _last_recordings = ByIdentity()
 
 
-def record_step(loop: Loop, state: State, span: Span, earlier: Tape | None = None) -> Tape:
+def record_step(loop: Loop, state: State, span: Span, earlier: Tape | None = None, weighs: bool = False) -> Tape:
     """Return the tape of the loop's step, or raise `FusionError` if the step cannot have one.
 
     A step that is new is recorded twice, and the tapes are compared. That reveals state which is kept where `effects`
     cannot look, as in a C extension. `earlier` is a tape of this very step, which is returned if it still holds.
+    With `weighs`, the recording of a large network ends early, in `LargeWeightsError`.
     """
     steps = (span.steps[-1:] if span.backward else span.steps[:2]) or range(span.steps.start, span.steps.start + 1)
     like = state[0]
@@ -104,7 +105,7 @@ def record_step(loop: Loop, state: State, span: Span, earlier: Tape | None = Non
 
     def recorded(parts: Sequence[torch.Tensor], row: int) -> Recording:
         inputs = arguments.pack({"state": parts, "normals": normals, "feeds": [feed[row] for feed in feeds], **fields})
-        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline, not span.backward)
+        return record(step, inputs, {*shared_feeds, *shared_fields}, timeline, not span.backward, weighs)
 
     recording = recorded(state, 0)
     tape, summary = recording.tape, _Summary.of(recording.tape)

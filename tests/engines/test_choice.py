@@ -147,6 +147,21 @@ def test_auto_leaves_short_runs_and_big_networks_to_torch():
     assert SDE(cubic).explain(torch.zeros(4, 2), 100).startswith("fused")
 
 
+@pytest.mark.parametrize("kind", ["linear", "convolution"])
+def test_auto_gives_up_a_large_network_before_it_has_recorded_a_step(kind, monkeypatch):
+    layers = [nn.Linear(512, 512) if kind == "linear" else nn.Conv1d(256, 256, 3, padding=1) for _ in range(8)]
+    x0, lowered = torch.zeros(2, 512) if kind == "linear" else torch.zeros(2, 256, 4), []
+    monkeypatch.setattr(fused, "lower", lambda *arguments: lowered.append(arguments))
+    assert "BLAS" in SDE(nn.Sequential(*layers), taming="adaptive").explain(x0, 100)
+    assert not lowered
+
+
+def test_a_large_table_or_narrow_data_is_no_reason_to_give_up():
+    table, data = torch.randn(2000, 1000), torch.randn(300_000, 4)
+    assert SDE(lambda x: table[:, 0][x.abs().long().clamp(max=9)] - x).explain(torch.zeros(64, 1), 100)[:5] == "fused"
+    assert SDE(lambda x: -(x @ data.T).sigmoid() @ data).explain(torch.zeros(16, 4), 100)[:5] == "fused"
+
+
 def test_a_wrong_kernel_is_caught_on_first_use(backend, monkeypatch):
     monkeypatch.setitem(render._FORMS, "atan", "tt_tanh({})")
     monkeypatch.setattr(fused, "_structures", type(fused._structures)())

@@ -17,6 +17,7 @@ from tamed_torch.compiler.frontend.exits import BRANCHES, ExitGuard
 from tamed_torch.compiler.frontend.rewrites import rewrite_for
 from tamed_torch.compiler.frontend.tape import Call, Indices, OpInfo, Ref, Tape, replayed, result_of, signature
 from tamed_torch.compiler.frontend.trace_cache import DIFFERENTIATING, TraceCache
+from tamed_torch.compiler.frontend.weights import WeightCount
 from tamed_torch.support import torch_internals
 from tamed_torch.support.errors import FusionError
 from tamed_torch.support.precision import WithoutAutocastCache, exact_products
@@ -48,23 +49,23 @@ class Recording(NamedTuple):
 
 def record(
     step: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], shared: Container[int] = (),
-    timeline: Timeline | None = None, is_cached: bool = True,
+    timeline: Timeline | None = None, is_cached: bool = True, weighs: bool = False,
 ) -> Recording:  # fmt: skip
     """Run `step(*inputs)` and return its recording.
 
     The first axis of the first input holds the paths. `shared` lists the positions of the inputs that are the same for
     all paths, such as the time, and `timeline` gives their values in other steps. Unless `is_cached`, the tape gets no
-    trace cache.
+    trace cache. With `weighs`, a large network raises `LargeWeightsError`.
     """
     with torch.inference_mode(False), torch.no_grad(), WithoutAutocastCache():
         # The inputs are copied, because the step may also capture the very tensors that it is called on.
         inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        recorder = Recorder(inputs, shared, timeline, is_cached)
+        recorder = Recorder(inputs, shared, timeline, is_cached, weighs)
         try:
             with _ONE_AT_A_TIME, _layers_decomposed(), exact_products(), ExitGuard(recorder), recorder:
                 results = list(step(*inputs))
         except RecordAgainError:
-            return record(step, inputs, shared, timeline, is_cached)
+            return record(step, inputs, shared, timeline, is_cached, weighs)
         except FusionError:
             raise
         except Exception as error:
@@ -107,13 +108,13 @@ class Recorder(torch_internals.DispatchMode):
     can_start_again = True
 
     def __init__(
-        self, inputs: Sequence[Tensor], shared: Container[int], timeline: Timeline | None, is_cached: bool
+        self, inputs: Sequence[Tensor], shared: Container[int], timeline: Timeline | None, is_cached: bool, weighs: bool
     ) -> None:
         super().__init__()
         self._refusals: list[str] = []  # The user's code may swallow the exception.
         self.refuse = functools.partial(_refuse, self._refusals)
         self._aliases = aliases = Aliases(len(inputs[0]) if inputs[0].ndim else 1, self.refuse)
-        self._timeline = timeline
+        self._timeline, self._weights = timeline, WeightCount() if weighs else None
         self._assumptions: list[Ref] = []
         self._rewriting: list[Any] = []
         self._trace_cache, self._depth, self._work = TraceCache(inputs, self.varies), 0, 0
@@ -237,6 +238,8 @@ class Recorder(torch_internals.DispatchMode):
             memories = [self._aliases.memory(tensor, outside=not fresh) for tensor in tensors]
             varies = max([each.varies for each in memories if info.name not in _SHAPE_ONLY], default=Varies.NEVER)
             self._refuse_if_unsupported(info, args, varies)
+            if self._weights and varies == Varies.BY_PATH:
+                self._weights.note(info.name, args, memories)
             self._work += 1
             self._trace_cache.is_complete &= bool(self._depth) and not info.reshapes_in_place
             if varies and (rewritten := self._rewritten(func, args, kwargs)) is not None:
