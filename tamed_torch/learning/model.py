@@ -18,6 +18,7 @@ from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving.functions import energy_and_gradient, noise_shape, same_shape, takes_time
 from tamed_torch.solving.taming import ADAPTIVE
 from tamed_torch.support import checks
+from tamed_torch.support.capture import Substitution
 from tamed_torch.support.precision import has_float64, in_float64
 from tamed_torch.support.tensors import along_paths
 
@@ -180,8 +181,12 @@ class StandardModel(nn.Module):
             times = torch.zeros_like(times) if t is None else t.squeeze(-1)
             times = self.units.get("origin", 0.0) + self.units["time_unit"] * in_float64(times)
             if self.rounds_times(dtype):
-                with contextlib.suppress(RuntimeError):  # A formula takes a wider time, but a layer of weights refuses.
+                try:
                     return call(name, module, times, x.to(dtype)).to(z.dtype)
+                except RuntimeError:  # A formula takes a wider time, but a layer of weights must be widened too.
+                    with Substitution(lambda each: each.double() if each.dtype == dtype else each):
+                        value = call(name, module, times, x.double())
+                    return value.to(z.dtype)
             times = times.to(x.device, dtype)
         return call(name, module, times, x.to(dtype)).to(z.dtype)
 

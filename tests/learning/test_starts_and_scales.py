@@ -82,6 +82,25 @@ def test_a_forced_formula_passes_its_checks_in_unix_time():
     assert abs(drift.constants[1] - 3) < 4 * model.stderr["drift.constants"][1] < 1
 
 
+def test_a_float32_network_learns_the_same_in_unix_time():
+    class Seasonal(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 1))
+
+        def forward(self, t, x):
+            phase = torch.stack([(frequency * t).sin(), (frequency * t).cos()]).expand(len(x), 2)
+            return 0.05 * self.layers(torch.cat([x, phase], 1))
+
+    t, frequency, sigmas = 10.0 * np.arange(500), 2 * math.pi / 200, []
+    x = autoregression(math.exp(-0.2), np.full(499, 0.3)) + 3 * np.sin(frequency * t)
+    for origin in (0, 1.7e9):  # The second is a whole number of periods, where float32 times are 128 apart.
+        torch.manual_seed(0)
+        with warnings.catch_warnings(action="ignore", category=tt.FitWarning):
+            sigmas.append(tt.fit(x, times=origin + t, drift=Seasonal(), seed=0, steps=100, loss="likelihood").sigma)
+    torch.testing.assert_close(*sigmas, rtol=0.02, atol=0)
+
+
 def test_an_autocorrelation_is_never_below_minus_one():
     series = torch.zeros(40, 1, 1)
     series[10:20], series[20:30] = 1, -1
