@@ -142,6 +142,11 @@ class TamedEulerSDE(Coefficients):
         self._noise_type = noise_type and checks.choice("noise_type", noise_type, NOISE_TYPES)
         self._validate()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "beta" and type(self) is TamedEulerSDE and isinstance(self.drift, NegativeGradient):
+            warn("setting `beta` does not change the temperature; set `sigma` to (2 / beta) ** 0.5", UserWarning)
+        super().__setattr__(name, value)
+
     @property
     def scheme(self) -> str | None:
         """The scheme that was chosen. Otherwise it is "euler" under a fixed taming, and None under "adaptive"."""

@@ -161,6 +161,14 @@ def test_langevin_has_the_tempered_law(engine):
         assert_mean(sde(torch.zeros(20_000, 2), 300) ** 2, 0.25 / (1 - 0.01))
 
 
+def test_setting_beta_warns_and_the_advice_changes_the_temperature():
+    sde = SDE.langevin(lambda x: 0.5 * (x * x).sum(1), 0.05, taming="adaptive")
+    with pytest.warns(UserWarning, match="set `sigma`"):
+        sde.beta = 4.0
+    sde.sigma = (2 / sde.beta) ** 0.5
+    assert_mean(sde(torch.zeros(20_000, 2), 200) ** 2, 0.25)
+
+
 def test_langevin_samples_german_credit(posteriors):
     energy, dim, _ = posteriors.build("german_credit", torch.float32)
     reference = {
