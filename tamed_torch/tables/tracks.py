@@ -185,6 +185,8 @@ def sort_by_time(
     if is_disordered.any():
         row = int(taken(np.arange(len(times)))[is_disordered.argmax() + 1])
         remedy = "sort the rows, name the column that tells runs apart with --track, or choose another --time, or none"
+        if abs(times[row]) >= 2**53:
+            remedy = "with so many digits, near times are rounded to one number, so subtract the first time from all"
         raise table.cell_error(name, row, f"repeats a time or is out of order; {remedy}")
     if runs.codes is None and falls != bool(backwards):
         rows, ordered = taken(np.arange(len(times)))[::-1], ordered[::-1]

@@ -125,6 +125,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, option
         (CLEAN + "2024-01-16,1\n", "line 5: it has 2 cells"),
         (CLEAN + "Total,1,2\n", "line 5"),
         (CLEAN + "2024-01-15,1,2\n", "line 5.*repeats a time"),
+        ("time,x\n" + "".join(f"{17 * 10**17 + 100 * n},{n % 3}\n" for n in range(9)), "subtract the first time"),
         (CLEAN.replace("01-13", "02-30"), "not a valid date"),
         (CLEAN.replace("flow", "höhe"), "two columns"),
         ("t,x,site\n1,2,north\n2,3,south\n", "'site': 'north'.*--columns"),
