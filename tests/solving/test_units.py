@@ -201,6 +201,20 @@ def test_times_that_float32_cannot_tell_apart_bring_a_warning_if_they_matter():
     assert solved(lambda t, y: -y * (t / 1.7e9)) == pytest.approx(math.exp(-2), rel=1e-3)
 
 
+@pytest.mark.parametrize("span", [30, 60, 500, 50_000])
+@pytest.mark.parametrize("kind", ["wave", "table", "pulse"])
+def test_a_rounded_time_is_found_in_a_run_of_any_length(kind, span):
+    knots = 1.7e9 + torch.arange(31, dtype=torch.float64)
+    force = {
+        "wave": lambda t: (2 * math.pi * t / 600).cos(),
+        "table": lambda t: torch.searchsorted(knots, t, right=True).to(t.dtype),
+        "pulse": lambda t: ((t - 1.7e9 - 20).abs() < 5).to(t.dtype),
+    }[kind]
+    sde = simple(lambda t, y: force(t) + 0 * y, constant(0.0))
+    with pytest.warns(tt.TamingWarning, match="count the time from a nearer origin"):
+        tt.sdeint(sde, torch.zeros(1, 1), [1.7e9, 1.7e9 + span], method="euler", dt=1.0)
+
+
 def duffing(t, y):
     x, v = y.unbind(1)
     return torch.stack([v, t.cos() - v * (1 + x * x) - x**3], 1)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from tamed_torch.solving.equation import Point
 from tamed_torch.solving.observers.observer import Observer, RunLog
+from tamed_torch.solving.observers.rounded_time import lost_times
 from tamed_torch.solving.problem import Problem
 from tamed_torch.support.errors import TamingWarning
 from tamed_torch.support.tensors import is_plain
@@ -20,8 +20,6 @@ _MOST_MISSED = 0.1  # A judgement: the share of the drift's way, or of the noise
 # than `_MOST_MISSED`. A noise over the third rounds the drift up or down at random, which keeps its mean. A spread of
 # the fourth would put one path in twenty on a neighbouring number.
 _SMALL_MOVE, _SMALL_NOISE, _CARRYING_NOISE, _VISIBLE_SPREAD = 5, 0.9, 0.4, 0.25
-_MOST_CHANGE = 0.01  # A judgement: by this share a coefficient may change between neighbouring float32 times.
-_SHARES_OF_THE_RUN = (0.2360, 0.5772, 0.8415)  # These avoid round numbers, at which a periodic force might vanish.
 
 
 class RoundingCheck(Observer):
@@ -37,7 +35,7 @@ def _losses(problem: Problem, steps: range, x0: Tensor, x: Tensor) -> Iterator[s
     grid = problem.grid
     first, last = grid.time_of(steps[0]), grid.time_of(steps[-1])
     if problem.equation.timed:
-        yield from _lost_times(problem, first, last, x)
+        yield from lost_times(problem, first, last, x)
     if len(steps) < _FEWEST_STEPS:
         return
     sigma = problem.equation.constant
@@ -67,40 +65,6 @@ def moves_by_roundings(point: Point, dt: float) -> bool:
 
 def _spacing(size: Tensor) -> Tensor:
     return size.nextafter(size.new_full((), math.inf)) - size
-
-
-def _lost_times(problem: Problem, first: float, last: float, x: Tensor) -> Iterator[str]:
-    gap, narrow = float(np.spacing(np.float32(max(abs(first), abs(last))))), problem.equation.narrow
-    cause, remedy = f"t is {x.dtype}", "Use float64"
-    if narrow and narrow.rounds_time:
-        gap *= torch.finfo(narrow.dtype).eps / torch.finfo(x.dtype).eps
-        cause = f"the SDE fails on a {x.dtype} time, so t is {narrow.dtype}"
-        remedy = "Convert t only where it joins the state, with t.to(y.dtype)"
-    if gap > problem.grid.dt and _changes_within(gap, problem, first, last, x):
-        yield (
-            f"{cause}, which near {last:.6g} holds only times {gap:.3g} apart, between which the SDE changes. "
-            f"{remedy}, or count the time from a nearer origin"
-        )
-
-
-def _changes_within(gap: float, problem: Problem, first: float, last: float, x: Tensor) -> bool:
-    """Tell whether the SDE changes within `gap`, both before and after a time, so that one switch does not count."""
-
-    def coefficients(time: float) -> Tensor:
-        with problem.equation.watcher.undone(x.device) as reach:
-            if reach.iterators:
-                raise LookupError  # It cannot be asked, so it may change.
-            values = problem.at(time, x.clone()).evaluated()
-            return torch.cat([each.reshape(len(x), -1) for each in values], 1).nan_to_num(0, 0, 0)
-
-    changes, sizes = x.new_zeros(()), x.new_zeros(())
-    for time in (first + share * (last - first) for share in _SHARES_OF_THE_RUN):
-        try:
-            values = torch.stack([coefficients(time + shift) for shift in (-gap, 0, gap)])
-        except (LookupError, ValueError):  # A table of the run's times, and one gap leads out of it.
-            return True
-        changes, sizes = changes + values.diff(dim=0).abs().sum(1).amin(0), sizes + values.abs().sum(1).median(0).values
-    return bool((changes > _MOST_CHANGE * sizes).any())
 
 
 def _lost_terms(start: Point, end: Point, dt: float, steps: int) -> dict[str, Tensor]:
