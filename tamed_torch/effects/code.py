@@ -13,6 +13,7 @@ OUTPUT_NAMES = frozenset(["print", "write", "writerow", "debug", "info", "warnin
 _NUMERICAL_MODULES = ("torch", "th", "math", "np", "numpy", "xp")
 _ATTRIBUTE_LOADS = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"}
 _ITEM_STORES = ("STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR")
+_NAMED_STORES = re.compile("(STORE|DELETE)_(ATTR|GLOBAL|DEREF)")
 # An instruction whose name starts in one of these ways is taken to make a new object.
 _CONSTRUCTIONS = ("CALL", "BUILD_", "UNARY_", "BINARY_OP", "COMPARE_OP", "LOAD_CONST", "LOAD_SMALL_INT")
 # These are the names of torch's in-place methods, and of the usual ways to change a container or a random generator.
@@ -23,7 +24,7 @@ _MUTATORS = re.compile(
 
 
 class Mentions(NamedTuple):
-    """The names that some code uses, and two facts about how it uses them."""
+    """The names that some code uses, and some facts about how it uses them."""
 
     attributes: frozenset[str]  # These are the attributes that the code reads.
     strings: frozenset[str]  # The code may pass these constants to `getattr`.
@@ -31,6 +32,7 @@ class Mentions(NamedTuple):
     imports: tuple[str, ...]
     logs: bool  # The code uses an attribute `log` that is not a logarithm.
     stores_items: bool
+    stored: frozenset[str]  # These are the attributes, globals and closure variables that the code sets or deletes.
 
 
 @cached
@@ -46,6 +48,7 @@ def mentions(code: CodeType) -> Mentions:
         tuple({step.argval for step in steps if step.opname == "IMPORT_NAME"}),
         any(map(_is_logging, steps, steps[1:], steps[2:])),
         any(step.opname in _ITEM_STORES for step in steps),
+        frozenset(step.argval for step in steps if _NAMED_STORES.fullmatch(step.opname)),
     )
 
 
@@ -56,7 +59,13 @@ def may_have_effect(code: CodeType) -> bool:
     The answer is a guess, which serves only where comparing snapshots is impossible or would cost too much.
     """
     found = mentions(code)
-    return found.logs or bool(OUTPUT_NAMES & {*found.attributes, *found.globals}) or any(map(_writes, _nested(code)))
+    return found.logs or bool(OUTPUT_NAMES & {*found.attributes, *found.globals}) or may_write(code)
+
+
+@cached
+def may_write(code: CodeType) -> bool:
+    """Return whether any branch of the code appears to write to an object that it did not make."""
+    return any(map(_writes, _nested(code)))
 
 
 def _writes(code: CodeType) -> bool:

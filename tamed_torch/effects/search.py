@@ -41,12 +41,14 @@ class Search:
         self.iterators: list[str] = []
         self.foreign: set[str] = set()  # These are the labels in `iterators` that stand for foreign code.
         self.backward_hooks: list[dict[int, Any]] = []
-        self.has_lazy_modules = self.has_memos = self.is_per_thread = False
+        self.has_lazy_modules = self.has_memos = self.is_per_thread = self.has_hooks = False
+        self.opaque_spaces: dict[int, Namespace] = {}  # By their ids, those that trusted code may use as it likes.
 
         # These describe the code that has been read.
         self.functions: list[tuple[CodeType, str]] = []
         self.names = set(_IMPLICIT_NAMES)
         self.strings: set[str] = set()
+        self.stored_names: set[str] = set()
         self.reflective_packages: set[str] = set()  # Their code computes the names of attributes, as for `getattr`.
         self.stores_items = self.logs = False
 
@@ -81,6 +83,7 @@ class Search:
     def follow(self, kind: type, space: Namespace) -> None:
         """Search those attributes of an instance of `kind` that some code may use."""
         if opaque_bases(kind):
+            self.opaque_spaces[id(space)] = space
             self.add_entries(space, space.keys() - _MODULE_BOOKKEEPING)
         elif (package := origin(kind.__module__)) and not issubclass(kind, nn.Module):
             self.namespaces.append((space, self.mentioned))

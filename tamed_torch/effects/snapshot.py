@@ -9,6 +9,7 @@ from typing import Any
 
 from tamed_torch.effects.contents import MemoWatch, VersionWatch
 from tamed_torch.effects.reach import Reach
+from tamed_torch.effects.threads import Threads, concerning, warn_of_doubtful_undoing
 from tamed_torch.effects.watches import Effect, ReferenceWatch, Watch
 from tamed_torch.support import torch_internals
 
@@ -66,6 +67,7 @@ class Snapshot:
 
     def __init__(self, reach: Reach, references: References, contents: list[Watch]) -> None:
         self.reach, self.references, self.contents = reach, references, contents
+        self._threads = Threads()
 
     def effects(self) -> list[Effect]:
         """Return the changes since the snapshot was taken."""
@@ -78,14 +80,14 @@ class Snapshot:
 
     def restore(self) -> list[Effect]:
         """Undo the changes since the snapshot was taken, and return those that could not be undone."""
-        return _restore(self._changed())
+        return _restore(self._to_undo())
 
     def take_back(self) -> list[Effect]:
         """Restore the state after an optimised run, and return the changes that could not be undone.
 
         Memos that have changed are emptied, since what an optimised run has cached may lack its graph.
         """
-        changed = self._changed()
+        changed = self._to_undo()
         for memo in (watch for watch in changed if isinstance(watch, MemoWatch)):
             memo.target.cache_clear()
         return _restore([watch for watch in changed if not isinstance(watch, MemoWatch)])
@@ -98,19 +100,28 @@ class Snapshot:
         are, since autograd takes a change to them for an error.
         """
         present = self
-        if changed := self._changed():
+        if changed := self._changed(with_inputs=True):
             with without_modes():
                 references = References([watch.renewed() for watch in self.references.watches])
                 present = Snapshot(self.reach, references, [watch.renewed() for watch in self.contents])
         try:
             yield _restore([x for x in changed if not (isinstance(x, VersionWatch) and x.target.requires_grad)])
         finally:
-            present.restore()
+            _restore(present._changed(with_inputs=bool(changed)))
 
-    def _changed(self) -> list[Watch]:
+    def _to_undo(self) -> list[Watch]:
+        if (changed := self._changed()) and self._threads.may_have_interfered():
+            warn_of_doubtful_undoing(changed, self.reach)
+        return changed
+
+    def _changed(self, with_inputs: bool = False) -> list[Watch]:
+        """Return the changed watches, without what other threads have changed unless that is among the inputs."""
         watches = self.contents if self.references.are_unchanged() else [*self.references.watches, *self.contents]
         with without_modes():
-            return [watch for watch in watches if not watch.is_unchanged()]
+            changed = [watch for watch in watches if not watch.is_unchanged()]
+        if changed and self._threads.may_have_interfered():
+            return list(concerning(changed, self.reach, with_inputs))
+        return changed
 
 
 def without_modes() -> contextlib.AbstractContextManager[object]:

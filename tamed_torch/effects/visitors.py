@@ -71,6 +71,7 @@ def _read_function(search: Search, function: types.FunctionType, label: str) -> 
     if not (_REFLECTION.isdisjoint(found.attributes) and _REFLECTION.isdisjoint(found.globals)):
         search.reflective_packages.add(origin(space.get("__name__")))
     search.strings |= found.strings
+    search.stored_names |= found.stored
     search.logs |= found.logs
     search.stores_items |= found.stores_items
     search.references += [watches.DictWatch(vars(function)), watches.DescriptorWatch(function, keys=_CODE)]
@@ -211,6 +212,7 @@ def add_hooks(search: Search, tables: list[dict[int, Any]]) -> None:
     for hooks in tables:
         search.references.append(watches.DictWatch(hooks, "its hooks"))
         search.add(hooks.values(), "a hook")
+        search.has_hooks |= bool(hooks)
 
 
 def _script_module(search: Search, module: Any, label: str) -> None:

@@ -102,7 +102,7 @@ class ReferenceWatch(Watch):
         return all(map(operator.is_, map(self.get, self.saved), self.saved.values()))
 
     def restore(self) -> bool:
-        for key, old, _ in self._differences():
+        for key, old, _ in self.differences():
             self.put(key, old)
         if not self.is_unchanged():  # Only the order differs, which matters for hooks.
             for key, value in self.saved.items():
@@ -111,14 +111,14 @@ class ReferenceWatch(Watch):
         return True
 
     def effects(self) -> Iterator[Effect]:
-        for key, old, new in self._differences():
+        for key, old, new in self.differences():
             text = f"changes `{self.label or getattr(key, '__name__', key)}`"
             if old is ABSENT or new is ABSENT:
                 yield Effect(text, is_vital=any(each.requires_grad for each in tensors_in([new])))
             else:
                 yield Effect(text, Slot(self, key), any(each.is_floating_point() for each in tensors_in([new])))
 
-    def _differences(self) -> list[tuple[Any, Any, Any]]:
+    def differences(self) -> list[tuple[Any, Any, Any]]:
         """Return the key, the saved object and the present object of each slot that has changed."""
         saved, now = (dict(enumerate(each)) if type(each) is list else each for each in (self.saved, self.read()))
         slots = ((key, saved.get(key, ABSENT), now.get(key, ABSENT)) for key in saved | now)
