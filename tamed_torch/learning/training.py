@@ -65,8 +65,8 @@ class Fitter:
         self.objective = Objective(model, modes_to_match(data.units, model), substeps=1, seed=seed)
         self.is_formula = is_small(drift)
         self._rate = 0.05 if self.is_formula else 0.01  # A few parameters may have far to go, so they take long steps.
-        # The user's own network may have weights that are meant to stay as they are.
-        is_default = isinstance(model.network, ConfiningDrift) and not self._is_own
+        # The user's own instance may have weights that are meant to stay as they are.
+        is_default = type(model.network) is ConfiningDrift and all(x.requires_grad for x in model.network.parameters())
         self._layer = LastLayer(model.network) if is_default else None  # type: ignore[arg-type]
         self._transitions = data.batches(BATCH_SIZE, seed)
         self.batches = data.windows(BATCH_SIZE, seed) if asked.measurement_noise else self._transitions
@@ -143,7 +143,9 @@ class Fitter:
     def _fit_the_default_drift(self, layer: LastLayer) -> None:
         """Refine the network, or put a sparse polynomial in its place if the rows are too few for it to do better."""
         model, data, seed = self._model, self._data, self._asked.seed
-        has_plain_noise = self._has_likelihood and model.state_noise is None and model.log_error is None
+        has_plain_noise = (
+            not self._is_own and self._has_likelihood and model.state_noise is None and model.log_error is None
+        )
         if not (has_plain_noise and sparse.suits(training := select(data.exact, ~data.held_out))):
             self._refine_the_last_layer(layer)
             return

@@ -200,6 +200,13 @@ def decays(seed=0):
     return runs
 
 
+def test_an_instance_of_the_default_network_is_fitted_as_the_default_is():
+    x, runs = torch.linspace(-2, 2, 9)[:, None], decays()[:3]
+    torch.manual_seed(0)
+    given, default = (tt.fit(runs, 0.05, drift=drift, seed=0, steps=100) for drift in (tt.ConfiningDrift(1), None))
+    torch.testing.assert_close(given.drift(x), default.drift(x))
+
+
 class Reversion(torch.nn.Module):
     def __init__(self, rate, level):
         super().__init__()
