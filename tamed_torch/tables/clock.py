@@ -53,7 +53,7 @@ def named_time(table: Table, name: str) -> TimeAxis:
     twelve hours starts a new day. That is not so for durations, which start again with a new run.
     """
     if _FIELDS[0].fullmatch(name) and (calendar := _calendar(table, name)):
-        return calendar
+        return calendar if any(map(_FIELDS[3].fullmatch, calendar.columns)) else _with_the_hour(table, calendar)
     columns = [name]
     if table.kind(name) == "date" or table.holds_durations(name):
         seconds, is_of_day = table.seconds(name), _is_of_day(table, name)
@@ -68,7 +68,24 @@ def named_time(table: Table, name: str) -> TimeAxis:
         seconds, columns = seconds + other, sorted([name, *others], key=table.names.index)
     elif is_of_day and not table.holds_durations(name) and not (seconds > dates.DAY).any():
         seconds = seconds + dates.DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -dates.DAY / 2)
+    elif not is_of_day:
+        return _with_the_hour(table, TimeAxis(columns, seconds, True))
     return TimeAxis(columns, seconds, True)
+
+
+def _with_the_hour(table: Table, days: TimeAxis) -> TimeAxis:
+    """Complete whole days that repeat by columns of the hour, the minute and the second, as far as there are any."""
+    axis, known = days, days.times[~np.isnan(days.times)]
+    if (known % dates.DAY).any():
+        return days
+    for pattern, length, most in zip(_FIELDS[3:], (3600, 60, 1), (24, 59, 60), strict=True):
+        name = next((each for each in table.names if pattern.fullmatch(each) and table.kind(each) == "number"), None)
+        if name is None or len(np.unique(known)) == len(known):
+            break
+        if (((values := table.numbers(name)) < 0) | (values > most)).any():  # It may be a heart rate.
+            break
+        axis = TimeAxis([*axis.columns, name], axis.times + length * values, True)
+    return axis
 
 
 def kind_of_dates(table: Table, axis: TimeAxis) -> str:

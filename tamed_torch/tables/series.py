@@ -22,6 +22,7 @@ from tamed_torch.tables.tracks import (
     similar_labels,
     sort_by_time,
     track_columns,
+    warn_if_a_finer_time,
 )
 
 _FEWEST_TO_CORRELATE = 10  # A judgement: in fewer rows, a real variable may be linear in the time by chance.
@@ -194,7 +195,8 @@ def _from_columns(
     if time is None:
         axis = detect_time(table, free, *runs.grouping())
     free = [name for name in free if not axis or name not in axis.columns]
-    if axis and not tracks and track != "none":
+    is_guessed = not tracks and track != "none"
+    if axis and is_guessed:
         tracks, runs = runs_from_times(table, free, axis)
         free = [name for name in free if name not in tracks]
     notes = [f"left out: {name}, the table's index" for name in index] + similar_labels(table, tracks)
@@ -203,6 +205,8 @@ def _from_columns(
         names = [name for name in free if name not in duplicates]
         notes += [f"left out: {name}, a time too" for name in duplicates]
     values = _values(table, names, axis)
+    if axis and is_guessed and tracks:
+        warn_if_a_finer_time(table, tracks[0], values, axis, runs)
     rows = runs.order
     if axis:
         rows, axis = sort_by_time(table, values, axis, runs, backwards)

@@ -19,6 +19,7 @@ TRACK_NAME = re.compile(
     r"(?i)((particle|track|traj|trajectory|run|replicate|replica|rep|path|subject|trial|series|individual|animal|"
     r"spot|object|cell)([ _.-]?(id|no|nr|number|index|n°))?|id|label)"
 )
+_CLOSER = 0.9  # A judgement. Independent runs differ from each other at least as much as one run does over time.
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,28 @@ def runs_from_times(table: Table, free: list[str], axis: TimeAxis) -> tuple[list
     restarts = np.r_[False, steps <= 0]
     are_runs = (axis.times[restarts] == axis.times[0]).all() and (steps[restarts[1:]] < 0).all()
     return [], RunGroups(restarts.cumsum() if are_runs else None)
+
+
+def warn_if_a_finer_time(table: Table, label: str, values: np.ndarray, axis: TimeAxis, runs: RunGroups) -> None:
+    """Warn if a number that was guessed to label runs looks like a part of the time, as a week beside a year does.
+
+    Neighbouring rows of one time then differ less than successive rows of one run do.
+    """
+    if table.kind(label) != "number" or runs.order is None:
+        return
+    across = np.abs(np.diff(values, axis=0))[np.diff(axis.times) == 0]
+    along = np.abs(np.diff(values[runs.order], axis=0))[runs.same_run()]
+    if (
+        len(across)
+        and len(along)
+        and (pandas.DataFrame(across).mean() < _CLOSER * pandas.DataFrame(along).mean()).any()
+    ):
+        warn(
+            f"{table.path}: the times repeat, so each value of {label!r} is read as a run. But the data change less "
+            f"from one {label!r} to the next than within a run. If it is a part of the time, write the whole time in "
+            f"one column; if it does label runs, say so with track (--track {label})",
+            UserWarning,
+        )
 
 
 def sort_by_time(
