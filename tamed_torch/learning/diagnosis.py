@@ -31,6 +31,7 @@ _FEWEST_CROSSINGS = 33
 _BINS = 5
 _EDGE, _WRONG_EDGE = 0.02, 1.2  # The share of the rows at each end of a variable's range, and a ratio of noises there.
 _EDGE_CHANCE = 4.0  # Few rows lie at an edge, so a lower limit serves there.
+_ROUNDED = 1e-6  # Below this share of its largest value, the sign of a drift may be that of a rounded state.
 _MANY_RUNS, _STRONG_DRIFT = 8, 30.0
 _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
 # The fewest transitions for each weight of a variable's drift. With fewer, σ is over a tenth too small unless it
@@ -79,7 +80,8 @@ def diagnose(objective: Objective, data: Observations, batches: Batches) -> FitD
     else:
         chosen = data.held_out if data.held_out.sum() >= _FEWEST_HELD_OUT else torch.ones_like(data.held_out)
         rows = chosen.nonzero()[-_MOST_HELD_OUT:, 0]
-        start, _, interval, times = observed = select(data.transitions, rows, device)
+        start, _, interval, times = select(data.transitions, rows, device)
+        observed = select(objective.transitions_of(data), rows, device)
         own = observed._replace(next_states=objective.simulate(observed, 1, objective.seed)[0, 0])
         residuals, expected = (objective.innovations(each).residuals[:, 0].cpu() for each in (observed, own))
         follows = (rows.diff() == 1) & (data.segments[rows].diff() == 0)
@@ -181,7 +183,8 @@ def _may_settle(seen: FitDiagnostics, model: StandardModel, is_formula: bool) ->
     A formula whose drift keeps one sign, as that of a geometric Brownian motion does, makes no claim of stationarity.
     """
     drift = model(seen.starts.to(model.device), seen.times.to(model.device)).cpu()
-    return ((drift > 0).any(0) & (drift < 0).any(0)) | (not is_formula)
+    least = _ROUNDED * drift.abs().amax(0)
+    return ((drift > least).any(0) & (drift < -least).any(0)) | (not is_formula)
 
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:

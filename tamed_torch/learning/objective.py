@@ -18,7 +18,7 @@ from tamed_torch.brownian import noise
 from tamed_torch.engines.normals import normals_like
 from tamed_torch.learning.filtering import HALF_LOG_TWO_PI, Innovations, by_midpoints, innovations, whiten
 from tamed_torch.learning.model import StandardModel
-from tamed_torch.learning.observations import Batch, Ordered, Samples, Transitions, Windows, as_batch
+from tamed_torch.learning.observations import Batch, Observations, Ordered, Samples, Transitions, Windows, as_batch
 from tamed_torch.learning.occupation import Modes
 from tamed_torch.learning.simulation import simulated
 from tamed_torch.solving.functions import Function, energy_and_gradient
@@ -118,6 +118,10 @@ class Objective:
         """Run the filter along each row. A transition counts as a window of one observation."""
         return innovations(by_midpoints(self.model, self.model.sigma, self.substeps), self.model.error(), batch)
 
+    def transitions_of(self, data: Observations) -> Transitions:
+        """Return the transitions in the precision in which this objective crosses them."""
+        return data.transitions
+
     def raise_substeps(self, coarseness: float) -> None:
         """Add substeps until they suit `coarseness`, which is the drift's rate times the interval."""
         if math.isfinite(coarseness):
@@ -127,10 +131,13 @@ class Objective:
 class Accurate(Objective):
     """Crosses an interval as the likelihood of a mechanism does, so that the checks see no error of the integrator."""
 
+    def transitions_of(self, data: Observations) -> Transitions:
+        return data.exact  # A rounded time may lie on the wrong side of a switch.
+
     def simulate(self, batch: Transitions, pairs: int, seed: int) -> Tensor:
         start, _, interval, t = (each.double() for each in batch)
         ends = self.model.dynamics().simulate(self.substeps, start, t, interval, pairs, seed).ends
-        return ends.float().unflatten(0, (2, pairs))
+        return ends.to(batch.states.dtype).unflatten(0, (2, pairs))
 
     def innovations(self, batch: Ordered) -> Innovations:
         predict = functools.partial(self.model.dynamics().predict, self.substeps)

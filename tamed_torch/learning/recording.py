@@ -28,7 +28,7 @@ class RecordingSigns(NamedTuple):
 
 def examine(objective: Objective, data: Observations) -> RecordingSigns:
     """Measure both traces in the latest transitions."""
-    rows = select(data.transitions, slice(-_MOST_ROWS, None))
+    rows = select(objective.transitions_of(data), slice(-_MOST_ROWS, None))
     residuals = objective.innovations(select(rows, device=objective.model.device)).residuals[:, 0]
     residuals = residuals.cpu().double().nan_to_num(0).clamp(-5, 5)
     follows = data.segments[-_MOST_ROWS:].diff() == 0
