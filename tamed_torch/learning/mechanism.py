@@ -8,6 +8,7 @@ simulated transitions show the bias that is left.
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -27,6 +28,7 @@ _SHORT = 0.25  # A fit has not converged if its squared distance from the optimu
 # Two standard errors from the optimum, the loss should have risen by 2. These are the limits of that rise.
 _FLAT, _STEEP = 0.5, 1000.0
 _HOPELESS = 1e36  # Only a noise that is below the rounding of the data gives so large a loss.
+_ROWS_PROBED, _SINGULAR = 64, 1e4  # An Euler step whose loss is so many times that of substeps lacks some noise.
 
 
 class FittedConstants(NamedTuple):
@@ -113,7 +115,7 @@ class Mechanism:
             for each in weights:
                 each.grad, each.data = None, each.data.to(torch.float64, copy=True)
             with torch.no_grad():
-                yield Scoring(likelihood, list(weights), self._own, free > 0)
+                yield Scoring(_with_noise_everywhere(likelihood), list(weights), self._own, free > 0)
         finally:
             for each, data in zip(weights, held, strict=True):
                 each.data = data.copy_(each.data)
@@ -209,6 +211,14 @@ _NOT_FINITE = (
 def entry_names(name: str, tensor: Tensor) -> list[str]:
     """Return a name for each entry of a tensor, in the order of `flatten`."""
     return [name] if tensor.numel() == 1 else [f"{name}{each}" for each in torch.ones(tensor.shape).nonzero().tolist()]
+
+
+def _with_noise_everywhere(euler: Likelihood) -> Likelihood:
+    """Add substeps if a variable gets its noise only through the drift, as a position does from its velocity."""
+    some = euler.thinned(_ROWS_PROBED)
+    if (loss := some.loss()) > _SINGULAR * some.rows.states.numel() and loss < math.inf:
+        return euler.resolved(roughly=True)[0] if _SINGULAR * replace(some, substeps=4).loss() < loss else euler
+    return euler
 
 
 def _climb(scoring: Scoring, roughly: bool) -> tuple[Local, float]:
