@@ -14,6 +14,7 @@ from tamed_torch.learning.descent import adamw
 from tamed_torch.learning.model import StandardModel, evaluating, in_standard_units, untrained_model, without_autocast
 from tamed_torch.learning.objective import LOSSES, PAIRS, Objective, modes_to_match
 from tamed_torch.learning.observations import BATCH_SIZE, Samples, Windows, as_batch, select
+from tamed_torch.learning.overfitting import warn_if_outdone
 from tamed_torch.learning.shortfall import constants_of, warn_if_short
 from tamed_torch.learning.units import converted, differ, extended, reach_further
 from tamed_torch.networks import ConfiningDrift, Network
@@ -29,7 +30,8 @@ class DriftLearner(LightningModule):
     Use this class in place of `fit` when you need callbacks, checkpoints or several devices. It logs `train_loss` and
     `val_loss`. Unlike `fit`, it does not choose the loss, refine the result or check it against the data. It
     gives a `ConvergenceWarning` if training leaves the constants of your own formula far from their optimum, and a
-    `FitWarning` if the series is too coarse for `loss="likelihood"`.
+    `FitWarning` if the series is too coarse for `loss="likelihood"`, or if that loss has overfitted the default
+    network.
 
     Args:
         units: The data module's `units`. The batches of any other `SeriesDataModule` are converted into them.
@@ -159,7 +161,8 @@ class DriftLearner(LightningModule):
 
         Warns:
             ConvergenceWarning: If other constants explain the data module's training rows far better.
-            FitWarning: If the intervals are too long for one Euler step.
+            FitWarning: If the intervals are too long for one Euler step, or the default network has overfitted or not
+                settled.
         """
         model, data = self._objective().model, self._source_of(self.trainer.train_dataloader)
         is_a_trial = self._is_finding_a_rate or getattr(self.trainer, "fast_dev_run", False)
@@ -176,6 +179,10 @@ class DriftLearner(LightningModule):
         if is_one_step:
             with evaluating(model):
                 warn_if_coarse(coarseness_of(model, rows), "Pass loss='simulation', or use `fit`")
+                held_out: Any = converted(
+                    select(seen.exact, seen.held_out), data.units, self._units, model.reads_time()
+                )
+                warn_if_outdone(model, rows, held_out)
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Put a batch into the learner's units. Lightning calls this hook.

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.trainer.connectors.data_connector import warning_cache
+from scipy import linalg
 from torch import nn
 
 import tamed_torch as tt
@@ -80,6 +81,40 @@ def test_a_forced_formula_passes_its_checks_in_unix_time():
     drift = Expression(lambda t, x, rate, swing: rate * (swing * torch.sin(frequency * t) - x), 1.0, 1.0)
     model = tt.fit(x, times=t, drift=drift, seed=0)
     assert abs(drift.constants[1] - 3) < 4 * model.stderr["drift.constants"][1] < 1
+
+
+def test_a_measured_input_that_switches_at_the_observations_passes_the_checks():
+    doses = 10 * np.random.default_rng(0).exponential(size=400) * (np.arange(400) % 5 == 2)
+    decay, table, x = math.exp(-0.3), torch.tensor(doses).float(), autoregression(math.exp(-0.3), np.full(399, 0.2))
+    x[1:] += np.convolve(doses, decay ** np.arange(400))[:399] * 2 * (1 - decay) / 0.3
+    drift = Expression(lambda t, x, gain, rate: gain * table[t.long()] - rate * x, 1.0, 1.0)
+    model = tt.fit(x, dt=1.0, drift=drift, seed=0)
+    assert ((drift.constants - torch.tensor([2, 0.3])).abs() < 4 * model.stderr["drift.constants"]).all()
+
+
+@pytest.mark.parametrize("start", [(1.0, 1.0, 1.0), (400.0, 4.0, 3e-3)])
+def test_an_oscillator_whose_position_has_no_noise(start):
+    matrix, kick = np.array([[0, 1], [-400.0, -4]]), np.diag([0, 3e-3**2])
+    flow, law = linalg.expm(0.05 * matrix), linalg.solve_continuous_lyapunov(matrix, -kick)
+    x = np.random.default_rng(0).multivariate_normal([0, 0], law - flow @ law @ flow.T, 600)
+    for n in range(1, 600):
+        x[n] += flow @ x[n - 1]
+    drift = Expression(lambda t, x, k, c: torch.stack([x[:, 1], -k * x[:, 0] - c * x[:, 1]], 1), *start[:2])
+    noise = Expression(lambda t, x, size: size * x.new_tensor([0, 1]).expand_as(x), start[2])
+    errors = tt.fit(x, dt=0.05, drift=drift, noise=noise, seed=0).stderr
+    assert ((drift.constants - torch.tensor([400, 4])).abs() < 4 * errors["drift.constants"]).all()
+    assert abs(noise.constants.abs() - 3e-3) < 4 * errors["sigma.constants"] < 5e-4
+
+
+@pytest.mark.parametrize(("epochs", "verdict"), [(1, "not settled"), (20, "overfitted")])
+def test_a_learner_warns_of_a_default_network_that_is_far_from_a_regularised_fit(epochs, verdict):
+    x = autoregression(math.exp(-0.05), np.full(3999, 0.3)).reshape(2, 2000).T
+    data = tt.SeriesDataModule(x, dt=0.05, batches=3 if epochs == 1 else 30)
+    with pytest.warns(tt.FitWarning, match=f"training has {verdict}"):
+        lightning.Trainer(max_epochs=epochs, **QUIET).fit(learner := tt.DriftLearner(data.units), datamodule=data)
+    z = torch.tensor(x).float()
+    advised, trained = ((each.drift(z) + z).norm() for each in (tt.fit(x, dt=0.05, seed=0), learner.sde()))
+    assert advised < 0.8 * trained
 
 
 def test_a_float32_network_learns_the_same_in_unix_time():
