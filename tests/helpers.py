@@ -66,6 +66,12 @@ def quadrature(energy, phi):
     return float((phi(x) * weights).sum() / weights.sum())
 
 
+def needs_torchscript():
+    """Pyro needs it too, even to be imported."""
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript", allow_module_level=True)
+
+
 def needs_nvrtc():
     try:
         nvrtc.version()

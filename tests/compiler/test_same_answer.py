@@ -10,6 +10,7 @@ from torch import nn
 
 import tamed_torch as tt
 from tamed_torch.support.errors import KernelError
+from tests.helpers import needs_torchscript
 
 SDE = tt.TamedEulerSDE
 STEPS = 1200
@@ -27,6 +28,38 @@ def assert_as_eager(drift, x0, sigma=0.1, fuses=False):
         assert not fuses and not isinstance(error, KernelError), error
         result = run("auto")
     torch.testing.assert_close(result, run("eager"), rtol=1e-4, atol=1e-4)
+
+
+SIZED_BY_THE_STATE = {
+    "masked_select": lambda x: x.masked_select(x > 1).sum(),
+    "a mask on a later axis": lambda x: x[:, x[0] > 1].sum(),
+    "the length of nonzero": lambda x: float(len((x > 1).nonzero())),
+    "a branch on where": lambda x: 3.0 if torch.where(x > 1)[0].numel() else 0.0,
+    "the count of unique": lambda x: x.floor().unique().numel(),
+}
+
+
+@pytest.mark.parametrize("name", SIZED_BY_THE_STATE)
+def test_a_tensor_that_is_empty_at_first_is_not_taken_to_stay_so(name):
+    assert_as_eager(lambda x: 3 + 0 * x - 0.5 * SIZED_BY_THE_STATE[name](x), torch.tensor([[0.1, 0.3]]), sigma=0.0)
+
+
+@pytest.mark.parametrize("column", [(), (1,)])
+def test_a_weight_that_is_written_under_a_mask_gets_its_gradient(column, kernel_steps):
+    """The mask is empty at both ends of the run, where the steps are recorded and checked."""
+    weight = torch.tensor(2.0, requires_grad=True)
+
+    def drift(x):
+        out = weight + 0 * x
+        out[(((x[:, 0] if column else x) - 1).abs() < 0.3, *column)] = 2 * weight
+        return out
+
+    fused, eager = (
+        torch.autograd.grad(SDE(drift, 0.0, alpha=0, engine=e, check=False)(torch.zeros(8, 2), 100).sum(), weight)
+        for e in ("fused", "eager")
+    )
+    torch.testing.assert_close(fused, eager)
+    assert kernel_steps["backward"] == 100
 
 
 def late(t):
@@ -151,6 +184,7 @@ def test_threads_may_solve_at_once():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 def test_a_scripted_quantised_network_runs_eagerly():
+    needs_torchscript()
     network = torch.jit.script(torch.ao.quantization.quantize_dynamic(torch.nn.Sequential(torch.nn.Linear(2, 2))))
     auto, eager = (tt.TamedEulerSDE(network, engine=engine) for engine in ("auto", "eager"))
     x0 = torch.randn(8, 2)

@@ -119,9 +119,14 @@ class ExitGuard(TorchFunctionMode):
         if isinstance(value, masked.Selection):
             return value.write_to(x, _listed(index))
         index = _listed(index)
-        if len(index) > 1 and self._varies(index[0]) and index[0].dtype == torch.bool and masked.is_basic(index[1:]):
-            return func(x[(*[slice(None)] * index[0].ndim, *index[1:])], index[0], value)
-        return NotImplemented
+        if not (index and self._varies(mask := index[0]) and mask.dtype == torch.bool and masked.is_basic(index[1:])):
+            return NotImplemented
+        target = x[(*[slice(None)] * mask.ndim, *index[1:])]
+        is_a_weight = isinstance(value, Tensor) and value.requires_grad and value.ndim <= target.ndim - mask.ndim
+        if is_a_weight and value.dtype == x.dtype and x.shape[: mask.ndim] == mask.shape and mask.ndim:
+            # torch's gradient for the value would select by the mask.
+            return masked.Selection(value.expand_as(target), mask).write_to(x, index)
+        return func(target, mask, value) if len(index) > 1 else NotImplemented
 
     def _split(self, func: Any, *args: Any, **kwargs: Any) -> Any:
         """Report the cuts of `tensor_split` as read, since torch takes them straight from memory."""

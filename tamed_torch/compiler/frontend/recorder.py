@@ -34,6 +34,7 @@ _SHAPE_ONLY = _ZEROS | {"ones_like", "full_like", "new_ones", "new_full", "is_sa
 _SHAPE_ONLY |= {"_has_same_storage_numel", "_new_zeros_with_same_feature_meta"}
 # When one of these reductions gives the listed value, every entry has that value, so each path can check its own.
 _UNANIMOUS = {"all": True, "_is_all_true": True, "any": False, "_is_any_true": False}
+_SELECTIONS = ("index", "masked_select")  # Only a mask makes the size of their result depend on values.
 # These operations raise unless their argument has the listed value.
 _CHECKS = {"_linalg_check_errors": 0, "_assert_async": True}
 # The values of these parameters select a formula, so they are compiled in and are not arguments of the kernel.
@@ -261,6 +262,12 @@ class Recorder(torch_internals.DispatchMode):
             self.refuse(f"it moves a tensor to other memory ({info.name}_)")
         if varies and info.name == "native_batch_norm" and args[5] and args[3] is not None:
             self.refuse("it mixes paths (batch norm in training mode)")
+        # Python may read such a size unseen, and a result that is empty now need not stay so.
+        if varies and info.sized_by_values and (info.name not in _SELECTIONS or self._has_a_varying_mask(args[1:])):
+            self.refuse(f"the size of a tensor depends on the state, as when it selects by a mask ({info.name})")
+
+    def _has_a_varying_mask(self, args: Sequence[Any]) -> bool:
+        return any(each.dtype in (torch.bool, torch.uint8) and self.varies(each) for each in tensors_in(args))
 
     def _rewritten(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """Run the call in its rewritten form and return the result, or return None if no rewrite applies."""

@@ -197,6 +197,7 @@ class OpInfo(NamedTuple):
     reshapes_in_place: bool
     has_out: bool
     random: bool
+    sized_by_values: bool
 
 
 @functools.cache
@@ -217,6 +218,7 @@ def signature(func: Any) -> OpInfo:
         reshapes_in_place=torch.Tag.inplace_view in func.tags,
         has_out=any(writes[1:]),
         random=torch.Tag.nondeterministic_seeded in func.tags,
+        sized_by_values=torch.Tag.dynamic_output_shape in func.tags,
     )
 
 
