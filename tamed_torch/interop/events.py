@@ -89,7 +89,9 @@ class Events:
             # A last time off the grid lies inside the last step, and a path may cross in the rest of that step.
             is_late = (end["stop_time"] > column[-1]) & (as_column(ends_inside, ys) > 0)
             has_met = (end["resets"] > 0 if self.reset else end["survival"] == 0) & ~is_late
-            stop_time = torch.where(has_met, end["stop_time"].clamp_max(column[-1]), math.inf)
+            # At a tie, the slope of `clamp` differs between releases of torch.
+            stop_time = torch.where(end["stop_time"] > column[-1], column[-1], end["stop_time"])
+            stop_time = torch.where(has_met, stop_time, math.inf)
             if self.reset:
                 resets = torch.where(has_met, end["resets"], 0).long()
             else:
