@@ -301,7 +301,8 @@ def test_a_checkpoint_survives_ctrl_c_and_a_kill(tmp_path, stop):
     process = start_python(IMPORT + f"tt.sample(gaussian, 3, draws=10**6, checkpoint={str(path)!r}, **{options})")
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(process.kill)
-        while not path.exists():
+        # The first checkpoint holds only the warm-up. Ctrl-C should meet a run that has drawn something.
+        while not path.exists() or (stop == signal.SIGINT and not tt.Draws.load(path).values.shape[1]):
             assert process.poll() is None
             time.sleep(0.05)
         time.sleep(0.2)
