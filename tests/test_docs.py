@@ -4,6 +4,7 @@ import re
 import shlex
 
 import pytest
+import torch
 
 from experiments import coverage, training
 from experiments.benchmarks import steppers, workloads
@@ -25,6 +26,8 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
         if language == "sh":
             for program, *arguments in map(shlex.split, code.splitlines()):
                 assert program == "tamed-torch" and main(arguments) == 0
+        elif "import pyro" in code and not hasattr(torch.jit, "script"):
+            continue  # Pyro cannot be imported without TorchScript.
         elif page.name != "architecture.md":  # That page quotes docs/extending, which has tests of its own.
             exec(compile(code, str(page), "exec"), names)
     for target in re.findall(r"\]\(([^)#]+)", text):

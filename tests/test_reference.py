@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import tamed_torch as tt
-from tests.helpers import ROOT
+from tests.helpers import ROOT, needs_torchscript
 
 SETTINGS = yaml.load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"), yaml.BaseLoader)
 FILTERS = SETTINGS["plugins"][-1]["mkdocstrings"]["handlers"]["python"]["options"]["filters"]
@@ -89,6 +89,8 @@ def test_a_docstring_has_args_returns_and_raises(name):
 )
 @pytest.mark.parametrize("name", [name for name in DOCUMENTED if name in NAMES or ">>>" in docstring(name)])
 def test_the_example_runs(name, tmp_path, monkeypatch):
+    if name == "from_pyro":
+        needs_torchscript()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     assert re.search(r"^Example:\n", docstring(name), re.MULTILINE), "Example is missing"

@@ -4,16 +4,20 @@ import pickle
 
 import arviz
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
-from pyro import poutine
-from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import tamed_torch as tt
-from tests.helpers import assert_moment
+from tests.helpers import assert_moment, needs_torchscript
+
+needs_torchscript()
+pyro = pytest.importorskip("pyro")
+dist, poutine, LocScaleReparam = (
+    pyro.distributions,
+    pyro.poutine,
+    pytest.importorskip("pyro.infer.reparam").LocScaleReparam,
+)
 
 EFFECTS, ERRORS = torch.tensor([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
 
