@@ -53,8 +53,10 @@ def from_timestamps(stamps: np.ndarray) -> np.ndarray:
 
 
 def from_digits(numbers: np.ndarray) -> np.ndarray | None:
-    """Return the seconds of numbers such as 20200131, or None unless all the numbers are such dates."""
+    """Return the seconds of numbers such as 20200131 or 2020.01, or None unless all the numbers are such dates."""
     known = numbers[~np.isnan(numbers)]
+    if len(known) and YEARS[0] <= known[0] <= YEARS[1] and _has_months_after_the_point(known):
+        return from_digits((100 * numbers).round())
     digits = len(f"{known[0]:.0f}") if len(known) else 0
     if digits not in _COMPACT_LENGTHS or (known % 1).any():
         return None
@@ -63,6 +65,13 @@ def from_digits(numbers: np.ndarray) -> np.ndarray | None:
         return from_fields(fields) if YEARS[0] <= np.nanmin(fields[0]) <= np.nanmax(fields[0]) <= YEARS[1] else None
     except CellError:
         return None
+
+
+def _has_months_after_the_point(years: np.ndarray) -> bool:
+    """Tell whether several years have only the fractions .01 to .12, as decimal years would not."""
+    months = 100 * (years % 1)
+    is_monthly = np.allclose(months, months.round(), rtol=0, atol=1e-6) and ((months > 0.5) & (months < 12.5)).all()
+    return bool(is_monthly and np.ptp(years) > 0.5 and np.ptp(months) > 2.5)
 
 
 def from_fields(fields: Sequence[np.ndarray]) -> np.ndarray:

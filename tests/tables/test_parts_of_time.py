@@ -42,3 +42,11 @@ def test_an_unknown_part_of_the_time_warns_and_true_runs_do_not(tmp_path):
     assert len(tt.read_series(path, track="slot").runs) == 12
     walks = np.random.default_rng(1).normal(size=(30, 12)).cumsum(0).ravel()
     assert len(tt.read_series(written(tmp_path, columns | {"x": walks})).runs) == 12
+
+
+def test_a_month_after_the_point_is_a_month_and_a_decimal_year_is_not(tmp_path):
+    months = pd.date_range("1996-01-01", periods=40, freq="MS")
+    (run,) = tt.read_series(written(tmp_path, {"Date": months.year + months.month / 100})).runs
+    assert run.times.tolist() == (months - months[0]).days.tolist()
+    (run,) = tt.read_series(written(tmp_path, {"Date": 1996 + np.arange(40) / 100})).runs
+    np.testing.assert_allclose(np.diff(run.times), 0.01)
