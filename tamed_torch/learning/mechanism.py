@@ -20,6 +20,7 @@ from tamed_torch.learning.magnitudes import search_magnitudes
 from tamed_torch.learning.model import StandardModel
 from tamed_torch.learning.observations import Ordered, select
 from tamed_torch.learning.refinement import flat
+from tamed_torch.learning.rivals import move_to_a_better_optimum
 from tamed_torch.learning.scoring import Local, Scoring
 
 # Every number here is a judgement. The counts bound the time of a fit that never arrives.
@@ -88,6 +89,13 @@ class Mechanism:
         stderr = {name: each.to(self._named.get(name, self._model.log_sigma)) for name, each in stderr.items()}
         problem = self._problem(distance, unresolved, loose, reached, stderr)
         return FittedConstants(stderr if distance < _SHORT else None, problem, substeps)
+
+    def finds_better(self, given: dict[str, Tensor], found: FittedConstants, seed: int) -> bool:
+        """Go to a higher optimum than the one `found`, if the `given` constants or other starts lead to one."""
+        with self._scoring() as scoring:
+            scoring.likelihood = replace(scoring.likelihood, substeps=found.substeps)
+            start, scatters = flat(given[name] for name in self._named), self._model.log_error is not None
+            return move_to_a_better_optimum(scoring, start, found.stderr is None or bool(found.problem), scatters, seed)
 
     @contextlib.contextmanager
     def at_the_optimum(self, is_one_step: bool) -> Iterator[float]:

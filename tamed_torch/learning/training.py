@@ -74,6 +74,9 @@ class Fitter:
         self._solved = {"sigma": asked.noise} if self._has_likelihood and has_constants(asked.noise) else {}
         if not any(each.requires_grad for module in self._solved.values() for each in module.parameters()):
             self._solved = {}  # A noise that is known has nothing to solve for.
+        small = {name: each for name, each in (("drift", drift), ("sigma", asked.noise)) if is_small(each)}
+        named = nn.ModuleDict(small).named_parameters()
+        self._given = {name: each.detach().clone() for name, each in named if each.requires_grad}
         self._is_drift_solved = self._has_overfitted = False
         self.coarseness = 0.0
         self.constants: FittedConstants | None = None
@@ -192,7 +195,11 @@ class Fitter:
 
     def _maximise_the_likelihood(self) -> None:
         is_one_step = self._asked.loss == "likelihood" and not self._asked.measurement_noise
-        found = self.constants = self._mechanism().fit(is_one_step, self._asked.seed)
+        mechanism, seed = self._mechanism(), self._asked.seed
+        found = mechanism.fit(is_one_step, seed)
+        if "drift" in self._solved and self._given and mechanism.finds_better(self._given, found, seed):
+            found = mechanism.fit(is_one_step, seed)
+        self.constants = found
         self.problem = found.problem or (None if "drift" in self._solved else self.problem)
         if "drift" in self._solved and found.substeps:
             self.objective = Accurate(self._model, None, found.substeps, self._asked.seed, "gaussian")

@@ -117,6 +117,21 @@ def test_a_learner_warns_of_a_default_network_that_is_far_from_a_regularised_fit
     assert advised < 0.8 * trained
 
 
+def test_an_oral_dose_with_measurement_noise_ends_at_the_higher_of_two_optima():
+    """The rates of absorption and of elimination can change places, and least squares prefers that."""
+    generator, runs, times = np.random.default_rng(0), [], []
+    for _ in range(12):
+        t = np.sort(generator.uniform(0, 24, 25))
+        x = np.zeros(26)
+        for n, decay in enumerate(np.exp(-0.2 * np.diff(t, prepend=0))):
+            x[n + 1] = decay * x[n] + 0.5 * math.sqrt((1 - decay**2) / 0.4) * generator.normal()
+        runs.append((48 * (np.exp(-0.2 * t) - np.exp(-1.2 * t)) + x[1:] + 0.4 * generator.normal(size=25))[:, None])
+        times.append(t)
+    drift = Expression(lambda t, x, dose, inward, out: dose * inward * torch.exp(-inward * t) - out * x, 8.0, 0.2, 1.0)
+    errors = tt.fit(runs, times=times, drift=drift, measurement_noise=True, seed=0).stderr["drift.constants"]
+    assert ((drift.constants - torch.tensor([40, 1.2, 0.2])).abs() < 4 * errors).all() and errors[1] < 0.2
+
+
 def test_a_float32_network_learns_the_same_in_unix_time():
     class Seasonal(nn.Module):
         def __init__(self):
