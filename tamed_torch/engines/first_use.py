@@ -25,6 +25,7 @@ _DEPTH = 2
 # judgement: a larger one would pass more faulty kernels, and a smaller one would reject more sound ones.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _SUMS = {"sum", "mean", "matmul", "einsum", "linear", "logsumexp"}
+_SATURATING = {"sigmoid", "tanh", "softmax"}
 # A total may be off by this many units in the last place of the largest total. This is a judgement of the same kind, as
 # are the tolerances and perturbations below.
 _CANCELLING = 64
@@ -67,7 +68,7 @@ def check_against_eager(
             if _agree(got, expected, Eager(loop, filler=_scaled_noise(1 + perturbation)).run(moved, span), limits):
                 return got
         # A kernel adds in another order. Near its minimum a large energy shows that, whatever the inputs.
-        with _PerturbedSums():
+        with _PerturbedResults():
             reordered = eager.run(state, span)
         if _agree(got, expected, reordered, limits):
             return got
@@ -87,8 +88,11 @@ class _Tolerances(NamedTuple):
         return cls(max(eps**0.5 / 4, 2 * coarse), max(4 * eps**0.5, 4 * coarse), max(_CANCELLING * eps, coarse))
 
 
-class _PerturbedSums(TorchFunctionMode):
-    """Moves each sum by a few units in its last place, and by a different number of units from call to call."""
+class _PerturbedResults(TorchFunctionMode):
+    """Moves each sum by a few units in its last place, and by a different number of units from call to call.
+
+    It also moves a function that saturates by one unit, which near 1 is all that 1 − p has.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -96,9 +100,11 @@ class _PerturbedSums(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
-        if getattr(func, "__name__", "") in _SUMS and isinstance(result, Tensor) and result.is_floating_point():
-            return result * (1 + next(self._units) * min(torch.finfo(result.dtype).eps, _SINGLE))
-        return result
+        name = getattr(func, "__name__", "")
+        if name not in _SUMS | _SATURATING or not (isinstance(result, Tensor) and result.is_floating_point()):
+            return result
+        units = next(self._units) if name in _SUMS else -1
+        return result * (1 + units * min(torch.finfo(result.dtype).eps, _SINGLE))
 
 
 def _cotangents(like: State) -> State:

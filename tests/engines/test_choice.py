@@ -172,6 +172,17 @@ def test_a_wrong_kernel_is_caught_on_first_use(backend, monkeypatch):
     assert len(caught) == 1 and torch.equal(results[0], results[2])
 
 
+@pytest.mark.filterwarnings("error::tamed_torch.FallbackWarning")
+def test_a_saturated_sigmoid_is_no_reason_to_reject_a_kernel():
+    data = torch.randn(5000, 2) * torch.tensor([10.0, 300]) + torch.tensor([20.0, 600])
+    outcomes = torch.bernoulli((data @ torch.tensor([0.05, 0.001]) - 1).sigmoid())
+
+    def energy(w):
+        return -torch.distributions.Bernoulli((w @ data.T).sigmoid()).log_prob(outcomes).sum(1)
+
+    assert tt.sample(energy, 2, ess=400, seed=0).info["engine"] == "fused"
+
+
 def test_vmap_and_forward_derivatives_run_eagerly():
     sde, x0 = SDE(cubic), torch.randn(3, 4, 2, dtype=torch.float64)
     torch.testing.assert_close(torch.vmap(lambda x: sde(x, 70, seed=0))(x0)[1], sde(x0[1], 70, seed=0))
