@@ -174,13 +174,16 @@ def test_a_wrong_kernel_is_caught_on_first_use(backend, monkeypatch):
 
 @pytest.mark.filterwarnings("error::tamed_torch.FallbackWarning")
 def test_a_saturated_sigmoid_is_no_reason_to_reject_a_kernel():
-    data = torch.randn(5000, 2) * torch.tensor([10.0, 300]) + torch.tensor([20.0, 600])
-    outcomes = torch.bernoulli((data @ torch.tensor([0.05, 0.001]) - 1).sigmoid())
+    torch.manual_seed(1)
+    scales = torch.tensor([1.0, 10, 300])
+    data = (torch.randn(5000, 3) + 2) * scales
+    data[:, 0] = 1
+    outcomes = torch.bernoulli((data @ (torch.tensor([-1, 0.5, 0.3]) / scales)).sigmoid())
 
     def energy(w):
         return -torch.distributions.Bernoulli((w @ data.T).sigmoid()).log_prob(outcomes).sum(1)
 
-    assert tt.sample(energy, 2, ess=400, seed=0).info["engine"] == "fused"
+    assert tt.sample(energy, 3, ess=600, seed=0).info["engine"] == "fused"
 
 
 def test_vmap_and_forward_derivatives_run_eagerly():
