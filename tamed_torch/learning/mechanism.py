@@ -88,6 +88,11 @@ class Mechanism:
             reached = scoring.point[: self._own]
         stderr = {name: each.to(self._named.get(name, self._model.log_sigma)) for name, each in stderr.items()}
         problem = self._problem(distance, unresolved, loose, reached, stderr)
+        if problem and (is_flat := loose & (here.information.diagonal()[: self._own] == 0)).any():
+            problem += (
+                f". A small change of {self._labels(is_flat)} has no effect at all. If it is the place of a switch, as "
+                "in t > t0, write torch.sigmoid((t - t0) / width), with a width of about one interval"
+            )
         return FittedConstants(stderr if distance < _SHORT else None, problem, substeps)
 
     def finds_better(self, given: dict[str, Tensor], found: FittedConstants, seed: int) -> bool:
