@@ -10,6 +10,7 @@ from torch import Tensor
 from tamed_torch.brownian import noise
 from tamed_torch.learning.occupation import find_modes
 from tamed_torch.learning.runs import ObservedRun, conventions_of
+from tamed_torch.support.errors import warn
 
 # All four numbers are judgements. A larger held-out share detects overfitting sooner but leaves less to train on, and
 # a larger batch has a steadier gradient but costs more.
@@ -23,6 +24,9 @@ class Samples(NamedTuple):
     """Unordered samples of the invariant law, of shape (rows, d)."""
 
     states: Tensor
+
+
+_MANY_GAPS = 0.05  # A judgement: beyond this share, the long intervals are part of a schedule, and no accident.
 
 
 class Transitions(NamedTuple):
@@ -186,7 +190,16 @@ def pair_up(runs: list[ObservedRun]) -> tuple[Tensor, ...]:
         counts = torch.arange(len(values))[1:]
         parts.append((values[:-1], values[1:], times.diff(), times[:-1], counts / (len(values) - 1), counts == 1))
     start, end, interval, times, position, is_first = (torch.cat(column) for column in zip(*parts, strict=True))
-    near = interval <= _LONGEST_INTERVAL * interval.median()
+    # A run that is sampled more slowly than the others has no gaps for that reason. One interval alone shows no pace.
+    paces = torch.cat([each.median().expand_as(each) if len(each) > 1 else 0 * each for _, _, each, *_ in parts])
+    near = interval <= _LONGEST_INTERVAL * paces.clamp_min(interval.median())
+    if (skipped := int((~near).sum())) > _MANY_GAPS * len(near):
+        warn(
+            f"{skipped} of the {len(near)} intervals are over {_LONGEST_INTERVAL} times the median interval of their "
+            "run, so they count as gaps, and the likelihood leaves them out. To use them, pass each slowly sampled "
+            "stretch as a run of its own",
+            UserWarning,
+        )
     return *(each[near] for each in (start, end, interval, times, position)), (is_first | ~near.roll(1))[near].cumsum(0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.trainer.connectors.data_connector import warning_cache
-from scipy import linalg
+from scipy import linalg, stats
 from torch import nn
 
 import tamed_torch as tt
@@ -130,6 +130,26 @@ def test_an_oral_dose_with_measurement_noise_ends_at_the_higher_of_two_optima():
     drift = Expression(lambda t, x, dose, inward, out: dose * inward * torch.exp(-inward * t) - out * x, 8.0, 0.2, 1.0)
     errors = tt.fit(runs, times=times, drift=drift, measurement_noise=True, seed=0).stderr["drift.constants"]
     assert ((drift.constants - torch.tensor([40, 1.2, 0.2])).abs() < 4 * errors).all() and errors[1] < 0.2
+
+
+def test_a_slowly_sampled_run_counts_and_a_slowing_schedule_warns():
+    model, x = tt.TamedEulerSDE(lambda x: -0.1 * x, 3.0), 5 * np.random.default_rng(0).normal(size=60)
+    t = np.r_[0.1 * np.arange(40), 3.9 + 2 * np.arange(1, 21)]
+    decay = np.exp(-0.1 * np.diff(t))
+    exact = stats.norm.logpdf(x[1:], decay * x[:-1], 3 * np.sqrt((1 - decay**2) / 0.2)).sum()
+    with pytest.warns(UserWarning, match="20 of the 59 intervals .* a run of its own"):
+        model.log_prob(x, times=t)
+    assert model.log_prob([x[:40], x[39:]], times=[t[:40], t[39:]]).item() == pytest.approx(exact, abs=0.1)
+
+
+def test_the_time_of_a_hard_switch_is_named_and_that_of_a_smooth_one_is_found():
+    t = np.arange(300.0)
+    x = autoregression(math.exp(-0.3), np.full(299, 1.0)) + 8 * (t > 150) * -np.expm1(-0.3 * (t - 150).clip(0))
+    with pytest.warns(tt.ConvergenceWarning, match=r"constants\[2\] has no effect at all.*sigmoid"):
+        tt.fit(x, dt=1.0, drift=Expression(lambda t, x, k, a, t0: k * (a * (t > t0) - x), 1.0, 1.0, 130.3), seed=0)
+    smooth = Expression(lambda t, x, k, a, t0: k * (a * torch.sigmoid(t - t0) - x), 1.0, 1.0, 130.3)
+    errors = tt.fit(x, dt=1.0, drift=smooth, seed=0).stderr["drift.constants"]
+    assert abs(smooth.constants[2] - 150) < 4 * errors[2] < 6
 
 
 def test_a_float32_network_learns_the_same_in_unix_time():
