@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from tamed_torch.brownian import noise
+from tamed_torch.learning.gaps import bridged
 from tamed_torch.learning.occupation import find_modes
 from tamed_torch.learning.runs import ObservedRun, conventions_of
-from tamed_torch.support.errors import warn
 
 # All four numbers are judgements. A larger held-out share detects overfitting sooner but leaves less to train on, and
 # a larger batch has a steadier gradient but costs more.
 VALIDATION, BATCH_SIZE = 0.2, 1024
 _FEWEST = 10  # With fewer rows than this, next to nothing could be held out.
-_LONGEST_INTERVAL = 10  # In median intervals. A longer interval is a gap, across which nothing is compared.
 _MOST_VALIDATED = 8192  # In rows. This is a judgement: more make the held-out loss steadier, and each epoch slower.
 
 
@@ -24,9 +23,6 @@ class Samples(NamedTuple):
     """Unordered samples of the invariant law, of shape (rows, d)."""
 
     states: Tensor
-
-
-_MANY_GAPS = 0.05  # A judgement: beyond this share, the long intervals are part of a schedule, and no accident.
 
 
 class Transitions(NamedTuple):
@@ -126,7 +122,7 @@ class Observations:
         if (constant := self.states.amin(0) == self.states.amax(0)).any():
             raise ValueError(f"column {int(constant.nonzero()[0])} is constant, so it has no dynamics; leave it out")
 
-        start, end, interval, times, position, self.segments = pair_up(runs)
+        start, end, interval, times, position, self.segments = pair_up(runs, is_for_a_fit=True)
         start, end, standard = ((values - centre) / scale for values in (start, end, self.states))
         correlated = (start * end).mean(0).abs().max() > 5 / math.sqrt(max(len(start), 1))  # Five standard errors.
         self.ordered = (runs[0].times is not None or bool(correlated)) if ordered is None else ordered
@@ -183,23 +179,14 @@ def _guess_noise(start: Tensor, end: Tensor, segments: Tensor) -> dict[str, list
     return {"increment_variance": one.tolist(), "error_share": share.tolist()}
 
 
-def pair_up(runs: list[ObservedRun]) -> tuple[Tensor, ...]:
+def pair_up(runs: list[ObservedRun], is_for_a_fit: bool = False) -> tuple[Tensor, ...]:
     """Return each transition's start, end, interval and time, how far through its run it ends, and its stretch."""
     parts = []
     for values, times in (run.complete() for run in runs):
         counts = torch.arange(len(values))[1:]
         parts.append((values[:-1], values[1:], times.diff(), times[:-1], counts / (len(values) - 1), counts == 1))
     start, end, interval, times, position, is_first = (torch.cat(column) for column in zip(*parts, strict=True))
-    # A run that is sampled more slowly than the others has no gaps for that reason. One interval alone shows no pace.
-    paces = torch.cat([each.median().expand_as(each) if len(each) > 1 else 0 * each for _, _, each, *_ in parts])
-    near = interval <= _LONGEST_INTERVAL * paces.clamp_min(interval.median())
-    if (skipped := int((~near).sum())) > _MANY_GAPS * len(near):
-        warn(
-            f"{skipped} of the {len(near)} intervals are over {_LONGEST_INTERVAL} times the median interval of their "
-            "run, so they count as gaps, and the likelihood leaves them out. To use them, pass each slowly sampled "
-            "stretch as a run of its own",
-            UserWarning,
-        )
+    near = bridged([each[2] for each in parts], (start, end) if is_for_a_fit else None)
     return *(each[near] for each in (start, end, interval, times, position)), (is_first | ~near.roll(1))[near].cumsum(0)
 
 

@@ -142,6 +142,18 @@ def test_a_slowly_sampled_run_counts_and_a_slowing_schedule_warns():
     assert model.log_prob([x[:40], x[39:]], times=[t[:40], t[39:]]).item() == pytest.approx(exact, abs=0.1)
 
 
+@pytest.mark.parametrize(("interval", "counts"), [(2.0, True), (100.0, False)])
+def test_a_fit_uses_a_slow_run_unless_it_has_no_memory(interval, counts):
+    steps = {0.1: 4000, interval: 150}
+    runs = [
+        autoregression(math.exp(-0.1 * h), np.full(n - 1, (1 - math.exp(-0.2 * h)) ** 0.5)) for h, n in steps.items()
+    ]
+    times = [h * np.arange(n) for h, n in steps.items()]
+    fits = (tt.fit(runs[:n], times=times[:n], drift=Expression(lambda t, x, k: -k * x, 1.0), seed=0) for n in (1, 2))
+    alone, both = (float(each.stderr["drift.constants"]) for each in fits)
+    assert both < 0.9 * alone if counts else both == pytest.approx(alone, rel=0.01)
+
+
 def test_the_time_of_a_hard_switch_is_named_and_that_of_a_smooth_one_is_found():
     t = np.arange(300.0)
     x = autoregression(math.exp(-0.3), np.full(299, 1.0)) + 8 * (t > 150) * -np.expm1(-0.3 * (t - 150).clip(0))
