@@ -1,10 +1,13 @@
-"""Reports the progress of warm-up, and says early if a call with the default sizes will be long."""
+"""Reports the progress of warm-up, and says early if a call will be long."""
 
 import logging
+import math
+import time
 from collections.abc import Callable
 
 # Judgements, in seconds: a call is long above the first, and a timing is too noisy to extrapolate below the second.
 _LONG, _MEASURABLE = 30.0, 0.05
+_APART, _NOTICED = 1.3, 3.0  # Also judgements: an R-hat that more draws seldom mend, and the seconds before saying so.
 _log = logging.getLogger("tamed_torch")
 
 
@@ -30,3 +33,20 @@ class Forecast:
                 self._call,
                 f"{expected / 60:.0f} minutes" if expected > 100 else f"{expected:.0f} seconds",
             )
+
+
+class Disagreement:
+    """Logs once if a run with `ess=` is taking a while, and its chains are still far apart."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + _NOTICED
+
+    def __call__(self, r_hat: float, draws: int) -> None:
+        if _APART < r_hat < math.inf and time.monotonic() >= self._due:
+            self._due = math.inf
+            _log.warning(
+                "tamed_torch: the chains still disagree after %s draws each (R-hat %.1f), so this run may be long and "
+                "fail. Pass draws=%d to stop here and get a diagnosis. If the energy is flat where the chains start, "
+                "as with probabilities that round to 0 or 1, use logits or pass `init`",
+                f"{draws:,}", r_hat, draws,
+            )  # fmt: skip

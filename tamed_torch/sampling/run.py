@@ -13,6 +13,7 @@ from tamed_torch.sampling import diagnosis, limits, provenance
 from tamed_torch.sampling.adaptation.warmup import WarmUpPlan, first_step
 from tamed_torch.sampling.chains import Counters, Report, SamplerState, Tuning
 from tamed_torch.sampling.draws import Draws
+from tamed_torch.sampling.forecast import Disagreement
 from tamed_torch.sampling.kernels import KERNELS, base
 from tamed_torch.sampling.metric import Metric
 from tamed_torch.sampling.record import Record
@@ -119,8 +120,11 @@ class SamplerRun:
 
         `save` is given the draws every few seconds, at the end, and on Ctrl-C.
         """
+        notice = Disagreement()
         with progress.counter("sampling", None if stopping else total - self.record.draws, "draw", show) as update:
             while (wanted := stopping.wanted(self.record) if stopping else total) > self.record.draws:
+                if stopping and self.record.draws:
+                    notice(stopping.largest_r_hat, self.record.draws)
                 self._extend(wanted, update, save)
         draws = self._draws(self.record, self.kernel.snapshot())
         if save:

@@ -314,3 +314,16 @@ def test_a_checkpoint_survives_ctrl_c_and_a_kill(tmp_path, stop):
     assert torch.equal(resumed.values, tt.sample(gaussian, 3, draws=done + 50, **options).values)
     with pytest.raises(ValueError, match="seed=4"):
         tt.sample(gaussian, 3, draws=done + 60, checkpoint=path, **options | {"seed": 5})
+
+
+def test_a_run_to_an_ess_says_early_that_its_chains_disagree_and_the_advice_ends_it(monkeypatch, caplog):
+    def apart(x):
+        return (x.abs() - 50).square().sum(1)
+
+    monkeypatch.setattr("tamed_torch.sampling.forecast._NOTICED", 0)
+    options = {"init": torch.tensor([[-50.0], [50.0]]).repeat(4, 1), "ess": 400, "seed": 0}
+    with pytest.warns(tt.ConvergenceWarning):
+        tt.sample(apart, draws=400, **options)
+    assert caplog.text.count("chains still disagree after 100 draws") == 1
+    with pytest.warns(tt.ConvergenceWarning):
+        assert tt.sample(apart, draws=100, **options).values.shape[1] == 100
