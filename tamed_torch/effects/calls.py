@@ -16,10 +16,10 @@ import torch
 
 from tamed_torch.effects.code import OUTPUT_NAMES
 from tamed_torch.effects.foreign import is_foreign_function
-from tamed_torch.effects.origins import is_trusted
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.watches import Effect, use_of_foreign_code
+from tamed_torch.support.origins import is_trusted
 
 _CLOCK, _FILES, _LOGS = Effect("reads the clock"), Effect("reads or writes a file"), Effect("writes to a log")
 _ENTROPY = Effect("draws random numbers from the system", is_vital=True)

@@ -6,7 +6,7 @@ import re
 from types import CodeType
 from typing import NamedTuple
 
-from tamed_torch.effects.origins import cached
+from tamed_torch.support.origins import cached
 
 # Code that mentions one of these names may print, log or write to a file.
 OUTPUT_NAMES = frozenset(["print", "write", "writerow", "debug", "info", "warning"])

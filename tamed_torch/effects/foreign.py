@@ -3,7 +3,7 @@
 import ctypes
 import types
 
-from tamed_torch.effects.origins import cached, extensions_holding, is_trusted, untrusted_bases
+from tamed_torch.support.origins import cached, extensions_holding, is_trusted, untrusted_bases
 
 # The libraries of ctypes, and the base class of its functions and data, which has no public name.
 _CTYPES = (ctypes.CDLL, ctypes.LibraryLoader, ctypes.Array.__mro__[1])

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from tamed_torch.effects.origins import opaque_bases, origin
 from tamed_torch.effects.watches import ReferenceWatch, Watch
+from tamed_torch.support.origins import opaque_bases, origin
 
 Namespace = Mapping[str, Any]
 

@@ -9,9 +9,10 @@ from typing import Any
 
 from tamed_torch.effects.contents import MemoWatch, VersionWatch
 from tamed_torch.effects.reach import Reach
-from tamed_torch.effects.threads import Threads, concerning, warn_of_doubtful_undoing
+from tamed_torch.effects.threads import concerning, warn_of_doubtful_undoing
 from tamed_torch.effects.watches import Effect, ReferenceWatch, Watch
 from tamed_torch.support import torch_internals
+from tamed_torch.support.threads import Threads
 
 _NUMBERS = (int, float)
 _MOST_NUMBERS = 64  # A judgement: this covers the constants of a model, and not a list of data.

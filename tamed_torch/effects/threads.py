@@ -4,9 +4,6 @@ A snapshot sees that an object has changed, and not who changed it. So while oth
 functions' bytecode decides: a change that they could not have made is neither blamed on them nor undone.
 """
 
-import sys
-import threading
-import traceback
 import types
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator
@@ -16,33 +13,13 @@ from torch import nn
 
 from tamed_torch.effects import contents
 from tamed_torch.effects.code import may_write
-from tamed_torch.effects.origins import is_trusted, origin
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.watches import ABSENT, ContextVarWatch, ListWatch, ReferenceWatch, ScriptWatch, Watch
 from tamed_torch.support.errors import warn
 
-_POOLS = ("concurrent.futures.thread", "multiprocessing.pool")  # An idle worker may have just run the user's code.
 _SETTERS = {"setattr", "delattr", "register_buffer", "register_parameter", "train", "eval"}
 # The first changes when it is read, and the second holds torch's hooks, whose order matters.
 _ACTIVE_DICTIONARIES = (defaultdict, OrderedDict)
-
-
-class Threads:
-    """The threads at the moment of a snapshot."""
-
-    def __init__(self) -> None:
-        self._count, self._own = threading.active_count(), threading.get_ident()
-
-    def may_have_interfered(self) -> bool:
-        """Tell whether another thread may have run the user's code since that moment. A notebook's own do not."""
-        known, here = {each.ident for each in threading.enumerate()}, threading.get_ident()
-        # A GPU's backward pass runs on a thread that Python has not started, while the solve's own thread waits.
-        others = known - {here if here in known else self._own}
-        stacks = (traceback.walk_stack(frame) for thread, frame in sys._current_frames().items() if thread in others)
-        modules = {frame.f_globals.get("__name__") for stack in stacks for frame, _ in stack}
-        return len(known) < self._count or any(
-            name in _POOLS or not (is_trusted(name) or origin(name)) for name in modules
-        )
 
 
 class _Slots(ReferenceWatch):

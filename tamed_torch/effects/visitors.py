@@ -28,9 +28,9 @@ from torch import nn
 from tamed_torch.effects import contents, watches
 from tamed_torch.effects.code import mentions
 from tamed_torch.effects.foreign import is_foreign_class, is_foreign_function, is_foreign_routine
-from tamed_torch.effects.origins import cached, is_trusted, opaque_bases, origin, untrusted_bases
 from tamed_torch.effects.search import Search
 from tamed_torch.support import torch_internals
+from tamed_torch.support.origins import cached, is_trusted, opaque_bases, origin, untrusted_bases
 
 # The search visits this many items at each end of a long container of data, and the rest only if some code may change
 # them. The number is a judgement: it covers the lists that make up a model, but not a data set.

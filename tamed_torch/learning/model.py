@@ -17,7 +17,7 @@ from tamed_torch.networks import ConfiningDrift, ContractiveDrift, EnergyNetwork
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.solving.functions import energy_and_gradient, noise_shape, same_shape, takes_time
 from tamed_torch.solving.taming import ADAPTIVE
-from tamed_torch.support import checks
+from tamed_torch.support import checks, randomness
 from tamed_torch.support.capture import Substitution
 from tamed_torch.support.precision import has_float64, in_float64
 from tamed_torch.support.tensors import along_paths
@@ -207,8 +207,7 @@ def untrained_model(
     if not isinstance(drift, str | nn.Module | None):
         raise TypeError(f"drift must be a name or an nn.Module, but got {checks.describe(drift)}")
     dim, kinds = len(units["centre"]), {DEFAULT_DRIFT: EnergyNetwork} if is_energy else _DRIFTS
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with randomness.for_first_weights(seed):
         if not isinstance(drift, nn.Module):
             drift = kinds[checks.choice("drift", drift or DEFAULT_DRIFT, kinds)](dim)
         state_noise: nn.Module | None = StateNoise(dim) if noise == "state" and not is_energy else None

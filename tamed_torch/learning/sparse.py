@@ -16,6 +16,7 @@ from tamed_torch.learning.model import StandardModel, in_standard_units
 from tamed_torch.learning.moments import Propagator
 from tamed_torch.learning.observations import Transitions
 from tamed_torch.networks import ConfiningDrift
+from tamed_torch.support import randomness
 
 # Every number here is a judgement. Few variables or many rows suit the network, and the other limits bound the cost.
 _FEWEST_VARIABLES, _MOST_ROWS, _MOST_ENTRIES, _MOST_TERMS = 3, 1 << 15, 1 << 24, 8
@@ -265,8 +266,7 @@ def _as_network(drift: Polynomial) -> ConfiningDrift:
     """Write the polynomial in the network's features, which are u, u² − 1 and u³ − 3u along each direction."""
     size, terms = drift.weights.shape[1], (drift.terms - 1).tolist()
     products = [(i, j) for _, i, j in terms if i != j]
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with randomness.for_first_weights(0):
         network = ConfiningDrift(size, directions=len(products))
     coefficients, bias = torch.zeros(network.coefficients.shape, dtype=torch.float64), drift.weights[0].clone()
     coefficients[0, :size] = drift.weights[1 : 1 + size]

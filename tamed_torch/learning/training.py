@@ -31,6 +31,7 @@ from tamed_torch.learning.observations import BATCH_SIZE, Batches, Observations,
 from tamed_torch.learning.refinement import information, polish, refine
 from tamed_torch.networks import ConfiningDrift
 from tamed_torch.support import progress as bars
+from tamed_torch.support import randomness
 from tamed_torch.support.precision import has_float64
 from tamed_torch.support.tensors import on_the_host
 
@@ -99,7 +100,7 @@ class Fitter:
         units, layer = self._model.units, self._layer
         with on_the_host():
             if layer is None:
-                with torch.random.fork_rng(devices=[]):
+                with randomness.for_first_weights(0):
                     layer = LastLayer(in_standard_units(ConfiningDrift(len(units["scale"])), units).to(self._device))
                 layer.leave_only_cubics()
             covariance = layer.covariance(information(self.objective, layer, self._everything()).effective)

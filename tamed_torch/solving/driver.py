@@ -22,6 +22,9 @@ from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.purity import Execution
 from tamed_torch.solving.solver import Solver
 from tamed_torch.solving.timetable import tabulated
+from tamed_torch.support import randomness
+from tamed_torch.support.tensors import is_plain
+from tamed_torch.support.threads import others_are_running
 
 # A judgement: a first approach from afar is long over if it ends within this part of the way to the first output.
 _APPROACH = 8
@@ -63,6 +66,12 @@ class Driver:
 
     def solve(self, carry: Carry, span: Span) -> Solved:
         """Take the steps of `span`, which also has the seed, and says where to save the outputs."""
+        if not self.run_loop and others_are_running() and is_plain(y := carry["y"]) and self.problem.is_random(y):
+            with randomness.for_functions_that_draw():
+                return self._solve(carry, span)
+        return self._solve(carry, span)
+
+    def _solve(self, carry: Carry, span: Span) -> Solved:
         dense: list[Observer] = [DenseOutput(name, self.solver.stepper.traits) for name in self.outputs if span.dense]
         if interpolation := Interpolation.of(self.problem, self.solver.stepper.traits, self.outputs, carry, span):
             dense += interpolation.observers

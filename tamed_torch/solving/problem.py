@@ -1,5 +1,6 @@
 """What is to be solved: an equation, a time grid, and the user's own Brownian motion if there is one."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,6 +46,18 @@ class Problem(NamedTuple):
         with Substitution(noted):
             point.evaluated()
         return any(seen)
+
+    def is_random(self, x: Tensor) -> bool:
+        """Tell whether two calls differ once their effects are undone, as they do beside other threads if they draw."""
+
+        def values(at: Tensor) -> list[Tensor]:
+            with torch.no_grad(), self.equation.watcher.undone(x.device) as reach, contextlib.suppress(Exception):
+                return [] if reach.is_irreversible else self.at(self.grid.t0, at.clone()).evaluated()
+            return []
+
+        starts = x.detach(), 1.37 * x.detach() + 0.59  # Dropout leaves a start of 0 as it is.
+        pairs = (pair for at in starts for pair in zip(values(at), values(at), strict=False))
+        return not all(torch.allclose(*pair, rtol=1e-4, atol=0, equal_nan=True) for pair in pairs)
 
     def has_noise(self, *states: Tensor) -> bool:
         """Tell whether the noise may be other than 0, judging by these states at the run's start."""

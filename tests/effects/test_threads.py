@@ -134,3 +134,52 @@ def test_a_worker_may_change_its_own_context_before_the_backward_pass():
         return float(torch.autograd.grad(total, model.rate)[0])
 
     assert in_a_pool(work, 2) == pytest.approx([-(0.99**99) - 2 * 0.98**99] * 2, rel=1e-4)
+
+
+def test_no_solve_winds_the_generator_back_under_another_thread():
+    """The drift hands over to the other thread, so that one draws in the middle of every trial call and check."""
+    drawn, asked, answered = [], threading.Semaphore(0), threading.Semaphore(0)
+
+    def drift(x):
+        asked.release()
+        answered.acquire()
+        return -x
+
+    def draw():
+        while asked.acquire() and not is_over.is_set():
+            drawn.append(torch.rand((), dtype=torch.float64).item())
+            answered.release()
+
+    is_over, thread = threading.Event(), threading.Thread(target=draw)
+    thread.start()
+    try:
+        tt.TamedEulerSDE(drift, 1.0, 0.01, taming="adaptive", engine="eager")(torch.ones(50, 1), 20, seed=0)
+    finally:
+        is_over.set()
+        asked.release()
+        thread.join()
+    assert len(set(drawn)) == len(drawn) >= 40
+
+
+def test_unseeded_solves_in_workers_get_different_noise():
+    def work(_):
+        return tt.TamedEulerSDE(lambda x: -x, 1.0, 0.01, taming="adaptive")(torch.zeros(50, 1), 100).sum().item()
+
+    assert len(set(in_a_pool(work, 40))) == 40
+
+
+def test_dropout_in_a_worker_warns_and_keeps_its_gradient_and_eval_mode_is_quiet():
+    network = nn.Sequential(nn.Linear(2, 8), nn.Dropout(0.3), nn.Linear(8, 2))
+
+    def work(_):
+        torch.manual_seed(0)
+        x = tt.TamedEulerSDE(network, 0.1, 0.01, taming="adaptive", check=False)(torch.zeros(4, 2), 100, seed=0)
+        return torch.autograd.grad(x.square().sum(), network[2].bias)[0]
+
+    with pytest.warns(RuntimeWarning, match="winds back"):
+        (found,) = in_a_pool(work, 1)
+    assert found.isfinite().all() and found.any()
+    network.eval()
+    with warnings.catch_warnings(action="error"):
+        (found,) = in_a_pool(work, 1)
+    torch.testing.assert_close(found, work(0))

@@ -95,4 +95,5 @@ def _is_pure(driver: Driver, x0: Tensor, reach: Reach, draws: list[Tensor]) -> b
             effects = lasting_effects(driver.problem.equation.watcher, calls.forbidding(call, reach))
     except (Exception, ImpureError):
         return False
-    return not effects and all(map(torch.equal, draws, randomness.state(x0.device)))
+    has_drawn = not all(map(torch.equal, draws, randomness.state(x0.device))) if draws else driver.problem.is_random(x0)
+    return not (effects or has_drawn)
