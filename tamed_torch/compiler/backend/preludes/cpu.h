@@ -48,7 +48,14 @@ typedef vreal* Array;
 #define REPEAT(count, f) REPEAT_(count, f)
 #define EACH_LANE(f) REPEAT(LANES, f)
 
-DEVICE vreal splat(real x) { return x - vreal{}; }
+DEVICE vreal splat(real x) {
+    vreal spread = x - vreal{};
+#if defined(__AVX512F__) && defined(__clang__) && __clang_major__ < 21
+    // LLVM 19, which Zig 0.14 has, never finishes some comparisons of vectors that it knows to be splats.
+    if (!__builtin_constant_p(x)) asm("" : "+v"(spread));
+#endif
+    return spread;
+}
 DEVICE vreal select(vmask test, vreal yes, vreal no) { return test ? yes : no; }
 DEVICE vbits lane_numbers() { return vbits{EACH_LANE(bits)}; }
 
