@@ -528,7 +528,17 @@ def test_the_package_imports_and_works_without_any_of_the_private_names():
 # No other file uses a private interface.
 
 # These private names belong to named tuples, ctypes, logging and argparse.
-STANDARD_LIBRARY = {"_replace", "_asdict", "_fields", "_field_defaults", "_make", "_type_", "_log", "_actions"}
+STANDARD_LIBRARY = {
+    "_current_frames",
+    "_replace",
+    "_asdict",
+    "_fields",
+    "_field_defaults",
+    "_make",
+    "_type_",
+    "_log",
+    "_actions",
+}
 
 
 def is_private(name):
