@@ -1,5 +1,6 @@
 """The log-likelihood of a series under any `TamedEulerSDE`, which is the work of its method `log_prob`."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from tamed_torch.learning.filtering import HALF_LOG_TWO_PI, whiten
 from tamed_torch.learning.likelihood import Likelihood, losses
 from tamed_torch.learning.model import evaluating
 from tamed_torch.learning.moments import Propagator, in_double
-from tamed_torch.learning.observations import Transitions, Windows, pair_up, select
+from tamed_torch.learning.observations import Ordered, Transitions, Windows, pair_up, select
 from tamed_torch.learning.runs import as_runs, conventions_of
 from tamed_torch.learning.timing import at_own_times, reads_time
 from tamed_torch.sde import TamedEulerSDE
@@ -31,7 +32,10 @@ _NEAR_A_BOUND = 3.0  # In standard deviations of a transition, beyond which a bo
 def log_prob(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> Tensor:
     """Return the log-density of the observations, given the first of each unbroken stretch."""
     with on_the_host(), evaluating(sde), torch.autocast("cpu", enabled=False):
-        likelihood, unresolved = _likelihood(sde, series, dt, times).resolved()
+        # A filter must go row by row, so the substeps are chosen on the transitions, which go side by side.
+        pairwise, rows = _likelihood(sde, series, dt, times)
+        pairwise, unresolved = pairwise.resolved()
+        likelihood = replace(pairwise, rows=rows)
         total = torch.zeros((), dtype=torch.float64)
         for found in (chunk.innovations() for chunk in likelihood.chunks()):
             total -= losses(found).sum().cpu() + HALF_LOG_TWO_PI * found.residuals.numel()
@@ -46,7 +50,7 @@ def log_prob(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> T
                 "only rough. If it has a short pulse in time, spread that over an eighth of an interval or more",
                 ConvergenceWarning,
             )
-        elif not unresolved < 4 or _loss_by_shape(likelihood) > _NOT_GAUSSIAN:
+        elif not unresolved < 4 or _loss_by_shape(pairwise) > _NOT_GAUSSIAN:
             warn(
                 "log_prob takes each transition as Gaussian, but across these intervals the model's are far from that, "
                 "so the value is only rough. Observe more often, or model a transform with a more even noise",
@@ -71,7 +75,8 @@ def coefficients_of(sde: TamedEulerSDE) -> tuple[Function, Function]:
     return (lambda x, t: call("the drift", drift, t[:, 0], x)), (lambda x, t: call("sigma", sigma, t[:, 0], x))
 
 
-def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> Likelihood:
+def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -> tuple[Likelihood, Ordered]:
+    """Return the likelihood of the transitions one by one, and the rows on which it is exact."""
     own = sde._conventions or {}
     runs = [run.in_order_of(own.get("names")) for run in as_runs(series, dt, times)]
     if other := next((run.names for run in runs if are_other_names(run.names, own.get("names"))), None):
@@ -85,7 +90,8 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
     device = home_of_float64(next((each.device for each in (*sde.parameters(), *sde.buffers())), start.device))
     if is_timed := _depends_on_time(sde, start[:2].to(device)):
         times = times + days_ahead(conventions_of(runs), own)
-    rows: Transitions | Windows = Transitions(start, end, interval[:, None], times[:, None])
+    transitions = Transitions(start, end, interval[:, None], times[:, None])
+    rows: Ordered = transitions
     error = torch.zeros_like(start[0]) if sde.measurement_noise is None else sde.measurement_noise.to(start)
     if error.any():  # The filter then runs along the whole of each stretch.
         lengths = segments.unique_consecutive(return_counts=True)[1]
@@ -96,7 +102,9 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
         rows = Windows(start[firsts], ends, intervals, counted, times[firsts, None])
     low, high = (each.to(device) for each in torch.cat([start, end]).aminmax(dim=0))
     dynamics = Propagator(*coefficients_of(sde), not callable(sde.sigma), low, high, is_timed)
-    return Likelihood(dynamics, lambda: error.to(device), select(rows, device=device))
+    return Likelihood(dynamics, lambda: error.to(device), select(transitions, device=device)), select(
+        rows, device=device
+    )
 
 
 def _depends_on_time(sde: TamedEulerSDE, x: Tensor) -> bool:
@@ -117,9 +125,6 @@ def _refuse_near_bounds(sde: TamedEulerSDE, means: Tensor, sds: Tensor) -> None:
 
 def _loss_by_shape(likelihood: Likelihood) -> float:
     """Estimate what a Gaussian loses on one transition, from the skewness and kurtosis of simulated ones."""
-    if isinstance(rows := likelihood.rows, Windows):
-        first = Transitions(rows.states, rows.next_states[:, 0], rows.intervals[:, 0], rows.times)
-        likelihood = Likelihood(likelihood.dynamics, likelihood.error, first, likelihood.substeps)
     some = likelihood.thinned(_STARTS)
     ends = some.simulate(_PAIRS, 0).ends
     z = whiten(some.innovations().roots, ends - ends.mean(2, keepdim=True))
