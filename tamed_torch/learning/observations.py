@@ -158,7 +158,12 @@ class Observations:
         length = max(2 * burn_in, 6)
         places = torch.arange(len(self.segments)) - (lengths.cumsum(0) - lengths)[self.segments]
         firsts = ((places >= burn_in) & ((places - burn_in) % length == 0)).nonzero()[:, 0]
-        _refuse_too_few(len(firsts), "stretches of three or more consecutive observations")
+        if len(firsts) < _FEWEST:
+            raise ValueError(
+                f"measurement_noise needs at least {_FEWEST} windows of consecutive observations, but the series fills "
+                f"only {len(firsts)}. Give {burn_in + _FEWEST * length} rows in one run, or {_FEWEST} runs of three or "
+                "more; or leave measurement_noise out"
+            )
         rows = firsts[:, None] + torch.arange(-burn_in, length)
         inside = rows.clamp_max(len(places) - 1)
         counted = (rows == inside) & (self.segments[inside] == self.segments[firsts, None]) & (rows >= firsts[:, None])
