@@ -16,7 +16,7 @@ from tamed_torch.learning.objective import Accurate, Objective
 from tamed_torch.learning.observations import Batches, Observations, Windows, select
 from tamed_torch.learning.recording import RecordingSigns, averaging, clock, examine
 from tamed_torch.learning.replicates import Replicates, replicate
-from tamed_torch.networks import StateNoise
+from tamed_torch.networks import ConfiningDrift, StateNoise
 
 # Except where a comment derives one, these limits are judgements: lower ones find smaller faults, but raise more false
 # alarms. `python -m experiments.fitting` counts the alarms on models that are right.
@@ -37,6 +37,7 @@ _DRIFT_ERROR = 0.25  # The drift's error over σ, in standard time.
 # The fewest transitions for each weight of a variable's drift. With fewer, σ is over a tenth too small unless it
 # allows for the weights, and even then the drift's errors can halve that of a single variable.
 _ROWS_A_WEIGHT, _MANY_VARIABLES = 5, 3
+_ROWS_A_CUBIC_WEIGHT = 8  # With fewer, the network left a σ off by a fifth or more in trials with 3 to 8 variables.
 _ELSEWHERE = (
     "your formula may lack a term, or have stopped at a local optimum, such as a wrong frequency, which leaves the "
     "same trace. Before you change the data, start its parameters elsewhere, with any amplitude near its true size, "
@@ -129,17 +130,22 @@ def _noise_at_the_edges(objective: Objective, data: Observations) -> Tensor:
     return torch.where(narrow.abs() > wide.abs(), narrow, wide)
 
 
-def too_few_rows(data: Observations, model: StandardModel, is_formula: bool) -> str | None:
+def too_few_rows(data: Observations, model: StandardModel, is_formula: bool, is_own: bool) -> str | None:
     """Return a warning if the drift of many variables has weights enough to follow the noise."""
     count, size = data.transitions.states.shape
     own = sum(each.numel() for each in model.network.parameters() if each.requires_grad)
     weights = own / size if is_formula else size + 1
     needed = math.ceil(weights * _ROWS_A_WEIGHT)
+    remedy = "fit fewer variables at a time"
+    has_plain_noise = model.log_error is None and model.state_noise is None
+    if isinstance(model.network, ConfiningDrift) and (is_own or not has_plain_noise):  # No polynomial could stand in.
+        needed = max(needed, _ROWS_A_CUBIC_WEIGHT * (1 + 3 * len(model.network.directions)))
+        remedy = "fit the default drift with noise='constant' or 'full' and no measurement_noise"
     if size < _MANY_VARIABLES or count >= needed:
         return None
     return (
         f"{count} transitions are too few for {size} variables: the drift follows the noise, so it forecasts poorly, "
-        f"and σ may be far too small. Give at least {needed} transitions, fit fewer variables at a time, or pass a "
+        f"and σ may be far too small. Give at least {needed} transitions, {remedy}, or pass a "
         "formula with few constants as the drift"
     )
 

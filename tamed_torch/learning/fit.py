@@ -119,7 +119,7 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
     checks.choice("loss", asked.loss, ("auto", *LOSSES))
     asked.seed, asked.steps = checks.seed(asked.seed), checks.integer("steps", asked.steps, 1)
     device = asked.device = checks.device(asked.device)
-    has_own_noise = isinstance(asked.noise, nn.Module)
+    has_own_drift, has_own_noise = (isinstance(each, nn.Module) for each in (asked.drift, asked.noise))
     with torch.inference_mode(False), torch.enable_grad(), on_the_host(), without_autocast(device):
         ordered = None if asked.loss == "auto" and not asked.measurement_noise else asked.loss != "score"
         data = Observations(as_runs(series, dt, asked.times), ordered)
@@ -134,14 +134,14 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
     noise = "own" if has_own_noise else asked.noise
     if training.problem:  # The residuals of an unfinished fit say nothing about the data.
         warn(training.problem, ConvergenceWarning)
-    elif data.ordered and (few := too_few_rows(data, objective.model, training.is_formula)):
+    elif data.ordered and (few := too_few_rows(data, objective.model, training.is_formula, has_own_drift)):
         warn(few, FitWarning)  # The residuals of such a fit are too small to be checked.
     elif diagnostics and (found := list(problems(diagnostics, noise, objective.model, training.is_formula))):
         warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
     elif constants and asked.loss == "likelihood":
         warn_if_coarse(training.coarseness, "The standard errors do not allow for that. Leave out `loss`")
     for part in (sde.drift, sde.sigma):
-        if isinstance(part, nn.Module) and not isinstance(asked.drift, nn.Module) and part is not asked.noise:
+        if isinstance(part, nn.Module) and not has_own_drift and part is not asked.noise:
             part.requires_grad_(False)
-    has_own_module = has_own_noise or isinstance(asked.drift, nn.Module)
+    has_own_module = has_own_noise or has_own_drift
     return Fit(sde.eval() if has_own_module else sde, data, diagnostics, training.band)

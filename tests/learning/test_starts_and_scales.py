@@ -164,6 +164,14 @@ def test_the_time_of_a_hard_switch_is_named_and_that_of_a_smooth_one_is_found():
     assert abs(smooth.constants[2] - 150) < 4 * errors[2] < 6
 
 
+@pytest.mark.parametrize("options", [{"measurement_noise": True}, {"noise": "state"}])
+def test_the_network_warns_of_few_rows_where_no_polynomial_can_stand_in(options):
+    x = autoregression(math.exp(-0.3), np.full(599, math.sqrt(-math.expm1(-0.6) / 2))).reshape(6, 100).T
+    with pytest.warns(tt.FitWarning, match="99 transitions are too few for 6 variables.*392 transitions"):
+        tt.fit(x, dt=0.3, steps=25, seed=0, **options)
+    assert (tt.fit(x, dt=0.3, seed=0).sigma - 1).abs().max() < 4 * 0.09  # The standard error, for 99 rows.
+
+
 def test_a_float32_network_learns_the_same_in_unix_time():
     class Seasonal(nn.Module):
         def __init__(self):
