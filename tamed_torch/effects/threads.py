@@ -5,7 +5,6 @@ functions' bytecode decides: a change that they could not have made is neither b
 """
 
 import types
-from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,8 +17,6 @@ from tamed_torch.effects.watches import ABSENT, ContextVarWatch, ListWatch, Refe
 from tamed_torch.support.errors import warn
 
 _SETTERS = {"setattr", "delattr", "register_buffer", "register_parameter", "train", "eval"}
-# The first changes when it is read, and the second holds torch's hooks, whose order matters.
-_ACTIVE_DICTIONARIES = (defaultdict, OrderedDict)
 
 
 class _Slots(ReferenceWatch):
@@ -47,7 +44,7 @@ def concerning(changed: list[Watch], reach: Reach, with_inputs: bool, writes: bo
         if not isinstance(watch, ReferenceWatch) or isinstance(watch, ListWatch):
             if _may_be_written(watch, reach, writes) or (with_inputs and not _has_only_grown(watch)):
                 yield watch
-        elif isinstance(watch, ContextVarWatch | ScriptWatch) or isinstance(watch.target, _ACTIVE_DICTIONARIES):
+        elif isinstance(watch, ContextVarWatch | ScriptWatch):
             yield watch
         else:
             is_ours = _test_of_slots(watch, reach, writes, with_inputs)
@@ -74,15 +71,17 @@ def _test_of_slots(watch: ReferenceWatch, reach: Reach, writes: bool, with_input
     if watch.label:  # The slots are the items of a dictionary.
         names = reach.names | reach.strings
         return lambda key, old: writes or (with_inputs and (type(key) is not str or key in names))
-    # Trusted code, or code that computes names, may use any attribute.
-    is_open = id(watch.target) in reach.opaque_spaces or not _SETTERS.isdisjoint(reach.names)
+    is_a_layer = id(watch.target) in reach.opaque_spaces
+    is_open = not _SETTERS.isdisjoint(reach.names)  # Code that computes names may use any attribute.
     is_open = is_open or (bool(reach.reflective_packages) and (writes or with_inputs))
 
     def is_ours(key: Any, old: Any) -> bool:
         name = getattr(key, "__name__", key)
         # A cached property or a hook of torch's stores an attribute that the user's code only reads.
         is_read = name in reach.names and (with_inputs or old is ABSENT or reach.has_hooks)
-        return is_open or is_read or name in reach.stored_names or name in reach.strings
+        # torch's layers store no numbers, and their sizes never change, so an integer is a count of the user's.
+        by_a_layer = is_a_layer and (type(old) is not int if with_inputs else not isinstance(old, int | float))
+        return is_open or by_a_layer or is_read or name in reach.stored_names or name in reach.strings
 
     return is_ours
 

@@ -1,5 +1,6 @@
 """Another thread's writes are neither blamed on the drift nor undone, and the drift's own effects are still found."""
 
+import collections
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -69,6 +70,19 @@ def test_what_another_thread_writes_during_a_trial_call_stays():
     found = model.shared
     assert (found["scale"], found["list"], found["array"], found["tensor"]) == (2, [1], 1, 1)
     assert (model.done, model.rate) == (1, 2)
+
+
+def test_a_count_on_a_layer_and_a_defaultdict_keep_another_threads_writes():
+    layer, options = nn.Linear(1, 1), collections.defaultdict(float, rate=1.0)
+    layer.updates = 0
+
+    def write():
+        layer.updates += 1
+        options["total"] += 2
+
+    with ThreadPoolExecutor(1) as pool, Watcher(lambda x: options["rate"] * layer(x)).undone(torch.device("cpu")):
+        pool.submit(write).result()
+    assert (layer.updates, options["total"]) == (1, 2)
 
 
 def test_a_change_that_either_could_have_made_is_undone_with_a_warning():
