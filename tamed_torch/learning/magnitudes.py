@@ -23,9 +23,9 @@ def search_magnitudes(scoring: Scoring, indices: list[int]) -> None:
         total = float(found.log_sds.sum() + len(found.residuals) * found.residuals.square().mean(0).log().sum() / 2)
         return total if math.isfinite(total) else math.inf
 
-    def trials(point: Tensor) -> list[Tensor]:
+    def trials(point: Tensor, factors: list[float] = _FACTORS) -> list[Tensor]:
         places = torch.arange(len(point))
-        return [torch.where(places == index, factor * point, point) for index in indices for factor in _FACTORS]
+        return [torch.where(places == index, factor * point, point) for index in indices for factor in factors]
 
     best = scoring.point
     least = loss(best)
@@ -34,4 +34,8 @@ def search_magnitudes(scoring: Scoring, indices: list[int]) -> None:
             break
         best, least = trial, loss(trial)
     # The changes that leave the noise's shape as it is are those of its size.
-    scoring.move_to(min([best, *(each for each in trials(best) if abs(loss(each) - least) < _SAME)], key=scoring.loss))
+    # A power of ten would leave it so far off that the first step might trade the shape for the size.
+    scoring.move_to(best)
+    excess = float(likelihood.innovations().residuals.square().mean())
+    sizes = trials(best, [*_FACTORS, excess**0.5, excess])
+    scoring.move_to(min([best, *(each for each in sizes if abs(loss(each) - least) < _SAME)], key=scoring.loss))

@@ -61,9 +61,12 @@ class Mechanism:
             given = scoring.point
             distance, reached = scoring.maximise(_EULER_ITERATIONS, arrived=1.0).distance, scoring.point
             names = [name for name, each in self._named.items() for _ in range(each.numel())]
-            if not distance < 1 and (of_noise := [n for n, name in enumerate(names) if name.startswith("sigma.")]):
+            of_noise = [n for n, name in enumerate(names) if name.startswith("sigma.")]
+            # A constant of the noise's shape may also have arrived, but on a plateau.
+            if of_noise and (len(of_noise) > 1 or not distance < 1):
                 scoring.move_to(given)
                 search_magnitudes(scoring, of_noise)
+                scoring.start_at(scoring.point)
                 scoring.maximise(_EULER_ITERATIONS, arrived=1.0)
                 scoring.move_to(min(reached, scoring.point, key=scoring.loss))
 

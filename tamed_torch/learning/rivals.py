@@ -40,7 +40,7 @@ def move_to_a_better_optimum(scoring: Scoring, given: Tensor, has_failed: bool, 
 
     with contextlib.suppress(RuntimeError, ValueError):  # A formula may refuse such constants.
         for start in starts():
-            scoring.move_to(start)
+            scoring.start_at(start)
             scoring.maximise(_ITERATIONS, arrived=1.0)
             ends.append(scoring.point)
     scoring.likelihood = whole

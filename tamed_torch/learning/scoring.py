@@ -75,9 +75,13 @@ class Scoring:
 
     def __init__(self, likelihood: Likelihood, weights: list[Tensor], own: int, free: Tensor) -> None:
         self.likelihood, self._weights, self._own, self._free = likelihood, weights, own, free
-        self.point = flat(weights)
-        self._steps = torch.where(self.point == 0, 1, self.point.abs()) * _CHANGE
-        self._steps[own:] = _CHANGE
+        self.start_at(flat(weights))
+
+    def start_at(self, point: Tensor) -> None:
+        """Go to `point` with fresh differences, since those of a far point may suit nothing here."""
+        self.move_to(point)
+        self._steps = torch.where(point == 0, 1, point.abs()) * _CHANGE
+        self._steps[self._own :] = _CHANGE
 
     def move_to(self, point: Tensor) -> None:
         self.point = point
