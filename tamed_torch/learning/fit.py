@@ -15,6 +15,7 @@ from tamed_torch.learning.model import without_autocast
 from tamed_torch.learning.objective import LOSSES
 from tamed_torch.learning.observations import Observations
 from tamed_torch.learning.runs import as_runs
+from tamed_torch.learning.short_series import too_short
 from tamed_torch.learning.training import Fitter
 from tamed_torch.sde import TamedEulerSDE
 from tamed_torch.support import checks, randomness
@@ -138,6 +139,8 @@ def fitted(series: Any, dt: float | None = None, **options: Any) -> Fit:
         warn(few, FitWarning)  # The residuals of such a fit are too small to be checked.
     elif diagnostics and (found := list(problems(diagnostics, noise, objective.model, training.is_formula))):
         warn("the model does not explain the data: " + "; also, ".join(found), FitWarning)
+    elif data.ordered and not training.is_formula and (short := too_short(data.exact)):
+        warn(short, FitWarning)
     elif constants and asked.loss == "likelihood":
         warn_if_coarse(training.coarseness, "The standard errors do not allow for that. Leave out `loss`")
     for part in (sde.drift, sde.sigma):

@@ -1,6 +1,7 @@
 """Coarse intervals, large times and far starts, on exact Ornstein–Uhlenbeck series. Any unexpected warning fails."""
 
 import math
+import re
 import warnings
 
 import lightning
@@ -170,6 +171,23 @@ def test_the_network_warns_of_few_rows_where_no_polynomial_can_stand_in(options)
     with pytest.warns(tt.FitWarning, match="99 transitions are too few for 6 variables.*392 transitions"):
         tt.fit(x, dt=0.3, steps=25, seed=0, **options)
     assert (tt.fit(x, dt=0.3, seed=0).sigma - 1).abs().max() < 4 * 0.09  # The standard error, for 99 rows.
+
+
+def test_many_slow_variables_on_a_short_series_warn_and_the_advised_length_is_quiet():
+    x = autoregression(math.exp(-0.25), np.full(12 * 400 - 1, 1.0)).reshape(12, 400).T
+    with pytest.warns(tt.FitWarning, match="too few for 12 variables") as caught:
+        tt.fit(x[:100], dt=0.5, steps=50, seed=0)
+    tt.fit(x[: int(re.search(r"about (\d+) transitions", str(caught[0].message))[1])], dt=0.5, steps=50, seed=0)
+
+
+def test_a_decaying_noise_is_found_from_a_start_at_which_it_underflows():
+    t = np.arange(400.0)
+    x = np.r_[
+        0, np.cumsum(0.5 + np.sqrt(-1350 * np.diff(np.exp(-t / 150))) * np.random.default_rng(1).normal(size=399))
+    ]
+    noise = Expression(lambda t, x, size, time: size * torch.exp(-t / time) + 0 * x, 1.0, 1.0)
+    model = tt.fit(x, dt=1.0, drift=Expression(lambda t, x, speed: speed + 0 * x, 0.0), noise=noise, seed=0)
+    assert abs(noise.constants[1] - 300) < 4 * model.stderr["sigma.constants"][1] < 200
 
 
 def test_a_float32_network_learns_the_same_in_unix_time():

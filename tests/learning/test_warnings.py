@@ -35,7 +35,9 @@ def test_a_learner_that_arrives_does_not_warn():
 
 @pytest.mark.parametrize(("size", "length"), [(15, 85), (20, 120)])
 def test_many_variables_get_their_noise_and_no_false_alarm(size, length):
-    assert_mean(tt.fit(independent(size, length), 1, steps=25, seed=0).sigma, 1.0, bias=0.03)
+    """So few rows leave σ right, and the drift's couplings wrong. No check may blame the data."""
+    with pytest.warns(tt.FitWarning, match="couplings are mostly noise"):
+        assert_mean(tt.fit(independent(size, length), 1, steps=25, seed=0).sigma, 1.0, bias=0.03)
 
 
 def test_too_few_rows_for_the_variables_are_named():
