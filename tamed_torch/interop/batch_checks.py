@@ -1,24 +1,16 @@
-"""The warnings that are particular to times for each path."""
+"""The warning that is particular to times for each path."""
 
 from tamed_torch.interop.solution import Solution
 from tamed_torch.solving.audit import on_backward
 from tamed_torch.solving.driver import Solved
-from tamed_torch.solving.path_times import PathTimes
 from tamed_torch.solving.windows import PathWindows
-from tamed_torch.support.errors import TamingWarning, warn
 from tamed_torch.support.tensors import is_plain
 
 
-def check_the_windows(times: PathTimes, windows: PathWindows, solved: Solved, found: Solution) -> None:
-    """Name the two causes of NaN that a solve of each path alone would not have."""
+def check_the_windows(windows: PathWindows, solved: Solved, found: Solution) -> None:
+    """Name the cause of a NaN gradient that a solve of each path alone would not have."""
     if not is_plain(solved.log.x0):
         return
-    if times.origins.any() and found.ys.isnan().any():
-        warn(
-            "no function read the time at the start, so all paths were started together, with t = NaN. If one reads "
-            "the time only later, that has made these paths NaN: make it do so on every call, as by adding 0 * t",
-            TamingWarning,
-        )
     results = [each for each in (found.ys, found.survival, *found.integrals.values()) if each.requires_grad]
     if results and windows.spoils_gradients(solved):
         on_backward(

@@ -26,7 +26,7 @@ from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.grid import Grid, as_times, output_times
 from tamed_torch.solving.linear import attach, probing
 from tamed_torch.solving.methods.tamed import check_times, follows_no_path
-from tamed_torch.solving.path_times import PathTimes
+from tamed_torch.solving.path_times import PathTimes, TimeWasReadError
 from tamed_torch.solving.problem import Problem
 from tamed_torch.solving.solver import Solver, module_solver
 from tamed_torch.solving.taming import TAMING_NAMES
@@ -125,9 +125,20 @@ def _solution(request: Request, source: Any, events: Events, first_step: int) ->
             raise
         return _handed_on(replace(request, sde=source), bool(events or first_step))
     equation = events.added_to(equation) if events else equation
-    if table:
-        table, equation = table.aligned(equation, y)
-        times = table.merged
+    if table and (aligned := table.aligned(equation, y))[0] is not table:
+        before = equation.watcher.snapshot()
+        try:
+            return _solved(request, aligned[1], events, aligned[0], aligned[0].merged, first_step)
+        except TimeWasReadError:
+            before.restore()
+    return _solved(request, equation, events, table, times, first_step)
+
+
+def _solved(
+    request: Request, equation: Equation, events: Events, table: PathTimes | None, times: np.ndarray, first_step: int
+) -> Solution:
+    """Solve at the shared `times`, which are all those of the `table` if there is one."""
+    y = widened(request.y0)
     driver = _driver(request, equation, events, times, first_step)
     attach.check_outputs(driver.problem, table.values if table else times, y)
     carry, ends_inside = driver.start(y), None
@@ -145,7 +156,7 @@ def _solution(request: Request, source: Any, events: Events, first_step: int) ->
     found = events.solution(surfaces.resting_on_the_surface(solved), times, ends_inside)
     found = _checked(request, events, driver, solved, span, found, times)
     if table and driver.check:
-        batch_checks.check_the_windows(table, windows, solved, found)
+        batch_checks.check_the_windows(windows, solved, found)
     return _padded(found, table.is_given) if table and not table.is_given.all() else found
 
 

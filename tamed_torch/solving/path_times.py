@@ -1,7 +1,7 @@
 """Output times that differ from path to path, as the columns of a table that is padded with NaN."""
 
-import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,6 +9,18 @@ from torch import Tensor
 from tamed_torch.solving.equation import Equation
 from tamed_torch.solving.grid import Grid
 from tamed_torch.solving.problem import Problem
+
+
+class TimeWasReadError(Exception):
+    """A function has begun to read the time, after the paths were started together because none did."""
+
+
+class _WithheldTime(Tensor):
+    """Stands for the time while the paths have different ones. NaN would not do, since a comparison swallows it."""
+
+    @classmethod
+    def __torch_function__(cls, *_: Any, **__: Any) -> Any:
+        raise TimeWasReadError
 
 
 @dataclass(frozen=True)
@@ -58,13 +70,16 @@ class PathTimes:
         return bool((self.values[0] == self.values[0, 0]).all())
 
     def aligned(self, equation: Equation, y0: Tensor) -> tuple["PathTimes", Equation]:
-        """Start all paths at 0 if the equation never reads the time, so that none waits for another."""
+        """Start all paths at 0 if the equation never reads the time, so that none waits for another.
+
+        If it reads the time after all, as inside a branch, the solve raises `TimeWasReadError`.
+        """
         if self.starts_together:
             return self, equation
         with equation.watcher.undone(y0.device) as reach:
             if reach.iterators or Problem(equation, Grid(float(self.values.min()), 1)).reads_the_time(y0):
                 return self, equation
         origins = self.values[0].astype(np.float64)
-        # A function that begins to read the time later in the run gets NaN, and not a time that is wrong.
-        timeless = equation.wrapped(lambda form: lambda t, *rest: form(None if t is None else t * math.nan, *rest))
+        withheld = y0.new_zeros(()).as_subclass(_WithheldTime)
+        timeless = equation.wrapped(lambda form: lambda t, *rest: form(None if t is None else withheld, *rest))
         return replace(self, values=(self.values - origins).astype(self.values.dtype), origins=origins), timeless

@@ -164,11 +164,15 @@ def test_a_drift_that_is_not_finite_outside_a_paths_window_warns_of_the_gradient
     assert gradient(torch.relu).item() == pytest.approx(4 / 3, abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::tamed_torch.NonFiniteWarning")
-def test_a_drift_that_reads_the_time_only_later_is_named():
-    sde = tt.TamedEulerSDE(lambda t, x: (t if x.max() > 1.5 else 1) + 0 * x, 0.0, 0.1, engine="eager", alpha=0)
-    with pytest.warns(tt.TamingWarning, match="0 \\* t"):
-        tt.solve(sde, ones(2, 1), table([0, 1], [5, 6]))
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+@pytest.mark.parametrize("reading", [lambda t: t > 2, lambda t: int(t) >= 2, lambda t: (t - 2).sign().relu()])
+def test_a_drift_that_reads_the_time_only_later_gets_each_paths_own(reading, engine):
+    def drift(t, y):
+        return torch.ones_like(y) - 2 * (y > 0.3) * reading(t) if (y > 0.3).any() else torch.ones_like(y)
+
+    sde = tt.TamedEulerSDE(drift, 0.0, 0.01, alpha=0, engine=engine)
+    ys = tt.solve(sde, torch.zeros(2, 1), torch.tensor([[0, 2.5], [1.5, 3.5]])).ys
+    assert ys[-1].flatten().tolist() == pytest.approx([1.5, 0.3], abs=0.02)
 
 
 @pytest.mark.parametrize("soft", [False, True])
