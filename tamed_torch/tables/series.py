@@ -199,6 +199,9 @@ def _from_columns(
     if axis and is_guessed:
         tracks, runs = runs_from_times(table, free, axis)
         free = [name for name in free if name not in tracks]
+    # Sorting scrambles an index. It may have been the time, but if it has no role by now, it is no variable.
+    index += [name for name in free[:1] if len(free) > 1 and table.is_an_index(name) and _labels_rows(table, name)]
+    free = [name for name in free if name not in index]
     notes = [f"left out: {name}, the table's index" for name in index] + similar_labels(table, tracks)
     if not names:
         duplicates = [name for name in free if axis and len(free) > 1 and _duplicates_time(table, name, axis)]
@@ -227,6 +230,13 @@ def _counts_rows(table: Table, name: str) -> bool:
     steps = np.diff(table.numbers(name)) if table.kind(name) == "number" else np.zeros(1)
     has_tracks = any(map(TRACK_NAME.fullmatch, table.names))
     return bool(len(steps) and ((steps == 1).all() or (has_tracks and (steps == 1).mean() > 0.5)))
+
+
+def _labels_rows(table: Table, name: str) -> bool:
+    """Return whether a column holds whole numbers. If it is named `index`, as a measurement may be, all differ."""
+    if table.kind(name) != "number" or ((values := table.numbers(name)) % 1 != 0).any():
+        return False
+    return name.lower() != "index" or len(np.unique(values)) == len(values)
 
 
 def _duplicates_time(table: Table, name: str, axis: TimeAxis) -> bool:

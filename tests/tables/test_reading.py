@@ -161,6 +161,7 @@ TRACK_FILES = {
     "by particle": TRACKS.to_csv(index=False),
     "by frame": TRACKS.sort_values("frame", kind="stable").to_csv(index=False),
     "with an index": TRACKS.to_csv(),
+    "with a scrambled index": TRACKS.sort_values("frame", kind="stable").to_csv(),
     "labels of any name": TRACKS.assign(particle="fish " + TRACKS["particle"].astype(str)).to_csv(
         index=False, header=["t", "x", "who"]
     ),
