@@ -159,6 +159,13 @@ def problems(seen: FitDiagnostics, noise: str, model: StandardModel, is_formula:
     if spreads[0] < 1e-9:
         yield f"{seen.names[int(axes[:, 0].abs().argmax())]} is a linear function of the others. Leave it out"
         return
+    moves = torch.cat([run.diff(dim=0) for run in seen.runs])
+    if not is_formula and (counts := moves.std(0) < 1e-6 * moves.mean(0).abs()).any():
+        yield (
+            f"{seen.names[int(counts.float().argmax())]} changes by the same amount in every row, as a counter does. "
+            "Such a column can spoil the drift and the noise of the others, so leave it out"
+        )
+        return
     found = list(_memory(seen, model.log_error is not None))
     if seen.recording and not found:
         found = [*clock(seen.recording, seen.names), *averaging(seen.recording, seen.names)]

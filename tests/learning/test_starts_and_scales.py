@@ -190,6 +190,12 @@ def test_a_decaying_noise_is_found_from_a_start_at_which_it_underflows():
     assert abs(noise.constants[1] - 300) < 4 * model.stderr["sigma.constants"][1] < 200
 
 
+def test_a_counter_among_the_variables_is_named():
+    x = autoregression(0.74, np.full(599, 1.0)).reshape(3, 200)
+    with pytest.warns(tt.FitWarning, match=r"x\[0\] changes by the same amount in every row"):
+        tt.fit(np.stack([np.arange(600.0).reshape(3, 200), x], -1), dt=1.0, steps=25, seed=0)
+
+
 def test_a_float32_network_learns_the_same_in_unix_time():
     class Seasonal(nn.Module):
         def __init__(self):
