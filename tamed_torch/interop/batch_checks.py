@@ -15,6 +15,7 @@ def check_the_windows(windows: PathWindows, solved: Solved, found: Solution) -> 
     if results and windows.spoils_gradients(solved):
         on_backward(
             results,
-            "a function is not finite for a path outside its own times. The results ignore that, but the gradient can "
-            "be NaN. Keep it finite there, as by clamping the time, or by padding a context with zeros",
+            "a function is not finite for a path outside its own times. That can make the gradient NaN, and the "
+            "path too if it starts inside a step. Keep it finite there, as by clamping the time, or by padding a "
+            "context with its first and last rows",
         )
