@@ -102,9 +102,8 @@ def _likelihood(sde: TamedEulerSDE, series: Any, dt: float | None, times: Any) -
         rows = Windows(start[firsts], ends, intervals, counted, times[firsts, None])
     low, high = (each.to(device) for each in torch.cat([start, end]).aminmax(dim=0))
     dynamics = Propagator(*coefficients_of(sde), not callable(sde.sigma), low, high, is_timed)
-    return Likelihood(dynamics, lambda: error.to(device), select(transitions, device=device)), select(
-        rows, device=device
-    )
+    pairwise = Likelihood(dynamics, lambda: error.to(device), select(transitions, device=device))
+    return pairwise, select(rows, device=device)
 
 
 def _depends_on_time(sde: TamedEulerSDE, x: Tensor) -> bool:

@@ -24,9 +24,8 @@ def move_to_a_better_optimum(scoring: Scoring, given: Tensor, has_failed: bool, 
     """
     whole, reached = scoring.likelihood, scoring.point
     some = whole.thinned(_MOST_OBSERVATIONS // whole.rows.intervals[0].numel())
-    scoring.likelihood = replace(
-        some, substeps=some.substeps and max(2, some.substeps // 8 * 2)
-    )  # Rough steps will do.
+    rough_substeps = some.substeps and max(2, some.substeps // 8 * 2)
+    scoring.likelihood = replace(some, substeps=rough_substeps)
     ends: list[Tensor] = []
 
     def starts() -> Iterator[Tensor]:

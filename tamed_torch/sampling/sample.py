@@ -177,9 +177,8 @@ def sample(
             seed, settings = ranks.first(checks.seed(seed)), RunSettings(_method(method, target, dt), dt, thin, warmup)
             is_default = not ess and chains in (None, DEFAULT_CHAINS) and total == _DEFAULT_DRAWS and not ranks.rank
             x = _starts(target, init, chains, 1 if kept else draws if ess else total, ess, seed, dtype, device, ranks)
-            Record.empty(
-                target, target.constrained(x, x.dtype), kept
-            )  # A faulty `keep` should fail before the warm-up.
+            # A faulty `keep` should fail before the warm-up.
+            Record.empty(target, target.constrained(x, x.dtype), kept)
             plan = settings.plan(len(x), target.size, hurried=ess is not None)
             limits.refuse_too_long(plan.iterations, _certain(draws if ess else total, ess, len(x)), settings.stride)
             with bars.counter("warm-up", plan.iterations, "iteration", show) as update:

@@ -72,9 +72,8 @@ class Crossing:
         is_met = applies.unsqueeze(1) & (self._after <= 0) & (self._before > 0)
         drop = torch.where(is_met, self._before - self._after, 1)
         better = share + torch.where(is_met, torch.where(is_met, value, 0) / drop, 1).amin(1)
-        better = torch.where(
-            better > 1, 1, better
-        )  # At exactly 1, the slope of `clamp` differs between releases of torch.
+        # At exactly 1, the slope of `clamp` differs between releases of torch.
+        better = torch.where(better > 1, 1, better)
         share = torch.where(applies & (better > 0), better, share)
         return share, torch.where(along_paths(applies, place), at(share), place)
 
