@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import gc
 import io
 import logging
 import os
@@ -19,6 +18,7 @@ from tamed_torch.effects.foreign import is_foreign_function
 from tamed_torch.effects.reach import Reach
 from tamed_torch.effects.snapshot import ImpureError
 from tamed_torch.effects.watches import Effect, use_of_foreign_code
+from tamed_torch.support import collector
 from tamed_torch.support.origins import is_trusted
 
 _CLOCK, _FILES, _LOGS = Effect("reads the clock"), Effect("reads or writes a file"), Effect("writes to a log")
@@ -50,15 +50,12 @@ def noticing(report: Callable[[Effect, FrameType | None], object], reach: Reach)
     if sys.getprofile() is not None:
         yield
         return
-    was_collecting = gc.isenabled()
-    gc.disable()  # A collection runs other code, which may well read the clock.
-    sys.setprofile(notice)
-    try:
-        yield
-    finally:
-        sys.setprofile(None)
-        if was_collecting:
-            gc.enable()
+    with collector.paused():  # A collection runs other code, which may well read the clock.
+        sys.setprofile(notice)
+        try:
+            yield
+        finally:
+            sys.setprofile(None)
 
 
 def forbidding(function: Callable[..., Any], reach: Reach) -> Callable[..., Any]:
