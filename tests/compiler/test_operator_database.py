@@ -113,6 +113,8 @@ def differing(cases, tolerance):
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_what_lowers_equals_eager(dtype, group, monkeypatch):
     monkeypatch.setattr(fused, "check_against_eager", lambda *_: None)
+    # For each operator, torch would search the stack and every loaded module for a test case of its own.
+    monkeypatch.setattr("torch.testing._internal.common_utils.extract_test_fn", lambda: None)
     faults = []
     found = [each for op in operators(dtype, group) for each in lowered_cases(op, dtype, faults)]
     cases = [case for case, _ in found]
