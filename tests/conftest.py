@@ -1,4 +1,5 @@
 import collections
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -29,6 +30,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("there is no CUDA device")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _survivors_frozen():
+    """Keeps the imports and caches of earlier modules out of the collector's passes, which they would slow."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
