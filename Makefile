@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# Most modules of the dependencies are never imported, so Python is left to compile those that are.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 # ArviZ 1 needs Python 3.12.
 NEWEST_PYTHON ?= python3.12
@@ -17,7 +18,7 @@ quick: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet @tests/quick.txt
 
 test: lint docs wheel
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet @tests/slow.txt
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -40,7 +41,7 @@ gpu: .venv/installed-dev .venv/installed-bench-cuda
 	$(BIN)/pytest -m cuda
 	$(BIN)/python -m experiments.benchmarks --device cuda
 
-# The suite at both ends of the supported versions. Each takes a CUDA build of torch, of several GB, with its NVRTC.
+# The whole suite at both ends of the supported versions. Each takes a CUDA build of torch, of several GB, with its NVRTC.
 versions: oldest newest
 
 oldest newest: %: .venv-%/installed
